@@ -1,0 +1,77 @@
+"""Multi-objective reliability-based design optimisation.
+
+State a `ReliabilityProblem`, then `solve` it for one target reliability index or `sweep` several.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from morbdo.api.check import assess as assess
+    from morbdo.api.check import verify as verify
+    from morbdo.api.solve import solve as solve
+    from morbdo.api.solve import sweep as sweep
+    from morbdo.errors import InfeasibleError as InfeasibleError
+    from morbdo.errors import ModelError as ModelError
+    from morbdo.errors import MorbdoError as MorbdoError
+    from morbdo.errors import MorbdoWarning as MorbdoWarning
+    from morbdo.errors import ProblemError as ProblemError
+    from morbdo.model.design import Design as Design
+    from morbdo.model.distributions import Gamma as Gamma
+    from morbdo.model.distributions import Gumbel as Gumbel
+    from morbdo.model.distributions import LogNormal as LogNormal
+    from morbdo.model.distributions import Normal as Normal
+    from morbdo.model.distributions import Uniform as Uniform
+    from morbdo.model.distributions import Weibull as Weibull
+    from morbdo.model.from_pymoo import from_pymoo as from_pymoo
+    from morbdo.model.function import pointwise as pointwise
+    from morbdo.model.problem import ReliabilityProblem as ReliabilityProblem
+    from morbdo.model.responses import Constraint as Constraint
+    from morbdo.model.responses import Maximize as Maximize
+    from morbdo.optimize.methods import ASORA as ASORA
+    from morbdo.optimize.methods import PMA as PMA
+    from morbdo.optimize.methods import RIA as RIA
+    from morbdo.optimize.methods import SORA as SORA
+    from morbdo.optimize.searches import Evolution as Evolution
+    from morbdo.optimize.searches import Gradient as Gradient
+    from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
+    from morbdo.report.assessment import Assessment as Assessment
+    from morbdo.report.front import Front as Front
+    from morbdo.report.sweep import Sweep as Sweep
+    from morbdo.report.verification import Verification as Verification
+
+# Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
+_EXPORTS = {
+    "api.check": ["assess", "verify"],
+    "api.solve": ["solve", "sweep"],
+    "errors": ["InfeasibleError", "ModelError", "MorbdoError", "MorbdoWarning", "ProblemError"],
+    "model.design": ["Design"],
+    "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
+    "model.from_pymoo": ["from_pymoo"],
+    "model.function": ["pointwise"],
+    "model.problem": ["ReliabilityProblem"],
+    "model.responses": ["Constraint", "Maximize"],
+    "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
+    "optimize.searches": ["Evolution", "Gradient"],
+    "optimize.shifted": ["ShiftedProblem"],
+    "report.assessment": ["Assessment"],
+    "report.front": ["Front"],
+    "report.sweep": ["Sweep"],
+    "report.verification": ["Verification"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'morbdo' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"morbdo.{_MODULES[name]}"), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Where pointwise functions run: external programs, the evaluation cache and workers."""

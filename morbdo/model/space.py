@@ -1,0 +1,218 @@
+"""The variables of a problem, and the transform T(u; design) from standard normals to their values.
+
+Three kinds of row appear throughout the package:
+
+- ``X``: a design, one column a design variable;
+- ``u``: independent standard normals, one column (an *axis*) a random variable, designed or not;
+- a *point*: what the user's functions see, one column a design variable or random parameter.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.errors import ProblemError
+from morbdo.model import nataf
+from morbdo.model.design import Design
+from morbdo.model.distributions import Distribution, Family, SciPyDistribution
+
+_STEP = 1e-5  # for central differences of the transform, which cost no model evaluations
+
+
+class Space:
+    """Designs, random variables and the correlations between them."""
+
+    def __init__(
+        self, variables: Mapping[str, Design | Distribution], correlation: Mapping[tuple[str, str], float]
+    ) -> None:
+        self.names = tuple(variables)
+        self.designs = {name: v for name, v in variables.items() if isinstance(v, Design)}
+        self._random = {name: v for name, v in variables.items() if not isinstance(v, Design) or v.random}
+        self.design_names, self.random_names = tuple(self.designs), tuple(self._random)
+        self.design_columns = self._columns(self.design_names)
+        self.random_columns = self._columns(self.random_names)
+
+        designs = self.designs.values()
+        self.lower, self.upper = np.array([d.lower for d in designs]), np.array([d.upper for d in designs])
+        self.span = self.upper - self.lower
+        self.continuous = np.array([not d.discrete for d in designs], dtype=bool)
+
+        every, random = variables.values(), self._random.values()
+        self._means = np.array([0.0 if isinstance(v, Design) else v.mean for v in every])
+        self._std = np.array([v.std or 0.0 for v in random])
+        self._cov = np.array([v.cov or 0.0 if isinstance(v, Design) else 0.0 for v in random])
+        #: Differences step backwards where a forward step would pass these.
+        self.ceiling = np.array(
+            [(np.inf if v.random else v.upper) if isinstance(v, Design) else v.upper_limit for v in every]
+        )
+
+        self._families: dict[type[Family], list[int]] = {}
+        self._others: dict[int, Distribution] = {}
+        for axis, variable in enumerate(random):
+            if isinstance(variable, Design):
+                self._families.setdefault(variable.distribution, []).append(axis)
+            elif isinstance(variable, Family):
+                self._families.setdefault(type(variable), []).append(axis)
+            else:
+                self._others[axis] = variable
+        self._correlate(correlation)
+
+    def _columns(self, names: tuple[str, ...]) -> Ints:
+        return np.array([self.names.index(name) for name in names], dtype=np.intp)
+
+    def _correlate(self, correlation: Mapping[tuple[str, str], float]) -> None:
+        self._correlation: dict[tuple[int, int], float] = {}
+        for pair, value in correlation.items():
+            axes = self._axes_of(pair)
+            if not -1 < checks.number(value, f"The correlation of {pair}") < 1:
+                raise ProblemError(
+                    f"The correlation of {pair} must lie strictly between -1 and 1, not {value}. "
+                    "Write a variable that another fixes exactly as a quantity."
+                )
+            if self._correlation.setdefault(axes, float(value)) != value:
+                raise ProblemError(f"The correlation of {pair} is given twice, with different values.")
+        self._correlation = {axes: value for axes, value in self._correlation.items() if value}
+        correlated = {self.random_names[axis] for axes in self._correlation for axis in axes}
+        # Their shape changes with their mean, and with it the Gaussian correlation.
+        self._reshaping = [
+            column
+            for column, (name, design) in enumerate(self.designs.items())
+            if name in correlated and design.distribution.positive and design.std
+        ]
+        #: reach[i, k]: random variable i moves with axis k.
+        self.reach: Bools = np.eye(len(self.random_names), dtype=bool)
+        self._factor: Floats | None = None
+        if self._correlation:
+            corners = self.lower + self.span * (np.random.default_rng(0).random((64, len(self.span))) < 0.5)
+            factors = self._factors(np.vstack([self.lower, self.upper, corners]))
+            self._factor, self.reach = factors[0], (factors != 0).any(axis=0)
+
+    def _axes_of(self, pair: tuple[str, str]) -> tuple[int, int]:
+        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+            raise ProblemError(f"Each key of correlation names two variables, like ('P', 'M'), not {pair!r}.")
+        for name in pair:
+            if name not in self._random:
+                hint = checks.suggestion(name, self.random_names)
+                raise ProblemError(f"correlation names {name!r}, which is not a random variable. {hint}")
+            variable = self._random[name]
+            if isinstance(variable, SciPyDistribution) and not variable.has_variance:
+                raise ProblemError(f"{name!r} has no finite variance, so it cannot have a correlation.")
+        first, second = sorted(self.random_names.index(name) for name in pair)
+        return first, second
+
+    def _factors(self, X: Floats) -> Floats:
+        """The Cholesky factor for each design."""
+        shaping = X[:, self._reshaping] if self._reshaping else np.zeros((len(X), 1))
+        _, first, back = np.unique(shaping, axis=0, return_index=True, return_inverse=True)
+        z = np.tile(nataf.NODES[:, None], (len(first), len(self.random_names)))
+        # Other designs cannot change a correlation, but a mean of zero with a cov would hide it.
+        typical = np.tile(np.where(self.upper == 0, self.lower, self.upper), (len(first), 1))
+        typical[:, self._reshaping] = X[first][:, self._reshaping]
+        values = self._marginals(self.means(np.repeat(typical, len(nataf.NODES), axis=0)), z)
+        shaped = values.reshape(len(first), len(nataf.NODES), -1)
+        return nataf.cholesky(shaped, self._correlation, self.random_names)[back.ravel()]
+
+    def _mix(self, X: Floats, vectors: Floats, transpose: bool = False) -> Floats:
+        """Multiply each row by its design's Cholesky factor."""
+        if self._factor is None or not len(X):
+            return vectors
+        if self._reshaping:
+            return np.einsum("nki,nk->ni" if transpose else "nik,nk->ni", self._factors(X), vectors)
+        return np.einsum("ki,nk->ni" if transpose else "ik,nk->ni", self._factor, vectors)
+
+    def _marginals(self, means: Floats, z: Floats) -> Floats:
+        mean, std, values = means[:, self.random_columns], self._deviations(means), np.empty(z.shape)
+        with np.errstate(all="ignore"):
+            for family, axes in self._families.items():
+                values[:, axes] = family.quantile(z[:, axes], mean[:, axes], std[:, axes])
+            for axis, distribution in self._others.items():
+                values[:, axis] = distribution.from_normal(z[:, axis])
+        return values
+
+    def _deviations(self, means: Floats) -> Floats:
+        return self._std + self._cov * np.abs(means[:, self.random_columns])
+
+    def means(self, X: Floats) -> Floats:
+        """The point at which every random variable takes its mean."""
+        points = np.tile(self._means, (len(X), 1))
+        points[:, self.design_columns] = X
+        return points
+
+    def points(self, X: Floats, u: Floats, nominal: Bools | None = None) -> Floats:
+        """T(u; X), or the means in the rows marked `nominal`."""
+        points = self.means(X)
+        if nominal is None:
+            points[:, self.random_columns] = self._marginals(points, self._mix(X, u))
+        elif not nominal.all():
+            points[~nominal] = self.points(X[~nominal], u[~nominal])
+        return points
+
+    def normal_gradient(self, X: Floats, u: Floats, gradient: Floats) -> Floats:
+        """Carry a gradient over points to one over u, by the chain rule."""
+        means, z = self.means(X), self._mix(X, u)
+        with np.errstate(all="ignore"):
+            slopes = (self._marginals(means, z + _STEP) - self._marginals(means, z - _STEP)) / (2 * _STEP)
+        slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+        return self._mix(X, gradient[:, self.random_columns] * slopes, transpose=True)
+
+    def design_gradient(self, X: Floats, u: Floats, nominal: Bools, gradient: Floats) -> Floats:
+        """Carry a gradient over points to one over the unit design box, with u held."""
+
+        def change(columns: list[int]) -> tuple[Floats, Floats]:
+            step = np.zeros(X.shape)
+            step[:, columns] = _STEP * np.where(self.lower > 0, X, np.abs(X) + self.span)[:, columns]
+            moved = self.points(X + step, u, nominal) - self.points(X - step, u, nominal)
+            return gradient * moved, 2 * step
+
+        # Most designs move their own variable alone, so that they can all be stepped at once.
+        plain = [column for column in range(X.shape[1]) if column not in self._reshaping]
+        result = np.empty(X.shape)
+        effect, step = change(plain)
+        result[:, plain] = effect[:, self.design_columns[plain]] / step[:, plain]
+        for column in self._reshaping:
+            effect, step = change([column])
+            result[:, column] = effect.sum(axis=1) / step[:, column]
+        return result * self.span
+
+    def design_inputs(self) -> Bools:
+        """The columns of a point that can move with a continuous design variable."""
+        moving = np.zeros(len(self.names), dtype=bool)
+        moving[self.design_columns[self.continuous]] = True
+        if self._reshaping:
+            moving[self.random_columns[self.reach.sum(axis=1) > 1]] = True
+        return moving
+
+    def sizes(self, points: Floats) -> Floats:
+        """A length for each variable that finite differences step a small fraction of.
+
+        It is the variable's magnitude, kept near its scatter or its design range, so that neither a
+        value near zero nor a large offset spoils the step.
+        """
+        least = np.zeros(len(self.names))
+        least[self.random_columns] = self._std
+        least[self.design_columns] = np.maximum(least[self.design_columns], self.span / 10)
+        return np.clip(np.abs(points), least, 100 * least)
+
+    def unit(self, X: Floats) -> Floats:
+        """Designs scaled to the unit box."""
+        return (X - self.lower) / self.span
+
+    def snap(self, X: Floats) -> Floats:
+        """Designs with each discrete variable at its nearest allowed value."""
+        X = np.array(X, dtype=float)
+        for column, design in enumerate(self.designs.values()):
+            if design.discrete:
+                X[:, column] = design.snap(X[:, column])
+        return X
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """A Latin hypercube of allowed designs."""
+        columns = [d.spread((rng.permutation(count) + rng.random(count)) / count) for d in self.designs.values()]
+        return np.column_stack(columns)
+
+    def start(self) -> Floats:
+        """The design that `Design(start=)` states, with the middle of the range where it does not."""
+        values = [(d.lower + d.upper) / 2 if d.start is None else d.start for d in self.designs.values()]
+        return self.snap(np.array([values]))[0]

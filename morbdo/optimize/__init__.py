@@ -1,0 +1,1 @@
+"""Finding reliable designs: shifts, the searches and the cycle that joins them."""

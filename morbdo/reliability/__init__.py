@@ -1,0 +1,1 @@
+"""How reliable a given design is: searches for most probable points, and sampling."""

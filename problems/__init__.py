@@ -1,0 +1,1 @@
+"""Benchmark problems, each written as a user would write it, with a `problem` at top level."""
