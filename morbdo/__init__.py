@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from morbdo.errors import MorbdoError as MorbdoError
     from morbdo.errors import MorbdoWarning as MorbdoWarning
     from morbdo.errors import ProblemError as ProblemError
+    from morbdo.execution.command import Command as Command
     from morbdo.model.design import Design as Design
     from morbdo.model.distributions import Gamma as Gamma
     from morbdo.model.distributions import Gumbel as Gumbel
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from morbdo.optimize.searches import Gradient as Gradient
     from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
     from morbdo.report.assessment import Assessment as Assessment
+    from morbdo.report.files import load as load
     from morbdo.report.front import Front as Front
     from morbdo.report.sweep import Sweep as Sweep
     from morbdo.report.verification import Verification as Verification
@@ -47,6 +49,7 @@ _EXPORTS = {
     "api.check": ["assess", "verify"],
     "api.solve": ["solve", "sweep"],
     "errors": ["InfeasibleError", "ModelError", "MorbdoError", "MorbdoWarning", "ProblemError"],
+    "execution.command": ["Command"],
     "model.design": ["Design"],
     "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
     "model.from_pymoo": ["from_pymoo"],
@@ -57,6 +60,7 @@ _EXPORTS = {
     "optimize.searches": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
     "report.assessment": ["Assessment"],
+    "report.files": ["load"],
     "report.front": ["Front"],
     "report.sweep": ["Sweep"],
     "report.verification": ["Verification"],

@@ -7,7 +7,18 @@ most probable points, so first-order theory understates its failure probability:
 import morbdo
 from morbdo import Constraint, Design, Normal
 
-LIMITS = {"r1": 1, "r2": 32, "r3": 32, "r4": 32, "r5": 0.32, "r6": 0.32, "r7": 0.32, "r8": 4.01, "r9": 9.9, "r10": 15.69}
+LIMITS = {
+    "r1": 1,
+    "r2": 32,
+    "r3": 32,
+    "r4": 32,
+    "r5": 0.32,
+    "r6": 0.32,
+    "r7": 0.32,
+    "r8": 4.01,
+    "r9": 9.9,
+    "r10": 15.69,
+}
 
 problem = morbdo.ReliabilityProblem(
     variables={

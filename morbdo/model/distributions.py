@@ -48,7 +48,9 @@ class Family(Distribution):
                 raise ProblemError(f"{name} with a mean of zero has no cov. Give std.")
             std = checks.positive(cov, f"The cov of {name}") * abs(mean)
         if checks.number(std, f"The standard deviation of {name}") == 0:
-            raise ProblemError(f"The standard deviation of {name} is zero. Give a constant as a plain number.")
+            raise ProblemError(
+                f"The standard deviation of {name} is zero. Give a constant as a plain number."
+            )
         object.__setattr__(self, "mean", mean)
         object.__setattr__(self, "std", checks.positive(std, f"The standard deviation of {name}"))
 
@@ -164,7 +166,9 @@ class SciPyDistribution(Distribution):
         except TypeError as error:
             raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
         if np.ndim(mean):
-            raise ProblemError(f"The distribution of {name!r} has array parameters. Give each variable its own.")
+            raise ProblemError(
+                f"The distribution of {name!r} has array parameters. Give each variable its own."
+            )
         if not np.isfinite(mean):
             raise ProblemError(
                 f"The distribution of {name!r} has no finite mean, at which objectives are taken. "

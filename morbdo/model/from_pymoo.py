@@ -77,7 +77,9 @@ def _each(scatter: Scatter, names: list[str], what: str) -> list[Any]:
     if isinstance(scatter, Mapping):
         for name in scatter:
             if name not in names:
-                raise ProblemError(f"{what} names {name!r}, which is no variable. {checks.suggestion(name, names)}")
+                raise ProblemError(
+                    f"{what} names {name!r}, which is no variable. {checks.suggestion(name, names)}"
+                )
         return [scatter.get(name) for name in names]
     if isinstance(scatter, str) or not np.iterable(scatter):
         return [None if scatter is None else checks.number(scatter, what)] * len(names)

@@ -53,7 +53,12 @@ class Function:
 
     @classmethod
     def wire(
-        cls, name: str, target: Any, outputs: tuple[str, ...], variables: Sequence[str], known: Collection[str]
+        cls,
+        name: str,
+        target: Any,
+        outputs: tuple[str, ...],
+        variables: Sequence[str],
+        known: Collection[str],
     ) -> "Function":
         """Read from its signature which of the `known` names `target` takes."""
         if not callable(target):
@@ -63,12 +68,18 @@ class Function:
         except (TypeError, ValueError):
             parameters = [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
         kinds = [parameter.kind for parameter in parameters]
-        if kinds and kinds[0] is inspect.Parameter.VAR_POSITIONAL and inspect.Parameter.KEYWORD_ONLY not in kinds:
+        if (
+            kinds
+            and kinds[0] is inspect.Parameter.VAR_POSITIONAL
+            and inspect.Parameter.KEYWORD_ONLY not in kinds
+        ):
             raise ProblemError(
                 f"The arguments of {name!r} have no names, and functions take what they need by name. "
                 "Wrap it in a lambda, or use functools.wraps in its decorator."
             )
-        bound = {key for layer in layers(target) if isinstance(layer, functools.partial) for key in layer.keywords}
+        bound = {
+            key for layer in layers(target) if isinstance(layer, functools.partial) for key in layer.keywords
+        }
         inputs: list[str] = []
         for parameter in parameters:
             if parameter.kind is parameter.VAR_KEYWORD:

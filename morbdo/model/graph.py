@@ -47,7 +47,9 @@ class Graph:
         responses × variables: whether the response depends on the variable.
     """
 
-    def __init__(self, functions: Sequence[Function], responses: Sequence[Response], variables: Sequence[str]):
+    def __init__(
+        self, functions: Sequence[Function], responses: Sequence[Response], variables: Sequence[str]
+    ):
         self.functions = tuple(functions)
         makers = {name: function for function in functions for name in function.outputs}
 

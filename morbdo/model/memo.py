@@ -23,7 +23,9 @@ class Memo:
 class Lookup:
     """A batch of points, of which only the distinct new ones, `missing`, need computing."""
 
-    def __init__(self, rows: Floats, newer: dict[bytes, list[float]], older: dict[bytes, list[float]]) -> None:
+    def __init__(
+        self, rows: Floats, newer: dict[bytes, list[float]], older: dict[bytes, list[float]]
+    ) -> None:
         self._newer, self._older = newer, older
         if rows.shape[1]:
             self._keys = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}").ravel().tolist()

@@ -93,7 +93,9 @@ class Model:
         noise = self.precision[responses] * np.abs(gradient * self.space.sizes(points)).sum(axis=1)
         return self.space.normal_gradient(X, u, gradient), noise
 
-    def design_gradient(self, X: Floats, u: Floats, nominal: Bools, responses: Ints, values: Floats) -> Floats:
+    def design_gradient(
+        self, X: Floats, u: Floats, nominal: Bools, responses: Ints, values: Floats
+    ) -> Floats:
         """The gradient over the unit design box with u held, or at the means in the `nominal` rows."""
         points = self.space.points(X, u, nominal)
         gradient = self._differences(points, responses, values, self.space.design_inputs())

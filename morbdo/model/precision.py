@@ -47,7 +47,9 @@ def measure_precision(tabulate: Tabulate, space: Space, points: Floats, values: 
 
     def leftover(responses: Ints, count: int, step: float) -> tuple[Floats, Floats]:
         offsets = _OFFSETS[:count]
-        line = np.nan_to_num(tabulate(base + step * offsets[:, None] * heading, responses) - values[usable, responses])
+        line = np.nan_to_num(
+            tabulate(base + step * offsets[:, None] * heading, responses) - values[usable, responses]
+        )
         basis = np.vander(offsets, 3)
         noise = np.sqrt(((line - basis @ np.linalg.pinv(basis) @ line) ** 2).sum(axis=0) / (count - 3))
         trend = np.abs(np.polyfit(offsets, line, 1)[0]) if count > 4 else np.abs(line[-1]) / offsets[-1]
@@ -66,4 +68,6 @@ def measure_precision(tabulate: Tabulate, space: Space, points: Floats, values: 
             precision[rough[seen]] = noise[seen]
             rough = rough[~seen]
     # Whole decades, so that outputs of one program mostly share their difference points.
-    return np.clip(10 ** np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION))), DOUBLE_PRECISION, _COARSEST)
+    return np.clip(
+        10 ** np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION))), DOUBLE_PRECISION, _COARSEST
+    )

@@ -67,7 +67,9 @@ class ReliabilityProblem:
         self.units = _named(units, "units", "{'d': 'mm'}")
         self.precision = None if precision is None else checks.positive(precision, "precision")
         if self.precision is not None and self.precision > 0.01:
-            raise ProblemError(f"precision is relative, like 1e-6 for seven digits; {precision} is too coarse.")
+            raise ProblemError(
+                f"precision is relative, like 1e-6 for seven digits; {precision} is too coarse."
+            )
 
         stated = {name: _variable(name, value) for name, value in self.variables.items()}
         self.constants = {name: value for name, value in stated.items() if isinstance(value, float)}
@@ -116,7 +118,9 @@ class ReliabilityProblem:
             known += [name] * (objectives[-1].value == name)
         for name, stated in self.constraints.items():
             source, upper, lower = (
-                (stated.source, stated.upper, stated.lower) if isinstance(stated, Constraint) else (stated, 0, None)
+                (stated.source, stated.upper, stated.lower)
+                if isinstance(stated, Constraint)
+                else (stated, 0, None)
             )
             constraints.append(Response(name, value(name, source, "constraint"), upper, lower))
 
@@ -127,21 +131,29 @@ class ReliabilityProblem:
         ]
         for function in functions:
             if function.name in self.objectives and function.name in function.inputs:
-                raise ProblemError(f"The objective {function.name!r} takes itself as an argument. Rename one.")
+                raise ProblemError(
+                    f"The objective {function.name!r} takes itself as an argument. Rename one."
+                )
         return constraints + objectives, functions
 
     def _check_labels(self) -> None:
         coupled = [name for block in self.graph.blocks if block.coupled for name in block.outputs]
         for name, guess in self.guesses.items():
             if name not in coupled:
-                hint = checks.suggestion(name, coupled) if coupled else "No quantities read each other in a cycle."
+                hint = (
+                    checks.suggestion(name, coupled)
+                    if coupled
+                    else "No quantities read each other in a cycle."
+                )
                 raise ProblemError(f"guesses names {name!r}, which is not a coupled quantity. {hint}")
             checks.number(guess, f"The guess for {name!r}")
         outputs = [name for function in self.graph.functions for name in function.outputs]
         names = [*self.variables, *self.objectives, *self.constraints, *outputs]
         for name, unit in self.units.items():
             if name not in names:
-                raise ProblemError(f"units names {name!r}, which the problem lacks. {checks.suggestion(name, names)}")
+                raise ProblemError(
+                    f"units names {name!r}, which the problem lacks. {checks.suggestion(name, names)}"
+                )
             if not isinstance(unit, str):
                 raise ProblemError(f"The unit of {name!r} must be text, not {unit!r}.")
 

@@ -209,7 +209,9 @@ class Space:
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """A Latin hypercube of allowed designs."""
-        columns = [d.spread((rng.permutation(count) + rng.random(count)) / count) for d in self.designs.values()]
+        columns = [
+            d.spread((rng.permutation(count) + rng.random(count)) / count) for d in self.designs.values()
+        ]
         return np.column_stack(columns)
 
     def start(self) -> Floats:

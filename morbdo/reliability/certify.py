@@ -35,7 +35,9 @@ def certify(model: Model, X: Floats, targets: Floats, starts: Points, pilots: In
     designs, unit = X[others], model.space.unit(X)
     inherited = interpolate(unit[pilots], found[found.beta > 0], unit[others])
     inherited = inherited.rescaled(targets[others][inherited.owner, inherited.constraint])
-    rest = ASCENT(model, designs, _completed(model, targets[others], Points.join(starts.of(others), inherited)))
+    rest = ASCENT(
+        model, designs, _completed(model, targets[others], Points.join(starts.of(others), inherited))
+    )
     rest = rest.distinct()
 
     top = rest.worst()

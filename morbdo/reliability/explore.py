@@ -43,7 +43,10 @@ def explore(
         number = skip + ranks(groups, np.zeros(len(groups)))
         return groups, top.beta[groups, None] * scatter(axes[groups], number)
 
-    on_ray = np.repeat(np.arange(len(top)), len(_RAY)), (top.u[:, None] * _RAY[:, None]).reshape(-1, axes.shape[1])
+    on_ray = (
+        np.repeat(np.arange(len(top)), len(_RAY)),
+        (top.u[:, None] * _RAY[:, None]).reshape(-1, axes.shape[1]),
+    )
     along, axis = np.nonzero(axes)
     on_axis = np.eye(axes.shape[1])[axis] * top.beta[along, None]
     sent = [on_ray, (along, on_axis), (along, -on_axis), scattered(np.full(len(top), 3), 0)]
@@ -70,7 +73,9 @@ def explore(
         if not len(starts):
             break
         best = found.worst()
-        reached = ascent(model, X, starts, signs(starts), known=best[np.searchsorted(best.group, starts.group)])
+        reached = ascent(
+            model, X, starts, signs(starts), known=best[np.searchsorted(best.group, starts.group)]
+        )
         before, found = found, Points.join(found, reached).distinct()
         growing = _count(found, top) > _count(before, top)
         rough = rough | growing

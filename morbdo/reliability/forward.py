@@ -44,7 +44,9 @@ def roots(
         on_sphere = radius > current.beta * (1 - 1e-9)
         newton = np.where(on_sphere, radius - current.excess, np.inf)
 
-        near = (np.abs(newton - radius) < tolerance**0.5 / 10) & (np.abs(current.g) < 0.01 * np.abs(origin[rows]))
+        near = (np.abs(newton - radius) < tolerance**0.5 / 10) & (
+            np.abs(current.g) < 0.01 * np.abs(origin[rows])
+        )
         pinched = high[rows] - low[rows] < 10 * tolerance
         beyond = low[rows] >= horizon[rows]
         done = near | pinched | beyond | (remaining == 0)
@@ -82,7 +84,9 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     found, distance = search(starts, thorough=True)
     # Failure may come from another side at the radius found than at the one tried.
     nearest = ranks(found.group, -np.abs(distance)) == 0
-    again = nearest & (np.abs(distance) > 0.01) & (np.abs(distance) < targets[found.owner, found.constraint] + 3)
+    again = (
+        nearest & (np.abs(distance) > 0.01) & (np.abs(distance) < targets[found.owner, found.constraint] + 3)
+    )
     more, farther = search(found[again].rescaled(np.abs(distance[again]) + 0.01), thorough=False)
     found, distance = Points.join(found, more), np.concatenate([distance, farther])
 

@@ -81,7 +81,9 @@ class Ascent:
 class _Climb:
     """The state of one batch of searches. `rows` are those still running."""
 
-    def __init__(self, settings: Ascent, model: Model, X: Floats, starts: Points, sign: Floats | None) -> None:
+    def __init__(
+        self, settings: Ascent, model: Model, X: Floats, starts: Points, sign: Floats | None
+    ) -> None:
         self.settings, self.model, self.starts, self.X = settings, model, starts, X[starts.owner]
         count = len(starts)
         self.sign = np.ones(count) if sign is None else sign
@@ -167,7 +169,9 @@ class _Climb:
         self.last_step[rows] = step
         # Shorten to the top of the parabola through what was promised and what was gained.
         promised = dots(heading, step)
-        shortened = ratio(norms(step), norms(heading)) * np.clip(ratio(promised, 2 * (promised - gain)), 0.1, 0.5)
+        shortened = ratio(norms(step), norms(heading)) * np.clip(
+            ratio(promised, 2 * (promised - gain)), 0.1, 0.5
+        )
         self.length[rows] = np.where(better, length, shortened)
         kinked = ~better & (norms(step) < _KINK) & np.isfinite(g)
         if kinked.any():

@@ -93,7 +93,9 @@ def importance(
     rng = np.random.default_rng([seed, *constraints.tolist()])
     spent, total, squares, cov = 0, 0.0, 0.0, np.inf
     while True:
-        drawn, weights = mixture.draw(effort.chunk(spent, cov, len(model.space.names) + len(constraints)), rng)
+        drawn, weights = mixture.draw(
+            effort.chunk(spent, cov, len(model.space.names) + len(constraints)), rng
+        )
         u = np.zeros((len(drawn), len(axes)))
         u[:, axes] = drawn
         weights = weights[_failures(model, x, u, constraints).any(axis=1) == (index >= 0)]
@@ -114,8 +116,10 @@ def importance(
             return estimate
 
 
-def monte_carlo(model: Model, x: Floats, constraints: Ints, effort: Effort, seed: int) -> list[Estimate]:
-    """Each constraint's failure probability and, last, that of any, from one set of plain samples.
+def monte_carlo(
+    model: Model, x: Floats, constraints: Ints, system: Bools, effort: Effort, seed: int
+) -> list[Estimate]:
+    """Each constraint's failure probability and, last, that of any in `system`, from one set of plain samples.
 
     The intervals are Clopper and Pearson's. Sampling stops when every probability is precise enough.
     """
@@ -124,7 +128,7 @@ def monte_carlo(model: Model, x: Floats, constraints: Ints, effort: Effort, seed
     while spent < effort.budget and cov > effort.cov:
         count = effort.chunk(spent, cov, len(model.space.names) + len(constraints))
         failed = _failures(model, x, rng.standard_normal((count, len(model.space.random_names))), constraints)
-        spent, hits = spent + count, hits + [*failed.sum(axis=0), failed.any(axis=1).sum()]
+        spent, hits = spent + count, hits + [*failed.sum(axis=0), failed[:, system].any(axis=1).sum()]
         cov = np.sqrt((1 - hits.min() / spent) / hits.min()) if hits.min() else np.inf
     low = np.where(hits > 0, special.betaincinv(np.maximum(hits, 1), spent - hits + 1, 0.025), 0.0)
     high = np.where(hits < spent, special.betaincinv(hits + 1, np.maximum(spent - hits, 1), 0.975), 1.0)

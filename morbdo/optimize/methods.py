@@ -1,0 +1,127 @@
+"""How reliability enters the optimisation. All four methods run the same cycle and differ in two parts:
+whether a constraint is screened before its search, and whether its MPP is held while designs move."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Bools, Floats, ratio
+from morbdo.errors import ProblemError
+from morbdo.model.model import Model
+from morbdo.reliability.forward import roots
+from morbdo.reliability.inverse import RULES, Ascent
+from morbdo.reliability.points import Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The settings that the methods share.
+
+    Parameters
+    ----------
+    anchors
+        Designs along the front at which each constraint's shift is held.
+    mpp
+        The inverse MPP search in the cycles: ``"safeguarded"``, or the textbook ``"amv"``, ``"cmv"`` or
+        ``"hmv"``, which can cycle or stop short. Certification always uses the safeguarded one.
+    """
+
+    anchors: int = 12
+    mpp: str = "safeguarded"
+    #: Whether the MPP is searched for anew at every design that the optimiser tries.
+    nested: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.whole(self.anchors, "anchors", 1, checks.MAX_POPULATION)
+        if not isinstance(self.mpp, str) or self.mpp.lower() not in RULES:
+            raise ProblemError(f"There is no MPP search {self.mpp!r}. {checks.suggestion(self.mpp, RULES)}")
+
+    @property
+    def ascent(self) -> Ascent:
+        return Ascent(tolerance=1e-9 if self.nested else 1e-6, rule=RULES[self.mpp.lower()])
+
+    def assess(self, model: Model, X: Floats, starts: Points, binding: Bools) -> tuple[Points, Bools]:
+        """The worst points at the anchors X, and which rows are active."""
+        return self.ascent(model, X, starts), np.ones(len(starts), dtype=bool)
+
+    def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
+        """Where the optimiser evaluates each constraint, given the points held for it."""
+        return points
+
+    def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
+        """What the optimiser must keep at or below zero, and its derivative with respect to g."""
+        return points.g, np.ones(len(points))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SORA(Method):
+    """Sequential optimisation and reliability assessment (Du and Chen, 2004).
+
+    After each optimisation every constraint gets an MPP search and a new shift. See `Method` for the
+    settings.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class ASORA(Method):
+    """Augmented SORA (doi:10.1007/978-3-319-67988-4_3), the default.
+
+    One step screens each constraint at each anchor; only one that is not safe there gets an MPP search
+    and a new shift. ``ASORA(anchors=1)`` is the published form, with one shift for a whole front. See
+    `Method` for the settings.
+    """
+
+    def assess(self, model: Model, X: Floats, starts: Points, binding: Bools) -> tuple[Points, Bools]:
+        return self.ascent.screened(model, X, starts, binding)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PMA(Method):
+    """The performance measure double loop (Tu and Choi, 1999): an inverse search at every design tried.
+
+    A reference, at several times the cost of the decoupled methods. See `Method` for the settings.
+    """
+
+    nested: ClassVar[bool] = True
+
+    def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
+        return self.ascent(model, X, points.rescaled(targets))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RIA(Method):
+    """The reliability index double loop: a forward search at every design tried.
+
+    A reference, and the dearest method. See `Method` for the settings.
+    """
+
+    nested: ClassVar[bool] = True
+
+    def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
+        random = targets > 0
+        found, _ = roots(model, X, points[random], targets[random] + 2, self.ascent)
+        order = np.concatenate([np.flatnonzero(random), np.flatnonzero(~random)])
+        # A root comes with g signed so that it rises outwards; its slope keeps that sign for `limits`.
+        outward = np.where(found.but(u=0 * found.u).evaluated(model, X).g > 0, -1.0, 1.0)
+        return Points.join(found.but(slope=outward * found.slope), points[~random])[np.argsort(order)]
+
+    def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
+        slope, radius = np.abs(points.slope), np.sign(points.slope) * np.linalg.norm(points.u, axis=1)
+        index = np.clip(radius - points.but(slope=slope).excess, -1e3, 1e3)
+        unit = model.magnitude[points.constraint] / 100  # any constant puts β on the scale of g
+        random = (targets > 0) & np.isfinite(points.g)
+        return np.where(random, (targets - index) * unit, points.g), np.where(random, ratio(unit, slope), 1.0)
+
+
+METHODS: dict[str, type[Method]] = {"asora": ASORA, "sora": SORA, "pma": PMA, "ria": RIA}
+
+
+def as_method(method: Any) -> Method:
+    """The settings object that a name, or the object itself, stands for."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]()
+    raise ProblemError(f"There is no method {method!r}. {checks.suggestion(method, METHODS)}")

@@ -1,0 +1,128 @@
+"""`ShiftedProblem`: the deterministic problem that each cycle optimises."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymoo.core.problem import Problem
+
+from morbdo.arrays import Floats
+from morbdo.errors import ProblemError
+from morbdo.model.model import Model
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.optimize.methods import ASORA, Method
+from morbdo.optimize.shifts import Shifts
+from morbdo.optimize.targets import Targets
+from morbdo.reliability.points import Points, interpolate
+
+FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Objectives and constraints of some designs; NaN objectives and infinite limits have failed."""
+
+    F: Floats
+    points: Points
+    limits: Floats  #: one a point, to be kept at or below zero
+    factors: Floats  #: the derivative of each limit with respect to g
+
+
+class ShiftedProblem(Problem):
+    """A reliability problem as a pymoo problem, with each constraint taken at its shifted point.
+
+    ``F`` holds the objectives at the means, with maximised ones negated. ``G`` holds g(T(u; design)) for
+    the u that the design takes from the nearest anchors, divided by a constant of each constraint so
+    that pymoo's sum of violations weighs them alike. A design that fails to evaluate is infeasible;
+    for that a problem without constraints has one column in ``G``.
+
+    This is a relaxation: its optimum is reliable only once assessment has confirmed it.
+
+    Parameters
+    ----------
+    problem
+        The `ReliabilityProblem`.
+    shifts
+        ``front.shifts``, or those of a cycle in ``front.history``. Without, the problem is deterministic.
+    """
+
+    def __init__(self, problem: ReliabilityProblem, shifts: Shifts | None = None) -> None:
+        if not isinstance(problem, ReliabilityProblem):
+            raise ProblemError(f"ShiftedProblem takes a ReliabilityProblem, not {problem!r}.")
+        space = problem.space
+        shifts = Shifts.none(problem) if shifts is None else shifts
+        if not isinstance(shifts, Shifts):
+            raise ProblemError(
+                f"shifts must be those of a result, front.shifts, not {type(shifts).__name__}."
+            )
+        theirs = shifts.constraints, shifts.variables, shifts.anchors.shape[1]
+        if theirs != (tuple(problem.constraints), space.random_names, len(space.span)):
+            raise ProblemError("These shifts belong to a problem with other constraints or variables.")
+        super().__init__(
+            n_var=len(space.span),
+            n_obj=len(problem.objectives),
+            n_ieq_constr=max(1, len(problem.constraints)),
+            xl=space.lower,
+            xu=space.upper,
+        )
+        self.problem, self.shifts = problem, shifts
+        self.method: Method = ASORA()
+        self.targets: Targets | None = None
+        self._model: Model | None = None
+
+    @classmethod
+    def in_run(cls, model: Model, shifts: Shifts, method: Method, targets: Targets) -> "ShiftedProblem":
+        """The problem of one cycle, which shares the run's evaluations."""
+        shifted = cls(model.problem, shifts)
+        shifted._model, shifted.method, shifted.targets = model, method, targets
+        return shifted
+
+    @property
+    def model(self) -> Model:
+        if self._model is None:
+            self._model = Model(self.problem)
+        return self._model
+
+    def _betas(self, X: Floats, points: Points) -> Floats:
+        if self.targets is None:
+            return points.beta
+        return self.targets.at(self.problem.space.unit(X))[points.owner, points.constraint]
+
+    def points(self, X: Floats) -> Points:
+        """Where each design's constraints are taken: at one point or more each, by design."""
+        space = self.problem.space
+        held = interpolate(space.unit(self.shifts.anchors), self.shifts.points, space.unit(X))
+        held = held.rescaled(self._betas(X, held))
+        means = Points.origins(np.zeros((len(X), len(self.problem.constraints))), len(space.random_names))
+        means = means[~np.isin(means.group, held.group)]
+        points = Points.join(held, means.but(beta=self._betas(X, means)) if self.method.nested else means)
+        return points[np.argsort(points.group, kind="stable")]
+
+    def measure(self, X: Floats, points: Points | None = None) -> Measured:
+        """Evaluate the designs X, each with its own `points`; all in one batch."""
+        model = self.model
+        points = self.points(X) if points is None else points
+        targets = self._betas(X, points)
+        points = self.method.locate(model, X, points, targets)
+        count = len(X) * self.n_obj
+        means = np.repeat(model.space.means(X), self.n_obj, axis=0)
+        responses = np.concatenate([np.tile(model.objectives, len(X)), points.constraint])
+        values = model.values(np.vstack([means, points.locations(model, X)]), responses)
+        points = points.but(g=np.where(np.isnan(values[count:]), np.inf, values[count:]))
+        F = values[:count].reshape(len(X), self.n_obj)
+        return Measured(F, points, *self.method.limits(model, points, targets))
+
+    def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        measured = self.measure(self.problem.space.snap(X))
+        points = measured.points
+        G = np.full((len(X), self.n_ieq_constr), -FAILED if len(points) else 0.0)
+        np.maximum.at(
+            G, (points.owner, points.constraint), measured.limits / self.model.magnitude[points.constraint]
+        )
+        failed = np.isnan(measured.F).any(axis=1, keepdims=True)
+        out["F"] = np.where(failed, FAILED * self.model.magnitude[self.model.objectives], measured.F)
+        out["G"] = np.where(failed, FAILED, np.minimum(G, FAILED))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # pymoo copies the problem into every generation of a saved history; leave the memo behind.
+        return {**self.__dict__, "_model": None}

@@ -1,0 +1,35 @@
+"""How many of the deterministic designs would meet each target of a sweep."""
+
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.model.model import Model
+from morbdo.optimize.cycle import along_front, pilot_count
+from morbdo.reliability.certify import SHORTFALL, certify, passes
+from morbdo.reliability.forward import roots
+from morbdo.reliability.inverse import Ascent
+from morbdo.reliability.points import Points
+
+
+def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, int]:
+    """β → the number of the designs X that meet it.
+
+    One certification at the highest β clears most constraints for all the lower ones; only the others
+    need their index.
+    """
+    total, highest = len(X), model.problem.targets(max(betas))
+    if highest.any() and total:
+        # A design at a limit at its means has an index near zero, which needs no search.
+        margins = model.table(model.space.means(X), model.constraints) / model.magnitude[model.constraints]
+        lowest = model.problem.targets(min(beta for beta in betas if beta))
+        X = X[~((margins > -1e-5) & (lowest >= 1)).any(axis=1)]
+    index = np.full((len(X), len(highest)), np.inf)
+    if highest.any() and len(X):
+        targets = np.tile(highest, (len(X), 1))
+        nothing = Points.origins(targets[:0], len(model.space.random_names))
+        found = certify(model, X, targets, nothing, along_front(model, X, pilot_count(len(X))))
+        failing = found[~passes(model, X, found) & (found.beta > 0)]
+        _, distance = roots(model, X, failing, failing.beta, Ascent(tolerance=1e-4), tolerance=1e-1)
+        np.minimum.at(index, (failing.owner, failing.constraint), distance)
+    meets = {beta: (index >= model.problem.targets(beta) - SHORTFALL).all(axis=1) for beta in betas}
+    return {beta: int(meets[beta].sum()) if beta else total for beta in betas}
