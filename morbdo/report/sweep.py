@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
+from morbdo.report.columns import Columns, stacked
 from morbdo.report.front import Front
-from morbdo.report.frozen import Frozen
+from morbdo.report.result import Result
+from morbdo.report.table import Table
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep(Frozen, Mapping[float, Front]):
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result, Mapping[float, Front]):
     """β → `Front`, in rising order. ``sweep[0]`` is the deterministic front.
 
     Attributes
@@ -25,9 +27,11 @@ class Sweep(Frozen, Mapping[float, Front]):
     survivors: Mapping[float, int]
 
     def __getitem__(self, beta: float) -> Front:
-        for front in self.fronts:
-            if isinstance(beta, Real) and abs(front.beta - beta) < 1e-9:
-                return front
+        if isinstance(beta, Real):
+            nearest = min(self.fronts, key=lambda front: abs(front.beta - beta))
+            # A target that was given as a probability is found by the six digits that are shown of it.
+            if f"{nearest.beta:g}" == f"{float(beta):g}" or abs(nearest.beta - beta) < 1e-9:
+                return nearest
         raise KeyError(f"The sweep has no front for β = {beta}. It has {', '.join(f'{b:g}' for b in self)}.")
 
     def __iter__(self) -> Iterator[float]:
@@ -43,3 +47,20 @@ class Sweep(Frozen, Mapping[float, Front]):
         for front in self.fronts:
             total.update(front.calls)
         return dict(total)
+
+    def _fronts(self) -> tuple[Front, ...]:
+        return self.fronts
+
+    def columns(self) -> Columns:
+        """The `Front.columns` of all fronts, one beneath the other."""
+        return stacked([front.columns() for front in self.fronts])
+
+    def table(self) -> Table:
+        table = self.compare().table()
+        remarks = [f"β = {front.beta:g}: {remark}" for front in self.fronts for remark in front.remarks]
+        return replace(table, notes=[*table.notes, *remarks])
+
+    def __repr__(self) -> str:
+        sizes = [f"{front.beta:g} ({len(front):,})" for front in self.fronts]
+        shown = sizes if len(sizes) <= 8 else [*sizes[:4], "…", *sizes[-2:]]
+        return f"<Sweep of {', '.join(self.fronts[0].objectives)}; β (designs): {', '.join(shown)}>"

@@ -2,16 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints
-from morbdo.report.frozen import Frozen
+from morbdo.report import text
+from morbdo.report.columns import Columns, named
+from morbdo.report.table import Column, Table, design_columns
+from morbdo.report.tabular import Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.report.canvas import Place
+
+VERDICTS = ("meets", "undecided", "misses")
+_SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Verification(Frozen):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Verification(Tabular):
     """How often each design fails, by sampling.
 
     Attributes
@@ -85,3 +97,83 @@ class Verification(Frozen):
             next((verdict for verdict in ("misses", "undecided") if verdict in row), "meets")
             for row in self.constraint_verdicts
         )
+
+    @property
+    def governing(self) -> Ints:
+        """For each design, the constraint that decides its verdict: of those with the worst one, the
+        one whose probability is the highest multiple of its target."""
+        if not self.constraints:
+            return np.zeros(0, dtype=np.intp)
+        verdicts = self.constraint_verdicts
+        severity = (verdicts == "undecided") + 2 * (verdicts == "misses")
+        sampled = self.targets > 0
+        load = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / self.pf_target, -1.0)
+        return np.lexsort((-self.beta_form, load, severity), axis=1)[:, -1]
+
+    @property
+    def rule(self) -> str:
+        """How the verdicts are reached, in words."""
+        return (
+            f"Tolerance {100 * self.tolerance:g} %: a design meets its target if the 95 % interval of "
+            f"every constraint lies below {1 + self.tolerance:g} × the target probability, and misses it if "
+            "one lies wholly above. Otherwise it is undecided, and needs more samples."
+        )
+
+    def columns(self) -> Columns:
+        """The design variables; ``verdict``; ``pf_system`` and its interval; and for each constraint
+        ``target_``, ``beta_form_``, ``pf_``, ``pf_low_``, ``pf_high_`` and ``verdict_<constraint>``."""
+        system = {name: getattr(self, name) for name in ("pf_system", "pf_system_low", "pf_system_high")}
+        overall = {"verdict": np.array(self.verdicts, dtype=str), **system}
+        each = {
+            "target": np.broadcast_to(self.targets, self.pf.shape),
+            **{name: getattr(self, name) for name in ("beta_form", "pf", "pf_low", "pf_high")},
+            "verdict": self.constraint_verdicts,
+        }
+        groups = [
+            ([f"{kind}_{name}" for kind in each], "g_", [values[:, place] for values in each.values()])
+            for place, name in enumerate(self.constraints)
+        ]
+        return named([(self.variables, "x_", self.X.T), (overall, "all_", overall.values()), *groups])
+
+    def table(self) -> Table:
+        shown = len(self.variables) * (len(self.variables) <= _SHOWN_VARIABLES)
+        columns = design_columns(self.variables[:shown], self.X[:, :shown], self.units)
+        notes = [self.rule]
+        if self.constraints:
+            at = np.arange(len(self)), self.governing
+            names = [self.constraints[i] + "*" * (not self.targets[i]) for i in at[1]]
+            intervals = zip(self.pf_low[at], self.pf_high[at], strict=True)
+            columns += [
+                Column("worst constraint", names, words=True),
+                Column("FORM β", [f"{beta:.2f}" for beta in self.beta_form[at]]),
+                Column("sampled pf", [text.probability(pf) for pf in self.pf[at]]),
+                Column("95 % interval", [text.interval(low, high) for low, high in intervals]),
+            ]
+            if len(self.constraints) > 1 and not shown:
+                columns.append(Column("pf of any", [text.probability(pf) for pf in self.pf_system]))
+            notes += ["*: has no target, and is judged at the means."] * (not self.targets[at[1]].all())
+        columns.append(Column("verdict", self.verdicts, words=True))
+        return Table(f"Verification {self._summary()}", columns, [*notes, *self.notes])
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw each design's failure probabilities, with their intervals, against the target.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        """
+        from morbdo.report.plot_verification import plot_verification
+
+        return plot_verification(self, ax)
+
+    def _summary(self) -> str:
+        verdicts, targets = self.verdicts, np.unique(self.pf_target[self.targets > 0])[::-1]
+        tally = ", ".join(
+            f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
+        )
+        chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
+        return f"at {text.targets(self.targets)}{chances}: {tally or 'no designs'}"
+
+    def __repr__(self) -> str:
+        return f"<Verification {self._summary()}>"

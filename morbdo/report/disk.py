@@ -1,0 +1,59 @@
+"""Reading and writing whole files, with errors that name the cause."""
+
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from morbdo.errors import ProblemError
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: PathLike) -> Path:
+    """`path` as a `Path`, with ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise ProblemError(f"path must be the name of a file, not {path!r:.80}.")
+    return Path(os.path.expanduser(path))
+
+
+def read_bytes(path: Path, limit: int, what: str) -> bytes:
+    """The contents of a file of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            # A pipe or a device reports no size, so the read has a limit too.
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > limit else file.read(size or limit + 1)
+    except OSError as error:
+        raise ProblemError(f"Cannot read {path}: {error.strerror}. Give the path of a {what}.") from None
+    if max(size, len(data)) > limit:
+        raise ProblemError(f"{path} is larger than {limit // 10**6:,} MB, the limit for a {what}.")
+    return data
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Write a file, and any missing folders. It is replaced whole or, on any failure, left as it was."""
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            path.write_bytes(data)  # a device or a pipe takes it; a folder or a protected file says why not
+        else:
+            _replace(Path(os.path.realpath(path)), data)
+    except OSError as error:
+        raise ProblemError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def _replace(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Not tempfile, whose files only their owner can read.
+    draft = path.with_name(f".morbdo-{secrets.token_hex(6)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
