@@ -1,0 +1,72 @@
+"""The commands put together, and what becomes of their errors."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+import morbdo
+from morbdo.cli import terminal
+from morbdo.cli.problems import list_problems, new
+from morbdo.cli.results import compare, plot
+from morbdo.cli.run import run
+from morbdo.cli.terminal import Status
+from morbdo.cli.verify import verify
+from morbdo.errors import InfeasibleError, MorbdoError
+
+_COMMANDS: dict[str, Callable[..., Status | None]] = {
+    "run": run,
+    "verify": verify,
+    "compare": compare,
+    "plot": plot,
+    "list": list_problems,
+    "new": new,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in `sys.argv`, and return its exit status."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with terminal.tidy_warnings():
+            status = _app()(tokens, print_error=False, exit_on_error=False)
+        sys.stdout.flush()
+        return int(status or Status.DONE)
+    except CycloptsError as error:
+        command = f"morbdo {tokens[0]}" if tokens and tokens[0] in _COMMANDS else "morbdo"
+        terminal.complain("error", f"{error}\nSee: {command} --help")
+        return Status.BAD_INPUT
+    except MorbdoError as error:
+        terminal.report(error, str(error))
+        return Status.MISSED if isinstance(error, InfeasibleError) else Status.BAD_INPUT
+    except KeyboardInterrupt:
+        terminal.complain("stopped", "Interrupted.")
+        return Status.INTERRUPTED
+    except BrokenPipeError:
+        # The reader has seen enough. Without this, Python would complain as it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Status.CLOSED_PIPE
+    except Exception as error:
+        if os.environ.get("MORBDO_TRACEBACK"):
+            raise
+        terminal.report(
+            error, f"Unexpected {type(error).__name__}: {error}\nSet MORBDO_TRACEBACK=1 to see where."
+        )
+        return Status.FAULT
+
+
+def _app() -> App:
+    app = App(
+        name="morbdo",
+        help="Pareto fronts on which every design meets its reliability target.\n\n"
+        "Try: morbdo run two-bar-truss --beta 2 2.6 3",
+        version=f"morbdo {morbdo.__version__}",
+        help_format="plaintext",
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    for place, (name, command) in enumerate(_COMMANDS.items()):
+        app.command(command, name=name, sort_key=place)
+    return app

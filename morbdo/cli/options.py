@@ -1,0 +1,126 @@
+"""Options that several commands share, and the reading of targets."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from morbdo import checks
+from morbdo.cli import terminal
+from morbdo.errors import ProblemError
+
+TARGETS, SEARCH, SAMPLING, EVALUATION, OUTPUT = (
+    Group(name, sort_key=place)
+    for place, name in enumerate(("Targets", "Search", "Sampling", "Evaluation", "Output"))
+)
+SEVERAL = Parameter(consume_multiple=True)
+
+
+@Parameter(name="*", group=OUTPUT)
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """How a command answers.
+
+    Parameters
+    ----------
+    json
+        Print the result as JSON instead of tables.
+    quiet
+        Print only warnings and errors.
+    """
+
+    json: bool = False
+    quiet: Annotated[bool, Parameter(alias="-q")] = False
+
+    def answer(self, document: Any, *parts: Any) -> None:
+        """Print the `document` for programs, or the tables and lines of `parts` for people."""
+        if self.json:
+            terminal.show_json(document)
+        elif not self.quiet:
+            terminal.show(*parts)
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Keep what the user's code prints out of the JSON."""
+        with redirect_stdout(sys.stderr if self.json else sys.stdout):
+            yield
+
+
+@Parameter(name="*", group=EVALUATION)
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """Where the model runs.
+
+    Parameters
+    ----------
+    cache
+        An SQLite file that keeps each evaluation of a slow model, so that a repeated run reuses it.
+    workers
+        Evaluate a slow model in this many local processes.
+    scheduler
+        Evaluate it on the Dask cluster at this address instead.
+    """
+
+    cache: Path | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[dict[str, Any]]:
+        """The library's ``cache=`` and ``workers=``."""
+        with ExitStack() as stack:
+            workers: Any = self.workers
+            if self.scheduler is not None:
+                if workers is not None:
+                    raise ProblemError(
+                        "Give --workers or --scheduler, not both: a cluster has its own workers."
+                    )
+                from morbdo.execution.cluster import dask_executor
+
+                workers = stack.enter_context(dask_executor(self.scheduler))
+            yield {"cache": self.cache, "workers": workers}
+
+
+# The defaults of the commands' arguments.
+TABLES, LOCALLY = Output(), Evaluation()
+
+
+def targets(beta: Sequence[str] | None, pf: Sequence[float] | None) -> list[float] | None:
+    """The indices that ``--beta`` or ``--pf`` states, or None if neither is given."""
+    if beta is not None and pf is not None:
+        raise ProblemError("Give --beta or --pf, not both: each fixes the other.")
+    if beta is None and pf is None:
+        return None
+    found = [checks.target(None, value) for value in pf or ()]
+    for word in beta or ():
+        found += [checks.target(value, None) for value in _expand(word)]
+    if not 0 < len(found) <= checks.MAX_BETAS:
+        raise ProblemError(f"Give from 1 to {checks.MAX_BETAS:,} targets, not {len(found):,}.")
+    return sorted({round(value or 0.0, 12) for value in found})
+
+
+def _expand(word: str) -> list[float]:
+    """A number, or FIRST:LAST:STEP. Decimal arithmetic keeps 2:3:0.1 from losing its last value."""
+    try:
+        parts = [Decimal(part) for part in word.split(":")]
+        if len(parts) == 1:
+            return [float(parts[0])]
+        first, last, step = parts if len(parts) == 3 else (*parts, Decimal(1))
+        steps = (last - first) / step if step > 0 and first <= last else None
+    except (ArithmeticError, ValueError):
+        raise ProblemError(
+            "--beta takes numbers with spaces between them, such as 2 2.6 3, or a range FIRST:LAST:STEP, "
+            f"such as 2:4:0.25; not {word!r}."
+        ) from None
+    if steps is None:
+        raise ProblemError(f"The range {word} is empty. Give FIRST:LAST:STEP, rising, such as 2:4:0.25.")
+    if steps >= checks.MAX_BETAS:
+        raise ProblemError(
+            f"The range {word} has more than {checks.MAX_BETAS:,} targets. Take a longer step."
+        )
+    return [float(first + count * step) for count in range(int(steps) + 1)]

@@ -1,0 +1,101 @@
+"""What the command line prints. Results go to stdout; progress, warnings and errors go to stderr."""
+
+import errno
+import json
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from morbdo.report.text import printable
+
+_FRAMES = 8  # of the user's own, in a traceback
+
+
+class Status(IntEnum):
+    """Exit statuses."""
+
+    DONE = 0
+    MISSED = 1  #: it ran, but a target was unreachable or missed
+    BAD_INPUT = 2
+    FAULT = 70  #: in morbdo itself
+    INTERRUPTED = 130
+    CLOSED_PIPE = 141
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit with 1, which here means a missed target."""
+        raise BrokenPipeError(errno.EPIPE, "the reader has gone")
+
+
+def _console(stderr: bool = False) -> Console:
+    return _Console(stderr=stderr, highlight=False, markup=False, emoji=False, force_jupyter=False)
+
+
+def show(*parts: Any) -> None:
+    """Print tables and lines of text, with a blank line between them."""
+    console = _console()
+    for place, part in enumerate(parts):
+        if place:
+            console.line()
+        if isinstance(part, str):
+            console.print(printable(part, console.encoding), soft_wrap=True)
+        else:
+            console.print(part, crop=False)
+
+
+def show_json(document: Any) -> None:
+    """Print strict JSON in ASCII. NaN, which stands for a value that does not exist, becomes null."""
+    spelled = {"NaN": None, "Infinity": "inf", "-Infinity": "-inf"}
+    print(json.dumps(json.loads(json.dumps(document), parse_constant=spelled.get), indent=2))
+
+
+def complain(kind: str, message: str) -> None:
+    """Print an error or a warning. It is left to the terminal to wrap, so that paths stay whole."""
+    console = _console(stderr=True)
+    label = (f"{kind}: ", "bold red" if kind == "error" else "bold yellow")
+    console.print(Text.assemble(label, printable(message, console.encoding)), soft_wrap=True)
+
+
+def report(error: BaseException, message: str) -> None:
+    """Print an error, and the lines of the user's own code that led to it."""
+    complain("error", message)
+    console = _console(stderr=True)
+    for line in _users_lines(error):
+        console.print(printable(line.rstrip("\n"), console.encoding), soft_wrap=True)
+
+
+def _users_lines(error: BaseException) -> list[str]:
+    """From the deepest cause that passed through the user's code."""
+    from morbdo.execution.origin import is_installed
+
+    lines: list[str] = []
+    cause: BaseException | None = error
+    seen = set()
+    while cause is not None and id(cause) not in seen:
+        seen.add(id(cause))
+        frames = [f for f in traceback.extract_tb(cause.__traceback__) if not is_installed(f.filename)]
+        if isinstance(cause, SyntaxError) and cause.filename:
+            lines = traceback.format_list(frames) + traceback.format_exception_only(cause)[:-1]
+        elif frames:
+            lines = traceback.format_list(frames[-_FRAMES:])
+        cause = cause.__cause__
+    return lines
+
+
+@contextmanager
+def tidy_warnings() -> Iterator[None]:
+    """Show each different warning once, as one line, when the work is over."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("default", category=UserWarning)
+        try:
+            yield
+        finally:
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                complain("warning", message)

@@ -1,0 +1,93 @@
+"""The verifications of several fronts, as one table, one file and one figure."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import morbdo
+from morbdo.api.session import open_progress
+from morbdo.arrays import Floats
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.report import text
+from morbdo.report.columns import Columns, named, stacked
+from morbdo.report.table import Column, Table
+from morbdo.report.tabular import Tabular
+from morbdo.report.verification import VERDICTS, Verification
+
+_PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts(Tabular):
+    """Target → the `Verification` of the designs that have it."""
+
+    parts: Mapping[float, Verification]
+
+    @property
+    def missed(self) -> bool:
+        """Whether any design misses its target."""
+        return any("misses" in part.verdicts for part in self.parts.values())
+
+    def columns(self) -> Columns:
+        """``beta``, then the columns of each `Verification`."""
+        tables = [(np.full(len(part), beta), part.columns()) for beta, part in self.parts.items()]
+        return stacked([named([(["beta"], "", [b]), (rest, "x_", rest.values())]) for b, rest in tables])
+
+    def tallies(self) -> list[dict[str, Any]]:
+        """For each target, the count of each verdict, and the probability that is highest against it."""
+        rows = []
+        for beta, part in self.parts.items():
+            row: dict[str, Any] = {"beta": beta, "tolerance": part.tolerance}
+            row |= {verdict: part.verdicts.count(verdict) for verdict in VERDICTS}
+            row |= {"constraint": None, "pf": math.nan, "pf_target": math.nan}
+            if part.targets.any():
+                load = np.where(part.targets > 0, np.nan_to_num(part.pf) / part.pf_target, -1)
+                design, worst = np.unravel_index(load.argmax(), load.shape)
+                row["constraint"] = part.constraints[worst]
+                row |= {"pf": float(part.pf[design, worst]), "pf_target": float(part.pf_target[worst])}
+            rows.append(row)
+        return rows
+
+    def table(self) -> Table:
+        rows = self.tallies()
+        columns = [
+            Column("β", [f"{row['beta']:g}" for row in rows]),
+            *(Column(verdict, [f"{row[verdict]:,}" for row in rows]) for verdict in VERDICTS),
+            Column("worst constraint", [row["constraint"] or text.MISSING for row in rows], words=True),
+            Column("its highest pf", [text.probability(row["pf"]) for row in rows]),
+            Column("target pf", [text.probability(row["pf_target"]) for row in rows]),
+        ]
+        advice = ["To make the sampled probabilities meet their targets, run with --calibrate."] * self.missed
+        return Table("Verification by sampling", columns, [next(iter(self.parts.values())).rule, *advice])
+
+    def save_figure(self, path: Path) -> None:
+        """One panel a target."""
+        from morbdo.report.canvas import new_figure, save_figure
+
+        betas = list(self.parts)
+        betas = [betas[i] for i in np.unique(np.linspace(0, len(betas) - 1, _PANELS).round().astype(int))]
+        across = 1 + (len(betas) > 4)
+        down = math.ceil(len(betas) / across)
+        figure = new_figure((7.0 * across, 1.0 + 2.6 * down))
+        for place, beta in enumerate(betas, 1):
+            ax = self.parts[beta].plot(figure.add_subplot(down, across, place))
+            ax.set_title(f"β = {beta:g}", loc="left", fontsize="medium")
+        save_figure(figure, path)
+
+
+def verify_designs(
+    problem: ReliabilityProblem, designs: Mapping[float, Floats], progress: bool, **options: Any
+) -> Verdicts:
+    """Verify each target's designs, under one progress display."""
+    with open_progress(progress) as tell:
+
+        def verified(beta: float, X: Floats) -> Verification:
+            return morbdo.verify(
+                problem, X, beta=beta, progress=lambda line: tell(f"β = {beta:.4g}: {line}"), **options
+            )
+
+        return Verdicts({beta: verified(beta, X) for beta, X in designs.items()})
