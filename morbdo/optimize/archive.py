@@ -74,10 +74,10 @@ class Archive:
         self._attempts[self._key(a, b)] = before + 1
         return before
 
-    def open_edges(self) -> tuple[Ints, Ints]:
-        """The edges that are not gaps."""
+    def open_edges(self, fresh: bool = False) -> tuple[Ints, Ints]:
+        """The edges that are not gaps; if `fresh`, only those never tried."""
         a, b = self.edges()
-        open_ = self.attempts(a, b) < self._limit
+        open_ = self.attempts(a, b) < (1 if fresh else self._limit)
         return a[open_], b[open_]
 
     def spacing(self, count: int) -> float:

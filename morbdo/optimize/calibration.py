@@ -32,7 +32,7 @@ def calibrate(setting: Setting, outcome: Outcome, seed: int) -> Outcome:
             return outcome
         setting.tell("calibrating by sampling")
         with setting.ledger.phase("sampling", following=True):
-            anchors = along_front(model, outcome.X, setting.method.anchors)
+            anchors = along_front(model, outcome.X, setting.method.anchor_count(model))
             working, error = _measure(setting, outcome, anchors, _FINE, seed)
             settled = np.abs(error).max() <= (_CLOSE if remaining > _ROUNDS // 2 else _ALLOWED)
             if settled or remaining < _ROUNDS - 2:

@@ -72,7 +72,7 @@ def along_front(model: Model, X: Floats, count: int) -> Ints:
 
 def pilot_count(designs: int) -> int:
     """How many of a front's designs certification explores in full."""
-    return 1 + math.isqrt(designs)
+    return 2 + math.isqrt(designs // 2)
 
 
 class _Cycles:
@@ -136,10 +136,10 @@ class _Cycles:
             self.setting.tell(f"cycle {len(self.ledger) + 1}")
             with self.ledger.phase("optimisation"):
                 X = self.search.advance(self.shifted)
-                anchors = X[along_front(self.model, X, self.setting.method.anchors)]
+                anchors = X[along_front(self.model, X, self.setting.method.anchor_count(self.model))]
             self.closest = X[0]
             # Cycles that make no headway are flipping between MPPs: from then on the old ones stay too.
-            shortfall, moved = self._assess(anchors, accumulate=slow >= 2)
+            _, moved = self._assess(anchors, accumulate=slow >= 2)
             if moved <= self.search.tolerance:
                 return True
             if self.search.exhausted:
@@ -184,17 +184,19 @@ class _Cycles:
         excess = np.maximum(after.but(g=after.g - noise).excess, 0)
         shortfall = np.zeros(len(X))
         np.maximum.at(shortfall, after.owner, excess)
+        # A violation that the optimiser already knew of, and could not mend, is no movement.
+        known = np.isinf(before.g) | (before.g >= after.g - self.search.tolerance * after.slope)
         # A mean can lie beyond a small β, and then a shift loosens its constraint.
         loosened = (
             (before.beta == 0) & (before.g > -1e-6 * model.magnitude[before.constraint]) & (after.g < 0)
         )
-        eased = ratio(-after.g[loosened], after.slope[loosened])
+        moved = np.concatenate([excess[~known], ratio(-after.g[loosened], after.slope[loosened])])
 
         names = tuple(self.shifts.constraints[i] for i in np.unique(found.constraint))
         worst = float(shortfall.max(initial=0.0))
         self.ledger.close(names, self.shifts, worst)
         logger.info("cycle %d: %d anchors, active %s, shortfall %.3g", len(self.ledger), len(X), names, worst)
-        return shortfall, max(worst, eased.max(initial=0.0))
+        return shortfall, float(moved.max(initial=0.0))
 
     def _shift(self, X: Floats, new: Points, held: Points | None) -> None:
         """Put `new` points in place of the old; or, given those `held` at X, beside them."""

@@ -7,7 +7,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
-from morbdo.optimize.local import minimise
+from morbdo.optimize.local import distances_to_feasibility, minimise
 from morbdo.optimize.optimum import Optimum
 from morbdo.optimize.population import Population
 from morbdo.optimize.runs import Run, rescue
@@ -34,7 +34,7 @@ class Evolving(Run):
         self._model, self._rng = model, rng
         self._population = Population(model, rng, algorithm, size, generations, seeds)
         self._share = max(2, generations // _CYCLES)
-        self._warm = seeds is not None
+        self._seeds = seeds
         self._movable = bool(model.space.continuous.any())
         self._polish = polish and self._movable
         self._polisher: Tracer | Optimum | None = None
@@ -72,15 +72,20 @@ class Evolving(Run):
         population = self._population
         generations = min(self._share, population.remaining - self._reserve)
         deterministic = shifted.targets is None or not shifted.targets.stated.any()
-        if self._polish and not (len(population.F) or self._warm or deterministic):
+        if self._polish and self._seeds is None and not (len(population.F) or deterministic):
             generations = max(2, generations // 2)  # this front only has to place the first anchors
         if not self._polish:
-            window, gain = min(15, self._share - 1), 1e-5
+            window, gain = 15, 1e-5
         elif self._model.space.continuous.all():
-            window, gain = min(5 if self._warm else 8, self._share - 1), 1e-3
+            window, gain = 8, 5e-3
         else:  # polishing cannot mend a poor choice of discrete values
-            window, gain = min(12, self._share - 1), 3e-4
-        population.evolve(shifted, generations, max(window, 3), gain)
+            window, gain = 12, 1e-3
+        if self._polish and self._seeds is not None:
+            # A stricter target only removes designs, so a neighbour's that are still feasible are still
+            # optimal. The search is as patient as the share that was lost calls for.
+            lost = np.mean(distances_to_feasibility(shifted, self._seeds) > 0)
+            window = int(lost * window)
+        population.evolve(shifted, generations, window, gain)
         return self._best(shifted)
 
     def _best(self, shifted: ShiftedProblem) -> Floats:

@@ -14,6 +14,8 @@ from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.reliability.points import Points
 
 _WALL = 1e6  # what SLSQP is told at a point that failed, so that its line search turns back
+_BESIDE = 1e-4  # in the unit box
+_PATIENCE = 40  # points without a new best, after which SLSQP is restarted or given up
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Task:
     #: How far the design is expected to move in the unit box. Constraints with more room than that
     #: are evaluated but not differentiated.
     reach: float = np.inf
+    #: Constraints with so much room that they are left to certification.
+    ignored: tuple[int, ...] = ()
+    #: Let the MPPs follow the design, for a task that may go where the shifts of its start no longer hold.
+    following: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,7 @@ def minimise(shifted: ShiftedProblem, tasks: Sequence[Task]) -> list[Solution]:
 class _Values:
     x: Floats
     points: Points
+    following: bool
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,8 @@ def _answer(shifted: ShiftedProblem, questions: list[_Values | _Gradients]) -> l
     values = {i: q for i, q in enumerate(questions) if isinstance(q, _Values)}
     if values:
         X = np.array([q.x for q in values.values()])
-        m = shifted.measure(X, _joined([q.points for q in values.values()]))
+        following = np.array([q.following for q in values.values()])
+        m = shifted.measure(X, _joined([q.points for q in values.values()]), following)
         for i, F, rows in zip(values, m.F, _slices(m.points.owner, len(X)), strict=True):
             answers[i] = Measured(F, m.points[rows], m.limits[rows], m.factors[rows])
     gradients = {i: q for i, q in enumerate(questions) if isinstance(q, _Gradients)}
@@ -116,7 +124,7 @@ def _answer(shifted: ShiftedProblem, questions: list[_Values | _Gradients]) -> l
 
 
 class _Stuck(Exception):
-    """SLSQP wants a gradient at a point that failed."""
+    """SLSQP is getting nowhere, or wants a gradient at a point that failed."""
 
 
 class _Subproblem:
@@ -127,6 +135,7 @@ class _Subproblem:
         space = self.model.space
         self._free = space.continuous
         self.start = np.clip(space.unit(task.start)[self._free], 0, 1)
+        self.bounds = np.tile([0.0, 1.0], (len(self.start), 1))
         self.seen: dict[bytes, tuple[Floats, Measured]] = {}
         self._rows = np.zeros((len(points), len(self.start)))
         self._last: tuple[Floats, Floats] | None = None
@@ -143,7 +152,7 @@ class _Subproblem:
     def values(self, z: Floats) -> Measured:
         key = z.tobytes()
         if key not in self.seen:
-            measured = self._ask(_Values(self.design(z), self._points))
+            measured = self._ask(_Values(self.design(z), self._points, self.task.following))
             self.seen[key] = z.copy(), measured
             if _defined(measured):
                 self._points = measured.points  # a double loop starts its next search here
@@ -163,23 +172,38 @@ class _Subproblem:
             self._last = z.copy(), result[:count]
         return self._last[1], self._rows
 
+    def fence(self, z: Floats) -> bool:
+        """If the model fails just beside z, bound the variables that lead there, so that the others can move."""
+        if all(_defined(measured) or norms(at - z) > _BESIDE for at, measured in self.seen.values()):
+            return False
+        before = self.bounds.copy()
+        for (variable, side), bound in np.ndenumerate(before):
+            beside = z.copy()
+            beside[variable] = np.clip(z[variable] + (2 * side - 1) * _BESIDE, *before[variable])
+            if z[variable] != bound and not _defined(self.values(beside)):
+                self.bounds[variable, side] = z[variable]
+        return not np.array_equal(self.bounds, before)
+
 
 def _defined(measured: Measured) -> bool:
     return bool(np.isfinite(measured.F).all() and np.isfinite(measured.limits).all())
 
 
 def _solve(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) -> Solution:
-    problem = _Subproblem(shifted, task, points, ask)
+    points = points[~np.isin(points.constraint, task.ignored)]
+    problem = _Subproblem(shifted, task, points.distinct() if task.following else points, ask)
     z = problem.start
     for nudge in (1e-5, 1e-3, 1e-2):  # a model may fail at one point and not beside it
         if not _defined(problem.values(z)):
             z = np.clip(problem.start + nudge * (0.5 - problem.start + 0.3 * np.cos(np.arange(len(z)))), 0, 1)
     if not _defined(problem.values(z)):
         return Solution(task.start, problem.values(problem.start).F, np.inf, False)
-    for _ in range(3):
+    for _ in range(3 if task.ray is None else 2):
         run = _Scaled(problem, z)
         before, (z, converged) = z, run.solve()
-        if np.array_equal(z, before) or (converged and run.well_scaled(z)):
+        left, had = run.violation(problem.values(z)), run.violation(problem.values(before))
+        fruitless = np.array_equal(z, before) or left > had / 2 > 0
+        if not problem.fence(z) and (fruitless or (converged and run.well_scaled(z))):
             break
     return Solution(problem.design(z), problem.values(z).F, run.violation(problem.values(z)), converged)
 
@@ -203,6 +227,7 @@ class _Scaled:
             np.minimum(max(task.accuracy, 1e-10) * problem.sizes, 1e-4 * self.unit),
             model.precision[first.points.constraint] * problem.sizes,
         )
+        self._record, self._idle = np.full(2, np.inf), 0
         self.relaxed = task.weights is None
         self.has_t = self.relaxed or task.ray is not None
         self.divisor = self.unit if self.relaxed else self.tolerance / self.accuracy
@@ -230,12 +255,24 @@ class _Scaled:
         weights = self.task.weights
         return 0.0 if weights is None else float(weights @ ((measured.F - self.origin) / self.scale))
 
+    def _standing(self, measured: Measured) -> tuple[float, float]:
+        return self.violation(measured), self._weighted(measured) + self._least_t(measured)
+
     def _z(self, v: Floats) -> Floats:
         return np.clip(v[: len(self.z)], 0, 1)
 
     def _objective(self, v: Floats) -> float:
         measured = self.problem.values(self._z(v))
-        return self._weighted(measured) + v[len(self.z) :].sum() if _defined(measured) else _WALL
+        self._idle += 1
+        if self._idle > _PATIENCE:
+            raise _Stuck
+        if not _defined(measured):
+            return _WALL
+        standing = np.array(self._standing(measured))
+        gain = self._record - standing
+        if gain[0] > 1e-3 * standing[0] or (gain[0] >= 0 and gain[1] > self.accuracy):
+            self._record, self._idle = standing, 0
+        return self._weighted(measured) + v[len(self.z) :].sum()
 
     def _objective_gradient(self, v: Floats) -> Floats:
         weights = np.zeros(len(self.scale)) if self.task.weights is None else self.task.weights
@@ -262,7 +299,7 @@ class _Scaled:
     def solve(self) -> tuple[Floats, bool]:
         """Where SLSQP ends if that is sound, else the best point seen; and whether it converged."""
         first, size = self.problem.values(self.z), len(self.z)
-        start, bounds = self.z, [(0.0, 1.0)] * size
+        start, bounds = self.z, self.problem.bounds.tolist()
         if self.has_t:
             steep = self.task.ray is not None and not self.task.ray.all()
             start = np.append(start, 0.0 if steep else self._least_t(first))
@@ -276,7 +313,7 @@ class _Scaled:
                 method="SLSQP",
                 bounds=bounds,
                 constraints=constraints if len(self._room(start)) else [],
-                options={"ftol": self.accuracy, "maxiter": 100 + 3 * size},
+                options={"ftol": self.accuracy, "maxiter": (100 if self.task.ray is None else 30) + 3 * size},
             )
         except _Stuck:
             pass
@@ -286,9 +323,7 @@ class _Scaled:
             if result.success and _defined(last) and (self.relaxed or not self.violation(last)):
                 return z, True
         seen = [(z, measured) for z, measured in self.problem.seen.values() if _defined(measured)]
-        return min(seen, key=lambda s: (self.violation(s[1]), self._weighted(s[1]) + self._least_t(s[1])))[
-            0
-        ], False
+        return min(seen, key=lambda s: self._standing(s[1]))[0], False
 
 
 def distances_to_feasibility(shifted: ShiftedProblem, X: Floats) -> Floats:

@@ -22,21 +22,26 @@ class Method:
     Parameters
     ----------
     anchors
-        Designs along the front at which each constraint's shift is held.
+        Designs along the front at which each constraint's shift is held; by default 12 for each objective
+        after the first.
     mpp
         The inverse MPP search in the cycles: ``"safeguarded"``, or the textbook ``"amv"``, ``"cmv"`` or
         ``"hmv"``, which can cycle or stop short. Certification always uses the safeguarded one.
     """
 
-    anchors: int = 12
+    anchors: int | None = None
     mpp: str = "safeguarded"
     #: Whether the MPP is searched for anew at every design that the optimiser tries.
     nested: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        checks.whole(self.anchors, "anchors", 1, checks.MAX_POPULATION)
+        if self.anchors is not None:
+            checks.whole(self.anchors, "anchors", 1, checks.MAX_POPULATION)
         if not isinstance(self.mpp, str) or self.mpp.lower() not in RULES:
             raise ProblemError(f"There is no MPP search {self.mpp!r}. {checks.suggestion(self.mpp, RULES)}")
+
+    def anchor_count(self, model: Model) -> int:
+        return self.anchors or 12 * max(1, len(model.objectives) - 1)
 
     @property
     def ascent(self) -> Ascent:

@@ -4,7 +4,7 @@ import numpy as np
 
 from morbdo.arrays import Floats, norms
 from morbdo.model.model import Model
-from morbdo.optimize.local import Solution, Task, distances_to_feasibility, minimise
+from morbdo.optimize.local import Solution, Task, minimise
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
 
@@ -50,8 +50,10 @@ class Optimum(Run):
         start = space.start()[None]
         solutions = self._descend(shifted, start)
         given = all(design.start is not None for design in space.designs.values())
+        model = self._model
+        nearly_feasible = model.table(space.means(start), model.constraints) < 0.05 * model.magnitude[:-1]
         moved = not np.array_equal(solutions[0].x, start[0])
-        if given and moved and solutions[0].converged and distances_to_feasibility(shifted, start)[0] < 0.05:
+        if given and moved and solutions[0].converged and nearly_feasible.all():
             return solutions
         return solutions + self._descend(shifted, space.sample(_OTHER_STARTS, self._rng))
 

@@ -44,6 +44,7 @@ class Population:
         self.size: int = self._algorithm.pop_size or size
         self.remaining = generations
         self.stalled = False
+        self._past: list[tuple[Floats, float]] = []  # the front and least violation of recent generations
         space = model.space
         if seeds is None:
             given = any(design.start is not None for design in space.designs.values())
@@ -70,7 +71,7 @@ class Population:
         The algorithm starts afresh from the designs alone, because pymoo would keep their old violations.
         """
         algorithm = self._restart(shifted)
-        past: list[tuple[Floats, float]] = []
+        past = self._past
         self.stalled = False
         for _ in range(max(1, min(generations, self.remaining))):
             self.remaining -= 1
@@ -84,7 +85,8 @@ class Population:
             self.X, self.F, violation = algorithm.pop.get("X", "F", "CV")
             self.violation = violation[:, 0]
             past.append((self.front()[1], self.violation.min()))
-            if len(past) > window and self._progress(past[-1 - window], past[-1]) < gain:
+            del past[: -1 - window]
+            if len(past) > window and abs(self._progress(past[0], past[-1])) < gain:
                 self.stalled = True
                 break
         self.X = self._model.space.snap(self.X)
@@ -114,9 +116,9 @@ class Population:
 
     def _progress(self, old: tuple[Floats, float], new: tuple[Floats, float]) -> float:
         if not len(new[0]):
-            return 1 - new[1] / old[1] if old[1] > 0 else 0.0
+            return 1 - new[1] / old[1] if old[1] > 0 else np.inf
         if not len(old[0]):
             return np.inf
         magnitude = self._model.magnitude[self._model.objectives]
-        scale = pareto.extent(new[0], magnitude / 100)
+        scale = pareto.extent(new[0], magnitude / 10)
         return pareto.progress(old[0] / scale, new[0] / scale)

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from pymoo.core.problem import Problem
 
-from morbdo.arrays import Floats
+from morbdo.arrays import Bools, Floats
 from morbdo.errors import ProblemError
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.optimize.methods import ASORA, Method
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
+from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points, interpolate
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
+_FOLLOW = Ascent(tolerance=1e-6, relative=1e-2)
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,20 @@ class ShiftedProblem(Problem):
         points = Points.join(held, means.but(beta=self._betas(X, means)) if self.method.nested else means)
         return points[np.argsort(points.group, kind="stable")]
 
-    def measure(self, X: Floats, points: Points | None = None) -> Measured:
-        """Evaluate the designs X, each with its own `points`; all in one batch."""
+    def measure(self, X: Floats, points: Points | None = None, following: Bools | None = None) -> Measured:
+        """Evaluate the designs X, each with its own `points`; all in one batch.
+
+        For the designs marked `following`, each shifted point first follows its MPP to the design.
+        """
         model = self.model
         points = self.points(X) if points is None else points
         targets = self._betas(X, points)
         points = self.method.locate(model, X, points, targets)
+        if following is not None and following.any() and not self.method.nested:
+            moving = following[points.owner] & (points.beta > 0)
+            u = points.u.copy()
+            u[moving] = _FOLLOW(model, X, points[moving]).u
+            points = points.but(u=u)
         count = len(X) * self.n_obj
         means = np.repeat(model.space.means(X), self.n_obj, axis=0)
         responses = np.concatenate([np.tile(model.objectives, len(X)), points.constraint])

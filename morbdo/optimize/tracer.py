@@ -1,5 +1,7 @@
 """Tracing a front with SLSQP: its ends, then a skeleton that carries the anchors, then the full count."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,6 +17,7 @@ from morbdo.reliability.points import spread
 _OTHER_STARTS = 3
 _LONG = 1.6  # an edge this many spacings long is looked into
 _PLACEMENTS = 4
+_GROWTHS = 3  # cycles in which the skeleton gains designs; after them it only settles
 
 
 def towards_front(
@@ -44,7 +47,9 @@ class Tracer(Run):
         self._seeds_F = model.F(self._seeds)
         self._closest: Floats | None = None
         self._grown = seeds is not None
-        self._placements = 0
+        self._placements = self._growths = 0
+        #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
+        self._following = False
         #: The share of the first SLSQP runs that converged.
         self.success = 1.0
 
@@ -66,8 +71,9 @@ class Tracer(Run):
         if not len(archive):
             assert self._closest is not None
             return self._closest[:1]
-        if self._grown:
-            self._fill(shifted, self._skeleton, use_seeds=False)
+        if self._grown and self._growths < _GROWTHS:
+            self._growths += 1
+            self._fill(shifted, self._skeleton, final=False)
         return archive.X
 
     def promote(self) -> bool:
@@ -77,15 +83,17 @@ class Tracer(Run):
         archive = self._archive
         if len(archive) and not self._placements:
             self._move(shifted, np.empty(0, dtype=np.intp), ends=True)
+            self._fill(shifted, self._skeleton, final=True)
         for _ in range(2):
             if len(archive) > 1 and self._size == 2 and self._placements < _PLACEMENTS and not self._even():
                 self._place(shifted)
             self._placements = max(self._placements, 1)
-            self._fill(shifted, self._count, use_seeds=True)
+            self._fill(shifted, self._count, final=True)
         archive.keep(pareto.thin(archive.Z, self._count))
         return archive.X
 
     def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+        self._following = True
         before = {x.tobytes() for x in self._archive.X}
         gone = {x.tobytes() for x in missed}
         rows = np.flatnonzero([x.tobytes() in gone for x in self._archive.X])
@@ -96,7 +104,9 @@ class Tracer(Run):
         return self._archive.X[[x.tobytes() not in before for x in self._archive.X]]
 
     def _run(self, shifted: ShiftedProblem, tasks: list[Task]) -> list[Solution]:
-        solutions = minimise(shifted, tasks)
+        solutions = minimise(
+            shifted, [replace(t, following=True) for t in tasks] if self._following else tasks
+        )
         feasible = [solution for solution in solutions if solution.feasible]
         if feasible:
             self._archive.add(np.array([s.x for s in feasible]), np.array([s.F for s in feasible]))
@@ -184,7 +194,7 @@ class Tracer(Run):
         assert middle.reference is not None and middle.ray is not None
         corner = np.array([F[b, 0], F[a, 1]]) - short
         return [
-            towards_front(self._model, X[side], reference, scale, ray, np.inf)
+            replace(towards_front(self._model, X[side], reference, scale, ray, np.inf), following=True)
             for side, onward in ((a, np.array([0.0, 1.0])), (b, np.array([1.0, 0.0])))
             for reference, ray in ((corner, onward), (middle.reference, middle.ray))
         ]
@@ -199,23 +209,29 @@ class Tracer(Run):
         """Replace all but the ends of each piece with evenly spaced designs."""
         self._placements += 1
         ends, edges, fractions = self._archive.even_places(self._count)
+        # A constraint that has room at both ends of an edge, and changes little along it, is left out.
+        room = -shifted.evaluate(self._archive.X)[1]
+        idle = np.minimum(room[:-1], room[1:]) > np.maximum(2 * np.abs(np.diff(room, axis=0)), 0.02)
         tasks = [
-            task for a, share in zip(edges, fractions, strict=True) for task in self._between(a, a + 1, share)
+            replace(task, ignored=tuple(np.flatnonzero(idle[a])))
+            for a, share in zip(edges, fractions, strict=True)
+            for task in self._between(a, a + 1, share)
         ]
         self._archive.keep(ends)
         self._run(shifted, tasks)
 
-    def _fill(self, shifted: ShiftedProblem, count: int, use_seeds: bool) -> None:
+    def _fill(self, shifted: ShiftedProblem, count: int, final: bool) -> None:
         """Split the widest holes until there are `count` designs and no hole stands out.
 
-        A seed far from every design counts as a hole too: it may lie on a piece not yet reached.
+        In the `final` front, an edge that will not split is searched from its sides, and a seed far from
+        every design counts as a hole too: it may lie on a piece not yet reached.
         """
         archive = self._archive
         for _ in range(30):
             if not len(archive):
                 return
-            Z, scale, (a, b) = archive.Z, archive.scale, archive.open_edges()
-            seeds = self._open_seeds() if use_seeds else np.empty(0, dtype=np.intp)
+            Z, scale, (a, b) = archive.Z, archive.scale, archive.open_edges(fresh=not final)
+            seeds = self._open_seeds() if final else np.empty(0, dtype=np.intp)
             places = np.vstack([(Z[a] + Z[b]) / 2, self._seeds_F[seeds] / scale])
             room = KDTree(Z).query(places)[0]
             widest, spacing, tasks, tried = room.max(initial=0), archive.spacing(count), [], []

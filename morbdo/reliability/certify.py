@@ -11,37 +11,33 @@ from morbdo.reliability.points import Points, interpolate
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
 
+#: Between pilots, a smooth constraint with this much room, in β, is taken at their interpolated MPP.
+_REMOTE = 5.0
+
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 
 
-def examine(model: Model, X: Floats, targets: Floats, starts: Points | None = None) -> tuple[Points, Ints]:
-    """The worst points of each design, searched for and explored from scratch; and the rough constraints."""
-    found = ASCENT(model, X, _completed(model, targets, starts))
-    found, rough = explore(model, X, found.distinct(), ASCENT)
-    return found, np.unique(found.constraint[np.isin(found.group, rough)])
-
-
-def certify(model: Model, X: Floats, targets: Floats, starts: Points, pilots: Ints) -> Points:
+def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints) -> Points:
     """The worst points of designs that lie along a front, each branch a row.
 
-    The `pilots`, designs spread along the front, are explored in full. The others search from their own
-    `starts` and from every branch found at the pilots nearby. A constraint that was rough at any pilot
-    is explored at all designs; any other gets two scouts a design, different from its neighbours'.
+    The `pilots`, designs spread along the front, are explored in full. The others search from every
+    branch found at the pilots nearby, and from the points `held` for them where those bind. A constraint
+    that was treacherous at any pilot is explored at all designs; any other gets two scouts a design,
+    different from its neighbours', and is explored if one of them is higher than the maximum.
     """
-    found, rough = examine(model, X[pilots], targets[pilots], starts.of(pilots))
+    held = held[held.beta > 0]
+    found = ASCENT(model, X[pilots], _completed(model, targets[pilots], held.of(pilots)))
+    found, groups = explore(model, X[pilots], found.distinct(), ASCENT)
+    treacherous = np.unique(found.constraint[np.isin(found.group, groups)])
+
     others = np.setdiff1d(np.arange(len(X)), pilots)
-    if not len(others):
-        return found.but(owner=pilots[found.owner])
     designs, unit = X[others], model.space.unit(X)
     inherited = interpolate(unit[pilots], found[found.beta > 0], unit[others])
     inherited = inherited.rescaled(targets[others][inherited.owner, inherited.constraint])
-    rest = ASCENT(
-        model, designs, _completed(model, targets[others], Points.join(starts.of(others), inherited))
-    )
-    rest = rest.distinct()
+    rest = _search(model, designs, targets[others], inherited, held.of(others), treacherous)
 
     top = rest.worst()
-    top = top[(top.beta > 0) & ~np.isin(top.constraint, rough)]
+    top = top[(top.beta > 0) & ~np.isin(top.constraint, treacherous)]
     checks = Points.join(top, top)
     number = 3 * checks.owner + np.repeat([3, 5], len(top))
     checks = checks.but(u=checks.beta[:, None] * scatter(model.problem.axes[checks.constraint], number))
@@ -49,9 +45,24 @@ def certify(model: Model, X: Floats, targets: Floats, starts: Points, pilots: In
     higher = checks[checks.g > np.tile(top.g + 1e-4 * top.slope, 2)]
     rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
 
-    doubtful = np.isin(rest.constraint, np.concatenate([rough, higher.constraint]))
+    doubtful = np.isin(rest.constraint, np.concatenate([treacherous, higher.constraint]))
     rest = Points.join(rest[~doubtful], explore(model, designs, rest[doubtful], ASCENT)[0])
     return Points.join(found.but(owner=pilots[found.owner]), rest.but(owner=others[rest.owner]))
+
+
+def _search(
+    model: Model, X: Floats, targets: Floats, inherited: Points, held: Points, treacherous: Ints
+) -> Points:
+    """Local searches from the better of two starts, where a constraint is near enough to need one."""
+    expected = inherited.worst()
+    held = held[np.isin(held.group, expected.group[expected.excess > -0.5])].evaluated(model, X)
+    binding = held[np.isin(held.group, held.group[held.excess > -0.02])]
+    starts = _completed(model, targets, Points.join(binding, inherited))
+    expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
+    starts = starts.evaluated(model, X)
+    remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
+    settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
+    return Points.join(settled, ASCENT(model, X, starts[~remote])).distinct()
 
 
 def passes(model: Model, X: Floats, found: Points) -> Bools:
@@ -65,11 +76,8 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
     return safe
 
 
-def _completed(model: Model, targets: Floats, starts: Points | None) -> Points:
-    """The distinct `starts` that are shifted, and the origin for each group that has none."""
+def _completed(model: Model, targets: Floats, starts: Points) -> Points:
+    """The distinct `starts`, the earlier where two are alike, and the origin for each group that has none."""
     origins = Points.origins(targets, len(model.space.random_names))
-    if starts is None:
-        return origins
-    starts = starts[starts.beta > 0]
     starts = starts.but(g=np.full(len(starts), np.nan)).distinct()
     return Points.join(starts, origins[~np.isin(origins.group, starts.group)])

@@ -8,14 +8,16 @@ from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
 
 _RAY = np.array([-1.0, 0.0, 0.5])  # scouts on the line through the maximum, as fractions of it
-_SURPRISING = 0.3  # on a quadratic limit state the maximum turns into a saddle at 0.5
+_SURPRISING = 0.3
+_SADDLE = 0.5  # the surprise at which the maximum of a quadratic limit state turns into a saddle
 _ROUNDS = 3
 
 
 def explore(
     model: Model, X: Floats, found: Points, ascent: Ascent, thorough: bool = False, sign: Floats | None = None
 ) -> tuple[Points, Ints]:
-    """Add to the local maxima `found` the others that can be found, and name the groups that were rough.
+    """Add to the local maxima `found` the others that can be found, and name the treacherous groups:
+    those with several maxima or one inside the ball, or that come close to having them.
 
     Scouts sample the ball. Where g is a rising function of one direction, as it nearly is for most
     limit states, a scout's value follows from its place along that direction. Where some scout lies
@@ -54,12 +56,17 @@ def explore(
     scouts = scout(groups, np.vstack([part[1] for part in sent]))
     profile = np.column_stack([scouts.g[: len(on_ray[0])].reshape(len(top), -1), top.g])
 
-    rough = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta) | thorough
-    rough[groups[_surprise(top[groups], profile[groups], scouts) > _SURPRISING]] = True
+    # What matters less far from the limit may be larger before it counts as a surprise.
+    slack = np.zeros(len(top)) if thorough else np.maximum(-top.g / 2, 0)
+    surprise = _surprise(top[groups], profile[groups], slack[groups], scouts)
+    treacherous = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta)
+    treacherous[groups[surprise > _SADDLE]] = True
+    rough = treacherous | thorough
+    rough[groups[surprise > _SURPRISING]] = True
     more, u = scattered(rough * (48 + 8 * sizes if thorough else 8 + 3 * sizes), 3)
     if len(more):
         groups, scouts = np.concatenate([groups, more]), Points.join(scouts, scout(more, u))
-    surprise = _surprise(top[groups], profile[groups], scouts)
+    surprise = _surprise(top[groups], profile[groups], slack[groups], scouts)
 
     beside = np.flatnonzero((sizes > 1) & (rough | (top.excess > -top.beta)))
     starts = top[beside].but(u=_beside(top[beside], axes[beside]))
@@ -78,9 +85,8 @@ def explore(
         )
         before, found = found, Points.join(found, reached).distinct()
         growing = _count(found, top) > _count(before, top)
-        rough = rough | growing
         visited, starts = Points.join(visited, reached), starts[:0]
-    return found, top.group[rough | (_count(found, top) > 1)]
+    return found, top.group[treacherous | (_count(found, top) > 1)]
 
 
 def scatter(axes: Bools, number: Ints) -> Floats:
@@ -93,16 +99,16 @@ def scatter(axes: Bools, number: Ints) -> Floats:
     return heading * np.choose(kind, [1.0, -1.0, 0.15 + 0.8 * depth])[:, None]
 
 
-def _surprise(top: Points, profile: Floats, scouts: Points) -> Floats:
+def _surprise(top: Points, profile: Floats, slack: Floats, scouts: Points) -> Floats:
     """How far each scout rises from what its place along the ray predicts (0) towards the maximum (1)."""
     rising = np.minimum.accumulate(np.maximum(profile, -1e300)[:, ::-1], axis=1)[:, ::-1]
     knots = np.append(_RAY, 1.0)
     place = np.clip(ratio(dots(scouts.u, top.u), dots(top.u, top.u)), -1, 1)
     weights = np.column_stack([np.interp(place, knots, column) for column in np.eye(len(knots))])
     expected = (weights * rising).sum(axis=1)
-    room = top.g - expected + 1e-2 * top.beta * top.slope
-    above = np.where(scouts.g > top.g, np.inf, 0.0)
-    return np.where(room > 0, ratio(scouts.g - expected, room), above)
+    room = top.g - expected + slack + 1e-2 * top.beta * top.slope
+    higher = scouts.g > top.g + 1e-3 * top.slope
+    return np.where(higher, 1 + ratio(scouts.g - top.g, room), ratio(scouts.g - expected, room))
 
 
 def _beside(top: Points, axes: Bools) -> Floats:

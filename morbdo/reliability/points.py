@@ -126,7 +126,8 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     u = blend(near.u, far.u)
     u *= np.where(weight > 0, ratio(blend(norms(near.u), norms(far.u)), norms(u)), 1.0)[:, None]
     blended = Points.at(owner, near.constraint, blend(near.beta, far.beta), u)
-    return blended.but(slope=blend(near.slope, far.slope))
+    with np.errstate(invalid="ignore"):  # g is only a forecast, and none where an anchor has no value
+        return blended.but(g=blend(near.g, far.g), slope=blend(near.slope, far.slope))
 
 
 def spread(locations: Floats, count: int, first: Ints) -> Ints:
