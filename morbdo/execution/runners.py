@@ -1,14 +1,176 @@
-"""Choosing where a run's pointwise functions are evaluated."""
+"""The runner of a public function: the cache first, then the workers, with an eye on failures."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.errors import ModelError, MorbdoWarning
+from morbdo.execution.command import Command
+from morbdo.execution.health import Health
+from morbdo.execution.pool import Point, Pool, make_pool
+from morbdo.execution.task import Outcome
+from morbdo.model.function import Function, layers
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.runner import Runner
+from morbdo.model.runner import Job, Runner
+
+if TYPE_CHECKING:
+    from morbdo.execution.cache import Entries
+
+
+class PoolRunner(Runner):
+    """Evaluates on a pool what the cache lacks, with the same outcome whatever the order of finishing."""
+
+    def __init__(
+        self, problem: ReliabilityProblem, pool: Pool, entries: Mapping[Function, "Entries"]
+    ) -> None:
+        super().__init__()
+        self._pool, self._entries = pool, entries
+        self._coupled = {f for block in problem.graph.blocks if block.coupled for f in block.functions}
+        #: The functions that are pointwise, each with its record.
+        self.health: dict[Function, Health] = {}
+        for function in problem.graph.functions:
+            if function.declared_pointwise or (function in entries and entries[function].pointwise):
+                self._begin(function, from_start=True)
+
+    def knows(self, function: Function) -> bool:
+        return function in self.health
+
+    def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
+        super().adopt(function, singles, from_start)
+        self._begin(function, from_start)
+
+    def _begin(self, function: Function, from_start: bool) -> None:
+        def repeat(row: Floats) -> Outcome:
+            self.calls[function.name] += 1
+            ((_, outcome),) = self._pool.run([(function, row)], lambda: False, keep=True)
+            return outcome
+
+        self._pool.prepare(function)
+        if function in self._entries:
+            self._entries[function].begin(from_start)
+        self.health[function] = Health(function.name, repeat, lambda *failure: self._keep(function, *failure))
+
+    def _keep(self, function: Function, row: Floats, outcome: Outcome) -> None:
+        if function in self._entries:
+            self._entries[function].put(row, outcome)
+
+    def run(self, jobs: Sequence[Job]) -> list[Floats]:
+        results = [np.empty((len(rows), len(function.outputs))) for function, rows in jobs]
+        points, places = [], []
+        for (function, rows), table in zip(jobs, results, strict=True):
+            for row, place in zip(rows, table, strict=True):
+                known = self._known(function, row)
+                if known is None:
+                    points.append((function, row))
+                    places.append(place)
+                else:
+                    place[:] = known.values
+        for place, outcome in zip(places, self._evaluate(points), strict=True):
+            place[:] = outcome.values
+        return results
+
+    def _known(self, function: Function, row: Floats) -> Outcome | None:
+        """The outcome at `row`, if the cache or the probe has it."""
+        stored = self._entries[function].get(row) if function in self._entries else None
+        if stored is not None:
+            self.health[function].recall(row, stored)
+            return stored
+        values = self._adopted.pop((function, row.tobytes()), None)
+        if values is None:
+            return None
+        probed = Outcome(values)
+        if not probed.failed:
+            self._keep(function, row, probed)
+        self.health[function].record(row, probed)
+        return probed
+
+    def _evaluate(self, points: Sequence[Point]) -> list[Outcome]:
+        """Store each value as it arrives, but judge the outcomes in the order of `points`."""
+        early: dict[int, Outcome] = {}
+        outcomes: list[Outcome] = []
+        fatal: ModelError | None = None
+
+        def halted() -> bool:
+            return fatal is not None
+
+        for index, outcome in self._pool.run(points, halted):
+            function, row = points[index]
+            self.calls[function.name] += 1
+            if self._entries and not outcome.failed:
+                self._keep(function, row, outcome)
+            early[index] = outcome
+            while fatal is None and len(outcomes) in early:
+                point = points[len(outcomes)]
+                outcomes.append(early.pop(len(outcomes)))
+                fatal = self._judge(*point, outcomes[-1])
+            if fatal is not None and not self._entries:  # with a cache, the runs under way are worth the wait
+                break
+        for error in (fatal, *(outcome.error for outcome in outcomes)):
+            if error is not None:
+                raise error
+        return outcomes
+
+    def _judge(self, function: Function, row: Floats, outcome: Outcome) -> ModelError | None:
+        """The error that ends the batch, if this outcome gives one."""
+        if outcome.error is not None:
+            # A coupled solution recovers from errors. Its batch is finished, so that `calls` does not
+            # depend on how many points were under way.
+            return None if function in self._coupled else outcome.error
+        try:
+            self.health[function].record(row, outcome)
+        except ModelError as error:
+            return error
+        return None
 
 
 @contextmanager
 def open_runner(problem: ReliabilityProblem, cache: Any, workers: Any) -> Iterator[Runner]:
-    """The runner for one call of a public function."""
-    yield Runner()
+    """The runner for one call of a public function. Whatever can be refused is refused on entry."""
+    functions = problem.graph.functions
+    with ExitStack() as stack:
+        pool = make_pool(workers, depth=2 if cache is None else 1)
+        stack.callback(pool.close)
+        # An executor of unknown size may be a cluster, whose machines alone need have the program.
+        if cache is not None or not isinstance(workers, Executor) or hasattr(workers, "_max_workers"):
+            for layer in (layer for function in functions for layer in layers(function.target)):
+                if isinstance(layer, Command):
+                    layer.check()
+        entries = {} if cache is None else _open_cache(stack, cache, functions)
+        runner = PoolRunner(problem, pool, entries)
+        yield runner
+        notes = [health.finish() for health in runner.health.values()]
+    options = ["cache="] * (cache is not None) + ["workers="] * (type(pool) is not Pool)
+    if options and not runner.health:
+        notes.append(
+            f"{' and '.join(options)} did nothing: every function takes arrays, and only pointwise ones are "
+            "cached or go to workers. Declare a slow function as morbdo.pointwise(function)."
+        )
+    for note in filter(None, notes):
+        _warn(note)
+
+
+def _open_cache(stack: ExitStack, path: Any, functions: Sequence[Function]) -> dict[Function, "Entries"]:
+    """Take every fingerprint now, before any call can have changed what a function holds."""
+    from morbdo.execution.cache import Entries
+    from morbdo.execution.store import Store
+
+    store = Store(path)
+    stack.callback(store.close)
+    entries = {function: Entries(store, function, _warn) for function in functions}
+    for each in entries.values():
+        stack.callback(each.review)
+    return entries
+
+
+def _warn(note: str) -> None:
+    """Warn at the line that called into morbdo."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, MorbdoWarning, stacklevel=level)

@@ -4,7 +4,7 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.model.function import Function
+from morbdo.model.function import Crash, Function
 from morbdo.model.runner import Runner
 
 
@@ -21,11 +21,14 @@ class Caller:
         self.pointwise = runner.knows(function)
         self._unchecked = np.ones(len(function.inputs), dtype=bool)
         self._takes_scalars: bool | None = None
+        self._batches = 0
+        self._singles: dict[bytes, Floats] = {}  # those of the latest batch, by their inputs
 
     def batch(self, rows: Floats) -> Floats | None:
         """The outputs for `rows`, or None if the function has to be run point by point."""
         if self.pointwise:
             return None
+        self._batches, self._singles = self._batches + 1, {}
         try:
             self._runner.calls[self.function.name] += len(rows)
             values = self.function.over(rows)
@@ -37,6 +40,7 @@ class Caller:
             self._single(rows[0])
         if self._takes_scalars:
             self.pointwise = True
+            self._runner.adopt(self.function, self._singles, from_start=self._batches == 1)
             return None
         return np.array([self._single(row) for row in rows])
 
@@ -63,9 +67,9 @@ class Caller:
         calls, function = self._runner.calls, self.function
         calls[function.name] += 1
         if self._takes_scalars is not None:
-            return function.at(row) if self._takes_scalars else function.over(row[None])[0]
+            return self._at(row) if self._takes_scalars else function.over(row[None])[0]
         try:
-            values, self._takes_scalars = function.at(row), True
+            values, self._takes_scalars = self._at(row), True
         except ModelError as scalar_error:
             calls[function.name] += 1
             try:
@@ -77,4 +81,13 @@ class Caller:
                     if not isinstance(error.__cause__, wrong_kind):
                         break
                 raise error from error.__cause__
+        return values
+
+    def _at(self, row: Floats) -> Floats:
+        try:
+            values = self._singles[row.tobytes()] = self.function.at(row)
+        except ModelError as error:
+            if not isinstance(error.__cause__, Crash):
+                raise
+            return np.full(len(self.function.outputs), np.nan)  # the runner tries again, and reports it
         return values

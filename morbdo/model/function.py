@@ -33,6 +33,17 @@ def pointwise(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return declared
 
 
+class Crash(ModelError):
+    """An external program gave no result. Within a run that is a failed point, not the end."""
+
+    def __init__(self, details: str, folder: str | None = None) -> None:
+        super().__init__(details, folder)
+        self.details, self.folder = details, folder
+
+    def __str__(self) -> str:
+        return self.details + (f"\n  Its folder is kept: {self.folder}" if self.folder else "")
+
+
 def layers(function: Any) -> Iterator[Any]:
     """A callable and each one inside it, through decorators and `functools.partial`."""
     while function is not None:
@@ -140,8 +151,8 @@ class Function:
             return [result] * len(self.outputs)
         if not (isinstance(result, tuple | list) or np.ndim(result)) or len(result) != len(self.outputs):
             raise ModelError(
-                f"{self.name!r} must return a tuple of {len(self.outputs)} values or a dict with those names, "
-                f"but returned {result!r:.80}{self._where(rows)}."
+                f"{self.name!r} must return a tuple of {len(self.outputs)} values or a dict with those "
+                f"names, but returned {result!r:.80}{self._where(rows)}."
             )
         return result
 

@@ -1,7 +1,7 @@
 """Running pointwise functions. This runner works through them in turn; `morbdo.execution` has others."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,15 +17,27 @@ class Runner:
     def __init__(self) -> None:
         #: function name → points at which it ran
         self.calls: Counter[str] = Counter()
+        self._adopted: dict[tuple[Function, bytes], Floats] = {}
 
     def knows(self, function: Function) -> bool:
         """Whether `function` is known to be pointwise, so that it need not be probed."""
         return function.declared_pointwise
 
+    def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
+        """Take over a function that probing has shown to be pointwise.
+
+        `singles` holds the probe's outputs by their inputs, so that they are not computed again.
+        `from_start` is false if earlier batches were evaluated as arrays.
+        """
+        self._adopted.update({(function, inputs): values for inputs, values in singles.items()})
+
     def run(self, jobs: Sequence[Job]) -> list[Floats]:
         """Each job's outputs, one row a point. No job depends on another."""
-        results = []
-        for function, rows in jobs:
-            self.calls[function.name] += len(rows)
-            results.append(np.array([function.at(row) for row in rows]))
-        return results
+        return [np.array([self._at(function, row) for row in rows]) for function, rows in jobs]
+
+    def _at(self, function: Function, row: Floats) -> Floats:
+        values = self._adopted.pop((function, row.tobytes()), None)
+        if values is None:
+            self.calls[function.name] += 1
+            values = function.at(row)
+        return values

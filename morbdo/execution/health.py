@@ -1,0 +1,98 @@
+"""Telling a model that fails at some points from one that has stopped working."""
+
+from collections.abc import Callable
+
+from morbdo.arrays import Floats
+from morbdo.errors import ModelError
+from morbdo.execution.task import KEPT_FOLDERS, Outcome
+
+STREAK = 12  #: crashes in a row that call a model into doubt; as many as the first probes try
+
+
+class Health:
+    """One function's record, kept in the order of submission so that it is the same for any workers.
+
+    A failure is *confirmed* as belonging to its point once the function has worked again after it.
+    Only then is it cached, so that an outage leaves nothing behind.
+
+    Parameters
+    ----------
+    repeat
+        Evaluates the function at a point, past the cache.
+    confirm
+        Takes each confirmed failure.
+    """
+
+    def __init__(
+        self, name: str, repeat: Callable[[Floats], Outcome], confirm: Callable[[Floats, Outcome], None]
+    ) -> None:
+        self._name, self._repeat, self._confirm = name, repeat, confirm
+        self._good: Floats | None = None
+        self._doubtful: list[tuple[Floats, Outcome]] = []
+        self._example: Outcome | None = None
+        self._crashes = self._recalled = self._streak = 0
+
+    def recall(self, row: Floats, outcome: Outcome) -> None:
+        """Note an outcome from the cache, which says nothing of whether the model works now."""
+        if outcome.crash:
+            self._recalled += 1
+            self._count(outcome)
+        elif not outcome.failed:
+            self._good = row
+
+    def record(self, row: Floats, outcome: Outcome) -> None:
+        """Note a fresh outcome, and raise a `ModelError` if the model is not working."""
+        if not outcome.failed:
+            self._good = row
+            self._settle()
+            return
+        self._doubtful.append((row, outcome))
+        if outcome.crash:
+            self._streak += 1
+            self._count(outcome)
+        if self._streak >= STREAK:
+            if self._good is None:
+                raise self._never_worked()
+            control = self._repeat(self._good)
+            if control.failed:
+                raise ModelError(
+                    f"{self._name!r} has stopped working: it failed {STREAK} times in a row, and then at a "
+                    "point where it had worked. Check what it depends on, such as a licence server or disk "
+                    f"space, and run again; with cache= no finished run is lost. {control.crash}"
+                ) from control.error
+            self._settle()
+
+    def finish(self) -> str | None:
+        """Close the record of a run that reached its end, and give a note on its crashes."""
+        if self._good is not None and len(self._doubtful) < STREAK:
+            self._settle()
+        if self._example is None:
+            return None
+        if self._good is None:
+            raise self._never_worked()
+        recalled = (
+            f" {self._recalled:,} of them came from the cache; change the timeout to have them tried again."
+            if self._recalled
+            else f" The folders of the first {KEPT_FOLDERS} are kept." * (self._crashes > KEPT_FOLDERS)
+        )
+        return (
+            f"{self._name!r} crashed at {self._crashes:,} point{'s' * (self._crashes != 1)}, counted as "
+            f"failed.{recalled} For example: {self._example.crash}"
+        )
+
+    def _count(self, outcome: Outcome) -> None:
+        self._crashes += 1
+        if self._example is None or (outcome.kept and not self._example.kept):
+            self._example = outcome
+
+    def _settle(self) -> None:
+        for row, outcome in self._doubtful:
+            self._confirm(row, outcome)
+        self._doubtful, self._streak = [], 0
+
+    def _never_worked(self) -> ModelError:
+        assert self._example is not None
+        return ModelError(
+            f"{self._name!r} failed at every point tried, {self._crashes} in all. If it works only for some "
+            f"designs, give one as Design(start=). {self._example.crash}"
+        )

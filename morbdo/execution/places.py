@@ -1,0 +1,74 @@
+"""Finding the files that a `Command` names, although it runs in a folder of its own."""
+
+import filecmp
+import os
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from morbdo.errors import ProblemError
+
+_SCRIPTS = {".awk", ".bash", ".bat", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".ps1", ".py", ".r"}
+_SCRIPTS |= {".rb", ".sce", ".sh", ".tcl"}
+
+
+def is_script(path: Path) -> bool:
+    """Whether a file is something to run, and so cannot be what the program writes."""
+    return path.suffix.lower() in _SCRIPTS
+
+
+@dataclass(frozen=True)
+class Places:
+    """The folders from which relative paths start."""
+
+    folders: tuple[Path, ...]
+
+    @classmethod
+    def of_caller(cls, depth: int) -> "Places":
+        """The working directory, and the folder of the file whose code is `depth` calls up."""
+        source = sys._getframe(depth + 1).f_globals.get("__file__")
+        beside = [Path(source).absolute().parent] if isinstance(source, str) else []
+        return cls(tuple(dict.fromkeys([Path.cwd(), *beside])))
+
+    def find(self, name: str | Path) -> Path | None:
+        """The file or folder of that name. Two different files are refused rather than chosen between."""
+        name = os.path.expanduser(name)
+        found = [folder / name for folder in self.folders if os.path.exists(folder / name)]
+        files = [path for path in found if path.is_file()]
+        if len(files) == 2 and not files[0].samefile(files[1]) and not filecmp.cmp(files[0], files[1], False):
+            raise ProblemError(
+                f"{name!r} could be {files[0]} or {files[1]}, and they differ. Give the whole path."
+            )
+        return next(iter(files or found), None)
+
+    def file(self, name: str | Path, what: str) -> Path:
+        """The file of that name, which has to be there."""
+        path = self.find(name)
+        if path is None or not path.is_file():
+            raise ProblemError(
+                f"The {what} {str(name)!r} is not a file{self._searched(name)}. Check its path."
+            )
+        if not os.access(path, os.R_OK):
+            raise ProblemError(f"The {what} {path} cannot be read. Check its permissions.")
+        return path
+
+    def program(self, name: str, search_path: str | None) -> Path:
+        """The executable of that name: on the search path, or else in one of the folders."""
+        listed = None if os.path.dirname(name) else shutil.which(name, path=search_path)
+        path = Path(listed).absolute() if listed else self.find(name)
+        if path is None or not path.is_file():
+            where = self._searched(name) if os.path.dirname(name) else " on the PATH"
+            split = " Give each argument as an item of its own: there is no shell." * (" " in name)
+            raise ProblemError(
+                f"The program {name!r} was not found{where}. Install it, or give its whole path.{split}"
+            )
+        if not os.access(path, os.X_OK):
+            raise ProblemError(
+                f"The program {path} is not executable. Make it so, or put its interpreter first, "
+                "as in [sys.executable, 'solver.py']."
+            )
+        return path
+
+    def _searched(self, name: str | Path) -> str:
+        return "" if os.path.isabs(name) else f" in {' or '.join(map(str, self.folders))}"
