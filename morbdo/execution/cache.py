@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
-from morbdo.execution.fingerprint import Fingerprint, Unreadable, file_digest
+from morbdo.execution.contents import Unreadable, file_digest
+from morbdo.execution.fingerprint import Fingerprint
 from morbdo.execution.store import Store
 from morbdo.execution.task import Outcome
 from morbdo.model.function import Function

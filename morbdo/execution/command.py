@@ -1,7 +1,6 @@
 """`Command`: a quantity computed by an external program."""
 
 import inspect
-import keyword
 import math
 import os
 import shlex
@@ -9,11 +8,12 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 from morbdo import checks
 from morbdo.errors import ProblemError
+from morbdo.execution.definition import as_arguments, as_files, as_inputs
 from morbdo.execution.places import Places, is_script
 from morbdo.execution.process import STDERR, STDOUT, run_program, tail
 from morbdo.execution.template import fill, has_placeholder, placeholders
@@ -79,8 +79,8 @@ class Command:
         folder: PathName | None = None,
     ) -> None:
         self._places = Places.of_caller(1)
-        self.arguments, self.inputs = _arguments(arguments), _inputs(inputs)
-        self.templates, self.files = _by_name(templates, "templates"), _by_name(files, "files")
+        self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
+        self.templates, self.files = as_files(templates, "templates"), as_files(files, "files")
         if read is not None and not callable(read):
             raise ProblemError(f"read must be a function that takes the run's folder, not {read!r}.")
         if stdin is not None and stdin not in (names := [*self.templates, *self.files]):
@@ -240,59 +240,3 @@ def _last_line(folder: Path) -> float | tuple[float, ...]:
         raise ValueError("it printed nothing; give read= if it writes a file")
     numbers = tuple(float(word) for word in lines[-1].replace(",", " ").lower().replace("d", "e").split())
     return numbers[0] if len(numbers) == 1 else numbers
-
-
-def _arguments(arguments: Any) -> tuple[str, ...]:
-    if not isinstance(arguments, list | tuple) or not arguments:
-        raise ProblemError(
-            f"A Command's arguments are a list such as ['ccx', '-i', 'truss'], not {arguments!r}. "
-            "There is no shell to split them."
-        )
-    for argument in arguments:
-        if not isinstance(argument, str | os.PathLike | Real) or "\0" in str(argument):
-            raise ProblemError(
-                f"Each of a Command's arguments is text, a path or a number, not {argument!r}."
-            )
-    # Path("./mesh.msh") drops the dot that marks it as the user's own file.
-    return tuple(
-        os.path.join(os.curdir, a) if isinstance(a, os.PathLike) and i else str(a)
-        for i, a in enumerate(arguments)
-    )
-
-
-def _inputs(inputs: Any) -> tuple[str, ...]:
-    if isinstance(inputs, str) or not isinstance(inputs, Iterable):
-        raise ProblemError(f"A Command's inputs are a list of names such as ['d', 'H'], not {inputs!r}.")
-    names = tuple(inputs)
-    for name in names:
-        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
-            raise ProblemError(
-                f"The input {name!r} is not a name that a Python argument can have. Rename it."
-            )
-        if names.count(name) > 1:
-            raise ProblemError(f"The input {name!r} is listed twice.")
-    return names
-
-
-def _by_name(files: Any, what: str) -> dict[str, str | Path]:
-    """Name in the run's folder → source."""
-    if isinstance(files, str | os.PathLike) or not isinstance(files, Iterable):
-        files = [] if files is None else [files]
-    result: dict[str, str | Path] = {}
-    for key in files:
-        source = files[key] if isinstance(files, Mapping) else key
-        if not (isinstance(key, str | os.PathLike) and isinstance(source, str | os.PathLike)):
-            raise ProblemError(f"{what} is a list of paths, or a dict of name → path; {source!r} is neither.")
-        name = PurePath(key) if isinstance(files, Mapping) else PurePath(PurePath(key).name)
-        if (
-            name.anchor
-            or ".." in name.parts
-            or str(name) in {".", STDOUT, STDERR, *result}
-            or "\n" in str(key)
-        ):
-            raise ProblemError(
-                f"{key!r:.60} in {what} needs a name of its own inside the run's folder. "
-                f"Give one, as in {what}={{'job.inp': …}}."
-            )
-        result[str(name)] = source if isinstance(source, str) else Path(source)
-    return result

@@ -1,51 +1,16 @@
-"""A function's fingerprint: a digest of its code and of everything that the code can reach.
+"""A function's fingerprint: a digest, the same in every process, of its code and all that it can reach."""
 
-It is the same in every process. Objects are read as `pickle` reads them, but a pickle itself would
-not do: it holds line numbers, follows the hash seed, and names functions without their code.
-"""
-
-import copyreg
-import ctypes
-import functools
-import hashlib
-import io
 import os
-import sys
-import weakref
 from collections import deque
-from collections.abc import Collection, Iterable
-from enum import Enum
+from collections.abc import Collection
 from pathlib import Path
-from types import CellType, FunctionType, MappingProxyType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from morbdo.execution import bytecode
 from morbdo.execution.command import Command
-from morbdo.execution.origin import is_installed, is_morbdo, is_users
-from morbdo.execution.places import is_script
+from morbdo.execution.contents import PLAIN, Contents, File, Unreadable, contents, file_digest, sha256
 from morbdo.model.function import Function
 
-_PLAIN = {type(None), bool, int, float, complex, str, bytes, type(...)}
-# Objects from these modules order or report the work, and have no say in its result.
-_BYSTANDERS = {"_thread", "threading", "logging", "multiprocessing.synchronize", "concurrent.futures.thread"}
-_BOOKKEEPING = {"_abc_impl", "__annotate_func__", "__annotations__", "__annotations_cache__", "__dict__"}
-_BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__doc__", "__firstlineno__", "__module__"}
-_BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__signature__", "__slotnames__", "__weakref__"}
 _MOST_PARTS = 2_000_000
-_SHORT = 32  # a longer list of plain values is read in one piece
-
-Contents = tuple[Any, dict[str, Any]]  #: text that describes an object, and the objects in it by label
-
-
-class Unreadable(Exception):
-    """A function holds something whose state cannot be read."""
-
-
-class _File(NamedTuple):
-    path: Path
-    source: bool  #: false if it may be something that the program writes
 
 
 class Fingerprint:
@@ -72,7 +37,7 @@ class Fingerprint:
         queue = deque([("f", "", subject)])
         while queue:
             path, within, value = queue.popleft()
-            if type(value) not in _PLAIN and type(value) is not tuple:
+            if type(value) not in PLAIN and type(value) is not tuple:
                 first, _ = seen.setdefault((within, id(value)), (path, value))
                 if first != path:
                     self._parts.append((path, within, f"as {first}"))
@@ -83,7 +48,7 @@ class Fingerprint:
                 self._parts += [(path + label, within, f"#{i}") for i, label in enumerate(inside)]
             elif type(value) in (list, set, deque) and not within:
                 self.levels[path], within = len(value), path
-            stem = path if len(path) < 200 else _hash(path)
+            stem = path if len(path) < 200 else sha256(path)
             queue.extend((stem + label, within, item) for label, item in inside.items())
             if len(self._parts) > _MOST_PARTS:
                 raise Unreadable("millions of Python objects")
@@ -103,12 +68,12 @@ class Fingerprint:
             for path, within, text in self._parts
             if path not in tallies and within not in tallies
         ]
-        return _hash(repr(kept))
+        return sha256(repr(kept))
 
     def _read(self, path: str, value: Any) -> Contents:
         if type(value) is int:
             self.levels[path] = value
-        elif type(value) is _File:
+        elif type(value) is File:
             digest = file_digest(value.path)
             if value.source:
                 self.sources[value.path] = digest
@@ -117,160 +82,4 @@ class Fingerprint:
             return digest, {}
         elif isinstance(value, Command):
             self.limits.append(value.timeout)
-            return _command(value)
-        return _data(value) or _code(value) or _object(value)
-
-
-def file_digest(path: Path) -> str:
-    """A hash of a file's contents. A folder is known by its place alone."""
-    if not os.path.isfile(path):
-        return str(path) if os.path.exists(path) else "missing"
-    status = path.stat()
-    # A small file is read every time, since two writes can fall within one tick of the file's clock.
-    read = _contents if status.st_size > 1_000_000 else _contents.__wrapped__
-    try:
-        return read(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    except OSError:
-        return f"{status.st_size} bytes written at {status.st_mtime_ns}"
-
-
-@functools.lru_cache(maxsize=256)
-def _contents(path: Path, *stamp: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _hash(data: Any) -> str:
-    return hashlib.sha256(
-        data.encode(errors="backslashreplace") if isinstance(data, str) else data
-    ).hexdigest()
-
-
-def _labelled(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    return {f".{name}": value for name, value in list(items)}
-
-
-def _command(command: Command) -> Contents:
-    inside: dict[str, Any] = {".read": command.read, ".program": _File(command.program(), True)}
-    inside |= {f".files[{name}]": _File(path, True) for name, path in command.sources().items()}
-    inside |= {f".arguments[{i}]": _File(path, is_script(path)) for i, (_, path) in command.named().items()}
-    if type(command) is not Command:
-        inside |= {".class": type(command), ".state": dict(vars(command))}
-    texts = {name: _hash(text) for name, text in command.texts().items()}
-    return ("Command", command.arguments, command.inputs, texts, command.stdin, command.env), inside
-
-
-def _data(value: Any) -> Contents | None:
-    """Plain values and containers."""
-    kind = type(value)
-    if kind in _PLAIN:
-        return (_hash(value) if kind is bytes else hex(value) if kind is int else repr(value)), {}
-    if kind in (list, tuple, deque):
-        items = list(value)
-        if len(items) > _SHORT and set(map(type, items)) <= _PLAIN:
-            return (kind.__name__, _hash(repr(items))), {}
-        return kind.__name__, {f"[{i}]": item for i, item in enumerate(items)}
-    if kind in (set, frozenset):
-        members = sorted(
-            repr(item) if _is_plain(item) else Fingerprint(item).digest() for item in list(value)
-        )
-        return (kind.__name__, _hash(repr(members))), {}
-    if kind is dict:
-        return "dict", dict(
-            (f"[{key!r}]", item) if _is_plain(key) else (f"[#{i}]", (key, item))
-            for i, (key, item) in enumerate(list(value.items()))
-        )
-    if kind is MappingProxyType:
-        return "view", {".of": dict(value)}
-    if kind is np.ndarray:
-        if value.dtype.hasobject:
-            return value.shape, {".items": tuple(value.ravel().tolist())}
-        return (value.dtype, value.shape, _hash(value.tobytes())), {}
-    return None
-
-
-def _is_plain(key: Any) -> bool:
-    return type(key) in _PLAIN or (type(key) is tuple and set(map(type, key)) <= _PLAIN)
-
-
-def _code(value: Any) -> Contents | None:
-    """Functions, classes and modules: the user's own by what is in them, installed ones by their release."""
-    if isinstance(value, FunctionType):
-        code, inside = value.__code__, {}
-        if is_installed(code.co_filename):
-            module = value.__globals__.get("__name__", "")
-            text = f"{code.co_qualname} {_release(module)}"
-            if "<locals>" not in code.co_qualname:
-                return text, {}
-        else:
-            text, inside = _hash(bytecode.describe(code)), _labelled(bytecode.reached(value).items())
-        inside |= {
-            f"({name})": cell for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True)
-        }
-        attributes = {name: item for name, item in list(vars(value).items()) if name not in _BOOKKEEPING}
-        return text, inside | {
-            ":defaults": (value.__defaults__, value.__kwdefaults__),
-            ":attributes": attributes,
-        }
-    if isinstance(value, CellType):
-        try:
-            return "cell", {".value": value.cell_contents}
-        except ValueError:
-            return "empty cell", {}
-    if isinstance(value, type):
-        module = sys.modules.get(value.__module__)
-        if module is not None and not is_users(module):
-            return f"{value.__qualname__} {_release(value.__module__)}", {}
-        members = (item for item in vars(value).items() if item[0] not in _BOOKKEEPING)
-        return value.__name__, {":bases": value.__bases__, **_labelled(members)}
-    if isinstance(value, ModuleType):
-        if not is_users(value):
-            return _release(value.__name__), {}
-        return "module", _labelled(
-            item for item in sorted(vars(value).items()) if not item[0].startswith("__")
-        )
-    if isinstance(value, MethodType):
-        return "method", {".function": value.__func__, ".self": value.__self__}
-    if isinstance(value, property):
-        return "property", {".get": value.fget, ".set": value.fset}
-    return None
-
-
-def _release(module: str) -> str:
-    """An installed module's name, version and file. morbdo's own releases leave a cache valid."""
-    file = getattr(sys.modules.get(module), "__file__", None)
-    if file is None or is_morbdo(file):
-        return module
-    package = sys.modules.get(module.partition(".")[0])
-    return f"{module} {getattr(package, '__dict__', {}).get('__version__')} {file_digest(Path(file))}"
-
-
-def _object(value: Any) -> Contents:
-    """Anything else, by the recipe from which `pickle` would rebuild it."""
-    kind = type(value)
-    if kind.__module__ in _BYSTANDERS or value is os.environ:
-        return kind.__name__, {}
-    if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
-        name = getattr(value, "name", None)
-        is_input = isinstance(name, str) and getattr(value, "mode", "") in ("r", "rb")
-        return "file", {".contents": _File(Path(str(name)), False)} if is_input else {}
-    if isinstance(value, ctypes.CDLL):
-        return value._name, {".contents": _File(Path(value._name), True)}
-    if isinstance(value, Enum):
-        return value.name, {".class": kind, ".value": value.value}
-    if isinstance(value, weakref.ref):
-        return "reference", {".to": value()}
-    try:
-        reduce = copyreg.dispatch_table.get(kind)
-        recipe = reduce(value) if reduce else value.__reduce_ex__(4)
-    except Exception:
-        recipe = None
-    if isinstance(recipe, tuple):
-        maker, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
-        contents = {".items": list(items or ()), ".pairs": dict(pairs or ())}
-        return "object", {".maker": maker, ".arguments": arguments, ".state": state or {}, **contents}
-    if hasattr(value, "__wrapped__"):  # functools.cache, staticmethod and the like
-        return kind.__name__, {".wrapped": value.__wrapped__}
-    if isinstance(recipe, str):
-        return f"{recipe} {_release(getattr(value, '__module__', None) or kind.__module__)}", {}
-    raise Unreadable(f"an object of type {kind.__name__}")
+        return contents(value, lambda member: Fingerprint(member).digest())

@@ -1,0 +1,81 @@
+"""A small external solver, and a problem to put it or any other model in."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+import morbdo
+
+
+class Bench:
+    """A folder with a copy of the solver in it, and the record of the solver's runs."""
+
+    def __init__(self, folder):
+        self.folder, self.log, self.cache = folder, folder / "log", folder / "cache.sqlite"
+        self.solver = Path(shutil.copy(Path(__file__).parent / "data" / "solver.sh", folder))
+        self.scratch, self.outage = folder / "scratch", folder / "log.down"
+        self.scratch.mkdir()
+        self.log.touch()
+
+    def command(self, crash_above=1000, **options):
+        return morbdo.Command([self.solver, "{{x}}", "{{y}}", crash_above], ["x", "y"], **options)
+
+    @staticmethod
+    def problem(model, objectives=1, **variables):
+        """With 1 / (x y) as the model, the best design is near x = y = 1.106."""
+        return morbdo.ReliabilityProblem(
+            {name: morbdo.Design(0.5, 3, std=0.05, start=1.5) for name in "xy"} | variables,
+            {"cost": lambda x, y: x + y} if objectives == 1 else {"f1": "x", "f2": "y"},
+            {"strength": morbdo.Constraint("stress", upper=1)},
+            quantities={"stress": model},
+        )
+
+    def runs(self):
+        return self.log.read_text().splitlines()
+
+    def folders(self):
+        return sorted(self.scratch.glob("morbdo-*"))
+
+    def start(self, source, *arguments):
+        """Run Python source as a program of its own."""
+        script = self.folder / "main.py"
+        if not script.exists():
+            script.write_text(source)
+        command = [sys.executable, script, *map(str, arguments)]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+    @staticmethod
+    def until(condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+
+    def ended(self, pid):
+        """Whether a process goes; a zombie has."""
+        state = ["ps", "-o", "stat=", "-p", str(pid)]
+        for _ in range(200):
+            if subprocess.run(state, capture_output=True, text=True).stdout.strip()[:1] in ("", "Z"):
+                return True
+            time.sleep(0.05)
+        os.kill(int(pid), signal.SIGKILL)
+        return False
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    if sys.platform == "win32":
+        pytest.skip("the stand-in solver is a POSIX shell script")
+    bench = Bench(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SOLVER_LOG", str(bench.log))
+    monkeypatch.setenv("TMPDIR", str(bench.scratch))
+    monkeypatch.setattr(tempfile, "tempdir", str(bench.scratch))
+    return bench

@@ -1,0 +1,132 @@
+"""Crashes, outages and interruptions within a run."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import morbdo
+from morbdo import ModelError, MorbdoWarning
+from morbdo.execution.health import STREAK
+from morbdo.execution.runners import open_runner
+from morbdo.execution.task import KEPT_FOLDERS
+
+
+def evaluate(problem, xs, cache=None, workers=None):
+    """The model's values at y = 1, as one batch."""
+    with open_runner(problem, cache, workers) as runner:
+        rows = np.column_stack([xs, np.ones(len(xs))])
+        return runner.run([(problem.graph.functions[0], rows)])[0].ravel()
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_crash_is_a_failed_point_and_is_warned_of(bench, wrapped):
+    command = bench.command(crash_above=1.55)
+    with pytest.warns(MorbdoWarning) as caught:
+        front = morbdo.solve(bench.problem((lambda x, y: command(x, y)) if wrapped else command))
+    assert front.X[0] == pytest.approx(1.10607, rel=2e-3)
+    (warning,) = [w for w in caught if "crashed" in str(w.message)]
+    assert warning.filename == __file__
+    assert f"crashed at {front.failures['stress']:,} point" in str(warning.message)
+    assert "mesh is distorted" in str(warning.message)
+    assert Path(str(warning.message).rpartition("kept: ")[2]) in bench.folders()
+    assert len(bench.folders()) <= KEPT_FOLDERS + 1
+
+
+def test_many_crashes_in_a_row_do_not_stop_a_model_that_still_works(bench):
+    values = evaluate(bench.problem(bench.command(crash_above=4)), [2, *np.linspace(5, 6, 3 * STREAK), 4])
+    assert np.isnan(values[1:-1]).all()
+    assert values[-1] == 0.25
+    assert len(bench.folders()) == KEPT_FOLDERS
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_model_that_always_fails_stops_early_and_poisons_nothing(bench, workers):
+    problem = bench.problem(bench.command(), objectives=2)
+    bench.outage.touch()
+    with pytest.raises(
+        ModelError, match=f"(?s)'stress' failed at every point tried, {STREAK} in all.*no licence"
+    ):
+        morbdo.solve(problem, cache=bench.cache, workers=workers)
+    assert len(bench.runs()) == STREAK
+    bench.outage.unlink()
+    assert not morbdo.solve(bench.problem(bench.command()), cache=bench.cache).failures
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_an_outage_stops_the_run_and_poisons_nothing(bench, threads):
+    problem, xs = bench.problem(bench.command()), np.arange(1.0, 200)
+    evaluate(problem, xs[:3], bench.cache)
+    bench.outage.touch()
+    with (
+        ThreadPoolExecutor(threads) as pool,
+        pytest.raises(ModelError, match=r"(?s)stopped working.*no licence"),
+    ):
+        evaluate(problem, xs, bench.cache, pool)
+    assert len(bench.runs()) < 100
+    bench.outage.unlink()
+    assert evaluate(problem, xs[:20], bench.cache) == pytest.approx(1 / xs[:20], rel=1e-6)
+
+
+def test_a_function_that_gave_nothing_anywhere_is_tried_again(bench):
+    flag = bench.outage
+    problem = bench.problem(morbdo.pointwise(lambda x, y: None if flag.exists() else 1 / (x * y)))
+    flag.touch()
+    assert np.isnan(evaluate(problem, [1, 2], bench.cache)).all()
+    flag.unlink()
+    assert evaluate(problem, [1, 2], bench.cache).tolist() == [1, 0.5]
+
+
+def test_cached_crashes_give_the_same_front_without_a_run(bench):
+    problem = bench.problem(bench.command(crash_above=1.55))
+    first = morbdo.solve(problem, cache=bench.cache)
+    runs = bench.runs()
+    assert first.calls["stress"] == len(runs)
+    with pytest.warns(MorbdoWarning) as caught:
+        second = morbdo.solve(problem, cache=bench.cache)
+    assert any("came from the cache" in str(warning.message) for warning in caught)
+    assert np.array_equal(first.X, second.X)
+    assert first.failures == second.failures != {}
+    assert bench.runs() == runs
+
+
+def test_a_raised_time_limit_repeats_only_the_failures(bench):
+    def problem(timeout):
+        script = 'echo $1 >> "$SOLVER_LOG"; [ $1 = 1.0 ] && sleep 1.5; echo $1'
+        return bench.problem(
+            morbdo.Command(["sh", "-c", script, "{{y}}", "{{x}}"], ["x", "y"], timeout=timeout)
+        )
+
+    assert np.isnan(evaluate(problem(0.7), [1, 2], bench.cache)).tolist() == [True, False]
+    assert evaluate(problem(60), [1, 2], bench.cache).tolist() == [1, 2]
+    assert bench.runs() == ["1.0", "2.0", "1.0"]
+
+
+HANGING = """
+import signal, sys
+from concurrent.futures import ThreadPoolExecutor
+import morbdo
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+command = morbdo.Command(["sh", "-c", 'sleep 600 & echo $! >> "$SOLVER_LOG"; wait', "{{x}}"], ["x"])
+workers = {"serial": None, "processes": 2, "threads": ThreadPoolExecutor(2)}[sys.argv[1]]
+problem = morbdo.ReliabilityProblem({"x": morbdo.Design(0, 1)}, {"f": "x"}, {"g": command})
+morbdo.assess(problem, [[1]], workers=workers)
+"""
+
+
+@pytest.mark.parametrize(
+    ("workers", "sent"),
+    [("serial", "SIGINT"), ("threads", "SIGINT"), ("processes", "SIGINT"), ("processes", "SIGKILL")],
+)
+def test_an_interrupted_run_leaves_no_program_running(bench, workers, sent):
+    main = bench.start(HANGING, workers)
+    bench.until(lambda: len(bench.runs()) == (1 if workers == "serial" else 2))
+    main.send_signal(getattr(signal, sent))
+    errors = main.communicate(timeout=60)[1]  # ends only when the workers, which share its pipes, have too
+    assert not [pid for pid in bench.runs() if not bench.ended(pid)]
+    if sent == "SIGINT":
+        assert errors.count("Traceback") == 1
+        assert errors.rstrip().endswith("KeyboardInterrupt")
