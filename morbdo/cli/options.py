@@ -100,7 +100,9 @@ def targets(beta: Sequence[str] | None, pf: Sequence[float] | None) -> list[floa
     for word in beta or ():
         found += [checks.target(value, None) for value in _expand(word)]
     if not 0 < len(found) <= checks.MAX_BETAS:
-        raise ProblemError(f"Give from 1 to {checks.MAX_BETAS:,} targets, not {len(found):,}.")
+        raise ProblemError(
+            f"--beta and --pf take from 1 to {checks.MAX_BETAS:,} targets, not {len(found):,}."
+        )
     return sorted({round(value or 0.0, 12) for value in found})
 
 

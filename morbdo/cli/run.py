@@ -142,10 +142,10 @@ class _Keeper:
         from morbdo.report.canvas import new_figure, save_figure
 
         if self._latest is not None and not self._finished:
-            self._finished, figure = True, new_figure()
             self._save(self._latest)
-            self._latest.plot(figure)
+            self._latest.plot(figure := new_figure())
             self.folder.write("fronts.png", lambda path: save_figure(figure, path))
+            self._finished = True
 
     def rescue(self) -> None:
         """After an error or Ctrl-C: keep what is finished, and say so."""

@@ -15,9 +15,9 @@ _ANGLES = np.radians(np.arange(0, 360, 15))
 _FAN = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _OFFSETS = np.vstack([reach * _FAN for reach in (14, 22, 32, 44, 58, 74, 94, 120)])
 _HEADINGS = directions(_OFFSETS)
-_SIDES = np.where(np.abs(_HEADINGS) > 0.3, np.sign(_HEADINGS), 0)  # of the leader's end, where the text lies
+_SIDES = np.where(np.abs(_HEADINGS) > 0.2, np.sign(_HEADINGS), 0)  # of the leader's end, where the text lies
 _LEADERS = _OFFSETS[:, None] * np.linspace(0.1, 1, 10)[:, None]
-_CLEARANCE = 7
+_CLEARANCE = 6
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,16 @@ class _Label:
     def alone(self, data: Floats, size: Floats) -> Floats:
         """The cost of covering or crossing the data, of leaving the axes, and of a long leader."""
         covered = (np.abs(data - self.centres[:, None]) < self.half + _CLEARANCE).all(axis=2).sum(axis=1)
-        distant = data[norms(data - self.anchor) > 9] - self.anchor
+        distant = data[norms(data - self.anchor) > 12] - self.anchor
         along = np.clip(_HEADINGS @ distant.T, 0, norms(_OFFSETS)[:, None])
         crossed = (norms(distant - along[..., None] * _HEADINGS[:, None]) < 3).sum(axis=1)
         outside = np.maximum(self.half + 3 - self.centres, 0) + np.maximum(self.centres + self.half - size, 0)
-        return 500 * (covered > 0) + 5 * covered + 15 * crossed + 40 * outside.sum(axis=1) + norms(_OFFSETS)
+        return 900 * (covered > 0) + 5 * covered + 15 * crossed + 40 * outside.sum(axis=1) + norms(_OFFSETS)
 
     def beside(self, other: "_Label", choice: int) -> Floats:
         """The cost of clashing with another label, or of pointing another way than a neighbour."""
         centre, leader, own = other.centres[choice], other.anchor + _LEADERS[choice], self.anchor + _LEADERS
-        overlap = (np.abs(self.centres - centre) < self.half + other.half + 2).all(axis=1)
+        overlap = (np.abs(self.centres - centre) < self.half + other.half + 4).all(axis=1)
         strikes = (np.abs(own - centre) < other.half + 3).all(axis=2).any(axis=1)
         struck = (np.abs(leader - self.centres[:, None]) < self.half + 3).all(axis=2).any(axis=1)
         apart = other.anchor - self.anchor
@@ -60,7 +60,7 @@ class _Label:
             _turn(_OFFSETS[choice], -apart) * _turn(_OFFSETS[choice], _OFFSETS - apart) < 0
         )
         astray = norms(_HEADINGS - _HEADINGS[choice]) * (norms(apart) < 100)
-        return 1000 * overlap + 400 * (strikes | struck) + 150 * crossing + 10 * astray
+        return 1000 * overlap + 400 * (strikes | struck) + 150 * crossing + 25 * astray
 
 
 def _turn(a: Floats, b: Floats) -> Floats:
@@ -70,6 +70,9 @@ def _turn(a: Floats, b: Floats) -> Floats:
 def place_callouts(ax: Axes, callouts: Sequence[Callout], data: Floats) -> None:
     """Draw the labels, clear of the points `data`."""
     ax.autoscale_view()
+    figure = ax.figure.figure
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)  # so that the axes have their final size
     points = 72 / ax.figure.dpi
     size, to_axes = np.array(ax.bbox.size) * points, ax.transScale + ax.transLimits
     labels = []

@@ -100,11 +100,12 @@ def series(place: int) -> dict[str, Any]:
 
 def front_colours(fronts: Sequence[Front]) -> list[Any]:
     """Grey for the deterministic front, then darker as β rises, so that the order survives in print."""
-    count = sum(front.beta > 0 for front in fronts)
     if len(fronts) == 1:
         return [to_rgba(_COLOURS[0])]
-    shades = colormaps["viridis"](np.linspace(0.74, 0.04, count) if count > 1 else [0.3])
-    return [to_rgba(GREY)] * (len(fronts) - count) + [tuple(shade) for shade in shades[:count]]
+    reliable = [place for place, front in enumerate(fronts) if front.beta and len(front)]
+    levels = np.linspace(0.74, 0.04, len(reliable)) if len(reliable) > 1 else [0.3] * len(reliable)
+    shades = {place: colormaps["viridis"](level) for place, level in zip(reliable, levels, strict=True)}
+    return [shades.get(place, to_rgba(GREY)) for place in range(len(fronts))]
 
 
 def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
@@ -143,3 +144,5 @@ def note_empty(ax: Axes, fronts: Sequence[Front]) -> None:
     if empty:
         shown = ", ".join(empty if len(empty) <= 6 else [*empty[:2], "…", empty[-1]])
         ax.set_title(f"No design meets β = {shown}", loc="right", fontsize=SMALL, color=INK)
+    if len(empty) == len(fronts):
+        ax.set(xticks=[], yticks=[])

@@ -10,7 +10,7 @@ import numpy as np
 
 Columns = Mapping[str, np.ndarray]
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def distinct(wishes: Iterable[tuple[str, str]]) -> list[str]:
@@ -47,10 +47,8 @@ def stacked(parts: Sequence[Columns]) -> dict[str, np.ndarray]:
 
 
 def as_text(name: str) -> str:
-    """`name` behind an apostrophe, if a spreadsheet would take it for a formula."""
-    return (
-        f"'{name}" if name.startswith(_FORMULA_STARTS) or name.lstrip().startswith(_FORMULA_STARTS) else name
-    )
+    """`name` behind an apostrophe, if a spreadsheet would take it for a formula or trim it."""
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) or name[:1].isspace() else name
 
 
 def records(columns: Columns) -> list[dict[str, Any]]:

@@ -92,6 +92,8 @@ def _offers(
 
 
 def _tidy(text: str) -> str:
+    if text.isascii():
+        return text.strip()
     visible = (c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
     return "".join(visible).strip()
 

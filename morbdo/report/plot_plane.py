@@ -1,8 +1,8 @@
 """Fronts of two objectives, with each end labelled by its target and its price."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +18,9 @@ from morbdo.report.front import Front
 # Distances are fractions of the objectives' ranges.
 _TOUCHING = 0.006
 _GAP = 0.04
-_DETAILED = 5  # up to so many fronts have room for values, and for labels at both ends
+_LINE = 0.05  # about the height of a line of text
+_FEW = 4  # up to so many fronts are all named, however close they are
+_SPARSE = 15  # designs
 
 
 def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
@@ -33,19 +35,26 @@ def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
     nested = len(first.objectives) == 2 and _overlap(tables, curves, scale)
     widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
 
+    # Few designs must show as such, and not vanish into a band.
+    sparse = max(map(len, tables)) <= _SPARSE
+
     handles = []
     for front, F, colour, width in zip(fronts, tables, colours, widths, strict=True):
         if len(first.objectives) == 2:
-            ax.plot(*broken(F, scale).T, color=colour, linewidth=width, solid_capstyle="round")
-        size = width if nested else 2.8 if len(F) > 30 else 4.0
-        handles += ax.plot(*F.T, "o", color=colour, markersize=size, mew=0, label=canvas.target_of(front))
+            line = broken(F, scale).T
+            ax.plot(*line, color=colour, linewidth=1.1 if sparse else width, solid_capstyle="round")
+        size = width + 3 if sparse else 0.9 * width if nested else 2.8
+        name = canvas.target_of(front)
+        handles += ax.plot(
+            *F.T, "o", color=colour, markersize=size, mew=0, zorder=3 if sparse else 2, label=name
+        )
     ax.margins(0.07, 0.09)
     canvas.finish(ax, *(canvas.title_of(first, first.objectives[i]) for i in pair))
     canvas.note_empty(ax, fronts)
-    if len(fronts) > canvas.MAX_NAMED or (len(first.objectives) > 2 and len(fronts) > 1):
-        canvas.key(ax, fronts, handles)
     if len(together):
-        callouts = _ends(fronts, pair, scale, colours, valued=nested)
+        callouts, complete = _end_labels(fronts, pair, scale, valued=nested)
+        if not complete:
+            canvas.key(ax, fronts, handles)
         for callout in callouts:
             ax.plot(*callout.point, "o", color=callout.colour, markersize=8, mec="white", mew=1.2, zorder=5)
         place_callouts(ax, callouts, np.vstack(curves))
@@ -76,49 +85,83 @@ def _overlap(tables: list[Floats], curves: list[Floats], scale: Floats) -> bool:
     )
 
 
-def _ends(
-    fronts: Sequence[Front], pair: list[int], scale: Floats, colours: list[Any], valued: bool
-) -> list[Callout]:
-    """A label for the best design in each objective. Fronts that end at the same place share one.
+@dataclass
+class _End:
+    """The best design in one objective, for the fronts (by their places) that end there."""
 
-    With `valued`, the labels give the objective's value as well as its price.
-    """
-    first = fronts[0]
-    sign = signs(first.maximized)
-    changes = best_values([front.F for front in fronts], first.maximized)[1] * sign
-    filled = [place for place, front in enumerate(fronts) if len(front)]
-    shown = filled if len(fronts) <= canvas.MAX_NAMED else sorted({filled[0], filled[-1]})
-    detailed = len(shown) <= _DETAILED
+    objective: int
+    point: Floats
+    fronts: list[int]
+    change: float  #: in per cent, from the first front
 
-    groups: dict[int, list[tuple[Floats, list[int]]]] = {objective: [] for objective in pair}
-    for objective, ends in groups.items():
-        for place in shown:
-            F = fronts[place].F
-            end = F[(F[:, objective] * sign[objective]).argmin(), pair]
-            if ends and norms((end - ends[-1][0]) * scale) < _TOUCHING:
-                ends[-1][1].append(place)
+    @property
+    def priced(self) -> bool:
+        return abs(self.change) >= 0.05
+
+
+def _ends(fronts: Sequence[Front], objective: int, pair: list[int], scale: Floats) -> list[_End]:
+    sign = signs(fronts[0].maximized)[objective]
+    changes = sign * best_values([front.F for front in fronts], fronts[0].maximized)[1][:, objective]
+    ends: list[_End] = []
+    for place, front in enumerate(fronts):
+        if len(front):
+            point = front.F[(sign * front.F[:, objective]).argmin(), pair]
+            if ends and norms((point - ends[-1].point) * scale) < _TOUCHING:
+                ends[-1].fronts.append(place)
             else:
-                ends.append((end, [place]))
-    # Every front is named at the end where they differ most. The other end is labelled where that adds
-    # something: a price, or that all fronts reach it.
-    main = max(pair, key=lambda objective: len(groups[objective]))
-    callouts = []
-    for objective, ends in groups.items():
-        name = first.objectives[objective]
-        for end, members in ends:
-            front, change = fronts[members[0]], changes[members[0], objective]
-            priced = abs(change) >= 0.05
-            if objective != main and not (len(front) > 1 and (len(ends) == 1 or (priced and detailed))):
-                continue
-            words = canvas.target_of(front)
-            if len(members) > 1:
-                words += f" to {fronts[members[-1]].beta:.4g}"
-            elif front.beta == 0:
-                words += " (deterministic)"
-            if priced:
-                words += f": {name} {text.change(change, int(abs(change) < 10))}"
-            if (detailed and valued) or len(ends) == 1:
-                value = f"{text.number(end[pair.index(objective)], 4)} {first.units.get(name, '')}".rstrip()
-                words += f"\n{value}" if priced else f"\n{name} {value}"
-            callouts.append(Callout(end, canvas.literal(words), colours[members[-1]]))
-    return callouts
+                ends.append(_End(objective, point, [place], changes[place]))
+    return ends
+
+
+def _spaced(ends: list[_End], scale: Floats, room: float) -> list[_End]:
+    """The first end, the last, and those between that have `room` for a label."""
+    kept = ends[:1]
+    for end in ends[1:-1]:
+        if all(norms((end.point - other.point) * scale) >= room for other in (kept[-1], ends[-1])):
+            kept.append(end)
+    return kept + ends[1:][-1:]
+
+
+def _end_labels(
+    fronts: Sequence[Front], pair: list[int], scale: Floats, valued: bool
+) -> tuple[list[Callout], bool]:
+    """Labels that name the fronts at the end where they differ most, and whether all found room.
+
+    The other end is labelled where that adds something: a price, or that all fronts reach it. With
+    `valued`, labels that have the room give the objective's value too.
+    """
+    main, other = sorted(
+        (_ends(fronts, objective, pair, scale) for objective in pair),
+        key=lambda ends: (-len(ends), -abs(np.nan_to_num(ends[-1].change))),
+    )
+    few = len(main) <= _FEW
+    named = main if few else _spaced(main, scale, _LINE if len(main) <= canvas.MAX_NAMED else 2 * _LINE)
+    valued = valued and few and all(norms((a.point - b.point) * scale) > 2 * _LINE for a, b in pairwise(main))
+    labels = [(end, valued or len(main) == 1) for end in named]
+    for end in _spaced(other, scale, 2 * _LINE):
+        if len(fronts[end.fronts[0]]) > 1 and (end.priced or len(other) == 1):
+            labels.append((end, len(other) == 1))
+
+    colours, callouts = canvas.front_colours(fronts), []
+    for end, with_value in labels:
+        value = end.point[pair.index(end.objective)] if with_value else None
+        callouts.append(
+            Callout(end.point, canvas.literal(_words(fronts, end, value)), colours[end.fronts[-1]])
+        )
+    return callouts, len(named) == len(main)
+
+
+def _words(fronts: Sequence[Front], end: _End, value: float | None) -> str:
+    front = fronts[end.fronts[0]]
+    name, words = front.objectives[end.objective], canvas.target_of(front)
+    if len(end.fronts) > 1:
+        words = f"end of {words} to {fronts[end.fronts[-1]].beta:.4g}"
+    elif front.beta == 0:
+        words += " (deterministic)"
+    if end.priced:
+        words += f": {name} {text.change(end.change, int(abs(end.change) < 10))}"
+    if value is not None:
+        words += (
+            "\n" + f"{name} = " * (not end.priced) + f"{text.number(value, 4)} {front.units.get(name, '')}"
+        )
+    return words.rstrip()

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from morbdo.report import canvas, text
 from morbdo.report.verification import Verification
 
-_DEPTH = 1e-3  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
+_DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
 
 
 def plot_verification(verification: Verification, place: canvas.Place) -> Axes:

@@ -23,8 +23,9 @@ MAX_BYTES = 50_000_000
 MAX_ROWS = 100_000
 HEADER_ROWS = 100  # the header is among the first so many
 
+_HEAD = 200_000  # characters, within which the header lies
 _TARGET = Wanted("β", alias="beta")
-_COMMENT = re.compile(r"\s*#(\s|#\s|$)")
+_COMMENT = re.compile(r"\s*(#+(\s|$)|```)")
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 
 
@@ -203,7 +204,9 @@ def _locate(path: Path, data: bytes, wanted: Sequence[Wanted], required: int) ->
 
     faults: list[tuple[int, ProblemError]] = []
     for text in sheets.decodings(path, data):
-        best = [max(found, key=lambda s: merit(s)[0]) for found in _headers(path, text, wanted) if found]
+        best = [
+            max(found, key=lambda s: merit(s)[0]) for found in _headers(path, text, wanted, required) if found
+        ]
         if not best:
             raise ProblemError(f"{path} is empty. It needs a header row, then one row a design.")
         sheet = max(best, key=merit)
@@ -216,14 +219,18 @@ def _locate(path: Path, data: bytes, wanted: Sequence[Wanted], required: int) ->
     raise max(faults, key=lambda fault: fault[0])[1]
 
 
-def _headers(path: Path, text: str, wanted: Sequence[Wanted]) -> Iterator[list[_Sheet]]:
+def _headers(path: Path, text: str, wanted: Sequence[Wanted], required: int) -> Iterator[list[_Sheet]]:
     """For each separator, the rows that might be the header."""
     for separator in sheets.SEPARATORS:
         candidates: list[_Sheet] = []
         with suppress(csv.Error):
-            for number, row in enumerate(islice(sheets.rows(text, separator), HEADER_ROWS), 1):
+            for number, cells in enumerate(islice(sheets.rows(text[:_HEAD], separator), HEADER_ROWS), 1):
+                row = cells[1:] if separator == " " and cells[:1] == ["#"] else cells  # as NumPy writes it
                 if "".join(row).strip() and not (candidates and _numeric(row)):
-                    candidates.append(_Sheet(path, text, separator, number, row, wanted, find(row, wanted)))
+                    found = find(row, wanted[:required])
+                    taken = {match.column for matches in found for match in matches}
+                    found += find([cell * (i not in taken) for i, cell in enumerate(row)], wanted[required:])
+                    candidates.append(_Sheet(path, text, separator, number, row, wanted, found))
         yield candidates
 
 

@@ -124,9 +124,9 @@ def _widths(columns: Sequence[Column], headers: list[Text], cells: list[list[Tex
         for column, header, texts in zip(columns, headers, cells, strict=True)
     ]
     spare = room - sum(widths) - _GAP * (len(widths) - 1)
-    for group in (cells, [[header] for header in headers]):
-        for place, texts in enumerate(group):
-            extra = max(0, min(spare, longest(texts, False) - widths[place]))
-            widths[place] += extra
-            spare -= extra
+    for place, texts in [*enumerate(cells), *enumerate([header] for header in headers)]:
+        wish = max(0, longest(texts, False) - widths[place])
+        extra = wish if wish <= spare else max(spare, 0) * (texts is cells[place])
+        widths[place] += extra
+        spare -= extra
     return widths

@@ -64,6 +64,8 @@ def with_unit(name: str, unit: str | None) -> str:
 
 def printable(text: str, encoding: str = "utf-8") -> str:
     """`text` with control characters made visible, and spelled out where `encoding` lacks a character."""
+    if text.isascii() and text.isprintable():
+        return text
     return "".join(_character(character, encoding) for character in text)
 
 

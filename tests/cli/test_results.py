@@ -1,0 +1,97 @@
+"""The commands verify, compare and plot."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import morbdo
+from morbdo.problems.two_bar_truss import problem
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    fronts = morbdo.sweep(problem, [2, 3], search=morbdo.Gradient(points=3))
+    for name in ("result.json", "fronts.csv"):
+        fronts.save(folder / name)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _run_folder(cli, saved):
+    shutil.copytree(saved, "run")
+
+
+def test_a_result_and_its_table_are_verified_alike_at_their_own_targets(cli):
+    outcomes = [cli(f"verify two-bar-truss {designs} --json") for designs in ("run", "run/fronts.csv")]
+    assert outcomes[0] == outcomes[1]
+    assert outcomes[0].status == 0
+    tallies = json.loads(outcomes[0].out)["verification"]
+    assert [(tally["beta"], tally["meets"]) for tally in tallies] == [(2, 3), (3, 3)]
+
+
+def test_a_target_applies_to_every_design_and_a_miss_gives_status_1(cli):
+    status, out, _ = cli("verify two-bar-truss run --beta 3 --out v.csv v.svg")
+    assert status == 1
+    assert "misses" in out
+    assert len(Path("v.csv").read_text().splitlines()) == 1 + 9
+    assert Path("v.svg").exists()
+
+
+def test_a_spreadsheet_s_designs_are_verified_and_odd_values_are_pointed_out(cli):
+    Path("mine.csv").write_text("Shortlist\n\nH [mm];D [mm]\n750,5;70\n1000;800\n", "utf-16")
+    status, out, err = cli("verify two-bar-truss mine.csv")
+    assert status == 0
+    assert "β = 3 (pf 1.35e-03): meets 2" in out
+    assert "d = 800, outside its bounds" in err
+
+
+def test_compare_sets_runs_and_tables_against_the_first_front(cli):
+    Path("other.csv").write_text("deflection,volume\n1.5,1149526\n")
+    status, out, _ = cli("compare run other.csv --out c.csv")
+    assert status == 0
+    assert "+100.0 %" in out
+    assert "run 2: other.csv" in out
+    assert len(Path("c.csv").read_text().splitlines()) == 1 + 4
+    rows = json.loads(cli("compare run/fronts.csv --objectives volume deflection --json").out)["comparison"]
+    assert rows[2]["price_volume"] == pytest.approx(89.3, abs=0.2)
+
+
+@pytest.mark.parametrize("kind", ["fronts", "price", "variables", "convergence"])
+def test_plot_writes_beside_the_result(cli, kind):
+    assert cli(f"plot run --kind {kind}") == (0, f"Wrote {Path('run', kind)}.png\n", "")
+    assert Path("run", f"{kind}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_plot_draws_the_chosen_fronts_and_says_what_it_replaces(cli):
+    Path("a.pdf").touch()
+    assert cli("plot run/result.json --beta 3 --out a.svg a.pdf").out == "Wrote a.svg\nReplaced a.pdf\n"
+    drawing = Path("a.svg").read_text(encoding="utf-8")
+    assert "β = 3:" in drawing
+    assert "β = 2:" not in drawing
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("verify constr run", "no design variable 'x'"),
+        ("verify constr run/fronts.csv", "no column 'x'"),
+        ("verify two-bar-truss absent.csv", "No such file"),
+        ("verify two-bar-truss run/fronts.csv --out run/fronts.csv", "overwrite an input"),
+        ("verify two-bar-truss run --out v.txt", "ends in .csv"),
+        ("verify two-bar-truss run --cov 0", "cov must be above zero"),
+        ("compare", "one result or more"),
+        ("compare run/fronts.csv", "--objectives"),
+        ("compare run --objectives mass", "no objective 'mass'"),
+        ("plot run/fronts.csv", "not a morbdo result"),
+        ("plot run --beta 4", "It has 0, 2, 3"),
+        ("plot run --variables d", "does not apply"),
+        ("plot run --out a.bmp", ".png, .svg, .pdf"),
+    ],
+)
+def test_bad_input_gets_one_message(cli, line, message):
+    status, out, err = cli(line)
+    assert (status, out, len(err.splitlines())) == (2, "", 1)
+    assert message in err
