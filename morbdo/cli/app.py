@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
 import morbdo
 from morbdo.cli import terminal
@@ -35,7 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(status or Status.DONE)
     except CycloptsError as error:
         command = f"morbdo {tokens[0]}" if tokens and tokens[0] in _COMMANDS else "morbdo"
-        terminal.complain("error", f"{error}\nSee: {command} --help")
+        # In `run --beta 2 3 NAME` the list of targets takes the name too.
+        listed = isinstance(error, MissingArgumentError) and len(tokens) > 3
+        terminal.complain("error", f"{error}{' Put it before the options.' * listed}\nSee: {command} --help")
         return Status.BAD_INPUT
     except MorbdoError as error:
         terminal.report(error, str(error))

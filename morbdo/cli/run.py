@@ -99,9 +99,13 @@ def run(
         except BaseException:
             keeper.rescue()
             raise
+    missed = verdicts is not None and verdicts.missed
+    if missed and not calibrate:
+        advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
+        warnings.warn(advice, MorbdoWarning, stacklevel=1)
     _answer(output, name, fronts, verdicts, keeper.folder)
     reached = all(len(front) for front in fronts.fronts)
-    return Status.DONE if reached and not (verdicts and verdicts.missed) else Status.MISSED
+    return Status.DONE if reached and not missed else Status.MISSED
 
 
 def _search(name: str | None, population: int | None, generations: int | None, points: int | None) -> Any:

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from rich.text import Text
 
 from morbdo.report.text import printable
 
+# Code that was sent to a worker by value has a name in angle brackets, and no lines to show.
+_FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
 _FRAMES = 8  # of the user's own, in a traceback
 
 
@@ -80,11 +83,11 @@ def _users_lines(error: BaseException) -> list[str]:
     seen = set()
     while cause is not None and id(cause) not in seen:
         seen.add(id(cause))
-        frames = [f for f in traceback.extract_tb(cause.__traceback__) if not is_installed(f.filename)]
-        if isinstance(cause, SyntaxError) and cause.filename:
-            lines = traceback.format_list(frames) + traceback.format_exception_only(cause)[:-1]
-        elif frames:
-            lines = traceback.format_list(frames[-_FRAMES:])
+        # A syntax error holds its own place, and an error from a worker has its frames in a note.
+        parts = traceback.format_tb(cause.__traceback__) + getattr(cause, "__notes__", [])
+        parts += traceback.format_exception_only(cause) * isinstance(cause, SyntaxError)
+        frames = [frame[0] for frame in _FRAME.finditer("".join(parts)) if not is_installed(frame[1])]
+        lines = frames[-_FRAMES:] or lines
         cause = cause.__cause__
     return lines
 

@@ -61,8 +61,7 @@ class Verdicts(Tabular):
             Column("its highest pf", [text.probability(row["pf"]) for row in rows]),
             Column("target pf", [text.probability(row["pf_target"]) for row in rows]),
         ]
-        advice = ["To make the sampled probabilities meet their targets, run with --calibrate."] * self.missed
-        return Table("Verification by sampling", columns, [next(iter(self.parts.values())).rule, *advice])
+        return Table("Verification by sampling", columns, [next(iter(self.parts.values())).rule])
 
     def save_figure(self, path: Path) -> None:
         """One panel a target."""

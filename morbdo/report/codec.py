@@ -90,7 +90,7 @@ def decode(kind: Any, value: Any, where: str) -> Any:
 
 
 def _expect(value: Any, kind: type, where: str) -> Any:
-    if type(value) is not kind or (kind is int and abs(value) >= 2**63):
+    if type(value) is not kind or (isinstance(value, int) and abs(value) >= 2**63):
         raise Damage(f"{where} is missing" if value is None else f"{where} cannot be {value!r:.40}")
     return value
 

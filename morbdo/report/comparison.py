@@ -99,7 +99,7 @@ class Comparison(Tabular):
         if not np.isnan(self.survivors).all():
             columns.append(Column("still safe", [text.number(count) for count in self.survivors]))
             notes.append("still safe: how many of the deterministic designs meet that β.")
-        against = "the deterministic front" if self.beta[0] == 0 else "the first"
+        against = "the deterministic one" if self.beta[0] == 0 else "the first"
         return Table(f"Each front against {against}", columns, notes)
 
 

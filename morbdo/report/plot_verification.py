@@ -56,7 +56,7 @@ def plot_verification(verification: Verification, place: canvas.Place) -> Axes:
     ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if hidden := int((judged & ~seen).sum()):
-        words = f"{text.counted(hidden, 'constraint')} below {floor:.0e} throughout"
+        words = f"{text.counted(hidden, 'constraint')} below {text.probability(floor)} throughout"
         ax.set_title(words, loc="right", fontsize=canvas.SMALL, color=canvas.INK)
     if handles:
         canvas.legend(ax, handles)

@@ -51,7 +51,8 @@ class Table:
         cells = [[text(cell, _STYLES.get(cell, "")) for cell in column.cells] for column in self.columns]
         widths = _widths(self.columns, headers, cells, options.max_width)
         rule = printable("─", options.encoding)
-        grid = Grid.grid(padding=(0, _GAP, 0, 0))
+        gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= options.max_width else 1
+        grid = Grid.grid(padding=(0, gap, 0, 0))
         for column in self.columns:
             grid.add_column(justify="left" if column.words else "right")
         grid.add_row(*(_wrapped(console, h, w) for h, w in zip(headers, widths, strict=True)), style="bold")

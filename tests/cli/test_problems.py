@@ -96,3 +96,15 @@ def test_a_fault_of_ours_is_one_message_unless_its_traceback_is_asked_for(cli, r
     monkeypatch.setenv("MORBDO_TRACEBACK", "1")
     with pytest.raises(TypeError):
         cli("run rod.py")
+
+
+def test_a_failure_in_a_worker_names_the_function_and_shows_no_foreign_lines(cli, rod):
+    rod(preamble="@morbdo.pointwise", body="raise ValueError('no mesh')")
+    status, _, err = cli("run rod.py --workers 2")
+    assert status == 2
+    assert "'strength' failed at area=" in err
+    assert all("rod.py" in line for line in err.splitlines() if line.startswith("  File"))
+
+
+def test_a_problem_swallowed_by_the_targets_is_explained(cli):
+    assert "Put it before the options" in cli("run --beta 2 constr").err

@@ -69,9 +69,9 @@ def test_an_unreachable_target_is_told_once_and_the_rest_is_kept(cli, rod):
 
 def test_a_miss_by_sampling_gives_status_1_until_it_is_calibrated(cli, rod):
     rod(body="load = 1 + abs(load - 1)")  # both tails fail, which doubles the probability
-    status, out, _ = cli("run rod.py --beta 2 --verify")
+    status, _, err = cli("run rod.py --beta 2 --verify")
     assert status == 1
-    assert "--calibrate" in out
+    assert "--calibrate" in err
     assert cli("run rod.py --beta 2 --verify --calibrate").status == 0
 
 

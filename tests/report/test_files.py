@@ -147,7 +147,7 @@ def test_any_damage_is_refused_or_gives_a_usable_result(tmp_path_factory, data):
         outcome = str(morbdo.load(path))
     except ProblemError as error:
         outcome = str(error)
-    assert "is damaged" in outcome or "deterministic front" in outcome
+    assert "is damaged" in outcome or "Each front against" in outcome
 
 
 def test_missing_and_oversized_files_are_refused(path, monkeypatch):
