@@ -75,5 +75,6 @@ problem = morbdo.ReliabilityProblem(
     quantities={"area": lambda d, t: np.pi * d * t, ("stress", "sag"): calculix},
     objectives={"volume": lambda area, B, H: 2 * area * np.hypot(B, H), "deflection": "sag"},
     constraints={"yielding": morbdo.Constraint("stress", upper=400), "buckling": buckling},
+    precision=1e-6,  # CalculiX prints seven digits
     units={"d": "mm", "H": "mm", "volume": "mm³", "deflection": "mm", "yielding": "MPa", "buckling": "MPa"},
 )

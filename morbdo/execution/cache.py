@@ -1,6 +1,7 @@
 """One function's share of the cache: finding its entries, and adding only those that are truly its own."""
 
 import json
+import logging
 import os
 from collections import Counter
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from morbdo.model.function import Function
 
 # The counts of evaluations after which a function is read again, to find its tallies.
 _REVIEWS = {1, 2, 3, 4, 8, 16, 32, 64, 128}
+
+_log = logging.getLogger(__name__)
 
 
 class Entries:
@@ -55,6 +58,8 @@ class Entries:
         if self._trouble:
             self._warn(f"{self._function.name!r} is not cached: {self._trouble}.")
         elif self._id is None:
+            if self._store.tallies(self._function.name):
+                _log.info("%r has changed, so its earlier evaluations are not used", self._function.name)
             self._id = self._enter()
 
     def _enter(self) -> int:

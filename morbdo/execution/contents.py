@@ -32,6 +32,7 @@ _BYSTANDERS = {"_thread", "threading", "logging", "multiprocessing.synchronize",
 _BOOKKEEPING = {"_abc_impl", "__annotate_func__", "__annotations__", "__annotations_cache__", "__dict__"}
 _BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__doc__", "__firstlineno__", "__module__"}
 _BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__signature__", "__slotnames__", "__weakref__"}
+_GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
 _SHORT = 32  # a longer list of plain values is read in one piece
 
 Contents = tuple[Any, dict[str, Any]]  #: text that describes an object, and the objects in it by label
@@ -181,7 +182,8 @@ def _release(module: str) -> str:
 def _object(value: Any) -> Contents:
     """Anything else, by the recipe from which `pickle` would rebuild it."""
     kind = type(value)
-    if kind.__module__ in _BYSTANDERS or value is os.environ:
+    # Every SciPy distribution holds NumPy's global generator, which differs from process to process.
+    if kind.__module__ in _BYSTANDERS or value is os.environ or value is _GLOBAL_GENERATOR:
         return kind.__name__, {}
     if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
         name = getattr(value, "name", None)
@@ -189,6 +191,8 @@ def _object(value: Any) -> Contents:
         return "file", {".contents": File(Path(str(name)), False)} if is_input else {}
     if isinstance(value, ctypes.CDLL):
         return value._name, {".contents": File(Path(value._name), True)}
+    if kind.__module__ == "multiprocessing.sharedctypes" and hasattr(value, "value"):
+        return kind.__name__, {".value": value.value}
     if isinstance(value, Enum):
         return value.name, {".class": kind, ".value": value.value}
     if isinstance(value, weakref.ref):

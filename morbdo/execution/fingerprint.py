@@ -68,7 +68,7 @@ class Fingerprint:
             for path, within, text in self._parts
             if path not in tallies and within not in tallies
         ]
-        return sha256(repr(kept))
+        return sha256(repr(kept) + "".join(sorted(tallies)))
 
     def _read(self, path: str, value: Any) -> Contents:
         if type(value) is int:

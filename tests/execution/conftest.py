@@ -28,13 +28,14 @@ class Bench:
         return morbdo.Command([self.solver, "{{x}}", "{{y}}", crash_above], ["x", "y"], **options)
 
     @staticmethod
-    def problem(model, objectives=1, **variables):
+    def problem(model, objectives=1, precision=None, **variables):
         """With 1 / (x y) as the model, the best design is near x = y = 1.106."""
         return morbdo.ReliabilityProblem(
             {name: morbdo.Design(0.5, 3, std=0.05, start=1.5) for name in "xy"} | variables,
             {"cost": lambda x, y: x + y} if objectives == 1 else {"f1": "x", "f2": "y"},
             {"strength": morbdo.Constraint("stress", upper=1)},
             quantities={"stress": model},
+            precision=precision,
         )
 
     def runs(self):

@@ -26,11 +26,11 @@ def test_the_front_at_beta_3(tmp_path):
     assert (len(front), front.failures) == (20, {})
     assert morbdo.assess(two_bar_truss.problem, front.X, beta=2.99).G.max() <= 0
     assert front["volume"][0] == pytest.approx(1_087_777, rel=0.002)
+    assert front.calls["stress, sag"] <= 1_500
 
     again = morbdo.solve(calculix_truss.problem, 3, **options)
     assert again.calls["stress, sag"] == 0
     assert np.array_equal(again.F, front.F)
-    assert front.calls["stress, sag"] <= 1_500
 
 
 def test_without_calculix_the_problem_says_what_is_missing(tmp_path, monkeypatch):

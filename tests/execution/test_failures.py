@@ -1,4 +1,4 @@
-"""Crashes, outages and interruptions within a run."""
+"""Rounded output, crashes, outages and interruptions within a run."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +19,12 @@ def evaluate(problem, xs, cache=None, workers=None):
     with open_runner(problem, cache, workers) as runner:
         rows = np.column_stack([xs, np.ones(len(xs))])
         return runner.run([(problem.graph.functions[0], rows)])[0].ravel()
+
+
+def test_the_precision_of_rounded_output_need_not_be_stated(bench):
+    front = morbdo.solve(bench.problem(bench.command()))
+    assert front.X[0] == pytest.approx(1 + 3 * 0.05 / np.sqrt(2), rel=1e-3)
+    assert not front.notes
 
 
 @pytest.mark.parametrize("wrapped", [False, True])

@@ -46,6 +46,8 @@ SOURCES = {
     "named tuple": "import typing\nclass A(typing.NamedTuple):\n k: float\na = A(@@)\nf = lambda x: a.k",
     "enum": "class A(enum.Enum):\n k = @@\nf = lambda x: A.k.value",
     "cycle": "a = types.SimpleNamespace(k=@@); a.me = [a]\nf = lambda x: a.k",
+    "distribution": "import scipy.stats\nn = scipy.stats.norm(@@)\nf = lambda x: n.cdf(x)",
+    "shared value": "import multiprocessing\nv = multiprocessing.Value('i', @@)\nf = lambda x: v.value",
     "spline": "import scipy.interpolate as i\ns = i.CubicSpline([0, 1], [0, @@])\nf = lambda x: s(x)",
 }
 
