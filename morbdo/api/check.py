@@ -14,7 +14,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes
-from morbdo.reliability.explore import explore
+from morbdo.reliability.explore import THOROUGH, explore
 from morbdo.reliability.forward import first_order
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
@@ -53,7 +53,7 @@ def assess(
     space, ascent = problem.space, Ascent(tolerance=1e-9, relative=1e-8)
     with open_model(problem, cache, workers, _centre(problem, X), objectives=False) as model:
         found = ascent(model, X, Points.origins(np.tile(targets, (len(X), 1)), len(space.random_names)))
-        found, _ = explore(model, X, found, ascent, thorough=True)
+        found, _ = explore(model, X, found, ascent, THOROUGH)
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
     top, shape = found.worst(), (len(X), len(targets))
     assessment = Assessment(

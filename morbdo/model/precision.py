@@ -13,6 +13,8 @@ Tabulate = Callable[[Floats, Ints], Floats]
 
 # Uneven, so that rounding cannot keep step with them.
 _OFFSETS = np.array([0.0, 1.0, 2.37, 3.19, 4.71, 5.23, 6.89, 7.57, 8.13, 9.67])
+_STEPS = np.array([1e-5, 1e-4, 1e-3, 1e-2])
+_LONG = 3e-3
 _COARSEST = 1e-3
 
 
@@ -32,42 +34,52 @@ def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
 def measure_precision(tabulate: Tabulate, space: Space, points: Floats, values: Floats) -> Floats:
     """Each response's noise, relative to its change when the variables change by their own size.
 
-    Along a very short line a smooth function is a parabola, so what a parabola leaves over is noise
-    (the idea of Moré and Wild's ECnoise). Four points clear a smooth response; a rough one gets ten.
-    `values` holds the responses at the three probe `points`.
+    Three more points clear a smooth response: its slope over a finite-difference step is the same as
+    over a long one. That fails even where only one term is rounded. A response that is not cleared is
+    sampled along lines of several lengths. `values` holds the responses at the three probe `points`.
     """
     usable = np.isfinite(values).sum(axis=1).argmax()
     base, sizes = points[usable], space.sizes(points[usable])
     heading = sizes * np.random.default_rng(0).uniform(0.3, 1, len(base))
-    heading *= np.where(base + 0.2 * heading > space.ceiling, -1, 1)
-    fixed = np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)
-    heading[fixed] = 0
+    heading *= np.where(base + 0.1 * heading > space.ceiling, -1, 1)
+    heading[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
     apart = np.abs((points - base) / sizes).max(axis=1)
-    wide_slope = np.nan_to_num(ratio(np.abs(values - values[usable]), apart[:, None])).max(axis=0)
+    slope = np.nan_to_num(ratio(np.abs(values - values[usable]), apart[:, None])).max(axis=0)
 
-    def leftover(responses: Ints, count: int, step: float) -> tuple[Floats, Floats]:
-        offsets = _OFFSETS[:count]
-        line = np.nan_to_num(
-            tabulate(base + step * offsets[:, None] * heading, responses) - values[usable, responses]
-        )
-        basis = np.vander(offsets, 3)
-        noise = np.sqrt(((line - basis @ np.linalg.pinv(basis) @ line) ** 2).sum(axis=0) / (count - 3))
-        trend = np.abs(np.polyfit(offsets, line, 1)[0]) if count > 4 else np.abs(line[-1]) / offsets[-1]
-        slope = np.maximum(np.where(trend > 10 * noise, trend / step, 0), wide_slope[responses])
-        return ratio(noise, slope), (np.diff(line, axis=0) != 0).mean(axis=0)
+    def changes(offsets: Floats, responses: Ints) -> Floats:
+        return tabulate(base + offsets[:, None] * heading, responses) - values[usable, responses]
 
     precision = np.full(values.shape[1], DOUBLE_PRECISION)
-    rough = np.flatnonzero(wide_slope > 0)
+    rough = np.flatnonzero(slope > 0)
     if len(rough):
-        noise, changing = leftover(rough, 4, 1e-6)
-        rough = rough[(noise > 100 * DOUBLE_PRECISION) | (changing < 1)]
-    for step in (1e-6, 1e-4, 1e-2):  # longer, until the line crosses many rounding steps
-        if len(rough):
-            noise, changing = leftover(rough, len(_OFFSETS), step)
-            seen = changing > (0.7 if step < 1e-2 else 0)
-            precision[rough[seen]] = noise[seen]
-            rough = rough[~seen]
+        steps = np.array([DOUBLE_PRECISION**0.5, _LONG, 2 * _LONG])
+        short, once, twice = changes(steps, rough) / steps[:, None]
+        long = 2 * once - twice
+        slope[rough] = np.fmax(slope[rough], np.minimum(np.abs(once), np.abs(twice)) * (once * twice > 0))
+        rough = rough[~(np.abs(short - long) < 3e-3 * np.maximum(np.abs(long), 0.01 * slope[rough]))]
+    if len(rough):
+        lines = changes(np.outer(_STEPS, _OFFSETS).ravel(), rough).reshape(len(_STEPS), len(_OFFSETS), -1)
+        for response, line in zip(rough, lines.transpose(2, 0, 1), strict=True):
+            floor = 1e-16 * max(slope[response], abs(values[usable, response]))
+            precision[response] = _noise(line, floor) / slope[response]
     # Whole decades, so that outputs of one program mostly share their difference points.
-    return np.clip(
-        10 ** np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION))), DOUBLE_PRECISION, _COARSEST
-    )
+    decades = np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION)))
+    return np.clip(10**decades, DOUBLE_PRECISION, _COARSEST)
+
+
+def _noise(lines: Floats, floor: float) -> float:
+    """The noise in values along ever longer lines (the idea is that of Moré and Wild's ECnoise).
+
+    What a cubic leaves over of a smooth function grows ten thousandfold from each line to the next.
+    Noise stays level instead, or leaps from nothing once a line is long enough to cross rounding steps.
+    """
+    leftovers = []
+    for line in lines:
+        known = np.isfinite(line)
+        if known.sum() > 5:
+            basis = np.vander(_OFFSETS[known], 4)
+            residual = line[known] - basis @ np.linalg.lstsq(basis, line[known])[0]
+            leftovers.append(max(np.sqrt(residual @ residual / (known.sum() - 4)), floor))
+    level = np.array(leftovers)
+    growth = level[1:] / level[:-1]
+    return float(max([floor, *level[:-1][growth < 30], *level[1:][growth > 1e7]]))

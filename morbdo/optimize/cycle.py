@@ -9,7 +9,6 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.model.model import Model
-from morbdo.optimize import pareto
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
 from morbdo.optimize.runs import Run
@@ -17,7 +16,7 @@ from morbdo.optimize.searches import Search
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.reliability.certify import SHORTFALL, certify, passes
+from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.points import Points, spread
 
 logger = logging.getLogger("morbdo")
@@ -86,6 +85,7 @@ class _Cycles:
         with self.ledger.phase("optimisation"):
             self.search: Run = setting.search.begin(self.model, setting.rng, neighbour and neighbour.X)
         self.closest = self.model.space.start()
+        self._examined = self.shifts.anchors[:0], self.shifts.points[:0]
 
     @property
     def shifted(self) -> ShiftedProblem:
@@ -99,31 +99,29 @@ class _Cycles:
         while self.search.promote():
             converged = self._settle()
 
-        certified: dict[bytes, Points] = {}
         repaired = 0
         for remaining in reversed(range(_CERTIFICATIONS)):
             self.setting.tell("completing the front")
             with self.ledger.phase("optimisation", following=True):
                 X = self.search.complete(self.shifted)
-            fresh = X[[x.tobytes() not in certified for x in X]]
-            self.setting.tell(f"certifying {len(fresh)} design{'s' * (len(fresh) != 1)}")
+            self.setting.tell(f"certifying {len(X)} design{'s' * (len(X) != 1)}")
             with self.ledger.phase("certification", following=True):
-                missed = self._certify(fresh, certified, mend=bool(remaining))
-            if not len(missed) or not remaining:
-                break
+                F, found = self.model.F(X), self._certify(X)
+                failing = found[~passes(self.model, X, found)]
+                missed = np.unique(failing.owner)
+                if len(missed):
+                    self.closest = X[missed[0]]
+                if not len(missed) or not remaining:
+                    break
+                held = self.shifted.points(X)
+                held = held[np.isin(held.group, failing.group)].evaluated(self.model, X)
+            self._shift(X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held)
             repaired += len(missed)
-            converged = self._repair(missed)
+            converged = self._repair(X[missed])
 
-        X = X[[x.tobytes() in certified for x in X]]
-        with self.ledger.phase("certification", following=True):
-            F = self.model.F(X)
-        order = np.lexsort(F.T[::-1])
-        X, F = X[order], F[order]
-        parts = [certified[x.tobytes()] for x in X]
-        worst = Points.join(
-            self.shifts.points[:0], *(p.but(owner=np.full(len(p), i)) for i, p in enumerate(parts))
-        )
-        assert len(pareto.nondominated(F)) == len(F)
+        rows = np.lexsort(F.T[::-1])
+        rows = rows[~np.isin(rows, missed)]
+        X, F, worst = X[rows], F[rows], found.of(rows)
         return Outcome(
             X, F, worst, self.targets, self.shifts, converged and len(X) > 0,
             repaired, len(missed), self.closest, self.search.notes,
@@ -205,19 +203,16 @@ class _Cycles:
             new = Points.join(new, held).distinct(within=1e-3)
         self.shifts = self.shifts.replaced(self.model.problem, X, new, np.inf if held is None else 1e-3)
 
-    def _certify(self, X: Floats, certified: dict[bytes, Points], mend: bool) -> Floats:
-        """Enter the designs that pass in `certified`. Return the others, made anchors if they are to be mended."""
-        if not len(X):
-            return X
-        model, held = self.model, self.shifted.points(X)
-        found = certify(model, X, self._targets(X), held, along_front(model, X, pilot_count(len(X))))
-        failing = found[~passes(model, X, found)]
-        missed = np.unique(failing.owner)
-        for row in np.setdiff1d(np.arange(len(X)), missed):
-            certified[X[row].tobytes()] = found[found.owner == row]
-        if len(missed):
-            self.closest = X[missed[0]]
-        if len(missed) and mend:
-            new = found[np.isin(found.group, failing.group) & (found.beta > 0)]
-            self._shift(X, new, held[np.isin(held.group, new.group)].evaluated(model, X))
-        return X[missed]
+    def _certify(self, X: Floats) -> Points:
+        """The worst points of all designs. Those of a design that was examined before are reused."""
+        model, (before, known) = self.model, self._examined
+        rows = {x.tobytes(): row for row, x in enumerate(before)}
+        earlier = np.array([rows.get(x.tobytes(), -1) for x in X], dtype=np.intp)
+        found, fresh = known.of(earlier), np.flatnonzero(earlier < 0)
+        if len(fresh):
+            designs = X[fresh]
+            pilots = along_front(model, designs, pilot_count(len(fresh)))
+            new = certify(model, designs, self._targets(designs), self.shifted.points(designs), pilots)
+            found = share_branches(model, X, Points.join(found, new.but(owner=fresh[new.owner])))
+        self._examined = X, found
+        return found

@@ -17,7 +17,7 @@ from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points, interpolate
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
-_FOLLOW = Ascent(tolerance=1e-6, relative=1e-2)
+_FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize.cycle import along_front, pilot_count
-from morbdo.reliability.certify import SHORTFALL, certify, passes
+from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.forward import roots
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
@@ -28,6 +28,7 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
         targets = np.tile(highest, (len(X), 1))
         nothing = Points.origins(targets[:0], len(model.space.random_names))
         found = certify(model, X, targets, nothing, along_front(model, X, pilot_count(len(X))))
+        found = share_branches(model, X, found)
         failing = found[~passes(model, X, found) & (found.beta > 0)]
         _, distance = roots(model, X, failing, failing.beta, Ascent(tolerance=1e-4), tolerance=1e-1)
         np.minimum.at(index, (failing.owner, failing.constraint), distance)

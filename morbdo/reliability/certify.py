@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints
+from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.model.model import Model
-from morbdo.reliability.explore import explore, scatter
+from morbdo.reliability.explore import DEEP, LIGHT, explore, scatter
 from morbdo.reliability.inverse import Ascent
-from morbdo.reliability.points import Points, interpolate
+from morbdo.reliability.points import MAX_BRANCHES, Points, interpolate
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
 
 #: Between pilots, a smooth constraint with this much room, in β, is taken at their interpolated MPP.
 _REMOTE = 5.0
+_OTHER_BRANCH = 0.6  # of β
+_SHARING_ROUNDS = 3
 
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 
@@ -27,7 +29,7 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     """
     held = held[held.beta > 0]
     found = ASCENT(model, X[pilots], _completed(model, targets[pilots], held.of(pilots)))
-    found, groups = explore(model, X[pilots], found.distinct(), ASCENT)
+    found, groups = explore(model, X[pilots], found.distinct(), ASCENT, DEEP)
     treacherous = np.unique(found.constraint[np.isin(found.group, groups)])
 
     others = np.setdiff1d(np.arange(len(X)), pilots)
@@ -46,7 +48,7 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
 
     doubtful = np.isin(rest.constraint, np.concatenate([treacherous, higher.constraint]))
-    rest = Points.join(rest[~doubtful], explore(model, designs, rest[doubtful], ASCENT)[0])
+    rest = Points.join(rest[~doubtful], explore(model, designs, rest[doubtful], ASCENT, LIGHT)[0])
     return Points.join(found.but(owner=pilots[found.owner]), rest.but(owner=others[rest.owner]))
 
 
@@ -63,6 +65,31 @@ def _search(
     remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
     return Points.join(settled, ASCENT(model, X, starts[~remote])).distinct()
+
+
+def share_branches(model: Model, X: Floats, found: Points) -> Points:
+    """Search at every design from each branch that only other designs have.
+
+    It is luck which design's scouts find a narrow branch, and this makes the luck of one serve all.
+    """
+    several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
+    for constraint in several:
+        tried = found[:0]
+        for _ in range(_SHARING_ROUNDS):
+            own = found[found.constraint == constraint]
+            pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.excess)
+            pooled = pooled[pooled.distance_to(tried) > _OTHER_BRANCH].leaders(_OTHER_BRANCH, MAX_BRANCHES)
+            if not len(pooled):
+                break
+            tried, top = Points.join(tried, pooled), own.worst()
+            starts = pooled[np.tile(np.arange(len(pooled)), len(top))].but(
+                owner=np.repeat(top.owner, len(pooled))
+            )
+            starts = starts.rescaled(np.repeat(top.beta, len(pooled)))
+            starts = starts[starts.distance_to(own) > _OTHER_BRANCH]
+            known = top[np.searchsorted(top.owner, starts.owner)]
+            found = Points.join(found, ASCENT(model, X, starts, known=known)).distinct()
+    return found
 
 
 def passes(model: Model, X: Floats, found: Points) -> Bools:

@@ -1,5 +1,7 @@
 """Looking beyond a local maximum: for saddles, further MPPs and failure inside the ball."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
@@ -10,19 +12,36 @@ from morbdo.reliability.points import Points
 _RAY = np.array([-1.0, 0.0, 0.5])  # scouts on the line through the maximum, as fractions of it
 _SURPRISING = 0.3
 _SADDLE = 0.5  # the surprise at which the maximum of a quadratic limit state turns into a saddle
-_ROUNDS = 3
+_ROUNDS = 10
+_STRIDE = 48  # between the places in the scouts' sequence at which neighbouring designs begin
+
+
+@dataclass(frozen=True)
+class Scouting:
+    """How hard a treacherous group is explored."""
+
+    scouts: int  #: further scouts, for each of its axes and six more
+    patience: int  #: searches in a row that may find nothing new
+    always: bool = False  #: send those scouts for every group
+    varied: bool = True  #: other scouts for each design, so that a front's designs cover the ball together
+
+
+LIGHT = Scouting(scouts=2, patience=2)
+DEEP = Scouting(scouts=9, patience=6)
+#: For a design judged alone, whose result must not depend on the batch that it comes in.
+THOROUGH = Scouting(scouts=12, patience=8, always=True, varied=False)
 
 
 def explore(
-    model: Model, X: Floats, found: Points, ascent: Ascent, thorough: bool = False, sign: Floats | None = None
+    model: Model, X: Floats, found: Points, ascent: Ascent, effort: Scouting, sign: Floats | None = None
 ) -> tuple[Points, Ints]:
-    """Add to the local maxima `found` the others that can be found, and name the treacherous groups:
+    """Add to the local maxima `found` the others that can be found, and name the *treacherous* groups:
     those with several maxima or one inside the ball, or that come close to having them.
 
     Scouts sample the ball. Where g is a rising function of one direction, as it nearly is for most
     limit states, a scout's value follows from its place along that direction. Where some scout lies
-    well above that, the group is *rough*: more scouts go out, and searches start from the most
-    surprising. A search from beside the maximum tests for a saddle. `thorough` treats all as rough.
+    well above that, more go out, and searches start from the most surprising and from the highest,
+    until several in a row find nothing new. A search from beside the maximum tests for a saddle.
 
     `sign`, one entry a design and constraint, is that of the function maximised.
     """
@@ -30,63 +49,104 @@ def explore(
     top = top[(top.beta > 0) & (top.g < np.inf)]
     if not len(top):
         return found, top.group
-    axes = model.problem.axes[top.constraint]
-    sizes = axes.sum(axis=1)
+    party = _Party(model, X, top, effort, sign)
+    sizes = party.axes.sum(axis=1)
+    near = top.excess > -top.beta
+    party.scatter(3 * np.where(near, np.maximum(sizes - 1, 1), 1))
 
-    def signs(points: Points) -> Floats:
-        return np.ones(len(points)) if sign is None else sign[points.owner, points.constraint]
-
-    def scout(groups: Ints, u: Floats) -> Points:
-        points = top[groups].but(u=u).evaluated(model, X)
-        return points.but(g=points.g * signs(points))
-
-    def scattered(counts: Ints, skip: int) -> tuple[Ints, Floats]:
-        groups = np.repeat(np.arange(len(top)), counts)
-        number = skip + ranks(groups, np.zeros(len(groups)))
-        return groups, top.beta[groups, None] * scatter(axes[groups], number)
-
-    on_ray = (
-        np.repeat(np.arange(len(top)), len(_RAY)),
-        (top.u[:, None] * _RAY[:, None]).reshape(-1, axes.shape[1]),
+    surprise = party.highest_surprise()
+    treacherous = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta) | (surprise > _SADDLE)
+    doubtful = treacherous | (surprise > _SURPRISING)
+    beside = np.flatnonzero((sizes > 1) & (doubtful | near | effort.always))
+    starts = top[beside].but(u=_beside(top[beside], party.axes[beside]))
+    # How many more searches each group gets. A new maximum renews the count.
+    patience = np.where(treacherous, effort.patience, 2 * doubtful)
+    party.scatter(
+        np.where(treacherous | effort.always, effort.scouts * (6 + sizes), doubtful * (8 + 3 * sizes))
     )
-    along, axis = np.nonzero(axes)
-    on_axis = np.eye(axes.shape[1])[axis] * top.beta[along, None]
-    sent = [on_ray, (along, on_axis), (along, -on_axis), scattered(np.full(len(top), 3), 0)]
-    groups = np.concatenate([part[0] for part in sent])
-    scouts = scout(groups, np.vstack([part[1] for part in sent]))
-    profile = np.column_stack([scouts.g[: len(on_ray[0])].reshape(len(top), -1), top.g])
+    patience[(patience == 0) & (party.highest_surprise() > _SURPRISING)] = 2
 
-    # What matters less far from the limit may be larger before it counts as a surprise.
-    slack = np.zeros(len(top)) if thorough else np.maximum(-top.g / 2, 0)
-    surprise = _surprise(top[groups], profile[groups], slack[groups], scouts)
-    treacherous = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta)
-    treacherous[groups[surprise > _SADDLE]] = True
-    rough = treacherous | thorough
-    rough[groups[surprise > _SURPRISING]] = True
-    more, u = scattered(rough * (48 + 8 * sizes if thorough else 8 + 3 * sizes), 3)
-    if len(more):
-        groups, scouts = np.concatenate([groups, more]), Points.join(scouts, scout(more, u))
-    surprise = _surprise(top[groups], profile[groups], slack[groups], scouts)
-
-    beside = np.flatnonzero((sizes > 1) & (rough | (top.excess > -top.beta)))
-    starts = top[beside].but(u=_beside(top[beside], axes[beside]))
-    visited, growing = found, rough
+    visited = found
     for _ in range(_ROUNDS):
-        for _ in range(3 if thorough else 2):
-            eligible = growing[groups] & ((surprise > _SURPRISING) | (top.slope == 0)[groups])
-            eligible = np.flatnonzero(eligible & _unvisited(scouts, visited, found))
-            chosen = scouts[eligible[ranks(groups[eligible], surprise[eligible]) == 0]]
+        for by_height in (False, True):
+            chosen = party.pick(patience > 0, by_height, visited, found)
             starts, visited = Points.join(starts, chosen), Points.join(visited, chosen)
         if not len(starts):
             break
         best = found.worst()
-        reached = ascent(
-            model, X, starts, signs(starts), known=best[np.searchsorted(best.group, starts.group)]
-        )
+        known = best[np.searchsorted(best.group, starts.group)]
+        reached = ascent(model, X, starts, party.signs(starts), known)
         before, found = found, Points.join(found, reached).distinct()
-        growing = _count(found, top) > _count(before, top)
+        grown = _count(found, top) > _count(before, top)
+        party.scatter((grown & ~treacherous & ~effort.always) * effort.scouts * (6 + sizes))
+        treacherous |= grown
+        patience = np.where(grown, effort.patience, patience - 2)
         visited, starts = Points.join(visited, reached), starts[:0]
     return found, top.group[treacherous | (_count(found, top) > 1)]
+
+
+class _Party:
+    """The scouts sent out around the maxima `top`: along the line through each, and along every axis."""
+
+    def __init__(self, model: Model, X: Floats, top: Points, effort: Scouting, sign: Floats | None) -> None:
+        self._model, self._X, self._top, self._sign = model, X, top, sign
+        self.axes = model.problem.axes[top.constraint]
+        self._sent = _STRIDE * (top.owner % 64) * effort.varied
+        # Far from the limit, a departure must be larger before it counts as a surprise.
+        self._slack = np.maximum(-top.g / 2, 0) * (not effort.always)
+        self._groups, self._scouts = np.empty(0, dtype=np.intp), top[:0]
+
+        size = self.axes.shape[1]
+        on_ray = (top.u[:, None] * _RAY[:, None]).reshape(-1, size)
+        along, axis = np.nonzero(self.axes)
+        on_axis = np.eye(size)[axis] * top.beta[along, None]
+        groups = np.concatenate([np.repeat(np.arange(len(top)), len(_RAY)), along, along])
+        self._send(groups, np.vstack([on_ray, on_axis, -on_axis]))
+        self._profile = np.column_stack([self._scouts.g[: len(on_ray)].reshape(len(top), -1), top.g])
+
+    def signs(self, points: Points) -> Floats:
+        return np.ones(len(points)) if self._sign is None else self._sign[points.owner, points.constraint]
+
+    def _send(self, groups: Ints, u: Floats) -> None:
+        scouts = self._top[groups].but(u=u).evaluated(self._model, self._X)
+        self._groups = np.concatenate([self._groups, groups])
+        self._scouts = Points.join(self._scouts, scouts.but(g=scouts.g * self.signs(scouts)))
+
+    def scatter(self, counts: Ints) -> None:
+        """Send this many more for each group, all over its ball."""
+        groups = np.repeat(np.arange(len(self._top)), counts)
+        if len(groups):
+            number = self._sent[groups] + ranks(groups, np.zeros(len(groups)))
+            self._send(groups, self._top.beta[groups, None] * scatter(self.axes[groups], number))
+            self._sent = self._sent + counts
+
+    def _surprise(self) -> Floats:
+        """How far each scout rises from what its place along the line predicts (0) to the maximum (1)."""
+        top, scouts = self._top[self._groups], self._scouts
+        rising = np.minimum.accumulate(np.maximum(self._profile, -1e300)[:, ::-1], axis=1)[:, ::-1]
+        knots = np.append(_RAY, 1.0)
+        place = np.clip(ratio(dots(scouts.u, top.u), dots(top.u, top.u)), -1, 1)
+        weights = np.column_stack([np.interp(place, knots, column) for column in np.eye(len(knots))])
+        expected = (weights * rising[self._groups]).sum(axis=1)
+        room = top.g - expected + self._slack[self._groups] + 1e-2 * top.beta * top.slope
+        higher = scouts.g > top.g + 1e-3 * top.slope
+        return np.where(higher, 1 + ratio(scouts.g - top.g, room), ratio(scouts.g - expected, room))
+
+    def highest_surprise(self) -> Floats:
+        highest = np.zeros(len(self._top))
+        np.maximum.at(highest, self._groups, self._surprise())
+        return highest
+
+    def pick(self, wanted: Bools, by_height: bool, visited: Points, found: Points) -> Points:
+        """For each `wanted` group its best scout, of those that are far from every start and maximum so
+        far or are higher than every maximum."""
+        rows = np.flatnonzero(wanted[self._groups] & (self._scouts.g > -np.inf))
+        scouts, best = self._scouts[rows], found.worst()
+        apart = scouts.distance_to(visited)
+        higher = scouts.g > best.g[np.searchsorted(best.group, scouts.group)]
+        rows = rows[(apart > 0.6) | (higher & (apart > 0))]
+        score = self._scouts.g if by_height or not len(rows) else self._surprise()
+        return self._scouts[rows[ranks(self._groups[rows], score[rows]) == 0]]
 
 
 def scatter(axes: Bools, number: Ints) -> Floats:
@@ -99,18 +159,6 @@ def scatter(axes: Bools, number: Ints) -> Floats:
     return heading * np.choose(kind, [1.0, -1.0, 0.15 + 0.8 * depth])[:, None]
 
 
-def _surprise(top: Points, profile: Floats, slack: Floats, scouts: Points) -> Floats:
-    """How far each scout rises from what its place along the ray predicts (0) towards the maximum (1)."""
-    rising = np.minimum.accumulate(np.maximum(profile, -1e300)[:, ::-1], axis=1)[:, ::-1]
-    knots = np.append(_RAY, 1.0)
-    place = np.clip(ratio(dots(scouts.u, top.u), dots(top.u, top.u)), -1, 1)
-    weights = np.column_stack([np.interp(place, knots, column) for column in np.eye(len(knots))])
-    expected = (weights * rising).sum(axis=1)
-    room = top.g - expected + slack + 1e-2 * top.beta * top.slope
-    higher = scouts.g > top.g + 1e-3 * top.slope
-    return np.where(higher, 1 + ratio(scouts.g - top.g, room), ratio(scouts.g - expected, room))
-
-
 def _beside(top: Points, axes: Bools) -> Floats:
     """45° from each maximum, in a direction that has a good share of every axis."""
     rng = np.random.default_rng(2)
@@ -118,16 +166,6 @@ def _beside(top: Points, axes: Bools) -> Floats:
     outward = directions(top.u)
     sideways = directions(generic - dots(generic, outward)[:, None] * outward)
     return top.beta[:, None] * directions(outward + sideways)
-
-
-def _unvisited(scouts: Points, visited: Points, found: Points) -> Bools:
-    """Scouts far from every start and maximum so far, or higher than every maximum."""
-    i, k = pairs(scouts.group, visited.group)
-    distance = np.full(len(scouts), np.inf)
-    np.minimum.at(distance, i, norms(scouts.u[i] - visited.u[k]) / scouts.beta[i])
-    best = found.worst()
-    higher = scouts.g > best.g[np.searchsorted(best.group, scouts.group)]
-    return (distance > 0.5) | (higher & (distance > 0))
 
 
 def _count(points: Points, top: Points) -> Ints:

@@ -4,11 +4,13 @@ The index is the radius at which the inverse search's G crosses zero, and dG/dβ
 Newton iteration on the radius finds it, and inherits the inverse search's safeguards.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from morbdo.arrays import Floats, norms, ranks, ratio
 from morbdo.model.model import Model
-from morbdo.reliability.explore import explore
+from morbdo.reliability.explore import LIGHT, THOROUGH, Scouting, explore
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
 
@@ -76,18 +78,20 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     starts = starts[model.problem.axes[starts.constraint].any(axis=1)]
     horizons = np.maximum(HORIZON, targets + 2)
 
-    def search(starts: Points, thorough: bool) -> tuple[Points, Floats]:
+    def search(starts: Points, effort: Scouting) -> tuple[Points, Floats]:
         found = ascent(model, X, starts, sign[starts.owner, starts.constraint])
-        found, _ = explore(model, X, found.distinct(), ascent, thorough, sign)
+        found, _ = explore(model, X, found.distinct(), ascent, effort, sign)
         return roots(model, X, found, horizons[found.owner, found.constraint], ascent)
 
-    found, distance = search(starts, thorough=True)
+    found, distance = search(starts, THOROUGH)
     # Failure may come from another side at the radius found than at the one tried.
     nearest = ranks(found.group, -np.abs(distance)) == 0
     again = (
         nearest & (np.abs(distance) > 0.01) & (np.abs(distance) < targets[found.owner, found.constraint] + 3)
     )
-    more, farther = search(found[again].rescaled(np.abs(distance[again]) + 0.01), thorough=False)
+    more, farther = search(
+        found[again].rescaled(np.abs(distance[again]) + 0.01), replace(LIGHT, varied=False)
+    )
     found, distance = Points.join(found, more), np.concatenate([distance, farther])
 
     nearest = ranks(found.group, -np.abs(distance)) == 0

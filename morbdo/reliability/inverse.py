@@ -35,7 +35,6 @@ def hmv(new: Floats, old: Floats, older: Floats) -> Floats:
 
 RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "hmv": hmv}
 
-_ITERATIONS = 300
 _TEXTBOOK_ITERATIONS = 50
 _KINK = 3e-4  # a step shorter than this that still fails has met a kink
 _MERGE = 0.03  # of β
@@ -53,11 +52,14 @@ class Ascent:
         A safe row may stop when the gain is this fraction of its distance from the limit.
     rule
         A textbook step, taken without safeguards, in place of the ascent.
+    iterations
+        The most trial points for one row.
     """
 
     tolerance: float = 1e-6
     relative: float = 1e-5
     rule: Rule | None = None
+    iterations: int = 300
 
     def __call__(
         self, model: Model, X: Floats, starts: Points, sign: Floats | None = None, known: Points | None = None
@@ -98,7 +100,7 @@ class _Climb:
         self.normals = np.zeros((3, *self.u.shape)) if settings.rule else np.empty(0)
 
     def finish(self, known: Points | None) -> Points:
-        for _ in range(_TEXTBOOK_ITERATIONS if self.settings.rule else _ITERATIONS):
+        for _ in range(_TEXTBOOK_ITERATIONS if self.settings.rule else self.settings.iterations):
             if known is not None:
                 rows = self.rows
                 near = norms(self.u[rows] - known.u[rows]) < _MERGE * self.beta[rows]

@@ -82,6 +82,21 @@ class Points:
         kept = np.setdiff1d(np.arange(len(self)), i[repeated])
         return self[kept[ranks(self.group[kept], -place[kept].astype(float)) < MAX_BRANCHES]]
 
+    def leaders(self, apart: float, count: int) -> "Points":
+        """Of a single group's rows, up to `count`: each the highest that is `apart` from those before."""
+        left, chosen = np.argsort(-self.g, kind="stable"), []
+        while len(left) and len(chosen) < count:
+            chosen.append(left[0])
+            left = left[norms(self.u[left] - self.u[left[0]]) > apart * self.beta[left]]
+        return self[np.array(chosen, dtype=np.intp)]
+
+    def distance_to(self, others: "Points") -> Floats:
+        """From each row to the nearest of `others` in its group, as a fraction of β."""
+        i, k = pairs(self.group, others.group)
+        distance = np.full(len(self), np.inf)
+        np.minimum.at(distance, i, norms(self.u[i] - others.u[k]) / self.beta[i])
+        return distance
+
     def locations(self, model: Model, X: Floats) -> Floats:
         """The variables' own values at each point."""
         return model.space.points(X[self.owner], self.u, self.beta == 0)
