@@ -98,7 +98,7 @@ def verify(
     designs
         A `Front`, an array with one row a design, or a mapping of name → values.
     beta, pf
-        The target; by default a `Front`'s own, and otherwise β = 3.
+        The target; by default a reliable `Front`'s own, and otherwise β = 3.
     method
         ``"importance"`` samples around every most probable point found; ``"monte-carlo"`` is crude
         sampling, which assumes nothing and needs about 400 / pf samples.
@@ -115,7 +115,7 @@ def verify(
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
     if target is None:
-        target = designs.beta if isinstance(designs, Front) else DEFAULT_BETA
+        target = designs.beta if isinstance(designs, Front) and designs.beta else DEFAULT_BETA
     if method not in SAMPLERS:
         raise ProblemError(f"There is no sampling method {method!r}. {checks.suggestion(method, SAMPLERS)}")
     effort = Effort(

@@ -3,12 +3,13 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.model.model import Model
+from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
 from morbdo.optimize.runs import Run
@@ -17,6 +18,7 @@ from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
+from morbdo.reliability.explore import failing_axes
 from morbdo.reliability.points import Points, spread
 
 logger = logging.getLogger("morbdo")
@@ -24,6 +26,7 @@ logger = logging.getLogger("morbdo")
 _STAGE_CYCLES = 30
 _CERTIFICATIONS = 8
 _REPAIR_CYCLES = 10
+_HOPELESS_CYCLES = 3  # in a row without a feasible design
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,24 @@ class Outcome:
 
 def find_front(setting: Setting, targets: Targets, neighbour: Outcome | None = None) -> Outcome:
     """Solve for `targets`, starting from the designs and MPPs of a `neighbour` if there is one."""
-    return _Cycles(setting, targets, neighbour).run()
+    model = setting.model
+    seeds, shifts = None, Shifts.none(model.problem)
+    if neighbour is not None:
+        seeds, points, anchors = neighbour.X, neighbour.shifts.points, neighbour.shifts.anchors
+        beta = targets.at(model.space.unit(anchors))[points.owner, points.constraint]
+        shifts = Shifts.of(model.problem, anchors, points.rescaled(beta))
+    cycles = _Cycles(setting, targets, seeds, shifts)
+    outcome = cycles.run()
+    if len(outcome.X) or not (targets.stated.any() and model.space.continuous.any()):
+        return outcome
+
+    setting.tell("looking for the most reliable design")
+    with setting.ledger.phase("optimisation", following=True):
+        starts = [cycles.visited[0], cycles.visited[-1], *([] if seeds is None else seeds[[0, -1]])]
+        best = most_reliable(model, targets, np.array(starts))
+    if best.feasible:  # the cycles had lost their way
+        outcome = _Cycles(setting, targets, best.x[None], outcome.shifts).run()
+    return replace(outcome, closest=best.x if np.isfinite(best.violation) else outcome.closest)
 
 
 def along_front(model: Model, X: Floats, count: int) -> Ints:
@@ -75,16 +95,12 @@ def pilot_count(designs: int) -> int:
 
 
 class _Cycles:
-    def __init__(self, setting: Setting, targets: Targets, neighbour: Outcome | None) -> None:
-        self.setting, self.model, self.ledger, self.targets = setting, setting.model, setting.ledger, targets
-        self.shifts = Shifts.none(self.model.problem)
-        if neighbour is not None:
-            points, anchors = neighbour.shifts.points, neighbour.shifts.anchors
-            beta = self._targets(anchors)[points.owner, points.constraint]
-            self.shifts = Shifts.of(self.model.problem, anchors, points.rescaled(beta))
+    def __init__(self, setting: Setting, targets: Targets, seeds: Floats | None, shifts: Shifts) -> None:
+        self.setting, self.model, self.ledger = setting, setting.model, setting.ledger
+        self.targets, self.shifts = targets, shifts
         with self.ledger.phase("optimisation"):
-            self.search: Run = setting.search.begin(self.model, setting.rng, neighbour and neighbour.X)
-        self.closest = self.model.space.start()
+            self.search: Run = setting.search.begin(self.model, setting.rng, seeds)
+        self.visited: list[Floats] = []  #: a design from each cycle
         self._examined = self.shifts.anchors[:0], self.shifts.points[:0]
 
     @property
@@ -99,7 +115,7 @@ class _Cycles:
         while self.search.promote():
             converged = self._settle()
 
-        repaired = 0
+        repaired, mended = 0, True
         for remaining in reversed(range(_CERTIFICATIONS)):
             self.setting.tell("completing the front")
             with self.ledger.phase("optimisation", following=True):
@@ -110,37 +126,39 @@ class _Cycles:
                 failing = found[~passes(self.model, X, found)]
                 missed = np.unique(failing.owner)
                 if len(missed):
-                    self.closest = X[missed[0]]
+                    self.visited.append(X[missed[0]])
                 if not len(missed) or not remaining:
                     break
                 held = self.shifted.points(X)
                 held = held[np.isin(held.group, failing.group)].evaluated(self.model, X)
-            self._shift(X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held)
+            self._shift(X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held, accumulate=True)
             repaired += len(missed)
-            converged = self._repair(X[missed])
+            mended = self._repair(X[missed]) and mended
+            converged = mended
 
         rows = np.lexsort(F.T[::-1])
         rows = rows[~np.isin(rows, missed)]
         X, F, worst = X[rows], F[rows], found.of(rows)
         return Outcome(
             X, F, worst, self.targets, self.shifts, converged and len(X) > 0,
-            repaired, len(missed), self.closest, self.search.notes,
+            repaired, len(missed), self.visited[-1], self.search.notes,
         )  # fmt: skip
 
     def _settle(self) -> bool:
         """Repeat the search's present stage until the shifts stop moving. False if they never do."""
-        previous, slow = np.inf, 0
+        previous, slow, hopeless = np.inf, 0, 0
         for _ in range(_STAGE_CYCLES):
             self.setting.tell(f"cycle {len(self.ledger) + 1}")
             with self.ledger.phase("optimisation"):
                 X = self.search.advance(self.shifted)
                 anchors = X[along_front(self.model, X, self.setting.method.anchor_count(self.model))]
-            self.closest = X[0]
+            self.visited.append(X[0])
             # Cycles that make no headway are flipping between MPPs: from then on the old ones stay too.
             _, moved = self._assess(anchors, accumulate=slow >= 2)
             if moved <= self.search.tolerance:
                 return True
-            if self.search.exhausted:
+            hopeless = hopeless + 1 if not self.search.feasible else 0
+            if self.search.exhausted or hopeless == _HOPELESS_CYCLES:
                 break
             slow += self.search.exact and not moved < previous / 2
             previous = moved
@@ -148,17 +166,17 @@ class _Cycles:
 
     def _repair(self, missed: Floats) -> bool:
         """The same cycle for designs that missed, each its own anchor."""
-        for _ in range(_REPAIR_CYCLES):
+        for cycle in range(_REPAIR_CYCLES):
             self.setting.tell(f"repairing {len(missed)} design{'s' * (len(missed) != 1)}")
             with self.ledger.phase("optimisation"):
                 X = self.search.repair(self.shifted, missed)
-            shortfall, _ = self._assess(X, accumulate=True)
+            shortfall, _ = self._assess(X, accumulate=True, overshoot=max(0, cycle - 3))
             missed = X[shortfall > min(self.search.tolerance, SHORTFALL / 2)]
             if not len(missed):
-                return True
+                return cycle <= 4
         return False
 
-    def _assess(self, X: Floats, accumulate: bool) -> tuple[Floats, float]:
+    def _assess(self, X: Floats, accumulate: bool, overshoot: float = 0) -> tuple[Floats, float]:
         """Assess the anchors X, shift the active constraints and close the cycle.
 
         Returns by how much each anchor misses its target, and how far any binding limit moved, in β.
@@ -171,10 +189,13 @@ class _Cycles:
             binding = starts.g > -1e-6 * model.magnitude[starts.constraint]
             beta = targets[starts.owner, starts.constraint]
             found, active = self.setting.method.assess(model, X, starts.but(beta=beta), binding)
+            walls = failing_axes(model, X, found[found.g == np.inf].worst())
         resting = starts[~active & np.isin(starts.group, starts.group[active]) & (starts.beta > 0)]
         found = found[active]
-        new = Points.join(found, resting).distinct()
-        self._shift(X, new, held if accumulate else None)
+        # Overshooting gives up optimality for an end, where the limit state defeats the iteration.
+        beyond = 1 + overshoot * np.clip(found.excess / found.beta, 0, 0.05)
+        new = Points.join(walls, found.but(u=found.u * beyond[:, None]), resting).distinct()
+        self._shift(X, new, held if accumulate else held[held.walls], accumulate)
 
         after = found.worst()
         before = held[np.isin(held.group, after.group)].worst()
@@ -196,12 +217,11 @@ class _Cycles:
         logger.info("cycle %d: %d anchors, active %s, shortfall %.3g", len(self.ledger), len(X), names, worst)
         return shortfall, float(moved.max(initial=0.0))
 
-    def _shift(self, X: Floats, new: Points, held: Points | None) -> None:
-        """Put `new` points in place of the old; or, given those `held` at X, beside them."""
-        if held is not None:
-            held = held[(held.beta > 0) & np.isin(held.group, new.group)]
-            new = Points.join(new, held).distinct(within=1e-3)
-        self.shifts = self.shifts.replaced(self.model.problem, X, new, np.inf if held is None else 1e-3)
+    def _shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
+        """Shift to the `new` points at X and those `held` there. To `accumulate`, old anchors stay too."""
+        held = held[(held.beta > 0) & np.isin(held.group, new.group)]
+        new = Points.join(new, held).distinct(within=1e-3)
+        self.shifts = self.shifts.replaced(self.model.problem, X, new, 1e-3 if accumulate else np.inf)
 
     def _certify(self, X: Floats) -> Points:
         """The worst points of all designs. Those of a design that was examined before are reused."""

@@ -63,6 +63,10 @@ class Evolving(Run):
     def exhausted(self) -> bool:
         return self._polisher is None and self._population.remaining <= self._reserve
 
+    @property
+    def feasible(self) -> bool:
+        return self._polisher.feasible if self._polisher else len(self._population.front()[0]) > 0
+
     def advance(self, shifted: ShiftedProblem) -> Floats:
         if self._polisher:
             X = self._polisher.advance(shifted)

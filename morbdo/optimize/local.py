@@ -172,17 +172,41 @@ class _Subproblem:
             self._last = z.copy(), result[:count]
         return self._last[1], self._rows
 
-    def fence(self, z: Floats) -> bool:
-        """If the model fails just beside z, bound the variables that lead there, so that the others can move."""
-        if all(_defined(measured) or norms(at - z) > _BESIDE for at, measured in self.seen.values()):
-            return False
+    def foothold(self) -> Floats | None:
+        """A point at or near the start where everything has a value."""
+        first, space = self.values(self.start), self.model.space
+        if _defined(first):
+            return self.start
+        # A model may fail at one point and not beside it. And where a shifted point lies in a region of
+        # failure, moving the design against the shift takes it back to where the mean was.
+        generic = 0.5 - self.start + 0.3 * np.cos(np.arange(len(self.start)))
+        failed = first.points[np.isinf(first.limits)]
+        shifted = failed.but(owner=0 * failed.owner).locations(self.model, self.task.start[None])
+        shifts = ((self.task.start - shifted[:, space.design_columns]) / space.span)[:, self._free]
+        back = shifts.max(axis=0, initial=0) + shifts.min(axis=0, initial=0)
+        for move in (1e-5 * generic, 1e-4 * generic, 0.02 * back, 0.2 * back, 1.01 * back, 1e-2 * generic):
+            z = np.clip(self.start + move, 0, 1)
+            if _defined(self.values(z)):
+                return z
+        return None
+
+    def fence(self, z: Floats) -> Floats | None:
+        """If SLSQP has run into a region where the model fails, bound the variables that lead there, so
+        that the others can move. Returns the point at the edge, or None if there is no such region."""
+        failed = [at for at, measured in list(self.seen.values())[-12:] if not _defined(measured)]
+        if len(failed) < 2:
+            return None
+        outside = min(failed, key=lambda at: float(norms(at - z)))
+        while norms(outside - z) > _BESIDE / 10:
+            middle = (z + outside) / 2
+            z, outside = (middle, outside) if _defined(self.values(middle)) else (z, middle)
         before = self.bounds.copy()
         for (variable, side), bound in np.ndenumerate(before):
-            beside = z.copy()
-            beside[variable] = np.clip(z[variable] + (2 * side - 1) * _BESIDE, *before[variable])
-            if z[variable] != bound and not _defined(self.values(beside)):
+            step = (2 * side - 1) * _BESIDE * (np.arange(len(z)) == variable)
+            beyond = (np.clip(z + times * step, *before.T) for times in (1, 2, 3))
+            if z[variable] != bound and not any(_defined(self.values(at)) for at in beyond):
                 self.bounds[variable, side] = z[variable]
-        return not np.array_equal(self.bounds, before)
+        return None if np.array_equal(self.bounds, before) else z
 
 
 def _defined(measured: Measured) -> bool:
@@ -192,18 +216,18 @@ def _defined(measured: Measured) -> bool:
 def _solve(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) -> Solution:
     points = points[~np.isin(points.constraint, task.ignored)]
     problem = _Subproblem(shifted, task, points.distinct() if task.following else points, ask)
-    z = problem.start
-    for nudge in (1e-5, 1e-3, 1e-2):  # a model may fail at one point and not beside it
-        if not _defined(problem.values(z)):
-            z = np.clip(problem.start + nudge * (0.5 - problem.start + 0.3 * np.cos(np.arange(len(z)))), 0, 1)
-    if not _defined(problem.values(z)):
+    z = problem.foothold()
+    if z is None:
         return Solution(task.start, problem.values(problem.start).F, np.inf, False)
-    for _ in range(3 if task.ray is None else 2):
+    for remaining in reversed(range(3 if task.ray is None else 2)):
         run = _Scaled(problem, z)
         before, (z, converged) = z, run.solve()
         left, had = run.violation(problem.values(z)), run.violation(problem.values(before))
         fruitless = np.array_equal(z, before) or left > had / 2 > 0
-        if not problem.fence(z) and (fruitless or (converged and run.well_scaled(z))):
+        edge = problem.fence(z) if remaining else None
+        if edge is not None:
+            z = edge
+        elif fruitless or (converged and run.well_scaled(z)):
             break
     return Solution(problem.design(z), problem.values(z).F, run.violation(problem.values(z)), converged)
 
@@ -219,13 +243,14 @@ class _Scaled:
         self.scale = self._gradient_sizes(z) if task.scale is None else task.scale
         problem.gradients(z)
         self.origin = first.F if task.reference is None else task.reference
-        self.accuracy = max(task.accuracy, 3 * model.precision[model.objectives].max())
+        noise = model.precision.max()
+        self.accuracy = max(task.accuracy, min(100 * noise, 0.1 * noise**0.5))
         slope = np.abs(first.points.slope) * first.factors
         self.unit = np.where(slope > 0, slope, problem.sizes)
         # Each limit is aimed this far inside, so that what SLSQP calls feasible is feasible.
         self.tolerance = np.maximum(
             np.minimum(max(task.accuracy, 1e-10) * problem.sizes, 1e-4 * self.unit),
-            model.precision[first.points.constraint] * problem.sizes,
+            3 * model.precision[first.points.constraint] * problem.sizes,
         )
         self._record, self._idle = np.full(2, np.inf), 0
         self.relaxed = task.weights is None
@@ -264,7 +289,7 @@ class _Scaled:
     def _objective(self, v: Floats) -> float:
         measured = self.problem.values(self._z(v))
         self._idle += 1
-        if self._idle > _PATIENCE:
+        if self._idle > (_PATIENCE / 3 if self.task.following else _PATIENCE):
             raise _Stuck
         if not _defined(measured):
             return _WALL

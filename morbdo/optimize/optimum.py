@@ -24,6 +24,10 @@ class Optimum(Run):
         #: The share of the last cycle's SLSQP runs that converged.
         self.success = 1.0
 
+    @property
+    def feasible(self) -> bool:
+        return self._feasible
+
     def advance(self, shifted: ShiftedProblem) -> Floats:
         if len(self._X):
             solutions = self._descend(shifted, self._X, reach=0.05)

@@ -30,6 +30,11 @@ class Run(ABC):
         return False
 
     @property
+    @abstractmethod
+    def feasible(self) -> bool:
+        """Whether the last cycle found a feasible design."""
+
+    @property
     def exhausted(self) -> bool:
         """Whether the present stage can do no more, settled or not."""
         return False

@@ -110,7 +110,7 @@ class ShiftedProblem(Problem):
         targets = self._betas(X, points)
         points = self.method.locate(model, X, points, targets)
         if following is not None and following.any() and not self.method.nested:
-            moving = following[points.owner] & (points.beta > 0)
+            moving = following[points.owner] & (points.beta > 0) & ~points.walls
             u = points.u.copy()
             u[moving] = _FOLLOW(model, X, points[moving]).u
             points = points.but(u=u)

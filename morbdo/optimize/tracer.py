@@ -29,7 +29,7 @@ def towards_front(
 
 def _tie_break(model: Model) -> float:
     """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
-    return float(np.clip(3 * model.precision[model.objectives].max() ** 0.5, 1e-4, 1e-2))
+    return float(np.clip(30 * model.precision.max() ** 0.5, 1e-4, 3e-2))
 
 
 class Tracer(Run):
@@ -50,8 +50,14 @@ class Tracer(Run):
         self._placements = self._growths = 0
         #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
         self._following = False
+        #: Set once that has mostly failed, as it does where an MPP lies on a kink.
+        self._kinked = False
         #: The share of the first SLSQP runs that converged.
         self.success = 1.0
+
+    @property
+    def feasible(self) -> bool:
+        return len(self._archive) > 0
 
     def advance(self, shifted: ShiftedProblem) -> Floats:
         archive = self._archive
@@ -104,9 +110,10 @@ class Tracer(Run):
         return self._archive.X[[x.tobytes() not in before for x in self._archive.X]]
 
     def _run(self, shifted: ShiftedProblem, tasks: list[Task]) -> list[Solution]:
-        solutions = minimise(
-            shifted, [replace(t, following=True) for t in tasks] if self._following else tasks
-        )
+        tasks = [replace(t, following=(t.following or self._following) and not self._kinked) for t in tasks]
+        solutions = minimise(shifted, tasks)
+        followed = [s.converged for s, task in zip(solutions, tasks, strict=True) if task.following]
+        self._kinked |= len(followed) >= 4 and np.mean(followed) < 0.5
         feasible = [solution for solution in solutions if solution.feasible]
         if feasible:
             self._archive.add(np.array([s.x for s in feasible]), np.array([s.F for s in feasible]))

@@ -43,7 +43,7 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     checks = Points.join(top, top)
     number = 3 * checks.owner + np.repeat([3, 5], len(top))
     checks = checks.but(u=checks.beta[:, None] * scatter(model.problem.axes[checks.constraint], number))
-    checks = checks.evaluated(model, designs)
+    checks = checks.sounded(model, designs)
     higher = checks[checks.g > np.tile(top.g + 1e-4 * top.slope, 2)]
     rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
 
@@ -61,7 +61,7 @@ def _search(
     binding = held[np.isin(held.group, held.group[held.excess > -0.02])]
     starts = _completed(model, targets, Points.join(binding, inherited))
     expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
-    starts = starts.evaluated(model, X)
+    starts = starts.sounded(model, X)
     remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
     return Points.join(settled, ASCENT(model, X, starts[~remote])).distinct()
@@ -99,7 +99,7 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
     # g / slope can mislead, as it does beside a pole, so step back and look.
     close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))
-    safe[close] = inner.evaluated(model, X).g <= 0
+    safe[close] = inner.sounded(model, X).g <= 0
     return safe
 
 

@@ -46,6 +46,7 @@ def explore(
     `sign`, one entry a design and constraint, is that of the function maximised.
     """
     top = found.worst()
+    found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
     top = top[(top.beta > 0) & (top.g < np.inf)]
     if not len(top):
         return found, top.group
@@ -85,6 +86,24 @@ def explore(
     return found, top.group[treacherous | (_count(found, top) > 1)]
 
 
+def failing_axes(model: Model, X: Floats, failed: Points) -> Points:
+    """For groups that have met a region where the model fails, the ends of the axes that lie in it.
+
+    Such a region is mostly set by one variable, and the ball reaches deepest into it along that axis.
+    """
+    ends = _axis_ends(model, failed).sounded(model, X)
+    ends = ends[ends.g == np.inf]
+    return ends.but(slope=np.zeros(len(ends)), converged=np.ones(len(ends), dtype=bool))
+
+
+def _axis_ends(model: Model, points: Points) -> Points:
+    """Both ends of each axis of each row's ball."""
+    rows, axis = np.nonzero(model.problem.axes[points.constraint])
+    u = np.zeros((len(rows), points.u.shape[1]))
+    u[np.arange(len(rows)), axis] = points.beta[rows]
+    return Points.join(points[rows].but(u=u), points[rows].but(u=-u))
+
+
 class _Party:
     """The scouts sent out around the maxima `top`: along the line through each, and along every axis."""
 
@@ -98,17 +117,16 @@ class _Party:
 
         size = self.axes.shape[1]
         on_ray = (top.u[:, None] * _RAY[:, None]).reshape(-1, size)
-        along, axis = np.nonzero(self.axes)
-        on_axis = np.eye(size)[axis] * top.beta[along, None]
-        groups = np.concatenate([np.repeat(np.arange(len(top)), len(_RAY)), along, along])
-        self._send(groups, np.vstack([on_ray, on_axis, -on_axis]))
+        ends = _axis_ends(model, top.but(owner=np.arange(len(top))))
+        groups = np.concatenate([np.repeat(np.arange(len(top)), len(_RAY)), ends.owner])
+        self._send(groups, np.vstack([on_ray, ends.u]))
         self._profile = np.column_stack([self._scouts.g[: len(on_ray)].reshape(len(top), -1), top.g])
 
     def signs(self, points: Points) -> Floats:
         return np.ones(len(points)) if self._sign is None else self._sign[points.owner, points.constraint]
 
     def _send(self, groups: Ints, u: Floats) -> None:
-        scouts = self._top[groups].but(u=u).evaluated(self._model, self._X)
+        scouts = self._top[groups].but(u=u).sounded(self._model, self._X)
         self._groups = np.concatenate([self._groups, groups])
         self._scouts = Points.join(self._scouts, scouts.but(g=scouts.g * self.signs(scouts)))
 

@@ -27,7 +27,7 @@ def roots(
     Past the row's `horizon` the distance is extrapolated along the tangent plane; it is infinite where
     that leads nowhere. In the points returned g has the sign that is negative at the origin.
     """
-    at_origin = starts.but(u=np.zeros_like(starts.u)).evaluated(model, X)
+    at_origin = starts.but(u=np.zeros_like(starts.u)).sounded(model, X)
     origin = at_origin.g
     sign = np.where(origin > 0, -1.0, 1.0)
     index = np.where(np.isfinite(origin), 0.0, np.inf)
@@ -73,7 +73,7 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     """
     ascent = Ascent(tolerance=1e-8, relative=1e-6)
     starts = Points.origins(np.where(targets > 0, targets, 3.0) + 1, len(model.space.random_names))
-    sign = np.where(starts.evaluated(model, X).g > 0, -1.0, 1.0).reshape(targets.shape)
+    sign = np.where(starts.sounded(model, X).g > 0, -1.0, 1.0).reshape(targets.shape)
     index = sign * np.inf
     starts = starts[model.problem.axes[starts.constraint].any(axis=1)]
     horizons = np.maximum(HORIZON, targets + 2)

@@ -13,6 +13,7 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.model.model import Model
 from morbdo.reliability.points import Points
+from morbdo.reliability.ridge import climb_ridge
 
 #: A textbook step: from the last three unit gradients, newest first, the next direction of u.
 Rule = Callable[[Floats, Floats, Floats], Floats]
@@ -36,7 +37,7 @@ def hmv(new: Floats, old: Floats, older: Floats) -> Floats:
 RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "hmv": hmv}
 
 _TEXTBOOK_ITERATIONS = 50
-_KINK = 3e-4  # a step shorter than this that still fails has met a kink
+_SETBACKS = 5  # rejected steps, after which a row is taken to have met a kink
 _MERGE = 0.03  # of β
 
 
@@ -59,7 +60,7 @@ class Ascent:
     tolerance: float = 1e-6
     relative: float = 1e-5
     rule: Rule | None = None
-    iterations: int = 300
+    iterations: int = 100
 
     def __call__(
         self, model: Model, X: Floats, starts: Points, sign: Floats | None = None, known: Points | None = None
@@ -89,12 +90,12 @@ class _Climb:
         self.settings, self.model, self.starts, self.X = settings, model, starts, X[starts.owner]
         count = len(starts)
         self.sign = np.ones(count) if sign is None else sign
-        self.beta, self.u = starts.beta, starts.u.copy()
-        self.g = self.sign * starts.evaluated(model, X).g
+        self.beta = starts.beta
+        self.u, self.g = self._sound(np.arange(count), starts.u.copy())
         self.converged = (self.beta == 0) | ~np.isfinite(self.g)
         self.rows = np.flatnonzero(~self.converged)
         self.moved = np.ones(count, dtype=bool)
-        self.slope, self.steepest, self.length, self.full_length = np.zeros((4, count))
+        self.slope, self.steepest, self.length, self.setbacks = np.zeros((4, count))
         self.heading, self.last_step = np.zeros((2, *self.u.shape))
         self.on_sphere = np.zeros(count, dtype=bool)
         self.normals = np.zeros((3, *self.u.shape)) if settings.rule else np.empty(0)
@@ -108,8 +109,11 @@ class _Climb:
             if not len(self.rows):
                 break
             self.step()
+        kinked = np.flatnonzero(~self.converged & (self.setbacks >= _SETBACKS))
+        if len(kinked):
+            self._follow_ridges(kinked)
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.
-        slope = np.where(self.on_sphere, self.slope, self.steepest)
+        slope = np.where(self.on_sphere, self.slope, self.steepest) * np.isfinite(self.g)
         return self.starts.but(u=self.u, g=self.g, slope=slope, converged=self.converged)
 
     def _stop(self, rows: Ints) -> None:
@@ -121,10 +125,6 @@ class _Climb:
         gradient, noise = self.model.normal_gradient(self.X[rows], u, self.starts.constraint[rows], sign * g)
         return gradient * sign[:, None], noise
 
-    def _along_sphere(self, rows: Ints, gradient: Floats) -> Floats:
-        outward = directions(self.u[rows]) * self.on_sphere[rows, None]
-        return gradient - dots(gradient, outward)[:, None] * outward
-
     def _orient(self, rows: Ints) -> None:
         """Take the gradient at rows that have moved: stop them, or set their heading and step length."""
         u, beta, g = self.u[rows], self.beta[rows], self.g[rows]
@@ -133,9 +133,10 @@ class _Climb:
         was_on_sphere = self.on_sphere[rows]
         on_sphere = self.on_sphere[rows] = (norms(u) > beta * (1 - 1e-9)) & (radial > 0)
         self.slope[rows], self.steepest[rows] = slope, np.maximum(self.steepest[rows], slope)
-        heading = self._along_sphere(rows, gradient)
+        outward = directions(u) * on_sphere[:, None]
+        heading = gradient - dots(gradient, outward)[:, None] * outward
 
-        full = self.full_length[rows] = np.where(on_sphere, ratio(beta**2, radial), ratio(2 * beta, slope))
+        full = np.where(on_sphere, ratio(beta**2, radial), ratio(2 * beta, slope))
         step = self.last_step[rows]
         bending = dots(step, self.heading[rows] - heading)
         secant = np.where(bending > 0, ratio(dots(step, step), bending), 4 * self.length[rows])
@@ -162,8 +163,7 @@ class _Climb:
         else:
             trial = u + length[:, None] * heading
             trial *= np.minimum(1, ratio(beta, norms(trial), 1.0))[:, None]
-        g = self.model.values(self.model.space.points(self.X[rows], trial), self.starts.constraint[rows])
-        g = self.sign[rows] * np.where(np.isnan(g), np.inf, g)
+        trial, g = self._sound(rows, trial)
 
         gain, step = g - self.g[rows], trial - u
         better = self.moved[rows] = (gain > 0) | bool(rule)
@@ -175,16 +175,20 @@ class _Climb:
             ratio(promised, 2 * (promised - gain)), 0.1, 0.5
         )
         self.length[rows] = np.where(better, length, shortened)
-        kinked = ~better & (norms(step) < _KINK) & np.isfinite(g)
-        if kinked.any():
-            self._follow_ridge(rows[kinked], trial[kinked], g[kinked])
+        self.setbacks[rows] += ~better
         self._stop(rows[(g == np.inf) | (norms(step) < 1e-7 * beta)])
+        self.rows = self.rows[self.setbacks[self.rows] < _SETBACKS]
 
-    def _follow_ridge(self, rows: Ints, beyond: Floats, g: Floats) -> None:
-        """Head along a kink: the shortest mix of the gradients on its two sides rises on both."""
-        here = self.heading[rows]
-        across = self._along_sphere(rows, self._gradient(rows, beyond, g)[0]) - here
-        share = np.clip(ratio(-dots(here, across), dots(across, across)), 0, 1)
-        mixed = here + share[:, None] * across
-        self.heading[rows], self.length[rows] = mixed, self.full_length[rows]
-        self._stop(rows[(norms(mixed) < 1e-3 * self.steepest[rows]) | (norms(mixed) > 0.99 * norms(here))])
+    def _sound(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
+        trial = self.starts[rows].but(owner=rows, u=u).sounded(self.model, self.X)
+        return trial.u, self.sign[rows] * trial.g
+
+    def _follow_ridges(self, rows: Ints) -> None:
+        def probe(some: Ints, u: Floats) -> tuple[Floats, Floats, Floats]:
+            u, g = self._sound(rows[some], u)
+            return u, g, self._gradient(rows[some], u, g)[0]
+
+        noise = 100 * self.model.precision[self.starts.constraint[rows]].max()
+        tolerance = np.clip(noise, max(self.settings.tolerance, 1e-6), 1e-3)
+        result = climb_ridge(probe, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
+        self.u[rows], self.g[rows], self.slope[rows], self.converged[rows] = result

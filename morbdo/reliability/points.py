@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, norms, pairs, ranks, ratio
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
 from morbdo.model.model import Model
 
 MAX_BRANCHES = 8  #: points kept for one design and constraint
 SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum
+_NUDGES = (1e-5, 1e-4, 3e-4, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,11 @@ class Points:
         """By how much each point fails, to first order, in units of β; negative where it is safe."""
         return np.where(self.slope > 0, ratio(self.g, self.slope), np.where(self.g > 0, np.inf, -np.inf))
 
+    @property
+    def walls(self) -> Bools:
+        """Shifted rows without a slope. They mark where the model fails, and no search leads back to them."""
+        return (self.beta > 0) & (self.slope == 0) & self.u.any(axis=1)
+
     def worst(self) -> "Points":
         """The row of highest g in each group, in the order of designs, then constraints."""
         top = self[ranks(self.group, self.g) == 0]
@@ -105,6 +111,24 @@ class Points:
         """With g filled in."""
         g = model.values(self.locations(model, X), self.constraint)
         return self.but(g=np.where(np.isnan(g), np.inf, g))
+
+    def sounded(self, model: Model, X: Floats) -> "Points":
+        """With g filled in, at a point a hair's breadth away where the model fails at the point itself.
+
+        A solver that crashes now and then has not shown a region of failure; one that fails all around has.
+        """
+        points = self.evaluated(model, X)
+        for attempt, nudge in enumerate(_NUDGES):
+            rows = np.flatnonzero(np.isinf(points.g) & (self.beta > 0))
+            if not len(rows):
+                break
+            u = self.u[rows]
+            away = model.problem.axes[self.constraint[rows]] * np.cos(attempt + np.arange(u.shape[1]))
+            u = u + nudge * directions(away) * np.where(dots(away, u) < 0, -1, 1)[:, None]
+            g = self[rows].but(u=u).evaluated(model, X).g
+            points = points.but(u=points.u.copy(), g=points.g.copy())
+            points.u[rows[g < np.inf]], points.g[rows] = u[g < np.inf], g
+        return points
 
 
 def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:

@@ -1,0 +1,22 @@
+"""When no design meets the target: the one that comes closest."""
+
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.model.model import Model
+from morbdo.optimize.local import Solution, Task, minimise
+from morbdo.optimize.methods import RIA
+from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.shifts import Shifts
+from morbdo.optimize.targets import Targets
+
+
+def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
+    """Minimise the greatest shortfall in β, from each start.
+
+    Shifts taken at designs far from feasible say little about which is closest, so this works on the
+    reliability index itself.
+    """
+    shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), targets)
+    tasks = [Task(start, accuracy=1e-5) for start in np.unique(starts, axis=0)]
+    return min(minimise(shifted, tasks), key=lambda solution: solution.violation)

@@ -1,0 +1,81 @@
+"""The inverse search on a limit state with kinks, such as the least of several functions.
+
+The maximum then lies on a ridge, where the gradient from either side leads downhill. This proximal bundle
+method keeps the tangent planes of the last few points and steps to the top of the lowest of them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, Ints, dots, norms, ratio
+
+#: For some rows, from a trial u: the u evaluated, g there, and its gradient.
+Probe = Callable[[Ints, Floats], tuple[Floats, Floats, Floats]]
+
+_PLANES = 5
+
+
+def climb_ridge(
+    probe: Probe, u: Floats, beta: Floats, tolerance: float, iterations: int
+) -> tuple[Floats, Floats, Floats, Bools]:
+    """From each u, the highest point found: its u, g and slope, and whether the search converged."""
+    rows = np.arange(len(u))
+    u, g, gradient = probe(rows, u)
+    places, heights, gradients = (np.repeat(part[:, None], _PLANES, axis=1) for part in (u, g, gradient))
+    slope, trust, converged = norms(gradient), np.full(len(u), 0.5), ~np.isfinite(g)
+    for _ in range(iterations):
+        rows = np.flatnonzero(~converged)
+        if not len(rows):
+            break
+        here, radius, planes = u[rows], beta[rows], gradients[rows]
+        offsets = here[:, None] - places[rows]
+        # How far each plane passes from g here. One from far away is never trusted to touch.
+        errors = np.abs(heights[rows] + dots(planes, offsets) - g[rows, None])
+        errors = np.maximum(errors, 0.02 * norms(planes) * dots(offsets, offsets) / radius[:, None])
+        outward = ratio(here, norms(here)[:, None]) * (norms(here) > radius * (1 - 1e-9))[:, None]
+        headings = planes - np.maximum(dots(planes, outward[:, None]), 0)[..., None] * outward[:, None]
+
+        length = ratio(trust[rows] * radius, slope[rows])
+        shares = _mix(headings * np.sqrt(length)[:, None, None], errors)
+        heading = np.einsum("np,npk->nk", shares, headings)
+        mixed = norms(np.einsum("np,npk->nk", shares, planes))
+        slope[rows] = np.maximum(mixed, 0.05 * np.einsum("np,np->n", shares, norms(planes)))
+        left = ratio(radius * dots(heading, heading), 2 * slope[rows]) + dots(shares, errors)
+        going = left > tolerance * slope[rows]
+        converged[rows[~going]] = True
+        if not going.any():
+            break
+
+        trial = (here + length[:, None] * heading)[going]
+        rows, oldest = rows[going], _idlest(shares, errors)[going]
+        trial *= np.minimum(1, ratio(beta[rows], norms(trial), 1.0))[:, None]
+        trial, height, gradient = probe(rows, trial)
+        better, finite = height > g[rows], np.isfinite(height)
+        u[rows[better]], g[rows[better]] = trial[better], height[better]
+        slots = rows[finite], oldest[finite]
+        places[slots], heights[slots], gradients[slots] = trial[finite], height[finite], gradient[finite]
+        trust[rows] = np.clip(trust[rows] * np.where(better, 1.5, 0.7), 1e-4, 2)
+        converged[rows[height == np.inf]] = True
+    return u, g, slope, converged
+
+
+def _idlest(shares: Floats, errors: Floats) -> Ints:
+    """The plane to replace: of those without a share the one that passes farthest off."""
+    return np.lexsort((-errors, np.round(shares, 6)), axis=1)[:, 0]
+
+
+def _mix(headings: Floats, errors: Floats) -> Floats:
+    """The convex weights that minimise ‖Σ w·heading‖² / 2 + Σ w·error, by shifting weight pair by pair."""
+    gram, rows = np.einsum("npk,nqk->npq", headings, headings), np.arange(len(errors))
+    shares = np.eye(_PLANES)[errors.argmin(axis=1)]
+    for _ in range(25):
+        cost = np.einsum("npq,nq->np", gram, shares) + errors
+        to, away = cost.argmin(axis=1), np.where(shares > 0, cost, -np.inf).argmax(axis=1)
+        curvature = gram[rows, to, to] - 2 * gram[rows, to, away] + gram[rows, away, away]
+        moved = np.clip(
+            ratio(cost[rows, away] - cost[rows, to], np.abs(curvature), 1.0), 0, shares[rows, away]
+        )
+        shares[rows, to] += moved
+        shares[rows, away] -= moved
+    return shares
