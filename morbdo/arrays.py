@@ -42,8 +42,8 @@ def ranks(groups: Ints, scores: Floats) -> Ints:
 def pairs(left: Ints, right: Ints) -> tuple[Ints, Ints]:
     """All index pairs (i, k) with ``left[i] == right[k]``, ordered by i."""
     order = np.argsort(right, kind="stable")
-    first, last = (np.searchsorted(right[order], left, side) for side in ("left", "right"))  # type: ignore[call-overload]
-    counts = last - first
+    first = np.searchsorted(right[order], left)
+    counts = np.searchsorted(right[order], left, "right") - first
     i = np.repeat(np.arange(len(left)), counts)
     return i, order[np.arange(len(i)) + np.repeat(first - np.cumsum(counts) + counts, counts)]
 

@@ -33,7 +33,8 @@ def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
         X = X[:, None] if len(names) == 1 else X[None]
     if X.ndim != 2 or X.shape[1] != len(names):
         raise ProblemError(
-            f"designs has shape {X.shape}, but needs one row a design and {len(names)} columns: {', '.join(names)}."
+            f"designs has shape {X.shape}, but needs one row a design and {len(names)} columns: "
+            f"{', '.join(names)}."
         )
     if not np.isfinite(X).all():
         row, column = np.argwhere(~np.isfinite(X))[0]

@@ -88,9 +88,9 @@ def _rival_notes(model: Model, worst: Points, top: Points, binding: Bools) -> li
     for constraint in np.unique(rivals.constraint):
         count = len(np.unique(rivals.owner[rivals.constraint == constraint]))
         notes.append(
-            f"The binding constraint {model.problem.responses[constraint].name!r} has more than one most probable "
-            f"point (MPP) at {count} design{'s' * (count != 1)}, so it fails more often than its first-order β "
-            "says. Measure that with verify, and correct it with calibrate=True."
+            f"The binding constraint {model.problem.responses[constraint].name!r} has more than one most "
+            f"probable point (MPP) at {count} design{'s' * (count != 1)}, so it fails more often than its "
+            "first-order β says. Measure that with verify, and correct it with calibrate=True."
         )
     return notes
 
@@ -104,7 +104,7 @@ def _why_empty(model: Model, outcome: Outcome, beta: float) -> str:
     if np.isnan(at_means).any() or not problem.constraints:
         name = problem.responses[np.isnan(at_means).argmax()].name
         causes = " ".join(failure_notes(model, model.evaluator.failures))
-        return f"{goal}: {name!r} has no finite value at the closest one, {design}. {causes} Check the model there."
+        return f"{goal}: {name!r} has no value at the closest, {design}. {causes} Check the model there."
 
     targets, g = outcome.targets.at(model.space.unit(X)), at_means[model.constraints]
     broken = np.where(targets[0] == 0, g / model.magnitude[model.constraints], -np.inf)
@@ -117,4 +117,5 @@ def _why_empty(model: Model, outcome: Outcome, beta: float) -> str:
     detail = f"{problem.responses[worst].name!r} reaches β = {index[worst]:.4g}"
     if targets[0, worst] != beta:
         detail += f" of its own target {targets[0, worst]:.4g}"
-    return f"{goal}. At the closest, {design}, {detail}. Lower the target, widen the bounds or reduce the scatter."
+    remedy = "Lower the target, widen the bounds or reduce the scatter."
+    return f"{goal}. At the closest, {design}, {detail}. {remedy}"

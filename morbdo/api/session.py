@@ -39,7 +39,7 @@ def open_model(
 
 @contextmanager
 def open_progress(progress: Progress) -> Iterator[Callable[[str], None]]:
-    """A function that takes a line about the work in hand. With True it shows on stderr, if that is a terminal."""
+    """A function that takes a line about the work in hand. True shows it on stderr, if a terminal."""
     if callable(progress):
         yield progress
     elif progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):

@@ -34,7 +34,7 @@ def dask_executor(address: str, timeout: float = 10.0) -> Iterator[Executor]:
         from distributed import Client
     except ImportError as error:
         raise ProblemError(
-            "Running on a cluster needs Dask. Install it with: pip install 'morbdo[dask]'"
+            "Running on a cluster needs Dask. Install it with: pip install 'dask[distributed]'"
         ) from error
     try:
         client = Client(address, timeout=timeout, set_as_default=False)

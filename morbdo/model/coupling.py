@@ -33,7 +33,7 @@ def solve_coupling(disciplines: Disciplines, guess: Floats, first: Floats, preci
             jacobian[due] = _jacobian(disciplines, due, y[due], f[due], scale[due] * precision**0.5)
         # In units of each quantity's size, so that neither conditioning nor tolerance depends on units.
         system = np.eye(size) - jacobian[rows] * scale[rows, None, :] / scale[rows, :, None]
-        solvable = np.isfinite(system).all(axis=(1, 2))
+        solvable = np.asarray(np.isfinite(system).all(axis=(1, 2)))
         solvable[solvable] = (
             np.abs(np.linalg.det(system[solvable])) > 40 * precision**0.5 * float(size) ** -size
         )

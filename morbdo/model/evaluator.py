@@ -48,7 +48,7 @@ class Evaluator:
         def column(name: str, at: Ints) -> Floats:
             if name in known:
                 computed, values = known[name]
-                return values if computed is at else values[np.searchsorted(computed, at)]
+                return values if np.array_equal(computed, at) else values[np.searchsorted(computed, at)]
             if name in self._columns:
                 return points[at, self._columns[name]]
             return np.full(len(at), self._problem.constants[name])
@@ -61,7 +61,9 @@ class Evaluator:
             for block in level:
                 served = present[block.serves[present]]
                 if len(served):
-                    at = np.unique(np.concatenate([rows[asked[response]] for response in served]))
+                    needed = np.zeros(len(points), dtype=bool)
+                    needed[np.concatenate([rows[asked[response]] for response in served])] = True
+                    at = np.flatnonzero(needed)
                     inputs = np.empty((len(at), len(block.inputs)))
                     for i, name in enumerate(block.inputs):
                         inputs[:, i] = column(name, at)
@@ -105,7 +107,7 @@ class Evaluator:
             if report and failed.any():
                 self.failures[node.name] += int(failed.sum())
                 self.first_failure.setdefault(node.name, checks.listing(node.inputs, rows[failed.argmax()]))
-            outputs = np.full((len(defined), len(node.outputs)), np.nan)
+            outputs = np.full((np.size(defined), len(node.outputs)), np.nan)
             outputs[defined] = values
             results.append(outputs if lookup is None else lookup.complete(outputs))
         return results
@@ -131,6 +133,6 @@ class Evaluator:
                 return np.full(y.shape, np.nan)
             return np.vstack([tolerant(rows[[i]], y[[i]]) for i in range(len(rows))])
 
-        guess = np.array([self._problem.guesses.get(name, 1.0) for name in block.outputs])
+        guess = np.array([self._problem.guesses.get(name, 1.0) for name in block.outputs], dtype=float)
         first = disciplines(np.arange(len(inputs)), np.tile(guess, (len(inputs), 1)))
         return solve_coupling(tolerant, guess, first, self._problem.precision or DOUBLE_PRECISION)

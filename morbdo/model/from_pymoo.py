@@ -83,7 +83,7 @@ def _each(scatter: Scatter, names: list[str], what: str) -> list[Any]:
         return [scatter.get(name) for name in names]
     if isinstance(scatter, str) or not np.iterable(scatter):
         return [None if scatter is None else checks.number(scatter, what)] * len(names)
-    values = list(scatter)  # type: ignore[arg-type]
+    values = list(scatter)
     if len(values) != len(names):
         raise ProblemError(f"{what} has {len(values)} values, but the problem has {len(names)} variables.")
     return values

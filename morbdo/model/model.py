@@ -85,7 +85,7 @@ class Model:
         return self.table(self.space.means(X), self.objectives)
 
     def normal_gradient(self, X: Floats, u: Floats, responses: Ints, values: Floats) -> tuple[Floats, Floats]:
-        """The gradient over u at T(u; X), where the responses have `values`, and the noise in those values."""
+        """The gradient over u at T(u; X), where the responses have `values`, and those values' noise."""
         points = self.space.points(X, u)
         random = np.zeros(points.shape[1], dtype=bool)
         random[self.space.random_columns] = True

@@ -131,7 +131,9 @@ class _Cycles:
                     break
                 held = self.shifted.points(X)
                 held = held[np.isin(held.group, failing.group)].evaluated(self.model, X)
-            self._shift(X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held, accumulate=True)
+            self._shift(
+                X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held, accumulate=True
+            )
             repaired += len(missed)
             mended = self._repair(X[missed]) and mended
             converged = mended

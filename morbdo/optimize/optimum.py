@@ -4,9 +4,10 @@ import numpy as np
 
 from morbdo.arrays import Floats, norms
 from morbdo.model.model import Model
-from morbdo.optimize.local import Solution, Task, minimise
+from morbdo.optimize.local import minimise
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.tasks import Solution, Task
 
 _OTHER_STARTS = 6
 _KEPT = 3

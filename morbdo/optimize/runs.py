@@ -5,14 +5,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.optimize.local import Task, distances_to_feasibility, minimise
+from morbdo.optimize.local import distances_to_feasibility, minimise
 from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.tasks import Task
 
 _RESTARTS = 12
 
 
 class Run(ABC):
-    """The state of one search. It works in stages, each of which the cycle repeats until the shifts settle."""
+    """The state of one search. It works in stages; the cycle repeats each until the shifts settle."""
 
     #: The present stage is settled when no anchor misses its target by more than this, in β.
     tolerance: float

@@ -57,7 +57,8 @@ class Evolution:
 
     def __repr__(self) -> str:
         algorithm = "" if self.algorithm is None else f", algorithm={type(self.algorithm).__name__}(…)"
-        return f"Evolution(pop_size={self.pop_size}, generations={self.generations}{algorithm}, polish={self.polish})"
+        sizes = f"pop_size={self.pop_size}, generations={self.generations}"
+        return f"Evolution({sizes}{algorithm}, polish={self.polish})"
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,13 @@ class ShiftedProblem(Problem):
     def points(self, X: Floats) -> Points:
         """Where each design's constraints are taken: at one point or more each, by design."""
         space = self.problem.space
-        held = interpolate(space.unit(self.shifts.anchors), self.shifts.points, space.unit(X))
+        shifts = self.shifts.points
+        held = interpolate(space.unit(self.shifts.anchors), shifts[~shifts.walls], space.unit(X))
+        if shifts.walls.any():  # nothing leads a search to them, so they hold for every design
+            walls = shifts[shifts.walls].but(owner=np.zeros(shifts.walls.sum(), dtype=np.intp))
+            # Ends of axes first: they reach deepest.
+            walls = walls.but(g=np.abs(walls.u).max(axis=1) / walls.beta).distinct(within=0.3)
+            held = Points.join(held, walls.of(np.zeros(len(X), dtype=np.intp)))
         held = held.rescaled(self._betas(X, held))
         means = Points.origins(np.zeros((len(X), len(self.problem.constraints))), len(space.random_names))
         means = means[~np.isin(means.group, held.group)]

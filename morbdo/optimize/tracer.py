@@ -9,9 +9,10 @@ from morbdo.arrays import Floats, Ints, directions, norms
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.archive import Archive
-from morbdo.optimize.local import Solution, Task, distances_to_feasibility, minimise
+from morbdo.optimize.local import distances_to_feasibility, minimise
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.tasks import Solution, Task
 from morbdo.reliability.points import spread
 
 _OTHER_STARTS = 3
@@ -23,8 +24,13 @@ _GROWTHS = 3  # cycles in which the skeleton gains designs; after them it only s
 def towards_front(
     model: Model, start: Floats, reference: Floats, scale: Floats, ray: Floats, reach: float
 ) -> Task:
-    """The task of finding the front's point on a ray through `reference`."""
-    return Task(start, np.full(len(scale), _tie_break(model)), scale, reference, ray, 1e-6, reach)
+    """The task of finding the front's point on a ray through `reference`.
+
+    A ray normal to the front is sure to meet it. A diagonal one may pass beside it, and then the other
+    objectives need weight enough to pull the design onto its edge.
+    """
+    weight = max(_tie_break(model), 1e-2 if (ray == 1).all() else 0)
+    return Task(start, np.full(len(scale), weight), scale, reference, ray, 1e-6, reach)
 
 
 def _tie_break(model: Model) -> float:
@@ -94,6 +100,9 @@ class Tracer(Run):
             if len(archive) > 1 and self._size == 2 and self._placements < _PLACEMENTS and not self._even():
                 self._place(shifted)
             self._placements = max(self._placements, 1)
+            if self._size > 2 and len(archive) > self._size:
+                crowded = KDTree(archive.Z).query_pairs(0.45 * archive.spacing(self._count))
+                archive.keep(pareto.thin(archive.Z, max(len(archive) - len(crowded), self._size)))
             self._fill(shifted, self._count, final=True)
         archive.keep(pareto.thin(archive.Z, self._count))
         return archive.X
@@ -113,7 +122,7 @@ class Tracer(Run):
         tasks = [replace(t, following=(t.following or self._following) and not self._kinked) for t in tasks]
         solutions = minimise(shifted, tasks)
         followed = [s.converged for s, task in zip(solutions, tasks, strict=True) if task.following]
-        self._kinked |= len(followed) >= 4 and np.mean(followed) < 0.5
+        self._kinked |= len(followed) >= 4 and 2 * sum(followed) < len(followed)
         feasible = [solution for solution in solutions if solution.feasible]
         if feasible:
             self._archive.add(np.array([s.x for s in feasible]), np.array([s.F for s in feasible]))

@@ -59,7 +59,7 @@ def explore(
     treacherous = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta) | (surprise > _SADDLE)
     doubtful = treacherous | (surprise > _SURPRISING)
     beside = np.flatnonzero((sizes > 1) & (doubtful | near | effort.always))
-    starts = top[beside].but(u=_beside(top[beside], party.axes[beside]))
+    starts = top[beside].but(u=_beside(top[beside], party.axes[beside], 1.0))
     # How many more searches each group gets. A new maximum renews the count.
     patience = np.where(treacherous, effort.patience, 2 * doubtful)
     party.scatter(
@@ -83,7 +83,15 @@ def explore(
         treacherous |= grown
         patience = np.where(grown, effort.patience, patience - 2)
         visited, starts = Points.join(visited, reached), starts[:0]
-    return found, top.group[treacherous | (_count(found, top) > 1)]
+    treacherous |= _count(found, top) > 1
+
+    # A lesser maximum may be a saddle, which a search from close by leaves.
+    lesser = found[(ranks(found.group, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
+    close = lesser.but(u=_beside(lesser, model.problem.axes[lesser.constraint], 0.1))
+    reached = ascent(model, X, close, party.signs(close), lesser)
+    saddles = lesser[(norms(reached.u - lesser.u) > 0.3 * lesser.beta) & (reached.g > lesser.g)]
+    found = Points.join(found, reached[reached.distance_to(found) > 0.3]).distinct()
+    return found[found.distance_to(saddles) > 0], top.group[treacherous]
 
 
 def failing_axes(model: Model, X: Floats, failed: Points) -> Points:
@@ -177,13 +185,13 @@ def scatter(axes: Bools, number: Ints) -> Floats:
     return heading * np.choose(kind, [1.0, -1.0, 0.15 + 0.8 * depth])[:, None]
 
 
-def _beside(top: Points, axes: Bools) -> Floats:
-    """45° from each maximum, in a direction that has a good share of every axis."""
+def _beside(top: Points, axes: Bools, tangent: float) -> Floats:
+    """At an angle of this `tangent` from each maximum, in a direction that has a good share of every axis."""
     rng = np.random.default_rng(2)
     generic = axes * rng.uniform(0.5, 1, axes.shape[1]) * rng.choice([-1, 1], axes.shape[1])
     outward = directions(top.u)
     sideways = directions(generic - dots(generic, outward)[:, None] * outward)
-    return top.beta[:, None] * directions(outward + sideways)
+    return top.beta[:, None] * directions(outward + tangent * sideways)
 
 
 def _count(points: Points, top: Points) -> Ints:

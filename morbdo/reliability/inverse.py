@@ -109,7 +109,10 @@ class _Climb:
             if not len(self.rows):
                 break
             self.step()
-        kinked = np.flatnonzero(~self.converged & (self.setbacks >= _SETBACKS))
+        # A row that is turned back again and again far into failure is closing in on a pole: it has no top.
+        turned = self.setbacks >= _SETBACKS
+        self.converged |= turned & (self.g > 3 * self.model.magnitude[self.starts.constraint])
+        kinked = np.flatnonzero(turned & ~self.converged)
         if len(kinked):
             self._follow_ridges(kinked)
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.

@@ -90,7 +90,8 @@ class Points:
 
     def leaders(self, apart: float, count: int) -> "Points":
         """Of a single group's rows, up to `count`: each the highest that is `apart` from those before."""
-        left, chosen = np.argsort(-self.g, kind="stable"), []
+        left = np.argsort(-self.g, kind="stable")
+        chosen: list[int] = []
         while len(left) and len(chosen) < count:
             chosen.append(left[0])
             left = left[norms(self.u[left] - self.u[left[0]]) > apart * self.beta[left]]
@@ -100,7 +101,7 @@ class Points:
         """From each row to the nearest of `others` in its group, as a fraction of β."""
         i, k = pairs(self.group, others.group)
         distance = np.full(len(self), np.inf)
-        np.minimum.at(distance, i, norms(self.u[i] - others.u[k]) / self.beta[i])
+        np.minimum.at(distance, i, ratio(norms(self.u[i] - others.u[k]), self.beta[i]))
         return distance
 
     def locations(self, model: Model, X: Floats) -> Floats:
@@ -123,7 +124,8 @@ class Points:
             if not len(rows):
                 break
             u = self.u[rows]
-            away = model.problem.axes[self.constraint[rows]] * np.cos(attempt + np.arange(u.shape[1]))
+            axes = model.problem.axes[self.constraint[rows]]
+            away = np.where(axes, np.cos(attempt + np.arange(u.shape[1])), 0)
             u = u + nudge * directions(away) * np.where(dots(away, u) < 0, -1, 1)[:, None]
             g = self[rows].but(u=u).evaluated(model, X).g
             points = points.but(u=points.u.copy(), g=points.g.copy())
@@ -143,10 +145,10 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     distance = np.stack([norms(designs - anchor) for anchor in anchors], axis=1)
     constraints = np.unique(points.constraint)
     nearest = np.empty((2, len(constraints), len(designs)), dtype=np.intp)
-    for i, constraint in enumerate(constraints):
+    for place, constraint in enumerate(constraints):
         held = np.unique(points.owner[points.constraint == constraint])
         order = np.argsort(distance[:, held], axis=1, kind="stable")
-        nearest[:, i] = held[order[:, [0, min(1, len(held) - 1)]]].T
+        nearest[:, place] = held[order[:, [0, min(1, len(held) - 1)]]].T
     first_groups, second_groups = (nearest * 2**24 + constraints[:, None]).reshape(2, -1)
 
     slot, row = pairs(first_groups, points.group)

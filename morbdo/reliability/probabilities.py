@@ -45,7 +45,9 @@ def failure_probabilities(
             return estimate.low <= limit < estimate.high
 
         own = mpps.u[mpps.constraint == j]
-        table[j] = astuple(importance(model, x, np.array([j]), own, index[j], effort, seed, undecided))
+        table[j] = astuple(
+            importance(model, x, np.array([j]), own, index[j], effort, seed, undecided, limit / 1000)
+        )
 
     members = np.flatnonzero(system)
     if len(members):

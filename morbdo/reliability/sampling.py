@@ -36,7 +36,7 @@ class Effort:
     def chunk(self, spent: int, cov: float, width: int) -> int:
         """The size of the next chunk: what should reach the precision, without leaping far on a guess."""
         needed = spent * ((min(cov / self.cov, 10) ** 2) * 1.05 - 1)
-        size = min(max(needed, spent / 4), 3 * spent) if spent else _FIRST_CHUNK
+        size = min(max(needed, spent / 4), 1.25 * spent) if spent else _FIRST_CHUNK
         return int(max(1, min(size, self.budget - spent, max(_CHUNK_NUMBERS // width, 100))))
 
 
@@ -82,13 +82,15 @@ def importance(
     effort: Effort,
     seed: int,
     undecided: Callable[[Estimate], bool] = lambda estimate: False,
+    negligible: float = 0.0,
 ) -> Estimate:
     """The probability that any of `constraints` fails at the design `x`, whose first-order index is given.
 
     Where the index is negative the rare event is survival, and that is what is sampled. Sampling goes
     on past the precision asked for, within the budget, while the estimate leaves a question `undecided`.
+    A probability below `negligible` gets only a few times the samples that the precision usually takes.
     """
-    axes = model.problem.axes[constraints].any(axis=0)
+    axes = np.asarray(model.problem.axes[constraints].any(axis=0))
     mixture = Mixture(mpps[:, axes], min(abs(index), 5.0) if not len(mpps) else abs(index))
     rng = np.random.default_rng([seed, *constraints.tolist()])
     spent, total, squares, cov = 0, 0.0, 0.0, np.inf
@@ -112,6 +114,7 @@ def importance(
         rare = min(rare, 1.0)
         estimate = Estimate(*((rare, low, high) if index >= 0 else (1 - rare, 1 - high, 1 - low)), spent)
         precise = cov <= effort.cov or not (len(mpps) or rare > special.ndtr(-HORIZON))
+        precise |= estimate.high < negligible and spent >= 25 / effort.cov**2
         if spent >= effort.budget or (precise and not undecided(estimate)):
             return estimate
 
@@ -119,7 +122,7 @@ def importance(
 def monte_carlo(
     model: Model, x: Floats, constraints: Ints, system: Bools, effort: Effort, seed: int
 ) -> list[Estimate]:
-    """Each constraint's failure probability and, last, that of any in `system`, from one set of plain samples.
+    """Each constraint's failure probability and, last, that of any in `system`, from plain samples.
 
     The intervals are Clopper and Pearson's. Sampling stops when every probability is precise enough.
     """
@@ -128,7 +131,7 @@ def monte_carlo(
     while spent < effort.budget and cov > effort.cov:
         count = effort.chunk(spent, cov, len(model.space.names) + len(constraints))
         failed = _failures(model, x, rng.standard_normal((count, len(model.space.random_names))), constraints)
-        spent, hits = spent + count, hits + [*failed.sum(axis=0), failed[:, system].any(axis=1).sum()]
+        spent, hits = spent + count, hits + np.append(failed.sum(axis=0), failed[:, system].any(axis=1).sum())
         cov = np.sqrt((1 - hits.min() / spent) / hits.min()) if hits.min() else np.inf
     low = np.where(hits > 0, special.betaincinv(np.maximum(hits, 1), spent - hits + 1, 0.025), 0.0)
     high = np.where(hits < spent, special.betaincinv(hits + 1, np.maximum(spent - hits, 1), 0.975), 1.0)

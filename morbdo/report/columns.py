@@ -76,7 +76,7 @@ def to_frame(columns: Columns) -> Any:
         import pandas
     except ImportError:
         raise ImportError(
-            "to_frame() needs pandas: pip install 'morbdo[pandas]'. Without it, save('table.csv') writes "
+            "to_frame() needs pandas: pip install pandas. Without it, save('table.csv') writes "
             "the same table."
         ) from None
     return pandas.DataFrame(dict(columns), copy=True)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from pymoo.core.problem import ElementwiseProblem
+from pymoo.problems import get_problem
+from support import worst_on_sphere
+
+import morbdo
+
+
+class Disc(ElementwiseProblem):
+    def __init__(self, **options):
+        super().__init__(**{"n_var": 2, "n_obj": 2, "n_ieq_constr": 1, "xl": 0, "xu": 3, **options})
+
+    def _evaluate(self, x, out, *args, **kwargs):
+        out["F"], out["G"] = [x[0], x[1]], [(x[0] - 2) ** 2 + (x[1] - 2) ** 2 - 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "scatter"), [("welded_beam", {"std": 0.01}), ("truss2d", {"cov": 0.02}), ("osy", {"std": 0.02})]
+)
+def test_pymoo_problems_become_reliable(name, scatter):
+    source = get_problem(name)
+    front = morbdo.solve(morbdo.from_pymoo(source, **scatter), search=morbdo.Evolution(30))
+    assert len(front) == 30
+    assert source.evaluate(front.X)[0] == pytest.approx(front.F)
+    for x in front.X[::7]:
+        std = scatter.get("std") or scatter["cov"] * x
+        for j in range(source.n_ieq_constr):
+            assert worst_on_sphere(lambda u: source.evaluate(x + std * u)[1][:, j], len(x), 2.99) <= 0  # noqa: B023
+
+
+@pytest.mark.parametrize("std", [0.1, [0.1, 0.1], {"x1": 0.1, "x2": 0.1}])
+def test_an_elementwise_problem_has_its_closed_form_front(std):
+    front = morbdo.solve(morbdo.from_pymoo(Disc(), std=std), search=morbdo.Gradient(8))
+    assert np.hypot(*(front.X - 2).T) == pytest.approx(0.7, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("source", "scatter", "message"),
+    [
+        (Disc(n_eq_constr=1), {"std": 0.1}, "equality constraints"),
+        (Disc(xl=None), {"std": 0.1}, "finite bounds"),
+        (Disc(), {}, "needs std= or cov="),
+        (Disc(), {"std": [1, 2, 3]}, "3 values"),
+        (Disc(), {"std": {"X1": 1}}, "Did you mean 'x1'"),
+        ("osy", {"std": 0.1}, "takes a pymoo Problem"),
+    ],
+)
+def test_what_cannot_be_converted_is_refused(source, scatter, message):
+    with pytest.raises(morbdo.ProblemError, match=message):
+        morbdo.from_pymoo(source, **scatter)
