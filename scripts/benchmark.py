@@ -152,7 +152,8 @@ def main() -> None:
         results[name] = measure(name, solvers, options.seeds)
         for row, (solver, table) in enumerate(results[name].items()):
             (calls, seconds, *_), most, least = np.median(table, axis=0), table.max(axis=0), table.min(axis=0)
-            cells = f"{calls:,.0f} | {most[0]:,.0f} | {seconds:.2f} | {most[2]:.0f} | {least[3]:.4f} | {least[4]:.3f}"
+            cost = f"{calls:,.0f} | {most[0]:,.0f} | {seconds:.2f} | {most[2]:.0f}"
+            cells = f"{cost} | {least[3]:.4f} | {least[4]:.3f}"
             print(f"| {'' if row else f'`{name}`'} | {solver} | {cells} |", flush=True)
     if OPENTURNS in solvers:
         draw(results, Path(__file__).resolve().parents[1] / "plots" / "benchmark.png")

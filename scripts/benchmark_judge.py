@@ -1,4 +1,4 @@
-"""The benchmark's yardsticks: exact fronts and true reliability indices, from code that morbdo does not use."""
+"""The benchmark's yardsticks: exact fronts and true indices, from code that morbdo does not use."""
 
 import inspect
 from collections import Counter

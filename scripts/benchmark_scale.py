@@ -52,7 +52,8 @@ def row(variables: int, constraints: int, population: int) -> str:
     solve, start = morbdo.solve, time.perf_counter()
     front = solve(problem, beta=3, search=search)
     seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return f"| {variables} | {constraints} | {len(front):,} | {front.constraint_calls:,} | {seconds:.1f} | {memory:.0f} |"
+    cost = f"{front.constraint_calls:,} | {seconds:.1f} | {memory:.0f}"
+    return f"| {variables} | {constraints} | {len(front):,} | {cost} |"
 
 
 def main() -> None:

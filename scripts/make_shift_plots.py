@@ -47,7 +47,7 @@ def boundaries(ax: Axes, method: str) -> None:
 
 
 def example_1() -> Figure:
-    figure = Figure(figsize=(9.6, 5.4), layout="constrained")
+    figure = Figure(figsize=(9.6, 5.8), layout="constrained")
     for ax, method in zip(figure.subplots(1, 2, sharey=True), METHODS, strict=True):
         boundaries(ax, method)
         ax.label_outer()

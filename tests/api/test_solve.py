@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 from pymoo.problems import get_problem
-from support import builtin, counted, limit_state, quality, restated, short_of, straight
 
 import morbdo
 from morbdo import (
@@ -18,6 +17,7 @@ from morbdo import (
     ProblemError,
     ReliabilityProblem,
 )
+from support import builtin, counted, limit_state, quality, restated, short_of, straight
 
 SEARCHES = pytest.mark.parametrize("search", [Evolution(30), Gradient(30)], ids=["evolution", "gradient"])
 

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import builtin, counted
 
 import morbdo
 from morbdo import Constraint, Design, Maximize, MorbdoWarning, ReliabilityProblem
+from support import builtin, counted
 
 
 def cost(x, z2, y1, y2):

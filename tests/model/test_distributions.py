@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import limit_state
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, ProblemError, Uniform, Weibull
+from support import limit_state
 
 TWINS = {
     Normal: ot.Normal,

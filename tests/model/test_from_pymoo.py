@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.problems import get_problem
-from support import worst_on_sphere
 
 import morbdo
+from support import worst_on_sphere
 
 
 class Disc(ElementwiseProblem):

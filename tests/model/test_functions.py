@@ -4,11 +4,11 @@ import math
 import cloudpickle
 import numpy as np
 import pytest
-from support import builtin, counted, limit_state, restated
 
 import morbdo
 from morbdo import Constraint, Design, Maximize, ModelError, Normal, ProblemError, ReliabilityProblem
 from morbdo.model.model import Model
+from support import builtin, counted, limit_state, restated
 
 VARIABLES = {"a": Normal(3, 0.3), "b": Normal(2, 0.4), "k": 2}
 

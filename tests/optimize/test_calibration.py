@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import LIMITS, builtin, restated
 
 import morbdo
+from support import LIMITS, builtin, restated
 
 TARGET = stats.norm.sf(3)
 

@@ -7,10 +7,10 @@ from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.algorithms.moo.sms import SMSEMOA
 from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
-from support import FRONTS, builtin, counted, quality, restated, short_of, straight
 
 import morbdo
 from morbdo import Design, Evolution, Gradient, Maximize, MorbdoWarning, ReliabilityProblem
+from support import FRONTS, builtin, counted, quality, restated, short_of, straight
 
 RELIABLE = [key for key in FRONTS if key[1]]
 AT_THREE = [name for name, beta in FRONTS if beta == 3]
@@ -98,7 +98,7 @@ def test_objectives_that_agree_give_one_design():
     problem = restated(
         straight(), objectives={"f1": lambda x1, x2: x1 + x2, "f2": lambda x1, x2: x1 + 2 * x2}
     )
-    assert morbdo.solve(problem).X == pytest.approx(np.array([[0, 0.35]]), abs=1e-5)
+    assert pytest.approx(np.array([[0, 0.35]]), abs=1e-5) == morbdo.solve(problem).X
 
 
 def test_a_non_convex_front_is_traced():

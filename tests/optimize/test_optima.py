@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import EXAMPLES, builtin, restated, started
 
 import morbdo
 from morbdo import ASORA, Constraint, Design, LogNormal, Normal, ReliabilityProblem
+from support import EXAMPLES, builtin, restated, started
 
 
 def spent(front, phase):

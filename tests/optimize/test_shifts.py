@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
-from support import builtin, restated, short_of, straight
 
 import morbdo
 from morbdo import ASORA, Gradient, ShiftedProblem
 from morbdo.reliability.points import Points, interpolate
+from support import builtin, restated, short_of, straight
 
 
 def evolved(problem, shifts):

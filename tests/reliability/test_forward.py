@@ -2,10 +2,10 @@ import numpy as np
 import openturns as ot
 import pytest
 from scipy import stats
-from support import limit_state
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
+from support import limit_state
 
 PAIRS = {
     "normal": (Normal(10, 2), ot.Normal(10, 2)),

@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
-from support import builtin, limit_state, worst_on_sphere
 
 import morbdo
 from morbdo import Normal, Uniform
 from morbdo.model.model import Model
 from morbdo.reliability.inverse import RULES, Ascent
 from morbdo.reliability.points import Points
+from support import builtin, limit_state, worst_on_sphere
 
 STANDARD = Normal(0, 1)
 CONVEX = limit_state(

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import builtin, counted, limit_state, restated
 
 import morbdo
 from morbdo import Constraint, Normal
 from morbdo.model.model import Model
 from morbdo.reliability.sampling import Effort, importance
+from support import builtin, counted, limit_state, restated
 
 PLANE = {"a": Normal(0, 1), "b": Normal(0, 1)}
 CAR = [0.85099, 1.35, 0.78102, 1.5, 0.90411, 1.2, 0.4]
