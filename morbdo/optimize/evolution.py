@@ -6,13 +6,13 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
-from morbdo.optimize import pareto
+from morbdo.optimize import aims, pareto
 from morbdo.optimize.local import distances_to_feasibility, minimise
 from morbdo.optimize.optimum import Optimum
 from morbdo.optimize.population import Population
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
-from morbdo.optimize.tracer import Tracer, towards_front
+from morbdo.optimize.tracer import Tracer
 
 NOISY = 1e-4  # a precision from which differences no longer point the way reliably
 _CYCLES = 5  # among which the generations are shared
@@ -118,13 +118,17 @@ class Evolving(Run):
     def complete(self, shifted: ShiftedProblem) -> Floats:
         if self._polisher:
             X = self._polisher.complete(shifted)
-            if self._compared or not self._worse(shifted, X):
-                self._compared = True
+            compared, self._compared = self._compared, True
+            if compared or not self._worse(shifted, X):
                 return X
+            if isinstance(self._polisher, Tracer) and len(X):
+                X = self._polisher.absorb(shifted, *self._population.front())
+                if not self._worse(shifted, X, allowance=1e-3):  # evolution's shifts were only roughly right
+                    return X
             self._stand_back("SLSQP could not improve on it, so the model seems not to be smooth")
         return self._population.front()[0]
 
-    def _worse(self, shifted: ShiftedProblem, polished: Floats) -> bool:
+    def _worse(self, shifted: ShiftedProblem, polished: Floats, allowance: float = 1e-6) -> bool:
         """Whether the evolved front has the greater hypervolume, even under the final shifts."""
         population, F = self._population, self._model.F(polished)
 
@@ -136,7 +140,8 @@ class Evolving(Run):
             low, scale = both.min(axis=0), pareto.extent(both, self._model.magnitude[self._model.objectives])
             if both.shape[1] == 1:
                 scale = self._model.magnitude[-1:]
-            return pareto.hypervolume((F - low) / scale) < pareto.hypervolume((evolved - low) / scale) - 1e-6
+            ours, theirs = (pareto.hypervolume((front - low) / scale) for front in (F, evolved))
+            return ours < theirs * (1 - allowance)
 
         if behind():
             population.score(shifted, population.X)
@@ -162,10 +167,7 @@ class Evolving(Run):
         gone = {x.tobytes() for x in missed}
         rows = np.flatnonzero([x.tobytes() in gone for x in population.X])
         scale = pareto.extent(population.front()[1], model.magnitude[model.objectives])
-        tasks = [
-            towards_front(model, population.X[i], population.F[i], scale, np.ones(len(scale)), 0.02)
-            for i in rows
-        ]
+        tasks = [aims.diagonal(model, population.X[i], population.F[i], scale, 0.02) for i in rows]
         for row, solution in zip(rows, minimise(shifted, tasks), strict=True):
             population.X[row], population.F[row] = solution.x, solution.F
             population.violation[row] = solution.violation

@@ -51,3 +51,15 @@ def thin(Z: Floats, count: int) -> Ints:
         room[Z[kept].argmin(axis=0)] = np.inf
         kept = np.delete(kept, room.argmin())
     return kept
+
+
+def select(Z: Floats, count: int) -> Ints:
+    """As `thin`, but dropping those that add least hypervolume, where that is quick to find."""
+    if Z.shape[1] > 3:
+        return thin(Z, count)
+    kept = np.arange(len(Z))
+    while len(kept) > count:
+        worth = moocore.hv_contributions(Z[kept], ref=np.full(Z.shape[1], 1.1))
+        worth[Z[kept].argmin(axis=0)] = np.inf
+        kept = np.delete(kept, worth.argmin())
+    return kept

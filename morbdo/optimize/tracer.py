@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from morbdo.arrays import Floats, Ints, directions, norms
+from morbdo.arrays import Floats, Ints, norms
 from morbdo.model.model import Model
-from morbdo.optimize import pareto
+from morbdo.optimize import aims, pareto
 from morbdo.optimize.archive import Archive
 from morbdo.optimize.local import distances_to_feasibility, minimise
 from morbdo.optimize.runs import Run, rescue
@@ -19,23 +19,6 @@ _OTHER_STARTS = 3
 _LONG = 1.6  # an edge this many spacings long is looked into
 _PLACEMENTS = 4
 _GROWTHS = 3  # cycles in which the skeleton gains designs; after them it only settles
-
-
-def towards_front(
-    model: Model, start: Floats, reference: Floats, scale: Floats, ray: Floats, reach: float
-) -> Task:
-    """The task of finding the front's point on a ray through `reference`.
-
-    A ray normal to the front is sure to meet it. A diagonal one may pass beside it, and then the other
-    objectives need weight enough to pull the design onto its edge.
-    """
-    weight = max(_tie_break(model), 1e-2 if (ray == 1).all() else 0)
-    return Task(start, np.full(len(scale), weight), scale, reference, ray, 1e-6, reach)
-
-
-def _tie_break(model: Model) -> float:
-    """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
-    return float(np.clip(30 * model.precision.max() ** 0.5, 1e-4, 3e-2))
 
 
 class Tracer(Run):
@@ -56,6 +39,7 @@ class Tracer(Run):
         self._placements = self._growths = 0
         #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
         self._following = False
+        self._absorbed = False
         #: Set once that has mostly failed, as it does where an MPP lies on a kink.
         self._kinked = False
         #: The share of the first SLSQP runs that converged.
@@ -93,6 +77,8 @@ class Tracer(Run):
 
     def complete(self, shifted: ShiftedProblem) -> Floats:
         archive = self._archive
+        if self._absorbed:
+            return archive.X
         if len(archive) and not self._placements:
             self._move(shifted, np.empty(0, dtype=np.intp), ends=True)
             self._fill(shifted, self._skeleton, final=True)
@@ -105,6 +91,16 @@ class Tracer(Run):
                 archive.keep(pareto.thin(archive.Z, max(len(archive) - len(crowded), self._size)))
             self._fill(shifted, self._count, final=True)
         archive.keep(pareto.thin(archive.Z, self._count))
+        return archive.X
+
+    def absorb(self, shifted: ShiftedProblem, X: Floats, F: Floats) -> Floats:
+        """Give up even spacing: move X onto the front too, and keep the designs that add most hypervolume."""
+        archive, scale = self._archive, self._archive.scale
+        self._run(
+            shifted, [aims.diagonal(self._model, *design, scale, 0.1) for design in zip(X, F, strict=True)]
+        )
+        archive.keep(pareto.select(archive.Z - archive.Z.min(axis=0), self._count))
+        self._absorbed = True
         return archive.X
 
     def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
@@ -128,29 +124,20 @@ class Tracer(Run):
             self._archive.add(np.array([s.x for s in feasible]), np.array([s.F for s in feasible]))
         return solutions
 
-    def _end(self, objective: int, start: Floats, scale: Floats, reach: float) -> Task:
-        weights = np.full(self._size, _tie_break(self._model))
-        weights[objective] = 1
-        return Task(start, weights, scale, accuracy=1e-12, reach=reach)
-
-    def _diagonal(self, start: Floats, reference: Floats, scale: Floats, reach: float) -> Task:
-        return towards_front(self._model, start, reference, scale, np.ones(self._size), reach)
-
     def _reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> None:
         """Each objective's best from every start; with more than two, also the best of all but one."""
-        tasks = [self._end(i, start, self._magnitude, np.inf) for i in range(self._size) for start in starts]
+        tasks = [
+            aims.end(self._model, i, start, self._magnitude, np.inf)
+            for i in range(self._size)
+            for start in starts
+        ]
         self._run(shifted, tasks)
         archive = self._archive
         if self._size > 2 and len(archive):
-            low, scale, middle = (
-                archive.F.min(axis=0),
-                archive.scale,
-                self._model.space.snap(archive.X.mean(axis=0)[None])[0],
-            )
-            self._run(
-                shifted,
-                [self._diagonal(middle, low + 10 * scale * row, scale, np.inf) for row in np.eye(self._size)],
-            )
+            model, scale = self._model, archive.scale
+            middle = model.space.snap(archive.X.mean(axis=0)[None])[0]
+            references = archive.F.min(axis=0) + 10 * np.diag(scale)
+            self._run(shifted, [aims.diagonal(model, middle, F, scale, np.inf) for F in references])
 
     def _plant(self, shifted: ShiftedProblem) -> None:
         """Move a well-spread few of the seeds onto the front, and one for each set of discrete values."""
@@ -161,8 +148,8 @@ class Tracer(Run):
         discrete = X[:, ~self._model.space.continuous]
         if discrete.size:
             rows = np.union1d(rows, np.unique(discrete, axis=0, return_index=True)[1])
-        tasks = [self._end(i, X[row], scale, 0.1) for i, row in enumerate(best)]
-        tasks += [self._diagonal(X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)]
+        tasks = [aims.end(self._model, i, X[row], scale, 0.1) for i, row in enumerate(best)]
+        tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)]
         self.success = float(np.mean([solution.converged for solution in self._run(shifted, tasks)]))
 
     def _move(self, shifted: ShiftedProblem, rows: Ints, ends: bool) -> None:
@@ -171,8 +158,8 @@ class Tracer(Run):
         X, F, scale = archive.X, archive.F, archive.scale
         best = {i: row for i, row in enumerate(F.argmin(axis=0)) if ends or row in rows}
         inner = np.setdiff1d(rows, list(best.values())).astype(np.intp)
-        tasks = [self._end(i, X[row], scale, 0.02) for i, row in best.items()]
-        tasks += [self._diagonal(X[row], F[row], scale, 0.02) for row in inner]
+        tasks = [aims.end(self._model, i, X[row], scale, 0.02) for i, row in best.items()]
+        tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.02) for row in inner]
         archive.keep(~np.isin(np.arange(len(X)), [*inner, *best.values()]))
         rest = archive.X, archive.F
         archive.keep(np.empty(0, dtype=np.intp))  # the new ends go in first, so that they outlast near twins
@@ -180,40 +167,11 @@ class Tracer(Run):
         archive.add(*rest)
         # An end that lost its way is taken up again from the design that is now best.
         again = [
-            self._end(i, archive.X[archive.F[:, i].argmin()], scale, 0.1)
+            aims.end(self._model, i, archive.X[archive.F[:, i].argmin()], scale, 0.1)
             for i, end in zip(best, reached, strict=True)
             if len(archive) and (not end.feasible or archive.F[:, i].min() < end.F[i] - 1e-3 * scale[i])
         ]
         self._run(shifted, again)
-
-    def _between(self, a: int, b: int, fraction: float) -> list[Task]:
-        """Aim across an edge, from the interpolated design; with each side's discrete values too."""
-        archive, space = self._archive, self._model.space
-        X, F, scale = archive.X, archive.F, archive.scale
-        reference = F[a] + fraction * (F[b] - F[a])
-        ray = np.ones(self._size)
-        if self._size == 2:
-            ray = np.maximum(directions(np.abs(F[b] - F[a]) / scale)[::-1], 0.02)
-        start = space.snap((X[a] + fraction * (X[b] - X[a]))[None])[0]
-        starts = [start]
-        if (X[a] != X[b])[~space.continuous].any():
-            sides = [np.where(space.continuous, start, X[side]) for side in (a, b)]
-            starts = list(np.unique([start, *sides], axis=0))
-        reach = 0.1 * float(norms((X[b] - X[a]) / space.span))
-        return [towards_front(self._model, start, reference, scale, ray, reach) for start in starts]
-
-    def _sides(self, a: int, b: int) -> list[Task]:
-        """For an edge that would not split: from each side, to its middle and as far as that side goes."""
-        archive = self._archive
-        X, F, scale = archive.X, archive.F, archive.scale
-        middle, short = self._between(a, b, 0.5)[0], archive.resolution * scale
-        assert middle.reference is not None and middle.ray is not None
-        corner = np.array([F[b, 0], F[a, 1]]) - short
-        return [
-            replace(towards_front(self._model, X[side], reference, scale, ray, np.inf), following=True)
-            for side, onward in ((a, np.array([0.0, 1.0])), (b, np.array([1.0, 0.0])))
-            for reference, ray in ((corner, onward), (middle.reference, middle.ray))
-        ]
 
     def _even(self) -> bool:
         archive = self._archive
@@ -231,7 +189,7 @@ class Tracer(Run):
         tasks = [
             replace(task, ignored=tuple(np.flatnonzero(idle[a])))
             for a, share in zip(edges, fractions, strict=True)
-            for task in self._between(a, a + 1, share)
+            for task in aims.between(self._model, self._archive, a, a + 1, share)
         ]
         self._archive.keep(ends)
         self._run(shifted, tasks)
@@ -253,27 +211,23 @@ class Tracer(Run):
             widest, spacing, tasks, tried = room.max(initial=0), archive.spacing(count), [], []
             for number in range(len(places)):
                 i = room.argmax()
-                wanted = len(archive) + number < count and room[i] > max(
-                    0.55 * widest, 1.5 * archive.resolution
-                )
-                if not wanted and room[i] <= _LONG / 2 * spacing:
+                wide = room[i] > max(0.55 * widest, 1.5 * archive.resolution)
+                if not (wide and len(archive) + number < count) and room[i] <= _LONG / 2 * spacing:
                     break
                 room = np.minimum(room, norms(places - places[i]))
                 if i >= len(a):
                     tried.append(seed := seeds[i - len(a)])
-                    tasks.append(self._diagonal(self._seeds[seed], self._seeds_F[seed], scale, 0.1))
-                else:
-                    tasks += (
-                        self._sides(a[i], b[i])
-                        if archive.attempt(a[i], b[i])
-                        else self._between(a[i], b[i], 0.5)
+                    tasks.append(
+                        aims.diagonal(self._model, self._seeds[seed], self._seeds_F[seed], scale, 0.1)
                     )
+                elif archive.attempt(a[i], b[i]):
+                    tasks += aims.sides(self._model, archive, a[i], b[i])
+                else:
+                    tasks += aims.between(self._model, archive, a[i], b[i], 0.5)
             if not tasks:
                 return
-            self._seeds, self._seeds_F = (
-                np.delete(self._seeds, tried, axis=0),
-                np.delete(self._seeds_F, tried, axis=0),
-            )
+            untried = np.setdiff1d(np.arange(len(self._seeds)), tried)
+            self._seeds, self._seeds_F = self._seeds[untried], self._seeds_F[untried]
             self._run(shifted, tasks)
 
     def _open_seeds(self) -> Ints:
