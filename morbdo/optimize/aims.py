@@ -1,0 +1,58 @@
+"""Where to aim SLSQP so that it finds a wanted part of a front."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from morbdo.arrays import Floats, directions, norms
+from morbdo.model.model import Model
+from morbdo.optimize.archive import Archive
+from morbdo.optimize.tasks import Task
+
+_ACCURACY = 1e-6  # within the front; its ends are found to full precision
+
+
+def _tie_break(model: Model) -> float:
+    """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
+    return float(np.clip(30 * model.precision.max() ** 0.5, 1e-4, 3e-2))
+
+
+def end(model: Model, objective: int, start: Floats, scale: Floats, reach: float) -> Task:
+    """The best design in one objective."""
+    weights = np.full(len(scale), _tie_break(model))
+    weights[objective] = 1
+    return Task(start, weights, scale, accuracy=1e-12, reach=reach)
+
+
+def diagonal(model: Model, start: Floats, reference: Floats, scale: Floats, reach: float) -> Task:
+    """The front's point that differs from `reference` equally in every objective.
+
+    That ray may pass beside the front, so the objectives have weight enough to pull the design onto its edge.
+    """
+    ones = np.ones(len(scale))
+    return Task(start, max(_tie_break(model), 1e-2) * ones, scale, reference, ones, _ACCURACY, reach)
+
+
+def between(model: Model, archive: Archive, a: int, b: int, fraction: float) -> list[Task]:
+    """Across an edge, from the interpolated design; with each side's discrete values too."""
+    space, X, F, scale = model.space, archive.X, archive.F, archive.scale
+    start = space.snap((X[a] + fraction * (X[b] - X[a]))[None])[0]
+    reach = 0.1 * float(norms((X[b] - X[a]) / space.span))
+    task = diagonal(model, start, F[a] + fraction * (F[b] - F[a]), scale, reach)
+    if len(scale) == 2:  # along the edge's normal, which is sure to meet the front
+        normal = np.maximum(directions(np.abs(F[b] - F[a]) / scale)[::-1], 0.02)
+        task = replace(task, ray=normal, weights=np.full(2, _tie_break(model)))
+    sides = [np.where(space.continuous, start, X[side]) for side in (a, b)]
+    return [replace(task, start=x) for x in {x.tobytes(): x for x in (start, *sides)}.values()]
+
+
+def sides(model: Model, archive: Archive, a: int, b: int) -> list[Task]:
+    """For an edge between two objectives that would not split: from each side to the edge's middle, and
+    as far as that side goes without being dominated by the other."""
+    middle = replace(between(model, archive, a, b, 0.5)[0], reach=np.inf, following=True)
+    corner = np.array([archive.F[b, 0], archive.F[a, 1]]) - archive.resolution * archive.scale
+    tasks = []
+    for side, onward in ((a, [0.0, 1.0]), (b, [1.0, 0.0])):
+        task = replace(middle, start=archive.X[side])
+        tasks += [replace(task, reference=corner, ray=np.array(onward)), task]
+    return tasks
