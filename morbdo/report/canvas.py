@@ -140,9 +140,8 @@ def key(ax: Axes, fronts: Sequence[Front], handles: Sequence[Any]) -> None:
 
 def note_empty(ax: Axes, fronts: Sequence[Front]) -> None:
     """Name the targets that no design meets."""
-    empty = [f"{front.beta:.4g}" for front in fronts if not len(front)]
+    empty = [front.beta for front in fronts if not len(front)]
     if empty:
-        shown = ", ".join(empty if len(empty) <= 6 else [*empty[:2], "…", empty[-1]])
-        ax.set_title(f"No design meets β = {shown}", loc="right", fontsize=SMALL, color=INK)
+        ax.set_title(f"No design meets β = {text.some(empty)}", loc="right", fontsize=SMALL, color=INK)
     if len(empty) == len(fronts):
         ax.set(xticks=[], yticks=[])

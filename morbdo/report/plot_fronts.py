@@ -15,6 +15,7 @@ from morbdo.report.choice import places, signs
 from morbdo.report.front import Front
 from morbdo.report.plot_plane import plot_plane
 from morbdo.report.plot_trends import plot_price
+from morbdo.report.viewpoint import BOX, viewpoint
 
 
 def plot_fronts(fronts: Sequence[Front], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
@@ -29,6 +30,16 @@ def plot_fronts(fronts: Sequence[Front], place: canvas.Place, objectives: Sequen
     return draw(ax, fronts, chosen)
 
 
+def plot_parallel(fronts: Sequence[Front], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
+    """Parallel coordinates, whatever would suit the number of objectives."""
+    chosen = places(objectives, fronts[0].objectives, "objective")
+    if len(chosen) < 2:
+        raise ProblemError("Parallel coordinates need two objectives or more. For one, plot its price.")
+    if getattr(place, "name", None) == "3d":
+        raise ProblemError("Parallel coordinates need flat axes, not 3-D ones.")
+    return _parallel(canvas.axes(place), fronts, chosen)
+
+
 def _space(ax: Any, fronts: Sequence[Front], chosen: list[int]) -> Any:
     handles = []
     for front, colour in zip(fronts, canvas.front_colours(fronts), strict=True):
@@ -38,8 +49,12 @@ def _space(ax: Any, fronts: Sequence[Front], chosen: list[int]) -> Any:
     ax.set(xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
     ax.tick_params(labelsize=canvas.SMALL)
     ax.locator_params(nbins=5)
-    ax.view_init(elev=24, azim=40)
-    ax.set_box_aspect(None, zoom=0.88)
+    for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+        axis.labelpad = 10
+    ax.zaxis.set_rotate_label(False)
+    ax.zaxis.label.set_rotation(90)
+    ax.view_init(*viewpoint([front.F[:, chosen] for front in fronts]))
+    ax.set_box_aspect(BOX, zoom=0.88)
     canvas.key(ax, fronts, handles)
     return ax
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
 from morbdo.arrays import Floats, norms, ratio
-from morbdo.report import canvas, text
+from morbdo.report import canvas, lines, text
 from morbdo.report.callouts import Callout, place_callouts
 from morbdo.report.choice import signs
 from morbdo.report.comparison import best_values
@@ -17,7 +17,6 @@ from morbdo.report.front import Front
 
 # Distances are fractions of the objectives' ranges.
 _TOUCHING = 0.006
-_GAP = 0.04
 _LINE = 0.05  # about the height of a line of text
 _FEW = 4  # up to so many fronts are all named, however close they are
 _SPARSE = 15  # designs
@@ -26,8 +25,8 @@ _SPARSE = 15  # designs
 def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
     """Draw the objectives `pair`. Where fronts share a curve, each lies as a narrower band on the last."""
     first = fronts[0]
-    tables = [front.F[:, pair] for front in fronts]
-    tables = [F[np.argsort(F[:, 0], kind="stable")] for F in tables]
+    orders = [np.argsort(front.F[:, pair[0]], kind="stable") for front in fronts]
+    tables = [front.F[order][:, pair] for front, order in zip(fronts, orders, strict=True)]
     together, colours = np.vstack(tables), canvas.front_colours(fronts)
     scale = ratio(1.0, np.ptp(together, axis=0)) if len(together) else np.ones(2)
     # Two of several objectives show a cloud, which no line should join.
@@ -35,19 +34,18 @@ def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
     nested = len(first.objectives) == 2 and _overlap(tables, curves, scale)
     widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
 
-    # Few designs must show as such, and not vanish into a band.
+    # Few designs must show as such: neither vanish into a band, nor pass for a curve.
     sparse = max(map(len, tables)) <= _SPARSE
 
     handles = []
-    for front, F, colour, width in zip(fronts, tables, colours, widths, strict=True):
-        if len(first.objectives) == 2:
-            line = broken(F, scale).T
-            ax.plot(*line, color=colour, linewidth=1.1 if sparse else width, solid_capstyle="round")
-        size = width + 3 if sparse else 0.9 * width if nested else 2.8
+    for front, order, F, colour, width in zip(fronts, orders, tables, colours, widths, strict=True):
+        breaks = lines.gaps(F * scale) | lines.jumps(front.X[order])
+        joined = len(first.objectives) == 2 and not sparse and not breaks.all()
+        if joined:
+            ax.plot(*lines.broken(F, breaks).T, color=colour, linewidth=width, solid_capstyle="round")
+        size = width + 3 if sparse else (0.9 * width if joined else width + 0.8) if nested else 2.8
         name = canvas.target_of(front)
-        handles += ax.plot(
-            *F.T, "o", color=colour, markersize=size, mew=0, zorder=3 if sparse else 2, label=name
-        )
+        handles += ax.plot(*F.T, "o", color=colour, markersize=size, mew=0, label=name)
     ax.margins(0.07, 0.09)
     canvas.finish(ax, *(canvas.title_of(first, first.objectives[i]) for i in pair))
     canvas.note_empty(ax, fronts)
@@ -61,18 +59,9 @@ def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
     return ax
 
 
-def broken(points: Floats, scale: Floats) -> Floats:
-    """The points in order, with a row of NaN at each gap so that no line crosses it."""
-    steps = norms(np.diff(points, axis=0) * scale)
-    gaps = (
-        np.flatnonzero(steps > max(_GAP, 3 * np.median(steps))) if len(steps) > 1 else np.arange(len(steps))
-    )
-    return np.insert(points, gaps + 1, np.nan, axis=0)
-
-
 def _curve(F: Floats, scale: Floats) -> Floats:
-    """Points close together all along the line that is drawn."""
-    line = broken(F, scale)
+    """Points close together all along the front, but not across its gaps."""
+    line = lines.broken(F, lines.gaps(F * scale))
     between = np.linspace(line[:-1], line[1:], 2 + 400 // max(len(F), 1)).reshape(-1, 2)
     return np.vstack([F, between[np.isfinite(between).all(axis=1)]])
 

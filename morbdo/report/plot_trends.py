@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from morbdo.arrays import ratio
-from morbdo.report import canvas, text
+from morbdo.report import canvas, lines, text
 from morbdo.report.callouts import Callout, place_callouts
 from morbdo.report.choice import places, signs
 from morbdo.report.comparison import best_values
@@ -26,6 +26,7 @@ def plot_price(fronts: Sequence[Front], place: canvas.Place, objectives: Sequenc
     chosen = places(objectives, first.objectives, "objective")
     ax, betas = canvas.axes(place), np.array([front.beta for front in fronts])
     best, price = best_values([front.F for front in fronts], first.maximized)
+    style: dict[str, Any] = {"markersize": 5, "linestyle": _line_style(fronts)}
     canvas.note_empty(ax, fronts)
     if len(chosen) > 1:
         handles = []
@@ -33,12 +34,12 @@ def plot_price(fronts: Sequence[Front], place: canvas.Place, objectives: Sequenc
             name = (
                 canvas.literal(first.objectives[i]) + " (no base for per cent)" * np.isnan(price[0, i]).item()
             )
-            handles += ax.plot(betas, price[:, i], markersize=5, label=name, **canvas.series(order))
+            handles += ax.plot(betas, price[:, i], label=name, **style, **canvas.series(order))
         canvas.legend(ax, handles, "best")
         return canvas.finish(ax, _BETA, f"price against β = {first.beta:.4g} (%)")
 
     (i,) = chosen
-    ax.plot(betas, best[:, i], markersize=5, **canvas.series(0))
+    ax.plot(betas, best[:, i], **style, **canvas.series(0))
     ax.margins(0.08, 0.1)
     canvas.finish(
         ax, _BETA, "best " * (len(first.objectives) > 1) + canvas.title_of(first, first.objectives[i])
@@ -54,6 +55,11 @@ def plot_price(fronts: Sequence[Front], place: canvas.Place, objectives: Sequenc
         line = np.linspace(points[filled][:-1], points[filled][1:], 40).reshape(-1, 2)
         place_callouts(ax, callouts, np.vstack([points[filled], line]))
     return ax
+
+
+def _line_style(fronts: Sequence[Front]) -> str:
+    """No line from one target to the next where every variable is discrete."""
+    return "none" if lines.discrete(np.vstack([front.X for front in fronts])).all() else "-"
 
 
 def plot_variables(fronts: Sequence[Front], place: canvas.Place, variables: Sequence[str] | None) -> Axes:
@@ -73,7 +79,7 @@ def plot_variables(fronts: Sequence[Front], place: canvas.Place, variables: Sequ
     style: dict[str, Any] = {
         "markersize": 5 if by_target else 3.2,
         "mew": 0,
-        "linestyle": "-" if by_target else "none",
+        "linestyle": _line_style(fronts) if by_target else "none",
     }
     if len(chosen) == 1:
         ax.plot(along, X[:, chosen[0]], **style, **canvas.series(0))

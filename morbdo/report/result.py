@@ -61,8 +61,8 @@ class Result(Tabular):
     def plot(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
         """Draw the designs in the space of the objectives, and return the axes.
 
-        One objective is drawn against β, two in the plane, three in space, and more (or three on flat
-        axes) as parallel coordinates.
+        One objective is drawn against β, two in the plane, three in space from the side that shows
+        them best, and more (or three on flat axes) as parallel coordinates.
 
         Parameters
         ----------
@@ -74,6 +74,12 @@ class Result(Tabular):
         from morbdo.report.plot_fronts import plot_fronts
 
         return plot_fronts(self._fronts(), ax, objectives)
+
+    def plot_parallel(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+        """Draw the designs as parallel coordinates: one axis an objective, one line a design. See `plot`."""
+        from morbdo.report.plot_fronts import plot_parallel
+
+        return plot_parallel(self._fronts(), ax, objectives)
 
     def plot_price(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
         """Draw the price of reliability: the best value of each objective against β. See `plot`."""

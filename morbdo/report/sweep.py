@@ -1,14 +1,18 @@
 """`Sweep`: fronts for several targets, beside the deterministic one."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
+from morbdo.report import text
 from morbdo.report.columns import Columns, stacked
 from morbdo.report.front import Front
 from morbdo.report.result import Result
 from morbdo.report.table import Table
+
+_FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +52,19 @@ class Sweep(Result, Mapping[float, Front]):
             total.update(front.calls)
         return dict(total)
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The `Front.remarks`, each once. Of those alike but for their figures, the first stands for all."""
+        alike: dict[str, dict[float, str]] = {}
+        for front in self.fronts:
+            for remark in front.remarks:
+                gist = _FIGURES.sub("", remark) if len(front) else ""
+                alike.setdefault(gist, {}).setdefault(front.beta, remark)
+        return tuple(
+            f"β = {beta:g}: {remark}" + f" Likewise for β = {text.some(b for b, _ in rest)}." * bool(rest)
+            for (beta, remark), *rest in (group.items() for group in alike.values())
+        )
+
     def _fronts(self) -> tuple[Front, ...]:
         return self.fronts
 
@@ -56,9 +73,7 @@ class Sweep(Result, Mapping[float, Front]):
         return stacked([front.columns() for front in self.fronts])
 
     def table(self) -> Table:
-        table = self.compare().table()
-        remarks = [f"β = {front.beta:g}: {remark}" for front in self.fronts for remark in front.remarks]
-        return replace(table, notes=[*table.notes, *remarks])
+        return self.compare().table().noted(*self.remarks)
 
     def __repr__(self) -> str:
         sizes = [f"{front.beta:g} ({len(front):,})" for front in self.fronts]

@@ -35,6 +35,10 @@ class Table:
     columns: Sequence[Column]
     notes: Sequence[str] = ()
 
+    def noted(self, *notes: str) -> "Table":
+        """With more notes beneath."""
+        return Table(self.title, self.columns, [*self.notes, *notes])
+
     def shortened(self, rows: int) -> "Table":
         """With the middle left out, if there are more than `rows` rows."""
         if len(self.columns[0].cells) <= rows:

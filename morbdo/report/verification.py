@@ -9,7 +9,7 @@ from scipy import special
 
 from morbdo.arrays import Floats, Ints
 from morbdo.report import text
-from morbdo.report.columns import Columns, named
+from morbdo.report.columns import Columns, distinct, named
 from morbdo.report.table import Column, Table, design_columns
 from morbdo.report.tabular import Tabular
 
@@ -51,6 +51,8 @@ class Verification(Tabular):
         Function name → points evaluated.
     notes
         What was warned of.
+    names
+        What the designs are called in the table that ``morbdo verify`` read them from; otherwise empty.
     """
 
     X: Floats
@@ -72,6 +74,7 @@ class Verification(Tabular):
     method: str
     calls: Mapping[str, int]
     notes: tuple[str, ...]
+    names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.X)
@@ -120,8 +123,9 @@ class Verification(Tabular):
         )
 
     def columns(self) -> Columns:
-        """The design variables; ``verdict``; ``pf_system`` and its interval; and for each constraint
-        ``target_``, ``beta_form_``, ``pf_``, ``pf_low_``, ``pf_high_`` and ``verdict_<constraint>``."""
+        """Any ``name``; the design variables; ``verdict``; ``pf_system`` and its interval; and for each
+        constraint ``target_``, ``beta_form_``, ``pf_``, ``pf_low_``, ``pf_high_`` and
+        ``verdict_<constraint>``."""
         system = {name: getattr(self, name) for name in ("pf_system", "pf_system_low", "pf_system_high")}
         overall = {"verdict": np.array(self.verdicts, dtype=str), **system}
         each = {
@@ -133,11 +137,17 @@ class Verification(Tabular):
             ([f"{kind}_{name}" for kind in each], "g_", [values[:, place] for values in each.values()])
             for place, name in enumerate(self.constraints)
         ]
-        return named([(self.variables, "x_", self.X.T), (overall, "all_", overall.values()), *groups])
+        columns = named([(self.variables, "x_", self.X.T), (overall, "all_", overall.values()), *groups])
+        if not self.names:
+            return columns
+        header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
+        return {header: np.array(self.names, dtype=str), **columns}
 
     def table(self) -> Table:
-        shown = len(self.variables) * (len(self.variables) <= _SHOWN_VARIABLES)
+        shown = len(self.variables) * (len(self.variables) <= _SHOWN_VARIABLES and not self.names)
         columns = design_columns(self.variables[:shown], self.X[:, :shown], self.units)
+        if self.names:
+            columns.append(Column("name", self.names, words=True))
         notes = [self.rule]
         if self.constraints:
             at = np.arange(len(self)), self.governing
@@ -149,7 +159,7 @@ class Verification(Tabular):
                 Column("sampled pf", [text.probability(pf) for pf in self.pf[at]]),
                 Column("95 % interval", [text.interval(low, high) for low, high in intervals]),
             ]
-            if len(self.constraints) > 1 and not shown:
+            if len(self.constraints) > 1 and not shown and not self.names:
                 columns.append(Column("pf of any", [text.probability(pf) for pf in self.pf_system]))
             notes += ["*: has no target, and is judged at the means."] * (not self.targets[at[1]].all())
         columns.append(Column("verdict", self.verdicts, words=True))

@@ -1,12 +1,14 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from mpl_toolkits.mplot3d import proj3d
 
 from morbdo import ProblemError
 from morbdo.report.canvas import new_figure, save_figure
@@ -50,15 +52,69 @@ def test_labels_do_not_overlap_and_every_front_can_be_told(make_sweep, count):
 
 
 def test_fronts_on_one_curve_are_ever_narrower_so_that_none_is_hidden(make_sweep):
-    ax = make_sweep({beta: arc(0)[4 * beta :] for beta in range(4)}).plot(new_figure())
+    sweep = make_sweep({beta: arc(0)[4 * beta :] for beta in range(4)})
+    ax = replace(sweep, fronts=tuple(replace(f, X=f.F[:, :1]) for f in sweep.fronts)).plot(new_figure())
     widths = [line.get_linewidth() for line in ax.lines if line.get_linestyle() == "-"]
     assert len(widths) == 4
     assert (np.diff(widths) < -1).all()
 
 
 def test_no_line_crosses_a_gap(make_front):
-    ax = make_front(np.delete(arc(0), range(10, 20), axis=0)).plot(new_figure())
+    F = np.delete(arc(0), range(10, 20), axis=0)
+    ax = make_front(F, X=F[:, :1]).plot(new_figure())
     assert list(np.flatnonzero(np.isnan(ax.lines[0].get_xdata()))) == [10]
+
+
+def joined_steps(ax):
+    lines = [line.get_xdata() for line in ax.lines if line.get_linestyle() == "-"]
+    return sum(np.isfinite(np.diff(x)).sum() for x in lines)
+
+
+@pytest.mark.parametrize(
+    ("columns", "steps"),
+    [
+        ([np.arange(30)], 0),
+        ([np.arange(30) * 25.4 / 8], 0),
+        ([np.pi * (np.arange(30) % 5), np.pi * (np.arange(30) // 5)], 0),
+        ([ALONG, np.arange(30) // 10], 27),
+        ([ALONG, np.clip(ALONG, 0.4, 0.6), np.maximum(ALONG, 0.98) * np.pi], 29),
+    ],
+    ids=["integer", "catalogue", "computed catalogues", "mixed", "continuous at bounds"],
+)
+def test_no_line_crosses_a_change_in_a_discrete_variable(make_front, columns, steps):
+    front = make_front(arc(0), X=np.column_stack(columns).astype(float))
+    assert joined_steps(front.plot(new_figure())) == steps
+
+
+def test_a_few_designs_are_never_joined(make_front):
+    assert joined_steps(make_front(arc(0)[::3]).plot(new_figure())) == 0
+
+
+@pytest.mark.parametrize("kind", ["plot", "plot_variables"])
+@pytest.mark.parametrize(("size", "steps"), [(5, 0), (np.pi, 2)])
+def test_optima_are_joined_across_targets_unless_discrete(make_sweep, kind, size, steps):
+    sweep = make_sweep({beta: [[1 + beta]] for beta in range(3)})
+    fronts = tuple(replace(front, X=front.F * size) for front in sweep.fronts)
+    assert joined_steps(getattr(replace(sweep, fronts=fronts), kind)(new_figure())) == steps
+
+
+@pytest.mark.parametrize("signs", [(1, 1, 1), (1, -1, 1), (-1, 1e6, 1), (1, 1, -1e-3)])
+def test_a_flat_front_is_seen_face_on_whichever_way_it_leans(make_front, signs):
+    F = np.random.default_rng(0).dirichlet([1, 1, 1], 100) * signs
+    ax = make_front(F).plot(new_figure())
+    on_paper = np.array(proj3d.proj_transform(*F.T, ax.get_proj())[:2])
+    narrow, wide = np.sqrt(np.linalg.eigvalsh(np.cov(on_paper)))
+    assert narrow > 0.7 * wide
+
+
+def test_parallel_coordinates_can_be_asked_for(make_front):
+    front = make_front([[1, 5, 2], [3, 4, 1]])
+    lines = front.plot_parallel(new_figure()).collections[0].get_segments()
+    assert [list(line[:, 1]) for line in lines] == [[0, 1, 1], [1, 0, 0]]
+    with pytest.raises(ProblemError, match="two objectives or more"):
+        front.plot_parallel(objectives=["f0"])
+    with pytest.raises(ProblemError, match="flat axes"):
+        front.plot_parallel(new_figure().add_subplot(projection="3d"))
 
 
 def test_the_picture_suits_the_number_of_objectives(make_sweep):
@@ -99,6 +155,15 @@ def test_a_verification_is_drawn_against_its_target(verification):
     assert np.array_equal(lines["yielding"].get_ydata(), verification.pf[:, 0])
     assert lines["target β = 3"].get_ydata()[0] == pytest.approx(1.35e-3, rel=1e-3)
     assert set(lines["misses"].get_xdata()) == {0}
+
+
+def test_a_design_below_the_axis_is_marked_at_its_foot_under_its_name(verification):
+    safe = {name: getattr(verification, name) * [[1], [1], [1e-9]] for name in ("pf", "pf_low", "pf_high")}
+    ax = replace(verification, **safe, names=("a", "b", r"$\bad{$")).plot(new_figure())
+    ax.figure.draw_without_rendering()
+    (marks,) = (line for line in ax.lines if line.get_label() == "all below 1.35e-05")
+    assert marks.get_xydata().tolist() == [[2, ax.get_ylim()[0]]]
+    assert ax.get_xticklabels()[2].get_text() == r"\$\bad{\$"
 
 
 @pytest.mark.parametrize("kind", KINDS[:3])

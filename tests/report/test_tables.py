@@ -38,7 +38,7 @@ def test_the_csv_file_and_the_frame_hold_every_digit(truss, tmp_path):
 
 def test_without_pandas_the_error_says_what_to_install(truss, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r"morbdo\[pandas\]"):
+    with pytest.raises(ImportError, match="pip install pandas"):
         truss.to_frame()
 
 
@@ -160,3 +160,12 @@ def test_a_front_is_found_by_the_digits_shown_of_its_target(make_sweep):
 )
 def test_numbers_are_shown_to_five_figures(value, shown):
     assert text.number(value) == shown
+
+
+def test_a_remark_that_differs_only_in_its_figures_is_made_once(make_front):
+    notes = {0: ("'g1' failed at 1 point.",), 2: ("'g1' failed at 1,200 points.", "'g2' failed at 5 points.")}
+    fronts = tuple(make_front([[1]], beta, notes=notes[beta]) for beta in notes)
+    assert morbdo.Sweep(fronts, {0: 1, 2: 1}).remarks == (
+        "β = 0: 'g1' failed at 1 point. Likewise for β = 2.",
+        "β = 2: 'g2' failed at 5 points.",
+    )
