@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 from morbdo.errors import ProblemError
 
 RUN_FILES = ("result.json", "fronts.csv", "fronts.png", "verification.csv", "verification.png")
+FIGURES = (".png", ".svg", ".pdf")
+PlotKind = Literal["fronts", "parallel", "price", "variables", "convergence"]
+_PLOTS = tuple(name for kind in get_args(PlotKind) if (name := f"{kind}.png") not in RUN_FILES)
 
 
 def check_writable(folder: Path) -> None:
@@ -39,6 +42,8 @@ def check_output(path: Path, suffixes: Iterable[str], inputs: Iterable[Path]) ->
 class RunFolder:
     """The folder of a run. The files of any other run move to a subfolder when this one first writes.
 
+    With its result go the figures that ``morbdo plot`` has written beside it under their default names.
+
     Parameters
     ----------
     overwrite
@@ -49,6 +54,7 @@ class RunFolder:
         check_writable(path)
         self.path, self._overwrite = path, overwrite
         self.earlier: Path | None = None  #: where another run's files went
+        self.stale: list[str] = []  #: figures with other names, which stayed when a result went
         self._written: dict[str, tuple[int, int]] = {}
 
     @property
@@ -61,6 +67,10 @@ class RunFolder:
         # Checked every time, since a second run may be writing here too.
         others = [n for n in RUN_FILES if self._stamp(n) not in (None, self._written.get(n))]
         try:
+            if "result.json" in others:
+                others += [plot for plot in _PLOTS if (self.path / plot).is_file()]
+                figures = (path.name for path in self.path.iterdir() if path.suffix.lower() in FIGURES)
+                self.stale = sorted(set(figures) - set(others))
             if others and not self._overwrite:
                 self.earlier = self._subfolder()
                 for other in others:

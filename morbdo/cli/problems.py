@@ -7,11 +7,11 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from importlib import import_module, resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from morbdo import checks
 from morbdo.cli.options import TABLES, Output
 from morbdo.errors import MorbdoError, ProblemError
 
@@ -84,17 +84,17 @@ def open_problem(reference: str) -> Iterator[tuple[str, "ReliabilityProblem"]]:
     if file is None:
         name, known = reference.lower().replace("_", "-"), built_in()
         if name not in known:
-            hint = checks.suggestion(
-                f"{reference}.py" if Path(f"{reference}.py").is_file() else name, [*known, *_neighbours()]
-            )
+            hint = _meant(Path(reference), reference) or "See the built-in ones with: morbdo list"
             raise ProblemError(f"{reference!r} is neither a built-in problem nor a FILE.py. {hint}")
         yield name, import_module(f"morbdo.problems.{name.replace('-', '_')}").problem
         return
 
     path = Path(file["path"]).expanduser()
     if not path.is_file():
-        near = _neighbours(path.parent)
-        hint = checks.suggestion(str(path), near) if near else "Start one with: morbdo new NAME"
+        hint = (
+            _meant(path, path.stem)
+            or f"Check the path, or start it with: morbdo new {shlex.quote(str(path))}"
+        )
         raise ProblemError(f"There is no file {path}. {hint}")
     from morbdo.model.problem import ReliabilityProblem  # before a sibling can hide one of its imports
 
@@ -111,8 +111,16 @@ def open_problem(reference: str) -> Iterator[tuple[str, "ReliabilityProblem"]]:
             sys.path.remove(folder)
 
 
-def _neighbours(folder: Path = Path()) -> list[str]:
-    return sorted(map(str, folder.glob("*.py")))
+def _meant(path: Path, name: str) -> str:
+    """A question that offers the built-in problem, or the file beside `path`, whose name is nearly `name`."""
+
+    def plain(word: str) -> str:
+        return Path(word).name.lower().replace("_", "-")
+
+    known = {other: other for other in built_in()}
+    known |= {plain(file.stem): str(file) for file in path.parent.glob("*.py") if file.is_file()}
+    close = get_close_matches(plain(name), known, n=1, cutoff=0.75)
+    return f"Did you mean {known[close[0]]!r}?" if close else ""
 
 
 def _execute(path: Path) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import morbdo
 from morbdo.cli import options
-from morbdo.cli.folder import check_output
+from morbdo.cli.folder import PlotKind, check_output
 from morbdo.cli.options import OUTPUT, SEVERAL, Output
-from morbdo.errors import ProblemError
+from morbdo.errors import InfeasibleError, ProblemError
 
 
 def compare(
@@ -49,7 +49,7 @@ def plot(
     result: Path,
     /,
     *,
-    kind: Literal["fronts", "price", "variables", "convergence"] = "fronts",
+    kind: PlotKind = "fronts",
     beta: Annotated[list[str] | None, SEVERAL] = None,
     objectives: Annotated[list[str] | None, SEVERAL] = None,
     variables: Annotated[list[str] | None, SEVERAL] = None,
@@ -63,12 +63,12 @@ def plot(
     result
         A result.json, or the folder of a run.
     kind
-        The fronts, the price of reliability against beta, the design variables along the front, or the
-        shortfall by cycle.
+        The fronts, the same as parallel coordinates, the price of reliability against beta, the design
+        variables along the front, or the shortfall by cycle.
     beta
         The fronts to draw beside the deterministic one; by default all.
     objectives
-        The objectives to show, for fronts and price.
+        The objectives to show, for fronts, parallel and price.
     variables
         The design variables to show, for variables.
     out
@@ -79,6 +79,7 @@ def plot(
 
     method, takes = {
         "fronts": ("plot", "objectives"),
+        "parallel": ("plot_parallel", "objectives"),
         "price": ("plot_price", "objectives"),
         "variables": ("plot_variables", "variables"),
         "convergence": ("plot_convergence", None),
@@ -90,6 +91,9 @@ def plot(
 
     file = result / RESULT_NAME if result.is_dir() else result
     fronts = _selected(morbdo.load(file), options.targets(beta, None))
+    each = fronts.fronts if isinstance(fronts, morbdo.Sweep) else (fronts,)
+    if kind != "convergence" and not any(map(len, each)):
+        raise InfeasibleError(f"{file} has no design to draw. {each[0].message}")
     paths = out or [file.with_name(f"{file.stem}-" * (file.name != RESULT_NAME) + f"{kind}.png")]
     written = [check_output(path, canvas.FORMATS, [file]) for path in paths]
     figure = canvas.new_figure()

@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -15,10 +14,11 @@ from morbdo.cli.folder import RunFolder
 from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.terminal import Status
-from morbdo.errors import MorbdoWarning, ProblemError
+from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
 
 if TYPE_CHECKING:
     from morbdo.cli.verdicts import Verdicts
+    from morbdo.model.problem import ReliabilityProblem
     from morbdo.report.sweep import Sweep
 
 _SAVING_SHARE = 0.1  # of a run's time, at most, goes into saving it as it grows
@@ -77,21 +77,25 @@ def run(
         Replace an earlier result instead.
     """
     betas = options.targets(beta, pf) or [3.0]
-    settings = {"method": method, "search": _search(search, population, generations, points)}
     verdicts = None
     with output.guarded(), open_problem(problem) as (name, stated):
+        settings = {"method": method, "search": _search(stated, search, population, generations, points)}
         keeper = _Keeper(RunFolder(out or Path("results", name), overwrite))
         try:
             with evaluation.opened() as where:
                 shared = {"seed": seed, "progress": not output.quiet, **where}
-                fronts = morbdo.sweep(
-                    stated, betas, calibrate=calibrate, callback=keeper, **settings, **shared
-                )
+                with warnings.catch_warnings():
+                    # The keeper gives the remarks on each front, without repeating them for every target.
+                    warnings.filterwarnings("ignore", "β = ", MorbdoWarning)
+                    fronts = morbdo.sweep(
+                        stated, betas, calibrate=calibrate, callback=keeper, **settings, **shared
+                    )
                 keeper.finish()
                 if verify:
                     from morbdo.cli.verdicts import verify_designs
+                    from morbdo.report.reading import Rows
 
-                    designs = {b: front.X for b, front in fronts.items() if b in betas and len(front)}
+                    designs = {b: Rows(front.X) for b, front in fronts.items() if b in betas and len(front)}
                     verdicts = verify_designs(stated, designs, **shared) if designs else None
             if verdicts is not None:
                 keeper.folder.write("verification.csv", verdicts.save)
@@ -103,12 +107,18 @@ def run(
     if missed and not calibrate:
         advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
         warnings.warn(advice, MorbdoWarning, stacklevel=1)
-    _answer(output, name, fronts, verdicts, keeper.folder)
+    _answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
     return Status.DONE if reached and not missed else Status.MISSED
 
 
-def _search(name: str | None, population: int | None, generations: int | None, points: int | None) -> Any:
+def _search(
+    problem: "ReliabilityProblem",
+    name: str | None,
+    population: int | None,
+    generations: int | None,
+    points: int | None,
+) -> Any:
     """The settings object, or None for the default. A size alone implies the search that it belongs to."""
     sizes = {"pop_size": population, "generations": generations}
     evolution: dict[str, Any] = {key: value for key, value in sizes.items() if value is not None}
@@ -119,12 +129,21 @@ def _search(name: str | None, population: int | None, generations: int | None, p
             "gradient. Give the options of one."
         )
     if tracing:
+        if discrete := [variable for variable, design in problem.space.designs.items() if design.discrete]:
+            given = "--search gradient" if points is None else "--points is for the gradient search, which"
+            raise ProblemError(
+                f"{given} cannot choose the discrete variable {discrete[0]!r}. Leave it out; --population "
+                "sets the most designs on a front."
+            )
         return morbdo.Gradient() if points is None else morbdo.Gradient(points)
     return morbdo.Evolution(**evolution) if evolving else None
 
 
 class _Keeper:
-    """Saves a sweep as it grows, so that even a killed run leaves the fronts that it finished."""
+    """Saves a sweep as it grows, so that even a killed run leaves the fronts that it finished.
+
+    A sweep without a design is not saved, and so displaces no earlier result.
+    """
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder = folder
@@ -132,6 +151,8 @@ class _Keeper:
         self._due, self._finished = 0.0, False
 
     def __call__(self, fronts: "Sweep") -> None:
+        if not any(map(len, fronts.fronts)):
+            return
         self._latest = fronts
         if (start := time.monotonic()) >= self._due:
             self._save(fronts)
@@ -142,10 +163,12 @@ class _Keeper:
             self.folder.write(name, fronts.save)
 
     def finish(self) -> None:
-        """Write all the files of the latest sweep."""
+        """Pass on the remarks of the latest sweep, and write all its files."""
         from morbdo.report.canvas import new_figure, save_figure
 
         if self._latest is not None and not self._finished:
+            for remark in self._latest.remarks:
+                warnings.warn(remark, MorbdoWarning, stacklevel=1)
             self._save(self._latest)
             self._latest.plot(figure := new_figure())
             self.folder.write("fronts.png", lambda path: save_figure(figure, path))
@@ -155,9 +178,6 @@ class _Keeper:
         """After an error or Ctrl-C: keep what is finished, and say so."""
         if self._latest is None:
             return
-        for front in self._latest.fronts:
-            for remark in front.remarks:
-                warnings.warn(f"β = {front.beta:g}: {remark}", MorbdoWarning, stacklevel=1)
         self.finish()
         if self.folder.files:
             betas = ", ".join(f"{beta:g}" for beta in self._latest)
@@ -166,31 +186,42 @@ class _Keeper:
 
 def _written(folder: RunFolder) -> Sequence[str]:
     moved = [f"Moved the earlier result to {folder.earlier}"] * bool(folder.earlier)
-    return [*moved, f"Wrote to {folder.path}:", f"  {', '.join(path.name for path in folder.files)}"]
+    stale = ", ".join(folder.stale[:6]) + ", …" * (len(folder.stale) > 6)
+    left = [f"These figures there are older than this result: {stale}"] * bool(stale)
+    return [*moved, f"Wrote to {folder.path}:", f"  {', '.join(path.name for path in folder.files)}", *left]
 
 
 def _answer(
-    output: Output, name: str, fronts: "Sweep", verdicts: "Verdicts | None", folder: RunFolder
+    output: Output,
+    name: str,
+    problem: "ReliabilityProblem",
+    fronts: "Sweep",
+    verdicts: "Verdicts | None",
+    folder: RunFolder,
+    cached: bool,
 ) -> None:
+    from morbdo.cli.cost import cost_line
+    from morbdo.cli.summary import front_tables
     from morbdo.report.columns import records
 
-    comparison, calls = fronts.compare(), sum(front.constraint_calls for front in fronts.fronts)
-    table = comparison.table()
-    title = f"{name}: each front against the deterministic one"
-    cost = f"{calls:,} constraint evaluations for all fronts."
     document = {
         "problem": name,
-        "comparison": records(comparison.columns()),
+        "comparison": records(fronts.compare().columns()),
+        "designs": records(fronts.columns()),
         "remarks": [{"beta": f.beta, "text": remark} for f in fronts.fronts for remark in f.remarks],
         "calls": fronts.calls,
         "verification": verdicts and verdicts.tallies(),
         "files": [str(path) for path in folder.files],
         "earlier": folder.earlier and str(folder.earlier),
     }
-    tables = [
-        replace(table, title=title, notes=[*table.notes, cost]),
-        *([verdicts.table()] if verdicts else []),
-    ]
+    if not any(map(len, fronts.fronts)):
+        if output.json:
+            terminal.show_json(document)
+        kept = f"; the result in {folder.path} is an earlier one" * (folder.path / "result.json").exists()
+        raise InfeasibleError(f"{fronts[0].message}\nNothing was written{kept}.")
+    tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached))
+    if verdicts:
+        tables.append(verdicts.table().noted(cost_line(problem, verdicts.calls, cached)))
     output.answer(document, *tables, "\n".join(_written(folder)))
     if output.quiet and folder.earlier:
         terminal.complain("note", _written(folder)[0])

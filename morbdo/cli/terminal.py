@@ -13,11 +13,13 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
+from morbdo.errors import MorbdoWarning
 from morbdo.report.text import printable
 
 # Code that was sent to a worker by value has a name in angle brackets, and no lines to show.
 _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
 _FRAMES = 8  # of the user's own, in a traceback
+_KEYWORD = re.compile(r"\b(calibrate|cache|workers)=(?:True\b|(?![\w-]))")
 
 
 class Status(IntEnum):
@@ -100,5 +102,10 @@ def tidy_warnings() -> Iterator[None]:
         try:
             yield
         finally:
-            for message in dict.fromkeys(str(warning.message) for warning in caught):
+            for message in dict.fromkeys(_worded(warning.message) for warning in caught):
                 complain("warning", message)
+
+
+def _worded(warning: Warning | str) -> str:
+    """Where the library advises a keyword argument, such as ``calibrate=True``, the option for it."""
+    return _KEYWORD.sub(r"--\1", str(warning)) if isinstance(warning, MorbdoWarning) else str(warning)

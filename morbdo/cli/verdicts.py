@@ -1,8 +1,9 @@
 """The verifications of several fronts, as one table, one file and one figure."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ import numpy as np
 
 import morbdo
 from morbdo.api.session import open_progress
-from morbdo.arrays import Floats
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.report import text
 from morbdo.report.columns import Columns, named, stacked
+from morbdo.report.reading import Rows
 from morbdo.report.table import Column, Table
 from morbdo.report.tabular import Tabular
 from morbdo.report.verification import VERDICTS, Verification
@@ -31,6 +32,14 @@ class Verdicts(Tabular):
     def missed(self) -> bool:
         """Whether any design misses its target."""
         return any("misses" in part.verdicts for part in self.parts.values())
+
+    @property
+    def calls(self) -> dict[str, int]:
+        """Function name → points evaluated for all targets together."""
+        total: Counter[str] = Counter()
+        for part in self.parts.values():
+            total.update(part.calls)
+        return dict(total)
 
     def columns(self) -> Columns:
         """``beta``, then the columns of each `Verification`."""
@@ -79,14 +88,19 @@ class Verdicts(Tabular):
 
 
 def verify_designs(
-    problem: ReliabilityProblem, designs: Mapping[float, Floats], progress: bool, **options: Any
+    problem: ReliabilityProblem, designs: Mapping[float, Rows], progress: bool, **options: Any
 ) -> Verdicts:
     """Verify each target's designs, under one progress display."""
     with open_progress(progress) as tell:
 
-        def verified(beta: float, X: Floats) -> Verification:
-            return morbdo.verify(
-                problem, X, beta=beta, progress=lambda line: tell(f"β = {beta:.4g}: {line}"), **options
+        def verified(beta: float, rows: Rows) -> Verification:
+            found = morbdo.verify(
+                problem,
+                rows.values,
+                beta=beta,
+                progress=lambda line: tell(f"β = {beta:.4g}: {line}"),
+                **options,
             )
+            return replace(found, names=rows.names)
 
-        return Verdicts({beta: verified(beta, X) for beta, X in designs.items()})
+        return Verdicts({beta: verified(beta, rows) for beta, rows in designs.items()})

@@ -75,7 +75,7 @@ def compare(
     for label, result in opened:
         if result is None:
             parts = read_table(label, wanted).items()
-            contenders += [_Contender(label, math.nan if beta is None else beta, F) for beta, F in parts]
+            contenders += [_Contender(label, math.nan if beta is None else beta, F) for beta, (F, _) in parts]
         else:
             contenders += _from_result(label, result, wanted, maximized)
     return _measure(contenders, names, maximized, {w.name: w.unit for w in wanted if w.unit})

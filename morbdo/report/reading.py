@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.report import numerals, sheets
-from morbdo.report.columns import front_headers
+from morbdo.report.columns import as_text, front_headers
 from morbdo.report.disk import PathLike, as_path, read_bytes
 from morbdo.report.headers import Match, Wanted, bracketed, find, same_unit
 
@@ -26,12 +27,20 @@ HEADER_ROWS = 100  # the header is among the first so many
 _HEAD = 200_000  # characters, within which the header lies
 _TARGET = Wanted("β", alias="beta")
 _COMMENT = re.compile(r"\s*(#+(\s|$)|```)")
+_NAMING = re.compile(r"(design[ _])?(name|label|id)|design|variant|case", re.IGNORECASE)
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
+
+
+class Rows(NamedTuple):
+    """Numbers from a table, and what each row is called; no names if the table gives none."""
+
+    values: Floats
+    names: tuple[str, ...] = ()
 
 
 def read_designs(
     path: PathLike, problem: ReliabilityProblem, targets: bool = True
-) -> dict[float | None, Floats]:
+) -> dict[float | None, Rows]:
     """The designs in a table with a column for each design variable of `problem`. See `read_table`."""
     names = problem.space.design_names
     headers = front_headers(names, tuple(problem.objectives))
@@ -41,7 +50,7 @@ def read_designs(
     return read_table(path, wanted, targets)
 
 
-def read_table(path: PathLike, wanted: Sequence[Wanted], targets: bool = True) -> dict[float | None, Floats]:
+def read_table(path: PathLike, wanted: Sequence[Wanted], targets: bool = True) -> dict[float | None, Rows]:
     """β → the rows of the `wanted` columns that have it in the column ``beta``, in rising order of β.
 
     Where there is no such column, or `targets` is false, all rows come under None.
@@ -53,9 +62,9 @@ def read_table(path: PathLike, wanted: Sequence[Wanted], targets: bool = True) -
     """
     file = as_path(path)
     sheet = _locate(file, read_bytes(file, MAX_BYTES, "table"), [*wanted, *[_TARGET] * targets], len(wanted))
-    numbers, values = sheet.values()
+    numbers, (values, names) = sheet.read()
     if values.shape[1] == len(wanted):
-        return {None: values}
+        return {None: Rows(values, names)}
     betas, first = np.unique(values[:, -1], return_index=True)
     if len(betas) > checks.MAX_BETAS + 1:
         raise ProblemError(
@@ -65,7 +74,8 @@ def read_table(path: PathLike, wanted: Sequence[Wanted], targets: bool = True) -
         if not 0 <= beta <= checks.MAX_BETA:
             fault = f"{beta:g} is not a target from 0 to {checks.MAX_BETA:g}. Mend it, or rename the column."
             raise sheet.error(numbers[row], sheet.found[-1][0].column, fault)
-    return {float(beta): values[values[:, -1] == beta, :-1] for beta in betas}
+    groups = {float(beta): values[:, -1] == beta for beta in betas}
+    return {beta: Rows(values[rows, :-1], tuple(compress(names, rows))) for beta, rows in groups.items()}
 
 
 @dataclass(frozen=True)
@@ -108,8 +118,8 @@ class _Sheet:
                     continue
                 raise self.error(self.row, match.column, fault)
 
-    def values(self) -> tuple[list[int], Floats]:
-        """The number of each data row, and its values in the columns found."""
+    def read(self) -> tuple[list[int], Rows]:
+        """The number of each data row, and its name and its values in the columns found."""
         columns = [
             (w, matches[0].column) for w, matches in zip(self.wanted, self.found, strict=True) if matches
         ]
@@ -128,7 +138,17 @@ class _Sheet:
         values = [
             self._value(*cell[:3], options, mark) for cell, options in zip(cells, readings, strict=True)
         ]
-        return [number for number, _ in body], np.reshape(values, (len(body), len(columns)))
+        names = self._names([row for _, row in body], {column for _, column in columns})
+        return [number for number, _ in body], Rows(np.reshape(values, (len(body), len(columns))), names)
+
+    def _names(self, rows: list[list[str]], taken: set[int]) -> tuple[str, ...]:
+        """From a spare column that is headed like names, or else the first column if it holds words."""
+        headed = [i for i, cell in enumerate(self.header) if _NAMING.fullmatch(cell.strip())]
+        for column in (i for i in (*headed, 0) if i not in taken):
+            cells = [" ".join(row[column].split()) for row in rows]
+            if any(cell and (column in headed or not numerals.readings(cell)) for cell in cells):
+                return tuple(cell[1:] if cell == as_text(cell[1:]) else cell for cell in cells)
+        return ()
 
     def _value(self, row: int, column: int, cell: str, options: dict[str, float], mark: str | None) -> float:
         if not options:

@@ -51,3 +51,14 @@ def rod(cli):
 
     write()
     return write
+
+
+@pytest.fixture
+def sizes(cli):
+    """Writes sizes.py, whose variables are discrete."""
+    Path("sizes.py").write_text(
+        "from morbdo import *\n"
+        "variables = {'d': Design(choices=[20, 25, 32]),\n"
+        "    'n': Design(1, 9, integer=True), 'P': Normal(9, 1)}\n"
+        "problem = ReliabilityProblem(variables, {'f': 'd'}, {'g': lambda d, n, P: P - d * n})\n"
+    )

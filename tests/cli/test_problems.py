@@ -55,6 +55,10 @@ def test_a_file_imports_its_siblings_and_may_name_its_problem(cli, rod):
         ("two-bar-trus", "Did you mean 'two-bar-truss'"),
         ("rod", "Did you mean 'rod.py'"),
         ("rood.py", "no file rood.py. Did you mean 'rod.py'"),
+        ("road_bridge.py", "start it with: morbdo new road_bridge.py"),
+        ("beam.py", "start it with: morbdo new beam.py"),
+        ("two_bar_truss.py", "Did you mean 'two-bar-truss'"),
+        ("rotor", "morbdo list"),
         ("rod.py:strength", "is a function"),
     ],
 )

@@ -48,6 +48,35 @@ def test_a_spreadsheet_s_designs_are_verified_and_odd_values_are_pointed_out(cli
     assert "d = 800, outside its bounds" in err
 
 
+def test_verify_keeps_the_names_of_the_rows(cli):
+    Path("mine.csv").write_text("d,H,beta,Name\n80,900,3,[red]stout\n70,750,2,=slim\n")
+    assert "0  [red]stout" in cli("verify two-bar-truss mine.csv --out v.csv").out
+    assert [line.split(",")[1] for line in Path("v.csv").read_text().split()] == [
+        "name",
+        "'=slim",
+        "[red]stout",
+    ]
+    designs = json.loads(cli("verify two-bar-truss v.csv --beta 1 --json").out)["designs"]
+    assert [(design["name"], design["d"]) for design in designs] == [("=slim", 70), ("[red]stout", 80)]
+
+
+def test_verify_notes_values_that_a_discrete_variable_cannot_take(cli, sizes):
+    Path("mine.csv").write_text("d,n\n20,1\n24,2.2\n26,3\n")
+    status, _, err = cli("verify sizes.py mine.csv")
+    assert status == 0
+    assert "d = 24, which is not among its choices (2 designs have such a value); the nearest is 25" in err
+    assert "n = 2.2, which is not a whole number;" in err
+    Path("mine.csv").write_text("d,n\n20,1\n32,9\n")
+    assert cli("verify sizes.py mine.csv").err == ""
+
+
+def test_plot_draws_no_blank_figure(cli):
+    morbdo.load("run")[3].take([False] * 3).save("none.json")
+    status, _, err = cli("plot none.json --out a.png")
+    assert (status, Path("a.png").exists()) == (1, False)
+    assert "no design to draw" in err
+
+
 def test_compare_sets_runs_and_tables_against_the_first_front(cli):
     Path("other.csv").write_text("deflection,volume\n1.5,1149526\n")
     status, out, _ = cli("compare run other.csv --out c.csv")
@@ -59,7 +88,7 @@ def test_compare_sets_runs_and_tables_against_the_first_front(cli):
     assert rows[2]["price_volume"] == pytest.approx(89.3, abs=0.2)
 
 
-@pytest.mark.parametrize("kind", ["fronts", "price", "variables", "convergence"])
+@pytest.mark.parametrize("kind", ["fronts", "parallel", "price", "variables", "convergence"])
 def test_plot_writes_beside_the_result(cli, kind):
     assert cli(f"plot run --kind {kind}") == (0, f"Wrote {Path('run', kind)}.png\n", "")
     assert Path("run", f"{kind}.png").read_bytes().startswith(b"\x89PNG")

@@ -61,10 +61,87 @@ def test_quiet_prints_nothing_and_the_options_reach_the_result(cli, rod):
 
 
 def test_an_unreachable_target_is_told_once_and_the_rest_is_kept(cli, rod):
-    status, out, err = cli("run rod.py --beta 2 6 --verify")
+    status, out, err = cli("run rod.py --beta 2 6 7 8 --verify")
     assert status == 1
-    assert (out + err).count("No design found meets β = 6") == 1
-    assert [len(front) for front in morbdo.load(FOLDER).fronts] == [1, 1, 0]
+    assert (out + err).count("No design found meets") == 1
+    assert "Likewise for β = 7, 8." in err
+    assert [len(front) for front in morbdo.load(FOLDER).fronts] == [1, 1, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("body", "reason"), [("load = load + 5", "is violated"), ("load = load * float('nan')", "NaN")]
+)
+def test_a_run_without_any_design_gives_one_reason_and_displaces_nothing(cli, rod, body, reason):
+    cli("run rod.py --beta 1")
+    rod(body=body)
+    status, out, err = cli("run rod.py --beta 2 3 --verify --overwrite")
+    assert (status, out, len(err.splitlines())) == (1, "", 2)
+    assert reason in err
+    assert "is an earlier one" in err
+    assert list(morbdo.load(FOLDER)) == [0, 1]
+    document = json.loads(cli("run rod.py --json --out fresh").out)
+    assert (document["files"], document["designs"], Path("fresh").exists()) == ([], [], False)
+
+
+def test_the_design_is_printed_for_one_objective(cli, rod):
+    rows = [line.split() for line in cli("run rod.py --beta 2 6").out.split("\n\n")[1].splitlines()]
+    assert rows[:2] == [["The", "best", "design"], ["β", "area"]]
+    assert {beta: float(area) for beta, area in rows[3:]} == pytest.approx({"0": 1, "2": 1.2}, abs=2e-3)
+
+
+def test_many_variables_at_many_targets_are_all_printed_and_fit(cli):
+    out = cli("run hock-schittkowski --beta 0.5:3:0.5").out
+    printed = [
+        float(word) for line in out.splitlines() if line.startswith("x10") for word in line.split()[1:]
+    ]
+    fronts = morbdo.load("results/hock-schittkowski").fronts
+    assert printed == pytest.approx([front["x10"][0] for front in fronts], rel=1e-5)
+    assert max(map(len, out.splitlines())) <= 80
+
+
+def test_the_runs_of_a_slow_quantity_are_counted_first(cli):
+    Path("slow.py").write_text(
+        "from morbdo import *\n"
+        "@pointwise\n"
+        "def solver(x):\n"
+        "    print('ran')\n"
+        "    return 2 * x\n"
+        "limits = {f'g{i}': lambda u, P: P - u for i in range(6)}\n"
+        "variables = {'x': Design(0, 9), 'P': Normal(4, 1)}\n"
+        "problem = ReliabilityProblem(variables, {'f': 'x'}, limits, quantities={'u': solver})\n"
+    )
+    words = cli("run slow.py --cache c.sqlite").out.split()
+    assert f"Evaluations, not counting cache hits: {words.count('ran')} of 'u'," in " ".join(words)
+    assert "of 3 other functions" in " ".join(words)
+    assert "hits: 0 of 'u'" in cli("run slow.py --cache c.sqlite").out
+
+
+@pytest.mark.parametrize("flags", ["--points 5", "--search gradient"])
+def test_a_gradient_search_of_discrete_variables_is_refused_in_options(cli, sizes, flags):
+    status, _, err = cli(f"run sizes.py {flags}")
+    assert status == 2
+    assert err.startswith(f"error: {flags.split()[0]}")
+    assert "--population" in err
+
+
+def test_warnings_advise_options_and_not_keywords(cli, rod):
+    assert "--cache did nothing" in cli("run rod.py --cache c.sqlite").err
+    rod(preamble="import warnings", body="warnings.warn('my cache= is full')")
+    assert "my cache= is full" in cli("run rod.py").err
+
+
+def test_plots_of_an_earlier_result_go_with_it_and_other_figures_are_pointed_out(cli, rod):
+    FOLDER.mkdir(parents=True)
+    (FOLDER / "variables.png").touch()
+    cli("run rod.py --beta 1 --overwrite")
+    assert "variables.png" in names(FOLDER)  # with no result there, it was not ours
+    cli(f"plot {FOLDER} --kind price")
+    cli(f"plot {FOLDER} --out {FOLDER / 'mine.svg'}")
+    assert "older than this result: mine.svg\n" in cli("run rod.py --beta 2").out
+    assert "price.png" in names(FOLDER / "earlier-1")
+    cli(f"plot {FOLDER} --kind convergence")
+    cli("run rod.py --overwrite")
+    assert names(FOLDER) == ["earlier-1", "fronts.csv", "fronts.png", "mine.svg", "result.json"]
 
 
 def test_a_miss_by_sampling_gives_status_1_until_it_is_calibrated(cli, rod):

@@ -18,7 +18,7 @@ def read(tmp_path):
     def read(content, columns=COLUMNS):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return {beta: X.tolist() for beta, X in reading.read_table(path, columns).items()}
+        return {beta: X.tolist() for beta, (X, _) in reading.read_table(path, columns).items()}
 
     return read
 
@@ -117,9 +117,9 @@ def test_rows_are_grouped_by_their_target(read):
 def test_a_variable_called_beta_is_not_the_target(make_front, tmp_path):
     problem = morbdo.ReliabilityProblem({"beta": morbdo.Design(0, 9)}, {"f0": "beta"})
     make_front([[7]], variables=("beta",)).save(path := tmp_path / "table.csv")
-    assert reading.read_designs(path, problem) == {3: [[0]]}
+    assert reading.read_designs(path, problem) == {3: ([[0]], ())}
     path.write_text("beta\n5\n")
-    assert reading.read_designs(path, problem) == {None: [[5]]}
+    assert reading.read_designs(path, problem) == {None: ([[5]], ())}
 
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS"])
@@ -142,7 +142,7 @@ def test_limits(read, monkeypatch, limit):
 def test_our_own_tables_read_back_whatever_the_names(make_front, tmp_path_factory, names, values):
     path = tmp_path_factory.getbasetemp() / "own.csv"
     make_front([values], objectives=tuple(names)).save(path)
-    assert np.array_equal(reading.read_table(path, [Wanted(name) for name in names])[3], [values])
+    assert np.array_equal(reading.read_table(path, [Wanted(name) for name in names])[3].values, [values])
 
 
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
@@ -151,7 +151,21 @@ def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(b"d\n" + tail)
     try:
-        sound = np.isfinite(reading.read_table(path, [Wanted("d")])[None]).all()
+        sound = np.isfinite(reading.read_table(path, [Wanted("d")])[None].values).all()
     except ProblemError as error:
         sound = "any.csv" in str(error)
     assert sound
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("d,remark,NAME\n1,old,A 1\n2,new,\n", ("A 1", "")),
+        ("ID,d\n17,1\n4,2\n", ("17", "4")),
+        ('Entwurf,d\n"two\nlines",1\n\'=B,2\n', ("two lines", "=B")),
+        ("mass,d,verdict\n1.5,1,meets\n2.5,2,misses\n", ()),
+    ],
+)
+def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, content, names):
+    (path := tmp_path / "table.csv").write_text(content)
+    assert reading.read_table(path, COLUMNS[:1])[None].names == names
