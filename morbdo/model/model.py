@@ -32,6 +32,10 @@ class Model:
         Per response: roughly how much it changes across the design box. Always positive.
     precision
         Per response: its relative noise.
+    stepped
+        Per response: whether it has been seen to jump.
+    edges
+        The directions of such jumps: pairs of a response and a unit vector over u, towards the high side.
     """
 
     def __init__(
@@ -48,6 +52,8 @@ class Model:
         self.objectives = np.arange(len(problem.constraints), len(problem.responses))
         self.magnitude = np.ones(len(problem.responses))
         self.precision = np.full(len(problem.responses), max(problem.precision or 0, DOUBLE_PRECISION))
+        self.stepped = np.zeros(len(problem.responses), dtype=bool)
+        self.edges: list[tuple[int, Floats]] = []
         used = np.arange(len(problem.responses)) if objectives else self.constraints
         if len(used):
             self._probe(used, self.space.start() if centre is None else centre)
@@ -61,9 +67,12 @@ class Model:
                 break
         change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 if attempt else 10)
         size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
+        # A constraint that is flat here changes by at least its value on the way to its limit.
+        limited = used < len(self.constraints)
+        change = np.fmax(change, np.fmin.reduce(np.abs(values)) * limited)
         self.magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            self.precision[used] = measure_precision(self.table, self.space, points, values)
+            self.precision[used] = measure_precision(self.table, self.space, points, values, limited)
 
     @property
     def calls(self) -> dict[str, int]:
@@ -100,6 +109,17 @@ class Model:
         points = self.space.points(X, u, nominal)
         gradient = self._differences(points, responses, values, self.space.design_inputs())
         return self.space.design_gradient(X, u, nominal, gradient)
+
+    def at_zero(self, points: Floats, responses: Ints, values: Floats, within: float) -> Bools:
+        """Whether each of `values` is as near zero as a change of the design variables by the fraction
+        `within`, or the response's own noise, can account for."""
+        share = np.maximum(within, self.precision[responses])
+        close = np.abs(values) <= 100 * share * self.magnitude[responses]
+        points = points[close]
+        gradient = self._differences(points, responses[close], values[close], self.space.design_inputs())
+        change = np.abs(gradient * self.space.sizes(points)).sum(axis=1)
+        close[close] = np.abs(values[close]) <= share[close] * change
+        return close
 
     def _differences(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
         """Forward differences in those of `columns` that each response reads.

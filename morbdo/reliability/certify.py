@@ -7,6 +7,7 @@ from morbdo.model.model import Model
 from morbdo.reliability.explore import DEEP, LIGHT, explore, scatter
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import MAX_BRANCHES, Points, interpolate
+from morbdo.reliability.steps import beyond_known_steps, steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
@@ -17,6 +18,7 @@ _OTHER_BRANCH = 0.6  # of β
 _SHARING_ROUNDS = 3
 
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
+_BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)  # between pilots, which give it a start beside the maximum
 
 
 def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints) -> Points:
@@ -24,15 +26,18 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
 
     The `pilots`, designs spread along the front, are explored in full. The others search from every
     branch found at the pilots nearby, and from the points `held` for them where those bind. A constraint
-    that was treacherous at any pilot is explored at all designs; any other gets two scouts a design,
+    with a step, or treacherous at any pilot, is explored at all designs; any other gets two scouts a design,
     different from its neighbours', and is explored if one of them is higher than the maximum.
     """
     held = held[held.beta > 0]
     found = ASCENT(model, X[pilots], _completed(model, targets[pilots], held.of(pilots)))
     found, groups = explore(model, X[pilots], found.distinct(), ASCENT, DEEP)
-    treacherous = np.unique(found.constraint[np.isin(found.group, groups)])
-
     others = np.setdiff1d(np.arange(len(X)), pilots)
+    if len(others):
+        top = found.worst()
+        steps_between(model, X[pilots], top[(top.slope > 0) & (top.excess > -top.beta)])
+    treacherous = np.union1d(found.constraint[np.isin(found.group, groups)], np.flatnonzero(model.stepped))
+
     designs, unit = X[others], model.space.unit(X)
     inherited = interpolate(unit[pilots], found[found.beta > 0], unit[others])
     inherited = inherited.rescaled(targets[others][inherited.owner, inherited.constraint])
@@ -64,14 +69,17 @@ def _search(
     starts = starts.sounded(model, X)
     remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
-    return Points.join(settled, ASCENT(model, X, starts[~remote])).distinct()
+    return Points.join(settled, _BETWEEN(model, X, starts[~remote])).distinct()
 
 
 def share_branches(model: Model, X: Floats, found: Points) -> Points:
-    """Search at every design from each branch that only other designs have.
+    """Search at every design from each branch, and beyond each step, that only other designs have.
 
     It is luck which design's scouts find a narrow branch, and this makes the luck of one serve all.
     """
+    if model.edges:
+        top = found.worst()
+        found = Points.join(found, beyond_known_steps(model, X, top[top.slope > 0], ASCENT)).distinct()
     several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
     for constraint in several:
         tried = found[:0]
@@ -94,8 +102,8 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
 
 def passes(model: Model, X: Floats, found: Points) -> Bools:
     """For each row, whether it is shown to be safe at its target, less `SHORTFALL`."""
-    slack = (np.maximum(1e-9, model.precision) * model.magnitude)[found.constraint]
-    safe = (found.g <= slack * (found.beta == 0)) & (found.converged | (found.excess < -1))
+    safe = (found.g <= 0) & (found.converged | (found.excess < -1))
+    safe[found.beta == 0] = found[found.beta == 0].hold(model, X, within=1e-9)
     # g / slope can mislead, as it does beside a pole, so step back and look.
     close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))

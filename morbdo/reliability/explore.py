@@ -1,4 +1,4 @@
-"""Looking beyond a local maximum: for saddles, further MPPs and failure inside the ball."""
+"""Looking beyond a local maximum: for saddles, further MPPs, steps and failure inside the ball."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, r
 from morbdo.model.model import Model
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
+from morbdo.reliability.steps import beyond_steps
 
 _RAY = np.array([-1.0, 0.0, 0.5])  # scouts on the line through the maximum, as fractions of it
 _SURPRISING = 0.3
@@ -47,7 +48,7 @@ def explore(
     """
     top = found.worst()
     found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
-    top = top[(top.beta > 0) & (top.g < np.inf)]
+    top = top[(top.beta > 0) & np.isfinite(top.g)]
     if not len(top):
         return found, top.group
     party = _Party(model, X, top, effort, sign)
@@ -91,7 +92,12 @@ def explore(
     reached = ascent(model, X, close, party.signs(close), lesser)
     saddles = lesser[(norms(reached.u - lesser.u) > 0.3 * lesser.beta) & (reached.g > lesser.g)]
     found = Points.join(found, reached[reached.distance_to(found) > 0.3]).distinct()
-    return found[found.distance_to(saddles) > 0], top.group[treacherous]
+    found = found[found.distance_to(saddles) > 0]
+
+    best = found.worst()
+    best = best[np.isin(best.group, top.group[near | effort.always]) & (best.slope > 0)]
+    edges = beyond_steps(model, X, best, party.signs(best), ascent, effort.always)
+    return Points.join(found, edges).distinct(), top.group[treacherous]
 
 
 def failing_axes(model: Model, X: Floats, failed: Points) -> Points:

@@ -13,6 +13,7 @@ from morbdo.model.model import Model
 from morbdo.reliability.explore import LIGHT, THOROUGH, Scouting, explore
 from morbdo.reliability.inverse import Ascent
 from morbdo.reliability.points import Points
+from morbdo.reliability.steps import beyond_steps
 
 #: The model is not evaluated farther out than this, or two beyond the target.
 HORIZON = 8.0
@@ -20,12 +21,19 @@ _FARTHEST = 37.0  # Φ(−37) is the last probability that a float holds
 
 
 def roots(
-    model: Model, X: Floats, starts: Points, horizon: Floats, ascent: Ascent, tolerance: float = 1e-6
+    model: Model,
+    X: Floats,
+    starts: Points,
+    horizon: Floats,
+    ascent: Ascent,
+    tolerance: float = 1e-6,
+    steps: bool = False,
 ) -> tuple[Points, Floats]:
     """From each start, the nearest point of g = 0 on its branch, and its signed distance.
 
     Past the row's `horizon` the distance is extrapolated along the tangent plane; it is infinite where
     that leads nowhere. In the points returned g has the sign that is negative at the origin.
+    With `steps`, a constraint that is known to have one is searched for it at each radius.
     """
     at_origin = starts.but(u=np.zeros_like(starts.u)).sounded(model, X)
     origin = at_origin.g
@@ -40,6 +48,11 @@ def roots(
         if not len(rows):
             break
         current = ascent(model, X, current, sign[rows])
+        if steps and model.stepped[current.constraint].any():
+            own = current.but(owner=np.arange(len(rows)))  # so that each row is a group
+            looked = model.stepped[own.constraint] & (own.slope > 0)
+            edges = beyond_steps(model, X[current.owner], own[looked], sign[rows][looked], ascent, wary=True)
+            current = Points.join(own, edges).worst().but(owner=current.owner)
         radius, crossed = norms(current.u), current.g >= 0
         low[rows] = np.where(crossed, np.where(low[rows] < radius, low[rows], 0.0), current.beta)
         high[rows] = np.where(crossed, radius, high[rows])
@@ -81,7 +94,7 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     def search(starts: Points, effort: Scouting) -> tuple[Points, Floats]:
         found = ascent(model, X, starts, sign[starts.owner, starts.constraint])
         found, _ = explore(model, X, found.distinct(), ascent, effort, sign)
-        return roots(model, X, found, horizons[found.owner, found.constraint], ascent)
+        return roots(model, X, found, horizons[found.owner, found.constraint], ascent, steps=True)
 
     found, distance = search(starts, THOROUGH)
     # Failure may come from another side at the radius found than at the one tried.

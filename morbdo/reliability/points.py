@@ -113,6 +113,12 @@ class Points:
         g = model.values(self.locations(model, X), self.constraint)
         return self.but(g=np.where(np.isnan(g), np.inf, g))
 
+    def hold(self, model: Model, X: Floats, within: float) -> Bools:
+        """Whether each g is at most zero, or would be if the design changed by the fraction `within`."""
+        holds, over = self.g <= 0, self[self.g > 0]
+        holds[self.g > 0] = model.at_zero(over.locations(model, X), over.constraint, over.g, within)
+        return holds
+
     def sounded(self, model: Model, X: Floats) -> "Points":
         """With g filled in, at a point a hair's breadth away where the model fails at the point itself.
 

@@ -52,10 +52,14 @@ def climb_ridge(
         trial *= np.minimum(1, ratio(beta[rows], norms(trial), 1.0))[:, None]
         trial, height, gradient = probe(rows, trial)
         better, finite = height > g[rows], np.isfinite(height)
+        # A fall that no slope explains is over the edge of a step, and the search ends on that edge.
+        stride = norms(trial - u[rows])
+        fell = g[rows] - height > 3 * stride * np.maximum(norms(gradient), norms(gradients[rows]).max(axis=1))
+        converged[rows[fell & (stride < 1e-3)]] = True
         u[rows[better]], g[rows[better]] = trial[better], height[better]
         slots = rows[finite], oldest[finite]
         places[slots], heights[slots], gradients[slots] = trial[finite], height[finite], gradient[finite]
-        trust[rows] = np.clip(trust[rows] * np.where(better, 1.5, 0.7), 1e-4, 2)
+        trust[rows] = np.clip(trust[rows] * np.select([better, fell], [1.5, 0.2], 0.7), 1e-5, 2)
         converged[rows[height == np.inf]] = True
     return u, g, slope, converged
 
