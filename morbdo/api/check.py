@@ -133,8 +133,8 @@ def verify(
     ):
         tell("searching for the most probable points")
         index, mpps = first_order(model, X, np.tile(targets, (len(X), 1)))
-        slack = np.maximum(1e-7, model.precision) * model.magnitude
-        at_means = model.table(model.space.means(X), model.constraints) <= slack[model.constraints]
+        means = Points.origins(np.zeros(index.shape), len(problem.space.random_names)).evaluated(model, X)
+        at_means = means.hold(model, X, within=1e-6).reshape(index.shape)
         estimates = np.empty((len(X), len(targets) + 1, 4))
         for row, x in enumerate(X):
             tell(f"sampling design {row + 1} of {len(X)}")

@@ -64,17 +64,18 @@ def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:
         points = f"{count:,} point{'s' * (count != 1)}"
         first = model.evaluator.first_failure[name]
         if name in model.calls:
-            what = f"{name!r} gave NaN, infinity or no value at {points}"
+            what, remedy = f"{name!r} gave NaN, infinity or no value at {points}", ""
         else:
             what = f"{name[0].upper()}{name[1:]} did not converge at {points}"
-        notes.append(f"{what}, such as {first}. Such points count as failed.")
+            remedy = " If it has a solution there, give the problem guesses= nearer to it."
+        notes.append(f"{what}, such as {first}. Such points count as failed.{remedy}")
     return notes
 
 
-def warn(notes: tuple[str, ...], prefix: str = "") -> None:
+def warn(notes: tuple[str, ...]) -> None:
     """Raise each note as a warning at the line that called the public function."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("morbdo.api"):
         frame, level = frame.f_back, level + 1
     for note in notes:
-        warnings.warn(prefix + note, MorbdoWarning, stacklevel=level)
+        warnings.warn(note, MorbdoWarning, stacklevel=level)

@@ -127,8 +127,7 @@ def sweep(
             result = Sweep(tuple(fronts), {front.beta: solver.survivors[front.beta] for front in fronts})
             if callback is not None:
                 callback(result)
-    for front in fronts:
-        warn((front.message,) if front.message else front.notes, f"β = {front.beta:g}: ")
+    warn(result.remarks)
     return result
 
 

@@ -11,16 +11,36 @@ Disciplines = Callable[[Ints, Floats], Floats]
 
 _ITERATIONS = 50
 _HALVINGS = 12
+_FACTORS = (1.0, 1e3, 1e-2, 1e6)  # of the guess, for further attempts
 
 
 def solve_coupling(disciplines: Disciplines, guess: Floats, first: Floats, precision: float) -> Floats:
     """The fixed point for each row, NaN where there is no unique one to be found.
 
     `first` is f at `guess`, one row a point. Every row starts from the same guess, never from a
-    neighbour's answer, so that a point's result does not depend on the batch that it comes in.
+    neighbour's answer, so that a point's result does not depend on the batch that it comes in. Where that
+    fails, plain iteration brings the quantities to their scale first; then guesses of other sizes are tried.
     """
-    count, size = first.shape
-    y, f = np.tile(guess, (count, 1)), first.copy()
+    rows, y = np.arange(len(first)), np.tile(guess, (len(first), 1))
+    result = _solve(disciplines, rows, y, first, precision)
+    for factor in _FACTORS:
+        rows = np.flatnonzero(np.isnan(result).any(axis=1))
+        if not len(rows):
+            break
+        start, f = factor * y[rows], disciplines(rows, factor * y[rows])
+        for _ in range(len(guess) + 1 if factor == 1 else 0):
+            start, f = f, disciplines(rows, f)
+        result[rows] = _solve(disciplines, rows, start, f, precision)
+    return result
+
+
+def _solve(everywhere: Disciplines, points: Ints, y: Floats, f: Floats, precision: float) -> Floats:
+    """Newton's method at some `points`, from y, where the disciplines give f."""
+
+    def disciplines(rows: Ints, y: Floats) -> Floats:
+        return everywhere(points[rows], y)
+
+    (count, size), y, f = y.shape, y.copy(), f.copy()
     scale = np.maximum(np.abs(y), np.abs(f))
     jacobian = np.zeros((count, size, size))
     stale = np.ones(count, dtype=bool)

@@ -80,6 +80,12 @@ class Design:
             return choices[np.searchsorted((choices[1:] + choices[:-1]) / 2, values)]
         return np.clip(np.round(values) if self.integer else values, self.lower, self.upper)
 
+    def beside(self, value: float) -> list[float]:
+        """The allowed values of a discrete variable that are next to `value`."""
+        if self.choices is None:
+            return [v for v in (value - 1, value + 1) if self.lower <= v <= self.upper]
+        return [c for c in self.choices if c < value][-1:] + [c for c in self.choices if c > value][:1]
+
     def spread(self, fractions: Floats) -> Floats:
         """Map [0, 1) onto the allowed values, each with an equal share."""
         if self.choices is not None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, ratio
+from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.model.evaluator import DOUBLE_PRECISION
 from morbdo.model.space import Space
 
@@ -31,12 +31,17 @@ def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
     return space.points(X, rng.uniform(-1, 1, (3, len(space.random_names))))
 
 
-def measure_precision(tabulate: Tabulate, space: Space, points: Floats, values: Floats) -> Floats:
+def measure_precision(
+    tabulate: Tabulate, space: Space, points: Floats, values: Floats, limited: Bools
+) -> Floats:
     """Each response's noise, relative to its change when the variables change by their own size.
 
     Three more points clear a smooth response: its slope over a finite-difference step is the same as
     over a long one. That fails even where only one term is rounded. A response that is not cleared is
     sampled along lines of several lengths. `values` holds the responses at the three probe `points`.
+
+    A constraint (marked `limited`) may be all but flat here, far from its limit. Mere round-off then
+    says nothing of its noise where it binds.
     """
     usable = np.isfinite(values).sum(axis=1).argmax()
     base, sizes = points[usable], space.sizes(points[usable])
@@ -61,7 +66,9 @@ def measure_precision(tabulate: Tabulate, space: Space, points: Floats, values: 
         lines = changes(np.outer(_STEPS, _OFFSETS).ravel(), rough).reshape(len(_STEPS), len(_OFFSETS), -1)
         for response, line in zip(rough, lines.transpose(2, 0, 1), strict=True):
             floor = 1e-16 * max(slope[response], abs(values[usable, response]))
-            precision[response] = _noise(line, floor) / slope[response]
+            noise = _noise(line, floor)
+            if noise > 10 * floor or not limited[response]:
+                precision[response] = noise / slope[response]
     # Whole decades, so that outputs of one program mostly share their difference points.
     decades = np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION)))
     return np.clip(10**decades, DOUBLE_PRECISION, _COARSEST)

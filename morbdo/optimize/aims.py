@@ -6,10 +6,11 @@ import numpy as np
 
 from morbdo.arrays import Floats, directions, norms
 from morbdo.model.model import Model
+from morbdo.optimize import pareto
 from morbdo.optimize.archive import Archive
 from morbdo.optimize.tasks import Task
 
-_ACCURACY = 1e-6  # within the front; its ends are found to full precision
+_ACCURACY = 1e-6  # within the front; its final ends are found to full precision
 
 
 def _tie_break(model: Model) -> float:
@@ -17,11 +18,14 @@ def _tie_break(model: Model) -> float:
     return float(np.clip(30 * model.precision.max() ** 0.5, 1e-4, 3e-2))
 
 
-def end(model: Model, objective: int, start: Floats, scale: Floats, reach: float) -> Task:
-    """The best design in one objective."""
-    weights = np.full(len(scale), _tie_break(model))
-    weights[objective] = 1
-    return Task(start, weights, scale, accuracy=1e-12, reach=reach)
+def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, exact: bool = False) -> Task:
+    """The best design in one objective. The others break ties once the front F tells their scale."""
+    alone = np.eye(F.shape[1])[objective]
+    if len(F) < 2:
+        return Task(start, alone, accuracy=_ACCURACY, reach=reach)
+    scale = pareto.extent(F, model.magnitude[model.objectives])
+    weights = np.maximum(alone, _tie_break(model))
+    return Task(start, weights, scale, accuracy=1e-12 if exact else _ACCURACY / 100, reach=reach)
 
 
 def diagonal(model: Model, start: Floats, reference: Floats, scale: Floats, reach: float) -> Task:

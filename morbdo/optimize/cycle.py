@@ -12,6 +12,7 @@ from morbdo.model.model import Model
 from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
+from morbdo.optimize.retreat import retreat
 from morbdo.optimize.runs import Run
 from morbdo.optimize.searches import Search
 from morbdo.optimize.shifted import ShiftedProblem
@@ -26,6 +27,7 @@ logger = logging.getLogger("morbdo")
 _STAGE_CYCLES = 30
 _CERTIFICATIONS = 8
 _REPAIR_CYCLES = 10
+_STALLS = 2  # certifications of a front that find neither far fewer misses nor far smaller ones
 _HOPELESS_CYCLES = 3  # in a row without a feasible design
 
 
@@ -94,6 +96,10 @@ def pilot_count(designs: int) -> int:
     return 2 + math.isqrt(designs // 2)
 
 
+def _designs(count: int) -> str:
+    return f"{count} design{'s' * (count != 1)}"
+
+
 class _Cycles:
     def __init__(self, setting: Setting, targets: Targets, seeds: Floats | None, shifts: Shifts) -> None:
         self.setting, self.model, self.ledger = setting, setting.model, setting.ledger
@@ -115,35 +121,40 @@ class _Cycles:
         while self.search.promote():
             converged = self._settle()
 
-        repaired, mended = 0, True
+        repaired, dropped, mended = 0, 0, True
+        previous, stalls = np.full(2, np.inf), 0
         for remaining in reversed(range(_CERTIFICATIONS)):
             self.setting.tell("completing the front")
             with self.ledger.phase("optimisation", following=True):
                 X = self.search.complete(self.shifted)
-            self.setting.tell(f"certifying {len(X)} design{'s' * (len(X) != 1)}")
+            self.setting.tell(f"certifying {_designs(len(X))}")
             with self.ledger.phase("certification", following=True):
-                F, found = self.model.F(X), self._certify(X)
+                found = self._certify(X)
                 failing = found[~passes(self.model, X, found)]
                 missed = np.unique(failing.owner)
-                if len(missed):
-                    self.visited.append(X[missed[0]])
-                if not len(missed) or not remaining:
+                if not len(missed):
+                    break
+                self.visited.append(X[missed[0]])
+                repaired += len(missed)
+                trouble = np.array([len(missed), failing.excess.max()])
+                stalls, previous = stalls + (trouble > previous / 2).all(), trouble
+                if not remaining or (stalls == _STALLS and len(X) > 1):
+                    self.setting.tell(f"moving {_designs(len(missed))} away from failure")
+                    X, found, dropped = retreat(self.model, self.targets, X, found)
+                    repaired, converged = repaired - dropped, False
                     break
                 held = self.shifted.points(X)
                 held = held[np.isin(held.group, failing.group)].evaluated(self.model, X)
-            self._shift(
-                X, found[np.isin(found.group, failing.group) & (found.beta > 0)], held, accumulate=True
-            )
-            repaired += len(missed)
-            mended = self._repair(X[missed]) and mended
-            converged = mended
+            new = found[np.isin(found.group, failing.group) & (found.beta > 0)]
+            self._shift(X, new, held, accumulate=True)
+            converged = mended = self._repair(X[missed]) and mended
 
+        with self.ledger.phase("certification", following=True):
+            F = self.model.F(X)
         rows = np.lexsort(F.T[::-1])
-        rows = rows[~np.isin(rows, missed)]
-        X, F, worst = X[rows], F[rows], found.of(rows)
         return Outcome(
-            X, F, worst, self.targets, self.shifts, converged and len(X) > 0,
-            repaired, len(missed), self.visited[-1], self.search.notes,
+            X[rows], F[rows], found.of(rows), self.targets, self.shifts, converged and len(X) > 0,
+            repaired, dropped, self.visited[-1], self.search.notes,
         )  # fmt: skip
 
     def _settle(self) -> bool:
@@ -169,7 +180,7 @@ class _Cycles:
     def _repair(self, missed: Floats) -> bool:
         """The same cycle for designs that missed, each its own anchor."""
         for cycle in range(_REPAIR_CYCLES):
-            self.setting.tell(f"repairing {len(missed)} design{'s' * (len(missed) != 1)}")
+            self.setting.tell(f"repairing {_designs(len(missed))}")
             with self.ledger.phase("optimisation"):
                 X = self.search.repair(self.shifted, missed)
             shortfall, _ = self._assess(X, accumulate=True, overshoot=max(0, cycle - 3))

@@ -5,6 +5,7 @@ import numpy as np
 from morbdo.arrays import Floats, norms
 from morbdo.model.model import Model
 from morbdo.optimize.local import minimise
+from morbdo.optimize.neighbours import improve_discrete
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.tasks import Solution, Task
@@ -43,7 +44,8 @@ class Optimum(Run):
                 return starts
             solutions = self._descend(shifted, starts[:_OTHER_STARTS])
         self.success = float(np.mean([solution.converged for solution in solutions]))
-        self._keep(solutions)
+        best = min(solutions, key=lambda s: (s.violation, s.F[0]))
+        self._keep([improve_discrete(shifted, Task(best.x, np.ones(1)), best), *solutions])
         return self._X
 
     def _descend(self, shifted: ShiftedProblem, starts: Floats, reach: float = np.inf) -> list[Solution]:

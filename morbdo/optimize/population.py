@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.repair import Repair
-from pymoo.core.termination import NoTermination
+from pymoo.termination.max_gen import MaximumGenerationTermination
 
 from morbdo.arrays import Floats
-from morbdo.errors import ProblemError
+from morbdo.errors import MorbdoError, ProblemError
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.shifted import ShiftedProblem
@@ -40,6 +40,7 @@ class Population:
         seeds: Floats | None,
     ) -> None:
         self._model, self._rng = model, rng
+        self._chosen = algorithm is not None
         self._algorithm = NSGA2(pop_size=size) if algorithm is None else algorithm
         self.size: int = self._algorithm.pop_size or size
         self.remaining = generations
@@ -70,10 +71,23 @@ class Population:
 
         The algorithm starts afresh from the designs alone, because pymoo would keep their old violations.
         """
-        algorithm = self._restart(shifted)
+        try:
+            self._evolve(shifted, max(1, min(generations, self.remaining)), window, gain)
+        except Exception as error:
+            if isinstance(error, MorbdoError) or not self._chosen:
+                raise
+            raise ProblemError(
+                f"{type(self._algorithm).__name__} cannot solve this problem, which has constraints and "
+                f"{shifted.n_obj} objective{'s' * (shifted.n_obj != 1)}. Choose an algorithm and settings "
+                f"that suit it, or leave algorithm= out. pymoo says: {error}"
+            ) from error
+        self.X = self._model.space.snap(self.X)
+
+    def _evolve(self, shifted: ShiftedProblem, generations: int, window: int, gain: float) -> None:
+        algorithm = self._restart(shifted, generations)
         past = self._past
         self.stalled = False
-        for _ in range(max(1, min(generations, self.remaining))):
+        for _ in range(generations):
             self.remaining -= 1
             offspring = algorithm.ask()
             if offspring is None or not len(offspring):  # every allowed design has been tried
@@ -89,9 +103,8 @@ class Population:
             if len(past) > window and abs(self._progress(past[0], past[-1])) < gain:
                 self.stalled = True
                 break
-        self.X = self._model.space.snap(self.X)
 
-    def _restart(self, shifted: ShiftedProblem) -> Any:
+    def _restart(self, shifted: ShiftedProblem, generations: int) -> Any:
         algorithm, space = copy.deepcopy(self._algorithm), self._model.space
         X = np.unique(self.X, axis=0)
         algorithm.initialization.sampling = np.vstack(
@@ -101,10 +114,8 @@ class Population:
         if not space.continuous.all():
             algorithm.mating.repair = _Snap(algorithm.mating.repair)
             algorithm.mating.n_max_iterations = 10  # a small catalogue soon has nothing new to offer
-        try:
-            algorithm.setup(shifted, termination=NoTermination(), seed=int(self._rng.integers(2**32)))
-        except AssertionError as error:
-            raise ProblemError(f"{type(algorithm).__name__} cannot solve this problem: {error}") from error
+        algorithm.termination = MaximumGenerationTermination(generations + 1)  # RVEA paces itself by it
+        algorithm.setup(shifted, seed=int(self._rng.integers(2**32)))
         return algorithm
 
     def _untie(self, offspring: Any) -> None:

@@ -32,7 +32,7 @@ class Evolution:
         and keeps its own population size.
     polish
         Move the designs onto the true front, reach its ends and space them evenly. Discrete variables
-        are held. On a noisy or non-smooth model polishing stands back, with a warning.
+        keep to their allowed values. On a noisy or non-smooth model polishing stands back, with a warning.
     """
 
     pop_size: int = 100

@@ -64,11 +64,9 @@ class _Scaled:
 
     def well_scaled(self, z: Floats) -> bool:
         """False if the objective has flattened so much that the accuracy no longer means what it did."""
-        return (
-            self.task.scale is not None
-            or self.relaxed
-            or bool((self._gradient_sizes(z) > self.scale / 30).all())
-        )
+        if self.task.scale is not None or self.task.weights is None:
+            return True
+        return bool((self._gradient_sizes(z) > self.scale / 30)[self.task.weights > 0].all())
 
     def violation(self, measured: Measured) -> float:
         return float((measured.limits / self.unit)[measured.limits > self.tolerance].max(initial=0.0))

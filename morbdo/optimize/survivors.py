@@ -20,9 +20,11 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
     total, highest = len(X), model.problem.targets(max(betas))
     if highest.any() and total:
         # A design at a limit at its means has an index near zero, which needs no search.
-        margins = model.table(model.space.means(X), model.constraints) / model.magnitude[model.constraints]
         lowest = model.problem.targets(min(beta for beta in betas if beta))
-        X = X[~((margins > -1e-5) & (lowest >= 1)).any(axis=1)]
+        means = Points.origins(np.zeros((total, len(highest))), len(model.space.random_names))
+        means = means[lowest[means.constraint] >= 1].evaluated(model, X)
+        at_limit = (means.g > 0) | model.at_zero(means.locations(model, X), means.constraint, means.g, 1e-5)
+        X = np.delete(X, means.owner[at_limit], axis=0)
     index = np.full((len(X), len(highest)), np.inf)
     if highest.any() and len(X):
         targets = np.tile(highest, (len(X), 1))

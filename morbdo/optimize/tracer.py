@@ -10,6 +10,7 @@ from morbdo.model.model import Model
 from morbdo.optimize import aims, pareto
 from morbdo.optimize.archive import Archive
 from morbdo.optimize.local import distances_to_feasibility, minimise
+from morbdo.optimize.neighbours import improve_discrete
 from morbdo.optimize.runs import Run, rescue
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.tasks import Solution, Task
@@ -53,7 +54,8 @@ class Tracer(Run):
         archive = self._archive
         if len(archive):
             self._grown = True
-            self._move(shifted, np.flatnonzero(distances_to_feasibility(shifted, archive.X) > 0), ends=True)
+            infeasible = np.flatnonzero(distances_to_feasibility(shifted, archive.X) > 0)
+            self._move(shifted, infeasible, ends=True, exact=False)
         elif len(self._seeds) and self._closest is None:
             self._plant(shifted)
         elif self._closest is None:
@@ -119,20 +121,19 @@ class Tracer(Run):
         solutions = minimise(shifted, tasks)
         followed = [s.converged for s, task in zip(solutions, tasks, strict=True) if task.following]
         self._kinked |= len(followed) >= 4 and 2 * sum(followed) < len(followed)
+        self._add(solutions)
+        return solutions
+
+    def _add(self, solutions: list[Solution]) -> None:
         feasible = [solution for solution in solutions if solution.feasible]
         if feasible:
             self._archive.add(np.array([s.x for s in feasible]), np.array([s.F for s in feasible]))
-        return solutions
 
     def _reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> None:
         """Each objective's best from every start; with more than two, also the best of all but one."""
-        tasks = [
-            aims.end(self._model, i, start, self._magnitude, np.inf)
-            for i in range(self._size)
-            for start in starts
-        ]
-        self._run(shifted, tasks)
         archive = self._archive
+        tasks = [aims.end(self._model, i, x, archive.F, np.inf) for i in range(self._size) for x in starts]
+        self._run(shifted, tasks)
         if self._size > 2 and len(archive):
             model, scale = self._model, archive.scale
             middle = model.space.snap(archive.X.mean(axis=0)[None])[0]
@@ -148,17 +149,19 @@ class Tracer(Run):
         discrete = X[:, ~self._model.space.continuous]
         if discrete.size:
             rows = np.union1d(rows, np.unique(discrete, axis=0, return_index=True)[1])
-        tasks = [aims.end(self._model, i, X[row], scale, 0.1) for i, row in enumerate(best)]
+        tasks = [aims.end(self._model, i, X[row], F, 0.1) for i, row in enumerate(best)]
         tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)]
-        self.success = float(np.mean([solution.converged for solution in self._run(shifted, tasks)]))
+        solutions = self._run(shifted, tasks)
+        self.success = float(np.mean([solution.converged for solution in solutions]))
+        self._add([improve_discrete(shifted, tasks[i], solutions[i]) for i in range(self._size)])
 
-    def _move(self, shifted: ShiftedProblem, rows: Ints, ends: bool) -> None:
+    def _move(self, shifted: ShiftedProblem, rows: Ints, ends: bool, exact: bool = True) -> None:
         """Solve again for the designs in `rows`, and for the `ends` in any case."""
         archive = self._archive
         X, F, scale = archive.X, archive.F, archive.scale
         best = {i: row for i, row in enumerate(F.argmin(axis=0)) if ends or row in rows}
         inner = np.setdiff1d(rows, list(best.values())).astype(np.intp)
-        tasks = [aims.end(self._model, i, X[row], scale, 0.02) for i, row in best.items()]
+        tasks = [aims.end(self._model, i, X[row], F, 0.02, exact) for i, row in best.items()]
         tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.02) for row in inner]
         archive.keep(~np.isin(np.arange(len(X)), [*inner, *best.values()]))
         rest = archive.X, archive.F
@@ -167,7 +170,7 @@ class Tracer(Run):
         archive.add(*rest)
         # An end that lost its way is taken up again from the design that is now best.
         again = [
-            aims.end(self._model, i, archive.X[archive.F[:, i].argmin()], scale, 0.1)
+            aims.end(self._model, i, archive.X[archive.F[:, i].argmin()], archive.F, 0.1, exact)
             for i, end in zip(best, reached, strict=True)
             if len(archive) and (not end.feasible or archive.F[:, i].min() < end.F[i] - 1e-3 * scale[i])
         ]

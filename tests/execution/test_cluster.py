@@ -85,5 +85,8 @@ def test_a_wrong_address(address):
 
 def test_dask_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ProblemError, match=r"morbdo\[dask\]"), dask_executor("tcp://127.0.0.1:1"):
+    with (
+        pytest.raises(ProblemError, match=r"pip install .dask\[distributed\]"),
+        dask_executor("tcp://127.0.0.1:1"),
+    ):
         pass

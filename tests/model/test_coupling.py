@@ -90,3 +90,16 @@ def test_coupled_limit_states_equal_the_plain_ones():
         morbdo.assess(builtin(n), designs).G for n in ("coupled_limit_states", "three_limit_states")
     )
     assert coupled == pytest.approx(plain, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "quantities",
+    [
+        {"W": lambda x, empty: 1e4 * x + empty, "empty": lambda W: 0.25 * W + 0.97 * W**0.94},
+        {"W": lambda x, empty: 1e4 * x / (1 - empty), "empty": lambda W: 0.25 + 0.97 * W**-0.06},
+    ],
+    ids=["weights", "fractions"],
+)
+def test_a_sizing_loop_far_from_the_default_guess_is_solved(quantities):
+    right = brentq(lambda W: 1e4 + 0.97 * W**0.94 - 0.75 * W, 1e4, 1e6)
+    assert solved(quantities, [1])[0, 0] == pytest.approx(right)

@@ -4,7 +4,9 @@ import moocore
 import numpy as np
 import pytest
 from pymoo.algorithms.moo.nsga3 import NSGA3
+from pymoo.algorithms.moo.rvea import RVEA
 from pymoo.algorithms.moo.sms import SMSEMOA
+from pymoo.algorithms.soo.nonconvex.ga import GA
 from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
 
@@ -219,3 +221,15 @@ def test_the_same_seed_gives_the_same_front_even_with_tied_violations(name, poli
     assert not np.array_equal(first.X, other.X)
     assert first["x1"].min() >= 0.6
     assert first["x2"].min() >= 0.3495
+
+
+def test_an_algorithm_that_paces_itself_by_the_generations_runs():
+    algorithm = RVEA(get_reference_directions("das-dennis", 2, n_partitions=19))
+    front = morbdo.solve(straight(), search=Evolution(algorithm=algorithm))
+    assert front["f1"] + front["f2"] == pytest.approx(np.full(20, 1.35), abs=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", [GA(20), NSGA3(np.eye(3), pop_size=20)], ids=["GA", "NSGA3"])
+def test_an_algorithm_that_does_not_suit_the_problem_is_named(algorithm):
+    with pytest.raises(morbdo.ProblemError, match=f"{type(algorithm).__name__} cannot solve.*2 objectives"):
+        morbdo.solve(straight(), search=Evolution(algorithm=algorithm))
