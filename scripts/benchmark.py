@@ -65,7 +65,7 @@ def nested_form(problem: morbdo.ReliabilityProblem, seed: int) -> Result:
         event = ot.ThresholdEvent(
             ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(size))), ot.Greater(), 0
         )
-        solver = ot.Cobyla()
+        solver = ot.AbdoRackwitz()
         solver.setStartingPoint([0.0] * size)
         form = ot.FORM(solver, event)
         try:
