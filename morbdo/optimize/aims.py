@@ -15,7 +15,8 @@ _ACCURACY = 1e-6  # within the front; its final ends are found to full precision
 
 def _tie_break(model: Model) -> float:
     """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
-    return float(np.clip(30 * model.precision.max() ** 0.5, 1e-4, 3e-2))
+    noise = np.sqrt(model.precision)
+    return float(np.clip(max(30 * noise[model.objectives].max(), noise.max()), 1e-4, 3e-2))
 
 
 def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, exact: bool = False) -> Task:

@@ -78,7 +78,9 @@ class Evolving(Run):
         deterministic = shifted.targets is None or not shifted.targets.stated.any()
         if self._polish and self._seeds is None and not (len(population.F) or deterministic):
             generations = max(2, generations // 2)  # this front only has to place the first anchors
-        if not self._polish:
+        if not self._movable:  # gains come seldom, and designs tried before cost nothing
+            window, gain = 40, 1e-5
+        elif not self._polish:
             window, gain = 15, 1e-5
         elif self._model.space.continuous.all():
             window, gain = 8, 5e-3

@@ -14,6 +14,7 @@ _RAY = np.array([-1.0, 0.0, 0.5])  # scouts on the line through the maximum, as 
 _SURPRISING = 0.3
 _SADDLE = 0.5  # the surprise at which the maximum of a quadratic limit state turns into a saddle
 _ROUNDS = 10
+_DIVES = 3
 _STRIDE = 48  # between the places in the scouts' sequence at which neighbouring designs begin
 
 
@@ -55,6 +56,7 @@ def explore(
     sizes = party.axes.sum(axis=1)
     near = top.excess > -top.beta
     party.scatter(3 * np.where(near, np.maximum(sizes - 1, 1), 1))
+    party.dive(sizes > 2)
 
     surprise = party.highest_surprise()
     treacherous = (top.slope == 0) | (norms(top.u) < 0.999 * top.beta) | (surprise > _SADDLE)
@@ -151,6 +153,23 @@ class _Party:
             number = self._sent[groups] + ranks(groups, np.zeros(len(groups)))
             self._send(groups, self._top.beta[groups, None] * scatter(self.axes[groups], number))
             self._sent = self._sent + counts
+
+    def dive(self, wanted: Bools) -> None:
+        """Send scouts downhill from each `wanted` group's lowest. Failure can lie right behind a pole at
+        which g falls without bound, as an amplification factor does when seen from beyond buckling."""
+        rows = np.flatnonzero((ranks(self._groups, -self._scouts.g) == 0) & wanted[self._groups])
+        for _ in range(_DIVES):
+            rows = rows[np.isfinite(self._scouts.g[rows])]
+            at = self._scouts[rows]
+            sign = self.signs(at)
+            gradient, _ = self._model.normal_gradient(self._X[at.owner], at.u, at.constraint, sign * at.g)
+            u = -(sign * at.beta)[:, None] * directions(gradient)
+            far = norms(u - at.u) > 0.2 * at.beta
+            if not far.any():
+                break
+            first = len(self._scouts)
+            self._send(self._groups[rows[far]], u[far] + 0.0)
+            rows = first + np.flatnonzero(self._scouts.g[first:] < at.g[far])
 
     def _surprise(self) -> Floats:
         """How far each scout rises from what its place along the line predicts (0) to the maximum (1)."""

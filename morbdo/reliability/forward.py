@@ -65,11 +65,13 @@ def roots(
         pinched = high[rows] - low[rows] < 10 * tolerance
         beyond = low[rows] >= horizon[rows]
         done = near | pinched | beyond | (remaining == 0)
-        estimate = np.where(near | beyond, newton, low[rows])
+        estimate = np.where(near | beyond, newton, np.where(pinched | ~crossed, low[rows], high[rows]))
         index[rows[done]] = np.where(estimate < _FARTHEST, estimate, np.inf)[done]
         finished.append((rows[done], current[done]))
 
         inside = (newton > low[rows]) & (newton < high[rows]) & (newton < 2 * current.beta + 3)
+        # Beside a pole Newton's steps are minute, however far the root is.
+        inside &= (np.abs(newton - radius) > 0.05 * radius) | (np.abs(current.g) < np.abs(origin[rows]))
         otherwise = np.where(np.isfinite(high[rows]), (low[rows] + high[rows]) / 2, 2 * current.beta + 1)
         following = np.minimum(np.where(inside, newton, otherwise), horizon[rows])
         scale = np.where(on_sphere | crossed, ratio(following, radius), 1.0)
@@ -99,12 +101,9 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     found, distance = search(starts, THOROUGH)
     # Failure may come from another side at the radius found than at the one tried.
     nearest = ranks(found.group, -np.abs(distance)) == 0
-    again = (
-        nearest & (np.abs(distance) > 0.01) & (np.abs(distance) < targets[found.owner, found.constraint] + 3)
-    )
-    more, farther = search(
-        found[again].rescaled(np.abs(distance[again]) + 0.01), replace(LIGHT, varied=False)
-    )
+    again = nearest & (np.abs(distance) > 0.01)
+    radius = np.minimum(np.abs(distance) + 0.01, targets[found.owner, found.constraint] + 3)
+    more, farther = search(found[again].rescaled(radius[again]), replace(LIGHT, varied=False))
     found, distance = Points.join(found, more), np.concatenate([distance, farther])
 
     nearest = ranks(found.group, -np.abs(distance)) == 0
