@@ -48,7 +48,11 @@ def build_front(
             "even after repair, and had to be left out."
         )
     if len(outcome.X) and not outcome.converged:
-        notes.append("The cycles did not settle. The designs meet their target, but better ones may exist.")
+        notes.append(
+            "The cycles did not settle. The designs meet their target, but better ones may exist, and a "
+            "front may be incomplete. Where the worst point leaps about, as it does at a resonance, the PMA "
+            "method with the gradient search may do better."
+        )
 
     signs = np.where(problem.maximized, -1.0, 1.0)
     rows = np.argsort(outcome.F[:, 0] * signs[0], kind="stable")

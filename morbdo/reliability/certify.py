@@ -79,12 +79,14 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
     """
     if model.edges:
         top = found.worst()
-        found = Points.join(found, beyond_known_steps(model, X, top[top.slope > 0], ASCENT)).distinct()
+        found = Points.join(
+            found, beyond_known_steps(model, X, top[(top.slope > 0) & ~top.hopeless], ASCENT)
+        ).distinct()
     several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
     for constraint in several:
         tried = found[:0]
         for _ in range(_SHARING_ROUNDS):
-            own = found[found.constraint == constraint]
+            own = found[(found.constraint == constraint) & ~np.isin(found.group, found.group[found.hopeless])]
             pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.excess)
             pooled = pooled[pooled.distance_to(tried) > _OTHER_BRANCH].leaders(_OTHER_BRANCH, MAX_BRANCHES)
             if not len(pooled):

@@ -70,14 +70,19 @@ def explore(
     )
     patience[(patience == 0) & (party.highest_surprise() > _SURPRISING)] = 2
 
+    def worthwhile(best: Points) -> Bools:
+        """Short of giving the exact worst value, there is no use in exploring a group that is hopeless."""
+        return ~best.hopeless | effort.always | (sign is not None)
+
     visited = found
     for _ in range(_ROUNDS):
+        best = found.worst()
+        patience *= np.isin(top.group, best.group[worthwhile(best)])
         for by_height in (False, True):
             chosen = party.pick(patience > 0, by_height, visited, found)
             starts, visited = Points.join(starts, chosen), Points.join(visited, chosen)
         if not len(starts):
             break
-        best = found.worst()
         known = best[np.searchsorted(best.group, starts.group)]
         reached = ascent(model, X, starts, party.signs(starts), known)
         before, found = found, Points.join(found, reached).distinct()
@@ -89,7 +94,9 @@ def explore(
     treacherous |= _count(found, top) > 1
 
     # A lesser maximum may be a saddle, which a search from close by leaves.
+    best = found.worst()
     lesser = found[(ranks(found.group, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
+    lesser = lesser[np.isin(lesser.group, best.group[worthwhile(best)])]
     close = lesser.but(u=_beside(lesser, model.problem.axes[lesser.constraint], 0.1))
     reached = ascent(model, X, close, party.signs(close), lesser)
     saddles = lesser[(norms(reached.u - lesser.u) > 0.3 * lesser.beta) & (reached.g > lesser.g)]
@@ -97,7 +104,7 @@ def explore(
     found = found[found.distance_to(saddles) > 0]
 
     best = found.worst()
-    best = best[np.isin(best.group, top.group[near | effort.always]) & (best.slope > 0)]
+    best = best[np.isin(best.group, top.group[near | effort.always]) & (best.slope > 0) & worthwhile(best)]
     edges = beyond_steps(model, X, best, party.signs(best), ascent, effort.always)
     return Points.join(found, edges).distinct(), top.group[treacherous]
 

@@ -111,8 +111,10 @@ class _Climb:
             self.step()
         # A row that is turned back again and again far into failure is closing in on a pole: it has no top.
         turned = self.setbacks >= _SETBACKS
-        self.converged |= turned & (self.g > 3 * self.model.magnitude[self.starts.constraint])
-        kinked = np.flatnonzero(turned & ~self.converged)
+        pole = turned & (self.g > 3 * self.model.magnitude[self.starts.constraint])
+        self.converged |= pole
+        decided = np.isin(self.starts.group, self.starts.group[pole])
+        kinked = np.flatnonzero(turned & ~self.converged & ~decided)
         if len(kinked):
             self._follow_ridges(kinked)
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.

@@ -69,6 +69,11 @@ class Points:
         return np.where(self.slope > 0, ratio(self.g, self.slope), np.where(self.g > 0, np.inf, -np.inf))
 
     @property
+    def hopeless(self) -> Bools:
+        """Rows that fail by several times their β, as they do beside a pole."""
+        return (self.slope > 0) & (self.excess > 3 * np.maximum(self.beta, 1))
+
+    @property
     def walls(self) -> Bools:
         """Shifted rows without a slope. They mark where the model fails, and no search leads back to them."""
         return (self.beta > 0) & (self.slope == 0) & self.u.any(axis=1)

@@ -53,7 +53,7 @@ class Front(Result):
     shifts, history
         The final `Shifts`, and each `Cycle`.
     repaired, dropped
-        Designs that failed certification: how many were moved, and how many were left out.
+        How often a design failed certification and was moved, and how many designs were left out.
     failures
         Function name → points at which it gave no finite value.
     notes

@@ -5,7 +5,7 @@ from scipy import stats
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
-from support import limit_state
+from support import builtin, limit_state
 
 PAIRS = {
     "normal": (Normal(10, 2), ot.Normal(10, 2)),
@@ -117,3 +117,12 @@ def test_extreme_magnitudes(factor):
         lambda E, t: factor * (1 - E / (1e19 * t)), E=Normal(2e11, 8e9), t=Normal(1.7e-8, 6e-10)
     )
     assert index(problem) == pytest.approx(3, abs=1e-5)
+
+
+@pytest.mark.parametrize("target", [3, 4, 5, 6])
+def test_the_index_does_not_depend_on_the_target_or_on_a_pole_farther_out(target):
+    problem = limit_state(lambda t, P: P / t - 100, t=Normal(2.25, 0.4), P=Normal(100, 5))
+    found = morbdo.verify(problem, [0.5], beta=target, budget=100).beta_form[0, 0]
+    assert found == pytest.approx(125 / np.hypot(40, 5), abs=1e-5)
+    truss = morbdo.verify(builtin("two_bar_truss"), [80, 1000], beta=target, budget=100)
+    assert truss.beta_form[0] == pytest.approx([3.9066, 5.3673], abs=1e-3)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import morbdo
-from morbdo import Normal, Uniform
+from morbdo import Gumbel, LogNormal, Normal, Uniform, Weibull
 from morbdo.model.model import Model
 from morbdo.reliability.inverse import RULES, Ascent
 from morbdo.reliability.points import Points
@@ -106,3 +106,16 @@ def test_a_batch_equals_one_at_a_time(designs):
     truss = builtin("two_bar_truss")
     singly = np.vstack([morbdo.assess(truss, [x]).G for x in designs])
     assert np.array_equal(morbdo.assess(truss, designs).G, singly)
+
+
+def test_failure_behind_a_pole_at_which_g_falls_is_found():
+    def column(b, d, h, strength, dead, live, wind, bow, E):
+        load, euler = dead + live + wind, np.pi**2 * E * b * d * h**2 / 2 / 7500**2
+        return load / (b * d) * (0.5 + bow / h * euler / (euler - load)) - strength
+
+    variables = {"b": LogNormal(300, 3), "d": LogNormal(20, 2), "h": LogNormal(100, 5), "bow": Normal(30, 10)}
+    variables |= {"strength": LogNormal(400, 35), "E": Weibull(2.1e5, 2.1e4), "dead": Normal(5e5, 5e4)}
+    problem = limit_state(column, live=Gumbel(6e5, 9e4), wind=Gumbel(6e5, 9e4), **variables)
+    assert column(300, 20, 100, 400, 5e5, 6e5, 6e5, 30, 2.1e5) < 0
+    assert column(300, 22.6, 107, 400, 4.7e5, 5.4e5, 5.4e5, 30, 2.3e5) > 0  # about 2.5 from the origin
+    assert not morbdo.assess(problem, [0.5], 3).meets[0]
