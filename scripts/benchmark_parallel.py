@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import wraps
-from timeit import repeat
 from typing import Any
 
 import morbdo
@@ -51,10 +50,15 @@ def rounds() -> None:
         print(f"{search}: {front.calls['stress']:,} runs in {front.rounds:,} rounds")
 
 
+def compute(seconds: float) -> None:
+    """Use that much CPU time. A fixed amount of work would also measure a shared machine's drifting speed."""
+    end = time.thread_time() + seconds
+    while time.thread_time() < end:
+        sum(range(1000))
+
+
 def processes() -> None:
-    terms = int(1e6 * 0.02 / min(repeat(lambda: sum(range(10**6)), number=1)))
-    problem = slowed(lambda: sum(range(terms)))
-    compare("20 ms of CPU, default search, 1 → 2 processes", problem, 2)
+    compare("20 ms of CPU, default search, 1 → 2 processes", slowed(lambda: compute(0.02)), 2)
 
 
 def threads() -> None:

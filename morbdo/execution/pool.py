@@ -15,13 +15,15 @@ from typing import Any
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, ProblemError
-from morbdo.execution.task import Outcome, Parcel, Task, evaluate, received
+from morbdo.execution.task import Outcome, Parcel, Report, Task, evaluate, received
 from morbdo.model.function import Function
 
 Point = tuple[Function, Floats]  #: a function and one row of inputs
 
 MAX_WORKERS = 1_024
 _OPEN_ENDED = 10_000  # points handed at once to an executor of unknown size
+# Handing out a job costs a millisecond or two, so quick evaluations travel together, within these limits.
+_BATCH_POINTS, _BATCH_SECONDS = 16, 0.25
 
 
 class Pool:
@@ -53,16 +55,18 @@ class ExecutorPool(Pool):
 
     Parameters
     ----------
-    depth
-        Points handed out per worker. With one, a killed run loses no more than a point a worker; with
-        two, a worker need not wait for its next.
+    singly
+        Whether a worker holds one point at a time, so that a killed run loses no more than that. Otherwise
+        its next job waits in the queue, and quick points go in batches.
     """
 
-    def __init__(self, executor: Executor | None, size: int | None, depth: int) -> None:
+    def __init__(self, executor: Executor | None, size: int | None, singly: bool) -> None:
         super().__init__()
-        self._executor, self._window = executor, size * depth if size else _OPEN_ENDED
+        self._executor, self._singly = executor, singly
+        self._window = size * (1 if singly else 2) if size else _OPEN_ENDED
         self._parcels: dict[Function, Parcel] = {}
-        self._unfinished: set[Future[Outcome | None]] = set()
+        self._batch_sizes: dict[Function, int] = {}
+        self._unfinished: set[Future[Report]] = set()
 
     def prepare(self, function: Function) -> None:
         super().prepare(function)
@@ -73,30 +77,42 @@ class ExecutorPool(Pool):
         self, points: Sequence[Point], halted: Callable[[], bool], keep: bool = False
     ) -> Iterator[tuple[int, Outcome]]:
         waiting = deque((i, self._parcels[function].light) for i, (function, _) in enumerate(points))
-        running: dict[Future[Outcome | None], int] = {}
-        finished: SimpleQueue[Future[Outcome | None]] = SimpleQueue()
+        running: dict[Future[Report], list[int]] = {}
+        finished: SimpleQueue[Future[Report]] = SimpleQueue()
         while running or (waiting and not halted()):
             try:
                 while waiting and len(running) < self._window and not halted():
-                    index, parcel = waiting.popleft()
-                    future = self._started().submit(evaluate, parcel, points[index][1].tolist(), keep)
-                    running[future] = index
+                    parcel, batch = self._take(waiting, points)
+                    rows = [points[index][1].tolist() for index in batch]
+                    future = self._started().submit(evaluate, parcel, rows, keep)
+                    running[future] = batch
                     self._unfinished.add(future)
                     future.add_done_callback(finished.put)
                 future = finished.get()
                 self._unfinished.discard(future)
-                index = running.pop(future)
+                batch = running.pop(future)
                 if future.cancelled() and halted():
                     continue
-                outcome = future.result()
+                outcomes, seconds = future.result()
             except (Exception, CancelledError) as error:
-                raise _lost(*points[index], error) from error
-            if outcome is None:
-                waiting.appendleft((index, self._parcels[points[index][0]]))
-            else:
-                yield index, outcome
+                raise _lost([points[index] for index in batch], error) from error
+            function = points[batch[0]][0]
+            parcel = self._parcels[function].light if outcomes else self._parcels[function]
+            waiting.extendleft((index, parcel) for index in reversed(batch[len(outcomes) :]))
+            if outcomes and not outcomes[-1].failed and not self._singly:
+                affordable = _BATCH_SECONDS * len(outcomes) / max(seconds, 1e-9)
+                self._batch_sizes[function] = min(int(affordable), _BATCH_POINTS)
+            yield from zip(batch, outcomes, strict=False)
             if halted():
                 self._withdraw()
+
+    def _take(self, waiting: deque[tuple[int, Parcel]], points: Sequence[Point]) -> tuple[Parcel, list[int]]:
+        """The next job. Batches shrink towards the end of a round, so that the workers finish together."""
+        index, parcel = waiting.popleft()
+        batch, size = [index], min(self._batch_sizes.get(points[index][0], 1), len(waiting) // self._window)
+        while len(batch) < size and waiting[0][1] is parcel:
+            batch.append(waiting.popleft()[0])
+        return parcel, batch
 
     def _started(self) -> Executor:
         assert self._executor is not None
@@ -114,8 +130,8 @@ class ExecutorPool(Pool):
 class LocalPool(ExecutorPool):
     """Evaluates points in processes of its own, started when the first is needed."""
 
-    def __init__(self, size: int, depth: int) -> None:
-        super().__init__(None, size, depth)
+    def __init__(self, size: int, singly: bool) -> None:
+        super().__init__(None, size, singly)
         self._size = size
 
     def _started(self) -> Executor:
@@ -163,22 +179,24 @@ def _tether(lifeline: Any) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _lost(function: Function, row: Floats, error: BaseException) -> ModelError:
+def _lost(batch: Sequence[Point], error: BaseException) -> ModelError:
+    function, row = batch[0]
+    place = checks.listing(function.inputs, row, 10) + " or a point sent with it" * (len(batch) > 1)
     return ModelError(
-        f"The workers could not evaluate {function.name!r} at {checks.listing(function.inputs, row, 10)}: "
+        f"The workers could not evaluate {function.name!r} at {place}: "
         f"{type(error).__name__}: {error}\nCheck that they are running and have the packages that it needs. "
         "If the function ends its own process, run it as a morbdo.Command."
     )
 
 
-def make_pool(workers: Any, depth: int) -> Pool:
+def make_pool(workers: Any, singly: bool) -> Pool:
     """The pool that the option ``workers=`` stands for."""
     if isinstance(workers, Executor):
-        return ExecutorPool(workers, getattr(workers, "_max_workers", None), depth)
+        return ExecutorPool(workers, getattr(workers, "_max_workers", None), singly)
     if not isinstance(workers, Integral | None):
         hint = " For a Dask client, give client.get_executor(pure=False)." * hasattr(workers, "get_executor")
         raise ProblemError(
             f"workers must be a number of processes or a concurrent.futures.Executor, not {workers!r}.{hint}"
         )
     size = 1 if workers is None else checks.whole(workers, "workers", 1, MAX_WORKERS)
-    return Pool() if size == 1 else LocalPool(size, depth)
+    return Pool() if size == 1 else LocalPool(size, singly)

@@ -134,7 +134,7 @@ def open_runner(problem: ReliabilityProblem, cache: Any, workers: Any) -> Iterat
     """The runner for one call of a public function. Whatever can be refused is refused on entry."""
     functions = problem.graph.functions
     with ExitStack() as stack:
-        pool = make_pool(workers, depth=2 if cache is None else 1)
+        pool = make_pool(workers, singly=cache is not None)
         stack.callback(pool.close)
         # An executor of unknown size may be a cluster, whose machines alone need have the program.
         if cache is not None or not isinstance(workers, Executor) or hasattr(workers, "_max_workers"):

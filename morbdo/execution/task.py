@@ -5,6 +5,7 @@ import pickle
 import shutil
 import sys
 import threading
+import time
 import traceback
 import uuid
 from contextlib import suppress
@@ -52,6 +53,9 @@ class Outcome:
             with suppress(Exception):
                 forms.append(cloudpickle.dumps(form))
         return _raised, (self.values, str(self.error), forms if cause else [], trace)
+
+
+Report = tuple[list[Outcome], float]  #: what a worker did with a batch, and in how many seconds
 
 
 def _outcome(values: list[float], crash: str, kept: bool) -> Outcome:
@@ -148,17 +152,22 @@ class Parcel:
         return self if len(self.data or b"") < 50_000 else Parcel(self.task, self.key, None)
 
 
-def evaluate(parcel: Parcel, row: list[float], keep: bool) -> Outcome | None:
-    """What a worker runs. None asks for the whole parcel."""
+def evaluate(parcel: Parcel, rows: list[list[float]], keep: bool) -> Report:
+    """What a worker runs. It stops at a failure, and with no outcome at all it asks for the whole parcel."""
     task = parcel.task
     if task is None:
         with _lock:
             task = received.pop(parcel.key, None)
             if task is None:
                 if parcel.data is None:
-                    return None
+                    return [], 0.0
                 task = Task(pickle.loads(parcel.data))
             received[parcel.key] = task
             if len(received) > _LOADED:
                 del received[next(iter(received))]
-    return task(np.array(row), keep)
+    outcomes, start = [], time.perf_counter()
+    for row in rows:
+        outcomes.append(task(np.array(row), keep))
+        if outcomes[-1].failed:
+            break
+    return outcomes, time.perf_counter() - start

@@ -15,6 +15,7 @@ import pytest
 
 import morbdo
 from morbdo import ModelError, MorbdoWarning, ProblemError
+from morbdo.execution import pool, task
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,32 @@ def test_fronts_and_calls_are_the_same(bench, workers, search):
     table = np.ones(20_000)  # large enough to be sent once a worker rather than with each point
     problem = bench.problem(lambda x, y: table[0] / math.prod([float(x), float(y)]), objectives=2)
     assert_same(morbdo.solve(problem, search=search), morbdo.solve(problem, search=search, workers=workers))
+
+
+@pytest.mark.parametrize(
+    ("seconds", "singly", "largest"), [(0.001, False, 16), (0.1, False, 2), (60, False, 1), (0.001, True, 1)]
+)
+def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, largest):
+    sizes, evaluated = [], []
+
+    def model(x, y):
+        evaluated.append(x)
+        return math.nan if x % 7 == 3 else x
+
+    def timed(parcel, rows, keep):
+        sizes.append(len(rows))
+        outcomes, _ = task.evaluate(parcel, rows, keep)
+        return outcomes, seconds * len(outcomes)
+
+    monkeypatch.setattr(pool, "evaluate", timed)
+    function = bench.problem(morbdo.pointwise(model)).graph.functions[0]
+    with ThreadPoolExecutor(2) as threads:
+        workers = pool.make_pool(threads, singly)
+        workers.prepare(function)
+        found = dict(workers.run([(function, np.array([x, 1.0])) for x in range(300)], lambda: False))
+    assert max(sizes) == largest
+    assert sorted(evaluated) == list(range(300))
+    np.testing.assert_equal([found[x].values[0] for x in range(300)], [model(x, 1) for x in range(300)])
 
 
 def test_a_command_that_crashes_gives_the_same_front(bench):
