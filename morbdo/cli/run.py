@@ -77,6 +77,11 @@ def run(
         Replace an earlier result instead.
     """
     betas = options.targets(beta, pf) or [3.0]
+    if verify and not any(betas):
+        raise ProblemError(
+            "--verify needs a target above β = 0. To judge the deterministic designs against one, run "
+            "without it, and then: morbdo verify PROBLEM RESULT --beta 3"
+        )
     verdicts = None
     with output.guarded(), open_problem(problem) as (name, stated):
         settings = {"method": method, "search": _search(stated, search, population, generations, points)}
@@ -95,7 +100,7 @@ def run(
                     from morbdo.cli.verdicts import verify_designs
                     from morbdo.report.reading import Rows
 
-                    designs = {b: Rows(front.X) for b, front in fronts.items() if b in betas and len(front)}
+                    designs = {b: Rows(front.X) for b, front in fronts.items() if b and len(front)}
                     verdicts = verify_designs(stated, designs, **shared) if designs else None
             if verdicts is not None:
                 keeper.folder.write("verification.csv", verdicts.save)

@@ -279,3 +279,12 @@ def test_a_bad_option_gets_one_message_and_writes_nothing(cli, rod, flags, messa
     assert err.startswith("error: ")
     assert message in err
     assert names(".") == ["rod.py"]
+
+
+def test_deterministic_designs_are_not_said_to_meet_a_target(cli, rod):
+    status, _, err = cli("run rod.py --beta 0 --verify")
+    assert status == 2
+    assert "target above β = 0" in err
+    assert not Path("results").exists()
+    tallies = json.loads(cli("run rod.py --beta 0 2 --verify --json").out)["verification"]
+    assert [tally["beta"] for tally in tallies] == [2]
