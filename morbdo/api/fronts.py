@@ -38,7 +38,7 @@ def build_front(
 
     top = outcome.worst.worst()
     shape = len(outcome.X), len(problem.constraints)
-    binding = np.where(top.beta > 0, top.excess > -0.02, top.g > -1e-4 * model.magnitude[top.constraint])
+    binding = top.binding(model)
     notes = [*outcome.notes, *failure_notes(model, failures)]
     if not settings["calibrate"]:
         notes += _rival_notes(model, outcome.worst, top, binding)

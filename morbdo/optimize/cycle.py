@@ -17,6 +17,7 @@ from morbdo.optimize.runs import Run
 from morbdo.optimize.searches import Search
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
+from morbdo.optimize.stranded import stranded
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.explore import failing_axes
@@ -151,6 +152,8 @@ class _Cycles:
 
         with self.ledger.phase("certification", following=True):
             F = self.model.F(X)
+            if converged and self.search.exact and len(X):
+                converged = not stranded(self.shifted, X, F, found)
         rows = np.lexsort(F.T[::-1])
         return Outcome(
             X[rows], F[rows], found.of(rows), self.targets, self.shifts, converged and len(X) > 0,

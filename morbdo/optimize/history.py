@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 
 from morbdo.model.model import Model
@@ -32,7 +32,7 @@ class Cycle:
     active: tuple[str, ...]
     shifts: Shifts
     shortfall: float
-    phases: Mapping[str, Mapping[str, int]]
+    phases: Mapping[str, Mapping[str, int]] = field(repr=False)
 
     def __post_init__(self) -> None:
         phases = {phase: MappingProxyType(dict(calls)) for phase, calls in self.phases.items()}

@@ -78,6 +78,10 @@ class Points:
         """Shifted rows without a slope. They mark where the model fails, and no search leads back to them."""
         return (self.beta > 0) & (self.slope == 0) & self.u.any(axis=1)
 
+    def binding(self, model: Model) -> Bools:
+        """The rows that are at their limit or beyond it."""
+        return np.where(self.beta > 0, self.excess > -0.02, self.g > -1e-4 * model.magnitude[self.constraint])
+
     def worst(self) -> "Points":
         """The row of highest g in each group, in the order of designs, then constraints."""
         top = self[ranks(self.group, self.g) == 0]

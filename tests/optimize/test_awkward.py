@@ -1,10 +1,13 @@
 """Bounds far wider than the answer, badly scaled functions, and mixed discrete variables."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import morbdo
 from morbdo import Design, Gradient, LogNormal, Normal, ReliabilityProblem
+from morbdo.optimize.optimum import Optimum
 from support import restated
 
 SPRING = ReliabilityProblem(
@@ -81,3 +84,34 @@ def test_published_optima_with_discrete_variables(seed):
     spring = restated(SPRING, variables={**SPRING.variables, "N": Design(2, 15, integer=True)})
     assert morbdo.solve(vessel, 0, seed=seed).F[0, 0] == pytest.approx(6059.714, rel=1e-6)
     assert morbdo.solve(spring, 0, seed=seed).F[0, 0] == pytest.approx(0.012666, rel=1e-4)
+
+
+@pytest.mark.parametrize(("stop", "converged"), [(1.3, True), (2.0, False)])
+def test_a_search_that_stops_short_of_the_optimum_says_so(monkeypatch, stop, converged):
+    problem = ReliabilityProblem(
+        {"area": Design(0.5, 3), "load": Normal(1, 0.1)},
+        {"mass": "area"},
+        {"g": lambda area, load: load - area},
+    )
+    monkeypatch.setattr(Optimum, "complete", lambda *_: np.array([[stop]]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        front = morbdo.solve(problem, 3)
+    assert front.converged == converged
+    assert ["better ones may exist" in str(warning.message) for warning in caught] == [True] * (not converged)
+
+
+@pytest.mark.filterwarnings("ignore:.*NaN")
+@pytest.mark.parametrize("edge", ["bound", "hollow", "failure"])
+def test_an_optimum_that_no_constraint_holds_has_converged(edge):
+    cost = {
+        "bound": lambda x: x,
+        "hollow": lambda x: (x - 2) ** 2,
+        "failure": lambda x: np.where(x >= 2, x, np.nan),
+    }
+    problem = ReliabilityProblem(
+        {"x": Design(1, 3), "load": Normal(0, 0.1)}, {"cost": cost[edge]}, {"g": lambda x, load: load - x}
+    )
+    front = morbdo.solve(problem, 3)
+    assert front["x"] == pytest.approx(1 if edge == "bound" else 2, abs=1e-3)
+    assert front.converged
