@@ -99,12 +99,16 @@ class ExecutorPool(Pool):
             function = points[batch[0]][0]
             parcel = self._parcels[function].light if outcomes else self._parcels[function]
             waiting.extendleft((index, parcel) for index in reversed(batch[len(outcomes) :]))
-            if outcomes and not outcomes[-1].failed and not self._singly:
-                affordable = _BATCH_SECONDS * len(outcomes) / max(seconds, 1e-9)
-                self._batch_sizes[function] = min(int(affordable), _BATCH_POINTS)
+            self._pace(function, outcomes, seconds)
             yield from zip(batch, outcomes, strict=False)
             if halted():
                 self._withdraw()
+
+    def _pace(self, function: Function, outcomes: Sequence[Outcome], seconds: float) -> None:
+        """Size the next batches by this one. A failure may be far quicker than a run, and tells nothing."""
+        if outcomes and not outcomes[-1].failed and not self._singly:
+            affordable = _BATCH_SECONDS * len(outcomes) / max(seconds, 1e-9)
+            self._batch_sizes[function] = min(int(affordable), _BATCH_POINTS)
 
     def _take(self, waiting: deque[tuple[int, Parcel]], points: Sequence[Point]) -> tuple[Parcel, list[int]]:
         """The next job. Batches shrink towards the end of a round, so that the workers finish together."""

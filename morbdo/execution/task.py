@@ -55,9 +55,6 @@ class Outcome:
         return _raised, (self.values, str(self.error), forms if cause else [], trace)
 
 
-Report = tuple[list[Outcome], float]  #: what a worker did with a batch, and in how many seconds
-
-
 def _outcome(values: list[float], crash: str, kept: bool) -> Outcome:
     return Outcome(np.array(values), crash, kept)
 
@@ -150,6 +147,9 @@ class Parcel:
     def light(self) -> "Parcel":
         """The parcel to try first: without its contents if they are large."""
         return self if len(self.data or b"") < 50_000 else Parcel(self.task, self.key, None)
+
+
+Report = tuple[list[Outcome], float]  #: what a worker did with a batch, and in how many seconds
 
 
 def evaluate(parcel: Parcel, rows: list[list[float]], keep: bool) -> Report:

@@ -152,11 +152,12 @@ class _Cycles:
 
         with self.ledger.phase("certification", following=True):
             F = self.model.F(X)
-            if converged and self.search.exact and len(X):
+            converged = converged and len(X) > 0
+            if converged and self.search.exact:
                 converged = not stranded(self.shifted, X, F, found)
         rows = np.lexsort(F.T[::-1])
         return Outcome(
-            X[rows], F[rows], found.of(rows), self.targets, self.shifts, converged and len(X) > 0,
+            X[rows], F[rows], found.of(rows), self.targets, self.shifts, converged,
             repaired, dropped, self.visited[-1], self.search.notes,
         )  # fmt: skip
 

@@ -16,10 +16,11 @@ def stranded(shifted: ShiftedProblem, X: Floats, F: Floats, worst: Points) -> bo
     """Whether a design that is best in an objective has nothing to hold it: no constraint binds, and a
     step downhill is both feasible and clearly better."""
     model, space = shifted.model, shifted.model.space
-    objectives = np.flatnonzero(~np.isin(F.argmin(axis=0), worst.owner[worst.binding(model)]))
+    best = F.argmin(axis=0)
+    objectives = np.flatnonzero(~np.isin(best, worst.owner[worst.binding(model)]))
     if not len(objectives):
         return False
-    rows, responses = F.argmin(axis=0)[objectives], model.objectives[objectives]
+    rows, responses = best[objectives], model.objectives[objectives]
     ends, values = X[rows], F[rows, objectives]
     u = np.zeros((len(ends), len(space.random_names)))
     downhill = -np.nan_to_num(model.design_gradient(ends, u, np.ones(len(ends), bool), responses, values))

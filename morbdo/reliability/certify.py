@@ -63,7 +63,7 @@ def _search(
     """Local searches from the better of two starts, where a constraint is near enough to need one."""
     expected = inherited.worst()
     held = held[np.isin(held.group, expected.group[expected.excess > -0.5])].evaluated(model, X)
-    binding = held[np.isin(held.group, held.group[held.excess > -0.02])]
+    binding = held[np.isin(held.group, held.group[held.binding(model)])]
     starts = _completed(model, targets, Points.join(binding, inherited))
     expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
     starts = starts.sounded(model, X)
