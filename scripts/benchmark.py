@@ -135,7 +135,7 @@ def draw(results: dict[str, dict[str, np.ndarray]], path: Path) -> None:
             ax.spines[["top", "right"]].set_visible(False)
         column[0].set_title(name)
     for ax in grid[:, 0]:
-        ax.set_xlim(right=12 * ax.get_xlim()[1])  # room for the labels
+        ax.set_xlim(right=25 * ax.get_xlim()[1])  # room for the labels
     figure.savefig(path, dpi=116)
 
 
