@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from morbdo.api.check import assess as assess
-    from morbdo.api.check import verify as verify
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
+    from morbdo.api.verify import assess as assess
+    from morbdo.api.verify import verify as verify
     from morbdo.errors import InfeasibleError as InfeasibleError
     from morbdo.errors import ModelError as ModelError
     from morbdo.errors import MorbdoError as MorbdoError
     from morbdo.errors import MorbdoWarning as MorbdoWarning
     from morbdo.errors import ProblemError as ProblemError
-    from morbdo.execution.command import Command as Command
+    from morbdo.execution.cluster import dask_executor as dask_executor
+    from morbdo.execution.command.command import Command as Command
+    from morbdo.files.result_file import load as load
     from morbdo.model.design import Design as Design
     from morbdo.model.distributions import Gamma as Gamma
     from morbdo.model.distributions import Gumbel as Gumbel
@@ -35,21 +37,21 @@ if TYPE_CHECKING:
     from morbdo.optimize.methods import PMA as PMA
     from morbdo.optimize.methods import RIA as RIA
     from morbdo.optimize.methods import SORA as SORA
-    from morbdo.optimize.searches import Evolution as Evolution
-    from morbdo.optimize.searches import Gradient as Gradient
+    from morbdo.optimize.search.settings import Evolution as Evolution
+    from morbdo.optimize.search.settings import Gradient as Gradient
     from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
-    from morbdo.report.assessment import Assessment as Assessment
-    from morbdo.report.files import load as load
-    from morbdo.report.front import Front as Front
-    from morbdo.report.sweep import Sweep as Sweep
-    from morbdo.report.verification import Verification as Verification
+    from morbdo.results.assessment import Assessment as Assessment
+    from morbdo.results.front import Front as Front
+    from morbdo.results.sweep import Sweep as Sweep
+    from morbdo.results.verification import Verification as Verification
 
 # Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
 _EXPORTS = {
-    "api.check": ["assess", "verify"],
+    "api.verify": ["assess", "verify"],
     "api.solve": ["solve", "sweep"],
     "errors": ["InfeasibleError", "ModelError", "MorbdoError", "MorbdoWarning", "ProblemError"],
-    "execution.command": ["Command"],
+    "execution.cluster": ["dask_executor"],
+    "execution.command.command": ["Command"],
     "model.design": ["Design"],
     "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
     "model.from_pymoo": ["from_pymoo"],
@@ -57,13 +59,13 @@ _EXPORTS = {
     "model.problem": ["ReliabilityProblem"],
     "model.responses": ["Constraint", "Maximize"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
-    "optimize.searches": ["Evolution", "Gradient"],
+    "optimize.search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
-    "report.assessment": ["Assessment"],
-    "report.files": ["load"],
-    "report.front": ["Front"],
-    "report.sweep": ["Sweep"],
-    "report.verification": ["Verification"],
+    "results.assessment": ["Assessment"],
+    "files.result_file": ["load"],
+    "results.front": ["Front"],
+    "results.sweep": ["Sweep"],
+    "results.verification": ["Verification"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)

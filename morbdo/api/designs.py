@@ -9,8 +9,8 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.report.front import Front
-from morbdo.report.sweep import Sweep
+from morbdo.results.front import Front
+from morbdo.results.sweep import Sweep
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:

@@ -11,9 +11,9 @@ from morbdo.api.session import failure_notes
 from morbdo.arrays import Bools, ranks
 from morbdo.model.model import Model
 from morbdo.optimize.cycle import Outcome, Setting
-from morbdo.reliability.forward import first_order
-from morbdo.reliability.points import Points
-from morbdo.report.front import Front
+from morbdo.reliability.mpp.forward import first_order
+from morbdo.reliability.mpp.points import Points
+from morbdo.results.front import Front
 
 _RIVAL = 1.0  # a second MPP within this much β of a binding one adds noticeably to the probability
 

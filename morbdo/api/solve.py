@@ -21,11 +21,11 @@ from morbdo.optimize import calibration
 from morbdo.optimize.cycle import Outcome, Setting, find_front
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
-from morbdo.optimize.searches import Search, as_search
+from morbdo.optimize.search.settings import Search, as_search
 from morbdo.optimize.survivors import count_survivors
 from morbdo.optimize.targets import Targets
-from morbdo.report.front import Front
-from morbdo.report.sweep import Sweep
+from morbdo.results.front import Front
+from morbdo.results.sweep import Sweep
 
 DEFAULT_BETA = 3.0
 

@@ -24,7 +24,7 @@ _LIBRARIES = ("morbdo", "numpy", "scipy", "pymoo", "matplotlib", "moocore", "ric
 
 def list_problems(*, output: Output = TABLES) -> None:
     """List the built-in problems."""
-    from morbdo.report.table import Column, Table
+    from morbdo.display.table import Column, Table
 
     found = built_in()
     columns = [Column("name", list(found), words=True), Column("problem", list(found.values()), words=True)]

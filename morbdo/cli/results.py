@@ -35,11 +35,11 @@ def compare(
     """
     if not results:
         raise ProblemError("Give compare one result or more, such as: morbdo compare results/two-bar-truss")
-    from morbdo.report import contenders
-    from morbdo.report.columns import records
+    from morbdo.files import gather_fronts
+    from morbdo.files.write_table import records
 
     written = [check_output(out, (".csv",), results)] if out else []
-    comparison = contenders.compare(results, objectives, maximize)
+    comparison = gather_fronts.compare(results, objectives, maximize)
     if out:
         comparison.save(out)
     output.answer({"comparison": records(comparison.columns())}, comparison.table(), *written)
@@ -74,8 +74,8 @@ def plot(
     out
         Files to write; by default KIND.png beside the result.
     """
-    from morbdo.report import canvas
-    from morbdo.report.files import RESULT_NAME
+    from morbdo.figures import canvas
+    from morbdo.files.result_file import RESULT_NAME
 
     method, takes = {
         "fronts": ("plot", "objectives"),

@@ -1,27 +1,22 @@
 """The command ``run``."""
 
-import time
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 import morbdo
-from morbdo.cli import options, terminal
+from morbdo.cli import options
 from morbdo.cli.folder import RunFolder
+from morbdo.cli.keeper import Keeper, answer
 from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.terminal import Status
-from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
+from morbdo.errors import MorbdoWarning, ProblemError
 
 if TYPE_CHECKING:
-    from morbdo.cli.verdicts import Verdicts
     from morbdo.model.problem import ReliabilityProblem
-    from morbdo.report.sweep import Sweep
-
-_SAVING_SHARE = 0.1  # of a run's time, at most, goes into saving it as it grows
 
 
 def run(
@@ -85,7 +80,7 @@ def run(
     verdicts = None
     with output.guarded(), open_problem(problem) as (name, stated):
         settings = {"method": method, "search": _search(stated, search, population, generations, points)}
-        keeper = _Keeper(RunFolder(out or Path("results", name), overwrite))
+        keeper = Keeper(RunFolder(out or Path("results", name), overwrite))
         try:
             with evaluation.opened() as where:
                 shared = {"seed": seed, "progress": not output.quiet, **where}
@@ -98,7 +93,7 @@ def run(
                 keeper.finish()
                 if verify:
                     from morbdo.cli.verdicts import verify_designs
-                    from morbdo.report.reading import Rows
+                    from morbdo.files.read_table import Rows
 
                     designs = {b: Rows(front.X) for b, front in fronts.items() if b and len(front)}
                     verdicts = verify_designs(stated, designs, **shared) if designs else None
@@ -112,7 +107,7 @@ def run(
     if missed and not calibrate:
         advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
         warnings.warn(advice, MorbdoWarning, stacklevel=1)
-    _answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
+    answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
     return Status.DONE if reached and not missed else Status.MISSED
 
@@ -142,91 +137,3 @@ def _search(
             )
         return morbdo.Gradient() if points is None else morbdo.Gradient(points)
     return morbdo.Evolution(**evolution) if evolving else None
-
-
-class _Keeper:
-    """Saves a sweep as it grows, so that even a killed run leaves the fronts that it finished.
-
-    A sweep without a design is not saved, and so displaces no earlier result.
-    """
-
-    def __init__(self, folder: RunFolder) -> None:
-        self.folder = folder
-        self._latest: Sweep | None = None
-        self._due, self._finished = 0.0, False
-
-    def __call__(self, fronts: "Sweep") -> None:
-        if not any(map(len, fronts.fronts)):
-            return
-        self._latest = fronts
-        if (start := time.monotonic()) >= self._due:
-            self._save(fronts)
-            self._due = start + (time.monotonic() - start) / _SAVING_SHARE
-
-    def _save(self, fronts: "Sweep") -> None:
-        for name in ("result.json", "fronts.csv"):
-            self.folder.write(name, fronts.save)
-
-    def finish(self) -> None:
-        """Pass on the remarks of the latest sweep, and write all its files."""
-        from morbdo.report.canvas import new_figure, save_figure
-
-        if self._latest is not None and not self._finished:
-            for remark in self._latest.remarks:
-                warnings.warn(remark, MorbdoWarning, stacklevel=1)
-            self._save(self._latest)
-            self._latest.plot(figure := new_figure())
-            self.folder.write("fronts.png", lambda path: save_figure(figure, path))
-            self._finished = True
-
-    def rescue(self) -> None:
-        """After an error or Ctrl-C: keep what is finished, and say so."""
-        if self._latest is None:
-            return
-        self.finish()
-        if self.folder.files:
-            betas = ", ".join(f"{beta:g}" for beta in self._latest)
-            terminal.complain("kept", "\n".join([f"The fronts for β = {betas}.", *_written(self.folder)]))
-
-
-def _written(folder: RunFolder) -> Sequence[str]:
-    moved = [f"Moved the earlier result to {folder.earlier}"] * bool(folder.earlier)
-    stale = ", ".join(folder.stale[:6]) + ", …" * (len(folder.stale) > 6)
-    left = [f"These figures there are older than this result: {stale}"] * bool(stale)
-    return [*moved, f"Wrote to {folder.path}:", f"  {', '.join(path.name for path in folder.files)}", *left]
-
-
-def _answer(
-    output: Output,
-    name: str,
-    problem: "ReliabilityProblem",
-    fronts: "Sweep",
-    verdicts: "Verdicts | None",
-    folder: RunFolder,
-    cached: bool,
-) -> None:
-    from morbdo.cli.cost import cost_line
-    from morbdo.cli.summary import front_tables
-    from morbdo.report.columns import records
-
-    document = {
-        "problem": name,
-        "comparison": records(fronts.compare().columns()),
-        "designs": records(fronts.columns()),
-        "remarks": [{"beta": f.beta, "text": remark} for f in fronts.fronts for remark in f.remarks],
-        "calls": fronts.calls,
-        "verification": verdicts and verdicts.tallies(),
-        "files": [str(path) for path in folder.files],
-        "earlier": folder.earlier and str(folder.earlier),
-    }
-    if not any(map(len, fronts.fronts)):
-        if output.json:
-            terminal.show_json(document)
-        kept = f"; the result in {folder.path} is an earlier one" * (folder.path / "result.json").exists()
-        raise InfeasibleError(f"{fronts[0].message}\nNothing was written{kept}.")
-    tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached))
-    if verdicts:
-        tables.append(verdicts.table().noted(cost_line(problem, verdicts.calls, cached)))
-    output.answer(document, *tables, "\n".join(_written(folder)))
-    if output.quiet and folder.earlier:
-        terminal.complain("note", _written(folder)[0])

@@ -13,8 +13,8 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
+from morbdo.display.text import printable
 from morbdo.errors import MorbdoWarning
-from morbdo.report.text import printable
 
 # Code that was sent to a worker by value has a name in angle brackets, and no lines to show.
 _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)

@@ -11,13 +11,13 @@ import numpy as np
 
 import morbdo
 from morbdo.api.session import open_progress
+from morbdo.display import text
+from morbdo.display.table import Column, Table
+from morbdo.files.read_table import Rows
+from morbdo.files.write_table import Columns, named, stacked
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.report import text
-from morbdo.report.columns import Columns, named, stacked
-from morbdo.report.reading import Rows
-from morbdo.report.table import Column, Table
-from morbdo.report.tabular import Tabular
-from morbdo.report.verification import VERDICTS, Verification
+from morbdo.results.tabular import Tabular
+from morbdo.results.verification import VERDICTS, Verification
 
 _PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced
 
@@ -74,7 +74,7 @@ class Verdicts(Tabular):
 
     def save_figure(self, path: Path) -> None:
         """One panel a target."""
-        from morbdo.report.canvas import new_figure, save_figure
+        from morbdo.figures.canvas import new_figure, save_figure
 
         betas = list(self.parts)
         betas = [betas[i] for i in np.unique(np.linspace(0, len(betas) - 1, _PANELS).round().astype(int))]

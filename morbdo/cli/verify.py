@@ -58,7 +58,7 @@ def verify(
     from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
     from morbdo.cli.verdicts import verify_designs
-    from morbdo.report.columns import records
+    from morbdo.files.write_table import records
 
     target = checks.target(beta, pf)
     written = [check_output(path, (".csv", *FIGURES), [designs]) for path in out or ()]

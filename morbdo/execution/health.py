@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.execution.task import KEPT_FOLDERS, Outcome
+from morbdo.execution.workers.task import KEPT_FOLDERS, Outcome
 
 STREAK = 12  #: crashes in a row that call a model into doubt; as many as the first probes try
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, MorbdoWarning
-from morbdo.execution.command import Command
+from morbdo.execution.command.command import Command
 from morbdo.execution.health import Health
-from morbdo.execution.pool import Point, Pool, make_pool
-from morbdo.execution.task import Outcome
+from morbdo.execution.workers.pool import Point, Pool, make_pool
+from morbdo.execution.workers.task import Outcome
 from morbdo.model.function import Function, layers
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Job, Runner
 
 if TYPE_CHECKING:
-    from morbdo.execution.cache import Entries
+    from morbdo.execution.cache.entries import Entries
 
 
 class PoolRunner(Runner):
@@ -157,8 +157,8 @@ def open_runner(problem: ReliabilityProblem, cache: Any, workers: Any) -> Iterat
 
 def _open_cache(stack: ExitStack, path: Any, functions: Sequence[Function]) -> dict[Function, "Entries"]:
     """Take every fingerprint now, before any call can have changed what a function holds."""
-    from morbdo.execution.cache import Entries
-    from morbdo.execution.store import Store
+    from morbdo.execution.cache.entries import Entries
+    from morbdo.execution.cache.store import Store
 
     store = Store(path)
     stack.callback(store.close)

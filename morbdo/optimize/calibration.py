@@ -8,8 +8,8 @@ from scipy import special
 from morbdo.arrays import Floats, Ints, norms
 from morbdo.optimize.cycle import Outcome, Setting, along_front, find_front
 from morbdo.optimize.targets import Targets
-from morbdo.reliability.forward import HORIZON, roots
-from morbdo.reliability.inverse import Ascent
+from morbdo.reliability.mpp.forward import HORIZON, roots
+from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.sampling import Effort, Estimate, importance
 
 _ROUNDS = 8

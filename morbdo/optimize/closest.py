@@ -4,12 +4,12 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
-from morbdo.optimize.local import minimise
 from morbdo.optimize.methods import RIA
+from morbdo.optimize.search.slsqp.batch import minimise
+from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.optimize.tasks import Solution, Task
 
 
 def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:

@@ -13,15 +13,15 @@ from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
 from morbdo.optimize.retreat import retreat
-from morbdo.optimize.runs import Run
-from morbdo.optimize.searches import Search
+from morbdo.optimize.search.optimality import stopped_short
+from morbdo.optimize.search.run import Run
+from morbdo.optimize.search.settings import Search
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
-from morbdo.optimize.stranded import stranded
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
-from morbdo.reliability.explore import failing_axes
-from morbdo.reliability.points import Points, spread
+from morbdo.reliability.mpp.explore import failing_axes
+from morbdo.reliability.mpp.points import Points, spread
 
 logger = logging.getLogger("morbdo")
 
@@ -154,7 +154,7 @@ class _Cycles:
             F = self.model.F(X)
             converged = converged and len(X) > 0
             if converged and self.search.exact:
-                converged = not stranded(self.shifted, X, F, found)
+                converged = not stopped_short(self.shifted, X, F, found)
         rows = np.lexsort(F.T[::-1])
         return Outcome(
             X[rows], F[rows], found.of(rows), self.targets, self.shifts, converged,
@@ -206,13 +206,13 @@ class _Cycles:
             binding = starts.g > -1e-6 * model.magnitude[starts.constraint]
             beta = targets[starts.owner, starts.constraint]
             found, active = self.setting.method.assess(model, X, starts.but(beta=beta), binding)
-            walls = failing_axes(model, X, found[found.g == np.inf].worst())
+            undefined = failing_axes(model, X, found[found.g == np.inf].worst())
         resting = starts[~active & np.isin(starts.group, starts.group[active]) & (starts.beta > 0)]
         found = found[active]
         # Overshooting gives up optimality for an end, where the limit state defeats the iteration.
         beyond = 1 + overshoot * np.clip(found.excess / found.beta, 0, 0.05)
-        new = Points.join(walls, found.but(u=found.u * beyond[:, None]), resting).distinct()
-        self._shift(X, new, held if accumulate else held[held.walls], accumulate)
+        new = Points.join(undefined, found.but(u=found.u * beyond[:, None]), resting).distinct()
+        self._shift(X, new, held if accumulate else held[held.undefined], accumulate)
 
         after = found.worst()
         before = held[np.isin(held.group, after.group)].worst()

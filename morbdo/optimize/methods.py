@@ -10,9 +10,9 @@ from morbdo import checks
 from morbdo.arrays import Bools, Floats, ratio
 from morbdo.errors import ProblemError
 from morbdo.model.model import Model
-from morbdo.reliability.forward import roots
-from morbdo.reliability.inverse import RULES, Ascent
-from morbdo.reliability.points import Points
+from morbdo.reliability.mpp.forward import roots
+from morbdo.reliability.mpp.inverse import RULES, Ascent
+from morbdo.reliability.mpp.points import Points
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,14 +9,14 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
-from morbdo.optimize.local import minimise
 from morbdo.optimize.methods import SORA
+from morbdo.optimize.search.slsqp.batch import minimise
+from morbdo.optimize.search.slsqp.tasks import Task
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.optimize.tasks import Task
 from morbdo.reliability.certify import certify, passes, share_branches
-from morbdo.reliability.points import Points
+from morbdo.reliability.mpp.points import Points
 
 #: In turn, how far beyond its sphere each worst point is placed, as a share of β.
 _MARGINS = (0.0, 0.002, 0.005, 0.01, 0.03, 0.1, 0.2, 0.3)

@@ -13,8 +13,8 @@ from morbdo.model.problem import ReliabilityProblem
 from morbdo.optimize.methods import ASORA, Method
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.reliability.inverse import Ascent
-from morbdo.reliability.points import Points, interpolate
+from morbdo.reliability.mpp.inverse import Ascent
+from morbdo.reliability.mpp.points import Points, interpolate
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
 _FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8)
@@ -94,12 +94,12 @@ class ShiftedProblem(Problem):
         """Where each design's constraints are taken: at one point or more each, by design."""
         space = self.problem.space
         shifts = self.shifts.points
-        held = interpolate(space.unit(self.shifts.anchors), shifts[~shifts.walls], space.unit(X))
-        if shifts.walls.any():  # nothing leads a search to them, so they hold for every design
-            walls = shifts[shifts.walls].but(owner=np.zeros(shifts.walls.sum(), dtype=np.intp))
+        held = interpolate(space.unit(self.shifts.anchors), shifts[~shifts.undefined], space.unit(X))
+        if shifts.undefined.any():  # nothing leads a search to them, so they hold for every design
+            undefined = shifts[shifts.undefined].but(owner=np.zeros(shifts.undefined.sum(), dtype=np.intp))
             # Ends of axes first: they reach deepest.
-            walls = walls.but(g=np.abs(walls.u).max(axis=1) / walls.beta).distinct(within=0.3)
-            held = Points.join(held, walls.of(np.zeros(len(X), dtype=np.intp)))
+            undefined = undefined.but(g=np.abs(undefined.u).max(axis=1) / undefined.beta).distinct(within=0.3)
+            held = Points.join(held, undefined.of(np.zeros(len(X), dtype=np.intp)))
         held = held.rescaled(self._betas(X, held))
         means = Points.origins(np.zeros((len(X), len(self.problem.constraints))), len(space.random_names))
         means = means[~np.isin(means.group, held.group)]
@@ -116,7 +116,7 @@ class ShiftedProblem(Problem):
         targets = self._betas(X, points)
         points = self.method.locate(model, X, points, targets)
         if following is not None and following.any() and not self.method.nested:
-            moving = following[points.owner] & (points.beta > 0) & ~points.walls
+            moving = following[points.owner] & (points.beta > 0) & ~points.undefined
             moving &= ~model.stepped[points.constraint]  # no gradient leads along an edge or a pole
             u = points.u.copy()
             u[moving] = _FOLLOW(model, X, points[moving]).u

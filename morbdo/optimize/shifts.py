@@ -8,7 +8,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats, Ints, norms, read_only
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.reliability.points import Points
+from morbdo.reliability.mpp.points import Points
 
 
 @dataclass(frozen=True, eq=False, repr=False)

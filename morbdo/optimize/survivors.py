@@ -6,9 +6,9 @@ from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize.cycle import along_front, pilot_count
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
-from morbdo.reliability.forward import roots
-from morbdo.reliability.inverse import Ascent
-from morbdo.reliability.points import Points
+from morbdo.reliability.mpp.forward import roots
+from morbdo.reliability.mpp.inverse import Ascent
+from morbdo.reliability.mpp.points import Points
 
 
 def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, int]:

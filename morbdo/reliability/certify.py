@@ -4,10 +4,10 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.model.model import Model
-from morbdo.reliability.explore import DEEP, LIGHT, explore, scatter
-from morbdo.reliability.inverse import Ascent
-from morbdo.reliability.points import MAX_BRANCHES, Points, interpolate
-from morbdo.reliability.steps import beyond_known_steps, steps_between
+from morbdo.reliability.mpp.explore import DEEP, LIGHT, explore, scatter
+from morbdo.reliability.mpp.inverse import Ascent
+from morbdo.reliability.mpp.points import MAX_BRANCHES, Points, interpolate
+from morbdo.reliability.mpp.steps import beyond_known_steps, steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
@@ -48,7 +48,7 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     checks = Points.join(top, top)
     number = 3 * checks.owner + np.repeat([3, 5], len(top))
     checks = checks.but(u=checks.beta[:, None] * scatter(model.problem.axes[checks.constraint], number))
-    checks = checks.sounded(model, designs)
+    checks = checks.evaluated_near(model, designs)
     higher = checks[checks.g > np.tile(top.g + 1e-4 * top.slope, 2)]
     rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
 
@@ -66,7 +66,7 @@ def _search(
     binding = held[np.isin(held.group, held.group[held.binding(model)])]
     starts = _completed(model, targets, Points.join(binding, inherited))
     expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
-    starts = starts.sounded(model, X)
+    starts = starts.evaluated_near(model, X)
     remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
     return Points.join(settled, _BETWEEN(model, X, starts[~remote])).distinct()
@@ -80,13 +80,15 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
     if model.edges:
         top = found.worst()
         found = Points.join(
-            found, beyond_known_steps(model, X, top[(top.slope > 0) & ~top.hopeless], ASCENT)
+            found, beyond_known_steps(model, X, top[(top.slope > 0) & ~top.failing_grossly], ASCENT)
         ).distinct()
     several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
     for constraint in several:
         tried = found[:0]
         for _ in range(_SHARING_ROUNDS):
-            own = found[(found.constraint == constraint) & ~np.isin(found.group, found.group[found.hopeless])]
+            own = found[
+                (found.constraint == constraint) & ~np.isin(found.group, found.group[found.failing_grossly])
+            ]
             pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.excess)
             pooled = pooled[pooled.distance_to(tried) > _OTHER_BRANCH].leaders(_OTHER_BRANCH, MAX_BRANCHES)
             if not len(pooled):
@@ -109,7 +111,7 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
     # g / slope can mislead, as it does beside a pole, so step back and look.
     close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))
-    safe[close] = inner.sounded(model, X).g <= 0
+    safe[close] = inner.evaluated_near(model, X).g <= 0
     return safe
 
 

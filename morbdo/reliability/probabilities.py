@@ -7,7 +7,7 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats
 from morbdo.model.model import Model
-from morbdo.reliability.points import Points
+from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling import Effort, Estimate, importance, monte_carlo
 
 SAMPLERS = ("importance", "monte-carlo")

@@ -8,7 +8,7 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, dots
 from morbdo.model.model import Model
-from morbdo.reliability.forward import HORIZON
+from morbdo.reliability.mpp.forward import HORIZON
 
 Z95 = 1.959964
 _FIRST_CHUNK = 1_000

@@ -11,7 +11,7 @@ import morbdo
 from morbdo import ModelError, MorbdoWarning
 from morbdo.execution.health import STREAK
 from morbdo.execution.runners import open_runner
-from morbdo.execution.task import KEPT_FOLDERS
+from morbdo.execution.workers.task import KEPT_FOLDERS
 
 
 def evaluate(problem, xs, cache=None, workers=None):

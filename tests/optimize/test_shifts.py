@@ -5,7 +5,7 @@ from pymoo.optimize import minimize
 
 import morbdo
 from morbdo import ASORA, Gradient, ShiftedProblem
-from morbdo.reliability.points import Points, interpolate
+from morbdo.reliability.mpp.points import Points, interpolate
 from support import builtin, restated, short_of, straight
 
 

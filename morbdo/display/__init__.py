@@ -1,0 +1,1 @@
+"""Results as text: numbers, names and tables for a terminal or a notebook."""

@@ -1,0 +1,1 @@
+"""Keeping finished evaluations, and knowing which function they belong to."""

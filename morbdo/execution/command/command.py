@@ -1,0 +1,242 @@
+"""`Command`: a quantity computed by an external program."""
+
+import inspect
+import math
+import os
+import shlex
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from morbdo import checks
+from morbdo.errors import ProblemError
+from morbdo.execution.command.definition import as_arguments, as_files, as_inputs
+from morbdo.execution.command.places import Places, is_script
+from morbdo.execution.command.process import STDERR, STDOUT, run_program, tail
+from morbdo.execution.command.template import fill, has_placeholder, placeholders
+from morbdo.model.function import Crash
+
+PathName = str | os.PathLike[str]
+Files = PathName | Iterable[PathName] | Mapping[str, PathName]
+
+# Bytes that are not UTF-8, and line endings, come out of a template as they went in.
+_ENCODING = "utf-8", "surrogateescape"
+
+
+class Command:
+    """A quantity computed by an external program, such as a finite-element solver.
+
+    Each run has a folder of its own, which is removed on success and kept on failure. A run fails if
+    the program ends with a status other than zero, exceeds `timeout`, or leaves nothing to `read`.
+    Within `solve` that is a failed point. Called directly, as ``command(d=50, H=700)``, it raises a
+    `ModelError`.
+
+    Relative paths start from the working directory or from the file that builds the `Command`.
+
+    Parameters
+    ----------
+    arguments
+        The program and its arguments, one item each; there is no shell. They may hold placeholders.
+        A script, or a path with a folder in it such as ``./mesh.msh``, means your own file; any other
+        name means a file in the run's folder.
+    inputs
+        The names of the variables and quantities that the program takes.
+    templates
+        Files to fill in and write to the run's folder: a list of paths, or name there → path or the
+        text itself. ``{{d}}`` becomes the value of d, and ``{{d:.13g}}`` formats it.
+    read
+        Takes the run's folder as a `pathlib.Path` and returns the output, or several as a tuple or a
+        dict. What the program printed is there in ``stdout.txt``. By default the outputs are the
+        numbers on the last line printed.
+    timeout
+        Seconds after which the program, and all that it started, is ended.
+    files
+        Files to copy to the run's folder unchanged: a list of paths, or name there → path.
+    stdin
+        The name of the template or file that the program gets as standard input.
+    env
+        Environment variables to add.
+    folder
+        Where the runs' folders are made; the system's temporary folder by default.
+    """
+
+    __pointwise__ = True
+
+    def __init__(
+        self,
+        arguments: Sequence[PathName | float],
+        inputs: Sequence[str],
+        *,
+        templates: Files = (),
+        read: Callable[[Path], Any] | None = None,
+        timeout: float | None = None,
+        files: Files = (),
+        stdin: str | None = None,
+        env: Mapping[str, Any] | None = None,
+        folder: PathName | None = None,
+    ) -> None:
+        self._places = Places.of_caller(1)
+        self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
+        self.templates, self.files = as_files(templates, "templates"), as_files(files, "files")
+        if read is not None and not callable(read):
+            raise ProblemError(f"read must be a function that takes the run's folder, not {read!r}.")
+        if stdin is not None and stdin not in (names := [*self.templates, *self.files]):
+            raise ProblemError(
+                f"stdin must name one of the templates or files, not {stdin!r}. "
+                + checks.suggestion(stdin, names)
+            )
+        if not isinstance(env, Mapping | None):
+            raise ProblemError(f"env must be a dict such as {{'OMP_NUM_THREADS': 1}}, not {env!r}.")
+        if not isinstance(folder, str | os.PathLike | None):
+            raise ProblemError(f"folder must be a path, not {folder!r}.")
+        self.read, self.stdin = read, stdin
+        self.timeout = None if timeout is None else checks.positive(timeout, "timeout")
+        self.env = {str(name): str(value) for name, value in (env or {}).items()}
+        self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._sent: dict[str, str] | None = None
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return inspect.Signature([inspect.Parameter(name, kind) for name in self.inputs])
+
+    def __repr__(self) -> str:
+        return f"Command({list(self.arguments)}, {list(self.inputs)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The templates travel with the command, so that a worker need not see their files."""
+        return {**vars(self), "_sent": self.texts()}
+
+    def __deepcopy__(self, memo: Any) -> "Command":
+        """A copy made here goes on reading the templates' files."""
+        return self
+
+    def program(self) -> Path:
+        """The executable, or a `ProblemError` that says why there is none."""
+        return self._places.program(self.arguments[0], self.env.get("PATH"))
+
+    def texts(self) -> dict[str, str]:
+        """Each template's text as it is now, with the placeholders checked."""
+        if self._sent is not None:
+            return self._sent
+        paths = self._template_files()
+        texts = {
+            name: paths[name].read_bytes().decode(*_ENCODING) if name in paths else str(source)
+            for name, source in self.templates.items()
+        }
+        used: set[str] = set()
+        for name, text in texts.items():
+            used |= placeholders(text, self.inputs, f"The template {name!r}")
+        for argument in self.arguments[1:]:
+            used |= placeholders(argument, self.inputs, f"The argument {argument!r:.60}")
+        for name in self.inputs:
+            if name not in used:
+                raise ProblemError(
+                    f"The input {name!r} never reaches {self.arguments[0]!r}. Write {{{{{name}}}}} in a "
+                    "template or an argument, or take it out of inputs."
+                )
+        return texts
+
+    def _template_files(self) -> dict[str, Path]:
+        return {
+            name: self._places.file(source, "template")
+            for name, source in self.templates.items()
+            if isinstance(source, Path) or not ("\n" in source or has_placeholder(source))
+        }
+
+    def sources(self) -> dict[str, Path]:
+        """Name in the run's folder → the file that it is made from, where it has one."""
+        return self._template_files() | self._copies()
+
+    def _copies(self) -> dict[str, Path]:
+        return {name: self._places.file(source, "file") for name, source in self.files.items()}
+
+    def named(self) -> dict[int, tuple[str, Path]]:
+        """Position of an argument that names the user's own file → the option before it, and the file."""
+        named = {}
+        for position, argument in enumerate(self.arguments[1:], 1):
+            option = argument[: argument.find("=") + 1] if argument.startswith("-") else ""
+            name = argument.removeprefix(option)
+            local = os.path.normpath(name)
+            if has_placeholder(argument) or local == "." or local in {*self.templates, *self.files}:
+                continue
+            # A bare name is left alone: it may be the output, which a run by hand has left lying here.
+            if os.path.dirname(name) or is_script(Path(name)):
+                path = Path(name) if os.path.isabs(name) else self._places.find(name)
+                if path is not None:
+                    named[position] = option, path
+        return named
+
+    def check(self) -> None:
+        """Raise a `ProblemError` if the program or a file is missing, or a placeholder is wrong."""
+        self.texts()
+        self._copies()
+        self.named()
+        self.program()
+
+    def __call__(self, /, *args: float, **kwargs: float) -> Any:
+        """Run the program at one point, and return what `read` gives."""
+        given = self.__signature__.bind(*args, **kwargs).arguments
+        if any(getattr(value, "ndim", 0) for value in given.values()):
+            raise TypeError("A Command takes one point at a time, as numbers.")
+        values = {name: float(value) for name, value in given.items()}
+        texts, copies = self.texts(), self._copies()
+        arguments = [str(self.program()), *(fill(argument, values) for argument in self.arguments[1:])]
+        for position, (option, path) in self.named().items():
+            arguments[position] = f"{option}{path}"
+
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        folder, keep = Path(tempfile.mkdtemp(prefix="morbdo-", dir=self.folder)), False
+        try:
+            for name in (*texts, *copies):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                if name in texts:
+                    (folder / name).write_bytes(fill(texts[name], values).encode(*_ENCODING))
+                else:
+                    shutil.copy(copies[name], folder / name)
+            trouble, cause = run_program(arguments, folder, self.stdin, self.env, self.timeout), None
+            if trouble is None:
+                try:
+                    return _outputs(self.read or _last_line, folder)
+                except Exception as error:
+                    trouble, cause = f"left no output to read ({type(error).__name__}: {error})", error
+            keep = True
+            raise Crash(self._report(trouble, arguments, values, folder), str(folder)) from cause
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _report(self, trouble: str, arguments: list[str], values: dict[str, float], folder: Path) -> str:
+        lines = [f"The program {trouble}.", f"Command: {shlex.join(arguments)}"]
+        lines.append(f"Inputs: {checks.listing(values, values.values(), 12) or 'none'}")
+        for name in (STDOUT, STDERR):
+            if end := tail(folder / name):
+                lines += [f"End of {name}:", *(f"  {line}" for line in end)]
+        for name in arguments[1:]:
+            if not os.path.exists(folder / name) and any(
+                os.path.isfile(f / name) for f in self._places.folders
+            ):
+                lines.append(f"{name} is not in the run's folder. If the program reads it, write ./{name}.")
+        return "\n  ".join(lines)
+
+
+def _outputs(read: Callable[[Path], Any], folder: Path) -> Any:
+    result = read(folder)
+    parts = result.values() if isinstance(result, Mapping) else result
+    if not isinstance(result, Mapping | tuple | list):
+        parts = result.ravel() if getattr(result, "ndim", 0) and hasattr(result, "ravel") else [result]
+    if all(part is None or (isinstance(part, Real) and not math.isfinite(part)) for part in parts):
+        raise ValueError(f"read returned {result!r:.80}")
+    return result
+
+
+def _last_line(folder: Path) -> float | tuple[float, ...]:
+    lines = tail(folder / STDOUT, 1_000_000)
+    if not lines:
+        raise ValueError("it printed nothing; give read= if it writes a file")
+    numbers = tuple(float(word) for word in lines[-1].replace(",", " ").lower().replace("d", "e").split())
+    return numbers[0] if len(numbers) == 1 else numbers

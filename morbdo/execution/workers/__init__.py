@@ -1,0 +1,1 @@
+"""Where evaluations run, and how they get there and back."""

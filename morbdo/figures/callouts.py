@@ -1,0 +1,122 @@
+"""Labels on leader lines, placed where they cover neither the data nor each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from morbdo.arrays import Floats, directions, norms
+from morbdo.figures.canvas import INK, SMALL
+
+# Lengths are in points. A label can stand at any of these offsets from its point.
+_ANGLES = np.radians(np.arange(0, 360, 15))
+_FAN = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_OFFSETS = np.vstack([reach * _FAN for reach in (14, 22, 32, 44, 58, 74, 94, 120)])
+_HEADINGS = directions(_OFFSETS)
+_SIDES = np.where(np.abs(_HEADINGS) > 0.2, np.sign(_HEADINGS), 0)  # of the leader's end, where the text lies
+_LEADERS = _OFFSETS[:, None] * np.linspace(0.1, 1, 10)[:, None]
+_CLEARANCE = 6
+
+
+@dataclass(frozen=True)
+class Callout:
+    """Text for a point in data coordinates, with the colour of its leader."""
+
+    point: Floats
+    text: str
+    colour: Any
+
+
+@dataclass(frozen=True)
+class _Label:
+    """A callout's point and the half-size of its text. Its costs have one entry for each offset."""
+
+    anchor: Floats
+    half: Floats
+
+    @property
+    def centres(self) -> Floats:
+        return self.anchor + _OFFSETS + _SIDES * self.half
+
+    def alone(self, data: Floats, size: Floats) -> Floats:
+        """The cost of covering or crossing the data, of leaving the axes, and of a long leader."""
+        covered = (np.abs(data - self.centres[:, None]) < self.half + _CLEARANCE).all(axis=2).sum(axis=1)
+        distant = data[norms(data - self.anchor) > 12] - self.anchor
+        along = np.clip(_HEADINGS @ distant.T, 0, norms(_OFFSETS)[:, None])
+        crossed = (norms(distant - along[..., None] * _HEADINGS[:, None]) < 3).sum(axis=1)
+        outside = np.maximum(self.half + 3 - self.centres, 0) + np.maximum(self.centres + self.half - size, 0)
+        return 900 * (covered > 0) + 5 * covered + 15 * crossed + 40 * outside.sum(axis=1) + norms(_OFFSETS)
+
+    def beside(self, other: "_Label", choice: int) -> Floats:
+        """The cost of clashing with another label, or of pointing another way than a neighbour."""
+        centre, leader, own = other.centres[choice], other.anchor + _LEADERS[choice], self.anchor + _LEADERS
+        overlap = (np.abs(self.centres - centre) < self.half + other.half + 4).all(axis=1)
+        strikes = (np.abs(own - centre) < other.half + 3).all(axis=2).any(axis=1)
+        struck = (np.abs(leader - self.centres[:, None]) < self.half + 3).all(axis=2).any(axis=1)
+        apart = other.anchor - self.anchor
+        crossing = (_turn(_OFFSETS, apart) * _turn(_OFFSETS, apart + _OFFSETS[choice]) < 0) & (
+            _turn(_OFFSETS[choice], -apart) * _turn(_OFFSETS[choice], _OFFSETS - apart) < 0
+        )
+        astray = norms(_HEADINGS - _HEADINGS[choice]) * (norms(apart) < 100)
+        return 1000 * overlap + 400 * (strikes | struck) + 150 * crossing + 25 * astray
+
+
+def _turn(a: Floats, b: Floats) -> Floats:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def place_callouts(ax: Axes, callouts: Sequence[Callout], data: Floats) -> None:
+    """Draw the labels, clear of the points `data`."""
+    ax.autoscale_view()
+    figure = ax.figure.figure
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)  # so that the axes have their final size
+    points = 72 / ax.figure.dpi
+    size, to_axes = np.array(ax.bbox.size) * points, ax.transScale + ax.transLimits
+    labels = []
+    for callout in callouts:
+        trial = ax.text(0, 0, callout.text, fontsize=SMALL, transform=ax.transAxes)
+        half = np.array(trial.get_window_extent().size) * points / 2
+        labels.append(_Label(to_axes.transform(callout.point) * size, half))
+        trial.remove()
+    occupied = np.unique((to_axes.transform(data) * size / 4).round(), axis=0) * 4
+    costs = [label.alone(occupied, size) for label in labels]
+    # Which label chooses first matters, and so does the way that they all lean.
+    order = list(range(len(labels)))
+    tries = [_settle(labels, costs, turns, lean) for turns in (order, order[::-1]) for lean in _FAN[1::4]]
+    for callout, choice in zip(callouts, min(tries)[1], strict=True):
+        _draw(ax, callout, _OFFSETS[choice], _SIDES[choice])
+
+
+def _settle(
+    labels: list[_Label], costs: list[Floats], turns: list[int], lean: Floats
+) -> tuple[float, list[int]]:
+    """The total cost and the offsets, once each label in turn has taken its cheapest given the others."""
+    choices, total = dict[int, int](), 0.0
+    for bias in (40 * norms(_HEADINGS - lean), 0.0):
+        total = 0.0
+        for i in turns:
+            cost = costs[i] + sum(labels[i].beside(labels[k], choices[k]) for k in choices if k != i)
+            choices[i] = int((cost + bias).argmin())
+            total += cost[choices[i]]
+    return total, [choices[i] for i in range(len(labels))]
+
+
+def _draw(ax: Axes, callout: Callout, offset: Floats, side: Floats) -> None:
+    leader = {"arrowstyle": "-", "color": callout.colour, "linewidth": 0.8, "shrinkA": 0, "shrinkB": 3}
+    label = ax.annotate(
+        callout.text,
+        (callout.point[0], callout.point[1]),
+        (offset[0], offset[1]),
+        textcoords="offset points",
+        fontsize=SMALL,
+        color=INK,
+        horizontalalignment=("right", "center", "left")[int(side[0]) + 1],
+        verticalalignment=("top", "center", "bottom")[int(side[1]) + 1],
+        multialignment="left",
+        arrowprops={**leader, "relpos": tuple((1 - side) / 2)},
+        zorder=6,
+    )
+    label.set_in_layout(False)

@@ -1,0 +1,147 @@
+"""What all plots share: axes, colours and labels. Nothing here touches the back end or rcParams."""
+
+import io
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, to_rgba
+from matplotlib.figure import Figure, FigureBase
+
+from morbdo.display import text
+from morbdo.errors import ProblemError
+from morbdo.files.disk import write_bytes
+from morbdo.results.front import Front
+
+Place = Axes | FigureBase | None
+
+FORMATS = (".png", ".svg", ".pdf")
+SIZE = (6.4, 4.4)
+INK, GREY = "0.15", "0.68"
+SMALL = 8.5  # points, for labels inside the axes
+MAX_NAMED = 12  # with more fronts than this, a colour bar replaces their names
+
+# Okabe and Ito's colours, which stay distinct with any kind of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>PX*"
+
+
+def new_figure(size: tuple[float, float] = SIZE) -> Figure:
+    """A figure that pyplot does not know of, so that it needs no display."""
+    return Figure(figsize=size, layout="constrained")
+
+
+def axes(place: Place, projection: str | None = None) -> Axes:
+    """The axes to draw on. A new figure is pyplot's only where that is in use, so that it can be shown."""
+    if isinstance(place, Axes):
+        return place
+    if place is None and ("matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules):
+        from matplotlib import pyplot
+
+        place = pyplot.figure(figsize=SIZE, layout="constrained")
+    if not isinstance(place, FigureBase | None):
+        raise ProblemError(f"ax must be one matplotlib Axes or a Figure, not {place!r:.80}.")
+    ax: Axes = (new_figure() if place is None else place).add_subplot(projection=projection)
+    return ax
+
+
+def check_format(path: Path) -> None:
+    """Refuse a file name that is not a figure's."""
+    if path.suffix.lower() not in FORMATS:
+        raise ProblemError(f"A figure is saved as {', '.join(FORMATS)}, so {path} must end in one of those.")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure whole or not at all, in the format that its name gives."""
+    check_format(path)
+    stream = io.BytesIO()
+    figure.savefig(stream, format=path.suffix[1:].lower(), dpi=200)
+    write_bytes(path, stream.getvalue())
+
+
+def literal(words: str) -> str:
+    """`words` such that matplotlib does not read them as mathematics."""
+    return text.printable(words).replace("$", r"\$")
+
+
+def title_of(front: Front, name: str) -> str:
+    """The axis label for a variable or an objective."""
+    return literal(text.with_unit(name, front.units.get(name)))
+
+
+def target_of(front: Front) -> str:
+    """A front's name in a legend."""
+    return f"β = {front.beta:.4g}" + ("" if len(front) else ": no design")
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Label flat axes, and give them the look that all plots share."""
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.6)
+    for axis in (ax.xaxis, ax.yaxis):
+        formatter: Any = axis.get_major_formatter()
+        if hasattr(formatter, "set_useOffset"):
+            formatter.set_useOffset(False)
+            formatter.set_useMathText(True)
+            formatter.set_powerlimits((-3, 5))
+    return ax
+
+
+def series(place: int) -> dict[str, Any]:
+    """The colour and marker of one of several variables, objectives or constraints."""
+    return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
+
+
+def front_colours(fronts: Sequence[Front]) -> list[Any]:
+    """Grey for the deterministic front, then darker as β rises, so that the order survives in print."""
+    if len(fronts) == 1:
+        return [to_rgba(_COLOURS[0])]
+    reliable = [place for place, front in enumerate(fronts) if front.beta and len(front)]
+    levels = np.linspace(0.74, 0.04, len(reliable)) if len(reliable) > 1 else [0.3] * len(reliable)
+    shades = {place: colormaps["viridis"](level) for place, level in zip(reliable, levels, strict=True)}
+    return [shades.get(place, to_rgba(GREY)) for place in range(len(fronts))]
+
+
+def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
+    """A legend beside the axes, where it hides nothing. Unlike matplotlib's own, it keeps ``_names``."""
+    box = ax.legend(
+        handles,
+        [" "] * len(handles),
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1.12 if ax.name == "3d" else 1.01, 1),
+        ncols=1 + (len(handles) - 1) // 20,
+        frameon=False,
+        fontsize=SMALL,
+        title_fontsize=SMALL,
+        alignment="left",
+    )
+    for entry, handle in zip(box.get_texts(), handles, strict=True):
+        entry.set_text(handle.get_label())
+
+
+def key(ax: Axes, fronts: Sequence[Front], handles: Sequence[Any]) -> None:
+    """Say which colour is which front: by a legend, or by a colour bar if there are many."""
+    if len(fronts) <= MAX_NAMED:
+        legend(ax, handles)
+        return
+    scale = BoundaryNorm(np.arange(len(fronts) + 1) - 0.5, len(fronts))
+    bar = ax.figure.colorbar(ScalarMappable(scale, ListedColormap(front_colours(fronts))), ax=ax, label="β")
+    ticks = np.unique(np.linspace(0, len(fronts) - 1, 7).round().astype(int))
+    bar.set_ticks(ticks.tolist(), labels=[f"{fronts[tick].beta:.4g}" for tick in ticks])
+    bar.minorticks_off()
+
+
+def note_empty(ax: Axes, fronts: Sequence[Front]) -> None:
+    """Name the targets that no design meets."""
+    empty = [front.beta for front in fronts if not len(front)]
+    if empty:
+        ax.set_title(f"No design meets β = {text.some(empty)}", loc="right", fontsize=SMALL, color=INK)
+    if len(empty) == len(fronts):
+        ax.set(xticks=[], yticks=[])

@@ -1,0 +1,125 @@
+"""The result file: versioned JSON that holds everything in a `Front` or a `Sweep`."""
+
+import json
+import platform
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import morbdo
+from morbdo.errors import ProblemError
+from morbdo.files.codec import Damage, decode, encode
+from morbdo.files.disk import PathLike, as_path, read_bytes
+from morbdo.results.front import Front
+from morbdo.results.result import Result
+from morbdo.results.sweep import Sweep
+
+FORMAT, VERSION = "morbdo-result", 1
+RESULT_NAME = "result.json"
+MAX_BYTES = 1_000_000_000
+
+_KINDS: dict[str, type] = {"front": Front, "sweep": Sweep}
+_AGAIN = "Restore it from a copy, or run the problem again."
+
+
+def to_json(result: Result) -> bytes:
+    """The contents of a result file."""
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "packages": _packages(),
+        "kind": "sweep" if isinstance(result, Sweep) else "front",
+        "result": encode(result),
+    }
+    return json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+
+
+@cache
+def _packages() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pymoo", "moocore")}
+    return {"morbdo": morbdo.__version__, "python": platform.python_version(), **libraries}
+
+
+def load(path: PathLike) -> Front | Sweep:
+    """Read back what `Front.save` or `Sweep.save` wrote as JSON. Nothing in the file is ever executed.
+
+    Parameters
+    ----------
+    path
+        The file, or the folder that ``morbdo run`` wrote.
+
+    Raises
+    ------
+    ProblemError
+        If the file is missing, cut short, damaged, not a result, or of a newer format.
+    """
+    file = as_path(path)
+    file = file / RESULT_NAME if file.is_dir() else file
+    document = _document(file)
+    try:
+        version = decode(int, document.get("version"), "version")
+        if version > VERSION:
+            raise ProblemError(
+                f"{file} has format version {version}, from a newer morbdo; morbdo {morbdo.__version__} "
+                f"reads up to version {VERSION}. Upgrade with: pip install --upgrade morbdo"
+            )
+        kind = decode(str, document.get("kind"), "kind")
+        if version < 1 or kind not in _KINDS:
+            raise Damage(f"there is no kind {kind!r:.40} in format version {version}")
+        result: Front | Sweep = decode(_KINDS[kind], document.get("result"), "result")
+        _check(result)
+    except ProblemError:
+        raise
+    except (Damage, OverflowError, MemoryError, ValueError) as damage:
+        raise ProblemError(f"{file} is damaged: {damage}. {_AGAIN}") from None
+    return result
+
+
+def is_result(path: Path) -> bool:
+    """Whether `path` is meant as a result file rather than as a table."""
+    if path.is_dir() or path.suffix.lower() == ".json":
+        return True
+    try:
+        with open(path, "rb") as file:
+            return path.is_file() and FORMAT.encode() in file.read(100)
+    except OSError:
+        return False
+
+
+def _document(file: Path) -> dict[str, Any]:
+    data = read_bytes(file, MAX_BYTES, "result file")
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        start = f'{{"format":"{FORMAT}"'.encode()
+        if start.startswith(data.strip()) or FORMAT.encode() in data[:100]:
+            raise ProblemError(f"{file} is cut short or damaged ({error}). {_AGAIN}") from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ProblemError(
+            f"{file} is not a morbdo result. Give the {RESULT_NAME} of a run, or a .json file from save(); "
+            "a CSV file holds only the table."
+        )
+    return document
+
+
+def _check(result: Front | Sweep) -> None:
+    """What must hold between the fields, beyond their types and shapes."""
+    fronts = result._fronts()
+    betas = [front.beta for front in fronts]
+    if isinstance(result, Sweep) and (betas[:1] != [0] or betas != sorted(set(result.survivors))):
+        raise Damage("its fronts do not rise from β = 0, each with a count of survivors")
+    if len({(f.variables, f.objectives, f.constraints, f.maximized) for f in fronts}) > 1:
+        raise Damage("its fronts belong to different problems")
+    for front in fronts:
+        if not front.objectives or not all(np.isfinite(v).all() for v in (front.beta, front.X, front.F)):
+            raise Damage("a front lacks objectives, or has a β, a design or an objective that is not finite")
+        if not set(front.constraint_functions) <= set(front.calls):
+            raise Damage("a front lacks the calls of a constraint")
+        for shifts in (front.shifts, *(cycle.shifts for cycle in front.history)):
+            for index, among in ((shifts.anchor, shifts.anchors), (shifts.constraint, shifts.constraints)):
+                if ((index < 0) | (index >= len(among))).any():
+                    raise Damage("a shift refers to an anchor or a constraint that is not there")

@@ -1,0 +1,63 @@
+"""What the cycle asks of a search that is under way, and the part that all searches share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
+from morbdo.optimize.search.slsqp.tasks import Task
+from morbdo.optimize.shifted import ShiftedProblem
+
+_RESTARTS = 12
+
+
+class Run(ABC):
+    """The state of one search. It works in stages; the cycle repeats each until the shifts settle."""
+
+    #: The present stage is settled when no anchor misses its target by more than this, in β.
+    tolerance: float
+    #: Whether the present stage solves its problem exactly, so that a cycle without progress is a flip.
+    exact: bool = True
+    #: Things that the user should hear of.
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def advance(self, shifted: ShiftedProblem) -> Floats:
+        """Optimise for one cycle. Returns the best designs, or the closest one if none is feasible."""
+
+    def promote(self) -> bool:
+        """Move on, now that the shifts have settled. False if no stage is left."""
+        return False
+
+    @property
+    @abstractmethod
+    def feasible(self) -> bool:
+        """Whether the last cycle found a feasible design."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the present stage can do no more, settled or not."""
+        return False
+
+    @abstractmethod
+    def complete(self, shifted: ShiftedProblem) -> Floats:
+        """The designs to certify; none if nothing is feasible."""
+
+    @abstractmethod
+    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+        """Move designs that have turned out to miss their target, and return where they went."""
+
+
+def rescue(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> tuple[Floats, bool]:
+    """Look for feasible designs from `starts` and from all over the box. Failing that, the closest one."""
+    space = shifted.model.space
+    starts = np.vstack([starts, space.sample(_RESTARTS, rng)])
+    if np.isinf(distances_to_feasibility(shifted, starts)).all():  # the model works in a small part at most
+        wider = space.sample(10 * _RESTARTS, rng)
+        starts = np.vstack([starts[:1], wider[np.isfinite(distances_to_feasibility(shifted, wider))]])
+    solutions = minimise(shifted, [Task(start) for start in starts])
+    feasible = [solution.x for solution in solutions if solution.feasible]
+    if feasible:
+        return np.array(feasible), True
+    return min(solutions, key=lambda solution: solution.violation).x[None], False

@@ -1,0 +1,1 @@
+"""Scalar subproblems of the shifted problem, solved side by side by SLSQP."""

@@ -1,0 +1,1 @@
+"""Tracing a front from its ends inwards."""

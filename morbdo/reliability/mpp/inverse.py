@@ -1,0 +1,199 @@
+"""The inverse MPP search: the highest g within the ball ‖u‖ ≤ β, for many rows at once.
+
+The ball, not its sphere, so that a failure region inside counts. The search is a projected gradient
+ascent. Its first step is that of the advanced mean value method (AMV), later ones take their length from
+the last two gradients (Barzilai and Borwein), and it never accepts a lower point, so it cannot cycle.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
+from morbdo.model.model import Model
+from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.ridge import climb_ridge
+
+#: A textbook step: from the last three unit gradients, newest first, the next direction of u.
+Rule = Callable[[Floats, Floats, Floats], Floats]
+
+
+def amv(new: Floats, old: Floats, older: Floats) -> Floats:
+    """Advanced mean value: follow the gradient."""
+    return new
+
+
+def cmv(new: Floats, old: Floats, older: Floats) -> Floats:
+    """Conjugate mean value: follow the sum of the last three, once there are three."""
+    return np.where(older.any(axis=1, keepdims=True), new + old + older, new)
+
+
+def hmv(new: Floats, old: Floats, older: Floats) -> Floats:
+    """Hybrid mean value: CMV where the gradients swing back and forth, else AMV."""
+    return np.where(dots(new - old, old - older)[:, None] > 0, new, cmv(new, old, older))
+
+
+RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "hmv": hmv}
+
+_TEXTBOOK_ITERATIONS = 50
+_SETBACKS = 5  # rejected steps, after which a row is taken to have met a kink
+_MERGE = 0.03  # of β
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """Settings of the search.
+
+    Attributes
+    ----------
+    tolerance
+        Stop when the tangent plane promises less than this gain, in units of β.
+    relative
+        A safe row may stop when the gain is this fraction of its distance from the limit.
+    rule
+        A textbook step, taken without safeguards, in place of the ascent.
+    iterations
+        The most trial points for one row.
+    """
+
+    tolerance: float = 1e-6
+    relative: float = 1e-5
+    rule: Rule | None = None
+    iterations: int = 100
+
+    def __call__(
+        self, model: Model, X: Floats, starts: Points, sign: Floats | None = None, known: Points | None = None
+    ) -> Points:
+        """Climb from each start to a local maximum of ``sign * g``.
+
+        A row that comes to its row of `known`, a maximum found before, stops there.
+        """
+        climb = _Climb(self, model, X, starts, sign)
+        return climb.finish(known)
+
+    def screened(self, model: Model, X: Floats, starts: Points, forced: Bools) -> tuple[Points, Bools]:
+        """The ASORA screen: take one AMV step, and search on only where that is not safe, or `forced`."""
+        climb = _Climb(self, model, X, starts, None)
+        climb.step()
+        active = forced | (climb.g >= -0.01 * climb.slope)
+        climb.rows = climb.rows[active[climb.rows]]
+        return climb.finish(None), active
+
+
+class _Climb:
+    """The state of one batch of searches. `rows` are those still running."""
+
+    def __init__(
+        self, settings: Ascent, model: Model, X: Floats, starts: Points, sign: Floats | None
+    ) -> None:
+        self.settings, self.model, self.starts, self.X = settings, model, starts, X[starts.owner]
+        count = len(starts)
+        self.sign = np.ones(count) if sign is None else sign
+        self.beta = starts.beta
+        self.u, self.g = self._sound(np.arange(count), starts.u.copy())
+        self.converged = (self.beta == 0) | ~np.isfinite(self.g)
+        self.rows = np.flatnonzero(~self.converged)
+        self.moved = np.ones(count, dtype=bool)
+        self.slope, self.steepest, self.length, self.setbacks = np.zeros((4, count))
+        self.heading, self.last_step = np.zeros((2, *self.u.shape))
+        self.on_sphere = np.zeros(count, dtype=bool)
+        self.normals = np.zeros((3, *self.u.shape)) if settings.rule else np.empty(0)
+
+    def finish(self, known: Points | None) -> Points:
+        for _ in range(_TEXTBOOK_ITERATIONS if self.settings.rule else self.settings.iterations):
+            if known is not None:
+                rows = self.rows
+                near = norms(self.u[rows] - known.u[rows]) < _MERGE * self.beta[rows]
+                self._stop(rows[near & (self.g[rows] <= known.g[rows])])
+            if not len(self.rows):
+                break
+            self.step()
+        # A row that is turned back again and again far into failure is closing in on a pole: it has no top.
+        turned = self.setbacks >= _SETBACKS
+        pole = turned & (self.g > 3 * self.model.magnitude[self.starts.constraint])
+        self.converged |= pole
+        decided = np.isin(self.starts.group, self.starts.group[pole])
+        kinked = np.flatnonzero(turned & ~self.converged & ~decided)
+        if len(kinked):
+            self._follow_ridges(kinked)
+        # At a peak inside the ball the gradient vanishes and no longer says how far failure is.
+        slope = np.where(self.on_sphere, self.slope, self.steepest) * np.isfinite(self.g)
+        return self.starts.but(u=self.u, g=self.g, slope=slope, converged=self.converged)
+
+    def _stop(self, rows: Ints) -> None:
+        self.converged[rows] = True
+        self.rows = self.rows[~self.converged[self.rows]]
+
+    def _gradient(self, rows: Ints, u: Floats, g: Floats) -> tuple[Floats, Floats]:
+        sign = self.sign[rows]
+        gradient, noise = self.model.normal_gradient(self.X[rows], u, self.starts.constraint[rows], sign * g)
+        return gradient * sign[:, None], noise
+
+    def _orient(self, rows: Ints) -> None:
+        """Take the gradient at rows that have moved: stop them, or set their heading and step length."""
+        u, beta, g = self.u[rows], self.beta[rows], self.g[rows]
+        gradient, noise = self._gradient(rows, u, g)
+        slope, radial = norms(gradient), dots(gradient, u)
+        was_on_sphere = self.on_sphere[rows]
+        on_sphere = self.on_sphere[rows] = (norms(u) > beta * (1 - 1e-9)) & (radial > 0)
+        self.slope[rows], self.steepest[rows] = slope, np.maximum(self.steepest[rows], slope)
+        outward = directions(u) * on_sphere[:, None]
+        heading = gradient - dots(gradient, outward)[:, None] * outward
+
+        full = np.where(on_sphere, ratio(beta**2, radial), ratio(2 * beta, slope))
+        step = self.last_step[rows]
+        bending = dots(step, self.heading[rows] - heading)
+        secant = np.where(bending > 0, ratio(dots(step, step), bending), 4 * self.length[rows])
+        self.length[rows] = np.where((on_sphere == was_on_sphere) & step.any(axis=1), secant, full)
+        self.heading[rows] = heading
+        if self.settings.rule:
+            self.normals[:, rows] = [directions(gradient), *self.normals[:2, rows]]
+
+        unit = np.where(on_sphere, slope, self.steepest[rows])
+        enough = np.maximum(self.settings.tolerance * unit, -self.settings.relative * g)
+        self._stop(rows[beta * slope - radial <= np.maximum(enough, np.minimum(noise, 1e-3 * unit))])
+
+    def step(self) -> None:
+        """One trial point for every running row."""
+        if self.moved[self.rows].any():
+            self._orient(self.rows[self.moved[self.rows]])
+        rows, rule = self.rows, self.settings.rule
+        if not len(rows):
+            return
+        u, beta, heading = self.u[rows], self.beta[rows], self.heading[rows]
+        length = self.length[rows] = np.minimum(self.length[rows], ratio(4 * beta, norms(heading)))
+        if rule:
+            trial = beta[:, None] * directions(rule(*self.normals[:, rows]))
+        else:
+            trial = u + length[:, None] * heading
+            trial *= np.minimum(1, ratio(beta, norms(trial), 1.0))[:, None]
+        trial, g = self._sound(rows, trial)
+
+        gain, step = g - self.g[rows], trial - u
+        better = self.moved[rows] = (gain > 0) | bool(rule)
+        self.u[rows[better]], self.g[rows[better]] = trial[better], g[better]
+        self.last_step[rows] = step
+        # Shorten to the top of the parabola through what was promised and what was gained.
+        promised = dots(heading, step)
+        shortened = ratio(norms(step), norms(heading)) * np.clip(
+            ratio(promised, 2 * (promised - gain)), 0.1, 0.5
+        )
+        self.length[rows] = np.where(better, length, shortened)
+        self.setbacks[rows] += ~better
+        self._stop(rows[(g == np.inf) | (norms(step) < 1e-7 * beta)])
+        self.rows = self.rows[self.setbacks[self.rows] < _SETBACKS]
+
+    def _sound(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
+        trial = self.starts[rows].but(owner=rows, u=u).evaluated_near(self.model, self.X)
+        return trial.u, self.sign[rows] * trial.g
+
+    def _follow_ridges(self, rows: Ints) -> None:
+        def probe(some: Ints, u: Floats) -> tuple[Floats, Floats, Floats]:
+            u, g = self._sound(rows[some], u)
+            return u, g, self._gradient(rows[some], u, g)[0]
+
+        noise = 100 * self.model.precision[self.starts.constraint[rows]].max()
+        tolerance = np.clip(noise, max(self.settings.tolerance, 1e-6), 1e-3)
+        result = climb_ridge(probe, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
+        self.u[rows], self.g[rows], self.slope[rows], self.converged[rows] = result

@@ -1,0 +1,196 @@
+"""A table of points in u-space, each belonging to one design and one constraint."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
+from morbdo.model.model import Model
+
+MAX_BRANCHES = 8  #: points kept for one design and constraint
+SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum
+_NUDGES = (1e-5, 1e-4, 3e-4, 1e-3)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Rows of worst points. A design and constraint (a *group*) has one row for each MPP branch."""
+
+    owner: Ints  #: the row of the design in its X
+    constraint: Ints
+    beta: Floats  #: radius of the ball in which the point is sought; zero stands for the means
+    u: Floats
+    g: Floats  #: the constraint there: infinity where it fails to evaluate, NaN where not yet known
+    slope: Floats  #: ‖∇g‖ over u, which turns g into units of β; zero where not known
+    converged: Bools
+
+    @classmethod
+    def at(cls, owner: Ints, constraint: Ints, beta: Floats, u: Floats) -> "Points":
+        """Points at which nothing is known yet."""
+        count = len(owner)
+        return cls(owner, constraint, beta, u, np.full(count, np.nan), np.zeros(count), np.zeros(count, bool))
+
+    @classmethod
+    def origins(cls, targets: Floats, axes: int) -> "Points":
+        """u = 0 for each entry of the table designs × constraints."""
+        owner, constraint = np.indices(targets.shape).reshape(2, -1)
+        return cls.at(owner, constraint, targets.ravel().astype(float), np.zeros((targets.size, axes)))
+
+    @classmethod
+    def join(cls, *parts: "Points") -> "Points":
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def __getitem__(self, rows: Any) -> "Points":
+        return Points(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def but(self, **changes: Any) -> "Points":
+        return replace(self, **changes)
+
+    def of(self, owners: Ints) -> "Points":
+        """The rows of some designs, renumbered as in ``X[owners]``."""
+        new, rows = pairs(owners, self.owner)
+        return self[rows].but(owner=new)
+
+    def rescaled(self, beta: Floats) -> "Points":
+        """The same directions, on the spheres of other radii."""
+        return self.but(beta=beta, u=self.u * ratio(beta, self.beta)[:, None])
+
+    @property
+    def group(self) -> Ints:
+        return self.owner * 2**24 + self.constraint
+
+    @property
+    def excess(self) -> Floats:
+        """By how much each point fails, to first order, in units of β; negative where it is safe."""
+        return np.where(self.slope > 0, ratio(self.g, self.slope), np.where(self.g > 0, np.inf, -np.inf))
+
+    @property
+    def failing_grossly(self) -> Bools:
+        """Rows that fail by several times their β, as they do beside a pole."""
+        return (self.slope > 0) & (self.excess > 3 * np.maximum(self.beta, 1))
+
+    @property
+    def undefined(self) -> Bools:
+        """Shifted rows without a slope. They mark where the model fails, and no search leads back to them."""
+        return (self.beta > 0) & (self.slope == 0) & self.u.any(axis=1)
+
+    def binding(self, model: Model) -> Bools:
+        """The rows that are at their limit or beyond it."""
+        return np.where(self.beta > 0, self.excess > -0.02, self.g > -1e-4 * model.magnitude[self.constraint])
+
+    def worst(self) -> "Points":
+        """The row of highest g in each group, in the order of designs, then constraints."""
+        top = self[ranks(self.group, self.g) == 0]
+        return top[np.argsort(top.group)]
+
+    def distinct(self, within: float = SAME_BRANCH) -> "Points":
+        """Without rows that lie near a higher one of their group, and without the lowest of too many."""
+        place = ranks(self.group, np.nan_to_num(self.g, nan=-np.inf))
+        later = np.flatnonzero(place > 0)
+        i, k = pairs(self.group[later], self.group)
+        i = later[i]
+        repeated = (place[k] < place[i]) & (norms(self.u[i] - self.u[k]) <= within * self.beta[i])
+        kept = np.setdiff1d(np.arange(len(self)), i[repeated])
+        return self[kept[ranks(self.group[kept], -place[kept].astype(float)) < MAX_BRANCHES]]
+
+    def leaders(self, apart: float, count: int) -> "Points":
+        """Of a single group's rows, up to `count`: each the highest that is `apart` from those before."""
+        left = np.argsort(-self.g, kind="stable")
+        chosen: list[int] = []
+        while len(left) and len(chosen) < count:
+            chosen.append(left[0])
+            left = left[norms(self.u[left] - self.u[left[0]]) > apart * self.beta[left]]
+        return self[np.array(chosen, dtype=np.intp)]
+
+    def distance_to(self, others: "Points") -> Floats:
+        """From each row to the nearest of `others` in its group, as a fraction of β."""
+        i, k = pairs(self.group, others.group)
+        distance = np.full(len(self), np.inf)
+        np.minimum.at(distance, i, ratio(norms(self.u[i] - others.u[k]), self.beta[i]))
+        return distance
+
+    def locations(self, model: Model, X: Floats) -> Floats:
+        """The variables' own values at each point."""
+        return model.space.points(X[self.owner], self.u, self.beta == 0)
+
+    def evaluated(self, model: Model, X: Floats) -> "Points":
+        """With g filled in."""
+        g = model.values(self.locations(model, X), self.constraint)
+        return self.but(g=np.where(np.isnan(g), np.inf, g))
+
+    def hold(self, model: Model, X: Floats, within: float) -> Bools:
+        """Whether each g is at most zero, or would be if the design changed by the fraction `within`."""
+        holds, over = self.g <= 0, self[self.g > 0]
+        holds[self.g > 0] = model.at_zero(over.locations(model, X), over.constraint, over.g, within)
+        return holds
+
+    def evaluated_near(self, model: Model, X: Floats) -> "Points":
+        """With g filled in, at a point a hair's breadth away where the model fails at the point itself.
+
+        A solver that crashes now and then has not shown a region of failure; one that fails all around has.
+        """
+        points = self.evaluated(model, X)
+        for attempt, nudge in enumerate(_NUDGES):
+            rows = np.flatnonzero(np.isinf(points.g) & (self.beta > 0))
+            if not len(rows):
+                break
+            u = self.u[rows]
+            axes = model.problem.axes[self.constraint[rows]]
+            away = np.where(axes, np.cos(attempt + np.arange(u.shape[1])), 0)
+            u = u + nudge * directions(away) * np.where(dots(away, u) < 0, -1, 1)[:, None]
+            g = self[rows].but(u=u).evaluated(model, X).g
+            points = points.but(u=points.u.copy(), g=points.g.copy())
+            points.u[rows[g < np.inf]], points.g[rows] = u[g < np.inf], g
+        return points
+
+
+def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
+    """Carry `points`, which belong to `anchors`, to other `designs` (both in the unit box).
+
+    A design takes every branch of the nearest anchor that has the constraint, and blends each with the
+    same branch at the second nearest. The weights are inverse distances, which between two anchors is
+    linear interpolation. Separate branches are never blended, since their mean is on neither.
+    """
+    if not len(points) or not len(designs):
+        return points[:0]
+    distance = np.stack([norms(designs - anchor) for anchor in anchors], axis=1)
+    constraints = np.unique(points.constraint)
+    nearest = np.empty((2, len(constraints), len(designs)), dtype=np.intp)
+    for place, constraint in enumerate(constraints):
+        held = np.unique(points.owner[points.constraint == constraint])
+        order = np.argsort(distance[:, held], axis=1, kind="stable")
+        nearest[:, place] = held[order[:, [0, min(1, len(held) - 1)]]].T
+    first_groups, second_groups = (nearest * 2**24 + constraints[:, None]).reshape(2, -1)
+
+    slot, row = pairs(first_groups, points.group)
+    owner, near = slot % len(designs), points[row]
+    i, k = pairs(second_groups[slot], points.group)
+    apart = norms(ratio(near.u[i], near.beta[i, None]) - ratio(points.u[k], points.beta[k, None]))
+    closest = ranks(i, -apart) == 0
+    far, apart = points[k[closest]], apart[closest]
+
+    to_near, to_far = distance[owner, near.owner], distance[owner, far.owner]
+    weight = np.where((apart < 0.7) & (far.owner != near.owner), ratio(to_near, to_near + to_far), 0.0)
+
+    def blend(a: Floats, b: Floats) -> Floats:
+        return (a.T + weight * (b - a).T).T
+
+    u = blend(near.u, far.u)
+    u *= np.where(weight > 0, ratio(blend(norms(near.u), norms(far.u)), norms(u)), 1.0)[:, None]
+    blended = Points.at(owner, near.constraint, blend(near.beta, far.beta), u)
+    with np.errstate(invalid="ignore"):  # g is only a forecast, and none where an anchor has no value
+        return blended.but(g=blend(near.g, far.g), slope=blend(near.slope, far.slope))
+
+
+def spread(locations: Floats, count: int, first: Ints) -> Ints:
+    """Indices of up to `count` locations: `first`, then always the one farthest from those chosen."""
+    chosen = list(dict.fromkeys(first.tolist()))[:count]
+    distance = np.min([norms(locations - locations[i]) for i in chosen], axis=0)
+    while len(chosen) < count and distance.max() > 0:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, norms(locations - locations[chosen[-1]]))
+    return np.array(chosen, dtype=np.intp)

@@ -1,0 +1,171 @@
+"""Steps in a limit state, such as a strength that drops beyond some thickness.
+
+No gradient leads to a step, and the worst point may be on its edge, in a sliver that scouts miss. A
+constraint in which one is found is marked in ``model.stepped``, and is searched harder from then on.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from morbdo.arrays import Floats, Ints, directions, dots, norms, pairs, ranks
+from morbdo.model.model import Model
+from morbdo.reliability.mpp.inverse import Ascent
+from morbdo.reliability.mpp.jumps import find_jumps
+from morbdo.reliability.mpp.points import Points
+
+_LEAST = 0.02  # the height of the smallest step that is looked for, in β
+_EDGES = 3  # separate edges that are followed in one ball
+_SLIDES = 4  # moves along one edge
+_ASIDE = 0.01  # of β: the distance at which an edge's direction, and the gradient beyond it, are taken
+
+
+def steps_between(model: Model, X: Floats, top: Points) -> None:
+    """Look for steps on the way from each design to its neighbours, at the design's worst points `top`."""
+    unit = model.space.unit(X)
+    first, second = minimum_spanning_tree(norms(unit[:, None] - unit)).nonzero()
+    link, row = pairs(np.concatenate([first, second]), top.owner)
+    other = np.concatenate([second, first])[link]
+    once = np.unique(link % max(len(first), 1) * 2**24 + top.constraint[row], return_index=True)[1]
+    at, ways = top[row[once]], (X[other] - X[top.owner[row]])[once] * model.space.continuous
+
+    def heights(rows: Ints, places: Floats) -> Floats:
+        designs = X[at.owner[rows]] + places[:, None] * ways[rows]
+        return at[rows].but(owner=np.arange(len(rows))).evaluated_near(model, designs).g
+
+    model.stepped[at.constraint[find_jumps(heights, _Ball.of(model, X, at, np.ones(len(at))).least)[0]]] = (
+        True
+    )
+
+
+def beyond_steps(model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, wary: bool) -> Points:
+    """The maxima on the high sides of steps that are higher than the maxima `top`.
+
+    Steps are looked for along each axis. If `wary`, or if the constraint is known to have one, also along
+    the sphere, from the maximum to the ends of each axis. `sign` is that of the function maximised.
+    """
+    ball = _Ball.of(model, X, top, sign)
+    rows, axis = np.nonzero(model.problem.axes[top.constraint])
+    ends = top.beta[rows, None] * np.eye(top.u.shape[1])[axis]
+    met, edge, across = ball.cross(rows, -ends, ends)
+    model.stepped[top.constraint[rows[met]]] = True
+    harder = np.tile(wary | model.stepped[top.constraint[rows]], 2)
+    around = np.tile(rows, 2)[harder]
+    more = ball.cross(around, top.u[around], np.vstack([ends, -ends])[harder], arcs=True)
+    rows = np.concatenate([around[more[0]], rows[met]])
+    edge, across = np.vstack([more[1], edge]), np.vstack([more[2], across])
+    return _follow(ball, rows, edge, across, ascent)
+
+
+def beyond_known_steps(model: Model, X: Floats, top: Points, ascent: Ascent) -> Points:
+    """As `beyond_steps`, for the edges met at any design so far. They may only graze the balls of others."""
+    rows, known = pairs(
+        top.constraint, np.array([constraint for constraint, _ in model.edges], dtype=np.intp)
+    )
+    if not len(rows):
+        return top[:0]
+    used, rows = np.unique(rows, return_inverse=True)
+    ball, normals = _Ball.of(model, X, top[used], np.ones(len(used))), np.array([n for _, n in model.edges])
+    met, edge, across = ball.cross(
+        rows, ball.top.u[rows], ball.top.beta[rows, None] * normals[known], arcs=True
+    )
+    return _follow(ball, rows[met], edge, across, ascent)
+
+
+def _follow(ball: "_Ball", rows: Ints, edge: Floats, across: Floats, ascent: Ascent) -> Points:
+    """From points at which paths cross an edge, the top of each separate edge."""
+    model, top, found = ball.model, ball.top, ball.top[:0]
+    model.stepped[top.constraint[rows]] = True
+    for _ in range(_EDGES):
+        if not len(rows):
+            break
+        lead = ranks(rows, -norms(edge - top.u[rows])) == 0
+        normal = ball.normal(rows[lead], edge[lead], across[lead])
+        for constraint, new in zip(top.constraint[rows[lead]].tolist(), normal, strict=True):
+            known = [old for its, old in model.edges if its == constraint]
+            if len(known) < 2 * _EDGES and all(new @ old < 0.99 for old in known):
+                model.edges.append((constraint, new))
+        found = Points.join(found, ball.slide(rows[lead], edge[lead], normal, ascent))
+        i, k = pairs(rows, rows[lead])
+        elsewhere = np.abs(dots(edge[i] - edge[lead][k], normal[k])) > 0.1
+        rows, edge, across = rows[elsewhere], edge[elsewhere], across[elsewhere]
+    return found
+
+
+@dataclass(frozen=True)
+class _Ball:
+    """The balls of the maxima `top`. Methods take `rows` of them, and a point u for each."""
+
+    model: Model
+    X: Floats
+    top: Points
+    sign: Floats
+    gradient: Floats
+    least: Floats  #: the height of the smallest step that counts
+
+    @classmethod
+    def of(cls, model: Model, X: Floats, top: Points, sign: Floats) -> "_Ball":
+        gradient, noise = model.normal_gradient(X[top.owner], top.u, top.constraint, sign * top.g)
+        return cls(model, X, top, sign, gradient * sign[:, None], np.maximum(_LEAST * top.slope, 30 * noise))
+
+    def _at(self, rows: Ints, u: Floats) -> Points:
+        points = self.top[rows].but(u=u + 0.0).evaluated_near(self.model, self.X)
+        return points.but(g=points.g * self.sign[rows], converged=np.ones(len(rows), dtype=bool))
+
+    def cross(self, rows: Ints, a: Floats, b: Floats, arcs: bool = False) -> tuple[Ints, Floats, Floats]:
+        """Which paths from a to b cross an edge; the point just on its high side, and the way there."""
+
+        def place(paths: Ints, t: Floats) -> Floats:
+            u = (1 - t[:, None]) * a[paths] + t[:, None] * b[paths]
+            return self.top.beta[rows[paths], None] * directions(u) if arcs else u
+
+        def heights(paths: Ints, t: Floats) -> Floats:
+            # Above the tangent plane, so that the path's own bend hides nothing.
+            points = self._at(rows[paths], place(paths, t))
+            return points.g - dots(self.gradient[rows[paths]], points.u)
+
+        met, low, high = find_jumps(heights, self.least[rows])
+        short = norms(place(met, high) - place(met, low)) < _ASIDE  # an arc leaps between opposite points
+        met, low, high = met[short], low[short], high[short]
+        return met, place(met, high), directions(place(met, high) - place(met, low))
+
+    def normal(self, rows: Ints, edge: Floats, across: Floats) -> Floats:
+        """The edge's normal, towards its high side: from where it lies a little aside along each axis."""
+        i, axis = np.nonzero(self.model.problem.axes[self.top.constraint[rows]])
+        aside = _ASIDE * self.top.beta[rows[i], None]
+        middle = edge[i] + aside * np.eye(edge.shape[1])[axis]
+        met, there, _ = self.cross(rows[i], middle - 17 * aside * across[i], middle + 19 * aside * across[i])
+        normal = np.zeros(edge.shape)
+        normal[i[met], axis[met]] = dots(middle[met] - there, across[i[met]])
+        return np.where(normal.any(axis=1, keepdims=True), directions(normal), across)
+
+    def slide(self, rows: Ints, edge: Floats, normal: Floats, ascent: Ascent) -> Points:
+        """Climb along each edge, or away from it, without leaving its high side.
+
+        With g and the edge both plane, the top is where the arc from the gradient to the normal meets it.
+        """
+        found, model = self.top[:0], self.model
+        for _ in range(_SLIDES):
+            beta, sign = self.top.beta[rows, None], self.sign[rows]
+            inside = self._at(rows, edge + _ASIDE * beta * normal)
+            gradient = model.normal_gradient(
+                self.X[inside.owner], inside.u, inside.constraint, sign * inside.g
+            )
+            aim = beta * directions(gradient[0] * sign[:, None])
+            free = dots(aim - edge, normal) > 0
+            climbed = ascent(model, self.X, self.top[rows[free]].but(u=aim[free]), sign[free])
+            found = Points.join(found, climbed[climbed.g > self.top.g[rows[free]]])
+
+            held = np.flatnonzero(~free)
+            met, there, across = self.cross(rows[held], aim[held], (beta * normal)[held], arcs=True)
+            rows, before, normal = rows[held[met]], edge[held[met]], normal[held[met]]
+            reached, top = self._at(rows, there), self.top[rows]
+            found = Points.join(found, reached[reached.g > top.g])
+            going = (norms(there - before) > 0.03 * top.beta) & (reached.g > top.g - top.slope)
+            rows, edge, normal, across = rows[going], there[going], normal[going], across[going]
+            if not len(rows):
+                break
+            bent = np.abs(dots(edge - before[going], normal)) > _ASIDE
+            normal[bent] = self.normal(rows[bent], edge[bent], across[bent])
+        return found[np.isfinite(found.g)]

@@ -1,1 +1,0 @@
-"""Results, and their files, tables and plots."""

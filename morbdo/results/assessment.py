@@ -1,0 +1,82 @@
+"""`Assessment`: each constraint's worst value at its target, for given designs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from morbdo.arrays import Bools, Floats
+from morbdo.display import text
+from morbdo.display.table import Column, Table, design_columns
+from morbdo.files.write_table import Columns, named
+from morbdo.results.tabular import Tabular
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Assessment(Tabular):
+    """The result of the inverse MPP search.
+
+    Attributes
+    ----------
+    X, variables, constraints
+        The designs, and the names of their columns and of the constraints.
+    targets
+        Each constraint's β; zero for one taken at the means.
+    G
+        designs × constraints: the highest g within that distance of the origin of standard normal space.
+        Infinite where the constraint fails to evaluate there.
+    converged
+        designs × constraints: whether the search converged.
+    meets
+        For each design, whether every constraint is shown to meet its target, as a `Front`'s designs do.
+    u, worst_points
+        designs × constraints × `random_variables`: where G is reached, in standard normal space and in
+        the variables' own units.
+    calls
+        Function name → points evaluated.
+    notes
+        What was warned of.
+    """
+
+    X: Floats
+    variables: tuple[str, ...]
+    constraints: tuple[str, ...]
+    random_variables: tuple[str, ...]
+    targets: Floats
+    G: Floats
+    converged: Bools
+    meets: Bools
+    u: Floats
+    worst_points: Floats
+    calls: Mapping[str, int]
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def columns(self) -> Columns:
+        """The design variables, ``g_<constraint>``, and for each design ``converged`` and ``meets``."""
+        return named(
+            [
+                (self.variables, "x_", self.X.T),
+                ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
+                (["converged", "meets"], "all_", [self.converged.all(axis=1), self.meets]),
+            ]
+        )
+
+    def table(self) -> Table:
+        columns = design_columns(self.variables, self.X, {})
+        for name, values, settled in zip(self.constraints, self.G.T, self.converged.T, strict=True):
+            cells = [text.number(g, 4) + "?" * (not sure) for g, sure in zip(values, settled, strict=True)]
+            columns.append(Column(f"g {name}", cells))
+        columns.append(
+            Column("verdict", ["meets" if meets else "misses" for meets in self.meets], words=True)
+        )
+        notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
+        notes += ["?: the search did not converge."] * (not self.converged.all())
+        return Table(f"Assessment {self._summary()}", columns, [*notes, *self.notes])
+
+    def _summary(self) -> str:
+        share = f"{self.meets.sum():,} of {text.counted(len(self), 'design')}"
+        return f"at {text.targets(self.targets)}: met by {share}"
+
+    def __repr__(self) -> str:
+        return f"<Assessment {self._summary()}>"

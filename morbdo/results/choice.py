@@ -1,0 +1,68 @@
+"""Choosing one design from a front."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Floats, ratio
+from morbdo.errors import InfeasibleError, ProblemError
+
+if TYPE_CHECKING:
+    from morbdo.results.front import Front
+
+_BULGE = 0.01  # of the objectives' ranges: a front that bulges less is straight
+
+
+def signs(maximized: tuple[bool, ...]) -> Floats:
+    """The factors that turn objectives into ones to minimise."""
+    return np.where(maximized, -1.0, 1.0)
+
+
+def places(names: Any, known: tuple[str, ...], kind: str) -> list[int]:
+    """Where one name, or each of several, stands among the `known`; all of them for None."""
+    if names is None:
+        return list(range(len(known)))
+    chosen = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    for name in chosen or [""]:
+        if name not in known:
+            raise ProblemError(f"There is no {kind} {name!r}. {checks.suggestion(name, known)}")
+    return [known.index(name) for name in chosen]
+
+
+def best(front: "Front", objective: str | None, caps: Mapping[str, float] | None) -> int:
+    """The row that is best in `objective` among those no worse than `caps`."""
+    (goal,) = [0] if objective is None else places([objective], front.objectives, "objective")
+    if not isinstance(caps, Mapping | None):
+        raise ProblemError(f"caps must be a dict of objective → worst value allowed, not {caps!r}.")
+    sign, Z = signs(front.maximized), _minimised(front)
+    rows, met = np.arange(len(Z)), list[str]()
+    for name, value in (caps or {}).items():
+        (column,) = places([name], front.objectives, "objective")
+        cap = checks.number(value, f"The cap on {name!r}")
+        wish = f"{name} {'≥' if front.maximized[column] else '≤'} {cap:g}"
+        within = Z[rows, column] <= sign[column] * cap
+        if not within.any():
+            among = f"with {' and '.join(met)} " * bool(met)
+            raise InfeasibleError(
+                f"No design {among}on the front for β = {front.beta:g} has {wish}; the best has "
+                f"{sign[column] * Z[rows, column].min():.7g}. Ease the cap or lower the target."
+            )
+        rows, met = rows[within], [*met, wish]
+    return int(rows[Z[rows, goal].argmin()])
+
+
+def knee(front: "Front") -> int:
+    """The row that bulges farthest towards the ideal point, or else the most even compromise."""
+    Z = _minimised(front)
+    Z = ratio(Z - Z.min(axis=0), np.ptp(Z, axis=0))
+    total = Z.sum(axis=1)
+    bulges = total.min() < total[Z.argmin(axis=0)].min() - _BULGE
+    return int((total if bulges else Z.max(axis=1)).argmin())
+
+
+def _minimised(front: "Front") -> Floats:
+    if not len(front):
+        raise InfeasibleError(f"The front has no design to choose. {front.message}".strip())
+    return front.F * signs(front.maximized)

@@ -1,0 +1,211 @@
+"""Nothing computed twice, and nothing stale."""
+
+import math
+import shutil
+import sqlite3
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import morbdo
+from morbdo import MorbdoWarning, ProblemError
+from morbdo.execution.runners import open_runner
+
+ROWS = np.array([[1.0, 1.0], [2.0, 4.0], [2.0, 2.5], [0.25, 1.0], [4.0, 4.0]])
+
+
+def evaluate(problem, cache):
+    """The model's values at `ROWS`, and how many were computed."""
+    with open_runner(problem, cache, None) as runner:
+        values = runner.run([(problem.graph.functions[0], ROWS)])[0].ravel()
+    return values, runner.calls["stress"]
+
+
+SOLVING = """
+import sys
+import morbdo
+
+command = morbdo.Command(["./solver.sh", "{{x}}", "{{y}}"], ["x", "y"])
+variables = {name: morbdo.Design(0.5, 3, std=0.05, start=1.5) for name in "xy"}
+limit = {"strength": morbdo.Constraint(command, upper=1)}
+problem = morbdo.ReliabilityProblem(variables, {"f1": "x", "f2": "y"}, limit, precision=1e-5)
+search = morbdo.Gradient(points=2)
+print(morbdo.solve(problem, search=search, cache="cache.sqlite", workers=int(sys.argv[1])).X.tolist())
+"""
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_killed_run_repeats_only_what_was_in_flight(bench, workers):
+    problem = bench.problem(bench.command(), objectives=2, precision=1e-5)
+    front = f"{morbdo.solve(problem, search=morbdo.Gradient(points=2)).X.tolist()}\n"
+    needed = len(bench.runs())
+    bench.log.write_text("")
+
+    hold = Path("log.hold")
+    hold.write_text(str(needed // 2))
+    killed = bench.start(SOLVING, workers)
+    bench.until(lambda: len(bench.runs()) >= needed // 2)
+    killed.kill()
+    hold.unlink()
+    assert killed.communicate()[0] == ""
+    assert bench.start(SOLVING, workers).communicate() == (front, "")
+    runs = bench.runs()
+    assert needed < len(runs) <= needed + workers
+
+    assert bench.start(SOLVING, workers).communicate() == (front, "")
+    assert bench.runs() == runs
+
+
+def test_two_processes_share_a_file(bench):
+    both = [bench.start(SOLVING, 1) for _ in range(2)]
+    results = [process.communicate() for process in both]
+    runs = bench.runs()
+    assert results[0] == results[1] == bench.start(SOLVING, 1).communicate()
+    assert results[0][1] == ""
+    assert bench.runs() == runs
+
+
+def test_an_undeclared_scalar_function_is_not_even_probed_again(bench):
+    seen = []
+
+    def stress(x, y):
+        seen.append((x, y))
+        return 1 / math.prod([float(x), float(y)])
+
+    plain = morbdo.solve(bench.problem(stress))
+    seen.clear()
+    first = morbdo.solve(bench.problem(stress), cache=bench.cache)
+    assert first.calls == plain.calls
+    assert first.calls["stress"] == sum(np.size(x) for x, _ in seen)
+    assert len(set(seen[1:])) == len(seen[1:])
+    before = len(seen)
+    second = morbdo.solve(bench.problem(stress), cache=bench.cache)
+    assert (second.calls["stress"], len(seen)) == (0, before)
+    assert np.array_equal(plain.X, first.X)
+    assert np.array_equal(plain.X, second.X)
+
+
+def test_a_function_that_turns_out_pointwise_late_gives_the_same_front_again(bench):
+    def stress(x, y):
+        if np.ndim(x) and (x < 1.4).any():
+            raise TypeError("scalars only")
+        return (1 + 1e-15 * np.ndim(x)) / (x * y)
+
+    first, second = (morbdo.solve(bench.problem(stress), cache=bench.cache) for _ in range(2))
+    assert np.array_equal(first.X, second.X)
+    assert 0 < second.calls["stress"] < first.calls["stress"]
+
+
+def test_a_changed_constant_gets_new_values(bench):
+    model = morbdo.pointwise(lambda x, y, load: load / (x * y))
+    low, high = (morbdo.solve(bench.problem(model, load=load), cache=bench.cache) for load in (1, 2))
+    assert high.F[0, 0] > 1.3 * low.F[0, 0]
+
+
+class Counting:
+    """A model with every usual kind of tally beside its one parameter."""
+
+    def __init__(self):
+        self.count, self.seen, self.box, self.by_name = 0, [], [0], Counter()
+        self.settings = {"load": 1, "calls": 0}
+
+    def stress(self, x, y):
+        self.count += 1
+        self.seen.append((x, self.settings))
+        self.box[0] += 1
+        self.by_name["stress"] += 1
+        self.settings["calls"] += 1
+        return self.settings["load"] / (x * y)
+
+
+def test_tallies_do_not_cost_the_cache_and_do_not_hide_a_change(bench):
+    model = Counting()
+    problem = bench.problem(morbdo.pointwise(model.stress))
+    values, _ = evaluate(problem, bench.cache)
+    assert evaluate(problem, bench.cache)[1] == 0
+    assert evaluate(bench.problem(morbdo.pointwise(Counting().stress)), bench.cache)[1] == 0
+    assert model.count == len(ROWS)
+    model.settings["load"] = 2
+    assert np.array_equal(evaluate(problem, bench.cache)[0], 2 * values)
+
+
+def test_a_value_set_at_the_first_call_is_no_tally(bench):
+    settings = {}
+    problem = bench.problem(morbdo.pointwise(lambda x, y: settings.setdefault("load", 1) / (x * y)))
+    values, _ = evaluate(problem, bench.cache)
+    settings["load"] = 2
+    assert np.array_equal(evaluate(problem, bench.cache)[0], 2 * values)
+
+
+def test_a_log_file_named_in_a_command_is_a_tally(bench):
+    script = 'echo run >> "$1"; sleep 0.02; echo {{x}}'
+    problem = bench.problem(morbdo.Command(["sh", "-c", script, "{{y}}", bench.folder / "new"], ["x", "y"]))
+    assert [evaluate(problem, bench.cache)[1] for _ in range(2)] == [len(ROWS), 0]
+
+
+def test_a_template_edited_during_a_run_leaves_nothing_stale(bench):
+    deck = Path("deck")
+    deck.write_text("{{x}}")
+    problem = bench.problem(morbdo.Command(["sh", "-c", "cat deck", "{{y}}"], ["x", "y"], templates=[deck]))
+    with open_runner(problem, bench.cache, None) as runner:
+        deck.write_text("-{{x}}")
+        with pytest.warns(MorbdoWarning, match="deck changed during the run"):
+            runner.run([(problem.graph.functions[0], ROWS)])
+    deck.write_text("{{x}}")
+    assert np.array_equal(evaluate(problem, bench.cache)[0], ROWS[:, 0])
+
+
+def test_a_function_whose_state_cannot_be_read_is_not_cached(bench):
+    with closing(sqlite3.connect(":memory:")) as database:
+        problem = bench.problem(morbdo.pointwise(lambda x, y: database.execute("SELECT 1").fetchone()))
+        for _ in range(2):
+            with pytest.warns(MorbdoWarning, match="'stress' is not cached: .* Connection"):
+                assert evaluate(problem, bench.cache)[1] == len(ROWS)
+
+
+def test_a_file_of_format_1_gives_hits(bench):
+    shutil.copy(Path(__file__).parents[1] / "data" / "format-1.sqlite", bench.cache)
+    command = morbdo.Command(["./solver.sh", "{{x}}", "{{y}}", 3], ["x", "y"])
+    values, calls = evaluate(bench.problem(command), bench.cache)
+    assert np.array_equal(values, [1, 0.125, 0.2, 4, np.nan], equal_nan=True)
+    assert (calls, bench.runs()) == (0, [])
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute(statement)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda path: path.write_text("beta,d,H\n" * 50), "not a morbdo cache"),
+        (lambda path: path.write_text("x"), "not a morbdo cache"),
+        (lambda path: path.unlink() or execute(path, "CREATE TABLE results (a)"), "not a morbdo cache"),
+        (lambda path: execute(path, "PRAGMA user_version = 2"), "format version 2"),
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-4096] + b"\xff" * 4096), "damaged"),
+        (lambda path: execute(path, "UPDATE evaluations SET outputs = zeroblob(8)"), "damaged"),
+        (lambda path: execute(path, "DROP TABLE evaluations"), "damaged"),
+    ],
+)
+def test_a_bad_file_is_reported_and_left_alone(bench, spoil, words):
+    problem = bench.problem(morbdo.pointwise(lambda x, y: x))
+    evaluate(problem, bench.cache)
+    spoil(bench.cache)
+    before = bench.cache.read_bytes()
+    with pytest.raises(ProblemError, match=words):
+        evaluate(problem, bench.cache)
+    assert bench.cache.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("cache", "words"), [(True, "path of a file"), (".", "is not one"), ("log/c", "cannot be used")]
+)
+def test_a_wrong_path_is_refused(bench, cache, words):
+    with pytest.raises(ProblemError, match=words):
+        morbdo.solve(bench.problem(bench.command()), cache=cache)
+    assert not bench.runs()

@@ -1,0 +1,171 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import morbdo
+from morbdo import ProblemError
+from morbdo.files import read_table as reading
+from morbdo.files.match_headers import Wanted
+
+COLUMNS = [Wanted("d", "mm"), Wanted("Höhe", "mm")]
+VALUES = [[65.5, 750.25], [80, 1000]]
+CLEAN = "d,Höhe\n65.5,750.25\n80,1000\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, columns=COLUMNS):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return {beta: X.tolist() for beta, (X, _) in reading.read_table(path, columns).items()}
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "encoding",
+    ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac-roman"],
+)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(read, encoding, newline):
+    assert read(CLEAN.replace("\n", newline).encode(encoding)) == {None: VALUES}
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("высота", "cp1251"), ("高さ", "cp932"), ("výška", "cp1250")])
+def test_the_code_page_is_the_one_that_shows_the_names(read, name, encoding):
+    assert read(f"{name}\n1.5\n".encode(encoding), [Wanted(name)]) == {None: [[1.5]]}
+
+
+FORMS = {
+    "semicolons": "d;Höhe\n65,5;750,25\n80;1000\n",
+    "thousands points": "d;Höhe\n65,5;750,25\n80;1.000\n",
+    "thousands commas": 'd,Höhe\n65.5,750.25\n80,"1,000"\n',
+    "thousands spaces": "d;Höhe\n65,5;750,25\n80;1\u202f000,0\n",
+    "quoted decimal commas": 'd,Höhe\n"65,5","750,25"\n80,1000\n',
+    "tabs": "d\tHöhe\n65,5\t750,25\n80\t1000\n",
+    "savetxt": "# d Höhe\n6.55e+01   7.5025e+02\n8.0D+01 1e3\n",
+    "markdown": "```\n| d | Höhe |\n|---|--:|\n| 65.5 | 750.25 |\n| 80 | 1000 |\n```\n",
+    "title": "sep=,\nDesigns for d and Höhe, May\n\n" + CLEAN,
+    "blank rows and comments": "d,Höhe\n\n65.5,750.25\n,\n# a note, here\n80,1000\n\n",
+    "letter case": "D , HÖHE\n65.5,750.25\n80,1000",
+    "decomposed letters": CLEAN.replace("ö", "o\u0308"),
+    "other columns": ',Höhe,note,d,\n#1,750.25,"a,\nb",65.5,\n#2,1000,,80,\n',
+    "units in brackets": "d (mm),Höhe [MM]\n65.5,750.25\n80,1000\n",
+    "units after": "d/mm,Höhe in mm\n65.5 mm,750.25\n80,1000\n",
+    "a row of units": "d,Höhe\nmm,[mm]\n65.5,750.25\n80,1000\n",
+    "joined files": "d,Höhe\n65.5,750.25\n\ufeffd,Höhe\n80,1000\n",
+    "a stray byte": "d,Höhe,note\n65.5,750.25,\n80,1000,".encode() + b"\xe9\n",
+}
+
+
+@pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
+def test_tables_as_people_save_them(read, content):
+    assert read(content) == {None: VALUES}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("d,height\n1,2\n", "no column 'Höhe'.*row 1 has 'd', 'height'"),
+        ("65,750\n80,1000\n", "no column 'd'"),
+        ("d,Höhe,d\n1,2,3\n", "row 1, column 3.*column 1 could be 'd'"),
+        ("d (cm),Höhe\n1,2\n", "row 1, column 1.*the unit is cm, but 'd' is in mm"),
+        ("d,Höhe\nmm,m\n1,2\n", "row 2, column 2.*the unit is m,"),
+        ("Title\n\nd,Höhe\n1,2\n3,\n", "row 5, column 2.*empty"),
+        ("d,Höhe\nn/a,n/a\n1,2\n", "row 2, column 1.*'n/a' is not a finite number"),
+        ("d,Höhe\n#N/A,2\n", "row 2, column 1"),
+        ("d,Höhe\n1,nan\n", "row 2, column 2"),
+        ("d,Höhe\n1,1e999\n", "row 2, column 2"),
+        ("d,Höhe\n1,10³\n", "row 2, column 2"),
+        ("d,Höhe\n1,2 cm\n", "row 2, column 2"),
+        ("d,Höhe\n65,5,750,25\n", "row 2 has 4 cells.*semicolons"),
+        ("d;Höhe\n80;1.250\n", r"row 2, column 2.*could be 1\.25 or 1250"),
+        ("d\tHöhe\n80\t1,250\n", r"row 2, column 2.*could be 1\.25 or 1250"),
+        ("n,d,Höhe\na,1,2\nTotal,1,2\n", "row 3.*summary"),
+        ("beta,d,Höhe\n-3,1,2\n", "row 2, column 1.*not a target"),
+        ('d,Höhe,note\n1,2,"open\n3,4,\n', "row 2.*unclosed quote"),
+        ("d,Höhe\n", "no rows"),
+        ("", "empty"),
+        (b"PK\x03\x04", "workbook"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
+        (CLEAN.encode("utf-16")[:-1], "cut short"),
+    ],
+)
+def test_what_is_missing_or_ambiguous_is_named(read, content, message):
+    with pytest.raises(ProblemError, match=message):
+        read(content)
+
+
+def test_names_that_differ_only_in_case(read):
+    both = [Wanted("d"), Wanted("D")]
+    assert read("D (mm),d (mm)\n1,2\n", both) == {None: [[2, 1]]}
+    with pytest.raises(ProblemError, match="no column 'D'"):
+        read("d,x\n1,2\n", both)
+    with pytest.raises(ProblemError, match="could be 'ab' or 'AB'"):
+        read("Ab\n1\n", [Wanted("ab"), Wanted("AB")])
+
+
+def test_one_column_may_have_decimal_commas(read):
+    assert read("d\n65,5\n−1\n", COLUMNS[:1]) == {None: [[65.5], [-1]]}
+
+
+def test_rows_are_grouped_by_their_target(read):
+    assert read("β,d\n3,1\n2,2\n3,3\n", COLUMNS[:1]) == {2: [[2]], 3: [[1], [3]]}
+
+
+def test_a_variable_called_beta_is_not_the_target(make_front, tmp_path):
+    problem = morbdo.ReliabilityProblem({"beta": morbdo.Design(0, 9)}, {"f0": "beta"})
+    make_front([[7]], variables=("beta",)).save(path := tmp_path / "table.csv")
+    assert reading.read_designs(path, problem) == {3: ([[0]], ())}
+    path.write_text("beta\n5\n")
+    assert reading.read_designs(path, problem) == {None: ([[5]], ())}
+
+
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS"])
+def test_limits(read, monkeypatch, limit):
+    monkeypatch.setattr(reading, limit, 1)
+    with pytest.raises(ProblemError, match="the limit for a table"):
+        read(CLEAN)
+
+
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@given(
+    names=st.lists(
+        st.text("aA=+-@'\"#,;| \t\n[]()$β1", min_size=1, max_size=5).filter(str.strip),
+        min_size=2,
+        max_size=2,
+        unique=True,
+    ),
+    values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=2),
+)
+def test_our_own_tables_read_back_whatever_the_names(make_front, tmp_path_factory, names, values):
+    path = tmp_path_factory.getbasetemp() / "own.csv"
+    make_front([values], objectives=tuple(names)).save(path)
+    assert np.array_equal(reading.read_table(path, [Wanted(name) for name in names])[3].values, [values])
+
+
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
+@given(st.binary(max_size=30) | st.text('d12.,;\t\n\r" e-#', max_size=30).map(str.encode))
+def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_bytes(b"d\n" + tail)
+    try:
+        sound = np.isfinite(reading.read_table(path, [Wanted("d")])[None].values).all()
+    except ProblemError as error:
+        sound = "any.csv" in str(error)
+    assert sound
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("d,remark,NAME\n1,old,A 1\n2,new,\n", ("A 1", "")),
+        ("ID,d\n17,1\n4,2\n", ("17", "4")),
+        ('Entwurf,d\n"two\nlines",1\n\'=B,2\n', ("two lines", "=B")),
+        ("mass,d,verdict\n1.5,1,meets\n2.5,2,misses\n", ()),
+    ],
+)
+def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, content, names):
+    (path := tmp_path / "table.csv").write_text(content)
+    assert reading.read_table(path, COLUMNS[:1])[None].names == names
