@@ -1,4 +1,4 @@
-"""`assess` and `verify`: how reliable given designs are."""
+"""`verify`: how often given designs fail, by sampling."""
 
 from concurrent.futures import Executor
 from os import PathLike
@@ -7,73 +7,21 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.api.assess import assess as assess
+from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
-from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.reliability.certify import passes
-from morbdo.reliability.mpp.explore import THOROUGH, explore
 from morbdo.reliability.mpp.forward import first_order
-from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.probabilities import SAMPLERS, failure_probabilities
 from morbdo.reliability.sampling import Effort
-from morbdo.results.assessment import Assessment
 from morbdo.results.front import Front
 from morbdo.results.verification import Verification
 
 _BUDGETS = {"importance": 100_000, "monte-carlo": 1_000_000}
-
-
-def assess(
-    problem: ReliabilityProblem,
-    designs: Any,
-    beta: float | None = None,
-    *,
-    pf: float | None = None,
-    cache: str | PathLike[str] | None = None,
-    workers: int | Executor | None = None,
-) -> Assessment:
-    """Find each constraint's worst value at its target. To first order it meets the target where that is ≤ 0.
-
-    Parameters
-    ----------
-    designs
-        A `Front`, an array with one row a design, or a mapping of name → values.
-    beta, pf
-        The target; β = 3 if neither is given.
-
-    The other parameters are those of `solve`.
-    """
-    check_problem(problem)
-    X, target = as_designs(problem, designs), checks.target(beta, pf)
-    targets = problem.targets(DEFAULT_BETA if target is None else target)
-    space, ascent = problem.space, Ascent(tolerance=1e-9, relative=1e-8)
-    with open_model(problem, cache, workers, _centre(problem, X), objectives=False) as model:
-        found = ascent(model, X, Points.origins(np.tile(targets, (len(X), 1)), len(space.random_names)))
-        found, _ = explore(model, X, found, ascent, THOROUGH)
-        meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
-    top, shape = found.worst(), (len(X), len(targets))
-    assessment = Assessment(
-        X=X,
-        variables=space.design_names,
-        constraints=tuple(problem.constraints),
-        random_variables=space.random_names,
-        targets=targets,
-        G=top.g.reshape(shape),
-        converged=top.converged.reshape(shape),
-        meets=meets,
-        u=top.u.reshape(*shape, len(space.random_names)),
-        worst_points=top.locations(model, X)[:, space.random_columns].reshape(
-            *shape, len(space.random_names)
-        ),
-        calls=model.calls,
-        notes=tuple(failure_notes(model, model.evaluator.failures)),
-    )
-    warn(assessment.notes)
-    return assessment
 
 
 def verify(
@@ -129,7 +77,7 @@ def verify(
 
     with (
         open_progress(progress) as tell,
-        open_model(problem, cache, workers, _centre(problem, X), objectives=False) as model,
+        open_model(problem, cache, workers, probe_centre(problem, X), objectives=False) as model,
     ):
         tell("searching for the most probable points")
         index, mpps = first_order(model, X, np.tile(targets, (len(X), 1)))
@@ -168,8 +116,3 @@ def verify(
     )
     warn(verification.notes)
     return verification
-
-
-def _centre(problem: ReliabilityProblem, X: Floats) -> Floats | None:
-    """Where to try the functions first: by the designs, since they may work nowhere else."""
-    return np.clip(X[0], problem.space.lower, problem.space.upper) if len(X) else None
