@@ -4,7 +4,7 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
-from morbdo.optimize.cycle import along_front, pilot_count
+from morbdo.optimize.anchors import along_front, pilot_count
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import Ascent

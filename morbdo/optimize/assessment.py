@@ -1,0 +1,87 @@
+"""The reliability half of a cycle: screening the constraints at the anchors, and shifting the active ones."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, ratio
+from morbdo.model.model import Model
+from morbdo.optimize.state import State
+from morbdo.reliability.mpp.explore import failing_axes
+from morbdo.reliability.mpp.points import Points
+
+logger = logging.getLogger("morbdo")
+
+_AT_LIMIT = 1e-6  # of a constraint's magnitude: how near zero the optimiser leaves one that holds it back
+_MOST_OVERSHOOT = 0.05  # of β, for each cycle of repair that overshoots: more would waste good designs
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The constraints at some anchors."""
+
+    anchors: Floats
+    held: Points  #: where the optimiser took each constraint
+    mpps: Points  #: of the active constraints
+    kept: Points  #: their inactive branches, which stay as they are
+    undefined: Points  #: where the model has no value
+
+    def shortfall(self, model: Model) -> Floats:
+        """By how much each anchor misses its target, in β."""
+        top, shortfall = self.mpps.worst(), np.zeros(len(self.anchors))
+        np.maximum.at(shortfall, top.owner, _beyond_noise(model, top))
+        return shortfall
+
+    def movement(self, model: Model, tolerance: float) -> float:
+        """How far the new shifts move any binding limit, in β."""
+        after = self.mpps.worst()
+        before = self.held[np.isin(self.held.group, after.group)].worst()
+        # A violation that the optimiser already knew of, and could not mend, is no movement.
+        known = np.isinf(before.g) | (before.g >= after.g - tolerance * after.slope)
+        # A mean can lie beyond a small β, and then a shift loosens its constraint.
+        loosened = after[(before.beta == 0) & _at_limit(model, before) & (after.g < 0)]
+        moves = [*_beyond_noise(model, after)[~known], *ratio(-loosened.g, loosened.slope)]
+        return float(max(moves, default=0.0))
+
+
+def screen(state: State, anchors: Floats) -> Screened:
+    """Find which constraints are active at the anchors, and search for the MPPs of those."""
+    model = state.model
+    with state.ledger.phase("assessment"):
+        betas, held = state.betas(anchors), state.shifted.points(anchors)
+        held = held[betas[held.owner, held.constraint] > 0].evaluated(model, anchors)
+        starts = held.distinct()
+        at_target = starts.but(beta=betas[starts.owner, starts.constraint])
+        found, active = state.setting.method.assess(model, anchors, at_target, _at_limit(model, starts))
+        undefined = failing_axes(model, anchors, found[found.g == np.inf].worst())
+    kept = starts[~active & np.isin(starts.group, starts.group[active]) & (starts.beta > 0)]
+    return Screened(anchors, held, found[active], kept, undefined)
+
+
+def shift(state: State, screened: Screened, accumulate: bool, overshoot: int = 0) -> None:
+    """Move the active constraints to their new MPPs, and close the cycle.
+
+    To `accumulate`, their old points stay too. To `overshoot`, a point is placed beyond its sphere by that
+    many times its shortfall, which gives up optimality for an end where the limit state defeats the cycles.
+    """
+    mpps, held = screened.mpps, screened.held
+    beyond = 1 + overshoot * np.clip(mpps.excess / mpps.beta, 0, _MOST_OVERSHOOT)
+    new = Points.join(screened.undefined, mpps.but(u=mpps.u * beyond[:, None]), screened.kept).distinct()
+    state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)
+
+    active = tuple(state.shifts.constraints[i] for i in np.unique(mpps.constraint))
+    shortfall = float(screened.shortfall(state.model).max(initial=0.0))
+    state.ledger.close(active, state.shifts, shortfall)
+    number, anchors = len(state.ledger), len(screened.anchors)
+    logger.info("cycle %d: %d anchors, active %s, shortfall %.3g", number, anchors, active, shortfall)
+
+
+def _at_limit(model: Model, points: Points) -> Bools:
+    return points.g > -_AT_LIMIT * model.magnitude[points.constraint]
+
+
+def _beyond_noise(model: Model, points: Points) -> Floats:
+    """By how much each point fails, in β, after allowing for the model's noise."""
+    noise = (model.precision * model.magnitude)[points.constraint]
+    return np.maximum(points.but(g=points.g - noise).excess, 0)
