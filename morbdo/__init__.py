@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from morbdo.api.assess import assess as assess
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
-    from morbdo.api.verify import assess as assess
     from morbdo.api.verify import verify as verify
     from morbdo.errors import InfeasibleError as InfeasibleError
     from morbdo.errors import ModelError as ModelError
@@ -47,7 +47,8 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
 _EXPORTS = {
-    "api.verify": ["assess", "verify"],
+    "api.assess": ["assess"],
+    "api.verify": ["verify"],
     "api.solve": ["solve", "sweep"],
     "errors": ["InfeasibleError", "ModelError", "MorbdoError", "MorbdoWarning", "ProblemError"],
     "execution.cluster": ["dask_executor"],
