@@ -17,5 +17,9 @@ class InfeasibleError(MorbdoError):
     """No design meets the target. The message has the constraint, the closest design and its β."""
 
 
+class BudgetError(MorbdoError):
+    """``max_calls`` or ``max_time`` was reached before there was a result to return."""
+
+
 class MorbdoWarning(UserWarning):
     """A result needs a second look. The same text is in the result's ``notes``."""

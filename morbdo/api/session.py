@@ -2,17 +2,19 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from morbdo.api.progress import Progress as Progress
+from morbdo.api.progress import open_progress as open_progress
 from morbdo.arrays import Floats
 from morbdo.errors import MorbdoWarning, ProblemError
 from morbdo.execution.runners import open_runner
+from morbdo.model.budget import Budget
 from morbdo.model.model import Model
+from morbdo.model.monitor import Monitor
 from morbdo.model.problem import ReliabilityProblem
-
-Progress = bool | Callable[[str], None]
 
 
 def check_problem(problem: Any) -> None:
@@ -31,30 +33,13 @@ def open_model(
     workers: Any,
     centre: Floats | None = None,
     objectives: bool = True,
+    *,
+    budget: Budget | None = None,
+    monitor: Monitor | None = None,
 ) -> Iterator[Model]:
-    """The problem's `Model`, with its cache and workers open."""
-    with open_runner(problem, cache, workers) as runner:
+    """The problem's `Model`, with its cache and workers open. `monitor` comes from `open_progress`."""
+    with open_runner(problem, cache, workers, budget, monitor) as runner:
         yield Model(problem, runner, centre, objectives)
-
-
-@contextmanager
-def open_progress(progress: Progress) -> Iterator[Callable[[str], None]]:
-    """A function that takes a line about the work in hand. True shows it on stderr, if a terminal."""
-    if callable(progress):
-        yield progress
-    elif progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-        from rich.console import Console
-        from rich.progress import Progress as Display
-        from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
-
-        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-        with Display(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as display:
-            task = display.add_task("starting", total=None)
-            yield lambda text: display.update(task, description=text)
-    else:
-        yield lambda text: None
 
 
 def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:

@@ -18,13 +18,16 @@ class Health:
     Parameters
     ----------
     repeat
-        Evaluates the function at a point, past the cache.
+        Evaluates the function at a point, past the cache. It gives None if the budget has no run to spare.
     confirm
         Takes each confirmed failure.
     """
 
     def __init__(
-        self, name: str, repeat: Callable[[Floats], Outcome], confirm: Callable[[Floats, Outcome], None]
+        self,
+        name: str,
+        repeat: Callable[[Floats], Outcome | None],
+        confirm: Callable[[Floats, Outcome], None],
     ) -> None:
         self._name, self._repeat, self._confirm = name, repeat, confirm
         self._good: Floats | None = None
@@ -54,6 +57,8 @@ class Health:
             if self._good is None:
                 raise self._never_worked()
             control = self._repeat(self._good)
+            if control is None:
+                return
             if control.failed:
                 raise ModelError(
                     f"{self._name!r} has stopped working: it failed {STREAK} times in a row, and then at a "

@@ -1,7 +1,10 @@
 """The runner of a public function: the cache first, then the workers, with an eye on failures."""
 
+import math
 import sys
+import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -15,7 +18,9 @@ from morbdo.execution.command.command import Command
 from morbdo.execution.health import Health
 from morbdo.execution.workers.pool import Point, Pool, make_pool
 from morbdo.execution.workers.task import Outcome
+from morbdo.model.budget import Budget
 from morbdo.model.function import Function, layers
+from morbdo.model.monitor import Monitor, Stage
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Job, Runner
 
@@ -27,9 +32,17 @@ class PoolRunner(Runner):
     """Evaluates on a pool what the cache lacks, with the same outcome whatever the order of finishing."""
 
     def __init__(
-        self, problem: ReliabilityProblem, pool: Pool, entries: Mapping[Function, "Entries"]
+        self,
+        problem: ReliabilityProblem,
+        pool: Pool,
+        entries: Mapping[Function, "Entries"],
+        budget: Budget | None,
+        monitor: Monitor | None,
     ) -> None:
-        super().__init__()
+        super().__init__(budget, monitor)
+        self.budget.govern(problem.graph.functions)
+        self.budget.workers = pool.size
+        self._owed: Counter[str] = Counter()  # the runs of the present batch that have yet to finish
         self._pool, self._entries = pool, entries
         self._coupled = {f for block in problem.graph.blocks if block.coupled for f in block.functions}
         #: The functions that are pointwise, each with its record.
@@ -46,9 +59,11 @@ class PoolRunner(Runner):
         self._begin(function, from_start)
 
     def _begin(self, function: Function, from_start: bool) -> None:
-        def repeat(row: Floats) -> Outcome:
-            self.calls[function.name] += 1
+        def repeat(row: Floats) -> Outcome | None:
+            if not self.budget.allows(function.name, self._owed[function.name] + 1):
+                return None
             ((_, outcome),) = self._pool.run([(function, row)], lambda: False, keep=True)
+            self._book(function, seconds=outcome.seconds)
             return outcome
 
         self._pool.prepare(function)
@@ -71,15 +86,33 @@ class PoolRunner(Runner):
                     places.append(place)
                 else:
                     place[:] = known.values
-        for place, outcome in zip(places, self._evaluate(points), strict=True):
+        for place, outcome in zip(places, self._within_budget(points), strict=True):
             place[:] = outcome.values
         return results
+
+    def _within_budget(self, points: Sequence[Point]) -> list[Outcome]:
+        """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""
+        self._owed = Counter(function.name for function, _ in points)
+        for name, count in self._owed.items():
+            self.budget.check(name, count)
+        self.monitor.batch = Stage("runs", len(points))
+        try:
+            return self._evaluate(points, self.monitor.batch)
+        finally:
+            self.monitor.batch = None
+            if (
+                self._pool.under_way.total()
+            ):  # after Ctrl-C or an error. Those runs were begun, so they count.
+                for function, count in self._pool.under_way.items():
+                    self._book(function, count)
+                self._pool.abandon()
 
     def _known(self, function: Function, row: Floats) -> Outcome | None:
         """The outcome at `row`, if the cache or the probe has it."""
         stored = self._entries[function].get(row) if function in self._entries else None
         if stored is not None:
             self.health[function].recall(row, stored)
+            self.monitor.hits[function.name] += 1
             return stored
         values = self._adopted.pop((function, row.tobytes()), None)
         if values is None:
@@ -90,7 +123,7 @@ class PoolRunner(Runner):
         self.health[function].record(row, probed)
         return probed
 
-    def _evaluate(self, points: Sequence[Point]) -> list[Outcome]:
+    def _evaluate(self, points: Sequence[Point], stage: Stage) -> list[Outcome]:
         """Store each value as it arrives, but judge the outcomes in the order of `points`."""
         early: dict[int, Outcome] = {}
         outcomes: list[Outcome] = []
@@ -99,11 +132,16 @@ class PoolRunner(Runner):
         def halted() -> bool:
             return fatal is not None
 
-        for index, outcome in self._pool.run(points, halted):
+        timed = [name for name in self._owed if self.budget.governs(name)]
+        deadline = time.time() + self.budget.seconds_left if timed else math.inf
+        for index, outcome in self._pool.run(points, halted, deadline=deadline):
             function, row = points[index]
-            self.calls[function.name] += 1
             if self._entries and not outcome.failed:
                 self._keep(function, row, outcome)
+            self._owed[function.name] -= 1
+            self.monitor.failures[function.name] += outcome.failed
+            stage.advance()
+            self._book(function, seconds=outcome.seconds)
             early[index] = outcome
             while fatal is None and len(outcomes) in early:
                 point = points[len(outcomes)]
@@ -114,6 +152,8 @@ class PoolRunner(Runner):
         for error in (fatal, *(outcome.error for outcome in outcomes)):
             if error is not None:
                 raise error
+        if len(outcomes) < len(points):
+            raise self.budget.out_of_time(timed[0])
         return outcomes
 
     def _judge(self, function: Function, row: Floats, outcome: Outcome) -> ModelError | None:
@@ -130,7 +170,13 @@ class PoolRunner(Runner):
 
 
 @contextmanager
-def open_runner(problem: ReliabilityProblem, cache: Any, workers: Any) -> Iterator[Runner]:
+def open_runner(
+    problem: ReliabilityProblem,
+    cache: Any,
+    workers: Any,
+    budget: Budget | None = None,
+    monitor: Monitor | None = None,
+) -> Iterator[Runner]:
     """The runner for one call of a public function. Whatever can be refused is refused on entry."""
     functions = problem.graph.functions
     with ExitStack() as stack:
@@ -142,7 +188,7 @@ def open_runner(problem: ReliabilityProblem, cache: Any, workers: Any) -> Iterat
                 if isinstance(layer, Command):
                     layer.check()
         entries = {} if cache is None else _open_cache(stack, cache, functions)
-        runner = PoolRunner(problem, pool, entries)
+        runner = PoolRunner(problem, pool, entries, budget, monitor)
         yield runner
         notes = [health.finish() for health in runner.health.values()]
     options = ["cache="] * (cache is not None) + ["workers="] * (type(pool) is not Pool)

@@ -6,18 +6,32 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from morbdo.arrays import Floats
+from morbdo.model.budget import Budget
 from morbdo.model.function import Function
+from morbdo.model.monitor import Monitor
 
 Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
 
 
 class Runner:
-    """Evaluates pointwise functions, and keeps count of every evaluation made."""
+    """Evaluates pointwise functions, and keeps count of every evaluation made, within the budget."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget | None = None, monitor: Monitor | None = None) -> None:
+        self.budget, self.monitor = budget or Budget(), monitor or Monitor()
+        self.monitor.budget = self.budget
         #: function name → points at which it ran
         self.calls: Counter[str] = Counter()
         self._adopted: dict[tuple[Function, bytes], Floats] = {}
+
+    def spend(self, function: Function, count: int = 1) -> None:
+        """Book evaluations that are about to be made, or raise a `BudgetError` if they would pass a cap."""
+        self.budget.check(function.name, count)
+        self._book(function, count)
+
+    def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
+        self.calls[function.name] += count
+        self.budget.record(function.name, count, seconds)
+        self.monitor.changed(news=False)
 
     def knows(self, function: Function) -> bool:
         """Whether `function` is known to be pointwise, so that it need not be probed."""
@@ -38,6 +52,6 @@ class Runner:
     def _at(self, function: Function, row: Floats) -> Floats:
         values = self._adopted.pop((function, row.tobytes()), None)
         if values is None:
-            self.calls[function.name] += 1
+            self.spend(function)
             values = function.at(row)
         return values

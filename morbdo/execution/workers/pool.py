@@ -1,10 +1,11 @@
 """Where evaluations run: in the calling thread, on an executor, or in local processes."""
 
+import math
 import os
 import signal
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -15,10 +16,11 @@ from typing import Any
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, ProblemError
-from morbdo.execution.workers.task import Outcome, Parcel, Report, Task, evaluate, received
+from morbdo.execution.workers.task import Outcome, Parcel, Task, evaluate, received
 from morbdo.model.function import Function
 
 Point = tuple[Function, Floats]  #: a function and one row of inputs
+Report = list[Outcome] | None  #: what a worker did with a job
 
 MAX_WORKERS = 1_024
 _OPEN_ENDED = 10_000  # points handed at once to an executor of unknown size
@@ -30,6 +32,9 @@ class Pool:
     """Evaluates points in turn, in the calling thread."""
 
     def __init__(self) -> None:
+        self.size = 1  #: how many points can be under way at once, as far as is known
+        #: The points that have been handed out and not reported yet, by function.
+        self.under_way: Counter[Function] = Counter()
         self._tasks: dict[Function, Task] = {}
 
     def prepare(self, function: Function) -> None:
@@ -37,12 +42,25 @@ class Pool:
         self._tasks[function] = Task(function)
 
     def run(
-        self, points: Sequence[Point], halted: Callable[[], bool], keep: bool = False
+        self,
+        points: Sequence[Point],
+        halted: Callable[[], bool],
+        keep: bool = False,
+        deadline: float = math.inf,
     ) -> Iterator[tuple[int, Outcome]]:
-        """Each point's index and outcome, as it finishes. Once `halted`, no more are begun."""
+        """Each point's index and outcome, as it finishes. None is begun once `halted` or past `deadline`."""
         for index, (function, row) in enumerate(points):
-            if not halted():
-                yield index, self._tasks[function](row, keep)
+            if not halted() and time.time() < deadline:
+                self.under_way[function] += 1
+                outcome = self._tasks[function](row, keep)
+                self.under_way[function] -= 1
+                yield index, outcome
+
+    def abandon(self) -> None:
+        """End whatever is still running, and be ready for other points."""
+        self.close()
+        self.under_way.clear()
+        self._tasks = {function: Task(function) for function in self._tasks}
 
     def close(self) -> None:
         """End whatever is still running."""
@@ -62,7 +80,7 @@ class ExecutorPool(Pool):
 
     def __init__(self, executor: Executor | None, size: int | None, singly: bool) -> None:
         super().__init__()
-        self._executor, self._singly = executor, singly
+        self._executor, self._singly, self.size = executor, singly, size or 1
         self._window = size * (1 if singly else 2) if size else _OPEN_ENDED
         self._parcels: dict[Function, Parcel] = {}
         self._batch_sizes: dict[Function, int] = {}
@@ -74,39 +92,59 @@ class ExecutorPool(Pool):
         self._parcels[function] = Parcel(task, "", None) if stays else Parcel.pack(task)
 
     def run(
-        self, points: Sequence[Point], halted: Callable[[], bool], keep: bool = False
+        self,
+        points: Sequence[Point],
+        halted: Callable[[], bool],
+        keep: bool = False,
+        deadline: float = math.inf,
     ) -> Iterator[tuple[int, Outcome]]:
         waiting = deque((i, self._parcels[function].light) for i, (function, _) in enumerate(points))
         running: dict[Future[Report], list[int]] = {}
         finished: SimpleQueue[Future[Report]] = SimpleQueue()
-        while running or (waiting and not halted()):
+        late = False
+
+        def stopped() -> bool:
+            return late or halted() or time.time() >= deadline
+
+        while running or (waiting and not stopped()):
             try:
-                while waiting and len(running) < self._window and not halted():
+                while waiting and len(running) < self._window and not stopped():
                     parcel, batch = self._take(waiting, points)
                     rows = [points[index][1].tolist() for index in batch]
-                    future = self._started().submit(evaluate, parcel, rows, keep)
+                    self.under_way[points[batch[0]][0]] += len(batch)
+                    future = self._started().submit(evaluate, parcel, rows, keep, deadline)
                     running[future] = batch
                     self._unfinished.add(future)
                     future.add_done_callback(finished.put)
+                if not running:
+                    break
                 future = finished.get()
                 self._unfinished.discard(future)
                 batch = running.pop(future)
-                if future.cancelled() and halted():
-                    continue
-                outcomes, seconds = future.result()
+                outcomes = [] if future.cancelled() and stopped() else future.result()
             except (Exception, CancelledError) as error:
                 raise _lost([points[index] for index in batch], error) from error
-            function = points[batch[0]][0]
-            parcel = self._parcels[function].light if outcomes else self._parcels[function]
-            waiting.extendleft((index, parcel) for index in reversed(batch[len(outcomes) :]))
-            self._pace(function, outcomes, seconds)
-            yield from zip(batch, outcomes, strict=False)
-            if halted():
+            function, done = points[batch[0]][0], outcomes or []
+            late |= outcomes == []  # the worker's clock may be ahead of this one
+            parcel = self._parcels[function] if outcomes is None else self._parcels[function].light
+            waiting.extendleft((index, parcel) for index in reversed(batch[len(done) :]))
+            self._pace(function, done)
+            self.under_way[function] -= len(batch) - len(done)
+            for index, outcome in zip(batch, done, strict=False):
+                self.under_way[function] -= 1
+                yield index, outcome
+            if stopped():
                 self._withdraw()
 
-    def _pace(self, function: Function, outcomes: Sequence[Outcome], seconds: float) -> None:
+    def abandon(self) -> None:
+        super().abandon()
+        self._unfinished = set()
+        self._parcels = {f: parcel.renewed(self._tasks[f]) for f, parcel in self._parcels.items()}
+
+    def _pace(self, function: Function, outcomes: Sequence[Outcome]) -> None:
         """Size the next batches by this one. A failure may be far quicker than a run, and tells nothing."""
         if outcomes and not outcomes[-1].failed and not self._singly:
+            seconds = sum(outcome.seconds for outcome in outcomes)
             affordable = _BATCH_SECONDS * len(outcomes) / max(seconds, 1e-9)
             self._batch_sizes[function] = min(int(affordable), _BATCH_POINTS)
 
@@ -136,7 +174,6 @@ class LocalPool(ExecutorPool):
 
     def __init__(self, size: int, singly: bool) -> None:
         super().__init__(None, size, singly)
-        self._size = size
 
     def _started(self) -> Executor:
         if self._executor is None:
@@ -145,7 +182,7 @@ class LocalPool(ExecutorPool):
             from joblib.externals.loky import ProcessPoolExecutor
 
             self._lifeline = Pipe(duplex=False)
-            self._executor = ProcessPoolExecutor(self._size, initializer=_tether, initargs=self._lifeline[:1])
+            self._executor = ProcessPoolExecutor(self.size, initializer=_tether, initargs=self._lifeline[:1])
         return self._executor
 
     def _withdraw(self) -> None:
@@ -155,6 +192,7 @@ class LocalPool(ExecutorPool):
         executor: Any = self._executor
         if executor is None:
             return
+        self._executor = None
         try:
             if self._unfinished:
                 self._lifeline[1].close()

@@ -36,6 +36,7 @@ class Outcome:
     crash: str = ""  #: the report, if an external program gave no result
     kept: bool = False  #: whether the report names a folder
     error: ModelError | None = None  #: what the function raised
+    seconds: float = 0.0
 
     @property
     def failed(self) -> bool:
@@ -44,7 +45,7 @@ class Outcome:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickling drops an exception's cause, and not every exception survives it."""
         if self.error is None:
-            return _outcome, (self.values.tolist(), self.crash, self.kept)
+            return _outcome, (self.values.tolist(), self.crash, self.kept, self.seconds)
         import cloudpickle
 
         cause, forms = self.error.__cause__, []
@@ -55,8 +56,8 @@ class Outcome:
         return _raised, (self.values, str(self.error), forms if cause else [], trace)
 
 
-def _outcome(values: list[float], crash: str, kept: bool) -> Outcome:
-    return Outcome(np.array(values), crash, kept)
+def _outcome(values: list[float], crash: str, kept: bool, seconds: float) -> Outcome:
+    return Outcome(np.array(values), crash, kept, seconds=seconds)
 
 
 def _raised(values: Floats, message: str, forms: list[bytes], trace: str) -> Outcome:
@@ -82,6 +83,12 @@ class Task:
 
     def __call__(self, row: Floats, keep: bool = False) -> Outcome:
         """With `keep`, a failed run's folder stays however many there are already."""
+        start = time.perf_counter()
+        outcome = self._attempt(row, keep)
+        outcome.seconds = time.perf_counter() - start
+        return outcome
+
+    def _attempt(self, row: Floats, keep: bool) -> Outcome:
         token = supervisor.set(self.supervisor)
         try:
             if self.supervisor.stopped:
@@ -140,6 +147,10 @@ class Parcel:
                     with suppress(ValueError):
                         cloudpickle.unregister_pickle_by_value(module)
 
+    def renewed(self, task: Task) -> "Parcel":
+        """The same function for a fresh task, which workers do not take for one that was stopped."""
+        return Parcel(task, uuid.uuid4().hex, self.data)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Parcel, (None, self.key, self.data)
 
@@ -149,25 +160,27 @@ class Parcel:
         return self if len(self.data or b"") < 50_000 else Parcel(self.task, self.key, None)
 
 
-Report = tuple[list[Outcome], float]  #: what a worker did with a batch, and in how many seconds
-
-
-def evaluate(parcel: Parcel, rows: list[list[float]], keep: bool) -> Report:
-    """What a worker runs. It stops at a failure, and with no outcome at all it asks for the whole parcel."""
-    task = parcel.task
+def evaluate(parcel: Parcel, rows: list[list[float]], keep: bool, deadline: float) -> list[Outcome] | None:
+    """What a worker runs. It stops at a failure or the `deadline`; with None it asks for the whole parcel."""
+    task = parcel.task or _unpacked(parcel)
     if task is None:
-        with _lock:
-            task = received.pop(parcel.key, None)
-            if task is None:
-                if parcel.data is None:
-                    return [], 0.0
-                task = Task(pickle.loads(parcel.data))
-            received[parcel.key] = task
-            if len(received) > _LOADED:
-                del received[next(iter(received))]
-    outcomes, start = [], time.perf_counter()
+        return None
+    outcomes: list[Outcome] = []
     for row in rows:
-        outcomes.append(task(np.array(row), keep))
-        if outcomes[-1].failed:
+        if time.time() >= deadline or (outcomes and outcomes[-1].failed):
             break
-    return outcomes, time.perf_counter() - start
+        outcomes.append(task(np.array(row), keep))
+    return outcomes
+
+
+def _unpacked(parcel: Parcel) -> Task | None:
+    with _lock:
+        task = received.pop(parcel.key, None)
+        if task is None:
+            if parcel.data is None:
+                return None
+            task = Task(pickle.loads(parcel.data))
+        received[parcel.key] = task
+        if len(received) > _LOADED:
+            del received[next(iter(received))]
+        return task

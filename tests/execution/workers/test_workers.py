@@ -7,6 +7,7 @@ import runpy
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import cloudpickle
@@ -53,10 +54,9 @@ def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, 
         evaluated.append(x)
         return math.nan if x % 7 == 3 else x
 
-    def timed(parcel, rows, keep):
+    def timed(parcel, rows, *options):
         sizes.append(len(rows))
-        outcomes, _ = task.evaluate(parcel, rows, keep)
-        return outcomes, seconds * len(outcomes)
+        return [replace(outcome, seconds=seconds) for outcome in task.evaluate(parcel, rows, *options)]
 
     monkeypatch.setattr(pool, "evaluate", timed)
     function = bench.problem(morbdo.pointwise(model)).graph.functions[0]
