@@ -8,8 +8,8 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, ratio
 from morbdo.model.model import Model
 from morbdo.optimize.state import State
-from morbdo.reliability.mpp.explore import failing_axes
 from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.scouts import failing_axes
 
 logger = logging.getLogger("morbdo")
 

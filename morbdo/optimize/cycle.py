@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from morbdo.arrays import Floats
 from morbdo.optimize.anchors import along_front as along_front
 from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.closest import most_reliable
@@ -41,7 +40,7 @@ def find_front(setting: Setting, targets: Targets, neighbour: Outcome | None = N
 
     setting.tell("looking for the most reliable design")
     with setting.ledger.phase("optimisation", following=True):
-        starts: list[Floats] = [
+        starts = [
             state.visited[0],
             state.visited[-1],
             *([] if seeds is None else seeds[[0, -1]]),

@@ -16,7 +16,7 @@ from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import certify, passes, share_branches
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import SAME_POINT, Points
 
 #: In turn, how far beyond its sphere each worst point is placed, as a share of β.
 _MARGINS = (0.0, 0.002, 0.005, 0.01, 0.03, 0.1, 0.2, 0.3)
@@ -34,7 +34,7 @@ def retreat(model: Model, targets: Targets, X: Floats, found: Points) -> tuple[F
             break
         new = found[np.isin(found.owner, missed) & (found.beta > 0)]
         older = held.but(g=np.full(len(held), -np.inf))  # the first to go where there are too many
-        held = Points.join(new.but(u=new.u * (1 + margin)), older).distinct(within=1e-3)
+        held = Points.join(new.but(u=new.u * (1 + margin)), older).distinct(within=SAME_POINT)
         shifts = Shifts.of(model.problem, X[missed], held.of(missed))
         shifted = ShiftedProblem.in_run(model, shifts, SORA(), targets)
         X[missed] = [solution.x for solution in minimise(shifted, [Task(x) for x in X[missed]])]

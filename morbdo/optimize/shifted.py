@@ -17,6 +17,7 @@ from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
+_SAME_REGION = 0.3  # of β: points without a value that are nearer than this mark one region
 _FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8)
 
 
@@ -98,7 +99,9 @@ class ShiftedProblem(Problem):
         if shifts.undefined.any():  # nothing leads a search to them, so they hold for every design
             undefined = shifts[shifts.undefined].but(owner=np.zeros(shifts.undefined.sum(), dtype=np.intp))
             # Ends of axes first: they reach deepest.
-            undefined = undefined.but(g=np.abs(undefined.u).max(axis=1) / undefined.beta).distinct(within=0.3)
+            undefined = undefined.but(g=np.abs(undefined.u).max(axis=1) / undefined.beta).distinct(
+                within=_SAME_REGION
+            )
             held = Points.join(held, undefined.of(np.zeros(len(X), dtype=np.intp)))
         held = held.rescaled(self._betas(X, held))
         means = Points.origins(np.zeros((len(X), len(self.problem.constraints))), len(space.random_names))

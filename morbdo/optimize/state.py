@@ -12,9 +12,8 @@ from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import certify, passes, share_branches
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import SAME_POINT, Points
 
-_SAME_POINT = 1e-3  # of β: shifts nearer than this are one
 _SAME_ANCHOR = 1e-3  # of the unit box: a new anchor this near an old one takes its place
 
 
@@ -63,7 +62,7 @@ class State:
     def shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
         """Shift to the `new` points at X and those `held` there. To `accumulate`, old anchors stay too."""
         held = held[(held.beta > 0) & np.isin(held.group, new.group)]
-        new = Points.join(new, held).distinct(within=_SAME_POINT)
+        new = Points.join(new, held).distinct(within=SAME_POINT)
         self.shifts = self.shifts.replaced(self.model.problem, X, new, _SAME_ANCHOR if accumulate else np.inf)
 
     def certify(self) -> Certificate:

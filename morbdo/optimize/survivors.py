@@ -10,6 +10,9 @@ from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 
+_CLEARLY_ABOVE_ZERO = 1.0  # a target from which a design at its limit at the means is sure to miss
+_AT_LIMIT = 1e-5  # the relative change of a design that would bring it to its limit
+
 
 def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, int]:
     """β → the number of the designs X that meet it.
@@ -22,8 +25,10 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
         # A design at a limit at its means has an index near zero, which needs no search.
         lowest = model.problem.targets(min(beta for beta in betas if beta))
         means = Points.origins(np.zeros((total, len(highest))), len(model.space.random_names))
-        means = means[lowest[means.constraint] >= 1].evaluated(model, X)
-        at_limit = (means.g > 0) | model.at_zero(means.locations(model, X), means.constraint, means.g, 1e-5)
+        means = means[lowest[means.constraint] >= _CLEARLY_ABOVE_ZERO].evaluated(model, X)
+        at_limit = (means.g > 0) | model.at_zero(
+            means.locations(model, X), means.constraint, means.g, _AT_LIMIT
+        )
         X = np.delete(X, means.owner[at_limit], axis=0)
     index = np.full((len(X), len(highest)), np.inf)
     if highest.any() and len(X):

@@ -4,9 +4,10 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.model.model import Model
-from morbdo.reliability.mpp.explore import DEEP, LIGHT, explore, scatter
+from morbdo.reliability.mpp.explore import DEEP, LIGHT, explore
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import MAX_BRANCHES, Points, interpolate
+from morbdo.reliability.mpp.points import MAX_BRANCHES, OTHER_BRANCH, Points, interpolate
+from morbdo.reliability.mpp.scouts import scatter
 from morbdo.reliability.mpp.steps import beyond_known_steps, steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
@@ -14,7 +15,6 @@ SHORTFALL = 0.003
 
 #: Between pilots, a smooth constraint with this much room, in β, is taken at their interpolated MPP.
 _REMOTE = 5.0
-_OTHER_BRANCH = 0.6  # of β
 _SHARING_ROUNDS = 3
 
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
@@ -26,7 +26,7 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
 
     The `pilots`, designs spread along the front, are explored in full. The others search from every
     branch found at the pilots nearby, and from the points `held` for them where those bind. A constraint
-    with a step, or treacherous at any pilot, is explored at all designs; any other gets two scouts a design,
+    with a step, or multimodal at any pilot, is explored at all designs; any other gets two scouts a design,
     different from its neighbours', and is explored if one of them is higher than the maximum.
     """
     held = held[held.beta > 0]
@@ -36,15 +36,15 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     if len(others):
         top = found.worst()
         steps_between(model, X[pilots], top[(top.slope > 0) & (top.excess > -top.beta)])
-    treacherous = np.union1d(found.constraint[np.isin(found.group, groups)], np.flatnonzero(model.stepped))
+    multimodal = np.union1d(found.constraint[np.isin(found.group, groups)], np.flatnonzero(model.stepped))
 
     designs, unit = X[others], model.space.unit(X)
     inherited = interpolate(unit[pilots], found[found.beta > 0], unit[others])
     inherited = inherited.rescaled(targets[others][inherited.owner, inherited.constraint])
-    rest = _search(model, designs, targets[others], inherited, held.of(others), treacherous)
+    rest = _search(model, designs, targets[others], inherited, held.of(others), multimodal)
 
     top = rest.worst()
-    top = top[(top.beta > 0) & ~np.isin(top.constraint, treacherous)]
+    top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
     checks = Points.join(top, top)
     number = 3 * checks.owner + np.repeat([3, 5], len(top))
     checks = checks.but(u=checks.beta[:, None] * scatter(model.problem.axes[checks.constraint], number))
@@ -52,13 +52,13 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints
     higher = checks[checks.g > np.tile(top.g + 1e-4 * top.slope, 2)]
     rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
 
-    doubtful = np.isin(rest.constraint, np.concatenate([treacherous, higher.constraint]))
+    doubtful = np.isin(rest.constraint, np.concatenate([multimodal, higher.constraint]))
     rest = Points.join(rest[~doubtful], explore(model, designs, rest[doubtful], ASCENT, LIGHT)[0])
     return Points.join(found.but(owner=pilots[found.owner]), rest.but(owner=others[rest.owner]))
 
 
 def _search(
-    model: Model, X: Floats, targets: Floats, inherited: Points, held: Points, treacherous: Ints
+    model: Model, X: Floats, targets: Floats, inherited: Points, held: Points, multimodal: Ints
 ) -> Points:
     """Local searches from the better of two starts, where a constraint is near enough to need one."""
     expected = inherited.worst()
@@ -67,7 +67,7 @@ def _search(
     starts = _completed(model, targets, Points.join(binding, inherited))
     expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
     starts = starts.evaluated_near(model, X)
-    remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, treacherous)
+    remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, multimodal)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
     return Points.join(settled, _BETWEEN(model, X, starts[~remote])).distinct()
 
@@ -90,7 +90,7 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
                 (found.constraint == constraint) & ~np.isin(found.group, found.group[found.failing_grossly])
             ]
             pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.excess)
-            pooled = pooled[pooled.distance_to(tried) > _OTHER_BRANCH].leaders(_OTHER_BRANCH, MAX_BRANCHES)
+            pooled = pooled[pooled.distance_to(tried) > OTHER_BRANCH].leaders(OTHER_BRANCH, MAX_BRANCHES)
             if not len(pooled):
                 break
             tried, top = Points.join(tried, pooled), own.worst()
@@ -98,7 +98,7 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
                 owner=np.repeat(top.owner, len(pooled))
             )
             starts = starts.rescaled(np.repeat(top.beta, len(pooled)))
-            starts = starts[starts.distance_to(own) > _OTHER_BRANCH]
+            starts = starts[starts.distance_to(own) > OTHER_BRANCH]
             known = top[np.searchsorted(top.owner, starts.owner)]
             found = Points.join(found, ASCENT(model, X, starts, known=known)).distinct()
     return found

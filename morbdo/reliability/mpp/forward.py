@@ -4,20 +4,26 @@ The index is the radius at which the inverse search's G crosses zero, and dG/dβ
 Newton iteration on the radius finds it, and inherits the inverse search's safeguards.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from morbdo.arrays import Floats, norms, ranks, ratio
+from morbdo.arrays import Bools, Floats, norms, ranks, ratio
 from morbdo.model.model import Model
 from morbdo.reliability.mpp.explore import LIGHT, THOROUGH, Scouting, explore
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import ON_SPHERE, Points
 from morbdo.reliability.mpp.steps import beyond_steps
 
 #: The model is not evaluated farther out than this, or two beyond the target.
 HORIZON = 8.0
 _FARTHEST = 37.0  # Φ(−37) is the last probability that a float holds
+_ITERATIONS = 60  # enough for bisection alone to reach double precision
+_AT_ROOT = 0.01  # of g at the origin: beside a pole Newton's step is short although g is not small
+_MINUTE = 0.05  # of the radius: a shorter Newton step from beyond the origin's depth is beside a pole
+_LEAP = 3.0  # in β: how far Newton may go beyond twice the radius, where a flat g would send it anywhere
+_JUST_BEYOND = 0.01  # in β: outside the root found, where failure from another side would show
+_RELEVANT = 3.0  # in β: failure this far beyond the target adds a millionth to its probability
 
 
 def roots(
@@ -39,46 +45,72 @@ def roots(
     origin = at_origin.g
     sign = np.where(origin > 0, -1.0, 1.0)
     index = np.where(np.isfinite(origin), 0.0, np.inf)
-    low, high = np.zeros(len(starts)), np.full(len(starts), np.inf)
     settled = ~np.isfinite(origin) | (origin == 0)
     finished = [(np.flatnonzero(settled), at_origin[settled])]
     rows = np.flatnonzero(~settled)
     current = starts[rows].rescaled(np.minimum(starts.beta[rows], horizon[rows]))
-    for remaining in reversed(range(60)):
+    low, high = np.zeros(len(rows)), np.full(len(rows), np.inf)
+    for remaining in reversed(range(_ITERATIONS)):
         if not len(rows):
             break
         current = ascent(model, X, current, sign[rows])
-        if steps and model.stepped[current.constraint].any():
-            own = current.but(owner=np.arange(len(rows)))  # so that each row is a group
-            looked = model.stepped[own.constraint] & (own.slope > 0)
-            edges = beyond_steps(model, X[current.owner], own[looked], sign[rows][looked], ascent, wary=True)
-            current = Points.join(own, edges).worst().but(owner=current.owner)
-        radius, crossed = norms(current.u), current.g >= 0
-        low[rows] = np.where(crossed, np.where(low[rows] < radius, low[rows], 0.0), current.beta)
-        high[rows] = np.where(crossed, radius, high[rows])
-        on_sphere = radius > current.beta * (1 - 1e-9)
-        newton = np.where(on_sphere, radius - current.excess, np.inf)
-
-        near = (np.abs(newton - radius) < tolerance**0.5 / 10) & (
-            np.abs(current.g) < 0.01 * np.abs(origin[rows])
-        )
-        pinched = high[rows] - low[rows] < 10 * tolerance
-        beyond = low[rows] >= horizon[rows]
-        done = near | pinched | beyond | (remaining == 0)
-        estimate = np.where(near | beyond, newton, np.where(pinched | ~crossed, low[rows], high[rows]))
+        if steps:
+            current = _over_steps(model, X, current, sign[rows], ascent)
+        bracket = _Bracket.narrowed(low, high, current, np.abs(origin[rows]))
+        done, estimate = bracket.verdict(horizon[rows], tolerance)
+        done |= remaining == 0
         index[rows[done]] = np.where(estimate < _FARTHEST, estimate, np.inf)[done]
         finished.append((rows[done], current[done]))
-
-        inside = (newton > low[rows]) & (newton < high[rows]) & (newton < 2 * current.beta + 3)
-        # Beside a pole Newton's steps are minute, however far the root is.
-        inside &= (np.abs(newton - radius) > 0.05 * radius) | (np.abs(current.g) < np.abs(origin[rows]))
-        otherwise = np.where(np.isfinite(high[rows]), (low[rows] + high[rows]) / 2, 2 * current.beta + 1)
-        following = np.minimum(np.where(inside, newton, otherwise), horizon[rows])
-        scale = np.where(on_sphere | crossed, ratio(following, radius), 1.0)
-        current = current.but(beta=following, u=current.u * scale[:, None])[~done]
-        rows = rows[~done]
+        current = bracket.following(horizon[rows])[~done]
+        rows, low, high = rows[~done], bracket.low[~done], bracket.high[~done]
     order = np.argsort(np.concatenate([rows for rows, _ in finished]))
     return Points.join(*(points for _, points in finished))[order], sign * index
+
+
+def _over_steps(model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent) -> Points:
+    """Each maximum, or a higher one beyond a step that its constraint is known to have."""
+    if not model.stepped[top.constraint].any():
+        return top
+    own = top.but(owner=np.arange(len(top)))  # so that each row is a group
+    looked = model.stepped[own.constraint] & (own.slope > 0)
+    edges = beyond_steps(model, X[top.owner], own[looked], sign[looked], ascent, thorough=True)
+    return Points.join(own, edges).worst().but(owner=top.owner)
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    """Radii between which G crosses zero, for the maxima `top` of the latest radius tried."""
+
+    low: Floats
+    high: Floats
+    top: Points
+    left: Floats  #: the share of g at the origin that is still to be crossed
+    newton: Floats  #: where the tangent plane crosses zero; infinite for a maximum inside the ball
+
+    @classmethod
+    def narrowed(cls, low: Floats, high: Floats, top: Points, depth: Floats) -> "_Bracket":
+        radius, crossed = norms(top.u), top.g >= 0
+        low = np.where(crossed, np.where(low < radius, low, 0.0), top.beta)
+        newton = np.where(radius > top.beta * ON_SPHERE, radius - top.excess, np.inf)
+        return cls(low, np.where(crossed, radius, high), top, np.abs(top.g) / depth, newton)
+
+    def verdict(self, horizon: Floats, tolerance: float) -> tuple[Bools, Floats]:
+        """Which rows are done, and the best estimate of each root."""
+        # Newton's error is about the square of its last step.
+        near = (np.abs(self.newton - norms(self.top.u)) < tolerance**0.5 / 10) & (self.left < _AT_ROOT)
+        pinched, beyond = self.high - self.low < 10 * tolerance, self.low >= horizon
+        safe_side = np.where(pinched | ~(self.top.g >= 0), self.low, self.high)
+        return near | pinched | beyond, np.where(near | beyond, self.newton, safe_side)
+
+    def following(self, horizon: Floats) -> Points:
+        """The next starts: at Newton's radius where that can be trusted, else by bisection or doubling."""
+        top, newton, radius = self.top, self.newton, norms(self.top.u)
+        trusted = (newton > self.low) & (newton < self.high) & (newton < 2 * top.beta + _LEAP)
+        trusted &= (np.abs(newton - radius) > _MINUTE * radius) | (self.left < 1)
+        otherwise = np.where(np.isfinite(self.high), (self.low + self.high) / 2, 2 * top.beta + 1)
+        beta = np.minimum(np.where(trusted, newton, otherwise), horizon)
+        scale = np.where((radius > top.beta * ON_SPHERE) | (top.g >= 0), ratio(beta, radius), 1.0)
+        return top.but(beta=beta, u=top.u * scale[:, None])
 
 
 def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Points]:
@@ -101,8 +133,8 @@ def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Point
     found, distance = search(starts, THOROUGH)
     # Failure may come from another side at the radius found than at the one tried.
     nearest = ranks(found.group, -np.abs(distance)) == 0
-    again = nearest & (np.abs(distance) > 0.01)
-    radius = np.minimum(np.abs(distance) + 0.01, targets[found.owner, found.constraint] + 3)
+    again = nearest & (np.abs(distance) > _JUST_BEYOND)
+    radius = np.minimum(np.abs(distance) + _JUST_BEYOND, targets[found.owner, found.constraint] + _RELEVANT)
     more, farther = search(found[again].rescaled(radius[again]), replace(LIGHT, varied=False))
     found, distance = Points.join(found, more), np.concatenate([distance, farther])
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.model.model import Model
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import ON_SPHERE, Points
 from morbdo.reliability.mpp.ridge import climb_ridge
 
 #: A textbook step: from the last three unit gradients, newest first, the next direction of u.
@@ -36,9 +36,18 @@ def hmv(new: Floats, old: Floats, older: Floats) -> Floats:
 
 RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "hmv": hmv}
 
-_TEXTBOOK_ITERATIONS = 50
+_TEXTBOOK_ITERATIONS = 50  # one that has not converged by then is cycling
 _SETBACKS = 5  # rejected steps, after which a row is taken to have met a kink
-_MERGE = 0.03  # of β
+_MERGE = 0.03  # of β: a row this near a known maximum would only find it again
+_SCREEN = 0.01  # in β: the room that one AMV step must leave for a constraint to be inactive
+_POLE = 3.0  # times a constraint's change across the design box: only a pole rises so far within a ball
+_SHORTEST = 1e-7  # of β: a step that differences can no longer resolve
+_LONGEST = 4.0  # of β: a step that ends within 15° of its heading once it is back on the sphere
+_GROWTH = 4.0  # of the step length, where the last two gradients show no curvature
+_BACKTRACK = (0.1, 0.5)  # the usual limits on shortening a rejected step
+_NOISIEST = 1e-3  # in β: the most that a model's noise may excuse; a tenth of the promised accuracy
+_RIDGE_TOLERANCE = 1e-6  # in β: the finest that a bundle of five planes reaches
+_RIDGE_NOISE = 100  # times the model's precision: the error of a plane made of differences
 
 
 @dataclass(frozen=True)
@@ -76,7 +85,7 @@ class Ascent:
         """The ASORA screen: take one AMV step, and search on only where that is not safe, or `forced`."""
         climb = _Climb(self, model, X, starts, None)
         climb.step()
-        active = forced | (climb.g >= -0.01 * climb.slope)
+        active = forced | (climb.g >= -_SCREEN * climb.slope)
         climb.rows = climb.rows[active[climb.rows]]
         return climb.finish(None), active
 
@@ -91,7 +100,7 @@ class _Climb:
         count = len(starts)
         self.sign = np.ones(count) if sign is None else sign
         self.beta = starts.beta
-        self.u, self.g = self._sound(np.arange(count), starts.u.copy())
+        self.u, self.g = self._evaluate(np.arange(count), starts.u.copy())
         self.converged = (self.beta == 0) | ~np.isfinite(self.g)
         self.rows = np.flatnonzero(~self.converged)
         self.moved = np.ones(count, dtype=bool)
@@ -111,7 +120,7 @@ class _Climb:
             self.step()
         # A row that is turned back again and again far into failure is closing in on a pole: it has no top.
         turned = self.setbacks >= _SETBACKS
-        pole = turned & (self.g > 3 * self.model.magnitude[self.starts.constraint])
+        pole = turned & (self.g > _POLE * self.model.magnitude[self.starts.constraint])
         self.converged |= pole
         decided = np.isin(self.starts.group, self.starts.group[pole])
         kinked = np.flatnonzero(turned & ~self.converged & ~decided)
@@ -136,7 +145,7 @@ class _Climb:
         gradient, noise = self._gradient(rows, u, g)
         slope, radial = norms(gradient), dots(gradient, u)
         was_on_sphere = self.on_sphere[rows]
-        on_sphere = self.on_sphere[rows] = (norms(u) > beta * (1 - 1e-9)) & (radial > 0)
+        on_sphere = self.on_sphere[rows] = (norms(u) > beta * ON_SPHERE) & (radial > 0)
         self.slope[rows], self.steepest[rows] = slope, np.maximum(self.steepest[rows], slope)
         outward = directions(u) * on_sphere[:, None]
         heading = gradient - dots(gradient, outward)[:, None] * outward
@@ -144,7 +153,7 @@ class _Climb:
         full = np.where(on_sphere, ratio(beta**2, radial), ratio(2 * beta, slope))
         step = self.last_step[rows]
         bending = dots(step, self.heading[rows] - heading)
-        secant = np.where(bending > 0, ratio(dots(step, step), bending), 4 * self.length[rows])
+        secant = np.where(bending > 0, ratio(dots(step, step), bending), _GROWTH * self.length[rows])
         self.length[rows] = np.where((on_sphere == was_on_sphere) & step.any(axis=1), secant, full)
         self.heading[rows] = heading
         if self.settings.rule:
@@ -152,7 +161,7 @@ class _Climb:
 
         unit = np.where(on_sphere, slope, self.steepest[rows])
         enough = np.maximum(self.settings.tolerance * unit, -self.settings.relative * g)
-        self._stop(rows[beta * slope - radial <= np.maximum(enough, np.minimum(noise, 1e-3 * unit))])
+        self._stop(rows[beta * slope - radial <= np.maximum(enough, np.minimum(noise, _NOISIEST * unit))])
 
     def step(self) -> None:
         """One trial point for every running row."""
@@ -162,13 +171,13 @@ class _Climb:
         if not len(rows):
             return
         u, beta, heading = self.u[rows], self.beta[rows], self.heading[rows]
-        length = self.length[rows] = np.minimum(self.length[rows], ratio(4 * beta, norms(heading)))
+        length = self.length[rows] = np.minimum(self.length[rows], ratio(_LONGEST * beta, norms(heading)))
         if rule:
             trial = beta[:, None] * directions(rule(*self.normals[:, rows]))
         else:
             trial = u + length[:, None] * heading
             trial *= np.minimum(1, ratio(beta, norms(trial), 1.0))[:, None]
-        trial, g = self._sound(rows, trial)
+        trial, g = self._evaluate(rows, trial)
 
         gain, step = g - self.g[rows], trial - u
         better = self.moved[rows] = (gain > 0) | bool(rule)
@@ -177,23 +186,23 @@ class _Climb:
         # Shorten to the top of the parabola through what was promised and what was gained.
         promised = dots(heading, step)
         shortened = ratio(norms(step), norms(heading)) * np.clip(
-            ratio(promised, 2 * (promised - gain)), 0.1, 0.5
+            ratio(promised, 2 * (promised - gain)), *_BACKTRACK
         )
         self.length[rows] = np.where(better, length, shortened)
         self.setbacks[rows] += ~better
-        self._stop(rows[(g == np.inf) | (norms(step) < 1e-7 * beta)])
+        self._stop(rows[(g == np.inf) | (norms(step) < _SHORTEST * beta)])
         self.rows = self.rows[self.setbacks[self.rows] < _SETBACKS]
 
-    def _sound(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
+    def _evaluate(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
         trial = self.starts[rows].but(owner=rows, u=u).evaluated_near(self.model, self.X)
         return trial.u, self.sign[rows] * trial.g
 
     def _follow_ridges(self, rows: Ints) -> None:
         def probe(some: Ints, u: Floats) -> tuple[Floats, Floats, Floats]:
-            u, g = self._sound(rows[some], u)
+            u, g = self._evaluate(rows[some], u)
             return u, g, self._gradient(rows[some], u, g)[0]
 
-        noise = 100 * self.model.precision[self.starts.constraint[rows]].max()
-        tolerance = np.clip(noise, max(self.settings.tolerance, 1e-6), 1e-3)
+        noise = _RIDGE_NOISE * self.model.precision[self.starts.constraint[rows]].max()
+        tolerance = np.clip(noise, max(self.settings.tolerance, _RIDGE_TOLERANCE), _NOISIEST)
         result = climb_ridge(probe, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
         self.u[rows], self.g[rows], self.slope[rows], self.converged[rows] = result

@@ -14,8 +14,9 @@ from morbdo.arrays import Floats, Ints
 Functions = Callable[[Ints, Floats], Floats]
 
 _FOURTH = np.array([1.0, -4, 6, -4, 1])
-_HALVINGS = 5
-_BISECTIONS = 8
+_HALVINGS = 5  # after which a smooth function's fourth differences have fallen a millionfold
+_BISECTIONS = 8  # more, which place a jump to 3e-5 of the path
+_SURVIVING = 1 / 3  # of the least jump: a fourth difference shows a jump up to threefold
 
 
 def find_jumps(functions: Functions, least: Floats) -> tuple[Ints, Floats, Floats]:
@@ -51,5 +52,5 @@ def find_jumps(functions: Functions, least: Floats) -> tuple[Ints, Floats, Float
         onward = np.abs(middle - before - trend) < np.abs(after - middle - trend)
         left = left + spacing * onward
         before, after = np.where(onward, middle, before), np.where(onward, after, middle)
-    real, rising = np.abs(after - before) > least[rows] / 3, after > before  # a kink has faded away
+    real, rising = np.abs(after - before) > least[rows] * _SURVIVING, after > before  # a kink has faded away
     return rows[real], (left + spacing * ~rising)[real], (left + spacing * rising)[real]

@@ -10,7 +10,15 @@ from morbdo.model.model import Model
 
 MAX_BRANCHES = 8  #: points kept for one design and constraint
 SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum
-_NUDGES = (1e-5, 1e-4, 3e-4, 1e-3)
+SAME_POINT = 1e-3  #: of β: shifts nearer than this hold a constraint equally well
+OTHER_BRANCH = 0.6  #: of β: a search from this far off may well end at another maximum
+ON_SPHERE = 1 - 1e-9  #: of β: the radius from which a point is on its sphere, but for round-off
+_GROUPS = 2**24  # constraints that one design's group numbers have room for
+_NUDGES = (1e-5, 1e-4, 3e-4, 1e-3)  # in u: enough to change a solver's input, too little to change β
+_GROSS = 3.0  # times β: no smooth limit state leaves an optimised design this short
+_BINDING = 0.02  # in β: twice the promised accuracy
+_BINDING_AT_MEANS = 1e-4  # of its magnitude, for a constraint that has no slope over u to measure by
+_BLENDED = 0.7  # of β (about 40°): MPPs of neighbouring anchors that differ by more are separate branches
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ class Points:
 
     @property
     def group(self) -> Ints:
-        return self.owner * 2**24 + self.constraint
+        return self.owner * _GROUPS + self.constraint
 
     @property
     def excess(self) -> Floats:
@@ -71,7 +79,7 @@ class Points:
     @property
     def failing_grossly(self) -> Bools:
         """Rows that fail by several times their β, as they do beside a pole."""
-        return (self.slope > 0) & (self.excess > 3 * np.maximum(self.beta, 1))
+        return (self.slope > 0) & (self.excess > _GROSS * np.maximum(self.beta, 1))
 
     @property
     def undefined(self) -> Bools:
@@ -80,7 +88,8 @@ class Points:
 
     def binding(self, model: Model) -> Bools:
         """The rows that are at their limit or beyond it."""
-        return np.where(self.beta > 0, self.excess > -0.02, self.g > -1e-4 * model.magnitude[self.constraint])
+        at_means = self.g > -_BINDING_AT_MEANS * model.magnitude[self.constraint]
+        return np.where(self.beta > 0, self.excess > -_BINDING, at_means)
 
     def worst(self) -> "Points":
         """The row of highest g in each group, in the order of designs, then constraints."""
@@ -164,7 +173,7 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
         held = np.unique(points.owner[points.constraint == constraint])
         order = np.argsort(distance[:, held], axis=1, kind="stable")
         nearest[:, place] = held[order[:, [0, min(1, len(held) - 1)]]].T
-    first_groups, second_groups = (nearest * 2**24 + constraints[:, None]).reshape(2, -1)
+    first_groups, second_groups = (nearest * _GROUPS + constraints[:, None]).reshape(2, -1)
 
     slot, row = pairs(first_groups, points.group)
     owner, near = slot % len(designs), points[row]
@@ -174,7 +183,7 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     far, apart = points[k[closest]], apart[closest]
 
     to_near, to_far = distance[owner, near.owner], distance[owner, far.owner]
-    weight = np.where((apart < 0.7) & (far.owner != near.owner), ratio(to_near, to_near + to_far), 0.0)
+    weight = np.where((apart < _BLENDED) & (far.owner != near.owner), ratio(to_near, to_near + to_far), 0.0)
 
     def blend(a: Floats, b: Floats) -> Floats:
         return (a.T + weight * (b - a).T).T

@@ -9,11 +9,19 @@ from collections.abc import Callable
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, dots, norms, ratio
+from morbdo.reliability.mpp.points import ON_SPHERE
 
 #: For some rows, from a trial u: the u evaluated, g there, and its gradient.
 Probe = Callable[[Ints, Floats], tuple[Floats, Floats, Floats]]
 
-_PLANES = 5
+_PLANES = 5  # enough for a corner of three faces, with two to spare
+_FAR_PLANE = 0.02  # the least curvature assumed, times β: what a plane from afar is distrusted by
+_LEAST_SLOPE = 0.05  # of the planes' mean slope, for a ridge whose sides cancel
+_CLIFF = 3.0  # times what the steepest plane explains: such a fall is over a step
+_AT_EDGE = 1e-3  # in u: a stride this short that still falls has reached the edge
+_TRUST = (1e-5, 2.0)  # the least and the greatest step, as shares of β
+_AFTER_GAIN, _AFTER_CLIFF, _AFTER_LOSS = 1.5, 0.2, 0.7  # factors on the step
+_MIXING_STEPS = 25  # exchanges between pairs of planes; five weights converge in fewer
 
 
 def climb_ridge(
@@ -32,15 +40,15 @@ def climb_ridge(
         offsets = here[:, None] - places[rows]
         # How far each plane passes from g here. One from far away is never trusted to touch.
         errors = np.abs(heights[rows] + dots(planes, offsets) - g[rows, None])
-        errors = np.maximum(errors, 0.02 * norms(planes) * dots(offsets, offsets) / radius[:, None])
-        outward = ratio(here, norms(here)[:, None]) * (norms(here) > radius * (1 - 1e-9))[:, None]
+        errors = np.maximum(errors, _FAR_PLANE * norms(planes) * dots(offsets, offsets) / radius[:, None])
+        outward = ratio(here, norms(here)[:, None]) * (norms(here) > radius * ON_SPHERE)[:, None]
         headings = planes - np.maximum(dots(planes, outward[:, None]), 0)[..., None] * outward[:, None]
 
         length = ratio(trust[rows] * radius, slope[rows])
         shares = _mix(headings * np.sqrt(length)[:, None, None], errors)
         heading = np.einsum("np,npk->nk", shares, headings)
         mixed = norms(np.einsum("np,npk->nk", shares, planes))
-        slope[rows] = np.maximum(mixed, 0.05 * np.einsum("np,np->n", shares, norms(planes)))
+        slope[rows] = np.maximum(mixed, _LEAST_SLOPE * np.einsum("np,np->n", shares, norms(planes)))
         left = ratio(radius * dots(heading, heading), 2 * slope[rows]) + dots(shares, errors)
         going = left > tolerance * slope[rows]
         converged[rows[~going]] = True
@@ -54,12 +62,14 @@ def climb_ridge(
         better, finite = height > g[rows], np.isfinite(height)
         # A fall that no slope explains is over the edge of a step, and the search ends on that edge.
         stride = norms(trial - u[rows])
-        fell = g[rows] - height > 3 * stride * np.maximum(norms(gradient), norms(gradients[rows]).max(axis=1))
-        converged[rows[fell & (stride < 1e-3)]] = True
+        steepest = np.maximum(norms(gradient), norms(gradients[rows]).max(axis=1))
+        fell = g[rows] - height > _CLIFF * stride * steepest
+        converged[rows[fell & (stride < _AT_EDGE)]] = True
         u[rows[better]], g[rows[better]] = trial[better], height[better]
         slots = rows[finite], oldest[finite]
         places[slots], heights[slots], gradients[slots] = trial[finite], height[finite], gradient[finite]
-        trust[rows] = np.clip(trust[rows] * np.select([better, fell], [1.5, 0.2], 0.7), 1e-5, 2)
+        factor = np.select([better, fell], [_AFTER_GAIN, _AFTER_CLIFF], _AFTER_LOSS)
+        trust[rows] = np.clip(trust[rows] * factor, *_TRUST)
         converged[rows[height == np.inf]] = True
     return u, g, slope, converged
 
@@ -73,7 +83,7 @@ def _mix(headings: Floats, errors: Floats) -> Floats:
     """The convex weights that minimise ‖Σ w·heading‖² / 2 + Σ w·error, by shifting weight pair by pair."""
     gram, rows = np.einsum("npk,nqk->npq", headings, headings), np.arange(len(errors))
     shares = np.eye(_PLANES)[errors.argmin(axis=1)]
-    for _ in range(25):
+    for _ in range(_MIXING_STEPS):
         cost = np.einsum("npq,nq->np", gram, shares) + errors
         to, away = cost.argmin(axis=1), np.where(shares > 0, cost, -np.inf).argmax(axis=1)
         curvature = gram[rows, to, to] - 2 * gram[rows, to, away] + gram[rows, away, away]

@@ -18,6 +18,11 @@ from morbdo.reliability.mpp.points import Points
 _LEAST = 0.02  # the height of the smallest step that is looked for, in β
 _EDGES = 3  # separate edges that are followed in one ball
 _SLIDES = 4  # moves along one edge
+_NOISE = 30  # times the noise in g: more than its fourth differences reach
+_SAME_NORMAL = 0.99  # the cosine from which two edges count as parallel
+_SAME_EDGE = 0.1  # in u: a crossing this near an edge's tangent plane is on that edge
+_AT_REST = 0.03  # of β: a move along an edge that gains next to nothing
+_REACH = (17, 19)  # times `_ASIDE`, to either side of an edge; unequal, so that no bisection falls on it
 _ASIDE = 0.01  # of β: the distance at which an edge's direction, and the gradient beyond it, are taken
 
 
@@ -27,22 +32,23 @@ def steps_between(model: Model, X: Floats, top: Points) -> None:
     first, second = minimum_spanning_tree(norms(unit[:, None] - unit)).nonzero()
     link, row = pairs(np.concatenate([first, second]), top.owner)
     other = np.concatenate([second, first])[link]
-    once = np.unique(link % max(len(first), 1) * 2**24 + top.constraint[row], return_index=True)[1]
+    once = np.unique(top[row].but(owner=link % max(len(first), 1)).group, return_index=True)[1]
     at, ways = top[row[once]], (X[other] - X[top.owner[row]])[once] * model.space.continuous
 
     def heights(rows: Ints, places: Floats) -> Floats:
         designs = X[at.owner[rows]] + places[:, None] * ways[rows]
         return at[rows].but(owner=np.arange(len(rows))).evaluated_near(model, designs).g
 
-    model.stepped[at.constraint[find_jumps(heights, _Ball.of(model, X, at, np.ones(len(at))).least)[0]]] = (
-        True
-    )
+    jumping, _, _ = find_jumps(heights, _Ball.of(model, X, at, np.ones(len(at))).least)
+    model.stepped[at.constraint[jumping]] = True
 
 
-def beyond_steps(model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, wary: bool) -> Points:
+def beyond_steps(
+    model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, thorough: bool
+) -> Points:
     """The maxima on the high sides of steps that are higher than the maxima `top`.
 
-    Steps are looked for along each axis. If `wary`, or if the constraint is known to have one, also along
+    Steps are looked for along each axis. If `thorough`, or if the constraint is known to have one, also along
     the sphere, from the maximum to the ends of each axis. `sign` is that of the function maximised.
     """
     ball = _Ball.of(model, X, top, sign)
@@ -50,7 +56,7 @@ def beyond_steps(model: Model, X: Floats, top: Points, sign: Floats, ascent: Asc
     ends = top.beta[rows, None] * np.eye(top.u.shape[1])[axis]
     met, edge, across = ball.cross(rows, -ends, ends)
     model.stepped[top.constraint[rows[met]]] = True
-    harder = np.tile(wary | model.stepped[top.constraint[rows]], 2)
+    harder = np.tile(thorough | model.stepped[top.constraint[rows]], 2)
     around = np.tile(rows, 2)[harder]
     more = ball.cross(around, top.u[around], np.vstack([ends, -ends])[harder], arcs=True)
     rows = np.concatenate([around[more[0]], rows[met]])
@@ -84,11 +90,11 @@ def _follow(ball: "_Ball", rows: Ints, edge: Floats, across: Floats, ascent: Asc
         normal = ball.normal(rows[lead], edge[lead], across[lead])
         for constraint, new in zip(top.constraint[rows[lead]].tolist(), normal, strict=True):
             known = [old for its, old in model.edges if its == constraint]
-            if len(known) < 2 * _EDGES and all(new @ old < 0.99 for old in known):
+            if len(known) < 2 * _EDGES and all(new @ old < _SAME_NORMAL for old in known):
                 model.edges.append((constraint, new))
         found = Points.join(found, ball.slide(rows[lead], edge[lead], normal, ascent))
         i, k = pairs(rows, rows[lead])
-        elsewhere = np.abs(dots(edge[i] - edge[lead][k], normal[k])) > 0.1
+        elsewhere = np.abs(dots(edge[i] - edge[lead][k], normal[k])) > _SAME_EDGE
         rows, edge, across = rows[elsewhere], edge[elsewhere], across[elsewhere]
     return found
 
@@ -107,7 +113,9 @@ class _Ball:
     @classmethod
     def of(cls, model: Model, X: Floats, top: Points, sign: Floats) -> "_Ball":
         gradient, noise = model.normal_gradient(X[top.owner], top.u, top.constraint, sign * top.g)
-        return cls(model, X, top, sign, gradient * sign[:, None], np.maximum(_LEAST * top.slope, 30 * noise))
+        return cls(
+            model, X, top, sign, gradient * sign[:, None], np.maximum(_LEAST * top.slope, _NOISE * noise)
+        )
 
     def _at(self, rows: Ints, u: Floats) -> Points:
         points = self.top[rows].but(u=u + 0.0).evaluated_near(self.model, self.X)
@@ -135,7 +143,8 @@ class _Ball:
         i, axis = np.nonzero(self.model.problem.axes[self.top.constraint[rows]])
         aside = _ASIDE * self.top.beta[rows[i], None]
         middle = edge[i] + aside * np.eye(edge.shape[1])[axis]
-        met, there, _ = self.cross(rows[i], middle - 17 * aside * across[i], middle + 19 * aside * across[i])
+        before, behind = (reach * aside * across[i] for reach in _REACH)
+        met, there, _ = self.cross(rows[i], middle - before, middle + behind)
         normal = np.zeros(edge.shape)
         normal[i[met], axis[met]] = dots(middle[met] - there, across[i[met]])
         return np.where(normal.any(axis=1, keepdims=True), directions(normal), across)
@@ -162,7 +171,7 @@ class _Ball:
             rows, before, normal = rows[held[met]], edge[held[met]], normal[held[met]]
             reached, top = self._at(rows, there), self.top[rows]
             found = Points.join(found, reached[reached.g > top.g])
-            going = (norms(there - before) > 0.03 * top.beta) & (reached.g > top.g - top.slope)
+            going = (norms(there - before) > _AT_REST * top.beta) & (reached.g > top.g - top.slope)
             rows, edge, normal, across = rows[going], there[going], normal[going], across[going]
             if not len(rows):
                 break
