@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
     from morbdo.api.verify import verify as verify
+    from morbdo.errors import BudgetError as BudgetError
     from morbdo.errors import InfeasibleError as InfeasibleError
     from morbdo.errors import ModelError as ModelError
     from morbdo.errors import MorbdoError as MorbdoError
@@ -50,7 +51,14 @@ _EXPORTS = {
     "api.assess": ["assess"],
     "api.verify": ["verify"],
     "api.solve": ["solve", "sweep"],
-    "errors": ["InfeasibleError", "ModelError", "MorbdoError", "MorbdoWarning", "ProblemError"],
+    "errors": [
+        "BudgetError",
+        "InfeasibleError",
+        "ModelError",
+        "MorbdoError",
+        "MorbdoWarning",
+        "ProblemError",
+    ],
     "execution.cluster": ["dask_executor"],
     "execution.command.command": ["Command"],
     "model.design": ["Design"],
