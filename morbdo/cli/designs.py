@@ -10,10 +10,11 @@ from morbdo.api.designs import as_designs
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
-from morbdo.files.read_table import Rows, read_designs
+from morbdo.files.front_tables import read_designs
 from morbdo.files.result_file import is_result
 from morbdo.model.design import Design
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.tables.read import Rows
 
 
 def by_target(path: Path, problem: ReliabilityProblem, target: float | None) -> dict[float, Rows]:

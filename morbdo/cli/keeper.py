@@ -11,9 +11,9 @@ from morbdo.cli.options import Output
 from morbdo.errors import InfeasibleError, MorbdoWarning
 
 if TYPE_CHECKING:
+    from morbdo.api.results import Sweep
     from morbdo.cli.verdicts import Verdicts
     from morbdo.model.problem import ReliabilityProblem
-    from morbdo.results.sweep import Sweep
 
 _SAVING_SHARE = 0.1  # of a run's time, at most, goes into saving it as it grows
 
@@ -81,7 +81,7 @@ def answer(
 ) -> None:
     from morbdo.cli.cost import cost_line
     from morbdo.cli.summary import front_tables
-    from morbdo.files.write_table import records
+    from morbdo.tables.columns import records
 
     document = {
         "problem": name,
@@ -89,7 +89,7 @@ def answer(
         "designs": records(fronts.columns()),
         "remarks": [{"beta": f.beta, "text": remark} for f in fronts.fronts for remark in f.remarks],
         "calls": fronts.calls,
-        "verification": verdicts and verdicts.tallies(),
+        "verification": verdicts and verdicts.by_target(),
         "files": [str(path) for path in folder.files],
         "earlier": folder.earlier and str(folder.earlier),
     }

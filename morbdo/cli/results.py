@@ -35,11 +35,12 @@ def compare(
     """
     if not results:
         raise ProblemError("Give compare one result or more, such as: morbdo compare results/two-bar-truss")
-    from morbdo.files import gather_fronts
-    from morbdo.files.write_table import records
+    from morbdo.api.results import Comparison
+    from morbdo.files import sources
+    from morbdo.tables.columns import records
 
     written = [check_output(out, (".csv",), results)] if out else []
-    comparison = gather_fronts.compare(results, objectives, maximize)
+    comparison = Comparison._of(sources.compare(results, objectives, maximize))
     if out:
         comparison.save(out)
     output.answer({"comparison": records(comparison.columns())}, comparison.table(), *written)

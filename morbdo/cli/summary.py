@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from morbdo.api.results import Sweep
 from morbdo.display import text
 from morbdo.display.table import Column, Table
-from morbdo.results.sweep import Sweep
 
 _ACROSS = 6  # columns of numbers that fit a narrow terminal
 

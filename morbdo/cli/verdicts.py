@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 import morbdo
+from morbdo.api.results import Verification
 from morbdo.api.session import open_progress
+from morbdo.api.tabular import Tabular
 from morbdo.display import text
 from morbdo.display.table import Column, Table
-from morbdo.files.read_table import Rows
-from morbdo.files.write_table import Columns, named, stacked
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.results.tabular import Tabular
-from morbdo.results.verification import VERDICTS, Verification
+from morbdo.results.verification import VERDICTS
+from morbdo.tables.columns import Columns, named, stacked
+from morbdo.tables.read import Rows
 
 _PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced
 
@@ -46,7 +47,7 @@ class Verdicts(Tabular):
         tables = [(np.full(len(part), beta), part.columns()) for beta, part in self.parts.items()]
         return stacked([named([(["beta"], "", [b]), (rest, "x_", rest.values())]) for b, rest in tables])
 
-    def tallies(self) -> list[dict[str, Any]]:
+    def by_target(self) -> list[dict[str, Any]]:
         """For each target, the count of each verdict, and the probability that is highest against it."""
         rows = []
         for beta, part in self.parts.items():
@@ -61,8 +62,10 @@ class Verdicts(Tabular):
             rows.append(row)
         return rows
 
+    tallies = by_target
+
     def table(self) -> Table:
-        rows = self.tallies()
+        rows = self.by_target()
         columns = [
             Column("β", [f"{row['beta']:g}" for row in rows]),
             *(Column(verdict, [f"{row[verdict]:,}" for row in rows]) for verdict in VERDICTS),

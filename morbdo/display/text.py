@@ -57,12 +57,6 @@ def targets(betas: Iterable[float]) -> str:
     return f"β = {', '.join(f'{beta:g}' for beta in sorted(set(betas) - {0})) or 0}"
 
 
-def some(betas: Iterable[float]) -> str:
-    """``2, 3, 4``, with the middle left out of a long list."""
-    words = [f"{beta:.4g}" for beta in betas]
-    return ", ".join(words if len(words) <= 6 else [*words[:2], "…", words[-1]])
-
-
 def with_unit(name: str, unit: str | None) -> str:
     """``volume (mm³)``."""
     return f"{name} ({unit})" if unit else name

@@ -13,10 +13,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, to_rgba
 from matplotlib.figure import Figure, FigureBase
 
+from morbdo.disk import write_bytes
 from morbdo.display import text
 from morbdo.errors import ProblemError
-from morbdo.files.disk import write_bytes
-from morbdo.results.front import Front
+from morbdo.results.front import FrontData
+from morbdo.results.sweep import some_targets
 
 Place = Axes | FigureBase | None
 
@@ -69,12 +70,12 @@ def literal(words: str) -> str:
     return text.printable(words).replace("$", r"\$")
 
 
-def title_of(front: Front, name: str) -> str:
+def title_of(front: FrontData, name: str) -> str:
     """The axis label for a variable or an objective."""
     return literal(text.with_unit(name, front.units.get(name)))
 
 
-def target_of(front: Front) -> str:
+def target_of(front: FrontData) -> str:
     """A front's name in a legend."""
     return f"β = {front.beta:.4g}" + ("" if len(front) else ": no design")
 
@@ -98,7 +99,7 @@ def series(place: int) -> dict[str, Any]:
     return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
 
 
-def front_colours(fronts: Sequence[Front]) -> list[Any]:
+def front_colours(fronts: Sequence[FrontData]) -> list[Any]:
     """Grey for the deterministic front, then darker as β rises, so that the order survives in print."""
     if len(fronts) == 1:
         return [to_rgba(_COLOURS[0])]
@@ -126,7 +127,7 @@ def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
         entry.set_text(handle.get_label())
 
 
-def key(ax: Axes, fronts: Sequence[Front], handles: Sequence[Any]) -> None:
+def key(ax: Axes, fronts: Sequence[FrontData], handles: Sequence[Any]) -> None:
     """Say which colour is which front: by a legend, or by a colour bar if there are many."""
     if len(fronts) <= MAX_NAMED:
         legend(ax, handles)
@@ -138,10 +139,10 @@ def key(ax: Axes, fronts: Sequence[Front], handles: Sequence[Any]) -> None:
     bar.minorticks_off()
 
 
-def note_empty(ax: Axes, fronts: Sequence[Front]) -> None:
+def note_empty(ax: Axes, fronts: Sequence[FrontData]) -> None:
     """Name the targets that no design meets."""
     empty = [front.beta for front in fronts if not len(front)]
     if empty:
-        ax.set_title(f"No design meets β = {text.some(empty)}", loc="right", fontsize=SMALL, color=INK)
+        ax.set_title(f"No design meets β = {some_targets(empty)}", loc="right", fontsize=SMALL, color=INK)
     if len(empty) == len(fronts):
         ax.set(xticks=[], yticks=[])

@@ -16,10 +16,10 @@ from morbdo.figures.plane import plot_plane
 from morbdo.figures.trends import plot_price
 from morbdo.figures.viewpoint import BOX, viewpoint
 from morbdo.results.choice import places, signs
-from morbdo.results.front import Front
+from morbdo.results.front import FrontData
 
 
-def plot_fronts(fronts: Sequence[Front], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
+def plot_fronts(fronts: Sequence[FrontData], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
     """The picture that suits the number of objectives and the kind of axes."""
     chosen = places(objectives, fronts[0].objectives, "objective")
     if getattr(place, "name", None) == "3d" and len(chosen) != 3:
@@ -31,7 +31,7 @@ def plot_fronts(fronts: Sequence[Front], place: canvas.Place, objectives: Sequen
     return draw(ax, fronts, chosen)
 
 
-def plot_parallel(fronts: Sequence[Front], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
+def plot_parallel(fronts: Sequence[FrontData], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
     """Parallel coordinates, whatever would suit the number of objectives."""
     chosen = places(objectives, fronts[0].objectives, "objective")
     if len(chosen) < 2:
@@ -41,7 +41,7 @@ def plot_parallel(fronts: Sequence[Front], place: canvas.Place, objectives: Sequ
     return _parallel(canvas.axes(place), fronts, chosen)
 
 
-def _space(ax: Any, fronts: Sequence[Front], chosen: list[int]) -> Any:
+def _space(ax: Any, fronts: Sequence[FrontData], chosen: list[int]) -> Any:
     handles = []
     for front, colour in zip(fronts, canvas.front_colours(fronts), strict=True):
         points = front.F[:, chosen].T
@@ -60,7 +60,7 @@ def _space(ax: Any, fronts: Sequence[Front], chosen: list[int]) -> Any:
     return ax
 
 
-def _parallel(ax: Axes, fronts: Sequence[Front], chosen: list[int]) -> Axes:
+def _parallel(ax: Axes, fronts: Sequence[FrontData], chosen: list[int]) -> Axes:
     """One upright axis an objective, with its best value at the foot, and one line a design."""
     first, positions = fronts[0], np.arange(len(chosen))
     sign = signs(first.maximized)[chosen]

@@ -14,7 +14,7 @@ from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import Callout, place_callouts
 from morbdo.results.choice import signs
 from morbdo.results.comparison import best_values
-from morbdo.results.front import Front
+from morbdo.results.front import FrontData
 
 # Distances are fractions of the objectives' ranges.
 _TOUCHING = 0.006
@@ -23,7 +23,7 @@ _FEW = 4  # up to so many fronts are all named, however close they are
 _SPARSE = 15  # designs
 
 
-def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int]) -> Axes:
+def plot_plane(ax: Axes, fronts: Sequence[FrontData], pair: list[int]) -> Axes:
     """Draw the objectives `pair`. Where fronts share a curve, each lies as a narrower band on the last."""
     first = fronts[0]
     orders = [np.argsort(front.F[:, pair[0]], kind="stable") for front in fronts]
@@ -89,7 +89,7 @@ class _End:
         return abs(self.change) >= 0.05
 
 
-def _ends(fronts: Sequence[Front], objective: int, pair: list[int], scale: Floats) -> list[_End]:
+def _ends(fronts: Sequence[FrontData], objective: int, pair: list[int], scale: Floats) -> list[_End]:
     sign = signs(fronts[0].maximized)[objective]
     changes = sign * best_values([front.F for front in fronts], fronts[0].maximized)[1][:, objective]
     ends: list[_End] = []
@@ -113,7 +113,7 @@ def _spaced(ends: list[_End], scale: Floats, room: float) -> list[_End]:
 
 
 def _end_labels(
-    fronts: Sequence[Front], pair: list[int], scale: Floats, valued: bool
+    fronts: Sequence[FrontData], pair: list[int], scale: Floats, valued: bool
 ) -> tuple[list[Callout], bool]:
     """Labels that name the fronts at the end where they differ most, and whether all found room.
 
@@ -141,7 +141,7 @@ def _end_labels(
     return callouts, len(named) == len(main)
 
 
-def _words(fronts: Sequence[Front], end: _End, value: float | None) -> str:
+def _words(fronts: Sequence[FrontData], end: _End, value: float | None) -> str:
     front = fronts[end.fronts[0]]
     name, words = front.objectives[end.objective], canvas.target_of(front)
     if len(end.fronts) > 1:

@@ -13,7 +13,7 @@ from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import Callout, place_callouts
 from morbdo.results.choice import places, signs
 from morbdo.results.comparison import best_values
-from morbdo.results.front import Front
+from morbdo.results.front import FrontData
 
 _BETA = "target reliability index β"
 _PROMISE = 0.01  # in β
@@ -21,7 +21,7 @@ _SETTLED = 1e-4  # shortfalls are drawn on a linear scale below this, so that ze
 _LOST = 20.0  # a shortfall beyond any target
 
 
-def plot_price(fronts: Sequence[Front], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
+def plot_price(fronts: Sequence[FrontData], place: canvas.Place, objectives: Sequence[str] | None) -> Axes:
     """One objective in its own unit with the price on each point; several by their prices alone."""
     first = fronts[0]
     chosen = places(objectives, first.objectives, "objective")
@@ -58,12 +58,12 @@ def plot_price(fronts: Sequence[Front], place: canvas.Place, objectives: Sequenc
     return ax
 
 
-def _line_style(fronts: Sequence[Front]) -> str:
+def _line_style(fronts: Sequence[FrontData]) -> str:
     """No line from one target to the next where every variable is discrete."""
     return "none" if joining.discrete(np.vstack([front.X for front in fronts])).all() else "-"
 
 
-def plot_variables(fronts: Sequence[Front], place: canvas.Place, variables: Sequence[str] | None) -> Axes:
+def plot_variables(fronts: Sequence[FrontData], place: canvas.Place, variables: Sequence[str] | None) -> Axes:
     """The design variables against the first objective, or against β where each front is one design."""
     chosen = places(variables, fronts[0].variables, "design variable")
     ax, filled = canvas.axes(place), [front for front in fronts if len(front)]
@@ -98,7 +98,7 @@ def plot_variables(fronts: Sequence[Front], place: canvas.Place, variables: Sequ
     return canvas.finish(ax, xlabel, "place in the variable's range (%)")
 
 
-def plot_convergence(fronts: Sequence[Front], place: canvas.Place) -> Axes:
+def plot_convergence(fronts: Sequence[FrontData], place: canvas.Place) -> Axes:
     """The shortfall after each cycle, for the fronts that have a target."""
     ax, handles = canvas.axes(place), []
     fronts = [front for front in fronts if front.beta] or fronts

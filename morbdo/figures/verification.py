@@ -8,13 +8,13 @@ from matplotlib.ticker import MaxNLocator
 
 from morbdo.display import text
 from morbdo.figures import canvas
-from morbdo.results.verification import Verification
+from morbdo.results.verification import VerificationData
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
 _NAMED, _LETTERS = 20, 20  # with more designs or longer names than this, they go by their row numbers
 
 
-def plot_verification(verification: Verification, place: canvas.Place) -> Axes:
+def plot_verification(verification: VerificationData, place: canvas.Place) -> Axes:
     """Each constraint's probability and 95 % interval for each design, with the misses ringed."""
     v, ax = verification, canvas.axes(place)
     rows, sampled = np.arange(len(v)), v.targets > 0

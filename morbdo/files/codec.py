@@ -1,56 +1,43 @@
-"""Results as JSON values, and back. The type annotations of their fields are the schema."""
+"""Results as JSON values, and back. The type annotations of their fields are the schema.
 
-import math
+A field may be a string, number or flag; `Floats`, `Ints` or `Bools`; a dataclass; a tuple or mapping of
+those; or any of them ``| None``. One that a file lacks takes its default, which is how older files open.
+"""
+
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
-from functools import cache
-from typing import Any, get_args, get_origin, get_type_hints
+from dataclasses import MISSING, fields, is_dataclass
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
+from morbdo.files.packing import MAX_ENTRIES, Damage, decode_array, encode_array, expect, finite, sized
 from morbdo.optimize.shifts import Shifts
-from morbdo.results.front import Front
+from morbdo.results.elements import element_names, runs
+from morbdo.results.frozen import schema
 
 _ELEMENTS: dict[Any, type] = {Floats: float, Ints: int, Bools: bool}
-_NOT_FINITE = ("inf", "-inf", "nan")  # strict JSON has no numbers for them
+_MAX_NAMES = 10_000_000  # in one array: far beyond any problem, and still within memory
 
-# Field → for each of its axes, the field that has as many entries.
-_AXES: dict[type, dict[str, tuple[str, ...]]] = {
-    Front: {
-        "X": ("X", "variables"),
-        "F": ("X", "objectives"),
-        "G": ("X", "constraints"),
-        "working": ("X", "constraints"),
-        "binding": ("X", "constraints"),
-        "targets": ("constraints",),
-        "maximized": ("objectives",),
-    },
-    Shifts: {
-        "anchor": ("anchor",),
-        "constraint": ("anchor",),
-        "beta": ("anchor",),
-        "slope": ("anchor",),
-        "u": ("anchor", "variables"),
-        "vectors": ("anchor", "variables"),
-    },
-}
-# Mostly zeros on large problems, where each constraint reads a few of the variables.
-_SPARSE = {(Shifts, "u"), (Shifts, "vectors")}
+# `Shifts` has a row a shift. On large problems u and the vectors are mostly zeros, since each constraint
+# reads a few of the variables.
+_SHIFT_ROWS, _SPARSE = ("anchor", "constraint", "beta", "slope"), ("u", "vectors")
 
 
-class Damage(Exception):
-    """A value does not fit the schema. The message says which."""
-
-
-def encode(value: Any) -> Any:
+def encode(value: Any, shaped: bool = False) -> Any:
     """`value` as dicts, lists, strings, finite numbers and booleans."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if np.isfinite(value).all() else encode(value.tolist())
+    if isinstance(value, np.ndarray):
+        return encode_array(value, shaped)
+    if isinstance(value, np.generic):
+        return encode(value.item())
     if isinstance(value, float):
-        return value if math.isfinite(value) else str(value)
-    if is_dataclass(value):
-        return {f.name: _encode_field(value, f.name) for f in fields(value)}
+        return finite(value)
+    if isinstance(value, Shifts):
+        return _encode_shifts(value)
+    kind: Any = type(value)
+    if is_dataclass(kind):
+        return {name: _encode_field(getattr(value, name), *form) for name, form in schema(kind).items()}
     if isinstance(value, Mapping):
         return {str(key): encode(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
@@ -58,86 +45,125 @@ def encode(value: Any) -> Any:
     return value
 
 
-def _encode_field(owner: Any, name: str) -> Any:
-    value = getattr(owner, name)
-    if (type(owner), name) in _SPARSE:
-        at = np.flatnonzero(value)
-        return {"at": encode(at), "values": encode(value.ravel()[at])}
-    if isinstance(owner, Shifts) and name == "anchors":
-        return {"columns": value.shape[1], "rows": encode(value)}
-    return encode(value)
+def _encode_field(value: Any, hint: Any, axes: tuple[str, ...]) -> Any:
+    return _encode_names(value) if hint == tuple[str, ...] else encode(value, bool(axes))
 
 
-def decode(kind: Any, value: Any, where: str) -> Any:
+def _encode_names(names: tuple[str, ...]) -> list[Any]:
+    """The elements of a whole array stand as its name and size."""
+    return [name if size is None else {"array": name, "size": size} for name, size in runs(names)]
+
+
+def _encode_shifts(shifts: Shifts) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        name: _encode_names(getattr(shifts, name)) for name in ("constraints", "variables")
+    }
+    record["anchors"] = {"columns": shifts.anchors.shape[1], "rows": encode(shifts.anchors, True)}
+    record |= {name: encode(getattr(shifts, name), True) for name in _SHIFT_ROWS}
+    for name in _SPARSE:
+        at = np.flatnonzero(dense := getattr(shifts, name))
+        record[name] = {"at": encode(at, True), "values": encode(dense.ravel()[at], True)}
+    return record
+
+
+def decode(kind: Any, value: Any, where: str, shape: tuple[int, ...] | None = None) -> Any:
     """The object of type `kind` that `value` encodes; `where` names it in a `Damage`."""
+    origin, arguments = get_origin(kind), get_args(kind)
     if kind is Any:
         return value
+    if isinstance(kind, TypeVar):
+        return decode(kind.__bound__, value, where)
+    if origin in (Union, UnionType):
+        (filled,) = (argument for argument in arguments if argument is not NoneType)
+        return None if value is None else decode(filled, value, where, shape)
+    if kind in _ELEMENTS:
+        return decode_array(_ELEMENTS[kind], value, shape, where)
+    if kind is Shifts:
+        return _decode_shifts(expect(value, dict, where), where)
     if is_dataclass(kind):
-        return _decode_record(kind, _expect(value, dict, where), where)
-    if get_origin(kind) is tuple:
-        entries = enumerate(_expect(value, list, where))
-        return tuple(decode(get_args(kind)[0], entry, f"{where}[{i}]") for i, entry in entries)
-    if get_origin(kind) is Mapping:
-        key, entry = get_args(kind)
-        items = _expect(value, dict, where).items()
-        try:
-            return {key(k): decode(entry, v, f"{where}.{k}") for k, v in items}
-        except ValueError:
-            raise Damage(f"the keys of {where} are not numbers") from None
-    if kind is float and (type(value) is int or value in _NOT_FINITE):
-        return float(value)
-    return _expect(value, kind, where)
+        return _decode_record(kind, expect(value, dict, where), where, shape)
+    if origin is tuple:
+        entries = _expanded(expect(value, list, where), where) if arguments[0] is str else value
+        entries = sized(entries, shape[0], where) if shape else expect(entries, list, where)
+        return tuple(decode(arguments[0], entry, f"{where}[{i}]") for i, entry in enumerate(entries))
+    if origin is Mapping:
+        return _decode_mapping(arguments[0], arguments[1], expect(value, dict, where), where)
+    return expect(value, kind, where)
 
 
-def _expect(value: Any, kind: type, where: str) -> Any:
-    if type(value) is not kind or (isinstance(value, int) and abs(value) >= 2**63):
-        raise Damage(f"{where} is missing" if value is None else f"{where} cannot be {value!r:.40}")
-    return value
+def _decode_mapping(key: type, entry: Any, mapping: dict[str, Any], where: str) -> dict[Any, Any]:
+    try:
+        keys = [key(name) for name in mapping]
+    except ValueError:
+        raise Damage(f"the keys of {where} are not numbers") from None
+    return {k: decode(entry, value, f"{where}.{k}") for k, value in zip(keys, mapping.values(), strict=True)}
 
 
-@cache
-def _schema(kind: type) -> dict[str, Any]:
-    hints = get_type_hints(kind)
-    return {field.name: hints[field.name] for field in fields(kind)}
-
-
-def _decode_record(kind: Any, record: dict[str, Any], where: str) -> Any:
+def _decode_record(kind: Any, record: dict[str, Any], where: str, rows: tuple[int, ...] | None) -> Any:
+    """`rows` is the number of designs, for a record that has a row for each design of its owner."""
+    optional = {f.name for f in fields(kind) if (f.default, f.default_factory) != (MISSING, MISSING)}
+    lengths = {"X": rows[0]} if rows else {}
     contents = {}
-    for name, hint in _schema(kind).items():
-        value, here = record.get(name), f"{where}.{name}"
-        axes = _AXES.get(kind, {}).get(name, ())
-        shape = tuple(len(_expect(record.get(axis), list, f"{where}.{axis}")) for axis in axes)
-        if (kind, name) in _SPARSE:
-            contents[name] = _sparse(_expect(value, dict, here), shape, here)
-        elif kind is Shifts and name == "anchors":
-            rows, columns = map(_expect(value, dict, here).get, ("rows", "columns"))
-            shape = len(_expect(rows, list, here)), _expect(columns, int, here)
-            contents[name] = _array(float, rows, shape, here)
-        elif hint in _ELEMENTS:
-            contents[name] = _array(_ELEMENTS[hint], value, shape, here)
-        else:
-            contents[name] = decode(hint, _sized(value, shape[0], here) if shape else value, here)
+    for name, (hint, axes) in schema(kind).items():
+        if name in record or name not in optional:
+            lengths |= {
+                axis: _length(record.get(axis), f"{where}.{axis}") for axis in set(axes) - set(lengths)
+            }
+            shape = tuple(lengths[axis] for axis in axes) or None
+            contents[name] = decode(hint, record.get(name), f"{where}.{name}", shape)
     return kind(**contents)
 
 
-def _sized(value: Any, length: int, where: str) -> list[Any]:
-    if len(_expect(value, list, where)) != length:
-        raise Damage(f"{where} has {len(value)} entries instead of {length}")
-    return list(value)
+def _length(value: Any, where: str) -> int:
+    """That of an encoded array or tuple."""
+    if isinstance(value, dict) and isinstance(value.get("shape"), list) and value["shape"]:
+        return int(expect(value["shape"][0], int, where))
+    entries = expect(value, list, where)
+    return sum(_size(e, where) if isinstance(e, dict) and "array" in e else 1 for e in entries)
 
 
-def _array(element: type, value: Any, shape: tuple[int, ...], where: str) -> np.ndarray:
-    entries = [value]
-    for length in shape:
-        entries = [entry for part in entries for entry in _sized(part, length, where)]
-    checked = [entry if type(entry) is element else decode(element, entry, where) for entry in entries]
-    return np.array(checked, dtype=element).reshape(shape)
+def _size(entry: dict[str, Any], where: str) -> int:
+    if not 0 < expect(entry.get("size"), int, f"{where}.size") <= _MAX_NAMES:
+        raise Damage(f"{where} cannot have an array of size {entry['size']}")
+    return int(entry["size"])
 
 
-def _sparse(value: dict[str, Any], shape: tuple[int, ...], where: str) -> Floats:
-    count = len(_expect(value.get("at"), list, f"{where}.at"))
-    at, dense = _array(int, value["at"], (count,), where), np.zeros(shape)
+def _expanded(entries: list[Any], where: str) -> list[Any]:
+    names: list[Any] = []
+    for entry in entries:
+        if isinstance(entry, dict):
+            names += element_names(expect(entry.get("array"), str, f"{where}.array"), _size(entry, where))
+        else:
+            names.append(entry)
+    return names
+
+
+def _decode_shifts(record: dict[str, Any], where: str) -> Shifts:
+    hints, rows = schema(Shifts), _length(record.get("anchor"), f"{where}.anchor")
+    contents = {
+        name: decode(
+            hints[name][0], record.get(name), f"{where}.{name}", (rows,) * (name in _SHIFT_ROWS) or None
+        )
+        for name in ("constraints", "variables", *_SHIFT_ROWS)
+    }
+    here = f"{where}.anchors"
+    anchors, columns = map(expect(record.get("anchors"), dict, here).get, ("rows", "columns"))
+    shape = _length(anchors, here), expect(columns, int, here)
+    contents["anchors"] = decode_array(float, anchors, shape, here)
+    for name in _SPARSE:
+        here = f"{where}.{name}"
+        contents[name] = _dense(
+            expect(record.get(name), dict, here), (rows, len(contents["variables"])), here
+        )
+    return Shifts(**contents)
+
+
+def _dense(value: dict[str, Any], shape: tuple[int, int], where: str) -> Floats:
+    count = _length(value.get("at"), f"{where}.at")
+    if shape[0] * shape[1] > MAX_ENTRIES:
+        raise Damage(f"{where} cannot have the shape {shape}")
+    at, dense = decode_array(int, value["at"], (count,), where), np.zeros(shape)
     if ((at < 0) | (at >= dense.size)).any():
         raise Damage(f"{where}.at points outside the array")
-    dense.flat[at] = _array(float, value.get("values"), (count,), f"{where}.values")
+    dense.flat[at] = decode_array(float, value.get("values"), (count,), f"{where}.values")
     return dense

@@ -9,29 +9,28 @@ from typing import Any
 
 import numpy as np
 
-import morbdo
+from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
-from morbdo.files.codec import Damage, decode, encode
-from morbdo.files.disk import PathLike, as_path, read_bytes
-from morbdo.results.front import Front
-from morbdo.results.result import Result
-from morbdo.results.sweep import Sweep
+from morbdo.files.codec import decode, encode
+from morbdo.files.packing import Damage
+from morbdo.results.front import FrontData
+from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.version import __version__
 
-FORMAT, VERSION = "morbdo-result", 1
+FORMAT, VERSION = "morbdo-result", 2
 RESULT_NAME = "result.json"
 MAX_BYTES = 1_000_000_000
 
-_KINDS: dict[str, type] = {"front": Front, "sweep": Sweep}
 _AGAIN = "Restore it from a copy, or run the problem again."
 
 
-def to_json(result: Result) -> bytes:
+def to_json(result: ResultData) -> bytes:
     """The contents of a result file."""
     document = {
         "format": FORMAT,
         "version": VERSION,
         "packages": _packages(),
-        "kind": "sweep" if isinstance(result, Sweep) else "front",
+        "kind": "sweep" if isinstance(result, SweepData) else "front",
         "result": encode(result),
     }
     return json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
@@ -40,36 +39,25 @@ def to_json(result: Result) -> bytes:
 @cache
 def _packages() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pymoo", "moocore")}
-    return {"morbdo": morbdo.__version__, "python": platform.python_version(), **libraries}
+    return {"morbdo": __version__, "python": platform.python_version(), **libraries}
 
 
-def load(path: PathLike) -> Front | Sweep:
-    """Read back what `Front.save` or `Sweep.save` wrote as JSON. Nothing in the file is ever executed.
-
-    Parameters
-    ----------
-    path
-        The file, or the folder that ``morbdo run`` wrote.
-
-    Raises
-    ------
-    ProblemError
-        If the file is missing, cut short, damaged, not a result, or of a newer format.
-    """
+def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData) -> ResultData:
+    """The result in a file, or in the folder of a run, as an instance of `front` or of `sweep`."""
     file = as_path(path)
     file = file / RESULT_NAME if file.is_dir() else file
-    document = _document(file)
+    document, kinds = _document(file), {"front": front, "sweep": sweep}
     try:
         version = decode(int, document.get("version"), "version")
         if version > VERSION:
             raise ProblemError(
-                f"{file} has format version {version}, from a newer morbdo; morbdo {morbdo.__version__} "
+                f"{file} has format version {version}, from a newer morbdo; morbdo {__version__} "
                 f"reads up to version {VERSION}. Upgrade with: pip install --upgrade morbdo"
             )
         kind = decode(str, document.get("kind"), "kind")
-        if version < 1 or kind not in _KINDS:
+        if version < 1 or kind not in kinds:
             raise Damage(f"there is no kind {kind!r:.40} in format version {version}")
-        result: Front | Sweep = decode(_KINDS[kind], document.get("result"), "result")
+        result: ResultData = decode(kinds[kind], document.get("result"), "result")
         _check(result)
     except ProblemError:
         raise
@@ -106,11 +94,11 @@ def _document(file: Path) -> dict[str, Any]:
     return document
 
 
-def _check(result: Front | Sweep) -> None:
+def _check(result: ResultData) -> None:
     """What must hold between the fields, beyond their types and shapes."""
-    fronts = result._fronts()
+    fronts = fronts_of(result)
     betas = [front.beta for front in fronts]
-    if isinstance(result, Sweep) and (betas[:1] != [0] or betas != sorted(set(result.survivors))):
+    if isinstance(result, SweepData) and (betas[:1] != [0] or betas != sorted(set(result.survivors))):
         raise Damage("its fronts do not rise from β = 0, each with a count of survivors")
     if len({(f.variables, f.objectives, f.constraints, f.maximized) for f in fronts}) > 1:
         raise Damage("its fronts belong to different problems")
@@ -123,3 +111,9 @@ def _check(result: Front | Sweep) -> None:
             for index, among in ((shifts.anchor, shifts.anchors), (shifts.constraint, shifts.constraints)):
                 if ((index < 0) | (index >= len(among))).any():
                     raise Damage("a shift refers to an anchor or a constraint that is not there")
+
+
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
+    if name != "load":
+        raise AttributeError(name)
+    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

@@ -1,1 +1,1 @@
-"""What the public functions return, as data."""
+"""What the public functions return, as data. `morbdo.api.results` adds saving, printing and plotting."""

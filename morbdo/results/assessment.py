@@ -1,17 +1,15 @@
-"""`Assessment`: each constraint's worst value at its target, for given designs."""
+"""`AssessmentData`: each constraint's worst value at its target, for given designs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from morbdo.arrays import Bools, Floats
-from morbdo.display import text
-from morbdo.display.table import Column, Table, design_columns
-from morbdo.files.write_table import Columns, named
-from morbdo.results.tabular import Tabular
+from morbdo.results.frozen import Frozen
+from morbdo.tables.columns import Columns, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Assessment(Tabular):
+class AssessmentData(Frozen):
     """The result of the inverse MPP search.
 
     Attributes
@@ -62,21 +60,8 @@ class Assessment(Tabular):
             ]
         )
 
-    def table(self) -> Table:
-        columns = design_columns(self.variables, self.X, {})
-        for name, values, settled in zip(self.constraints, self.G.T, self.converged.T, strict=True):
-            cells = [text.number(g, 4) + "?" * (not sure) for g, sure in zip(values, settled, strict=True)]
-            columns.append(Column(f"g {name}", cells))
-        columns.append(
-            Column("verdict", ["meets" if meets else "misses" for meets in self.meets], words=True)
-        )
-        notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
-        notes += ["?: the search did not converge."] * (not self.converged.all())
-        return Table(f"Assessment {self._summary()}", columns, [*notes, *self.notes])
 
-    def _summary(self) -> str:
-        share = f"{self.meets.sum():,} of {text.counted(len(self), 'design')}"
-        return f"at {text.targets(self.targets)}: met by {share}"
-
-    def __repr__(self) -> str:
-        return f"<Assessment {self._summary()}>"
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
+    if name != "Assessment":
+        raise AttributeError(name)
+    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

@@ -1,16 +1,13 @@
 """Choosing one design from a front."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats, ratio
 from morbdo.errors import InfeasibleError, ProblemError
-
-if TYPE_CHECKING:
-    from morbdo.results.front import Front
 
 _BULGE = 0.01  # of the objectives' ranges: a front that bulges less is straight
 
@@ -31,38 +28,39 @@ def places(names: Any, known: tuple[str, ...], kind: str) -> list[int]:
     return [known.index(name) for name in chosen]
 
 
-def best(front: "Front", objective: str | None, caps: Mapping[str, float] | None) -> int:
-    """The row that is best in `objective` among those no worse than `caps`."""
-    (goal,) = [0] if objective is None else places([objective], front.objectives, "objective")
+def best(
+    F: Floats,
+    objectives: tuple[str, ...],
+    maximized: tuple[bool, ...],
+    objective: str | None,
+    caps: Mapping[str, float] | None,
+    beta: float,
+) -> int:
+    """The row of F that is best in `objective` among those no worse than `caps`. `beta` is for messages."""
+    (goal,) = [0] if objective is None else places([objective], objectives, "objective")
     if not isinstance(caps, Mapping | None):
         raise ProblemError(f"caps must be a dict of objective → worst value allowed, not {caps!r}.")
-    sign, Z = signs(front.maximized), _minimised(front)
+    sign = signs(maximized)
+    Z = F * sign
     rows, met = np.arange(len(Z)), list[str]()
     for name, value in (caps or {}).items():
-        (column,) = places([name], front.objectives, "objective")
+        (column,) = places([name], objectives, "objective")
         cap = checks.number(value, f"The cap on {name!r}")
-        wish = f"{name} {'≥' if front.maximized[column] else '≤'} {cap:g}"
+        wish = f"{name} {'≥' if maximized[column] else '≤'} {cap:g}"
         within = Z[rows, column] <= sign[column] * cap
         if not within.any():
             among = f"with {' and '.join(met)} " * bool(met)
             raise InfeasibleError(
-                f"No design {among}on the front for β = {front.beta:g} has {wish}; the best has "
+                f"No design {among}on the front for β = {beta:g} has {wish}; the best has "
                 f"{sign[column] * Z[rows, column].min():.7g}. Ease the cap or lower the target."
             )
         rows, met = rows[within], [*met, wish]
     return int(rows[Z[rows, goal].argmin()])
 
 
-def knee(front: "Front") -> int:
-    """The row that bulges farthest towards the ideal point, or else the most even compromise."""
-    Z = _minimised(front)
+def knee(Z: Floats) -> int:
+    """The row of Z, all minimised, that bulges most towards the ideal point, or else the most even one."""
     Z = ratio(Z - Z.min(axis=0), np.ptp(Z, axis=0))
     total = Z.sum(axis=1)
     bulges = total.min() < total[Z.argmin(axis=0)].min() - _BULGE
     return int((total if bulges else Z.max(axis=1)).argmin())
-
-
-def _minimised(front: "Front") -> Floats:
-    if not len(front):
-        raise InfeasibleError(f"The front has no design to choose. {front.message}".strip())
-    return front.F * signs(front.maximized)

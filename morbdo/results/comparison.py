@@ -1,21 +1,26 @@
-"""`Comparison`: what each front keeps of the first one, and at what price."""
+"""`ComparisonData`: what each front keeps of the first one, and at what price."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
-from morbdo.display import text
-from morbdo.display.table import Column, Table
-from morbdo.files.write_table import Columns, named
+from morbdo.optimize.pareto import extent, hypervolume
 from morbdo.results.choice import signs
-from morbdo.results.tabular import Tabular
+from morbdo.results.frozen import Frozen
+from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.tables.columns import Columns, named
+
+# Of an objective's largest size: a best value below it is zero but for the optimiser's tolerance, and has no
+# meaningful multiples.
+_ZERO = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison(Tabular):
+class ComparisonData(Frozen):
     """One row a front, each set against the first. A value that does not exist is NaN.
 
     Attributes
@@ -55,9 +60,6 @@ class Comparison(Tabular):
     def __len__(self) -> int:
         return len(self.beta)
 
-    def __repr__(self) -> str:
-        return str(self)
-
     def columns(self) -> Columns:
         several = len(set(self.sources)) > 1
         binding = [", ".join(names or ()) for names in self.binding]
@@ -71,43 +73,69 @@ class Comparison(Tabular):
             ]
         )
 
-    def table(self) -> Table:
-        sources = list(dict.fromkeys(self.sources))
-        columns = [
-            Column("β", [text.number(beta, 6) for beta in self.beta]),
-            Column("designs", [f"{count:,}" for count in self.designs]),
-        ]
-        notes = []
-        if len(sources) > 1:
-            columns.insert(0, Column("run", [str(sources.index(source) + 1) for source in self.sources]))
-            notes += [f"run {place}: {source}" for place, source in enumerate(sources, 1)]
-        if len(self.objectives) > 1:
-            kept = [
-                text.MISSING if math.isnan(share) else f"{100 * share:.1f} %" for share in self.hypervolume
-            ]
-            columns.append(Column("HV kept", kept))
-            notes.append("HV kept: hypervolume as a share of the first row's, on one common scale.")
-        changes = self.price * signs(self.maximized)
-        for name, values, percents in zip(self.objectives, self.best.T, changes.T, strict=True):
-            header = text.with_unit(f"best {name}", self.units.get(name))
-            columns.append(Column(header, [text.number(value) for value in values]))
-            columns.append(Column("price", ["", *map(text.change, percents[1:])]))
-        notes.append("price: the change in that best value from the first row.")
-        if any(names is not None for names in self.binding):
-            cells = [text.MISSING if names is None else ", ".join(names) or "none" for names in self.binding]
-            columns.append(Column("binding", cells, words=True))
-        if not np.isnan(self.survivors).all():
-            columns.append(Column("still safe", [text.number(count) for count in self.survivors]))
-            notes.append("still safe: how many of the deterministic designs meet that β.")
-        against = "the deterministic one" if self.beta[0] == 0 else "the first"
-        return Table(f"Each front against {against}", columns, notes)
-
 
 def best_values(fronts: list[Floats], maximized: tuple[bool, ...]) -> tuple[Floats, Floats]:
     """For each of several F, each objective's best value, and its price in per cent against the first."""
     sign = signs(maximized)
     lowest = np.array([(F * sign).min(axis=0) if len(F) else np.full(len(sign), np.nan) for F in fronts])
-    # A best value that is zero but for the optimiser's tolerance has no meaningful multiples.
     size = np.abs(np.vstack(fronts)).max(axis=0, initial=0)
-    base = np.where(np.abs(lowest[0]) > 1e-6 * size, np.abs(lowest[0]), 0)
+    base = np.where(np.abs(lowest[0]) > _ZERO * size, np.abs(lowest[0]), 0)
     return lowest * sign + 0.0, 100 * ratio(lowest - lowest[0], base, np.nan)
+
+
+@dataclass(frozen=True)
+class ComparedFront:
+    """What a comparison needs of one front, which may come from a table of another tool."""
+
+    source: str
+    beta: float
+    F: Floats
+    binding: tuple[str, ...] | None = None
+    survivors: float = math.nan
+
+
+def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list[ComparedFront]:
+    """The fronts of a result, with these of its objectives."""
+    return [
+        ComparedFront(
+            source,
+            front.beta,
+            front.F[:, [front.objectives.index(name) for name in objectives]],
+            tuple(compress(front.constraints, np.ravel(front.binding.any(axis=0)))) if len(front) else None,
+            result.survivors[front.beta] if isinstance(result, SweepData) else math.nan,
+        )
+        for front in fronts_of(result)
+    ]
+
+
+def measure(
+    fronts: Sequence[ComparedFront],
+    objectives: tuple[str, ...],
+    maximized: tuple[bool, ...],
+    units: Mapping[str, str],
+) -> ComparisonData:
+    """Set each front against the first."""
+    best, price = best_values([front.F for front in fronts], maximized)
+    return ComparisonData(
+        sources=tuple(front.source for front in fronts),
+        beta=np.array([front.beta for front in fronts]),
+        objectives=objectives,
+        maximized=maximized,
+        units={name: units[name] for name in objectives if units.get(name)},
+        designs=np.array([len(front.F) for front in fronts]),
+        hypervolume=_hypervolume_shares([front.F * signs(maximized) for front in fronts]),
+        best=best,
+        price=price,
+        binding=tuple(front.binding for front in fronts),
+        survivors=np.array([front.survivors for front in fronts], dtype=float),
+    )
+
+
+def _hypervolume_shares(minimised: list[Floats]) -> Floats:
+    together, none = np.vstack(minimised), np.full(len(minimised), np.nan)
+    if not len(minimised[0]) or together.shape[1] == 1:
+        return none
+    size = np.abs(together).max(axis=0)
+    span = extent(together, np.where(size > 0, size, 1.0))
+    volumes = np.array([hypervolume((Z - together.min(axis=0)) / span) for Z in minimised])
+    return volumes / volumes[0] if volumes[0] else none

@@ -1,26 +1,23 @@
-"""`Front`: the certified designs for one target."""
+"""`FrontData`: the certified designs for one target."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Bools, Floats
-from morbdo.display import text
-from morbdo.display.table import Column, Table, design_columns
-from morbdo.errors import ProblemError
-from morbdo.files.write_table import Columns, named
+from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
 from morbdo.results import choice
-from morbdo.results.result import Result
+from morbdo.results.frozen import Axes, Frozen
+from morbdo.tables.columns import Columns, distinct, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Front(Result):
+class FrontData(Frozen):
     """Designs that each meet their first-order target, to 0.01 in β, for every constraint.
 
     Rows are in rising order of the first objective; columns are in the order declared.
@@ -66,17 +63,17 @@ class Front(Result):
     """
 
     beta: float
-    X: Floats
-    F: Floats
-    G: Floats
+    X: Annotated[Floats, Axes("X", "variables")]
+    F: Annotated[Floats, Axes("X", "objectives")]
+    G: Annotated[Floats, Axes("X", "constraints")]
     variables: tuple[str, ...]
     objectives: tuple[str, ...]
     constraints: tuple[str, ...]
-    maximized: tuple[bool, ...]
+    maximized: Annotated[tuple[bool, ...], Axes("objectives")]
     units: Mapping[str, str]
-    targets: Floats
-    working: Floats
-    binding: Bools
+    targets: Annotated[Floats, Axes("constraints")]
+    working: Annotated[Floats, Axes("X", "constraints")]
+    binding: Annotated[Bools, Axes("X", "constraints")]
     converged: bool
     calls: Mapping[str, int]
     constraint_functions: tuple[str, ...]
@@ -113,7 +110,7 @@ class Front(Result):
         """Constraint evaluations: the calls of the functions that give the constraints' values."""
         return sum(self.calls[name] for name in self.constraint_functions)
 
-    def take(self, rows: Any) -> "Front":
+    def take(self, rows: Any) -> Self:
         """The front with only some designs: a row number, several, a slice or a mask.
 
         It keeps its β and its record of the run, so it goes straight to `verify`, `save` or `plot`.
@@ -124,9 +121,9 @@ class Front(Result):
             raise ProblemError(
                 f"rows must be row numbers, a slice or a mask; the front has {len(self)}. ({error})"
             ) from None
-        return replace(self, **{n: getattr(self, n)[chosen] for n in ("X", "F", "G", "working", "binding")})
+        return self._with_rows(chosen)
 
-    def best(self, objective: str | None = None, caps: Mapping[str, float] | None = None) -> "Front":
+    def best(self, objective: str | None = None, caps: Mapping[str, float] | None = None) -> Self:
         """The design that is best in one objective, as a front of one.
 
         Parameters
@@ -141,19 +138,23 @@ class Front(Result):
         InfeasibleError
             If no design is within the caps. The message has the nearest value.
         """
-        return self.take(choice.best(self, objective, caps))
+        return self.take(
+            choice.best(self._filled().F, self.objectives, self.maximized, objective, caps, self.beta)
+        )
 
-    def knee(self) -> "Front":
+    def knee(self) -> Self:
         """The design at the knee, beyond which a gain in one objective costs more in the others.
 
         With each objective scaled to its range on the front, it has the least sum: for two objectives,
         the point farthest from the line between the ends. A straight or hollow front has no knee, and
         gives the design whose worst scaled objective is least.
         """
-        return self.take(choice.knee(self))
+        return self.take(choice.knee(self._filled().F * choice.signs(self.maximized)))
 
-    def _fronts(self) -> tuple["Front", ...]:
-        return (self,)
+    def _filled(self) -> Self:
+        if not len(self):
+            raise InfeasibleError(f"The front has no design to choose. {self.message}".strip())
+        return self
 
     def columns(self) -> Columns:
         """``beta``, the design variables, the objectives and ``g_<constraint>``.
@@ -169,24 +170,18 @@ class Front(Result):
             ]
         )
 
-    def table(self) -> Table:
-        columns = design_columns((*self.variables, *self.objectives), np.hstack([self.X, self.F]), self.units)
-        if self.constraints:
-            binding = [", ".join(compress(self.constraints, row)) for row in self.binding]
-            columns.append(Column("binding", binding, words=True))
-        title = f"Front for β = {self.beta:g}: {text.counted(len(self), 'design')}"
-        return Table(title, columns, self.remarks)
-
     @property
     def remarks(self) -> tuple[str, ...]:
         """Why the front is empty, or else its `notes`."""
         return (self.message,) if self.message else self.notes
 
-    def __repr__(self) -> str:
-        parts = [text.counted(len(self), "design")]
-        if len(self) == 1:
-            parts.append(checks.listing(self.variables, self.X[0], 5))
-        for name, values in zip(self.objectives, self.F.T, strict=True) if len(self) else ():
-            ends = dict.fromkeys(map(text.number, (values.min(), values.max())))
-            parts.append(f"{name} {' to '.join(ends)} {self.units.get(name, '')}".rstrip())
-        return f"<Front β = {self.beta:g}: {'; '.join([*parts, *filter(None, [self.message])])}>"
+
+def front_headers(variables: Sequence[str], objectives: Sequence[str] = ()) -> list[str]:
+    """The headers under which `FrontData.columns` holds the variables, then the objectives."""
+    return distinct([("beta", ""), *((n, "x_") for n in variables), *((n, "f_") for n in objectives)])[1:]
+
+
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
+    if name != "Front":
+        raise AttributeError(name)
+    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

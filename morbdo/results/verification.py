@@ -1,29 +1,20 @@
-"""`Verification`: sampled failure probabilities beside first-order indices."""
+"""`VerificationData`: sampled failure probabilities beside first-order indices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints
-from morbdo.display import text
-from morbdo.display.table import Column, Table, design_columns
-from morbdo.files.write_table import Columns, distinct, named
-from morbdo.results.tabular import Tabular
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from morbdo.figures.canvas import Place
+from morbdo.results.frozen import Frozen
+from morbdo.tables.columns import Columns, distinct, named
 
 VERDICTS = ("meets", "undecided", "misses")
-_SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Verification(Tabular):
+class VerificationData(Frozen):
     """How often each design fails, by sampling.
 
     Attributes
@@ -143,47 +134,8 @@ class Verification(Tabular):
         header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
         return {header: np.array(self.names, dtype=str), **columns}
 
-    def table(self) -> Table:
-        shown = len(self.variables) * (len(self.variables) <= _SHOWN_VARIABLES and not self.names)
-        columns = design_columns(self.variables[:shown], self.X[:, :shown], self.units)
-        if self.names:
-            columns.append(Column("name", self.names, words=True))
-        notes = [self.rule]
-        if self.constraints:
-            at = np.arange(len(self)), self.governing
-            names = [self.constraints[i] + "*" * (not self.targets[i]) for i in at[1]]
-            intervals = zip(self.pf_low[at], self.pf_high[at], strict=True)
-            columns += [
-                Column("worst constraint", names, words=True),
-                Column("FORM β", [f"{beta:.2f}" for beta in self.beta_form[at]]),
-                Column("sampled pf", [text.probability(pf) for pf in self.pf[at]]),
-                Column("95 % interval", [text.interval(low, high) for low, high in intervals]),
-            ]
-            if len(self.constraints) > 1 and not shown and not self.names:
-                columns.append(Column("pf of any", [text.probability(pf) for pf in self.pf_system]))
-            notes += ["*: has no target, and is judged at the means."] * (not self.targets[at[1]].all())
-        columns.append(Column("verdict", self.verdicts, words=True))
-        return Table(f"Verification {self._summary()}", columns, [*notes, *self.notes])
 
-    def plot(self, ax: "Place" = None) -> "Axes":
-        """Draw each design's failure probabilities, with their intervals, against the target.
-
-        Parameters
-        ----------
-        ax
-            The axes, or an empty figure, to draw on; by default a new figure.
-        """
-        from morbdo.figures.verification import plot_verification
-
-        return plot_verification(self, ax)
-
-    def _summary(self) -> str:
-        verdicts, targets = self.verdicts, np.unique(self.pf_target[self.targets > 0])[::-1]
-        tally = ", ".join(
-            f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
-        )
-        chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
-        return f"at {text.targets(self.targets)}{chances}: {tally or 'no designs'}"
-
-    def __repr__(self) -> str:
-        return f"<Verification {self._summary()}>"
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
+    if name != "Verification":
+        raise AttributeError(name)
+    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

@@ -13,8 +13,8 @@ from rich.console import Console
 
 import morbdo
 from morbdo.display import text
-from morbdo.files.write_table import distinct
 from morbdo.problems.two_bar_truss import problem
+from morbdo.tables.columns import distinct
 
 
 def rendered(result, width, encoding="utf-8"):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from morbdo import ProblemError
-from morbdo.files.gather_fronts import compare
+from morbdo.files.sources import compare
 
 
 def test_the_price_of_reliability_for_the_truss(truss):

@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.display.table import Table
 from morbdo.errors import ProblemError
-from morbdo.files import write_table as columns
-from morbdo.files.disk import PathLike, as_path, write_bytes
 from morbdo.results.frozen import Frozen
+from morbdo.tables.columns import to_frame
+from morbdo.tables.write_csv import to_csv
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -15,11 +16,12 @@ _NOTEBOOK_ROWS = 20
 
 
 class Tabular(Frozen):
-    """Base of results. Each gives its `columns` for programs and its `table` for people."""
+    """Base of the public results, whose data give `columns` for programs. Each adds a `table` for people."""
 
-    def columns(self) -> columns.Columns:
-        """Header → values: the contents of `to_frame` and of the CSV file."""
-        raise NotImplementedError
+    def __init_subclass__(cls) -> None:
+        """So that ``help`` shows the attributes, a result has the docstring of its data."""
+        super().__init_subclass__()
+        cls.__doc__ = cls.__doc__ or cls.__bases__[-1].__doc__
 
     def table(self) -> Table:
         """What ``print`` and a notebook show."""
@@ -27,14 +29,14 @@ class Tabular(Frozen):
 
     def to_frame(self) -> "DataFrame":
         """The `columns` as a `pandas.DataFrame`. Needs the ``pandas`` extra."""
-        return columns.to_frame(self.columns())
+        return to_frame(self.columns())
 
     def save(self, path: PathLike) -> None:
         """Write the `columns` to a file whose name ends in ``.csv``."""
         file = as_path(path)
         if file.suffix.lower() != ".csv":
             raise ProblemError(f"A {type(self).__name__} is saved as CSV, so {file} must end in .csv.")
-        write_bytes(file, columns.to_csv(self.columns()))
+        write_bytes(file, to_csv(self.columns()))
 
     def __str__(self) -> str:
         return str(self.table())

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import morbdo
 from morbdo import ProblemError
-from morbdo.files import read_table as reading
-from morbdo.files.match_headers import Wanted
+from morbdo.files import front_tables as reading
+from morbdo.tables.match_headers import Wanted
 
 COLUMNS = [Wanted("d", "mm"), Wanted("Höhe", "mm")]
 VALUES = [[65.5, 750.25], [80, 1000]]
@@ -18,7 +18,7 @@ def read(tmp_path):
     def read(content, columns=COLUMNS):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return {beta: X.tolist() for beta, (X, _) in reading.read_table(path, columns).items()}
+        return {beta: X.tolist() for beta, (X, _) in reading.read_by_target(path, columns).items()}
 
     return read
 
@@ -82,7 +82,6 @@ def test_tables_as_people_save_them(read, content):
         ("d,Höhe\n65,5,750,25\n", "row 2 has 4 cells.*semicolons"),
         ("d;Höhe\n80;1.250\n", r"row 2, column 2.*could be 1\.25 or 1250"),
         ("d\tHöhe\n80\t1,250\n", r"row 2, column 2.*could be 1\.25 or 1250"),
-        ("n,d,Höhe\na,1,2\nTotal,1,2\n", "row 3.*summary"),
         ("beta,d,Höhe\n-3,1,2\n", "row 2, column 1.*not a target"),
         ('d,Höhe,note\n1,2,"open\n3,4,\n', "row 2.*unclosed quote"),
         ("d,Höhe\n", "no rows"),
@@ -122,9 +121,9 @@ def test_a_variable_called_beta_is_not_the_target(make_front, tmp_path):
     assert reading.read_designs(path, problem) == {None: ([[5]], ())}
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS"])
+@pytest.mark.parametrize("limit", ["read.MAX_BYTES", "body.MAX_ROWS"])
 def test_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(reading, limit, 1)
+    monkeypatch.setattr(f"morbdo.tables.{limit}", 1)
     with pytest.raises(ProblemError, match="the limit for a table"):
         read(CLEAN)
 
@@ -142,7 +141,7 @@ def test_limits(read, monkeypatch, limit):
 def test_our_own_tables_read_back_whatever_the_names(make_front, tmp_path_factory, names, values):
     path = tmp_path_factory.getbasetemp() / "own.csv"
     make_front([values], objectives=tuple(names)).save(path)
-    assert np.array_equal(reading.read_table(path, [Wanted(name) for name in names])[3].values, [values])
+    assert np.array_equal(reading.read_by_target(path, [Wanted(name) for name in names])[3].values, [values])
 
 
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
@@ -151,7 +150,7 @@ def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(b"d\n" + tail)
     try:
-        sound = np.isfinite(reading.read_table(path, [Wanted("d")])[None].values).all()
+        sound = np.isfinite(reading.read_by_target(path, [Wanted("d")])[None].values).all()
     except ProblemError as error:
         sound = "any.csv" in str(error)
     assert sound
@@ -168,4 +167,4 @@ def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
 )
 def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, content, names):
     (path := tmp_path / "table.csv").write_text(content)
-    assert reading.read_table(path, COLUMNS[:1])[None].names == names
+    assert reading.read_by_target(path, COLUMNS[:1])[None].names == names

@@ -2,22 +2,30 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from morbdo.files.write_table import as_text
+from morbdo.tables.write_csv import as_text
 
-_BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})", re.DOTALL)
+# The index in ``A[0] (mm)`` belongs to the name.
+_BRACKETED = re.compile(
+    r"(.*?(?:(?<=\S)\[\d+\])?)\s*(?!(?<=\S)\[\d+\])(?:\((.*)\)|\[(.*)\]|\{(.*)\})", re.DOTALL
+)
 _NO_UNIT = ("", "-", "–", "1")
+_LONGEST = 200  # characters of a header that are searched for a unit, so that a paragraph costs no more
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """A column to find: its name, the unit it must be in, and another header that it may have."""
+    """A column to find, and what it may hold."""
 
     name: str
-    unit: str | None = None
-    alias: str | None = None
+    unit: str | None = None  #: that it must be in
+    alias: str | None = None  #: another header that it may have
+    required: bool = True  #: otherwise a table without it gives NaN
+    blanks: bool = False  #: whether a cell may be empty or ``nan``, which gives NaN
+    labels: tuple[str, ...] = ()  #: if any, each cell is one of them, and gives its place among them
 
     def fits(self, unit: str | None) -> bool:
         """Whether values in `unit` can be taken as they are."""
@@ -52,8 +60,8 @@ def find(header: Sequence[str], wanted: Sequence[Wanted]) -> list[list[Match]]:
     A cell goes to the name that it fits most exactly, so ``d`` and ``D`` can both be columns. One that
     fits two names equally well is listed for both.
     """
-    readings = [_readings(cell) for cell in header]
-    offers = [_offers(header, readings, column) for column in wanted]
+    index = _Index(header)
+    offers = [index.matches(column) for column in wanted]
     found: list[list[Match]] = [[] for _ in wanted]
     taken: set[int] = set()
     for rank in sorted({match.rank for matches in offers for match in matches}):
@@ -68,27 +76,36 @@ def _readings(cell: str) -> dict[str, tuple[str, str | None, bool]]:
     marked as a unit rather than being just more words."""
     cell = _tidy(cell).lstrip("#'").strip()
     readings: list[tuple[str, str | None, bool]] = []
-    for separator in re.finditer(r"\s*[/,]\s*|\s+in\s+|\s+|_", cell[:200]):
+    for separator in re.finditer(r"\s*[/,]\s*|\s+in\s+|\s+|_", cell[:_LONGEST]):
         marked = separator[0].strip() == "in"
         readings.append((cell[: separator.start()], cell[separator.end() :], marked))
-    readings += [(*bracketed(cell[:200]), True), (cell, None, True)]
-    return {_loose(reading[0]): reading for reading in readings}
+    readings += [(*bracketed(cell[:_LONGEST]), True), (cell, None, True)]
+    return {loose(reading[0]): reading for reading in readings}
 
 
-def _offers(
-    header: Sequence[str], readings: list[dict[str, tuple[str, str | None, bool]]], wanted: Wanted
-) -> list[Match]:
-    matches = []
-    for preference, name in enumerate(dict.fromkeys([wanted.alias or wanted.name, wanted.name])):
-        exact, tidy, loose = as_text(name), _tidy(name), _loose(_tidy(name))
+class _Index:
+    """A header's cells by the names that they may state, so that thousands of columns are quick to find."""
+
+    def __init__(self, header: Sequence[str]) -> None:
+        self._header = header
+        self._exact: dict[str, list[int]] = defaultdict(list)
+        self._loose: dict[str, list[tuple[int, str, str | None, bool]]] = defaultdict(list)
         for column, cell in enumerate(header):
-            if cell == exact:
-                matches.append(Match(3 * preference, column))
-            elif loose in readings[column]:
-                stated, unit, marked = readings[column][loose]
-                if marked or (wanted.unit and same_unit(unit or "", wanted.unit)):
-                    matches.append(Match(3 * preference + 1 + (stated != tidy), column, unit))
-    return matches
+            self._exact[cell].append(column)
+            for spelling, reading in _readings(cell).items():
+                self._loose[spelling].append((column, *reading))
+
+    def matches(self, wanted: Wanted) -> list[Match]:
+        """Ranked: the alias before the name, and for each the exact cell, the same letters, any spelling."""
+        matches = []
+        for preference, name in enumerate(dict.fromkeys([wanted.alias or wanted.name, wanted.name])):
+            exact, tidy, rank = as_text(name), _tidy(name), 3 * preference
+            matches += [Match(rank, column) for column in self._exact.get(exact, ())]
+            for column, stated, unit, marked in self._loose.get(loose(name), ()):
+                is_unit = marked or (wanted.unit and same_unit(unit or "", wanted.unit))
+                if is_unit and self._header[column] != exact:
+                    matches.append(Match(rank + 1 + (stated != tidy), column, unit))
+        return matches
 
 
 def _tidy(text: str) -> str:
@@ -98,5 +115,6 @@ def _tidy(text: str) -> str:
     return "".join(visible).strip()
 
 
-def _loose(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.casefold())
+def loose(name: str) -> str:
+    """`name` without what differs when it is typed again: letter case, and the kind of blank or dash."""
+    return re.sub(r"[\s_-]+", " ", _tidy(name).casefold())

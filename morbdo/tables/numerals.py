@@ -5,6 +5,10 @@ import re
 import unicodedata
 
 
+class Exact(str):
+    """A cell that a workbook stores as a number, so that its decimal mark is in no doubt."""
+
+
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+"
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
@@ -19,6 +23,8 @@ _PLAIN = {
 
 def readings(cell: str, unit: str | None = None) -> dict[str, float]:
     """Decimal mark → the finite number that `cell` is with that mark. It may end in its `unit`."""
+    if isinstance(cell, Exact):
+        return dict.fromkeys(_GRAMMARS, float(cell))
     text = cell.strip().removesuffix(unit or "")
     if not text.isascii():
         # Spaces of any width and full-width digits become plain ones; a power such as 10³ must not.

@@ -1,0 +1,180 @@
+"""The results as users get them: their data, with methods that hand it to files, tables and figures.
+
+Figures are imported when they are drawn, since matplotlib is slow to load.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+from morbdo.api.tabular import Tabular
+from morbdo.disk import PathLike, as_path, write_bytes
+from morbdo.display.assessment import assessment_summary, assessment_table
+from morbdo.display.comparison import comparison_table
+from morbdo.display.fronts import front_line, front_table, sweep_line
+from morbdo.display.table import Table
+from morbdo.display.verification import verification_summary, verification_table
+from morbdo.errors import ProblemError
+from morbdo.files import result_file, sources
+from morbdo.results.assessment import AssessmentData
+from morbdo.results.comparison import ComparisonData
+from morbdo.results.front import FrontData
+from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.verification import VerificationData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.figures.canvas import Place
+
+_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xlsx", ".xls", ".ods", ".tsv", ".py")
+
+
+class Assessment(Tabular, AssessmentData):
+    def table(self) -> Table:
+        return assessment_table(self)
+
+    def __repr__(self) -> str:
+        return f"<Assessment {assessment_summary(self)}>"
+
+
+class Verification(Tabular, VerificationData):
+    def table(self) -> Table:
+        return verification_table(self)
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw each design's failure probabilities, with their intervals, against the target.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        """
+        from morbdo.figures.verification import plot_verification
+
+        return plot_verification(self, ax)
+
+    def __repr__(self) -> str:
+        return f"<Verification {verification_summary(self)}>"
+
+
+class Comparison(Tabular, ComparisonData):
+    def table(self) -> Table:
+        return comparison_table(self)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class _Fronts(Tabular):
+    """What a `Front` and a `Sweep` share: saving, comparing and plotting."""
+
+    @property
+    def _data(self) -> ResultData:
+        return cast(ResultData, self)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything as JSON, which `morbdo.load` reads back; or the table alone, to a ``.csv`` file.
+
+        Missing folders are made. An existing file is replaced whole or, on any failure, left as it was.
+        """
+        file = as_path(path)
+        if file.suffix.lower() in _OTHER_FORMATS:
+            raise ProblemError(
+                f"save writes .json and .csv files, not {file.suffix}. For a figure, use "
+                "plot().figure.savefig(path)."
+            )
+        if file.suffix.lower() == ".csv":
+            super().save(file)
+        else:
+            write_bytes(file, result_file.to_json(self._data))
+
+    def compare(self, *others: ResultData | PathLike) -> Comparison:
+        """Set each front against the first, which for a sweep is the deterministic one.
+
+        Parameters
+        ----------
+        others
+            More fronts with the same objectives: each a `Front`, a `Sweep`, or the path of a saved
+            result or of a CSV table from another tool.
+        """
+        return Comparison._of(sources.compare([self._data, *others]))
+
+    def plot(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+        """Draw the designs in the space of the objectives, and return the axes.
+
+        One objective is drawn against β, two in the plane, three in space from the side that shows
+        them best, and more (or three on flat axes) as parallel coordinates.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        objectives
+            Those to show, in order; by default all.
+        """
+        from morbdo.figures.fronts import plot_fronts
+
+        return plot_fronts(fronts_of(self._data), ax, objectives)
+
+    def plot_parallel(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+        """Draw the designs as parallel coordinates: one axis an objective, one line a design. See `plot`."""
+        from morbdo.figures.fronts import plot_parallel
+
+        return plot_parallel(fronts_of(self._data), ax, objectives)
+
+    def plot_price(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+        """Draw the price of reliability: the best value of each objective against β. See `plot`."""
+        from morbdo.figures.trends import plot_price
+
+        return plot_price(fronts_of(self._data), ax, objectives)
+
+    def plot_variables(self, ax: "Place" = None, *, variables: Sequence[str] | None = None) -> "Axes":
+        """Draw the design variables along the front with the highest β, or against β for one objective.
+
+        One variable is drawn in its own unit; several are each scaled to their range. See `plot`.
+        """
+        from morbdo.figures.trends import plot_variables
+
+        return plot_variables(fronts_of(self._data), ax, variables)
+
+    def plot_convergence(self, ax: "Place" = None) -> "Axes":
+        """Draw by how much the worst design missed its target after each cycle. See `plot`."""
+        from morbdo.figures.trends import plot_convergence
+
+        return plot_convergence(fronts_of(self._data), ax)
+
+
+class Front(_Fronts, FrontData):
+    def table(self) -> Table:
+        return front_table(self)
+
+    def __repr__(self) -> str:
+        return front_line(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(_Fronts, SweepData[Front]):
+    fronts: tuple[Front, ...]
+
+    def table(self) -> Table:
+        return self.compare().table().noted(*self.remarks)
+
+    def __repr__(self) -> str:
+        return sweep_line(self)
+
+
+def load(path: PathLike) -> Front | Sweep:
+    """Read back what `Front.save` or `Sweep.save` wrote as JSON. Nothing in the file is ever executed.
+
+    Parameters
+    ----------
+    path
+        The file, or the folder that ``morbdo run`` wrote.
+
+    Raises
+    ------
+    ProblemError
+        If the file is missing, cut short, damaged, not a result, or of a newer format.
+    """
+    return cast(Front | Sweep, result_file.read_result(path, Front, Sweep))
