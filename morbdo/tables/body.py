@@ -22,7 +22,7 @@ MAX_ROWS = 100_000
 _COMMENT = re.compile(r"\s*(#+(\s|$)|```)")
 _NAMING = re.compile(r"(design[ _])?(name|label|id)|design|variant|case", re.IGNORECASE)
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
-_NO_VALUE = re.compile(r"\s*(|[+-]?(nan|inf)|#?n/?a|null|none|[-–—])\s*", re.IGNORECASE)
+_NO_VALUE = re.compile(r"\s*(|[+-]?(nan|inf)|#?n/?a|null|none|failed|[-–—])\s*", re.IGNORECASE)
 
 
 class Body:
