@@ -18,7 +18,7 @@ from morbdo.reliability.mpp.points import Points, interpolate
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
 _SAME_REGION = 0.3  # of β: points without a value that are nearer than this mark one region
-_FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8)
+_FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8, persistent=False)
 
 
 @dataclass(frozen=True)

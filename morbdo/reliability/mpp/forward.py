@@ -113,16 +113,21 @@ class _Bracket:
         return top.but(beta=beta, u=top.u * scale[:, None])
 
 
-def first_order(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Points]:
+def first_order(
+    model: Model, X: Floats, targets: Floats, wanted: Bools | None = None
+) -> tuple[Floats, Points]:
     """The signed index of each design and constraint, and every MPP found within the horizon.
 
-    A constraint that reads no random variable has an infinite index, of the sign of its verdict.
+    A constraint that reads no random variable has an infinite index, of the sign of its verdict. So has
+    one that is not `wanted`, which is designs × constraints.
     """
     ascent = Ascent(tolerance=1e-8, relative=1e-6)
     starts = Points.origins(np.where(targets > 0, targets, 3.0) + 1, len(model.space.random_names))
     sign = np.where(starts.evaluated_near(model, X).g > 0, -1.0, 1.0).reshape(targets.shape)
     index = sign * np.inf
     starts = starts[model.problem.axes[starts.constraint].any(axis=1)]
+    if wanted is not None:
+        starts = starts[wanted[starts.owner, starts.constraint]]
     horizons = np.maximum(HORIZON, targets + 2)
 
     def search(starts: Points, effort: Scouting) -> tuple[Points, Floats]:

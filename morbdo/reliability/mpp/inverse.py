@@ -13,6 +13,7 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.model.model import Model
 from morbdo.reliability.mpp.points import ON_SPHERE, Points
+from morbdo.reliability.mpp.polling import poll
 from morbdo.reliability.mpp.ridge import climb_ridge
 
 #: A textbook step: from the last three unit gradients, newest first, the next direction of u.
@@ -64,12 +65,15 @@ class Ascent:
         A textbook step, taken without safeguards, in place of the ascent.
     iterations
         The most trial points for one row.
+    persistent
+        Whether a row that has not converged by then goes on without gradients.
     """
 
     tolerance: float = 1e-6
     relative: float = 1e-5
     rule: Rule | None = None
     iterations: int = 100
+    persistent: bool = True
 
     def __call__(
         self, model: Model, X: Floats, starts: Points, sign: Floats | None = None, known: Points | None = None
@@ -126,6 +130,9 @@ class _Climb:
         kinked = np.flatnonzero(turned & ~self.converged & ~decided)
         if len(kinked):
             self._follow_ridges(kinked)
+        creeping = np.flatnonzero(~self.converged & ~decided)
+        if len(creeping) and self.settings.persistent and not self.settings.rule:
+            self._poll(creeping)
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.
         slope = np.where(self.on_sphere, self.slope, self.steepest) * np.isfinite(self.g)
         return self.starts.but(u=self.u, g=self.g, slope=slope, converged=self.converged)
@@ -206,3 +213,14 @@ class _Climb:
         tolerance = np.clip(noise, max(self.settings.tolerance, _RIDGE_TOLERANCE), _NOISIEST)
         result = climb_ridge(probe, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
         self.u[rows], self.g[rows], self.slope[rows], self.converged[rows] = result
+
+    def _poll(self, rows: Ints) -> None:
+        axes, gain = self.model.problem.axes[self.starts.constraint[rows]], _NOISIEST * self.slope[rows]
+        self.u[rows], self.g[rows], self.converged[rows] = poll(
+            lambda some, u: self._evaluate(rows[some], u),
+            self.u[rows],
+            self.g[rows],
+            self.beta[rows],
+            axes,
+            gain,
+        )

@@ -21,6 +21,7 @@ _CLIFF = 3.0  # times what the steepest plane explains: such a fall is over a st
 _AT_EDGE = 1e-3  # in u: a stride this short that still falls has reached the edge
 _TRUST = (1e-5, 2.0)  # the least and the greatest step, as shares of β
 _AFTER_GAIN, _AFTER_CLIFF, _AFTER_LOSS = 1.5, 0.2, 0.7  # factors on the step
+_PATIENCE = 3 * _PLANES  # trials without a gain: the planes have been renewed thrice, and show no way up
 _MIXING_STEPS = 25  # exchanges between pairs of planes; five weights converge in fewer
 
 
@@ -32,8 +33,9 @@ def climb_ridge(
     u, g, gradient = probe(rows, u)
     places, heights, gradients = (np.repeat(part[:, None], _PLANES, axis=1) for part in (u, g, gradient))
     slope, trust, converged = norms(gradient), np.full(len(u), 0.5), ~np.isfinite(g)
+    idle = np.zeros(len(u))
     for _ in range(iterations):
-        rows = np.flatnonzero(~converged)
+        rows = np.flatnonzero(~converged & (idle < _PATIENCE))
         if not len(rows):
             break
         here, radius, planes = u[rows], beta[rows], gradients[rows]
@@ -49,8 +51,7 @@ def climb_ridge(
         heading = np.einsum("np,npk->nk", shares, headings)
         mixed = norms(np.einsum("np,npk->nk", shares, planes))
         slope[rows] = np.maximum(mixed, _LEAST_SLOPE * np.einsum("np,np->n", shares, norms(planes)))
-        left = ratio(radius * dots(heading, heading), 2 * slope[rows]) + dots(shares, errors)
-        going = left > tolerance * slope[rows]
+        going = _gain_left(headings, errors, ratio(radius, slope[rows])) > tolerance * slope[rows]
         converged[rows[~going]] = True
         if not going.any():
             break
@@ -65,6 +66,7 @@ def climb_ridge(
         steepest = np.maximum(norms(gradient), norms(gradients[rows]).max(axis=1))
         fell = g[rows] - height > _CLIFF * stride * steepest
         converged[rows[fell & (stride < _AT_EDGE)]] = True
+        idle[rows] = np.where(height > g[rows] + tolerance * slope[rows], 0, idle[rows] + 1)
         u[rows[better]], g[rows[better]] = trial[better], height[better]
         slots = rows[finite], oldest[finite]
         places[slots], heights[slots], gradients[slots] = trial[finite], height[finite], gradient[finite]
@@ -72,6 +74,14 @@ def climb_ridge(
         trust[rows] = np.clip(trust[rows] * factor, *_TRUST)
         converged[rows[height == np.inf]] = True
     return u, g, slope, converged
+
+
+def _gain_left(headings: Floats, errors: Floats, length: Floats) -> Floats:
+    """The most that the planes together promise anywhere on the sphere, however short the steps have become."""
+    scaled = headings * np.sqrt(length)[:, None, None]
+    shares = _mix(scaled, errors)
+    heading = np.einsum("np,npk->nk", shares, scaled)
+    return dots(heading, heading) / 2 + dots(shares, errors)
 
 
 def _idlest(shares: Floats, errors: Floats) -> Ints:
