@@ -6,10 +6,15 @@ State a `ReliabilityProblem`, then `solve` it for one target reliability index o
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from morbdo.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from morbdo.api.assess import assess as assess
+    from morbdo.api.results import Assessment as Assessment
+    from morbdo.api.results import Front as Front
+    from morbdo.api.results import Sweep as Sweep
+    from morbdo.api.results import Verification as Verification
+    from morbdo.api.results import load as load
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
     from morbdo.api.verify import verify as verify
@@ -21,7 +26,6 @@ if TYPE_CHECKING:
     from morbdo.errors import ProblemError as ProblemError
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
-    from morbdo.files.result_file import load as load
     from morbdo.model.design import Design as Design
     from morbdo.model.distributions import Gamma as Gamma
     from morbdo.model.distributions import Gumbel as Gumbel
@@ -41,10 +45,6 @@ if TYPE_CHECKING:
     from morbdo.optimize.search.settings import Evolution as Evolution
     from morbdo.optimize.search.settings import Gradient as Gradient
     from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
-    from morbdo.results.assessment import Assessment as Assessment
-    from morbdo.results.front import Front as Front
-    from morbdo.results.sweep import Sweep as Sweep
-    from morbdo.results.verification import Verification as Verification
 
 # Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
 _EXPORTS = {
@@ -70,11 +70,7 @@ _EXPORTS = {
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "optimize.search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
-    "results.assessment": ["Assessment"],
-    "files.result_file": ["load"],
-    "results.front": ["Front"],
-    "results.sweep": ["Sweep"],
-    "results.verification": ["Verification"],
+    "api.results": ["Assessment", "Front", "Sweep", "Verification", "load"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)

@@ -8,6 +8,7 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.designs import as_designs
+from morbdo.api.results import Assessment
 from morbdo.api.session import check_problem, failure_notes, open_model, warn
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
@@ -16,7 +17,6 @@ from morbdo.reliability.certify import passes
 from morbdo.reliability.mpp.explore import THOROUGH, explore
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.results.assessment import Assessment
 
 
 def assess(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Bools, ranks
 from morbdo.model.model import Model
 from morbdo.optimize.cycle import Outcome, Setting
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.points import Points
-from morbdo.results.front import Front
 
 _RIVAL = 1.0  # a second MPP within this much β of a binding one adds noticeably to the probability
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.fronts import build_front
+from morbdo.api.results import Front, Sweep
 from morbdo.api.session import Progress, check_problem, open_model, open_progress, warn
 from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.model.model import Model
@@ -24,8 +25,6 @@ from morbdo.optimize.methods import Method, as_method
 from morbdo.optimize.search.settings import Search, as_search
 from morbdo.optimize.survivors import count_survivors
 from morbdo.optimize.targets import Targets
-from morbdo.results.front import Front
-from morbdo.results.sweep import Sweep
 
 DEFAULT_BETA = 3.0
 

@@ -93,7 +93,7 @@ def run(
                 keeper.finish()
                 if verify:
                     from morbdo.cli.verdicts import verify_designs
-                    from morbdo.files.read_table import Rows
+                    from morbdo.tables.read import Rows
 
                     designs = {b: Rows(front.X) for b, front in fronts.items() if b and len(front)}
                     verdicts = verify_designs(stated, designs, **shared) if designs else None
