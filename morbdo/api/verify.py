@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.assess import assess as assess
 from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs
+from morbdo.api.results import Front, Verification
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.errors import ProblemError
@@ -18,8 +18,6 @@ from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.probabilities import SAMPLERS, failure_probabilities
 from morbdo.reliability.sampling import Effort
-from morbdo.results.front import Front
-from morbdo.results.verification import Verification
 
 _BUDGETS = {"importance": 100_000, "monte-carlo": 1_000_000}
 

@@ -58,7 +58,7 @@ def verify(
     from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
     from morbdo.cli.verdicts import verify_designs
-    from morbdo.files.write_table import records
+    from morbdo.tables.columns import records
 
     target = checks.target(beta, pf)
     written = [check_output(path, (".csv", *FIGURES), [designs]) for path in out or ()]
@@ -75,6 +75,6 @@ def verify(
     if len(tables) > 1:
         tables = [*(replace(table, notes=table.notes[1:]) for table in tables), verdicts.table()]
     tables[-1] = tables[-1].noted(cost_line(stated, verdicts.calls, evaluation.cache is not None))
-    document = {"verification": verdicts.tallies(), "designs": records(verdicts.columns())}
+    document = {"verification": verdicts.by_target(), "designs": records(verdicts.columns())}
     output.answer(document, *tables, *["\n".join(written)] * bool(written))
     return Status.MISSED if verdicts.missed else Status.DONE
