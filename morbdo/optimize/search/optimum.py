@@ -5,7 +5,7 @@ import numpy as np
 from morbdo.arrays import Floats, norms
 from morbdo.model.model import Model
 from morbdo.optimize.search.discrete import improve_discrete
-from morbdo.optimize.search.run import Run, rescue
+from morbdo.optimize.search.run import Run, find_feasible
 from morbdo.optimize.search.slsqp.batch import minimise
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
@@ -38,7 +38,7 @@ class Optimum(Run):
         else:
             solutions = self._begin(shifted)
         if not any(solution.feasible for solution in solutions):
-            starts, self._feasible = rescue(shifted, np.array([s.x for s in solutions]), self._rng)
+            starts, self._feasible = find_feasible(shifted, np.array([s.x for s in solutions]), self._rng)
             if not self._feasible:
                 self._X = starts
                 return starts

@@ -49,7 +49,7 @@ class Run(ABC):
         """Move designs that have turned out to miss their target, and return where they went."""
 
 
-def rescue(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> tuple[Floats, bool]:
+def find_feasible(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> tuple[Floats, bool]:
     """Look for feasible designs from `starts` and from all over the box. Failing that, the closest one."""
     space = shifted.model.space
     starts = np.vstack([starts, space.sample(_RESTARTS, rng)])

@@ -9,9 +9,9 @@ from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.evolution.population import Population
 from morbdo.optimize.search.optimum import Optimum
-from morbdo.optimize.search.run import Run, rescue
+from morbdo.optimize.search.run import Run, find_feasible
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
-from morbdo.optimize.search.tracing import aims
+from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.search.tracing.tracer import Tracer
 from morbdo.optimize.shifted import ShiftedProblem
 
@@ -44,11 +44,11 @@ class Evolving(Run):
         self._reserve = 0 if self._movable else generations // 10
         if self._polish and model.precision.max() >= NOISY:
             noisiest = model.problem.responses[model.precision.argmax()].name
-            self._stand_back(
+            self._stop_polishing(
                 f"{noisiest!r} is noisy or not smooth (relative noise near {model.precision.max():g})"
             )
 
-    def _stand_back(self, reason: str) -> None:
+    def _stop_polishing(self, reason: str) -> None:
         self._polish, self._polisher = False, None
         self.notes += (f"The front is not polished: {reason}. It is as the evolutionary search left it.",)
 
@@ -73,7 +73,7 @@ class Evolving(Run):
             X = self._polisher.advance(shifted)
             if self._polisher.success >= 0.5 or len(self._model.objectives) == 1:
                 return X
-            self._stand_back("SLSQP does not converge on it, so the model seems not to be smooth")
+            self._stop_polishing("SLSQP does not converge on it, so the model seems not to be smooth")
         population = self._population
         generations = min(self._share, population.remaining - self._reserve)
         deterministic = shifted.targets is None or not shifted.targets.stated.any()
@@ -99,7 +99,7 @@ class Evolving(Run):
         population = self._population
         if not len(population.front()[0]) and self._movable:
             order = np.argsort(population.violation, kind="stable")
-            found, _ = rescue(shifted, population.X[order[:3]], self._rng)
+            found, _ = find_feasible(shifted, population.X[order[:3]], self._rng)
             population.score(shifted, np.vstack([found, population.X[order]])[: max(len(order), len(found))])
             if not len(population.front()[0]):
                 return found
@@ -125,10 +125,10 @@ class Evolving(Run):
             if compared or not self._worse(shifted, X):
                 return X
             if isinstance(self._polisher, Tracer) and len(X):
-                X = self._polisher.absorb(shifted, *self._population.front())
+                X = self._polisher.merge(shifted, *self._population.front())
                 if not self._worse(shifted, X, allowance=1e-3):  # evolution's shifts were only roughly right
                     return X
-            self._stand_back("SLSQP could not improve on it, so the model seems not to be smooth")
+            self._stop_polishing("SLSQP could not improve on it, so the model seems not to be smooth")
         return self._population.front()[0]
 
     def _worse(self, shifted: ShiftedProblem, polished: Floats, allowance: float = 1e-6) -> bool:
@@ -170,7 +170,7 @@ class Evolving(Run):
         gone = {x.tobytes() for x in missed}
         rows = np.flatnonzero([x.tobytes() in gone for x in population.X])
         scale = pareto.extent(population.front()[1], model.magnitude[model.objectives])
-        tasks = [aims.diagonal(model, population.X[i], population.F[i], scale, 0.02) for i in rows]
+        tasks = [scalarise.diagonal(model, population.X[i], population.F[i], scale, 0.02) for i in rows]
         for row, solution in zip(rows, minimise(shifted, tasks), strict=True):
             population.X[row], population.F[row] = solution.x, solution.F
             population.violation[row] = solution.violation

@@ -94,7 +94,7 @@ class Population:
                 self.stalled = True
                 break
             algorithm.evaluator.eval(shifted, offspring, algorithm=algorithm)
-            self._untie(offspring)
+            self._break_ties(offspring)
             algorithm.tell(infills=offspring)
             self.X, self.F, violation = algorithm.pop.get("X", "F", "CV")
             self.violation = violation[:, 0]
@@ -118,7 +118,7 @@ class Population:
         algorithm.setup(shifted, seed=int(self._rng.integers(2**32)))
         return algorithm
 
-    def _untie(self, offspring: Any) -> None:
+    def _break_ties(self, offspring: Any) -> None:
         """Make equal violations differ, since some pymoo algorithms break such ties without the seed."""
         G = offspring.get("G")
         offspring.set("G", G * (1 + 1e-9 * self._rng.random((len(G), 1))))

@@ -5,12 +5,12 @@ from scipy.optimize import minimize
 
 from morbdo.arrays import Floats, norms
 from morbdo.optimize.search.slsqp.lockstep import Ask
-from morbdo.optimize.search.slsqp.subproblem import Stuck, Subproblem, defined
+from morbdo.optimize.search.slsqp.subproblem import Stalled, Subproblem, defined
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.reliability.mpp.points import Points
 
-_WALL = 1e6  # what SLSQP is told at a point that failed, so that its line search turns back
+_FAILED = 1e6  # what SLSQP is told at a point that failed, so that its line search turns back
 _PATIENCE = 40  # points without a new best, after which SLSQP is restarted or given up
 
 
@@ -18,18 +18,18 @@ def solve_task(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) ->
     """Solve with the constraints held at `points`, getting every evaluation through `ask`."""
     points = points[~np.isin(points.constraint, task.ignored)]
     problem = Subproblem(shifted, task, points.distinct() if task.following else points, ask)
-    z = problem.foothold()
+    z = problem.defined_start()
     if z is None:
         return Solution(task.start, problem.values(problem.start).F, np.inf, False)
     for remaining in reversed(range(3 if task.ray is None else 2)):
         run = _Scaled(problem, z)
         before, (z, converged) = z, run.solve()
         left, had = run.violation(problem.values(z)), run.violation(problem.values(before))
-        fruitless = np.array_equal(z, before) or left > had / 2 > 0
-        edge = problem.fence(z) if remaining else None
+        no_progress = np.array_equal(z, before) or left > had / 2 > 0
+        edge = problem.bound_failure(z) if remaining else None
         if edge is not None:
             z = edge
-        elif fruitless or (converged and run.well_scaled(z)):
+        elif no_progress or (converged and run.well_scaled(z)):
             break
     return Solution(problem.design(z), problem.values(z).F, run.violation(problem.values(z)), converged)
 
@@ -82,7 +82,7 @@ class _Scaled:
         weights = self.task.weights
         return 0.0 if weights is None else float(weights @ ((measured.F - self.origin) / self.scale))
 
-    def _standing(self, measured: Measured) -> tuple[float, float]:
+    def _merit(self, measured: Measured) -> tuple[float, float]:
         return self.violation(measured), self._weighted(measured) + self._least_t(measured)
 
     def _z(self, v: Floats) -> Floats:
@@ -92,13 +92,13 @@ class _Scaled:
         measured = self.problem.values(self._z(v))
         self._idle += 1
         if self._idle > (_PATIENCE / 3 if self.task.following else _PATIENCE):
-            raise Stuck
+            raise Stalled
         if not defined(measured):
-            return _WALL
-        standing = np.array(self._standing(measured))
-        gain = self._record - standing
-        if gain[0] > 1e-3 * standing[0] or (gain[0] >= 0 and gain[1] > self.accuracy):
-            self._record, self._idle = standing, 0
+            return _FAILED
+        merit = np.array(self._merit(measured))
+        gain = self._record - merit
+        if gain[0] > 1e-3 * merit[0] or (gain[0] >= 0 and gain[1] > self.accuracy):
+            self._record, self._idle = merit, 0
         return self._weighted(measured) + v[len(self.z) :].sum()
 
     def _objective_gradient(self, v: Floats) -> Floats:
@@ -107,14 +107,14 @@ class _Scaled:
             (weights / self.scale) @ self.problem.gradients(self._z(v))[0], np.ones(int(self.has_t))
         )
 
-    def _room(self, v: Floats) -> Floats:
+    def _slack(self, v: Floats) -> Floats:
         measured = self.problem.values(self._z(v))
-        room = -(measured.limits + self.tolerance) / self.divisor + v[-1] * self.relaxed
+        slack = -(measured.limits + self.tolerance) / self.divisor + v[-1] * self.relaxed
         if self.task.ray is not None:
-            room = np.concatenate([room, v[-1] * self.task.ray - (measured.F - self.origin) / self.scale])
-        return room if defined(measured) else np.zeros(len(room))
+            slack = np.concatenate([slack, v[-1] * self.task.ray - (measured.F - self.origin) / self.scale])
+        return slack if defined(measured) else np.zeros(len(slack))
 
-    def _room_gradient(self, v: Floats) -> Floats:
+    def _slack_gradient(self, v: Floats) -> Floats:
         dF, rows = self.problem.gradients(self._z(v))
         matrix = -rows / self.divisor[:, None]
         if self.has_t:
@@ -131,7 +131,7 @@ class _Scaled:
             steep = self.task.ray is not None and not self.task.ray.all()
             start = np.append(start, 0.0 if steep else self._least_t(first))
             bounds.append((-1e-3 if self.relaxed else -np.inf, np.inf))
-        constraints = [{"type": "ineq", "fun": self._room, "jac": self._room_gradient}]
+        constraints = [{"type": "ineq", "fun": self._slack, "jac": self._slack_gradient}]
         try:
             result = minimize(
                 self._objective,
@@ -139,10 +139,10 @@ class _Scaled:
                 jac=self._objective_gradient,
                 method="SLSQP",
                 bounds=bounds,
-                constraints=constraints if len(self._room(start)) else [],
+                constraints=constraints if len(self._slack(start)) else [],
                 options={"ftol": self.accuracy, "maxiter": (100 if self.task.ray is None else 30) + 3 * size},
             )
-        except Stuck:
+        except Stalled:
             pass
         else:
             z = self._z(result.x)
@@ -150,4 +150,4 @@ class _Scaled:
             if result.success and defined(last) and (self.relaxed or not self.violation(last)):
                 return z, True
         seen = [(z, measured) for z, measured in self.problem.seen.values() if defined(measured)]
-        return min(seen, key=lambda s: self._standing(s[1]))[0], False
+        return min(seen, key=lambda s: self._merit(s[1]))[0], False

@@ -31,7 +31,7 @@ class Gradients:
     rows: Ints  #: of the measured points
 
 
-class Stuck(Exception):
+class Stalled(Exception):
     """SLSQP is getting nowhere, or wants a gradient at a point that failed."""
 
 
@@ -71,7 +71,7 @@ class Subproblem:
         if self._last is None or not np.array_equal(z, self._last[0]):
             measured = self.values(z)
             if not defined(measured):
-                raise Stuck
+                raise Stalled
             reach = self.task.reach if self._last is None else max(2 * float(norms(z - self._last[0])), 1e-3)
             rows = np.flatnonzero(measured.limits > -reach * self.sizes)
             result, count = self._ask(Gradients(self.design(z), measured, rows)), len(measured.F)
@@ -80,7 +80,7 @@ class Subproblem:
             self._last = z.copy(), result[:count]
         return self._last[1], self._rows
 
-    def foothold(self) -> Floats | None:
+    def defined_start(self) -> Floats | None:
         """A point at or near the start where everything has a value."""
         first, space = self.values(self.start), self.model.space
         if defined(first):
@@ -106,7 +106,7 @@ class Subproblem:
                 return z
         return None
 
-    def fence(self, z: Floats) -> Floats | None:
+    def bound_failure(self, z: Floats) -> Floats | None:
         """If SLSQP has run into a region where the model fails, bound the variables that lead there, so
         that the others can move. Returns the point at the edge, or None if there is no such region."""
         failed = [at for at, measured in list(self.seen.values())[-12:] if not defined(measured)]

@@ -22,10 +22,10 @@ class Task:
     reference: Floats | None = None
     ray: Floats | None = None
     accuracy: float = 1e-9
-    #: How far the design is expected to move in the unit box. Constraints with more room than that
+    #: How far the design is expected to move in the unit box. Constraints with more slack than that
     #: are evaluated but not differentiated.
     reach: float = np.inf
-    #: Constraints with so much room that they are left to certification.
+    #: Constraints with so much slack that they are left to certification.
     ignored: tuple[int, ...] = ()
     #: Let the MPPs follow the design, for a task that may go where the shifts of its start no longer hold.
     following: bool = False

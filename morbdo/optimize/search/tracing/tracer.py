@@ -1,4 +1,4 @@
-"""Tracing a front with SLSQP: its ends, then a skeleton that carries the anchors, then the full count."""
+"""Tracing a front with SLSQP: its ends, then a coarse front that carries the anchors, then the full count."""
 
 from dataclasses import replace
 
@@ -9,10 +9,10 @@ from morbdo.arrays import Floats, Ints, norms
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.discrete import improve_discrete
-from morbdo.optimize.search.run import Run, rescue
+from morbdo.optimize.search.run import Run, find_feasible
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
-from morbdo.optimize.search.tracing import aims
+from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.search.tracing.archive import Archive
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.reliability.mpp.points import spread
@@ -20,7 +20,7 @@ from morbdo.reliability.mpp.points import spread
 _OTHER_STARTS = 3
 _LONG = 1.6  # an edge this many spacings long is looked into
 _PLACEMENTS = 4
-_GROWTHS = 3  # cycles in which the skeleton gains designs; after them it only settles
+_GROWTHS = 3  # cycles in which the coarse front gains designs; after them it only settles
 
 
 class Tracer(Run):
@@ -31,7 +31,7 @@ class Tracer(Run):
     def __init__(self, model: Model, rng: np.random.Generator, seeds: Floats | None, count: int) -> None:
         self._model, self._rng, self._count = model, rng, count
         self._size = len(model.objectives)
-        self._skeleton = min(count, 12 * (self._size - 1), max(count // 3, 2 * self._size))
+        self._coarse_count = min(count, 12 * (self._size - 1), max(count // 3, 2 * self._size))
         self._magnitude = model.magnitude[model.objectives]
         self._archive = Archive(len(model.space.span), self._magnitude, min(1e-3, 0.1 / count))
         self._seeds = self._archive.X if seeds is None else seeds
@@ -41,9 +41,9 @@ class Tracer(Run):
         self._placements = self._growths = 0
         #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
         self._following = False
-        self._absorbed = False
+        self._merged = False
         #: Set once that has mostly failed, as it does where an MPP lies on a kink.
-        self._kinked = False
+        self._following_fails = False
         #: The share of the first SLSQP runs that converged.
         self.success = 1.0
 
@@ -58,13 +58,13 @@ class Tracer(Run):
             infeasible = np.flatnonzero(distances_to_feasibility(shifted, archive.X) > 0)
             self._move(shifted, infeasible, ends=True, exact=False)
         elif len(self._seeds) and self._closest is None:
-            self._plant(shifted)
+            self._start_from_seeds(shifted)
         elif self._closest is None:
             space = self._model.space
             self._reach_ends(shifted, np.vstack([space.start(), space.sample(_OTHER_STARTS, self._rng)]))
         if not len(archive):
             known = self._model.space.start()[None] if self._closest is None else self._closest
-            self._closest, feasible = rescue(shifted, known, self._rng)
+            self._closest, feasible = find_feasible(shifted, known, self._rng)
             if feasible:
                 self._reach_ends(shifted, self._closest[: 1 + _OTHER_STARTS])
         if not len(archive):
@@ -72,7 +72,7 @@ class Tracer(Run):
             return self._closest[:1]
         if self._grown and self._growths < _GROWTHS:
             self._growths += 1
-            self._fill(shifted, self._skeleton, final=False)
+            self._fill(shifted, self._coarse_count, final=False)
         return archive.X
 
     def promote(self) -> bool:
@@ -80,11 +80,11 @@ class Tracer(Run):
 
     def complete(self, shifted: ShiftedProblem) -> Floats:
         archive = self._archive
-        if self._absorbed:
+        if self._merged:
             return archive.X
         if len(archive) and not self._placements:
             self._move(shifted, np.empty(0, dtype=np.intp), ends=True)
-            self._fill(shifted, self._skeleton, final=True)
+            self._fill(shifted, self._coarse_count, final=True)
         for _ in range(2):
             if len(archive) > 1 and self._size == 2 and self._placements < _PLACEMENTS and not self._even():
                 self._place(shifted)
@@ -96,14 +96,15 @@ class Tracer(Run):
         archive.keep(pareto.thin(archive.Z, self._count))
         return archive.X
 
-    def absorb(self, shifted: ShiftedProblem, X: Floats, F: Floats) -> Floats:
+    def merge(self, shifted: ShiftedProblem, X: Floats, F: Floats) -> Floats:
         """Give up even spacing: move X onto the front too, and keep the designs that add most hypervolume."""
         archive, scale = self._archive, self._archive.scale
         self._run(
-            shifted, [aims.diagonal(self._model, *design, scale, 0.1) for design in zip(X, F, strict=True)]
+            shifted,
+            [scalarise.diagonal(self._model, *design, scale, 0.1) for design in zip(X, F, strict=True)],
         )
         archive.keep(pareto.select(archive.Z - archive.Z.min(axis=0), self._count))
-        self._absorbed = True
+        self._merged = True
         return archive.X
 
     def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
@@ -118,10 +119,13 @@ class Tracer(Run):
         return self._archive.X[[x.tobytes() not in before for x in self._archive.X]]
 
     def _run(self, shifted: ShiftedProblem, tasks: list[Task]) -> list[Solution]:
-        tasks = [replace(t, following=(t.following or self._following) and not self._kinked) for t in tasks]
+        tasks = [
+            replace(t, following=(t.following or self._following) and not self._following_fails)
+            for t in tasks
+        ]
         solutions = minimise(shifted, tasks)
         followed = [s.converged for s, task in zip(solutions, tasks, strict=True) if task.following]
-        self._kinked |= len(followed) >= 4 and 2 * sum(followed) < len(followed)
+        self._following_fails |= len(followed) >= 4 and 2 * sum(followed) < len(followed)
         self._add(solutions)
         return solutions
 
@@ -133,25 +137,29 @@ class Tracer(Run):
     def _reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> None:
         """Each objective's best from every start; with more than two, also the best of all but one."""
         archive = self._archive
-        tasks = [aims.end(self._model, i, x, archive.F, np.inf) for i in range(self._size) for x in starts]
+        tasks = [
+            scalarise.end(self._model, i, x, archive.F, np.inf) for i in range(self._size) for x in starts
+        ]
         self._run(shifted, tasks)
         if self._size > 2 and len(archive):
             model, scale = self._model, archive.scale
             middle = model.space.snap(archive.X.mean(axis=0)[None])[0]
             references = archive.F.min(axis=0) + 10 * np.diag(scale)
-            self._run(shifted, [aims.diagonal(model, middle, F, scale, np.inf) for F in references])
+            self._run(shifted, [scalarise.diagonal(model, middle, F, scale, np.inf) for F in references])
 
-    def _plant(self, shifted: ShiftedProblem) -> None:
+    def _start_from_seeds(self, shifted: ShiftedProblem) -> None:
         """Move a well-spread few of the seeds onto the front, and one for each set of discrete values."""
         X, F = self._seeds, self._seeds_F
         scale = pareto.extent(F, self._magnitude)
         best = F.argmin(axis=0)
-        rows = spread(F / scale, self._skeleton, best)
+        rows = spread(F / scale, self._coarse_count, best)
         discrete = X[:, ~self._model.space.continuous]
         if discrete.size:
             rows = np.union1d(rows, np.unique(discrete, axis=0, return_index=True)[1])
-        tasks = [aims.end(self._model, i, X[row], F, 0.1) for i, row in enumerate(best)]
-        tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)]
+        tasks = [scalarise.end(self._model, i, X[row], F, 0.1) for i, row in enumerate(best)]
+        tasks += [
+            scalarise.diagonal(self._model, X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)
+        ]
         solutions = self._run(shifted, tasks)
         self.success = float(np.mean([solution.converged for solution in solutions]))
         self._add([improve_discrete(shifted, tasks[i], solutions[i]) for i in range(self._size)])
@@ -162,16 +170,18 @@ class Tracer(Run):
         X, F, scale = archive.X, archive.F, archive.scale
         best = {i: row for i, row in enumerate(F.argmin(axis=0)) if ends or row in rows}
         inner = np.setdiff1d(rows, list(best.values())).astype(np.intp)
-        tasks = [aims.end(self._model, i, X[row], F, 0.02, exact) for i, row in best.items()]
-        tasks += [aims.diagonal(self._model, X[row], F[row], scale, 0.02) for row in inner]
+        tasks = [scalarise.end(self._model, i, X[row], F, 0.02, exact) for i, row in best.items()]
+        tasks += [scalarise.diagonal(self._model, X[row], F[row], scale, 0.02) for row in inner]
         archive.keep(~np.isin(np.arange(len(X)), [*inner, *best.values()]))
         rest = archive.X, archive.F
-        archive.keep(np.empty(0, dtype=np.intp))  # the new ends go in first, so that they outlast near twins
+        archive.keep(
+            np.empty(0, dtype=np.intp)
+        )  # the new ends go in first, so that they outlast near duplicates
         reached = self._run(shifted, tasks)[: len(best)]
         archive.add(*rest)
         # An end that lost its way is taken up again from the design that is now best.
         again = [
-            aims.end(self._model, i, archive.X[archive.F[:, i].argmin()], archive.F, 0.1, exact)
+            scalarise.end(self._model, i, archive.X[archive.F[:, i].argmin()], archive.F, 0.1, exact)
             for i, end in zip(best, reached, strict=True)
             if len(archive) and (not end.feasible or archive.F[:, i].min() < end.F[i] - 1e-3 * scale[i])
         ]
@@ -193,7 +203,7 @@ class Tracer(Run):
         tasks = [
             replace(task, ignored=tuple(np.flatnonzero(idle[a])))
             for a, share in zip(edges, fractions, strict=True)
-            for task in aims.between(self._model, self._archive, a, a + 1, share)
+            for task in scalarise.between(self._model, self._archive, a, a + 1, share)
         ]
         self._archive.keep(ends)
         self._run(shifted, tasks)
@@ -222,12 +232,12 @@ class Tracer(Run):
                 if i >= len(a):
                     tried.append(seed := seeds[i - len(a)])
                     tasks.append(
-                        aims.diagonal(self._model, self._seeds[seed], self._seeds_F[seed], scale, 0.1)
+                        scalarise.diagonal(self._model, self._seeds[seed], self._seeds_F[seed], scale, 0.1)
                     )
                 elif archive.attempt(a[i], b[i]):
-                    tasks += aims.sides(self._model, archive, a[i], b[i])
+                    tasks += scalarise.sides(self._model, archive, a[i], b[i])
                 else:
-                    tasks += aims.between(self._model, archive, a[i], b[i], 0.5)
+                    tasks += scalarise.between(self._model, archive, a[i], b[i], 0.5)
             if not tasks:
                 return
             untried = np.setdiff1d(np.arange(len(self._seeds)), tried)

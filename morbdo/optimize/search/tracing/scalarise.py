@@ -1,4 +1,4 @@
-"""Where to aim SLSQP so that it finds a wanted part of a front."""
+"""Scalar subproblems whose solutions are wanted parts of a front."""
 
 from dataclasses import replace
 
