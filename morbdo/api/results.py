@@ -5,13 +5,13 @@ Figures are imported when they are drawn, since matplotlib is slow to load.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Self, cast
 
 from morbdo.api.tabular import Tabular
 from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.display.assessment import assessment_summary, assessment_table
 from morbdo.display.comparison import comparison_table
-from morbdo.display.fronts import front_line, front_table, sweep_line
+from morbdo.display.fronts import findings, front_line, front_table, sweep_line
 from morbdo.display.table import Table
 from morbdo.display.verification import verification_summary, verification_table
 from morbdo.errors import ProblemError
@@ -19,7 +19,7 @@ from morbdo.files import result_file, sources
 from morbdo.results.assessment import AssessmentData
 from morbdo.results.comparison import ComparisonData
 from morbdo.results.front import FrontData
-from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.sweep import ResultData, SweepData, fronts_of, with_verifications
 from morbdo.results.verification import VerificationData
 
 if TYPE_CHECKING:
@@ -89,6 +89,13 @@ class _Fronts(Tabular):
         else:
             write_bytes(file, result_file.to_json(self._data))
 
+    def verified(self, *verifications: Verification) -> Self:
+        """The result with what `morbdo.verify` found for some or all of its designs, at their own targets.
+
+        Its report, workbook and file then hold the verdicts and the sampled probabilities.
+        """
+        return cast(Self, with_verifications(self._data, verifications))
+
     def compare(self, *others: ResultData | PathLike) -> Comparison:
         """Set each front against the first, which for a sweep is the deterministic one.
 
@@ -145,7 +152,10 @@ class _Fronts(Tabular):
         return plot_convergence(fronts_of(self._data), ax)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Front(_Fronts, FrontData):
+    verifications: tuple[Verification, ...] = ()
+
     def table(self) -> Table:
         return front_table(self)
 
@@ -158,7 +168,7 @@ class Sweep(_Fronts, SweepData[Front]):
     fronts: tuple[Front, ...]
 
     def table(self) -> Table:
-        return self.compare().table().noted(*self.remarks)
+        return self.compare().table().noted(*self.remarks, *findings(self.fronts))
 
     def __repr__(self) -> str:
         return sweep_line(self)

@@ -13,7 +13,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from morbdo.display.text import printable
+from morbdo.display.characters import printable
 from morbdo.errors import MorbdoWarning
 
 # Code that was sent to a worker by value has a name in angle brackets, and no lines to show.

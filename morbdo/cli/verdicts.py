@@ -54,15 +54,16 @@ class Verdicts(Tabular):
             row: dict[str, Any] = {"beta": beta, "tolerance": part.tolerance}
             row |= {verdict: part.verdicts.count(verdict) for verdict in VERDICTS}
             row |= {"constraint": None, "pf": math.nan, "pf_target": math.nan}
-            if part.targets.any():
+            if part.system_target and len(part):
+                row |= {"constraint": "the system", "pf": float(np.nan_to_num(part.pf_system).max())}
+                row["pf_target"] = part.pf_system_target
+            elif part.targets.any():
                 load = np.where(part.targets > 0, np.nan_to_num(part.pf) / part.pf_target, -1)
                 design, worst = np.unravel_index(load.argmax(), load.shape)
                 row["constraint"] = part.constraints[worst]
                 row |= {"pf": float(part.pf[design, worst]), "pf_target": float(part.pf_target[worst])}
             rows.append(row)
         return rows
-
-    tallies = by_target
 
     def table(self) -> Table:
         rows = self.by_target()

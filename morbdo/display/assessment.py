@@ -1,27 +1,42 @@
 """An assessment as a table."""
 
+import numpy as np
+
 from morbdo.display import text
-from morbdo.display.table import Column, Table, design_columns
+from morbdo.display.designs import row_column, turned, value_columns
+from morbdo.display.table import Column, Table
 from morbdo.results.assessment import AssessmentData
+from morbdo.results.elements import spans
+
+_ACROSS = 6  # values of one design in a row; more read better down the page
 
 
 def assessment_table(assessment: AssessmentData) -> Table:
-    """A row a design."""
-    columns = design_columns(assessment.variables, assessment.X, {})
-    for name, values, settled in zip(
-        assessment.constraints, assessment.G.T, assessment.converged.T, strict=True
-    ):
-        cells = [text.number(g, 4) + "?" * (not sure) for g, sure in zip(values, settled, strict=True)]
-        columns.append(Column(f"g {name}", cells))
-    columns.append(
-        Column("verdict", ["meets" if meets else "misses" for meets in assessment.meets], words=True)
-    )
+    """A row a design, or for one design with many values a row a value. An array shows its worst element."""
+    a = assessment
+    columns = value_columns(a.variables, a.X, a.units, a.labels)
+    columns += [_constraint_column(a, name, span) for name, span in spans(a.constraints).items()]
+    if a.system and a.beta_system is not None:
+        columns.append(Column("system β", [f"{beta:.2f}" for beta in a.beta_system]))
+    columns.append(Column("verdict", ["meets" if meets else "misses" for meets in a.meets], words=True))
+    down = len(a) == 1 and len(columns) > _ACROSS
+    columns = turned(columns, "", ["row 0"]) if down else [row_column(np.arange(len(a))), *columns]
     notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
-    notes += ["?: the search did not converge."] * (not assessment.converged.all())
-    return Table(f"Assessment {assessment_summary(assessment)}", columns, [*notes, *assessment.notes])
+    notes += ["?: the search did not converge."] * (not a.converged.all())
+    return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
+
+
+def _constraint_column(a: AssessmentData, name: str, span: int | slice) -> Column:
+    places = np.atleast_1d(np.arange(len(a.constraints))[span])
+    G, sure = a.G[:, places], a.converged[:, places].all(axis=1)
+    cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
+    if not isinstance(span, slice):
+        return Column(f"g {name}", cells)
+    worst = [f"{cell} at [{g.argmax()}]" for cell, g in zip(cells, G, strict=True)]
+    return Column(f"g {name}, worst of {len(places):,}", worst)
 
 
 def assessment_summary(assessment: AssessmentData) -> str:
     """``at β = 3: met by 1 of 2 designs``."""
     share = f"{assessment.meets.sum():,} of {text.counted(len(assessment), 'design')}"
-    return f"at {text.targets(assessment.targets)}: met by {share}"
+    return f"{'as a system ' * assessment.system}at {text.targets(assessment.targets)}: met by {share}"

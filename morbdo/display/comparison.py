@@ -8,38 +8,62 @@ from morbdo.display import text
 from morbdo.display.table import Column, Table
 from morbdo.results.choice import signs
 from morbdo.results.comparison import ComparisonData
+from morbdo.results.sweep import some_targets
+
+
+_SHORT = 26  # characters: longer lists of binding constraints go beneath the table
+
+KEPT = "trade-off kept"
+KEPT_NOTE = "how much is left of the first row's choice between the objectives (its share of the hypervolume)."
 
 
 def comparison_table(comparison: ComparisonData) -> Table:
     """A row a front."""
-    sources = list(dict.fromkeys(comparison.sources))
+    c, sources = comparison, list(dict.fromkeys(comparison.sources))
     columns = [
-        Column("β", [text.number(beta, 6) for beta in comparison.beta]),
-        Column("designs", [f"{count:,}" for count in comparison.designs]),
+        Column("β", [text.number(beta, 6) for beta in c.beta]),
+        Column("designs", [f"{count:,}" for count in c.designs]),
     ]
     notes = []
-    if len(sources) > 1:
-        columns.insert(0, Column("run", [str(sources.index(source) + 1) for source in comparison.sources]))
+    if several := len(sources) > 1:
+        columns.insert(0, Column("run", [str(sources.index(source) + 1) for source in c.sources]))
         notes += [f"run {place}: {source}" for place, source in enumerate(sources, 1)]
-    if len(comparison.objectives) > 1:
-        kept = [
-            text.MISSING if math.isnan(share) else f"{100 * share:.1f} %" for share in comparison.hypervolume
-        ]
-        columns.append(Column("HV kept", kept))
-        notes.append("HV kept: hypervolume as a share of the first row's, on one common scale.")
-    changes = comparison.price * signs(comparison.maximized)
-    for name, values, percents in zip(comparison.objectives, comparison.best.T, changes.T, strict=True):
-        header = text.with_unit(f"best {name}", comparison.units.get(name))
-        columns.append(Column(header, [text.number(value) for value in values]))
-        columns.append(Column("price", ["", *map(text.change, percents[1:])]))
+    if len(c.objectives) > 1:
+        columns.append(Column(KEPT, [share(kept) for kept in c.hypervolume]))
+        notes.append(f"{KEPT}: {KEPT_NOTE}")
+    columns += _best_columns(c)
     notes.append("price: the change in that best value from the first row.")
-    if any(names is not None for names in comparison.binding):
-        cells = [
-            text.MISSING if names is None else ", ".join(names) or "none" for names in comparison.binding
-        ]
-        columns.append(Column("binding", cells, words=True))
-    if not np.isnan(comparison.survivors).all():
-        columns.append(Column("still safe", [text.number(count) for count in comparison.survivors]))
+    binding = [text.listed(c.binding_words(row)) or "none" for row in range(len(c))]
+    binding = [text.MISSING if names is None else cell for names, cell in zip(c.binding, binding, strict=True)]
+    if max(map(len, binding)) > _SHORT:
+        notes = [*_binding_notes(c, binding, sources), *notes]
+    elif any(names is not None for names in c.binding):
+        columns.append(Column("binding", binding, words=True))
+    if not np.isnan(c.survivors).all():
+        columns.append(Column("still safe", [text.number(count) for count in c.survivors]))
         notes.append("still safe: how many of the deterministic designs meet that β.")
-    against = "the deterministic one" if comparison.beta[0] == 0 else "the first"
-    return Table(f"Each front against {against}", columns, notes)
+    against = "the deterministic one" if c.beta[0] == 0 else "the first"
+    return Table(f"Each front against {against}", columns, notes, keys=1 + several)
+
+
+def share(fraction: float) -> str:
+    """``89.4 %``."""
+    return text.MISSING if math.isnan(fraction) else f"{100 * fraction:.1f} %"
+
+
+def _best_columns(c: ComparisonData) -> list[Column]:
+    columns = []
+    for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
+        columns.append(Column(text.with_unit(f"best {name}", c.units.get(name)), [*map(text.number, values)]))
+        columns.append(Column("price", ["", *map(text.change, changes[1:])], follows=True))
+    return columns
+
+
+def _binding_notes(c: ComparisonData, binding: list[str], sources: list[str]) -> list[str]:
+    """A line for each run and list, with the targets that share it."""
+    alike: dict[tuple[str, str], list[float]] = {}
+    for source, beta, cell in zip(c.sources, c.beta, binding, strict=True):
+        if cell != text.MISSING:
+            run = f"in run {sources.index(source) + 1} " * (len(sources) > 1)
+            alike.setdefault((run, cell), []).append(beta)
+    return [f"binding {run}at β = {some_targets(betas)}: {cell}" for (run, cell), betas in alike.items()]

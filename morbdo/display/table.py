@@ -1,8 +1,9 @@
 """`Table`: rows of text, shown alike in a terminal, as a string and in a notebook."""
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from html import escape
 
 from rich.cells import cell_len
@@ -11,10 +12,10 @@ from rich.segment import Segment
 from rich.table import Table as Grid
 from rich.text import Text
 
-from morbdo.arrays import Floats
-from morbdo.display.text import number, printable, with_unit
+from morbdo.display.characters import printable
 
 _GAP = 2
+_PHRASE = 18  # characters: a column of words is not wrapped narrower, or its rows would grow too tall
 _STYLES = {"meets": "green", "misses": "bold red", "undecided": "yellow"}
 
 
@@ -25,59 +26,51 @@ class Column:
     header: str
     cells: Sequence[str]
     words: bool = False
+    follows: bool = False  #: whether it makes sense only beside the column before it
 
 
 @dataclass(frozen=True)
 class Table:
-    """A titled table with notes beneath. No text in it is ever read as markup."""
+    """A titled table with notes beneath. No text in it is ever read as markup.
+
+    Columns that do not fit the terminal go on in a further block, which repeats the first `keys` of them.
+    """
 
     title: str
     columns: Sequence[Column]
     notes: Sequence[str] = ()
+    keys: int = 1
 
     def noted(self, *notes: str) -> "Table":
         """With more notes beneath."""
-        return Table(self.title, self.columns, [*self.notes, *notes])
+        return replace(self, notes=[*self.notes, *notes])
 
     def shortened(self, rows: int) -> "Table":
         """With the middle left out, if there are more than `rows` rows."""
         if len(self.columns[0].cells) <= rows:
             return self
         half = rows // 2
-        columns = [Column(c.header, [*c.cells[:half], "…", *c.cells[-half:]], c.words) for c in self.columns]
-        return Table(self.title, columns, self.notes)
+        columns = [replace(c, cells=[*c.cells[:half], "…", *c.cells[-half:]]) for c in self.columns]
+        return replace(self, columns=columns)
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Segment]:
-        def text(content: str, style: str = "") -> Text:
-            return Text(printable(content, options.encoding), style)
+        def spelled(content: str) -> str:
+            return printable(content, options.encoding)
 
-        headers = [text(column.header) for column in self.columns]
-        cells = [[text(cell, _STYLES.get(cell, "")) for cell in column.cells] for column in self.columns]
-        widths = _widths(self.columns, headers, cells, options.max_width)
-        rule = printable("─", options.encoding)
-        gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= options.max_width else 1
-        grid = Grid.grid(padding=(0, gap, 0, 0))
-        for column in self.columns:
-            grid.add_column(justify="left" if column.words else "right")
-        grid.add_row(*(_wrapped(console, h, w) for h, w in zip(headers, widths, strict=True)), style="bold")
-        grid.add_row(*(rule * width for width in widths))
-        for row in zip(*cells, strict=True):
-            grid.add_row(*(_wrapped(console, cell, width) for cell, width in zip(row, widths, strict=True)))
-
-        # A table that cannot fit runs over the edge, since a number cut short would mislead.
-        wide = options.update(width=sum(widths) + _GAP * len(widths))
-        parts = [(text(self.title, "bold"), options), *[(grid, wide)] * bool(cells[0])]
-        for part, room in (*parts, *((text(note), options) for note in self.notes)):
-            for line in console.render_lines(part, room, pad=False):  # type: ignore[arg-type]
-                length = cell_len("".join(segment.text for segment in line).rstrip())
-                yield from Segment.adjust_line_length(line, length)
-                yield Segment.line()
+        columns = [replace(c, header=spelled(c.header), cells=[*map(spelled, c.cells)]) for c in self.columns]
+        yield from _lines(console, Text(spelled(self.title), "bold"), options)
+        for place, block in enumerate(_blocks(columns, self.keys, options.max_width) if columns[0].cells else ()):
+            yield from [Segment.line()] * bool(place)
+            widths = _widths(block, options.max_width)
+            # A block that cannot fit runs over the edge, since a number cut short would mislead.
+            wide = options.update(width=sum(widths) + _GAP * len(widths))
+            yield from _lines(console, _grid(console, block, widths, options), wide)
+        for note in self.notes:
+            yield from _lines(console, Text(spelled(note)), options)
 
     def __str__(self) -> str:
-        stream = io.StringIO()
-        console = Console(
-            file=stream, width=100, color_system=None, force_jupyter=False, legacy_windows=False
-        )
+        stream, width = io.StringIO(), shutil.get_terminal_size().columns
+        console = Console(file=stream, width=width, color_system=None, force_jupyter=False, legacy_windows=False)
         console.print(self, crop=False)
         return stream.getvalue().rstrip("\n")
 
@@ -101,37 +94,65 @@ class Table:
         )
 
 
-def design_columns(names: Sequence[str], values: Floats, units: Mapping[str, str]) -> list[Column]:
-    """A column of row numbers, and one for each name."""
-    named = (
-        Column(with_unit(name, units.get(name)), [number(value) for value in column])
-        for name, column in zip(names, values.T, strict=True)
-    )
-    return [Column("row", [str(row) for row in range(len(values))]), *named]
+def _lines(console: Console, part: Text | Grid, options: ConsoleOptions) -> Iterator[Segment]:
+    """Without blanks at their ends."""
+    for line in console.render_lines(part, options, pad=False):
+        length = cell_len("".join(segment.text for segment in line).rstrip())
+        yield from Segment.adjust_line_length(line, length)
+        yield Segment.line()
 
 
-def _wrapped(console: Console, text: Text, width: int) -> Text:
-    lines = text.wrap(console, width)
-    for line in lines:
-        line.rstrip()
-    return Text("\n").join(lines)
+def _grid(console: Console, columns: Sequence[Column], widths: list[int], options: ConsoleOptions) -> Grid:
+    def wrapped(cells: Sequence[str], styled: bool = True) -> Iterator[Text]:
+        for cell, width in zip(cells, widths, strict=True):
+            lines = Text(cell, _STYLES.get(cell, "") * styled).wrap(console, width)
+            for line in lines:
+                line.rstrip()
+            yield Text("\n").join(lines)
+
+    gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= options.max_width else 1
+    grid = Grid.grid(padding=(0, gap, 0, 0))
+    for column in columns:
+        grid.add_column(justify="left" if column.words else "right")
+    grid.add_row(*wrapped([column.header for column in columns], styled=False), style="bold")
+    grid.add_row(*(printable("─", options.encoding) * width for width in widths))
+    for row in zip(*(column.cells for column in columns), strict=True):
+        grid.add_row(*wrapped(row))
+    return grid
 
 
-def _widths(columns: Sequence[Column], headers: list[Text], cells: list[list[Text]], room: int) -> list[int]:
-    """The least width of each column; then spare room goes to wrapped cells, and last to headers."""
+def _longest(texts: Sequence[str]) -> int:
+    return max(map(cell_len, texts), default=1)
 
-    def longest(texts: list[Text], wrapped: bool) -> int:
-        parts = (part for text in texts for part in (text.plain.split() if wrapped else [text.plain]))
-        return max(map(cell_len, parts), default=1)
 
-    widths = [
-        max(longest([header], True), longest(texts, column.words))
-        for column, header, texts in zip(columns, headers, cells, strict=True)
-    ]
-    spare = room - sum(widths) - _GAP * (len(widths) - 1)
-    for place, texts in [*enumerate(cells), *enumerate([header] for header in headers)]:
-        wish = max(0, longest(texts, False) - widths[place])
-        extra = wish if wish <= spare else max(spare, 0) * (texts is cells[place])
-        widths[place] += extra
-        spare -= extra
+def _least_width(column: Column) -> int:
+    unbroken = " ".join(column.cells).split() if column.words else column.cells
+    return max(_longest([*column.header.split(), *unbroken]), min(_longest(column.cells), _PHRASE))
+
+
+def _blocks(columns: Sequence[Column], keys: int, room: int) -> list[list[Column]]:
+    """All the columns if they can be squeezed in, or else as many at a time as fit."""
+    widths = [_least_width(column) for column in columns]
+    if sum(widths) + len(widths) - 1 <= room:
+        return [list(columns)]
+    starts = [place for place in range(keys, len(columns)) if not columns[place].follows]
+    blocks: list[list[int]] = [[]]
+    for start, end in zip(starts, [*starts[1:], len(columns)], strict=False):
+        needed = sum(widths[place] + _GAP for place in (*range(keys), *blocks[-1], *range(start, end))) - _GAP
+        if needed > room and blocks[-1]:
+            blocks.append([])
+        blocks[-1] += range(start, end)
+    return [[*columns[:keys], *(columns[place] for place in block)] for block in blocks]
+
+
+def _widths(columns: Sequence[Column], room: int) -> list[int]:
+    """The least width of each column; then spare room goes to wrapped cells, and last to whole headers."""
+    widths = [_least_width(column) for column in columns]
+    spare = max(0, room - sum(widths) - _GAP * (len(widths) - 1))
+    for place, column in enumerate(columns):
+        extra = min(max(0, _longest(column.cells) - widths[place]), spare)
+        widths[place], spare = widths[place] + extra, spare - extra
+    for place, column in enumerate(columns):
+        if 0 < (extra := cell_len(column.header) - widths[place]) <= spare:
+            widths[place], spare = widths[place] + extra, spare - extra
     return widths

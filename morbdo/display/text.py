@@ -1,30 +1,30 @@
 """Numbers and names as people read them."""
 
 import math
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
-_SPELLED = {
-    "β": "beta",
-    "σ": "sigma",
-    "μ": "mu",
-    "≤": "<=",
-    "≥": ">=",
-    "×": "x",
-    "−": "-",
-    "–": "-",
-    "─": "-",
-}
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.results.elements import unit_of
+
 MISSING = "–"
+_IN_FULL = 1e10  # from here on a number has too many digits to take in, and gets an exponent
+_NAMED = 12  # names in a list, before the rest are counted
 
 
 def number(value: float, digits: int = 5) -> str:
     """`value` to `digits` significant figures; large ones in full, with thousands separators."""
     if math.isnan(value):
         return MISSING
-    if 10 ** (digits - 1) <= abs(value) < 1e10:
+    if 10 ** (digits - 1) <= abs(value) < _IN_FULL:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"
+
+
+def span(values: Floats, digits: int = 5) -> str:
+    """``1.2 to 3.4``, or one number if that is all that the digits show."""
+    return " to ".join(dict.fromkeys(number(end, digits) for end in (np.min(values), np.max(values))))
 
 
 def probability(value: float) -> str:
@@ -62,17 +62,14 @@ def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def printable(text: str, encoding: str = "utf-8") -> str:
-    """`text` with control characters made visible, and spelled out where `encoding` lacks a character."""
-    if text.isascii() and text.isprintable():
-        return text
-    return "".join(_character(character, encoding) for character in text)
+def titled(name: str, units: Mapping[str, str]) -> str:
+    """A name with the unit that it, or its array, has among `units`."""
+    return with_unit(name, unit_of(name, units))
 
 
-def _character(character: str, encoding: str) -> str:
-    if character == "\n" or unicodedata.category(character) != "Cc":
-        bare = "".join(c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c))
-        for spelling in (character, _SPELLED.get(character), bare):
-            if spelling and spelling.encode(encoding, "ignore").decode(encoding) == spelling:
-                return spelling
-    return ascii(character)[1:-1]
+def listed(names: Sequence[str]) -> str:
+    """``a, b, c``, with the end of a long list counted."""
+    more = len(names) - _NAMED
+    return ", ".join(names) if more < 2 else f"{', '.join(names[:_NAMED])} and {more:,} more"
+
+

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from morbdo.disk import write_bytes
 from morbdo.display import text
+from morbdo.display.characters import printable
 from morbdo.errors import ProblemError
 from morbdo.results.front import FrontData
 from morbdo.results.sweep import some_targets
@@ -67,12 +68,12 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 def literal(words: str) -> str:
     """`words` such that matplotlib does not read them as mathematics."""
-    return text.printable(words).replace("$", r"\$")
+    return printable(words).replace("$", r"\$")
 
 
 def title_of(front: FrontData, name: str) -> str:
     """The axis label for a variable or an objective."""
-    return literal(text.with_unit(name, front.units.get(name)))
+    return literal(text.titled(name, front.units))
 
 
 def target_of(front: FrontData) -> str:

@@ -98,22 +98,31 @@ def _check(result: ResultData) -> None:
     """What must hold between the fields, beyond their types and shapes."""
     fronts = fronts_of(result)
     betas = [front.beta for front in fronts]
-    if isinstance(result, SweepData) and (betas[:1] != [0] or betas != sorted(set(result.survivors))):
+    if not betas or betas != sorted(set(betas)):
+        raise Damage("its fronts do not rise in β")
+    if isinstance(result, SweepData) and not betas[0] and betas != sorted(result.survivors):
         raise Damage("its fronts do not rise from β = 0, each with a count of survivors")
     if len({(f.variables, f.objectives, f.constraints, f.maximized) for f in fronts}) > 1:
         raise Damage("its fronts belong to different problems")
     for front in fronts:
-        if not front.objectives or not all(np.isfinite(v).all() for v in (front.beta, front.X, front.F)):
-            raise Damage("a front lacks objectives, or has a β, a design or an objective that is not finite")
-        if not set(front.constraint_functions) <= set(front.calls):
-            raise Damage("a front lacks the calls of a constraint")
-        for shifts in (front.shifts, *(cycle.shifts for cycle in front.history)):
-            for index, among in ((shifts.anchor, shifts.anchors), (shifts.constraint, shifts.constraints)):
-                if ((index < 0) | (index >= len(among))).any():
-                    raise Damage("a shift refers to an anchor or a constraint that is not there")
+        _check_front(front)
 
 
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
-    if name != "load":
-        raise AttributeError(name)
-    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)
+def _check_front(front: FrontData) -> None:
+    if not front.objectives or not all(np.isfinite(v).all() for v in (front.beta, front.X, front.F)):
+        raise Damage("a front lacks objectives, or has a β, a design or an objective that is not finite")
+    if not set(front.constraint_functions) <= set(front.calls):
+        raise Damage("a front lacks the calls of a constraint")
+    for shifts in (front.shifts, *(cycle.shifts for cycle in front.history)):
+        for index, among in ((shifts.anchor, shifts.anchors), (shifts.constraint, shifts.constraints)):
+            if ((index < 0) | (index >= len(among))).any():
+                raise Damage("a shift refers to an anchor or a constraint that is not there")
+    for name, labels in front.labels.items():
+        rows = front.X[:, front.variables.index(name)] if name in front.variables else [-1]
+        if not np.isin(rows, range(len(labels))).all():
+            raise Damage(f"a design is not in the catalogue {name!r}")
+    importance = front.binding_importance
+    if importance is not None and importance.shape != (front.binding.sum(), len(front.random_variables)):
+        raise Damage("the importance of a front does not match its binding constraints")
+    if any((v.variables, v.constraints) != (front.variables, front.constraints) for v in front.verifications):
+        raise Damage("a verification belongs to another problem")

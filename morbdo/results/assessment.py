@@ -1,9 +1,10 @@
 """`AssessmentData`: each constraint's worst value at its target, for given designs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from morbdo.arrays import Bools, Floats
+from morbdo.results.elements import design_values
 from morbdo.results.frozen import Frozen
 from morbdo.tables.columns import Columns, named
 
@@ -32,6 +33,10 @@ class AssessmentData(Frozen):
         Function name → points evaluated.
     notes
         What was warned of.
+    system, beta_system
+        Whether the target is on the event that any constraint fails; if so, each design's index for that.
+    units, labels
+        As in `Front`.
     """
 
     X: Floats
@@ -46,22 +51,21 @@ class AssessmentData(Frozen):
     worst_points: Floats
     calls: Mapping[str, int]
     notes: tuple[str, ...]
+    system: bool = False
+    beta_system: Floats | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
 
     def columns(self) -> Columns:
-        """The design variables, ``g_<constraint>``, and for each design ``converged`` and ``meets``."""
+        """The design variables, ``g_<constraint>``, any ``beta_system``, ``converged`` and ``meets``."""
         return named(
             [
-                (self.variables, "x_", self.X.T),
+                (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
                 ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
+                (["beta_system"] * self.system, "all_", [self.beta_system] * self.system),
                 (["converged", "meets"], "all_", [self.converged.all(axis=1), self.meets]),
             ]
         )
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
-    if name != "Assessment":
-        raise AttributeError(name)
-    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

@@ -10,6 +10,7 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.optimize.pareto import extent, hypervolume
 from morbdo.results.choice import signs
+from morbdo.results.elements import those_binding
 from morbdo.results.frozen import Frozen
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
 from morbdo.tables.columns import Columns, named
@@ -43,6 +44,8 @@ class ComparisonData(Frozen):
         The constraints that are at their limit somewhere on each front; None for a table, which does not say.
     survivors
         How many designs of the same sweep's deterministic front meet the target.
+    constraints
+        All those of each front.
     """
 
     sources: tuple[str, ...]
@@ -56,13 +59,19 @@ class ComparisonData(Frozen):
     price: Floats
     binding: tuple[tuple[str, ...] | None, ...]
     survivors: Floats
+    constraints: tuple[tuple[str, ...], ...]
 
     def __len__(self) -> int:
         return len(self.beta)
 
+    def binding_words(self, row: int) -> list[str]:
+        """One front's `binding`, with the elements of each array counted."""
+        names, binding = self.constraints[row], set(self.binding[row] or ())
+        return those_binding(names, np.array([name in binding for name in names], dtype=bool))
+
     def columns(self) -> Columns:
         several = len(set(self.sources)) > 1
-        binding = [", ".join(names or ()) for names in self.binding]
+        binding = [", ".join(self.binding_words(row)) for row in range(len(self))]
         return named(
             [
                 (["source"] * several, "", [self.sources] * several),
@@ -92,6 +101,7 @@ class ComparedFront:
     F: Floats
     binding: tuple[str, ...] | None = None
     survivors: float = math.nan
+    constraints: tuple[str, ...] = ()
 
 
 def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list[ComparedFront]:
@@ -102,7 +112,8 @@ def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list
             front.beta,
             front.F[:, [front.objectives.index(name) for name in objectives]],
             tuple(compress(front.constraints, np.ravel(front.binding.any(axis=0)))) if len(front) else None,
-            result.survivors[front.beta] if isinstance(result, SweepData) else math.nan,
+            result.survivors.get(front.beta, math.nan) if isinstance(result, SweepData) else math.nan,
+            front.constraints,
         )
         for front in fronts_of(result)
     ]
@@ -128,6 +139,7 @@ def measure(
         price=price,
         binding=tuple(front.binding for front in fronts),
         survivors=np.array([front.survivors for front in fronts], dtype=float),
+        constraints=tuple(front.constraints for front in fronts),
     )
 
 

@@ -1,6 +1,13 @@
-"""Arrays among a result's names, where their elements stand as ``A[0]``, ``A[1]`` and so on."""
+"""Arrays and catalogues in a result, which holds them flat: elements as ``A[0]``, and labels as numbers."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats
+
+_INDEX = re.compile(r"\[\d+\]$")
 
 
 def element_names(name: str, size: int) -> list[str]:
@@ -27,3 +34,32 @@ def spans(names: Sequence[str]) -> dict[str, int | slice]:
         found.setdefault(name, place if size is None else slice(place, place + size))
         place += size or 1
     return found
+
+
+def unit_of(name: str, units: Mapping[str, str]) -> str:
+    """That of a name, or of the array that it is an element of; empty if there is none."""
+    return units.get(name) or units.get(_INDEX.sub("", name), "")
+
+
+def those_binding(constraints: Sequence[str], binding: Bools) -> list[str]:
+    """Scalar constraints by their names, and each array as ``yielding: 7 of 500 bind``."""
+    found = []
+    for name, span in spans(constraints).items():
+        if count := int(np.count_nonzero(binding[span])):
+            size = np.size(binding[span])
+            counted = f"{name}: {count:,} of {size:,} bind{'s' * (count == 1)}"
+            found.append(counted if isinstance(span, slice) else name)
+    return found
+
+
+def labelled(values: Floats, labels: Sequence[str]) -> np.ndarray:
+    """The labels of a catalogue's rows."""
+    return np.array(labels, dtype=str)[np.rint(values).astype(int)]
+
+
+def design_values(
+    variables: Sequence[str], X: Floats, labels: Mapping[str, Sequence[str]]
+) -> list[np.ndarray]:
+    """A column for each design variable: its numbers, or a catalogue's labels."""
+    columns = zip(variables, X.T, strict=True)
+    return [labelled(values, labels[name]) if name in labels else values for name, values in columns]

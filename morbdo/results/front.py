@@ -1,18 +1,20 @@
 """`FrontData`: the certified designs for one target."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
 from morbdo.results import choice
+from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.frozen import Axes, Frozen
+from morbdo.results.verification import VerificationData
 from morbdo.tables.columns import Columns, distinct, named
 
 
@@ -60,6 +62,23 @@ class FrontData(Frozen):
         Why the front is empty; otherwise empty itself.
     settings
         Method, search, seed and the like, as JSON values.
+    labels
+        A catalogue's name → its labels. `X` holds their row numbers.
+    random_variables, binding_importance
+        Their names, and a row of `importance` for each true entry of `binding`, design by design.
+    pf_estimate
+        designs × constraints: the failure probability allowing for curvature and further MPPs, or as
+        sampled after calibration. NaN where the constraint is too far from its limit to be examined.
+    beta_system
+        For each design, the first-order index of the event that any constraint with the run's target fails.
+    verifications
+        What `verified` has added: the sampling of some or all of the designs.
+    title
+        The problem's name, where ``morbdo run`` solved it.
+    taken
+        See `rows`.
+
+    Files of format 1 lack those from `labels` on, which are then empty or None.
     """
 
     beta: float
@@ -86,24 +105,53 @@ class FrontData(Frozen):
     notes: tuple[str, ...]
     message: str
     settings: Mapping[str, Any]
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    random_variables: tuple[str, ...] = ()
+    binding_importance: Floats | None = None
+    pf_estimate: Annotated[Floats | None, Axes("X", "constraints")] = None
+    beta_system: Annotated[Floats | None, Axes("X")] = None
+    verifications: tuple[VerificationData, ...] = ()
+    title: str = ""
+    taken: Annotated[Ints | None, Axes("X")] = None
 
     def __len__(self) -> int:
         return len(self.X)
 
-    def __getitem__(self, name: str) -> Floats:
+    def __getitem__(self, name: str) -> Any:
         """The column of a design variable, an objective or a constraint.
 
-        Where they share a name it is the first of these; the headers of `columns` reach the others.
+        An array gives designs × size, and a catalogue its labels. Where they share a name it is the first
+        of these; the headers of `columns` reach the others.
         """
         if not isinstance(name, str):
             raise KeyError(f"A front's columns go by name, not by {name!r}. For rows, use take().")
+        if name in self.labels:
+            return labelled(self.X[:, self.variables.index(name)], self.labels[name])
+        known: list[str] = []
         for names, table in ((self.variables, self.X), (self.objectives, self.F), (self.constraints, self.G)):
             if name in names:
                 return table[:, names.index(name)]
+            if name in (places := spans(names)):
+                return table[:, places[name]]
+            known += places
         if name in (columns := self.columns()):
             return columns[name]
-        known = (*self.variables, *self.objectives, *self.constraints)
         raise KeyError(f"The front has no column {name!r}. {checks.suggestion(name, known)}")
+
+    @property
+    def rows(self) -> Ints:
+        """Each design's row number on the whole front, which it keeps when it is chosen."""
+        return np.arange(len(self)) if self.taken is None else self.taken
+
+    @property
+    def importance(self) -> Floats | None:
+        """designs × constraints × `random_variables`: α², which sums to 1 for a binding constraint that
+        has scatter, and is zero for the others."""
+        if self.binding_importance is None:
+            return None
+        importance = np.zeros((*self.binding.shape, len(self.random_variables)))
+        importance[self.binding] = self.binding_importance
+        return importance
 
     @property
     def constraint_calls(self) -> int:
@@ -113,7 +161,8 @@ class FrontData(Frozen):
     def take(self, rows: Any) -> Self:
         """The front with only some designs: a row number, several, a slice or a mask.
 
-        It keeps its β and its record of the run, so it goes straight to `verify`, `save` or `plot`.
+        It keeps its β, its `rows` and its record of the run, so it goes straight to `verify`, `save` or
+        `plot`.
         """
         try:
             chosen = np.unique(np.arange(len(self))[rows])
@@ -121,7 +170,12 @@ class FrontData(Frozen):
             raise ProblemError(
                 f"rows must be row numbers, a slice or a mask; the front has {len(self)}. ({error})"
             ) from None
-        return self._with_rows(chosen)
+        importance = self.binding_importance
+        if importance is not None:
+            importance = importance[np.isin(np.nonzero(self.binding)[0], chosen)]
+        whole = len(chosen) == len(self)
+        taken = self.taken if whole else self.rows[chosen]
+        return replace(self._with_rows(chosen), binding_importance=importance, taken=taken)
 
     def best(self, objective: str | None = None, caps: Mapping[str, float] | None = None) -> Self:
         """The design that is best in one objective, as a front of one.
@@ -156,6 +210,15 @@ class FrontData(Frozen):
             raise InfeasibleError(f"The front has no design to choose. {self.message}".strip())
         return self
 
+    def sampled(self) -> dict[int, tuple[VerificationData, int]]:
+        """Place on this front → the latest of the `verifications` that has that design, and its row there."""
+        found = {}
+        for verification in self.verifications:
+            there = {x.tobytes(): row for row, x in enumerate(verification.X + 0.0)}
+            rows = (there.get(x.tobytes()) for x in self.X + 0.0)
+            found |= {place: (verification, row) for place, row in enumerate(rows) if row is not None}
+        return found
+
     def columns(self) -> Columns:
         """``beta``, the design variables, the objectives and ``g_<constraint>``.
 
@@ -164,7 +227,7 @@ class FrontData(Frozen):
         return named(
             [
                 (["beta"], "", [np.full(len(self), self.beta)]),
-                (self.variables, "x_", self.X.T),
+                (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
                 (self.objectives, "f_", self.F.T),
                 ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
             ]

@@ -48,7 +48,7 @@ class Frozen:
         return cls(**data._contents())
 
     def _with_rows(self, rows: Ints) -> Self:
-        """With only some designs. A field that is itself a record is cut down likewise."""
+        """With only some designs."""
         kept = {}
         for name, (_, axes) in schema(cast(Any, type(self))).items():
             if axes[:1] == ("X",) and (value := getattr(self, name)) is not None:

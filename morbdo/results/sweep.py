@@ -3,12 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeVar
 
+import numpy as np
+
+from morbdo.errors import ProblemError
 from morbdo.results.front import FrontData
 from morbdo.results.frozen import Frozen
+from morbdo.results.verification import VerificationData
 from morbdo.tables.columns import Columns, stacked
 
 _FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
@@ -79,6 +83,37 @@ ResultData = FrontData | SweepData[FrontData]
 def fronts_of(result: AnyFront | SweepData[AnyFront]) -> tuple[AnyFront, ...]:
     """A sweep's fronts, or a front alone."""
     return result.fronts if isinstance(result, SweepData) else (result,)
+
+
+def with_fronts(result: ResultData, fronts: Iterable[FrontData]) -> ResultData:
+    """A result of the same kind with other fronts."""
+    return replace(result, fronts=tuple(fronts)) if isinstance(result, SweepData) else next(iter(fronts))
+
+
+def with_verifications(result: ResultData, verifications: Iterable[VerificationData]) -> ResultData:
+    """Give each verification to the fronts that have its targets and some of its designs."""
+    fronts = list(fronts_of(result))
+    for verification in verifications:
+        if not isinstance(verification, VerificationData):
+            raise ProblemError(f"verified takes what morbdo.verify returns, not {verification!r:.80}.")
+        places = [place for place, front in enumerate(fronts) if _belongs(verification, front)]
+        if len(verification) and not places:
+            raise ProblemError(
+                "The verification has no design of this result at that design's own target. Verify one of "
+                "its fronts, or designs chosen from one, with the same beta and system."
+            )
+        for place in places:
+            fronts[place] = replace(fronts[place], verifications=(*fronts[place].verifications, verification))
+    return with_fronts(result, fronts)
+
+
+def _belongs(verification: VerificationData, front: FrontData) -> bool:
+    return (
+        (verification.variables, verification.constraints) == (front.variables, front.constraints)
+        and np.allclose(verification.targets, front.targets, rtol=0, atol=_SAME_TARGET)
+        and bool(verification.system_target) == bool(front.settings.get("system") and front.beta)
+        and bool(replace(front, verifications=(verification,)).sampled())
+    )
 
 
 def some_targets(betas: Iterable[float]) -> str:

@@ -1,16 +1,22 @@
 """`VerificationData`: sampled failure probabilities beside first-order indices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints
-from morbdo.results.frozen import Frozen
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.results.elements import design_values
+from morbdo.results.frozen import Axes, Frozen
 from morbdo.tables.columns import Columns, distinct, named
 
 VERDICTS = ("meets", "undecided", "misses")
+STATISTIC_PARTS = ("stated", "sampled", "low", "high")
+
+_EACH = Axes("X", "constraints")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,31 +50,54 @@ class VerificationData(Frozen):
         What was warned of.
     names
         What the designs are called in the table that ``morbdo verify`` read them from; otherwise empty.
+    system_target, members
+        With ``system=True``, the index that the constraints marked in `members` must reach together. Their
+        own verdicts then do not count. Otherwise zero and None.
+    statistics
+        The names of the objectives that are a `Quantile`, a `Mean` or a `Std`.
+    statistic_stated, statistic_sampled, statistic_low, statistic_high
+        designs × statistics: the value that an optimisation uses, the sampled one and its 95 % interval.
+    labels, taken
+        As in `Front`.
     """
 
-    X: Floats
+    X: Annotated[Floats, Axes("X", "variables")]
     variables: tuple[str, ...]
     constraints: tuple[str, ...]
     units: Mapping[str, str]
-    targets: Floats
+    targets: Annotated[Floats, Axes("constraints")]
     tolerance: float
-    beta_form: Floats
-    pf: Floats
-    pf_low: Floats
-    pf_high: Floats
-    pf_system: Floats
-    pf_system_low: Floats
-    pf_system_high: Floats
-    at_means: np.ndarray
-    samples: Ints
-    mpps: Ints
+    beta_form: Annotated[Floats, _EACH]
+    pf: Annotated[Floats, _EACH]
+    pf_low: Annotated[Floats, _EACH]
+    pf_high: Annotated[Floats, _EACH]
+    pf_system: Annotated[Floats, Axes("X")]
+    pf_system_low: Annotated[Floats, Axes("X")]
+    pf_system_high: Annotated[Floats, Axes("X")]
+    at_means: Annotated[Bools, _EACH]
+    samples: Annotated[Ints, _EACH]
+    mpps: Annotated[Ints, _EACH]
     method: str
     calls: Mapping[str, int]
     notes: tuple[str, ...]
     names: tuple[str, ...] = ()
+    system_target: float = 0.0
+    members: Annotated[Bools | None, Axes("constraints")] = None
+    statistics: tuple[str, ...] = ()
+    statistic_stated: Annotated[Floats | None, Axes("X", "statistics")] = None
+    statistic_sampled: Annotated[Floats | None, Axes("X", "statistics")] = None
+    statistic_low: Annotated[Floats | None, Axes("X", "statistics")] = None
+    statistic_high: Annotated[Floats | None, Axes("X", "statistics")] = None
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    taken: Annotated[Ints | None, Axes("X")] = None
 
     def __len__(self) -> int:
         return len(self.X)
+
+    @property
+    def rows(self) -> Ints:
+        """Each design's row number, which is that on its front if it was chosen from one."""
+        return np.arange(len(self)) if self.taken is None else self.taken
 
     @property
     def pf_target(self) -> Floats:
@@ -76,47 +105,75 @@ class VerificationData(Frozen):
         return np.asarray(special.ndtr(-self.targets))
 
     @property
-    def constraint_verdicts(self) -> np.ndarray:
-        """designs × constraints: "meets" where the whole interval is within the tolerance of the target,
-        "misses" where all of it is beyond, and otherwise "undecided"."""
-        limit, sampled = self.pf_target * (1 + self.tolerance), self.targets > 0
-        meets = np.where(sampled, self.pf_high <= limit, self.at_means)
-        misses = np.where(sampled, self.pf_low > limit, ~self.at_means)
-        return np.where(meets, "meets", np.where(misses, "misses", "undecided"))
+    def pf_system_target(self) -> float:
+        """The system's target as a probability."""
+        return float(special.ndtr(-self.system_target))
 
     @property
-    def verdicts(self) -> tuple[str, ...]:
-        """For each design, the worst of its constraints' verdicts."""
-        return tuple(
-            next((verdict for verdict in ("misses", "undecided") if verdict in row), "meets")
-            for row in self.constraint_verdicts
+    def alone(self) -> Bools:
+        """For each constraint, whether it is judged by itself rather than in the system."""
+        in_system = self.system_target > 0 and self.members is not None
+        return ~np.asarray(self.members) if in_system else np.ones(len(self.constraints), dtype=bool)
+
+    def _grade(self, low: Floats, high: Floats, target: Floats | float) -> Ints:
+        """The places in `VERDICTS` of intervals."""
+        limit = target * (1 + self.tolerance)
+        return np.where(high <= limit, 0, np.where(low > limit, 2, 1))
+
+    @cached_property
+    def _grades(self) -> Ints:
+        sampled = self._grade(self.pf_low, self.pf_high, self.pf_target)
+        return np.where(self.targets > 0, sampled, np.where(self.at_means, 0, 2))
+
+    @cached_property
+    def _system_grades(self) -> Ints:
+        return self._grade(self.pf_system_low, self.pf_system_high, self.pf_system_target) * (
+            self.system_target > 0
         )
 
     @property
+    def constraint_verdicts(self) -> np.ndarray:
+        """designs × constraints: "meets" where the whole interval is within the tolerance of the target,
+        "misses" where all of it is beyond, and otherwise "undecided"."""
+        return np.array(VERDICTS)[self._grades]
+
+    @cached_property
+    def verdicts(self) -> tuple[str, ...]:
+        """For each design, the worst of its constraints' verdicts and any system's."""
+        worst = np.maximum(self._grades[:, self.alone].max(axis=1, initial=0), self._system_grades)
+        return tuple(VERDICTS[grade] for grade in worst)
+
+    @cached_property
     def governing(self) -> Ints:
         """For each design, the constraint that decides its verdict: of those with the worst one, the
-        one whose probability is the highest multiple of its target."""
+        one whose probability is the highest multiple of its target. A member has the system's verdict."""
         if not self.constraints:
             return np.zeros(0, dtype=np.intp)
-        verdicts = self.constraint_verdicts
-        severity = (verdicts == "undecided") + 2 * (verdicts == "misses")
+        severity = np.where(self.alone, self._grades, self._system_grades[:, None])
         sampled = self.targets > 0
-        load = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / self.pf_target, -1.0)
+        target = np.where(self.alone, self.pf_target, self.pf_system_target)
+        load = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / target, -1.0)
         return np.lexsort((-self.beta_form, load, severity), axis=1)[:, -1]
 
     @property
     def rule(self) -> str:
         """How the verdicts are reached, in words."""
+        judged = "every constraint"
+        if self.system_target:
+            judged = "the system" + ", and of every constraint outside it," * bool(
+                self.targets[self.alone].any()
+            )
         return (
             f"Tolerance {100 * self.tolerance:g} %: a design meets its target if the 95 % interval of "
-            f"every constraint lies below {1 + self.tolerance:g} × the target probability, and misses it if "
+            f"{judged} lies below {1 + self.tolerance:g} × the target probability, and misses it if "
             "one lies wholly above. Otherwise it is undecided, and needs more samples."
         )
 
     def columns(self) -> Columns:
         """Any ``name``; the design variables; ``verdict``; ``pf_system`` and its interval; and for each
         constraint ``target_``, ``beta_form_``, ``pf_``, ``pf_low_``, ``pf_high_`` and
-        ``verdict_<constraint>``."""
+        ``verdict_<constraint>``; and for each statistic ``stated_``, ``sampled_``, ``low_`` and
+        ``high_<objective>``."""
         system = {name: getattr(self, name) for name in ("pf_system", "pf_system_low", "pf_system_high")}
         overall = {"verdict": np.array(self.verdicts, dtype=str), **system}
         each = {
@@ -128,14 +185,14 @@ class VerificationData(Frozen):
             ([f"{kind}_{name}" for kind in each], "g_", [values[:, place] for values in each.values()])
             for place, name in enumerate(self.constraints)
         ]
-        columns = named([(self.variables, "x_", self.X.T), (overall, "all_", overall.values()), *groups])
+        parts = [getattr(self, f"statistic_{part}") for part in STATISTIC_PARTS]
+        groups += [
+            ([f"{part}_{name}" for part in STATISTIC_PARTS], "f_", [values[:, place] for values in parts])
+            for place, name in enumerate(self.statistics)
+        ]
+        designs = self.variables, "x_", design_values(self.variables, self.X, self.labels)
+        columns = named([designs, (overall, "all_", overall.values()), *groups])
         if not self.names:
             return columns
         header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
         return {header: np.array(self.names, dtype=str), **columns}
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
-    if name != "Verification":
-        raise AttributeError(name)
-    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

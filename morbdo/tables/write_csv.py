@@ -2,8 +2,9 @@
 
 import csv
 import io
-import math
 from typing import Any
+
+import numpy as np
 
 from morbdo.tables.columns import Columns
 
@@ -23,12 +24,15 @@ def from_text(cell: str) -> str:
 def to_csv(columns: Columns) -> bytes:
     """UTF-8, commas, decimal points, and every digit; a value that does not exist is an empty cell."""
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return as_text(value)
-        return "" if isinstance(value, float) and math.isnan(value) else value
-
     stream = io.StringIO()
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    csv.writer(stream).writerows(map(cell, row) for row in (columns, *rows))
+    writer = csv.writer(stream)
+    writer.writerow(map(as_text, columns))
+    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
     return stream.getvalue().encode(errors="backslashreplace")
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    values: list[Any] = column.tolist()
+    if column.dtype.kind in "biuf" and not np.isnan(column).any():
+        return values
+    return [as_text(value) if isinstance(value, str) else "" if value != value else value for value in values]
