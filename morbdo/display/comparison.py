@@ -10,11 +10,10 @@ from morbdo.results.choice import signs
 from morbdo.results.comparison import ComparisonData
 from morbdo.results.sweep import some_targets
 
-
 _SHORT = 26  # characters: longer lists of binding constraints go beneath the table
 
 KEPT = "trade-off kept"
-KEPT_NOTE = "how much is left of the first row's choice between the objectives (its share of the hypervolume)."
+KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hypervolume."
 
 
 def comparison_table(comparison: ComparisonData) -> Table:
@@ -34,7 +33,9 @@ def comparison_table(comparison: ComparisonData) -> Table:
     columns += _best_columns(c)
     notes.append("price: the change in that best value from the first row.")
     binding = [text.listed(c.binding_words(row)) or "none" for row in range(len(c))]
-    binding = [text.MISSING if names is None else cell for names, cell in zip(c.binding, binding, strict=True)]
+    binding = [
+        text.MISSING if names is None else cell for names, cell in zip(c.binding, binding, strict=True)
+    ]
     if max(map(len, binding)) > _SHORT:
         notes = [*_binding_notes(c, binding, sources), *notes]
     elif any(names is not None for names in c.binding):

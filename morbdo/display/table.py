@@ -59,7 +59,9 @@ class Table:
 
         columns = [replace(c, header=spelled(c.header), cells=[*map(spelled, c.cells)]) for c in self.columns]
         yield from _lines(console, Text(spelled(self.title), "bold"), options)
-        for place, block in enumerate(_blocks(columns, self.keys, options.max_width) if columns[0].cells else ()):
+        for place, block in enumerate(
+            _blocks(columns, self.keys, options.max_width) if columns[0].cells else ()
+        ):
             yield from [Segment.line()] * bool(place)
             widths = _widths(block, options.max_width)
             # A block that cannot fit runs over the edge, since a number cut short would mislead.
@@ -70,7 +72,9 @@ class Table:
 
     def __str__(self) -> str:
         stream, width = io.StringIO(), shutil.get_terminal_size().columns
-        console = Console(file=stream, width=width, color_system=None, force_jupyter=False, legacy_windows=False)
+        console = Console(
+            file=stream, width=width, color_system=None, force_jupyter=False, legacy_windows=False
+        )
         console.print(self, crop=False)
         return stream.getvalue().rstrip("\n")
 

@@ -71,5 +71,3 @@ def listed(names: Sequence[str]) -> str:
     """``a, b, c``, with the end of a long list counted."""
     more = len(names) - _NAMED
     return ", ".join(names) if more < 2 else f"{', '.join(names[:_NAMED])} and {more:,} more"
-
-

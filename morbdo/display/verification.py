@@ -66,7 +66,8 @@ def _statistics(v: VerificationData) -> list[str]:
             lines.append(
                 f"{text.titled(name, v.units)} in row {v.rows[row]}"
                 f"{', where they differ most' * (len(v) > _STATISTICS_ROWS)}: "
-                f"{text.number(stated[row, i], 4)} as optimised, {text.number(sampled[row, i], 4)} as sampled "
+                f"{text.number(stated[row, i], 4)} as optimised, "
+                f"{text.number(sampled[row, i], 4)} as sampled "
                 f"(95 % interval {text.number(low[row, i], 4)} to {text.number(high[row, i], 4)})."
             )
     return lines
@@ -75,7 +76,9 @@ def _statistics(v: VerificationData) -> list[str]:
 def verification_summary(v: VerificationData) -> str:
     """``at β = 3 (pf 1.35e-03): meets 2, misses 1``."""
     verdicts, targets = v.verdicts, np.unique(v.pf_target[v.targets > 0])[::-1]
-    counts = ", ".join(f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts)
+    counts = ", ".join(
+        f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
+    )
     chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
     system = "as a system " * bool(v.system_target)
     return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"

@@ -1,3 +1,0 @@
-"""Moved to morbdo.tables."""
-
-from morbdo.tables.read import Rows as Rows
