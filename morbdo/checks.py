@@ -12,6 +12,7 @@ from morbdo.errors import ProblemError
 MAX_BETA = 12.0  # a failure probability of 2e-33
 MAX_BETAS = 1_000
 MAX_POPULATION = 10_000
+_LISTED = 20  # the names, or the elements of one array, that a message shows
 
 
 def number(value: Any, what: str) -> float:
@@ -72,9 +73,20 @@ def suggestion(name: Any, known: Iterable[str]) -> str:
     close = [n for n in names if n.lower() == typed.lower()] or get_close_matches(typed, names, n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"The names are: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}."
+    return f"The names are: {', '.join(names[:_LISTED])}{', …' if len(names) > _LISTED else ''}."
 
 
 def listing(names: Iterable[str], values: Iterable[float], digits: int = 6) -> str:
-    """``a=1, b=2``, for messages."""
-    return ", ".join(f"{name}={value:.{digits}g}" for name, value in zip(names, values, strict=True))
+    """``a=1, b=2, A=[3, 4, 5]``, for messages. Of a long array only the first elements are shown."""
+    groups: list[tuple[str, bool, list[float]]] = []
+    for name, value in zip(names, values, strict=True):
+        if groups and groups[-1][1] and name == f"{groups[-1][0]}[{len(groups[-1][2])}]":
+            groups[-1][2].append(value)
+        else:
+            groups.append((name.removesuffix("[0]"), name.endswith("[0]"), [value]))
+    texts = []
+    for name, array, numbers in groups:
+        text = ", ".join(f"{number:.{digits}g}" for number in numbers[:_LISTED])
+        rest = f", … {len(numbers):,} in all" * (len(numbers) > _LISTED)
+        texts.append(f"{name}=[{text}{rest}]" if array else f"{name}={text}")
+    return ", ".join(texts)

@@ -1,11 +1,29 @@
-"""Calling a function on a batch, after finding out whether it can take one."""
+"""Calling a function on a batch, after finding out whether it can take one and how large its outputs are."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
+from morbdo.model import records
+from morbdo.model.elements import Size
 from morbdo.model.function import Crash, Function
 from morbdo.model.runner import Runner
+
+# Vector and scalar arithmetic may differ in the last bits. A batch agrees with single points if it is within
+# the first of these shares of their difference, plus the second of their size.
+_OF_VARIATION, _OF_SIZE = 1e-9, 1e-14
+_WRONG_KIND = (TypeError, IndexError, AttributeError)  # what a function raises at the other kind of argument
+
+
+class Resized(Exception):
+    """Outputs have other sizes than were assumed, so that the graph must be laid out again."""
+
+    def __init__(self, sizes: dict[str, Size]) -> None:
+        super().__init__(sizes)
+        self.sizes = sizes
 
 
 class Caller:
@@ -14,35 +32,96 @@ class Caller:
     ``np.max([a, b])`` takes arrays without complaint and returns the wrong thing, but only a batch in
     which its inputs vary shows it. So a batch is compared with single points whenever it varies in an
     input that no earlier comparison covered. That is once for most functions.
+
+    Single points also tell the sizes of the outputs, which the shape of a batch may leave in doubt.
+
+    Attributes
+    ----------
+    function
+        With the sizes that have been learnt.
+    unsized
+        The outputs that have had no value yet, so that their size is only assumed.
     """
 
     def __init__(self, function: Function, runner: Runner) -> None:
         self.function, self._runner = function, runner
         self.pointwise = runner.knows(function)
-        self._unchecked = np.ones(len(function.inputs), dtype=bool)
+        self.unsized = set(function.outputs)
+        self._unchecked = np.ones(len(function.input_names), dtype=bool)
         self._takes_scalars: bool | None = None
+        self._points_first: tuple[bool, ...] = (False, True)  # the ways in which a table may still be read
         self._batches = 0
-        self._singles: dict[bytes, Floats] = {}  # those of the latest batch, by their inputs
+        self._singles: dict[bytes, Floats] = {}  # the records of the latest batch, by their inputs
 
     def batch(self, rows: Floats) -> Floats | None:
         """The outputs for `rows`, or None if the function has to be run point by point."""
         if self.pointwise:
             return None
         self._batches, self._singles = self._batches + 1, {}
-        try:
-            self._runner.calls[self.function.name] += len(rows)
-            values = self.function.over(rows)
-        except ModelError:
-            values = None
-        if values is not None and self._confirmed(rows, values):
-            return values
+        if len(rows) == 1 and self.function.arrays and self._unchecked.any():
+            return self.table([self._single(rows[0])], rows)  # nothing could confirm a batch
+        values = self._at_once(self._padded(rows))
+        if values is not None:
+            return values[: len(rows)]
         if self._takes_scalars is None:
             self._single(rows[0])
         if self._takes_scalars:
             self.pointwise = True
             self._runner.adopt(self.function, self._singles, from_start=self._batches == 1)
             return None
-        return np.array([self._single(row) for row in rows])
+        return self.table([self._single(row) for row in rows], rows)
+
+    def table(self, results: Sequence[Floats] | Floats, rows: Floats) -> Floats:
+        """points × outputs from the records at `rows`."""
+        for record in results:
+            if not self.unsized:
+                break
+            self._learn(record)
+        return self.function.table(results, rows)
+
+    def _learn(self, record: Floats) -> None:
+        """Take each output's size from the first record in which it has a value."""
+        if self.unsized:
+            function = self.function
+            parts = zip(function.outputs, records.parts(record, len(function.outputs)), strict=True)
+            found = {
+                name: size
+                for name, (values, size) in parts
+                if name in self.unsized and (size or np.isfinite(values).any())
+            }
+            sized = function.sized({**function.arrays, **found})
+            if sized.input_sizes != function.input_sizes:  # it reads its own output
+                raise Resized(found)
+            self.function, self.unsized = sized, self.unsized - found.keys()
+
+    def _padded(self, rows: Floats) -> Floats:
+        """With the last row repeated until no array is as long as the batch: no axis can be mistaken then."""
+        count = len(rows)
+        while count in self.function.arrays.values():
+            count += 1
+        return rows if count == len(rows) else rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+    def _at_once(self, rows: Floats) -> Floats | None:
+        """The outputs from one call with arrays, unless that fails or single points contradict it."""
+        self._runner.spend(self.function, len(rows))
+        try:
+            result = self.function.call(rows)
+        except ModelError:
+            return None
+        assumed = self.function
+        values = self._read(result, rows)
+        if values is None and self.unsized and not self._singles:
+            self._single(rows[0])
+        return self._read(result, rows) if values is None and self.function is not assumed else values
+
+    def _read(self, result: Any, rows: Floats) -> Floats | None:
+        for points_first in self._points_first:
+            values = self.function.read_batch(result, len(rows), points_first)
+            if values is not None and self._confirmed(rows, values):
+                if len(rows) > 1 and not np.isnan(values).all():
+                    self._points_first = (points_first,)
+                return values
+        return None
 
     def _confirmed(self, rows: Floats, values: Floats) -> bool:
         if not self._unchecked.any():
@@ -52,9 +131,10 @@ class Caller:
             return True
         column = rows[:, fresh.argmax()]
         chosen = [column.argmin(), column.argmax()]
-        singles = np.array([self._single(row) for row in rows[chosen]])
-        # Vector and scalar arithmetic may differ in the last bits, so allow a sliver of the variation.
-        allowed = 1e-9 * np.nan_to_num(np.ptp(singles, axis=0)) + 1e-14 * np.abs(singles)
+        singles = self.table([self._single(row) for row in rows[chosen]], rows[chosen])
+        if singles.shape[1] != values.shape[1]:
+            return False
+        allowed = _OF_VARIATION * np.nan_to_num(np.ptp(singles, axis=0)) + _OF_SIZE * np.abs(singles)
         both_failed = np.isnan(singles) & np.isnan(values[chosen])
         if not ((np.abs(values[chosen] - singles) <= allowed) | both_failed).all():
             return False
@@ -63,31 +143,37 @@ class Caller:
         return True
 
     def _single(self, row: Floats) -> Floats:
-        """One point, as scalars unless the function needs arrays."""
-        calls, function = self._runner.calls, self.function
-        calls[function.name] += 1
-        if self._takes_scalars is not None:
-            return self._at(row) if self._takes_scalars else function.over(row[None])[0]
+        """The record of one point, passed as scalars unless the function needs a batch."""
+        key = row.tobytes()
+        if key in self._singles:
+            return self._singles[key]
         try:
-            values, self._takes_scalars = self._at(row), True
-        except ModelError as scalar_error:
-            calls[function.name] += 1
-            try:
-                values, self._takes_scalars = function.over(row[None])[0], False
-            except ModelError as array_error:
-                # Report the model's own failure, not its complaint about the kind of argument.
-                wrong_kind = (TypeError, IndexError, AttributeError)
-                for error in (scalar_error, array_error, scalar_error):
-                    if not isinstance(error.__cause__, wrong_kind):
-                        break
-                raise error from error.__cause__
-        return values
-
-    def _at(self, row: Floats) -> Floats:
-        try:
-            values = self._singles[row.tobytes()] = self.function.at(row)
+            record = self._singles[key] = self._first(row) if self._takes_scalars is None else self._at(row)
         except ModelError as error:
             if not isinstance(error.__cause__, Crash):
                 raise
             return np.full(len(self.function.outputs), np.nan)  # the runner tries again, and reports it
-        return values
+        self._learn(record)
+        return record
+
+    def _first(self, row: Floats) -> Floats:
+        """Find out whether the function takes scalars."""
+        self._takes_scalars = True
+        try:
+            return self._at(row)
+        except ModelError as scalar_error:
+            if isinstance(scalar_error.__cause__, Crash):
+                raise
+            self._takes_scalars = False
+            try:
+                return self._at(row)
+            except ModelError as array_error:
+                self._takes_scalars = None
+                # Report the model's own failure, not its complaint about the kind of argument.
+                own = (e for e in (scalar_error, array_error) if not isinstance(e.__cause__, _WRONG_KIND))
+                error = next(own, scalar_error)
+                raise error from error.__cause__
+
+    def _at(self, row: Floats) -> Floats:
+        self._runner.spend(self.function)
+        return self.function.at(row, as_batch=not self._takes_scalars)

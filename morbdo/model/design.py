@@ -1,20 +1,24 @@
 """Design variables: what the optimiser sets."""
 
+import functools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.distributions import Family, Normal
+from morbdo.model.elements import Elementwise, spread
 
 
-@dataclass(frozen=True, init=False)
-class Design:
-    """A design variable.
+@dataclass(frozen=True, init=False, repr=False)
+class Design(Elementwise):
+    """A design variable, or an array of them.
 
     Parameters
     ----------
@@ -30,7 +34,9 @@ class Design:
     integer
         Allow whole numbers only.
     choices
-        Allow these values only, such as the sizes in a catalogue.
+        Allow these values only, such as the thicknesses in stock.
+    size
+        The length of an array. The bounds, `std`, `cov` and `start` may each be an array too.
     """
 
     lower: float
@@ -41,27 +47,38 @@ class Design:
     start: float | None
     integer: bool
     choices: tuple[float, ...] | None
+    #: Whether neighbouring values are alike. The row numbers of a catalogue are not.
+    ordered: ClassVar[bool] = True
 
     def __init__(
         self,
-        lower: float | None = None,
-        upper: float | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         *,
-        std: float | None = None,
-        cov: float | None = None,
+        std: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
         distribution: type[Family] = Normal,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         integer: bool = False,
         choices: Iterable[float] | None = None,
+        size: int | None = None,
     ) -> None:
-        catalogue = None if choices is None else _catalogue(choices, integer)
-        lower, upper = _bounds(lower, upper, checks.flag(integer, "integer"), catalogue)
-        if start is not None and not lower <= checks.number(start, "start") <= upper:
-            raise ProblemError(f"start={start} lies outside the bounds, {lower:g} to {upper:g}.")
-        std, cov = _scatter(std, cov, distribution, lower, upper)
-        values = (lower, upper, std, cov, distribution, start, bool(integer), catalogue)
-        for name, value in zip(self.__dataclass_fields__, values, strict=True):
+        integer = checks.flag(integer, "integer")
+        allowed = None if choices is None else _choices(choices, integer)
+        one = functools.partial(Design, distribution=distribution, integer=integer, choices=allowed)
+        parameters = {"lower": lower, "upper": upper, "std": std, "cov": cov, "start": start}
+        if elements := spread("Design", size, parameters, one):
+            self._gather(elements, _FIELDS)
+            return
+        low, high = _bounds(lower, upper, integer, allowed)
+        if start is not None and not low <= checks.number(start, "start") <= high:
+            raise ProblemError(f"start={start!s} lies outside the bounds, {low:g} to {high:g}.")
+        values = (low, high, *_scatter(std, cov, distribution, low), distribution, start, integer, allowed)
+        for name, value in zip(_FIELDS, values, strict=True):
             object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return self._with_size(f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in _FIELDS)})")
 
     @property
     def random(self) -> bool:
@@ -94,7 +111,10 @@ class Design:
         return np.floor(values) if self.integer else values
 
 
-def _catalogue(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
+_FIELDS = tuple(field.name for field in fields(Design))
+
+
+def _choices(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
     if integer:
         raise ProblemError("Give integer=True or choices, not both.")
     if isinstance(choices, str) or not isinstance(choices, Iterable):
@@ -105,9 +125,7 @@ def _catalogue(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
     return values
 
 
-def _bounds(
-    lower: float | None, upper: float | None, integer: bool, choices: tuple[float, ...] | None
-) -> tuple[float, float]:
+def _bounds(lower: Any, upper: Any, integer: bool, choices: tuple[float, ...] | None) -> tuple[float, float]:
     if choices is not None:
         lower, upper = choices[0] if lower is None else lower, choices[-1] if upper is None else upper
     lower = checks.number(lower, "The lower bound of Design")
@@ -129,9 +147,7 @@ def _bounds(
     return lower, upper
 
 
-def _scatter(
-    std: float | None, cov: float | None, family: type[Family], lower: float, upper: float
-) -> tuple[float | None, float | None]:
+def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[float | None, float | None]:
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise ProblemError(
             f"distribution must be one of the classes Normal, LogNormal, Gumbel, Weibull and Gamma, "

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
+from morbdo.model.elements import Elementwise, is_array, spread
 
 
-class Distribution(ABC):
+class Distribution(Elementwise, ABC):
     """A continuous distribution with a mean and a standard deviation."""
 
     mean: float
@@ -29,20 +31,36 @@ class Distribution(ABC):
         return math.inf
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Family(Distribution):
-    """A distribution stated by the mean and the deviation of the variable itself."""
+    """A distribution stated by the mean and the deviation of the variable itself.
+
+    With `size`, or with arrays as parameters, it is an array of independent variables.
+    """
 
     mean: float
     std: float
     #: Whether the variable is positive. These are also the families whose shape follows std / mean.
     positive: ClassVar[bool] = False
 
-    def __init__(self, mean: float, std: float | None = None, *, cov: float | None = None) -> None:
+    def __init__(
+        self,
+        mean: ArrayLike,
+        std: ArrayLike | None = None,
+        *,
+        cov: ArrayLike | None = None,
+        size: int | None = None,
+    ) -> None:
         name = type(self).__name__
-        mean = (checks.positive if self.positive else checks.number)(mean, f"The mean of {name}")
         if (std is None) == (cov is None):
-            raise ProblemError(f"{name} needs one of std and cov: {name}(mean, std) or {name}(mean, cov=…).")
+            samples = f" For measurements, use {name}.fit(values)." * (std is None and is_array(mean))
+            raise ProblemError(
+                f"{name} needs one of std and cov: {name}(mean, std) or {name}(mean, cov=…).{samples}"
+            )
+        if elements := spread(name, size, {"mean": mean, "std": std, "cov": cov}, type(self)):
+            self._gather(elements, ("mean", "std"))
+            return
+        mean = (checks.positive if self.positive else checks.number)(mean, f"The mean of {name}")
         if cov is not None:
             if mean == 0:
                 raise ProblemError(f"{name} with a mean of zero has no cov. Give std.")
@@ -53,6 +71,9 @@ class Family(Distribution):
             )
         object.__setattr__(self, "mean", mean)
         object.__setattr__(self, "std", checks.positive(std, f"The standard deviation of {name}"))
+
+    def __repr__(self) -> str:
+        return self._with_size(f"{type(self).__name__}(mean={self.mean!r}, std={self.std!r})")
 
     def from_normal(self, z: Floats) -> Floats:
         return self.quantile(np.asarray(z, dtype=float), np.asarray(self.mean), np.asarray(self.std))
@@ -128,20 +149,28 @@ def _weibull_power(cov: Floats) -> Floats:
     return power[back].reshape(np.shape(cov))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False)
 class Uniform(Distribution):
-    """Variable spread evenly between `lower` and `upper`."""
+    """Variable spread evenly between `lower` and `upper`; with `size` or arrays of ends, an array of them."""
 
     lower: float
     upper: float
 
-    def __post_init__(self) -> None:
-        lower = checks.number(self.lower, "The lower end of Uniform")
-        upper = checks.number(self.upper, "The upper end of Uniform")
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, *, size: int | None = None) -> None:
+        if elements := spread("Uniform", size, {"lower": lower, "upper": upper}, Uniform):
+            self._gather(elements, ("lower", "upper", "mean", "std"))
+            return
+        object.__setattr__(self, "lower", lower)
+        object.__setattr__(self, "upper", upper)
+        lower = checks.number(lower, "The lower end of Uniform")
+        upper = checks.number(upper, "The upper end of Uniform")
         if lower >= upper:
             raise ProblemError(f"Uniform({lower:g}, {upper:g}) is empty: give the lower end, then the upper.")
         object.__setattr__(self, "mean", (lower + upper) / 2)
         object.__setattr__(self, "std", (upper - lower) / math.sqrt(12))
+
+    def __repr__(self) -> str:
+        return self._with_size(f"Uniform(lower={self.lower!r}, upper={self.upper!r})")
 
     def from_normal(self, z: Floats) -> Floats:
         tail = (self.upper - self.lower) * special.ndtr(-np.abs(z))
@@ -159,7 +188,7 @@ class SciPyDistribution(Distribution):
         kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
         if kinds & {"rv_discrete", "DiscreteDistribution"}:
             raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
-        frozen = hasattr(source, "ppf")
+        self.source, frozen = source, hasattr(source, "ppf")
         self._below, self._above = (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
         try:
             mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
@@ -167,7 +196,7 @@ class SciPyDistribution(Distribution):
             raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
         if np.ndim(mean):
             raise ProblemError(
-                f"The distribution of {name!r} has array parameters. Give each variable its own."
+                f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
             )
         if not np.isfinite(mean):
             raise ProblemError(
@@ -183,6 +212,17 @@ class SciPyDistribution(Distribution):
     def accepts(source: Any) -> bool:
         """Whether `source` looks like a distribution from `scipy.stats`."""
         return not isinstance(source, type) and (hasattr(source, "ppf") or hasattr(source, "iccdf"))
+
+    @staticmethod
+    def separated(source: Any, name: str) -> Any:
+        """A list with one distribution an element, if `source` is frozen with array parameters."""
+        positional = {f"parameter {i + 1}": value for i, value in enumerate(getattr(source, "args", ()))}
+
+        def one(**values: Any) -> Any:
+            return source.dist(*[values.pop(key) for key in positional], **values)
+
+        parameters = {**positional, **getattr(source, "kwds", {})}
+        return spread(f"the distribution of {name!r}", None, parameters, one) or source
 
     def from_normal(self, z: Floats) -> Floats:
         # Each half from its own tail: ppf(Φ(z)) is infinite from z = 8.3.

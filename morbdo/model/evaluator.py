@@ -1,138 +1,168 @@
-"""Evaluating the function graph: only what is asked for, and each function once a distinct point."""
+"""Evaluating the function graph: only what is asked for, in time and memory linear in its outputs."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import ModelError
-from morbdo.model.caller import Caller
-from morbdo.model.coupling import solve_coupling
-from morbdo.model.function import Function
+from morbdo.model.caller import Resized
+from morbdo.model.elements import size_words, width
 from morbdo.model.graph import Block
-from morbdo.model.memo import Memo
+from morbdo.model.layout import POINTS, Places
+from morbdo.model.nodes import DOUBLE_PRECISION as DOUBLE_PRECISION
+from morbdo.model.nodes import Nodes
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.runner import Job, Runner
+from morbdo.model.runner import Runner
 
-_MEMO_BYTES = 150e6
-DOUBLE_PRECISION = 1e-14  #: what a chain of double-precision operations can be trusted to
+_HELD = 8_000_000  # numbers in the tables of one batch; more points are evaluated in parts
+_WIDE = 200  # numbers a point, from which it pays to find repeated points before building their rows
+
+#: For each table: the points at which it was computed, or None for all of them, and its rows there.
+Tables = dict[int, tuple[Ints | None, Floats]]
 
 
-class Evaluator:
-    """The state of one run's evaluations.
-
-    Attributes
-    ----------
-    failures, first_failure
-        Per function: at how many points it gave no finite value, and the first of them.
-    rounds
-        Batches of pointwise evaluations so far. The points of a batch can all run at once.
-    """
+class Evaluator(Nodes):
+    """The state of one run's evaluations. `problem` gains the sizes of its arrays as `probe` learns them."""
 
     def __init__(self, problem: ReliabilityProblem, runner: Runner) -> None:
-        self._problem, self._runner = problem, runner
-        self._columns = {name: column for column, name in enumerate(problem.space.names)}
-        self._callers = {function: Caller(function, runner) for function in problem.graph.functions}
-        nodes: list[Function | Block] = [*self._callers, *(b for b in problem.graph.blocks if b.coupled)]
-        self._memos = {n: Memo(len(n.inputs), len(n.outputs), _MEMO_BYTES / len(nodes)) for n in nodes}
-        self.failures: Counter[str] = Counter()
-        self.first_failure: dict[str, str] = {}
-        self.rounds = 0
+        super().__init__(problem, runner)
+        self._lay_out(problem)
+
+    def _lay_out(self, problem: ReliabilityProblem) -> None:
+        self.problem, graph = problem, problem.graph
+        self._numbers = {block: table for table, block in enumerate(graph.blocks, POINTS + 1)}
+        self._arguments = {block: places.by_table() for block, places in graph.arguments.items()}
+        widths = [
+            (width(block.input_sizes), width(block.output_sizes), block.coupled) for block in graph.blocks
+        ]
+        # A coupled block also holds a Jacobian, and a moved point for each of its columns.
+        self._width = 1 + sum(
+            (inputs + outputs) * (1 + coupled * outputs) for inputs, outputs, coupled in widths
+        )
+        self._part = max(1, _HELD // self._width)
+
+    def probe(self, points: Floats, objectives: bool) -> Floats:
+        """points × all constraints, and the `objectives` too, learning the sizes of outputs on the way."""
+        # Each attempt settles a function, or else a coupled one again for another's new size.
+        for _ in range(len(self.problem.graph.functions) ** 2 + 1):
+            used = self.problem.responses if objectives else self.problem.constraints
+            try:
+                return self._table(points, np.arange(len(used)), remember=True)
+            except Resized as learnt:
+                self._lay_out(self.problem.with_sizes(learnt.sizes))
+                changing = ", ".join(learnt.sizes)
+        raise ModelError(
+            f"The size of {changing} changes at every pass round the coupling. It must be fixed."
+        )
 
     def __call__(self, points: Floats, rows: Ints, responses: Ints, remember: bool = True) -> Floats:
         """Response ``responses[i]`` at ``points[rows[i]]``, for each i; NaN where it fails."""
-        known: dict[str, tuple[Ints, Floats]] = {}
+        if self._width > _WIDE and len(points) > 1 and points.shape[1]:
+            keys = np.ascontiguousarray(points).view(f"V{8 * points.shape[1]}").ravel()
+            _, first, back = np.unique(keys, return_index=True, return_inverse=True)
+            points, rows = points[first], back[rows]
+        try:
+            if len(points) <= self._part:
+                return self._entries(points, rows, responses, remember)
+            result, order = np.empty(len(rows)), np.argsort(rows, kind="stable")
+            starts = np.arange(0, len(points), self._part)
+            for start, own in zip(
+                starts, np.split(order, np.searchsorted(rows[order], starts[1:])), strict=True
+            ):
+                part = points[start : start + self._part]
+                result[own] = self._entries(part, rows[own] - start, responses[own], remember)
+            return result
+        except Resized as learnt:
+            raise _too_late(learnt) from None
 
-        def column(name: str, at: Ints) -> Floats:
-            if name in known:
-                computed, values = known[name]
-                return values if np.array_equal(computed, at) else values[np.searchsorted(computed, at)]
-            if name in self._columns:
-                return points[at, self._columns[name]]
-            return np.full(len(at), self._problem.constants[name])
+    def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
+        """points × `responses`."""
+        try:
+            return self._table(points, responses, remember)
+        except Resized as learnt:
+            raise _too_late(learnt) from None
 
-        order = np.argsort(responses, kind="stable")
-        present, starts = np.unique(responses[order], return_index=True)
-        asked = dict(zip(present.tolist(), np.split(order, starts[1:]), strict=False))
-        for level in self._problem.graph.levels:
-            work = []
-            for block in level:
-                served = present[block.serves[present]]
-                if len(served):
-                    needed = np.zeros(len(points), dtype=bool)
-                    needed[np.concatenate([rows[asked[response]] for response in served])] = True
-                    at = np.flatnonzero(needed)
-                    inputs = np.empty((len(at), len(block.inputs)))
-                    for i, name in enumerate(block.inputs):
-                        inputs[:, i] = column(name, at)
-                    work.append((block, at, inputs))
-            results = self._compute([(b if b.coupled else b.functions[0], x) for b, _, x in work], remember)
-            for (block, at, _), outputs in zip(work, results, strict=True):
-                known.update({name: (at, outputs[:, i]) for i, name in enumerate(block.outputs)})
+    def _entries(self, points: Floats, rows: Ints, responses: Ints, remember: bool) -> Floats:
+        needed: dict[Block, Ints | None] = {}
+        for block, serves in self.problem.graph.serves.items():
+            asked = rows[serves[responses]]
+            if len(asked):
+                wanted = np.zeros(len(points), dtype=bool)
+                wanted[asked] = True
+                needed[block] = None if wanted.all() else np.flatnonzero(wanted)
+        tables = self._run(points, needed, remember)
 
-        result = np.empty(len(rows))
-        for index, entries in asked.items():
-            response = self._problem.responses[index]
-            result[entries] = response(column(response.value, rows[entries]))
+        def gather(term: Places, sources: list[int]) -> Floats:
+            values = term.fixed[responses]
+            for source in filter(tables.__contains__, sources):
+                own, (at, table) = np.flatnonzero(term.table[responses] == source), tables[source]
+                where = rows[own] if at is None else np.searchsorted(at, rows[own])
+                values[own] = table[where, term.column[responses[own]]]
+            return values
+
+        return self._combine(gather)
+
+    def _table(self, points: Floats, responses: Ints, remember: bool) -> Floats:
+        needed = dict.fromkeys(
+            b for b, serves in self.problem.graph.serves.items() if serves[responses].any()
+        )
+        result = np.empty((len(points), len(responses)))
+
+        def gather(term: Places, sources: list[int]) -> Floats:
+            if not sources:
+                return term.fixed[responses]
+            own = term[responses]
+            return _assemble(own, own.by_table(), tables, None)
+
+        size = min(self._part, max(1, _HELD // max(1, len(responses))))
+        for start in range(0, len(points), size):
+            tables = self._run(points[start : start + size], needed, remember)
+            result[start : start + size] = self._combine(gather)
         return result
 
-    def _compute(
-        self, requests: Sequence[tuple[Function | Block, Floats]], remember: bool, report: bool = True
-    ) -> list[Floats]:
-        """The outputs of independent nodes. The pointwise ones among them are run as one batch."""
-        lookups = [self._memos[node].look_up(inputs) if remember else None for node, inputs in requests]
-        jobs: list[Job] = []
-        pending = []
-        for (node, inputs), lookup in zip(requests, lookups, strict=True):
-            needed = inputs if lookup is None else lookup.missing
-            defined = np.isfinite(needed).all(axis=1)  # a failure further up is not passed to the user
-            rows = needed[defined]
-            values: Floats | None = np.empty((0, len(node.outputs)))
-            if len(rows) and isinstance(node, Block):
-                values = self._couple(node, rows, remember)
-            elif len(rows) and isinstance(node, Function):
-                values = self._callers[node].batch(rows)
-                if values is None:
-                    jobs.append((node, rows))
-            pending.append((rows, defined, values))
-        self.rounds += bool(jobs)
-        finished = iter(self._runner.run(jobs) if jobs else [])
+    def _combine(self, gather: Callable[[Places, list[int]], Floats]) -> Floats:
+        graph = self.problem.graph
+        value, upper, lower = map(gather, (graph.value, graph.upper, graph.lower), graph.tables)
+        return np.maximum(value - upper, lower - value)
 
-        results = []
-        for (node, _), lookup, (rows, defined, values) in zip(requests, lookups, pending, strict=True):
-            values = next(finished) if values is None else values
-            failed = np.isnan(values).any(axis=1)
-            if report and failed.any():
-                self.failures[node.name] += int(failed.sum())
-                self.first_failure.setdefault(node.name, checks.listing(node.inputs, rows[failed.argmax()]))
-            outputs = np.full((np.size(defined), len(node.outputs)), np.nan)
-            outputs[defined] = values
-            results.append(outputs if lookup is None else lookup.complete(outputs))
-        return results
+    def _run(self, points: Floats, needed: Mapping[Block, Ints | None], remember: bool) -> Tables:
+        """Compute each `needed` block at its points, level by level."""
+        tables: Tables = {POINTS: (None, self.problem.inputs.look_up(points))}
+        for level in self.problem.graph.levels:
+            blocks = [block for block in level if block in needed]
+            requests = [
+                (
+                    block if block.coupled else block.functions[0],
+                    _assemble(
+                        self.problem.graph.arguments[block], self._arguments[block], tables, needed[block]
+                    ),
+                )
+                for block in blocks
+            ]
+            for block, outputs in zip(blocks, self.compute(requests, remember), strict=True):
+                tables[self._numbers[block]] = needed[block], outputs
+        return tables
 
-    def _couple(self, block: Block, inputs: Floats, remember: bool) -> Floats:
-        names = block.inputs + block.outputs
-        columns = [[names.index(name) for name in function.inputs] for function in block.functions]
 
-        def disciplines(rows: Ints, y: Floats) -> Floats:
-            table = np.hstack([inputs[rows], y])
-            requests = [(f, table[:, taken]) for f, taken in zip(block.functions, columns, strict=True)]
-            # Jacobian steps leave most inputs alone, which the memo turns into saved evaluations.
-            return np.hstack(self._compute(requests, remember, report=False))
+def _assemble(
+    places: Places, sources: list[tuple[int, Ints | slice, Ints | slice]], tables: Tables, at: Ints | None
+) -> Floats:
+    """The numbers in `places` at some points, or at all where `at` is None."""
+    values = np.empty((len(tables[POINTS][1] if at is None else at), len(places)))
+    values[:] = places.fixed
+    for source, own, columns in sources:
+        computed, table = tables[source]
+        part = table[:, columns]
+        values[:, own] = (
+            part if at is None else part[at if computed is None else np.searchsorted(computed, at)]
+        )
+    return values
 
-        def tolerant(rows: Ints, y: Floats) -> Floats:
-            """An iterate outside a discipline's domain is the solver's doing: step back, do not stop."""
-            try:
-                return disciplines(rows, y)
-            except ModelError as error:
-                if not isinstance(error.__cause__, ValueError | ArithmeticError):
-                    raise
-            if len(rows) == 1:
-                return np.full(y.shape, np.nan)
-            return np.vstack([tolerant(rows[[i]], y[[i]]) for i in range(len(rows))])
 
-        guess = np.array([self._problem.guesses.get(name, 1.0) for name in block.outputs], dtype=float)
-        first = disciplines(np.arange(len(inputs)), np.tile(guess, (len(inputs), 1)))
-        return solve_coupling(tolerant, guess, first, self._problem.precision or DOUBLE_PRECISION)
+def _too_late(learnt: Resized) -> ModelError:
+    name, size = max(learnt.sizes.items(), key=lambda item: item[1] or 0)
+    return ModelError(
+        f"{name!r} is {size_words(size)}, but had no value at the first points, where sizes are learnt. "
+        "Give a design at which the model works as Design(start=)."
+    )

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -11,13 +11,15 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, MorbdoError, ProblemError
+from morbdo.model import records, returned
+from morbdo.model.elements import Size, flat_names, size_words, width
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
 def pointwise(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Declare that `function` takes one point at a time, as scalars.
+    """Declare that `function` takes one point at a time, as scalars and 1-D arrays.
 
     morbdo finds that out by itself, for a few evaluations; the declaration saves them. Pointwise
     functions are also the ones that go to ``workers=`` and into ``cache=``, so declare any slow model.
@@ -54,13 +56,24 @@ def layers(function: Any) -> Iterator[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A node of the function graph."""
+    """A node of the function graph. Its rows of inputs and outputs are flat, with a column an element.
+
+    Copies that differ only in their sizes are equal, since sizes are learnt while a run is under way.
+    """
 
     name: str  #: its key in ``calls``
     target: Callable[..., Any]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     positional: int = 0  #: how many of the inputs cannot be passed by keyword
+    #: Name → size, for those of its inputs and outputs that are known to be arrays.
+    arrays: Mapping[str, int] = field(default_factory=dict)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and self.name == other.name and self.target is other.target
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     @classmethod
     def wire(
@@ -112,69 +125,109 @@ class Function:
         """Whether the function says of itself that it takes one point at a time."""
         return any(getattr(layer, "__pointwise__", False) is True for layer in layers(self.target))
 
-    def at(self, row: Floats) -> Floats:
-        """Call with scalars: one value an output, NaN where the function gives none."""
-        return self._call(list(row), row[None])[0]
+    def sized(self, sizes: Mapping[str, Size]) -> "Function":
+        """The function where its inputs and outputs have these sizes; any other is a number."""
+        arrays = {name: size for name in (*self.inputs, *self.outputs) if (size := sizes.get(name))}
+        return self if arrays == self.arrays else replace(self, arrays=arrays)
 
-    def over(self, rows: Floats) -> Floats:
-        """Call once with arrays: rows × outputs."""
-        return self._call(list(rows.T.copy()), rows)
+    @functools.cached_property
+    def input_sizes(self) -> tuple[Size, ...]:
+        return tuple(map(self.arrays.get, self.inputs))
 
-    def _call(self, arguments: list[Any], rows: Floats) -> Floats:
+    @functools.cached_property
+    def output_sizes(self) -> tuple[Size, ...]:
+        return tuple(map(self.arrays.get, self.outputs))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The name of each column in a row of inputs."""
+        return flat_names(self.inputs, self.input_sizes)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The name of each column in a row of outputs."""
+        return flat_names(self.outputs, self.output_sizes)
+
+    def at(self, row: Floats, as_batch: bool = False) -> Floats:
+        """Call at one point, with scalars and 1-D arrays or else `as_batch` of one, and give the record."""
+        result = self.call(row[None] if as_batch else row)
+        if result is None:
+            return np.full(len(self.outputs), np.nan)
+        try:
+            parts = [returned.numbers(part) for part in returned.split(result, self.outputs, None)]
+            array_from = 1 + as_batch if any(self.input_sizes) else None
+            sizes = [returned.size_at_point(part, array_from) for part in parts]
+        except returned.Unreadable as error:
+            raise self.error(error.fault, row, error.remedy) from None
+        return records.pack(np.concatenate(parts, axis=None), sizes)
+
+    def call(self, values: Floats) -> Any:
+        """What the target returns for one row of inputs, or for a batch of rows."""
+        columns = values.T.copy()
+        if any(self.input_sizes):
+            ends = np.cumsum([size or 1 for size in self.input_sizes])
+            arguments = [
+                columns[end - size : end] if size else columns[end - 1]
+                for end, size in zip(ends, self.input_sizes, strict=True)
+            ]
+        else:
+            arguments = list(columns)
         keywords = dict(zip(self.inputs[self.positional :], arguments[self.positional :], strict=True))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are counted and reported instead
-                result = self.target(*arguments[: self.positional], **keywords)
+                return self.target(*arguments[: self.positional], **keywords)
         except (Exception, SystemExit) as error:
             kind = "" if isinstance(error, MorbdoError) else f"{type(error).__name__}: "
-            raise ModelError(f"{self.name!r} failed{self._where(rows)}: {kind}{error}") from error
+            where = self._where(np.atleast_2d(values)[0])
+            raise ModelError(f"{self.name!r} failed{where}: {kind}{error}") from error
+
+    def read_batch(self, result: Any, points: int, points_first: bool) -> Floats | None:
+        """points × outputs from what a batch returned, or None if it does not have that shape."""
         if result is None:
-            return np.full((len(rows), len(self.outputs)), np.nan)
-        return np.column_stack([self._column(part, rows) for part in self._parts(result, rows)])
-
-    def _where(self, rows: Floats) -> str:
-        return f" at {checks.listing(self.inputs, rows[0], 10)}" if self.inputs else ""
-
-    def _parts(self, result: Any, rows: Floats) -> Sequence[Any]:
-        """Split what was returned into one part an output."""
-        if isinstance(result, Mapping):
-            for output in self.outputs:
-                if output not in result:
-                    raise ModelError(
-                        f"{self.name!r} returned a dict without {output!r}{self._where(rows)}. "
-                        + checks.suggestion(output, map(str, result))
-                    )
-            return [result[output] for output in self.outputs]
-        if len(self.outputs) == 1:
-            return result if isinstance(result, tuple) and len(result) == 1 else [result]
-        if isinstance(result, float) and not np.isfinite(result):
-            return [result] * len(self.outputs)
-        if not (isinstance(result, tuple | list) or np.ndim(result)) or len(result) != len(self.outputs):
-            raise ModelError(
-                f"{self.name!r} must return a tuple of {len(self.outputs)} values or a dict with those "
-                f"names, but returned {result!r:.80}{self._where(rows)}."
-            )
-        return result
-
-    def _column(self, part: Any, rows: Floats) -> Floats:
+            return np.full((points, width(self.output_sizes)), np.nan)
         try:
-            values = np.asarray(part)
-            if values.dtype.kind in "USb":
-                raise TypeError
-            if values.dtype.kind == "c":
-                values = np.where(values.imag == 0, values.real, np.nan)
-            values = values.astype(float)
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"{self.name!r} must return numbers, but returned {part!r:.80}{self._where(rows)}. "
-                "Write a comparison such as a <= b as the difference a - b."
-            ) from None
-        if np.ma.isMaskedArray(part):
-            values = np.where(np.ma.getmaskarray(part), np.nan, values)
-        if values.size != len(rows):
-            raise ModelError(
-                f"{self.name!r} must return one value a point, but returned shape {values.shape} for "
-                f"{len(rows)} point{'s' * (len(rows) > 1)}{self._where(rows)}. Declare several outputs as "
-                "quantities={('a', 'b'): function}."
-            )
-        return np.where(np.isfinite(values), values, np.nan).ravel()
+            parts = zip(returned.split(result, self.outputs, points_first), self.output_sizes, strict=True)
+            tables = [returned.by_point(returned.numbers(p), size, points, points_first) for p, size in parts]
+        except returned.Unreadable:
+            return None
+        return tables[0] if len(tables) == 1 else np.hstack(tables)
+
+    def table(self, results: Sequence[Floats] | Floats, rows: Floats | None = None) -> Floats:
+        """points × outputs from the records of some points, whose inputs are `rows`."""
+        count, columns = len(self.outputs), width(self.output_sizes)
+        if isinstance(results, np.ndarray) or len(set(map(len, results))) == 1:
+            stacked, ending = np.asarray(results), records.ending(self.output_sizes)
+            if stacked.shape[1] == columns + len(ending) and (stacked[:, columns:] == ending).all():
+                return stacked[:, :columns]
+        table = np.empty((len(results), columns))
+        for i, record in enumerate(results):
+            values, sizes = records.unpack(record, count)
+            fits = sizes == self.output_sizes
+            table[i] = values if fits else self._widened(record, None if rows is None else rows[i])
+        return table
+
+    def records(self, table: Floats) -> Floats:
+        """The inverse of `table`: a record in each row."""
+        return np.hstack([table, np.tile(records.ending(self.output_sizes), (len(table), 1))])
+
+    def _widened(self, record: Floats, row: Floats | None) -> Floats:
+        """The values in a record of other sizes, which is allowed where one NaN stands for a whole array."""
+        parts = []
+        found = records.parts(record, len(self.outputs))
+        for name, expected, (values, size) in zip(self.outputs, self.output_sizes, found, strict=True):
+            if size != expected and not np.isnan(values).all():
+                raise self.error(
+                    f"returned {size_words(size)} for {name!r}",
+                    row,
+                    f"Until then that was {size_words(expected)}, and an output's size cannot change. Return "
+                    "the same elements in the same order at every point, or their greatest.",
+                )
+            parts.append(values if size == expected else np.full(expected or 1, np.nan))
+        return np.concatenate(parts)
+
+    def error(self, fault: str, row: Floats | None, remedy: str = "") -> ModelError:
+        """The error for a fault of the function at one row of inputs."""
+        return ModelError(f"{self.name!r} {fault}{self._where(row)}. {remedy}".rstrip())
+
+    def _where(self, row: Floats | None) -> str:
+        return f" at {checks.listing(self.input_names, row, 10)}" if self.inputs and row is not None else ""

@@ -1,14 +1,21 @@
-"""The dependency graph of a problem's functions."""
+"""The dependency graph of a problem's functions, and the responses that are read off it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from morbdo.arrays import Bools
+from morbdo.arrays import Bools, Ints
+from morbdo.errors import ProblemError
+from morbdo.model.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, width
 from morbdo.model.function import Function
+from morbdo.model.layout import FIXED, POINTS, Layout, Places
 from morbdo.model.responses import Response
+from morbdo.model.variables import FIT_ADVICE, Variables
+from morbdo.model.wiring import Wiring
+
+MAX_COUPLED = 1_000  #: coupled numbers in one block; Newton's method takes a run for each, at every point
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +23,6 @@ class Block:
     """One function, or several that read each other's outputs and so are solved together."""
 
     functions: tuple[Function, ...]
-    serves: Bools  #: which responses depend on it
 
     @cached_property
     def name(self) -> str:
@@ -35,6 +41,22 @@ class Block:
     def coupled(self) -> bool:
         return any(name in self.outputs for function in self.functions for name in function.inputs)
 
+    @cached_property
+    def arrays(self) -> dict[str, int]:
+        return {name: size for function in self.functions for name, size in function.arrays.items()}
+
+    @cached_property
+    def input_sizes(self) -> tuple[Size, ...]:
+        return tuple(map(self.arrays.get, self.inputs))
+
+    @cached_property
+    def output_sizes(self) -> tuple[Size, ...]:
+        return tuple(map(self.arrays.get, self.outputs))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return flat_names(self.inputs, self.input_sizes)
+
 
 class Graph:
     """Functions in an order in which they can run, and what each response depends on.
@@ -43,42 +65,145 @@ class Graph:
     ----------
     levels
         Blocks by depth. Those of one level do not read each other, so that they can run together.
+    responses
+        The constraints, then the objectives, with one for each element of an array.
+    stated
+        Per response: its place among the constraints and objectives as they were stated.
+    value, upper, lower
+        Per response: where its terms are found.
+    arguments
+        Block → where its inputs are found.
+    serves
+        Block → which responses depend on it.
     reads
         responses × variables: whether the response depends on the variable.
     """
 
-    def __init__(
-        self, functions: Sequence[Function], responses: Sequence[Response], variables: Sequence[str]
-    ):
-        self.functions = tuple(functions)
-        makers = {name: function for function in functions for name in function.outputs}
+    def __init__(self, variables: Variables, wiring: Wiring, sizes: Mapping[str, int]) -> None:
+        self.functions = tuple(function.sized(sizes) for function in wiring.functions)
+        self.levels = _levels(self.functions)
+        self.blocks = [block for level in self.levels for block in level]
+        self.layout = Layout(variables, [block.outputs for block in self.blocks], sizes)
+        self.arguments = {
+            block: Places.join([self.layout.of(name)[0] for name in block.inputs]) for block in self.blocks
+        }
+        for block in self.blocks:
+            if block.coupled and width(block.output_sizes) > MAX_COUPLED:
+                raise ProblemError(
+                    f"{width(block.output_sizes):,} numbers are unknown in {block.name}, and at most "
+                    f"{MAX_COUPLED:,} may be. Solve the coupling inside one function."
+                )
+        self._expand(wiring, variables)
+        self._trace(variables)
 
-        def upstream(names: Sequence[str]) -> set[str]:
-            found, queue = set(names), list(names)
-            while queue:
-                name = queue.pop()
-                fresh = set(makers[name].inputs) - found if name in makers else set()
-                found |= fresh
-                queue += fresh
-            return found
+    def _expand(self, wiring: Wiring, variables: Variables) -> None:
+        """Make a response of each element."""
+        self.responses: list[Response] = []
+        terms, counts = [], []
+        for i, response in enumerate([*wiring.constraints, *wiring.objectives]):
+            stated = (response.value, np.nan), (response.upper, np.inf), (response.lower, -np.inf)
+            places, sizes = zip(*(self.layout.of(*term) for term in stated), strict=True)
+            if i < len(wiring.constraints):
+                size = _common_size(response, sizes, variables)
+            else:
+                _check_single(response, sizes[0], self.functions, variables)
+                size = None
+            if len(self.responses) + (size or 1) > MAX_ELEMENTS + len(wiring.objectives):
+                raise ProblemError(
+                    f"With {response.name!r} the problem has more than {MAX_ELEMENTS:,} constraints, "
+                    "counting elements. Keep those that can matter, or the greatest of each region."
+                )
+            self.responses += map(response.element, element_names(response.name, size))
+            terms.append([place.widened(size or 1) for place in places])
+            counts.append(size or 1)
+        self.stated: Ints = np.repeat(np.arange(len(counts)), counts)
+        self.value, self.upper, self.lower = map(Places.join, zip(*terms, strict=True))
 
-        needs = [upstream([response.value]) for response in responses]
-        self.reads = np.array([[name in need for name in variables] for need in needs], dtype=bool)
+    def _trace(self, variables: Variables) -> None:
+        """Follow each response back through the blocks to the variables."""
+        count = len(variables.scalars)
+        # The variable behind each column of the table of points.
+        behind = np.concatenate(
+            [np.arange(count)]
+            + [self.layout.of(column.variable)[0].column for column in variables.columns.values()]
+        )
+        # A row a table, and a last one, empty, which FIXED indexes.
+        reads = np.zeros((len(self.blocks) + 2, count), dtype=bool)
+        needs = np.eye(len(self.blocks) + 2, dtype=bool)
+        for table, block in enumerate(self.blocks, POINTS + 1):
+            places = self.arguments[block]
+            tables = np.unique(places.table)
+            reads[table], needs[table] = reads[tables].any(axis=0), needs[[table, *tables]].any(axis=0)
+            reads[table, behind[places.column[places.table == POINTS]]] = True
 
-        above = {f: {makers[name] for name in upstream(f.inputs) if name in makers} | {f} for f in functions}
-        depth: dict[Function, int] = {}
-        self.levels: list[list[Block]] = []
-        for function in sorted(functions, key=lambda f: len(above[f])):
-            if function in depth:
-                continue
-            members = tuple(f for f in functions if f in above[function] and function in above[f])
-            level = max((depth[f] + 1 for f in above[function] if f not in members), default=0)
-            depth.update(dict.fromkeys(members, level))
-            serves = np.array([any(name in need for f in members for name in f.outputs) for need in needs])
-            if level == len(self.levels):
-                self.levels.append([])
-            self.levels[level].append(Block(members, serves))
+        terms = self.value, self.upper, self.lower
+        self.reads: Bools = reads[self.value.table] | reads[self.upper.table] | reads[self.lower.table]
+        for term in terms:
+            direct = np.flatnonzero(term.table == POINTS)
+            self.reads[direct, behind[term.column[direct]]] = True
+        self.serves: dict[Block, Bools] = {
+            block: np.any([needs[term.table, table] for term in terms], axis=0)
+            for table, block in enumerate(self.blocks, POINTS + 1)
+        }
+        #: For each of value, upper and lower: the tables in which any response finds it.
+        self.tables = [np.setdiff1d(term.table, FIXED).tolist() for term in terms]
 
-    @property
-    def blocks(self) -> list[Block]:
-        return [block for level in self.levels for block in level]
+
+def _levels(functions: Sequence[Function]) -> list[list[Block]]:
+    makers = {name: function for function in functions for name in function.outputs}
+
+    def upstream(function: Function) -> set[Function]:
+        found, queue = {function}, [function]
+        while queue:
+            fresh = {makers[name] for name in queue.pop().inputs if name in makers} - found
+            found |= fresh
+            queue += fresh
+        return found
+
+    above = {function: upstream(function) for function in functions}
+    order = {function: i for i, function in enumerate(functions)}
+    depth: dict[Function, int] = {}
+    levels: list[list[Block]] = []
+    for function in sorted(functions, key=lambda f: len(above[f])):
+        if function in depth:
+            continue
+        members = sorted((f for f in above[function] if function in above[f]), key=order.__getitem__)
+        level = max((depth[f] + 1 for f in above[function] if f not in members), default=0)
+        depth.update(dict.fromkeys(members, level))
+        if level == len(levels):
+            levels.append([])
+        levels[level].append(Block(tuple(members)))
+    return levels
+
+
+def _common_size(response: Response, sizes: Sequence[Size], variables: Variables) -> Size:
+    """A constraint's size: that of whichever of its value and its limits are arrays."""
+    if len({size for size in sizes if size}) > 1:
+        terms = {"its value": response.value, "equals" if response.equality else "upper": response.upper}
+        terms["lower"] = response.lower
+        found = [
+            f"{term!r} has {size:,} elements" if isinstance(term, str) else f"{role} has {size:,} elements"
+            for (role, term), size in zip(terms.items(), sizes, strict=True)
+            if size
+        ]
+        constant = any(
+            size and term in variables.constants for term, size in zip(terms.values(), sizes, strict=True)
+        )
+        raise ProblemError(
+            f"The sizes in the constraint {response.name!r} do not match: {', '.join(found)}. A limit is one "
+            f"number, or one for each element.{f' {FIT_ADVICE}' * constant}"
+        )
+    return next((size for size in sizes if size), None)
+
+
+def _check_single(
+    response: Response, size: Size, functions: Sequence[Function], variables: Variables
+) -> None:
+    if size is not None and size > 1:
+        read = [name for f in functions if response.value in f.outputs for name in f.inputs]
+        constant = any(variables.sizes.get(name) == size and name in variables.constants for name in read)
+        raise ProblemError(
+            f"The objective {response.name!r} is {size_words(size)}, and must be a single number. "
+            "Reduce it, as with .sum(axis=0) or .max(axis=0), or state an objective for each element."
+            + f" {FIT_ADVICE}" * constant
+        )

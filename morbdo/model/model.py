@@ -1,5 +1,8 @@
 """`Model`: a problem being evaluated. Values and gradients of its responses, and what they have cost."""
 
+import copy
+from itertools import compress
+
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
@@ -25,13 +28,19 @@ class Model:
         A design near which the functions are first tried; the problem's start by default.
     objectives
         False where only constraints will be asked for.
+    probes
+        The points at which to try the functions first, in place of three near `centre`.
 
     Attributes
     ----------
+    problem
+        The problem with the sizes of its outputs learnt, and each element of an array a response of its own.
     magnitude
         Per response: roughly how much it changes across the design box. Always positive.
     precision
         Per response: its relative noise.
+    offsets
+        Per response: a constant that is added to it, and that holds a constraint back from its limit.
     stepped
         Per response: whether it has been seen to jump.
     edges
@@ -44,27 +53,42 @@ class Model:
         runner: Runner | None = None,
         centre: Floats | None = None,
         objectives: bool = True,
+        probes: Floats | None = None,
     ) -> None:
-        self.problem, self.space = problem, problem.space
-        self._runner = runner or Runner()
-        self.evaluator = Evaluator(problem, self._runner)
+        self.space, self._runner = problem.space, runner or Runner()
+        self.budget, self.monitor = self._runner.budget, self._runner.monitor
+        self.evaluator = Evaluator(problem.with_sizes({}), self._runner)
+        points, values, attempt = self._probe(self.space.start() if centre is None else centre, objectives, probes)
+        self.problem = problem = self.evaluator.problem
         self.constraints = np.arange(len(problem.constraints))
         self.objectives = np.arange(len(problem.constraints), len(problem.responses))
         self.magnitude = np.ones(len(problem.responses))
         self.precision = np.full(len(problem.responses), max(problem.precision or 0, DOUBLE_PRECISION))
         self.stepped = np.zeros(len(problem.responses), dtype=bool)
         self.edges: list[tuple[int, Floats]] = []
-        used = np.arange(len(problem.responses)) if objectives else self.constraints
-        if len(used):
-            self._probe(used, self.space.start() if centre is None else centre)
+        self.offsets = np.zeros(len(problem.responses))
+        if values.size:
+            self._measure(points, values, attempt)
 
-    def _probe(self, used: Ints, centre: Floats) -> None:
-        """Call every function early, so that a broken one fails before any work is done."""
+    def _probe(self, centre: Floats, objectives: bool, given: Floats | None) -> tuple[Floats, Floats, int]:
+        """Call every function early, to learn its sizes and so that a broken one fails at once.
+
+        Gives the last points tried, the responses there, and how many attempts had failed before.
+        """
         for attempt in range(_PROBES):
-            points = probe_points(self.space, centre, attempt)
-            values = self.table(points, used)
+            points = probe_points(self.space, centre, attempt) if attempt or given is None else given
+            values = self.evaluator.probe(points, objectives)
             if np.isfinite(values).all(axis=1).sum() >= 2:
                 break
+        problem = self.evaluator.problem
+        for response in compress(problem.responses, np.isfinite(values).any(axis=0)):
+            for name in (response.value, response.upper, response.lower):
+                problem.graph.layout.check_element(name)
+        return points, values, attempt
+
+    def _measure(self, points: Floats, values: Floats, attempt: int) -> None:
+        """Find each response's magnitude and precision from the probes."""
+        used = np.arange(values.shape[1])
         change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 if attempt else 10)
         size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
         # A constraint that is flat here changes by at least its value on the way to its limit.
@@ -81,13 +105,20 @@ class Model:
 
     def values(self, points: Floats, responses: Ints) -> Floats:
         """One response at each point, NaN where it fails."""
-        return self.evaluator(points, np.arange(len(points)), responses)
+        return self.evaluator(points, np.arange(len(points)), responses) + self.offsets[responses]
 
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
         """Each of `responses` at every point. Samples, which never recur, need not be remembered."""
-        rows = np.repeat(np.arange(len(points)), len(responses))
-        values = self.evaluator(points, rows, np.tile(responses, len(points)), remember)
-        return values.reshape(len(points), len(responses))
+        responses = np.asarray(responses, dtype=np.intp)
+        values = self.evaluator.table(points, responses, remember)
+        values += self.offsets[responses]
+        return values
+
+    def offset_by(self, offsets: Floats) -> "Model":
+        """A model with the same evaluations and counts, whose responses are higher by `offsets`."""
+        model = copy.copy(self)
+        model.offsets = self.offsets + offsets
+        return model
 
     def F(self, X: Floats) -> Floats:
         """The objectives at the means, signed for minimising."""

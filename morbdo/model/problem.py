@@ -1,44 +1,47 @@
 """`ReliabilityProblem`: everything that the user states, checked once."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
-from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import ProblemError
-from morbdo.model.design import Design
-from morbdo.model.distributions import Distribution, SciPyDistribution
-from morbdo.model.function import Function
+from morbdo.model.elements import Size, as_numbers, is_array, split_element
 from morbdo.model.graph import Graph
-from morbdo.model.responses import Constraint, Maximize, Response, Source
+from morbdo.model.responses import Constraint, Maximize, Source
 from morbdo.model.space import Space
+from morbdo.model.variables import Variables
+from morbdo.model.wiring import Wiring
 
 
 class ReliabilityProblem:
     """A design problem under uncertainty.
 
     Functions take the variables, quantities and objectives that they need as arguments of the same
-    name. They receive 1-D arrays, one entry a point; one written for scalars is called point by point.
+    name. They receive a batch, with the points along the last axis: ``(points,)`` for a number and
+    ``(size, points)`` for an array. One written for a single point is called point by point.
 
     Parameters
     ----------
     variables
-        Name → `Design`, a distribution (morbdo's, or a continuous one from `scipy.stats`) or a number.
+        Name → `Design`, `Catalogue`, a distribution (morbdo's, or a continuous one from `scipy.stats`), or a
+        constant number or array.
     objectives
         Name → a function or a quantity's name, minimised at the means; or `Maximize` of either.
     constraints
-        Name → a function that is safe where it is at most zero, or a `Constraint`.
+        Name → a function that is safe where it is at most zero, or a `Constraint`. Each element of an
+        array is a constraint of its own.
     quantities
         Name → function, or a tuple of names → one function that returns them all as a tuple or a dict.
         Quantities that read each other in a cycle are solved as a coupled system at every point.
     correlation
-        Pair of names → Pearson correlation between the variables themselves.
+        Pair of names → Pearson correlation between the variables themselves. Elements are named ``A[0]``.
     guesses
-        Coupled quantity → the value at which its solution starts; 1 where not given.
+        Coupled quantity → the number or array at which its solution starts; 1 where not given.
     precision
         Relative precision of the model's outputs, such as 1e-6 for seven printed digits. It sets
         finite-difference steps and tolerances, and is measured where not given.
@@ -54,7 +57,7 @@ class ReliabilityProblem:
         *,
         quantities: Mapping[Any, Callable[..., Any]] | None = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
-        guesses: Mapping[str, float] | None = None,
+        guesses: Mapping[str, Any] | None = None,
         precision: float | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
@@ -71,74 +74,70 @@ class ReliabilityProblem:
                 f"precision is relative, like 1e-6 for seven digits; {precision} is too coarse."
             )
 
-        stated = {name: _variable(name, value) for name, value in self.variables.items()}
-        self.constants = {name: value for name, value in stated.items() if isinstance(value, float)}
-        self.space = Space({n: v for n, v in stated.items() if not isinstance(v, float)}, self.correlation)
+        self.inputs = Variables(self.variables)
+        self.space = Space(self.inputs.scalars, self.correlation)
         if not self.objectives:
             raise ProblemError("A problem needs at least one objective.")
         self.maximized = tuple(isinstance(stated, Maximize) for stated in self.objectives.values())
+        names = [*self.variables, *self.inputs.columns]
+        self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints)
+        #: The problem as the user stated it; see `with_sizes`.
+        self.stated = self
+        self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
+        self._check_guesses()
+        self._check_units()
 
-        #: The constraints, then the objectives.
-        self.responses, functions = self._wire()
-        self.graph = Graph(functions, self.responses, self.space.names)
+    def _lay_out(self, sizes: Mapping[str, Size]) -> None:
+        #: Name → size of the variables and outputs that are known to be arrays.
+        self.sizes = {name: size for name, size in sizes.items() if size}
+        self.graph = Graph(self.inputs, self._wiring, self.sizes)
+        #: The constraints, then the objectives, with one for each element of an array.
+        self.responses = self.graph.responses
+        constraints = self.responses[: -len(self.objectives)]
+        #: Per constraint: whether it is an equality, and its place among the constraints as they were stated.
+        self.equalities: Bools = np.array([response.equality for response in constraints], dtype=bool)
+        self.groups: Ints = self.graph.stated[: len(constraints)]
+        self._betas = np.array([response.beta for response in constraints], dtype=float)
+        #: Per constraint: whether it has a target of its own, in place of the run's.
+        self.own_targets: Bools = ~np.isnan(self._betas)
         #: responses × axes of u: whether the response depends on the axis.
-        self.axes: Bools = self.graph.reads[:, self.space.random_columns] @ self.space.reach
-        self._check_labels()
+        self.axes: Bools = self.graph.reads[:, self.space.random_columns]
+        if self.correlation:
+            self.axes = self.axes.astype(np.float32) @ self.space.reach.astype(np.float32) > 0
 
-    def _wire(self) -> tuple[list[Response], list[Function]]:
-        sources: dict[tuple[str, ...], Any] = {}
-        known = list(self.variables)
-        for key, function in self.quantities.items():
-            names = key if isinstance(key, tuple) else (key,)
-            for name in names:
-                if name in known:
-                    raise ProblemError(f"{name!r} names two variables or quantities. Rename one.")
-                known.append(name)
-            sources[names] = function
+    def with_sizes(self, sizes: Mapping[str, Size]) -> "ReliabilityProblem":
+        """The problem that a run works on, once functions have returned outputs of these sizes.
 
-        def value(name: str, source: Any, kind: str) -> str:
-            """The name under which the graph holds a response's value."""
-            if not isinstance(source, str):
-                taken = name in known or (name,) in sources
-                sources[(f"{name} ({kind})" if taken else name,)] = source
-                return next(reversed(sources))[0]
-            if source not in known:
-                raise ProblemError(
-                    f"The {kind} {name!r} refers to {source!r}, which is neither a variable nor a quantity. "
-                    + checks.suggestion(source, known)
-                )
-            return source
+        Its `constraints` and `units` have an entry for each element of an array.
+        """
+        flat = object.__new__(ReliabilityProblem)
+        vars(flat).update(vars(self))
+        flat._lay_out({**self.sizes, **sizes})
+        stated = list(self.stated.constraints.items())
+        names = [response.name for response in flat.responses[: len(flat.groups)]]
+        flat.constraints = MappingProxyType(
+            {name: stated[group][1] for name, group in zip(names, flat.groups, strict=True)}
+        )
+        if len(flat.constraints) < len(names):
+            twice = Counter(names).most_common(1)[0][0]
+            raise ProblemError(f"{twice!r} names a constraint and an element of another. Rename one.")
+        units = self.stated.units
+        arrays = {name: split_element(name)[0] for name in (*self.space.names, *names)}
+        flat.units = MappingProxyType({**{n: units[a] for n, a in arrays.items() if a in units}, **units})
+        return flat
 
-        objectives, constraints = [], []
-        for name, stated in self.objectives.items():
-            if isinstance(stated, Maximize):
-                objectives.append(Response(name, value(name, stated.source, "objective"), None, 0.0))
-            else:
-                objectives.append(Response(name, value(name, stated, "objective"), 0.0, None))
-            known += [name] * (objectives[-1].value == name)
-        for name, stated in self.constraints.items():
-            source, upper, lower = (
-                (stated.source, stated.upper, stated.lower)
-                if isinstance(stated, Constraint)
-                else (stated, 0, None)
-            )
-            constraints.append(Response(name, value(name, source, "constraint"), upper, lower))
-
-        names_known, variables = dict.fromkeys(known), list(self.variables)
-        functions = [
-            Function.wire(", ".join(outputs), source, outputs, variables, names_known)
-            for outputs, source in sources.items()
-        ]
-        for function in functions:
-            if function.name in self.objectives and function.name in function.inputs:
-                raise ProblemError(
-                    f"The objective {function.name!r} takes itself as an argument. Rename one."
-                )
-        return constraints + objectives, functions
-
-    def _check_labels(self) -> None:
-        coupled = [name for block in self.graph.blocks if block.coupled for name in block.outputs]
+    def _guessed_sizes(self) -> dict[str, int]:
+        sizes = {}
         for name, guess in self.guesses.items():
+            if is_array(guess):
+                sizes[name] = len(as_numbers(guess, f"The guess for {name!r}"))
+            else:
+                checks.number(guess, f"The guess for {name!r}")
+        return sizes
+
+    def _check_guesses(self) -> None:
+        coupled = [name for block in self.graph.blocks if block.coupled for name in block.outputs]
+        for name in self.guesses:
             if name not in coupled:
                 hint = (
                     checks.suggestion(name, coupled)
@@ -146,11 +145,14 @@ class ReliabilityProblem:
                     else "No quantities read each other in a cycle."
                 )
                 raise ProblemError(f"guesses names {name!r}, which is not a coupled quantity. {hint}")
-            checks.number(guess, f"The guess for {name!r}")
+
+    def _check_units(self) -> None:
         outputs = [name for function in self.graph.functions for name in function.outputs]
-        names = [*self.variables, *self.objectives, *self.constraints, *outputs]
+        unsized = {*self.constraints, *outputs}
+        names = dict.fromkeys([*self.variables, *self.objectives, *self.constraints, *outputs])
+        names |= dict.fromkeys([*self.space.names, *self.inputs.columns])
         for name, unit in self.units.items():
-            if name not in names:
+            if name not in names and split_element(name)[0] not in unsized:
                 raise ProblemError(
                     f"units names {name!r}, which the problem lacks. {checks.suggestion(name, names)}"
                 )
@@ -159,24 +161,28 @@ class ReliabilityProblem:
 
     def targets(self, beta: float) -> Floats:
         """Each constraint's target in a run at `beta`: zero for one that is taken at the means."""
-        own = [getattr(stated, "beta", None) for stated in self.constraints.values()]
-        targets = np.array([beta if value is None else value for value in own], dtype=float)
-        return targets * self.axes[: len(own)].any(axis=1) * (beta > 0)
+        targets = np.where(self.own_targets, self._betas, beta)
+        return targets * self.axes[: len(targets)].any(axis=1) * (beta > 0)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.stated is not self:
+            return ReliabilityProblem.with_sizes, (self.stated, self.sizes)
         mappings = ("variables", "objectives", "constraints", "quantities", "correlation", "guesses", "units")
         return _restate, ({name: dict(getattr(self, name)) for name in mappings}, self.precision)
 
     def __repr__(self) -> str:
-        parameters = [name for name in self.space.random_names if name not in self.space.designs]
+        def shown(name: str) -> str:
+            return f"{name} ({self.sizes[name]:,})" if name in self.sizes else name
+
+        firsts = {name: self.space.names[first] for name, first in self.inputs.first.items()}
         parts = {
-            "design": self.space.design_names,
-            "random": parameters,
+            "design": [shown(name) for name, first in firsts.items() if first in self.space.designs],
+            "random": [shown(name) for name, first in firsts.items() if first not in self.space.designs],
             "objectives": self.objectives,
-            "constraints": self.constraints,
+            "constraints": self.stated.constraints,
         }
-        shown = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in parts.items() if names)
-        return f"<ReliabilityProblem {shown}>"
+        listed = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in parts.items() if names)
+        return f"<ReliabilityProblem {listed}>"
 
 
 def _restate(mappings: dict[str, Any], precision: float | None) -> ReliabilityProblem:
@@ -194,16 +200,3 @@ def _named(mapping: Any, what: str, example: str, tuples: bool = False) -> Mappi
         if not all(isinstance(name, str) and name.strip() for name in names):
             raise ProblemError(f"The keys of {what} are names, as in {example}; {key!r} is not one.")
     return MappingProxyType(dict(mapping))
-
-
-def _variable(name: str, value: Any) -> Design | Distribution | float:
-    if isinstance(value, Design | Distribution):
-        return value
-    if SciPyDistribution.accepts(value):
-        return SciPyDistribution(value, name)
-    if isinstance(value, Real):
-        return checks.number(value, f"The constant {name!r}")
-    raise ProblemError(
-        f"Variable {name!r} must be a Design(lower, upper), a distribution such as Normal(mean, std), "
-        f"or a number, not {value!r}."
-    )

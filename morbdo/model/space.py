@@ -12,9 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats, Ints
+from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.errors import ProblemError
 from morbdo.model import nataf
+from morbdo.model.catalogue import RowNumber
 from morbdo.model.design import Design
 from morbdo.model.distributions import Distribution, Family, SciPyDistribution
 
@@ -22,7 +23,7 @@ _STEP = 1e-5  # for central differences of the transform, which cost no model ev
 
 
 class Space:
-    """Designs, random variables and the correlations between them."""
+    """Designs, random variables and the correlations between them. Each element of an array is a variable."""
 
     def __init__(
         self, variables: Mapping[str, Design | Distribution], correlation: Mapping[tuple[str, str], float]
@@ -38,6 +39,10 @@ class Space:
         self.lower, self.upper = np.array([d.lower for d in designs]), np.array([d.upper for d in designs])
         self.span = self.upper - self.lower
         self.continuous = np.array([not d.discrete for d in designs], dtype=bool)
+        #: Per design variable: False for a catalogue, whose row numbers are in no order.
+        self.ordered = np.array([d.ordered for d in designs], dtype=bool)
+        #: The design variables that pick from a catalogue, each with the labels of its rows.
+        self.labels = {name: d.labels for name, d in self.designs.items() if isinstance(d, RowNumber)}
 
         every, random = variables.values(), self._random.values()
         self._means = np.array([0.0 if isinstance(v, Design) else v.mean for v in every])
@@ -60,7 +65,8 @@ class Space:
         self._correlate(correlation)
 
     def _columns(self, names: tuple[str, ...]) -> Ints:
-        return np.array([self.names.index(name) for name in names], dtype=np.intp)
+        columns = {name: column for column, name in enumerate(self.names)}
+        return np.array([columns[name] for name in names], dtype=np.intp)
 
     def _correlate(self, correlation: Mapping[tuple[str, str], float]) -> None:
         self._correlation: dict[tuple[int, int], float] = {}
@@ -93,6 +99,10 @@ class Space:
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
             raise ProblemError(f"Each key of correlation names two variables, like ('P', 'M'), not {pair!r}.")
         for name in pair:
+            if f"{name}[0]" in self._random:
+                raise ProblemError(
+                    f"correlation names the array {name!r}. Name each pair of elements, like '{name}[0]'."
+                )
             if name not in self._random:
                 hint = checks.suggestion(name, self.random_names)
                 raise ProblemError(f"correlation names {name!r}, which is not a random variable. {hint}")
@@ -133,6 +143,29 @@ class Space:
 
     def _deviations(self, means: Floats) -> Floats:
         return self._std + self._cov * np.abs(means[:, self.random_columns])
+
+    def deviations(self, X: Floats) -> Floats:
+        """designs × random variables: the standard deviations."""
+        return self._deviations(self.means(X))
+
+    def parameter_derivatives(self, X: Floats, u: Floats) -> tuple[Floats, Floats]:
+        """How each random variable in T(u; X) moves with its own mean, and with its own standard deviation.
+
+        The other parameter and the copula are held. A distribution outside the named families is shifted
+        and stretched.
+        """
+        means, z = self.means(X), self._mix(X, u)
+        mean, std = means[:, self.random_columns], self._deviations(means)
+        by_mean, by_std = np.ones(z.shape), ratio(self._marginals(means, z) - mean, std)
+        for family, axes in self._families.items():
+            if family.positive:  # the others only shift and stretch
+                own, m, s = z[:, axes], mean[:, axes], std[:, axes]
+                up, down = 1 + _STEP, 1 - _STEP
+                by_mean[:, axes] = family.quantile(own, m * up, s) - family.quantile(own, m * down, s)
+                by_std[:, axes] = family.quantile(own, m, s * up) - family.quantile(own, m, s * down)
+                by_mean[:, axes] /= 2 * _STEP * m
+                by_std[:, axes] /= 2 * _STEP * s
+        return by_mean, by_std
 
     def means(self, X: Floats) -> Floats:
         """The point at which every random variable takes its mean."""

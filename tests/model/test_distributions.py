@@ -107,7 +107,7 @@ def test_pearson_correlation_holds_at_every_design(mean):
         (lambda: limit_state(lambda a: a, a=stats.poisson(3)), "discrete"),
         (lambda: limit_state(lambda a: a, a=stats.cauchy()), "no finite mean"),
         (lambda: limit_state(lambda a: a, a=stats.gamma), "its parameters"),
-        (lambda: limit_state(lambda a: a, a=stats.norm([1, 2])), "array parameters"),
+        (lambda: limit_state(lambda a: a, a=stats.Normal(mu=[1, 2])), "array parameters"),
     ],
 )
 def test_impossible_variables_are_refused(make, message):

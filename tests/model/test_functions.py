@@ -157,7 +157,7 @@ def test_wrong_definitions_are_refused(changes, message):
     ("arguments", "message"),
     [
         ({"lower": 2, "upper": 1}, "no safe range"),
-        ({"upper": "strength"}, "difference"),
+        ({"upper": Normal(1, 1)}, "among the variables"),
         ({"beta": -1}, "from 0"),
     ],
 )
@@ -169,7 +169,7 @@ def test_wrong_constraints_are_refused(arguments, message):
 @pytest.mark.parametrize(
     ("g", "message"),
     [
-        (lambda a, b: np.array([a, b]), r"one value a point, but returned shape \(2,\)"),
+        (lambda a, b: np.outer([a, b], [a, b]), r"returned shape \(2, 2\) for one point"),
         (lambda a: "safe", "must return numbers"),
         (lambda a, b: a <= b, "as the difference"),
         (lambda a: {"other": a}, "without 'g'"),
