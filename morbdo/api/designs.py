@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.api.results import Front, Sweep
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.results.front import Front
-from morbdo.results.sweep import Sweep
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:

@@ -58,7 +58,9 @@ class Model:
         self.space, self._runner = problem.space, runner or Runner()
         self.budget, self.monitor = self._runner.budget, self._runner.monitor
         self.evaluator = Evaluator(problem.with_sizes({}), self._runner)
-        points, values, attempt = self._probe(self.space.start() if centre is None else centre, objectives, probes)
+        points, values, attempt = self._probe(
+            self.space.start() if centre is None else centre, objectives, probes
+        )
         self.problem = problem = self.evaluator.problem
         self.constraints = np.arange(len(problem.constraints))
         self.objectives = np.arange(len(problem.constraints), len(problem.responses))
@@ -81,7 +83,7 @@ class Model:
             if np.isfinite(values).all(axis=1).sum() >= 2:
                 break
         problem = self.evaluator.problem
-        for response in compress(problem.responses, np.isfinite(values).any(axis=0)):
+        for response in compress(problem.responses, np.isfinite(values).sum(axis=0)):
             for name in (response.value, response.upper, response.lower):
                 problem.graph.layout.check_element(name)
         return points, values, attempt

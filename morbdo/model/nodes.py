@@ -76,7 +76,8 @@ class Nodes:
             (node, inputs if lookup is None else lookup.missing)
             for (node, inputs), lookup in zip(requests, lookups, strict=True)
         ]
-        results, resized = [], {}
+        results: list[Floats] = []
+        resized: dict[str, Size] = {}
         for (node, rows), lookup, values in zip(
             needed, lookups, self._outputs(needed, remember, report), strict=True
         ):
@@ -95,7 +96,8 @@ class Nodes:
         jobs: list[Job] = []
         pending = []
         for node, inputs in requests:
-            defined = np.isfinite(inputs).all(axis=1)  # a failure further up is not passed to the user
+            # A failure further up is not passed to the user.
+            defined = np.asarray(np.isfinite(inputs).all(axis=1))
             rows = inputs if defined.all() else inputs[defined]
             values: Floats | None
             if not len(rows):
@@ -161,7 +163,7 @@ class Nodes:
             guess = np.asarray(self.problem.guesses.get(name, 1.0), dtype=float)
             if guess.ndim and len(guess) != size:
                 raise ProblemError(
-                    f"The guess for {name!r} has {len(guess):,} elements, but the quantity is {size_words(size)}."
+                    f"The guess for {name!r} has {len(guess):,} elements, but it is {size_words(size)}."
                 )
             parts.append(np.broadcast_to(guess, size or 1))
         return np.concatenate(parts)
@@ -181,8 +183,6 @@ class Nodes:
                     self.compute([request], remember, report=False)
             if not isinstance(error.__cause__, TypeError | IndexError | ValueError):
                 raise
-            name = min(unsized)
-            hint = (
-                f"If a coupled quantity is an array, state its size, as in guesses={{{name!r}: np.ones(10)}}."
-            )
+            example = f"guesses={{{min(unsized)!r}: np.ones(10)}}"
+            hint = f"If a coupled quantity is an array, state its size, as in {example}."
             raise ModelError(f"{error}\n{hint}") from error.__cause__

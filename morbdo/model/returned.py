@@ -26,6 +26,7 @@ def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Seq
 
     `points_first` says whether a bare table has a row a point; it is None for a single point.
     """
+    parts: Any
     if type(result) not in (float, np.float64, tuple, list) and (labelled := _labels(result, outputs)):
         parts = _by_label(result, *labelled, outputs)
         if parts is not None:
@@ -83,7 +84,7 @@ def _by_label(
     texts = [label for label in labels if isinstance(label, str)]
     folded = {label.strip().casefold(): label for label in texts}
     found = [name if name in texts else folded.get(name.casefold()) for name in outputs]
-    if None not in found and len(set(found)) == len(found) and all(texts.count(f) == 1 for f in found):
+    if None not in found and len(set(found)) == len(found) and all(labels.count(f) == 1 for f in found):
         return [part(label) for label in found]
     ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))
     if ordered and (len(outputs) == 1 or not _contradict(labels, outputs)):

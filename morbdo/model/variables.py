@@ -114,6 +114,11 @@ def _understood(name: str, value: Any) -> Scalar | float | tuple[Scalar | float,
     if not is_array(value):
         scalar = _scalar(name, value)
         return getattr(scalar, "elements", ()) or scalar
+    if isinstance(value, tuple) and len(value) == 2 and all(isinstance(item, Real) for item in value):
+        raise ProblemError(
+            f"Variable {name!r} is the pair {value}. For bounds it must be a Design(lower, upper), for "
+            "scatter a distribution such as Normal(mean, std), and for two constants a list."
+        )
     if not any(isinstance(item, Design | Distribution) or SciPyDistribution.accepts(item) for item in value):
         return as_numbers(value, f"The constant {name!r}")
     items = as_items(value, f"Variable {name!r}", MAX_VARIABLES)
