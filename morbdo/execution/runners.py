@@ -8,9 +8,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, MorbdoWarning
@@ -22,6 +21,7 @@ from morbdo.model.budget import Budget
 from morbdo.model.function import Function, layers
 from morbdo.model.monitor import Monitor, Stage
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.model.records import Records, stacked
 from morbdo.model.runner import Job, Runner
 
 if TYPE_CHECKING:
@@ -75,20 +75,12 @@ class PoolRunner(Runner):
         if function in self._entries:
             self._entries[function].put(row, outcome)
 
-    def run(self, jobs: Sequence[Job]) -> list[Floats]:
-        results = [np.empty((len(rows), len(function.outputs))) for function, rows in jobs]
-        points, places = [], []
-        for (function, rows), table in zip(jobs, results, strict=True):
-            for row, place in zip(rows, table, strict=True):
-                known = self._known(function, row)
-                if known is None:
-                    points.append((function, row))
-                    places.append(place)
-                else:
-                    place[:] = known.values
-        for place, outcome in zip(places, self._within_budget(points), strict=True):
-            place[:] = outcome.values
-        return results
+    def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
+        points = [(function, row) for function, rows in jobs for row in rows]
+        known = [self._known(*point) for point in points]
+        fresh = iter(self._within_budget([p for p, found in zip(points, known, strict=True) if not found]))
+        records = ((found or next(fresh)).values for found in known)
+        return [stacked(list(islice(records, len(rows)))) for _, rows in jobs]
 
     def _within_budget(self, points: Sequence[Point]) -> list[Outcome]:
         """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""

@@ -1,6 +1,5 @@
 """Calling a function on a batch, after finding out whether it can take one and how large its outputs are."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from morbdo.errors import ModelError
 from morbdo.model import records
 from morbdo.model.elements import Size
 from morbdo.model.function import Crash, Function
+from morbdo.model.records import Records
 from morbdo.model.runner import Runner
 
 # Vector and scalar arithmetic may differ in the last bits. A batch agrees with single points if it is within
@@ -71,7 +71,7 @@ class Caller:
             return None
         return self.table([self._single(row) for row in rows], rows)
 
-    def table(self, results: Sequence[Floats] | Floats, rows: Floats) -> Floats:
+    def table(self, results: Records, rows: Floats) -> Floats:
         """points × outputs from the records at `rows`."""
         for record in results:
             if not self.unsized:

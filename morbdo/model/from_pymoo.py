@@ -9,7 +9,7 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.design import Design
-from morbdo.model.function import pointwise
+from morbdo.model.pointwise import pointwise
 from morbdo.model.problem import ReliabilityProblem
 
 Scatter = float | Iterable[float | None] | Mapping[str, float] | None

@@ -13,6 +13,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.model import records, returned
 from morbdo.model.elements import Size, flat_names, size_words, width
+from morbdo.model.records import Records
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -192,13 +193,13 @@ class Function:
             return None
         return tables[0] if len(tables) == 1 else np.hstack(tables)
 
-    def table(self, results: Sequence[Floats] | Floats, rows: Floats | None = None) -> Floats:
+    def table(self, results: Records, rows: Floats | None = None) -> Floats:
         """points × outputs from the records of some points, whose inputs are `rows`."""
         count, columns = len(self.outputs), width(self.output_sizes)
-        if isinstance(results, np.ndarray) or len(set(map(len, results))) == 1:
-            stacked, ending = np.asarray(results), records.ending(self.output_sizes)
-            if stacked.shape[1] == columns + len(ending) and (stacked[:, columns:] == ending).all():
-                return stacked[:, :columns]
+        if isinstance(results, np.ndarray):
+            ending = records.ending(self.output_sizes)
+            if results.shape[1] == columns + len(ending) and (results[:, columns:] == ending).all():
+                return results[:, :columns]
         table = np.empty((len(results), columns))
         for i, record in enumerate(results):
             values, sizes = records.unpack(record, count)

@@ -205,5 +205,6 @@ def _check_single(
         raise ProblemError(
             f"The objective {response.name!r} is {size_words(size)}, and must be a single number. "
             "Reduce it, as with .sum(axis=0) or .max(axis=0), or state an objective for each element."
-            + f" {FIT_ADVICE}" * constant
+            + f" {FIT_ADVICE}"
+            * constant
         )

@@ -12,6 +12,8 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.model.elements import Size
 
+Records = Sequence[Floats] | Floats  #: one a point
+
 
 def pack(values: Floats, sizes: Sequence[Size]) -> Floats:
     """The record of flat `values` that belong to outputs of these sizes."""
@@ -38,3 +40,8 @@ def parts(record: Floats, outputs: int) -> list[tuple[Floats, Size]]:
     """Each output's values, with its size."""
     values, sizes = unpack(record, outputs)
     return list(zip(np.split(values, np.cumsum([size or 1 for size in sizes])[:-1]), sizes, strict=True))
+
+
+def stacked(results: list[Floats]) -> Records:
+    """Records as the rows of one array, unless their lengths differ."""
+    return np.array(results) if len(set(map(len, results))) == 1 else results

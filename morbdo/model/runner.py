@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from morbdo.arrays import Floats
 from morbdo.model.budget import Budget
 from morbdo.model.function import Function
 from morbdo.model.monitor import Monitor
+from morbdo.model.records import Records, stacked
 
 Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
 
@@ -45,9 +44,9 @@ class Runner:
         """
         self._adopted.update({(function, inputs): values for inputs, values in singles.items()})
 
-    def run(self, jobs: Sequence[Job]) -> list[Floats]:
-        """Each job's outputs, one row a point. No job depends on another."""
-        return [np.array([self._at(function, row) for row in rows]) for function, rows in jobs]
+    def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
+        """Each job's records. No job depends on another."""
+        return [stacked([self._at(function, row) for row in rows]) for function, rows in jobs]
 
     def _at(self, function: Function, row: Floats) -> Floats:
         values = self._adopted.pop((function, row.tobytes()), None)
