@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from morbdo.errors import ProblemError as ProblemError
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
+    from morbdo.model.catalogue import Catalogue as Catalogue
     from morbdo.model.design import Design as Design
     from morbdo.model.distributions import Gamma as Gamma
     from morbdo.model.distributions import Gumbel as Gumbel
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from morbdo.model.distributions import Uniform as Uniform
     from morbdo.model.distributions import Weibull as Weibull
     from morbdo.model.from_pymoo import from_pymoo as from_pymoo
-    from morbdo.model.function import pointwise as pointwise
+    from morbdo.model.pointwise import pointwise as pointwise
     from morbdo.model.problem import ReliabilityProblem as ReliabilityProblem
     from morbdo.model.responses import Constraint as Constraint
     from morbdo.model.responses import Maximize as Maximize
@@ -64,7 +65,8 @@ _EXPORTS = {
     "model.design": ["Design"],
     "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
     "model.from_pymoo": ["from_pymoo"],
-    "model.function": ["pointwise"],
+    "model.pointwise": ["pointwise"],
+    "model.catalogue": ["Catalogue"],
     "model.problem": ["ReliabilityProblem"],
     "model.responses": ["Constraint", "Maximize"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],

@@ -41,9 +41,10 @@ def assess(
     """
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
-    targets = problem.targets(DEFAULT_BETA if target is None else target)
     space, ascent = problem.space, Ascent(tolerance=1e-9, relative=1e-8)
     with open_model(problem, cache, workers, probe_centre(problem, X), objectives=False) as model:
+        problem = model.problem
+        targets = problem.targets(DEFAULT_BETA if target is None else target)
         found = ascent(model, X, Points.origins(np.tile(targets, (len(X), 1)), len(space.random_names)))
         found, _ = explore(model, X, found, ascent, THOROUGH)
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])

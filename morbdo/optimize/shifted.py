@@ -52,7 +52,9 @@ class ShiftedProblem(Problem):
     def __init__(self, problem: ReliabilityProblem, shifts: Shifts | None = None) -> None:
         if not isinstance(problem, ReliabilityProblem):
             raise ProblemError(f"ShiftedProblem takes a ReliabilityProblem, not {problem!r}.")
-        space = problem.space
+        # The sizes of array constraints are known only once the functions have run.
+        model = Model(problem) if problem.stated is problem else None
+        problem, space = model.problem if model else problem, problem.space
         shifts = Shifts.none(problem) if shifts is None else shifts
         if not isinstance(shifts, Shifts):
             raise ProblemError(
@@ -71,7 +73,7 @@ class ShiftedProblem(Problem):
         self.problem, self.shifts = problem, shifts
         self.method: Method = ASORA()
         self.targets: Targets | None = None
-        self._model: Model | None = None
+        self._model: Model | None = model
 
     @classmethod
     def in_run(cls, model: Model, shifts: Shifts, method: Method, targets: Targets) -> "ShiftedProblem":
