@@ -2,6 +2,7 @@
 
 import moocore
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from morbdo.arrays import Floats, Ints
@@ -43,12 +44,15 @@ def progress(old: Floats, new: Floats) -> float:
     return float(moocore.igd_plus(old, ref=new) - moocore.igd_plus(new, ref=old))
 
 
-def thin(Z: Floats, count: int) -> Ints:
-    """Indices of `count` rows, found by dropping the most crowded in turn. Each objective's best stays."""
-    kept = np.arange(len(Z))
+def thin(Z: Floats, count: int, fixed: ArrayLike = False) -> Ints:
+    """Indices of `count` rows, found by dropping the most crowded in turn.
+
+    Each objective's best stays, as do those marked `fixed`.
+    """
+    kept, fixed = np.arange(len(Z)), np.broadcast_to(fixed, len(Z))
     while len(kept) > count:
         room = KDTree(Z[kept]).query(Z[kept], k=min(3, len(kept)))[0].sum(axis=1)
-        room[Z[kept].argmin(axis=0)] = np.inf
+        room[Z[kept].argmin(axis=0)] = room[fixed[kept]] = np.inf
         kept = np.delete(kept, room.argmin())
     return kept
 

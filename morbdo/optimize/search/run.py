@@ -44,6 +44,10 @@ class Run(ABC):
     def complete(self, shifted: ShiftedProblem) -> Floats:
         """The designs to certify; none if nothing is feasible."""
 
+    def grow(self, count: int) -> bool:
+        """Have `complete` keep the present designs and add others, up to `count`. False if it cannot."""
+        return False
+
     @abstractmethod
     def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
         """Move designs that have turned out to miss their target, and return where they went."""

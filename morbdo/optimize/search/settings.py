@@ -52,8 +52,12 @@ class Evolution:
                 )
             checks.whole(self.algorithm.pop_size or self.pop_size, "Its pop_size", 4, checks.MAX_POPULATION)
 
-    def begin(self, model: Model, rng: np.random.Generator, seeds: Floats | None) -> Run:
-        return Evolving(model, rng, seeds, self.algorithm, self.pop_size, self.generations, self.polish)
+    def begin(
+        self, model: Model, rng: np.random.Generator, seeds: Floats | None, optimal: bool = True
+    ) -> Run:
+        """`seeds` are designs to start from: the `optimal` ones of a laxer target, or any at all."""
+        settings = self.algorithm, self.pop_size, self.generations, self.polish
+        return Evolving(model, rng, seeds, optimal, *settings)
 
     def __repr__(self) -> str:
         algorithm = "" if self.algorithm is None else f", algorithm={type(self.algorithm).__name__}(…)"
@@ -80,7 +84,9 @@ class Gradient:
     def __post_init__(self) -> None:
         checks.whole(self.points, "points", 2, checks.MAX_POPULATION)
 
-    def begin(self, model: Model, rng: np.random.Generator, seeds: Floats | None) -> Run:
+    def begin(
+        self, model: Model, rng: np.random.Generator, seeds: Floats | None, optimal: bool = True
+    ) -> Run:
         if len(model.objectives) == 1:
             return Optimum(model, rng, seeds)
         return Tracer(model, rng, seeds, self.points)

@@ -27,6 +27,7 @@ class Evolving(Run):
         model: Model,
         rng: np.random.Generator,
         seeds: Floats | None,
+        optimal: bool,
         algorithm: Any,
         size: int,
         generations: int,
@@ -35,7 +36,7 @@ class Evolving(Run):
         self._model, self._rng = model, rng
         self._population = Population(model, rng, algorithm, size, generations, seeds)
         self._share = max(2, generations // _CYCLES)
-        self._seeds = seeds
+        self._seeds = seeds if optimal else None
         self._movable = bool(model.space.continuous.any())
         self._polish = polish and self._movable
         self._polisher: Tracer | Optimum | None = None
@@ -117,6 +118,9 @@ class Evolving(Run):
             arguments = self._model, self._rng, X
             self._polisher = Optimum(*arguments) if single else Tracer(*arguments, self._population.size)
         return self._polisher is not None
+
+    def grow(self, count: int) -> bool:
+        return self._polisher is not None and self._polisher.grow(count)
 
     def complete(self, shifted: ShiftedProblem) -> Floats:
         if self._polisher:

@@ -41,7 +41,7 @@ class Tracer(Run):
         self._placements = self._growths = 0
         #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
         self._following = False
-        self._merged = False
+        self._merged = self._growing = False
         #: Set once that has mostly failed, as it does where an MPP lies on a kink.
         self._following_fails = False
         #: The share of the first SLSQP runs that converged.
@@ -82,6 +82,11 @@ class Tracer(Run):
         archive = self._archive
         if self._merged:
             return archive.X
+        if self._growing:
+            present = {x.tobytes() for x in archive.X}
+            self._fill(shifted, self._count, final=True)
+            archive.keep(pareto.thin(archive.Z, self._count, [x.tobytes() in present for x in archive.X]))
+            return archive.X
         if len(archive) and not self._placements:
             self._move(shifted, np.empty(0, dtype=np.intp), ends=True)
             self._fill(shifted, self._coarse_count, final=True)
@@ -95,6 +100,11 @@ class Tracer(Run):
             self._fill(shifted, self._count, final=True)
         archive.keep(pareto.thin(archive.Z, self._count))
         return archive.X
+
+    def grow(self, count: int) -> bool:
+        self._count, self._growing, self._merged = count, True, False
+        self._archive.resolution = min(self._archive.resolution, 0.1 / count)
+        return True
 
     def merge(self, shifted: ShiftedProblem, X: Floats, F: Floats) -> Floats:
         """Give up even spacing: move X onto the front too, and keep the designs that add most hypervolume."""
@@ -223,7 +233,7 @@ class Tracer(Run):
             places = np.vstack([(Z[a] + Z[b]) / 2, self._seeds_F[seeds] / scale])
             room = KDTree(Z).query(places)[0]
             widest, spacing, tasks, tried = room.max(initial=0), archive.spacing(count), [], []
-            for number in range(len(places)):
+            for number in range(min(len(places), count - len(archive)) if self._growing else len(places)):
                 i = room.argmax()
                 wide = room[i] > max(0.55 * widest, 1.5 * archive.resolution)
                 if not (wide and len(archive) + number < count) and room[i] <= _LONG / 2 * spacing:
