@@ -6,12 +6,12 @@ from itertools import compress
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
+from morbdo.model.differences import Differences
 from morbdo.model.evaluator import DOUBLE_PRECISION, Evaluator
 from morbdo.model.precision import measure_precision, probe_points
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Runner
 
-_BATCH = 4_000_000  # numbers in one array of points
 _PROBES = 4
 
 
@@ -100,6 +100,12 @@ class Model:
         if self.problem.precision is None:
             self.precision[used] = measure_precision(self.table, self.space, points, values, limited)
 
+    def focus(self, centre: Floats, lower: Floats, upper: Floats) -> None:
+        """Work in a smaller box, around the design `centre`, and measure the responses again there."""
+        self.problem = copy.copy(self.problem)
+        self.space = self.problem.space = self.space.focused(lower, upper)
+        self._measure(*self._probe(centre, True, None))
+
     @property
     def calls(self) -> dict[str, int]:
         """Function name → points evaluated so far."""
@@ -131,8 +137,8 @@ class Model:
         points = self.space.points(X, u)
         random = np.zeros(points.shape[1], dtype=bool)
         random[self.space.random_columns] = True
-        gradient = self._differences(points, responses, values, random)
-        noise = self.precision[responses] * np.abs(gradient * self.space.sizes(points)).sum(axis=1)
+        gradient, sizes = self._differences(points, responses, values, random)
+        noise = self.precision[responses] * np.abs(gradient * sizes).sum(axis=1)
         return self.space.normal_gradient(X, u, gradient), noise
 
     def design_gradient(
@@ -140,7 +146,7 @@ class Model:
     ) -> Floats:
         """The gradient over the unit design box with u held, or at the means in the `nominal` rows."""
         points = self.space.points(X, u, nominal)
-        gradient = self._differences(points, responses, values, self.space.design_inputs())
+        gradient, _ = self._differences(points, responses, values, self.space.design_inputs())
         return self.space.design_gradient(X, u, nominal, gradient)
 
     def at_zero(self, points: Floats, responses: Ints, values: Floats, within: float) -> Bools:
@@ -149,32 +155,20 @@ class Model:
         share = np.maximum(within, self.precision[responses])
         close = np.abs(values) <= 100 * share * self.magnitude[responses]
         points = points[close]
-        gradient = self._differences(points, responses[close], values[close], self.space.design_inputs())
-        change = np.abs(gradient * self.space.sizes(points)).sum(axis=1)
+        gradient, sizes = self._differences(
+            points, responses[close], values[close], self.space.design_inputs()
+        )
+        change = np.abs(gradient * sizes).sum(axis=1)
         close[close] = np.abs(values[close]) <= share[close] * change
         return close
 
-    def _differences(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
-        """Forward differences in those of `columns` that each response reads.
+    def _differences(
+        self, points: Floats, responses: Ints, values: Floats, columns: Bools
+    ) -> tuple[Floats, Floats]:
+        """The gradient in those of `columns` that each response reads, and the variables' sizes."""
 
-        They are taken in the variables themselves, so that one set of points serves both the search
-        over u and the search over designs. Where a step fails, the other side is tried.
-        """
+        def evaluate(points: Floats, rows: Ints, responses: Ints) -> Floats:
+            return self.evaluator(points, rows, responses) + self.offsets[responses]
+
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
-        rows, moved = np.nonzero(wanted)
-        here = points[rows, moved]
-        steps = np.sqrt(self.precision[responses[rows]]) * self.space.sizes(points)[rows, moved]
-        steps = np.where(here + steps > self.space.ceiling[moved], -steps, steps)
-        slopes = np.full(len(rows), np.nan)
-        size = max(1, _BATCH // points.shape[1])
-        for side in (1.0, -1.0, 2.0):
-            missing = np.flatnonzero(np.isnan(slopes))
-            for start in range(0, len(missing), size):
-                part = missing[start : start + size]
-                stepped, there = points[rows[part]], here[part] + side * steps[part]
-                stepped[np.arange(len(part)), moved[part]] = there
-                change = self.values(stepped, responses[rows[part]]) - values[rows[part]]
-                slopes[part] = change / np.where(there == here[part], np.inf, there - here[part])
-        gradient = np.zeros(points.shape)
-        gradient[rows, moved] = np.nan_to_num(slopes)
-        return gradient
+        return Differences(self.space, evaluate, self.precision)(points, responses, values, wanted)

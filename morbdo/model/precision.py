@@ -27,7 +27,7 @@ def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
     else:
         inward = np.where(space.unit(centre) > 0.5, -1, 1)
         moves = rng.permuted(np.tile([[0.02], [0.06], [0.1]], size), axis=0) * rng.uniform(0.7, 1, (3, size))
-        X = space.snap(centre + inward * moves * space.span)
+        X = space.snap(centre + inward * moves * space.lengths)
     return space.points(X, rng.uniform(-1, 1, (3, len(space.random_names))))
 
 

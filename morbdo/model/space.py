@@ -7,6 +7,7 @@ Three kinds of row appear throughout the package:
 - a *point*: what the user's functions see, one column a design variable or random parameter.
 """
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -38,6 +39,8 @@ class Space:
         designs = self.designs.values()
         self.lower, self.upper = np.array([d.lower for d in designs]), np.array([d.upper for d in designs])
         self.span = self.upper - self.lower
+        #: The working box, in which designs are sampled and their distances measured; see `focused`.
+        self.corner, self.lengths = self.lower, self.span
         self.continuous = np.array([not d.discrete for d in designs], dtype=bool)
         #: Per design variable: False for a catalogue, whose row numbers are in no order.
         self.ordered = np.array([d.ordered for d in designs], dtype=bool)
@@ -48,6 +51,9 @@ class Space:
         self._means = np.array([0.0 if isinstance(v, Design) else v.mean for v in every])
         self._std = np.array([v.std or 0.0 for v in random])
         self._cov = np.array([v.cov or 0.0 if isinstance(v, Design) else 0.0 for v in random])
+        #: Per column of a point: its standard deviation where that is constant, else zero.
+        self.scatter = np.zeros(len(self.names))
+        self.scatter[self.random_columns] = self._std
         #: Differences step backwards where a forward step would pass these.
         self.ceiling = np.array(
             [(np.inf if v.random else v.upper) if isinstance(v, Design) else v.upper_limit for v in every]
@@ -195,7 +201,7 @@ class Space:
 
         def change(columns: list[int]) -> tuple[Floats, Floats]:
             step = np.zeros(X.shape)
-            step[:, columns] = _STEP * np.where(self.lower > 0, X, np.abs(X) + self.span)[:, columns]
+            step[:, columns] = _STEP * np.where(self.lower > 0, X, np.abs(X) + self.lengths)[:, columns]
             moved = self.points(X + step, u, nominal) - self.points(X - step, u, nominal)
             return gradient * moved, 2 * step
 
@@ -223,14 +229,19 @@ class Space:
         It is the variable's magnitude, kept near its scatter or its design range, so that neither a
         value near zero nor a large offset spoils the step.
         """
-        least = np.zeros(len(self.names))
-        least[self.random_columns] = self._std
-        least[self.design_columns] = np.maximum(least[self.design_columns], self.span / 10)
+        least = self.scatter.copy()
+        least[self.design_columns] = np.maximum(least[self.design_columns], self.lengths / 10)
         return np.clip(np.abs(points), least, 100 * least)
 
+    def focused(self, lower: Floats, upper: Floats) -> "Space":
+        """With this working box in place of the bounds, which are far wider than the designs need."""
+        space = copy.copy(self)
+        space.corner, space.lengths = lower, upper - lower
+        return space
+
     def unit(self, X: Floats) -> Floats:
-        """Designs scaled to the unit box."""
-        return (X - self.lower) / self.span
+        """Designs scaled so that the working box is the unit box."""
+        return (X - self.corner) / self.lengths
 
     def snap(self, X: Floats) -> Floats:
         """Designs with each discrete variable at its nearest allowed value."""
@@ -241,11 +252,11 @@ class Space:
         return X
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """A Latin hypercube of allowed designs."""
-        columns = [
-            d.spread((rng.permutation(count) + rng.random(count)) / count) for d in self.designs.values()
-        ]
-        return np.column_stack(columns)
+        """A Latin hypercube of allowed designs in the working box."""
+        fractions = [(rng.permutation(count) + rng.random(count)) / count for _ in self.designs]
+        allowed = [d.spread(own) for d, own in zip(self.designs.values(), fractions, strict=True)]
+        within = self.corner + np.column_stack(fractions) * self.lengths
+        return np.where(self.continuous, within, np.column_stack(allowed))
 
     def start(self) -> Floats:
         """The design that `Design(start=)` states, with the middle of the range where it does not."""
