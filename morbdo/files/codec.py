@@ -13,8 +13,9 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.files.packing import MAX_ENTRIES, Damage, decode_array, encode_array, expect, finite, sized
+from morbdo.model.elements import element_names
 from morbdo.optimize.shifts import Shifts
-from morbdo.results.elements import element_names, runs
+from morbdo.results.elements import runs
 from morbdo.results.frozen import schema
 
 _ELEMENTS: dict[Any, type] = {Floats: float, Ints: int, Bools: bool}

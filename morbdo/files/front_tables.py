@@ -9,6 +9,7 @@ from morbdo import checks
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.results.elements import unit_of
 from morbdo.results.front import front_headers
 from morbdo.tables.body import Body
 from morbdo.tables.match_headers import Wanted
@@ -23,10 +24,11 @@ def read_designs(
     path: PathLike, problem: ReliabilityProblem, targets: bool = True, encoding: str | None = None
 ) -> dict[float | None, Rows]:
     """The designs in a table with a column for each design variable of `problem`. See `read_by_target`."""
-    names = problem.space.design_names
+    names, labels = problem.space.design_names, problem.space.labels
     headers = front_headers(names, tuple(problem.objectives))
     wanted = [
-        Wanted(name, problem.units.get(name), header) for name, header in zip(names, headers, strict=False)
+        Wanted(name, unit_of(name, problem.units) or None, header, labels=labels.get(name, ()))
+        for name, header in zip(names, headers, strict=False)
     ]
     return read_by_target(path, wanted, targets, encoding)
 

@@ -1,18 +1,11 @@
 """Arrays and catalogues in a result, which holds them flat: elements as ``A[0]``, and labels as numbers."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats
-
-_INDEX = re.compile(r"\[\d+\]$")
-
-
-def element_names(name: str, size: int) -> list[str]:
-    """Those of an array's elements."""
-    return [f"{name}[{index}]" for index in range(size)]
+from morbdo.model.elements import split_element
 
 
 def runs(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
@@ -38,7 +31,7 @@ def spans(names: Sequence[str]) -> dict[str, int | slice]:
 
 def unit_of(name: str, units: Mapping[str, str]) -> str:
     """That of a name, or of the array that it is an element of; empty if there is none."""
-    return units.get(name) or units.get(_INDEX.sub("", name), "")
+    return units.get(name) or units.get(split_element(name)[0], "")
 
 
 def those_binding(constraints: Sequence[str], binding: Bools) -> list[str]:

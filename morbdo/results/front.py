@@ -242,9 +242,3 @@ class FrontData(Frozen):
 def front_headers(variables: Sequence[str], objectives: Sequence[str] = ()) -> list[str]:
     """The headers under which `FrontData.columns` holds the variables, then the objectives."""
     return distinct([("beta", ""), *((n, "x_") for n in variables), *((n, "f_") for n in objectives)])[1:]
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
-    if name != "Front":
-        raise AttributeError(name)
-    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)

@@ -120,9 +120,3 @@ def some_targets(betas: Iterable[float]) -> str:
     """``2, 3, 4``, with the middle left out of a long list."""
     words = [f"{beta:.4g}" for beta in betas]
     return ", ".join(words if len(words) <= _LISTED else [*words[:2], "…", words[-1]])
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # moved to morbdo.api.results
-    if name != "Sweep":
-        raise AttributeError(name)
-    return getattr(__import__("morbdo.api.results", fromlist=[name]), name)
