@@ -13,10 +13,7 @@ from morbdo.api.session import check_problem, failure_notes, open_model, warn
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.reliability.certify import passes
-from morbdo.reliability.mpp.explore import THOROUGH, explore
-from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.certify import passes, worst_points
 
 
 def assess(
@@ -41,12 +38,11 @@ def assess(
     """
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
-    space, ascent = problem.space, Ascent(tolerance=1e-9, relative=1e-8)
+    space = problem.space
     with open_model(problem, cache, workers, probe_centre(problem, X), objectives=False) as model:
         problem = model.problem
         targets = problem.targets(DEFAULT_BETA if target is None else target)
-        found = ascent(model, X, Points.origins(np.tile(targets, (len(X), 1)), len(space.random_names)))
-        found, _ = explore(model, X, found, ascent, THOROUGH)
+        found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
     top, shape = found.worst(), (len(X), len(targets))
     assessment = Assessment(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats, Ints, norms
 from morbdo.model.model import Model
 from morbdo.reliability.mpp.points import spread
 
@@ -22,3 +22,20 @@ def along_front(model: Model, X: Floats, count: int) -> Ints:
 def pilot_count(designs: int) -> int:
     """How many of a front's designs certification explores in full: its ends, and 7 more of 100."""
     return 2 + math.isqrt(designs // 2)
+
+
+def further_pilots(pilots: Floats, covered: Floats, new: Floats, count: int) -> Ints:
+    """Of `new` designs, the farthest from the `pilots` in turn: until there are `count` pilots, and none is
+    farther from one than the designs `covered` so far were. All are in the unit box."""
+
+    def distance(designs: Floats) -> Floats:
+        return np.min([norms(designs - pilot) for pilot in pilots], axis=0)
+
+    reach, apart = distance(covered).max(initial=0.0), distance(new)
+    chosen: list[int] = []
+    while len(chosen) < count and (len(pilots) + len(chosen) < count or apart.max() >= reach):
+        if chosen and not apart.max():
+            break
+        chosen.append(int(apart.argmax()))
+        apart = np.minimum(apart, norms(new - new[chosen[-1]]))
+    return np.array(chosen, dtype=np.intp)

@@ -8,11 +8,14 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, ratio
 from morbdo.model.model import Model
 from morbdo.optimize.state import State
+from morbdo.reliability.mpp.families import Sharing
+from morbdo.reliability.mpp.inverse import SCREEN
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.mpp.scouts import failing_axes
 
 logger = logging.getLogger("morbdo")
 
+_SHARING = Sharing(at_leaders=True)
 _AT_LIMIT = 1e-6  # of a constraint's magnitude: how near zero the optimiser leaves one that holds it back
 _MOST_OVERSHOOT = 0.05  # of β, for each cycle of repair that overshoots: more would waste good designs
 
@@ -52,11 +55,25 @@ def screen(state: State, anchors: Floats) -> Screened:
         betas, held = state.betas(anchors), state.shifted.points(anchors)
         held = held[betas[held.owner, held.constraint] > 0].evaluated(model, anchors)
         starts = held.distinct()
-        at_target = starts.but(beta=betas[starts.owner, starts.constraint])
-        found, active = state.setting.method.assess(model, anchors, at_target, _at_limit(model, starts))
-        undefined = failing_axes(model, anchors, found[found.g == np.inf].worst())
-    kept = starts[~active & np.isin(starts.group, starts.group[active]) & (starts.beta > 0)]
-    return Screened(anchors, held, found[active], kept, undefined)
+        active, inactive = [], []
+
+        def search(wanted: Bools) -> Points:
+            own = starts.among(wanted)
+            at_target = own.but(beta=betas[own.owner, own.constraint])
+            found, rows = state.setting.method.assess(
+                model, anchors, at_target, _at_limit(model, own), state.search.tolerance
+            )
+            active.append(found[rows])
+            inactive.append(own[~rows & np.isin(own.group, own.group[rows]) & (own.beta > 0)])
+            # The gradients that have been paid for are where the others began.
+            return Points.join(found[rows], own[~rows])
+
+        found, searched = _SHARING(model, anchors, betas, search, starts[starts.beta > 0])
+        undefined = failing_axes(model, anchors, found[found.g == np.inf].among(searched).worst())
+    # A member of a family moves with its leader once it has a shift, or its old point would cost runs.
+    members = found.among(~searched)
+    moving = (members.excess >= -SCREEN) | np.isin(members.group, starts.group[starts.beta > 0])
+    return Screened(anchors, held, Points.join(*active, members[moving]), Points.join(*inactive), undefined)
 
 
 def shift(state: State, screened: Screened, accumulate: bool, overshoot: int = 0) -> None:

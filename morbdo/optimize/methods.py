@@ -1,7 +1,7 @@
 """How reliability enters the optimisation. All four methods run the same cycle and differ in two parts:
 whether a constraint is screened before its search, and whether its MPP is held while designs move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,10 @@ from morbdo.model.model import Model
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import RULES, Ascent
 from morbdo.reliability.mpp.points import Points
+
+_FINER = 0.3  # of the cycle's tolerance: what a search leaves undone must not keep the shifts moving
+_ROOM = 1e-2  # of a safe constraint's room: its shift need be no more exact
+_ANCHORS = 12  # for each objective after the first: neighbouring MPPs then differ by a few degrees
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,15 +45,23 @@ class Method:
             raise ProblemError(f"There is no MPP search {self.mpp!r}. {checks.suggestion(self.mpp, RULES)}")
 
     def anchor_count(self, model: Model) -> int:
-        return self.anchors or 12 * max(1, len(model.objectives) - 1)
+        return self.anchors or _ANCHORS * max(1, len(model.objectives) - 1)
 
     @property
     def ascent(self) -> Ascent:
         return Ascent(tolerance=1e-9 if self.nested else 1e-6, rule=RULES[self.mpp.lower()])
 
-    def assess(self, model: Model, X: Floats, starts: Points, binding: Bools) -> tuple[Points, Bools]:
-        """The worst points at the anchors X, and which rows are active."""
-        return self.ascent(model, X, starts), np.ones(len(starts), dtype=bool)
+    def _in_cycle(self, tolerance: float) -> Ascent:
+        """No finer than the cycle's own `tolerance` calls for, since the next cycle goes on from there."""
+        if self.nested:
+            return self.ascent
+        return replace(self.ascent, tolerance=_FINER * tolerance, relative=_ROOM)
+
+    def assess(
+        self, model: Model, X: Floats, starts: Points, binding: Bools, tolerance: float
+    ) -> tuple[Points, Bools]:
+        """The worst points at the anchors X, to about `tolerance` in β, and which rows are active."""
+        return self._in_cycle(tolerance)(model, X, starts), np.ones(len(starts), dtype=bool)
 
     def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
         """Where the optimiser evaluates each constraint, given the points held for it."""
@@ -78,8 +90,10 @@ class ASORA(Method):
     `Method` for the settings.
     """
 
-    def assess(self, model: Model, X: Floats, starts: Points, binding: Bools) -> tuple[Points, Bools]:
-        return self.ascent.screened(model, X, starts, binding)
+    def assess(
+        self, model: Model, X: Floats, starts: Points, binding: Bools, tolerance: float
+    ) -> tuple[Points, Bools]:
+        return self._in_cycle(tolerance).screened(model, X, starts, binding)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -129,7 +129,10 @@ class ShiftedProblem(Problem):
         count = len(X) * self.n_obj
         means = np.repeat(model.space.means(X), self.n_obj, axis=0)
         responses = np.concatenate([np.tile(model.objectives, len(X)), points.constraint])
-        values = model.values(np.vstack([means, points.locations(model, X)]), responses)
+        shared, rows = points.shared_locations(model, X)
+        values = model.evaluator(
+            np.vstack([means, shared]), np.append(np.arange(count), count + rows), responses
+        )
         points = points.but(g=np.where(np.isnan(values[count:]), np.inf, values[count:]))
         F = values[:count].reshape(len(X), self.n_obj)
         return Measured(F, points, *self.method.limits(model, points, targets))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.optimize.anchors import along_front, pilot_count
+from morbdo.optimize.anchors import along_front, further_pilots, pilot_count
 from morbdo.optimize.search.run import Run
 from morbdo.optimize.setting import Setting
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.reliability.certify import certify, passes, share_branches
+from morbdo.reliability.certify import Pilots, passes, share_branches
 from morbdo.reliability.mpp.points import SAME_POINT, Points
 
 _SAME_ANCHOR = 1e-3  # of the unit box: a new anchor this near an old one takes its place
@@ -42,6 +42,7 @@ class State:
         self.visited: list[Floats] = []  #: a design from each cycle
         nothing = shifts.points[:0]
         self.certificate = Certificate(shifts.anchors[:0], nothing, nothing)  #: the latest
+        self._pilots: Pilots | None = None
 
     @property
     def shifted(self) -> ShiftedProblem:
@@ -83,10 +84,26 @@ class State:
         known, fresh = self.certificate.worst.of(earlier), np.flatnonzero(earlier < 0)
         if not len(fresh):
             return known
-        model, new = self.model, X[fresh]
-        pilots = along_front(model, new, pilot_count(len(fresh)))
-        found = certify(model, new, self.betas(new), self.shifted.points(new), pilots)
-        return share_branches(model, X, Points.join(known, found.but(owner=fresh[found.owner])))
+        chosen = fresh[self._new_pilots(X[fresh], len(X))]
+        if len(chosen):
+            more = Pilots.explore(
+                self.model, X[chosen], self.betas(X[chosen]), self.shifted.points(X[chosen])
+            )
+            self._pilots = more if self._pilots is None else self._pilots.joined(more)
+            known = Points.join(known, more.worst.placed(chosen))
+        assert self._pilots is not None
+        others = np.setdiff1d(fresh, chosen)
+        rest = self._pilots.between(
+            self.model, X[others], self.betas(X[others]), self.shifted.points(X[others])
+        )
+        return share_branches(self.model, X, Points.join(known, rest.placed(others)))
+
+    def _new_pilots(self, X: Floats, total: int) -> Ints:
+        """Which of the new designs X, of a front of `total`, to explore in full."""
+        if self._pilots is None:
+            return along_front(self.model, X, pilot_count(total))
+        unit = self.model.space.unit
+        return further_pilots(unit(self._pilots.X), unit(self.certificate.X), unit(X), pilot_count(total))
 
 
 def designs(count: int) -> str:

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from morbdo.arrays import Floats
+from morbdo.arrays import Floats, ranks
 from morbdo.model.model import Model
 from morbdo.optimize.anchors import along_front, pilot_count
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
+from morbdo.reliability.mpp.families import families
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 
 _CLEARLY_ABOVE_ZERO = 1.0  # a target from which a design at its limit at the means is sure to miss
+_MEMBERS = 5  # of a family that fail most at the highest target: one of them fails first at any other
 _AT_LIMIT = 1e-5  # the relative change of a design that would bring it to its limit
 
 
@@ -37,6 +39,9 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
         found = certify(model, X, targets, nothing, along_front(model, X, pilot_count(len(X))))
         found = share_branches(model, X, found)
         failing = found[~passes(model, X, found) & (found.beta > 0)]
+        family = families(model)[failing.constraint]
+        worst = ranks(failing.but(constraint=family + 1).group, failing.excess) < _MEMBERS
+        failing = failing[(family < 0) | worst]
         _, distance = roots(model, X, failing, failing.beta, Ascent(tolerance=1e-4), tolerance=1e-1)
         np.minimum.at(index, (failing.owner, failing.constraint), distance)
     meets = {beta: (index >= model.problem.targets(beta) - SHORTFALL).all(axis=1) for beta in betas}

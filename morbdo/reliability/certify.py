@@ -1,70 +1,135 @@
 """Certification: a converged, explored search for every constraint of every design."""
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.model.model import Model
-from morbdo.reliability.mpp.explore import DEEP, LIGHT, explore
+from morbdo.reliability.mpp.explore import DEEP, LIGHT, THOROUGH, explore
+from morbdo.reliability.mpp.families import Sharing
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_BRANCHES, OTHER_BRANCH, Points, interpolate
-from morbdo.reliability.mpp.scouts import scatter
+from morbdo.reliability.mpp.scouts import spot_checks, spot_places, survey_places
 from morbdo.reliability.mpp.steps import beyond_known_steps, steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
 
-#: Between pilots, a smooth constraint with this much room, in β, is taken at their interpolated MPP.
-_REMOTE = 5.0
-_SHARING_ROUNDS = 3
+_REMOTE = 5.0  # in β: between pilots, a smooth constraint with this much room is taken at their MPP
+_NEAR = 0.5  # in β: a constraint that is expected to have less room may bind at the point held for it
+_HIGHER = 1e-4  # in β: a scout this far above a maximum is beyond the tolerance of its search
+_SAFE_UNCONVERGED = 1.0  # in β: more than a search that ran out of steps still has to gain
+_AT_MEANS = 1e-9  # the relative change of a design that is round-off, for a constraint at the means
+_SHARING_ROUNDS = 3  # in which branches pass from design to design; the last rarely has any
 
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 _BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)  # between pilots, which give it a start beside the maximum
+_EXACT = Ascent(tolerance=1e-9, relative=1e-8)
+#: Where the worst values themselves are asked for, only a large family shares, and to a tenth of the room.
+_LARGE_FAMILIES = Sharing(partial(survey_places, varied=False), doubt=0.1, smallest=50)
+
+
+def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
+    """Those of designs that have nothing to do with each other, each explored thoroughly by itself."""
+    origins = Points.origins(targets, len(model.space.random_names))
+
+    def search(wanted: Bools) -> Points:
+        return explore(model, X, _EXACT(model, X, origins.among(wanted)), _EXACT, THOROUGH)[0]
+
+    return _LARGE_FAMILIES(model, X, targets, search)[0]
+
+
+@dataclass(frozen=True)
+class Pilots:
+    """Designs that were explored in full, from which the others of a front take their starts."""
+
+    X: Floats
+    worst: Points
+    searched: Bools  #: designs × constraints: false for members of a family that had no search of their own
+    multimodal: Ints  #: the constraints that have several maxima at any of them, or come close to it
+
+    @classmethod
+    def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "Pilots":
+        """Search from the points `held` for each design, then look for saddles, further MPPs and steps."""
+        held = held[held.beta > 0]
+        starts, multimodal = _completed(model, targets, held), []
+
+        def search(wanted: Bools) -> Points:
+            found, groups = explore(model, X, ASCENT(model, X, starts.among(wanted)).distinct(), ASCENT, DEEP)
+            multimodal.append(found.constraint[np.isin(found.group, groups)])
+            return found
+
+        found, searched = Sharing(survey_places)(model, X, targets, search, held, evaluate=True)
+        return cls(X, found, searched, np.unique(np.concatenate(multimodal)))
+
+    def joined(self, more: "Pilots") -> "Pilots":
+        return Pilots(
+            np.vstack([self.X, more.X]),
+            Points.join(self.worst, more.worst.but(owner=more.worst.owner + len(self.X))),
+            np.vstack([self.searched, more.searched]),
+            np.union1d(self.multimodal, more.multimodal),
+        )
+
+    def between(self, model: Model, X: Floats, targets: Floats, held: Points) -> Points:
+        """The worst points of other designs of the same front.
+
+        They search from every branch found at the pilots nearby, and from the points `held` for them where
+        those bind. A constraint with a step, or multimodal at any pilot, is explored at all designs; any
+        other gets two scouts a design, and is explored if one of them is higher than the maximum.
+        """
+        if not len(X):
+            return self.worst[:0]
+        top = self.worst.among(self.searched).worst()
+        steps_between(model, self.X, top[(top.slope > 0) & (top.excess > -top.beta)])
+        multimodal = np.union1d(self.multimodal, np.flatnonzero(model.stepped))
+        unit = model.space.unit
+        inherited = interpolate(unit(self.X), self.worst[self.worst.beta > 0], unit(X))
+        inherited = inherited.rescaled(targets[inherited.owner, inherited.constraint])
+        return _search_between(model, X, targets, inherited, held[held.beta > 0], multimodal)
 
 
 def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints) -> Points:
-    """The worst points of designs that lie along a front, each branch a row.
-
-    The `pilots`, designs spread along the front, are explored in full. The others search from every
-    branch found at the pilots nearby, and from the points `held` for them where those bind. A constraint
-    with a step, or multimodal at any pilot, is explored at all designs; any other gets two scouts a design,
-    different from its neighbours', and is explored if one of them is higher than the maximum.
-    """
-    held = held[held.beta > 0]
-    found = ASCENT(model, X[pilots], _completed(model, targets[pilots], held.of(pilots)))
-    found, groups = explore(model, X[pilots], found.distinct(), ASCENT, DEEP)
+    """The worst points of designs that lie along a front, each branch a row; some are the `pilots`."""
+    explored = Pilots.explore(model, X[pilots], targets[pilots], held.of(pilots))
     others = np.setdiff1d(np.arange(len(X)), pilots)
-    if len(others):
-        top = found.worst()
-        steps_between(model, X[pilots], top[(top.slope > 0) & (top.excess > -top.beta)])
-    multimodal = np.union1d(found.constraint[np.isin(found.group, groups)], np.flatnonzero(model.stepped))
-
-    designs, unit = X[others], model.space.unit(X)
-    inherited = interpolate(unit[pilots], found[found.beta > 0], unit[others])
-    inherited = inherited.rescaled(targets[others][inherited.owner, inherited.constraint])
-    rest = _search(model, designs, targets[others], inherited, held.of(others), multimodal)
-
-    top = rest.worst()
-    top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
-    checks = Points.join(top, top)
-    number = 3 * checks.owner + np.repeat([3, 5], len(top))
-    checks = checks.but(u=checks.beta[:, None] * scatter(model.problem.axes[checks.constraint], number))
-    checks = checks.evaluated_near(model, designs)
-    higher = checks[checks.g > np.tile(top.g + 1e-4 * top.slope, 2)]
-    rest = Points.join(rest, ASCENT(model, designs, higher)).distinct()
-
-    doubtful = np.isin(rest.constraint, np.concatenate([multimodal, higher.constraint]))
-    rest = Points.join(rest[~doubtful], explore(model, designs, rest[doubtful], ASCENT, LIGHT)[0])
-    return Points.join(found.but(owner=pilots[found.owner]), rest.but(owner=others[rest.owner]))
+    rest = explored.between(model, X[others], targets[others], held.of(others))
+    return Points.join(explored.worst.placed(pilots), rest.placed(others))
 
 
-def _search(
+def _search_between(
     model: Model, X: Floats, targets: Floats, inherited: Points, held: Points, multimodal: Ints
 ) -> Points:
-    """Local searches from the better of two starts, where a constraint is near enough to need one."""
+    """The worst points of the designs between the pilots."""
+
+    def search(wanted: Bools) -> Points:
+        starts = _starts(model, X, targets, inherited.among(wanted), held.among(wanted))
+        found = _climb_unless_remote(model, X, starts.among(wanted), inherited, multimodal)
+        top = found.worst()
+        top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
+        scouts = spot_checks(model, top).evaluated_near(model, X)
+        higher = scouts[scouts.g > np.tile(top.g + _HIGHER * top.slope, 2)]
+        found = Points.join(found, ASCENT(model, X, higher)).distinct()
+        doubtful = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
+        return Points.join(found[~doubtful], explore(model, X, found[doubtful], ASCENT, LIGHT)[0])
+
+    return Sharing(spot_places)(model, X, targets, search, inherited)[0]
+
+
+def _starts(model: Model, X: Floats, targets: Floats, inherited: Points, held: Points) -> Points:
+    """The points `held` where they bind, whose gradients the optimiser paid for; else the pilots'."""
     expected = inherited.worst()
-    held = held[np.isin(held.group, expected.group[expected.excess > -0.5])].evaluated(model, X)
+    held = held[np.isin(held.group, expected.group[expected.excess > -_NEAR])].evaluated(model, X)
     binding = held[np.isin(held.group, held.group[held.binding(model)])]
-    starts = _completed(model, targets, Points.join(binding, inherited))
+    return _completed(model, targets, Points.join(binding, inherited))
+
+
+def _climb_unless_remote(
+    model: Model, X: Floats, starts: Points, inherited: Points, multimodal: Ints
+) -> Points:
+    """Local searches, where a constraint is near enough to need one."""
+    expected = inherited[np.isin(inherited.group, starts.group)].worst()
     expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
     starts = starts.evaluated_near(model, X)
     remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, multimodal)
@@ -106,8 +171,8 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
 
 def passes(model: Model, X: Floats, found: Points) -> Bools:
     """For each row, whether it is shown to be safe at its target, less `SHORTFALL`."""
-    safe = (found.g <= 0) & (found.converged | (found.excess < -1))
-    safe[found.beta == 0] = found[found.beta == 0].hold(model, X, within=1e-9)
+    safe = (found.g <= 0) & (found.converged | (found.excess < -_SAFE_UNCONVERGED))
+    safe[found.beta == 0] = found[found.beta == 0].hold(model, X, within=_AT_MEANS)
     # g / slope can mislead, as it does beside a pole, so step back and look.
     close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))

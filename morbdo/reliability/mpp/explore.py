@@ -8,7 +8,7 @@ from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, r
 from morbdo.model.model import Model
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.mpp.scouts import Scouts, failing_axes
+from morbdo.reliability.mpp.scouts import Scouts, failing_axes, survey_count
 from morbdo.reliability.mpp.steps import beyond_steps
 
 _DOUBTFUL = 0.3  # the residual from which a group gets more scouts, and a search from the best
@@ -81,7 +81,7 @@ class _Exploration:
     def survey(self) -> None:
         """Send a few scouts for every group, and more where their residuals are high."""
         scouts, sizes = self.scouts, self.sizes
-        scouts.scatter(3 * np.where(self.near, np.maximum(sizes - 1, 1), 1))
+        scouts.scatter(survey_count(np.where(self.near, sizes, 1)))
         scouts.descend(sizes > 2)
         residual = scouts.highest_residual()
         self.multimodal |= residual > _SADDLE

@@ -40,7 +40,7 @@ RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "h
 _TEXTBOOK_ITERATIONS = 50  # one that has not converged by then is cycling
 _SETBACKS = 5  # rejected steps, after which a row is taken to have met a kink
 _MERGE = 0.03  # of β: a row this near a known maximum would only find it again
-_SCREEN = 0.01  # in β: the room that one AMV step must leave for a constraint to be inactive
+SCREEN = 0.01  #: in β: the room that one AMV step must leave for a constraint to be inactive
 _POLE = 3.0  # times a constraint's change across the design box: only a pole rises so far within a ball
 _SHORTEST = 1e-7  # of β: a step that differences can no longer resolve
 _LONGEST = 4.0  # of β: a step that ends within 15° of its heading once it is back on the sphere
@@ -89,7 +89,7 @@ class Ascent:
         """The ASORA screen: take one AMV step, and search on only where that is not safe, or `forced`."""
         climb = _Climb(self, model, X, starts, None)
         climb.step()
-        active = forced | (climb.g >= -_SCREEN * climb.slope)
+        active = forced | (climb.g >= -SCREEN * climb.slope)
         climb.rows = climb.rows[active[climb.rows]]
         return climb.finish(None), active
 
@@ -130,7 +130,8 @@ class _Climb:
         kinked = np.flatnonzero(turned & ~self.converged & ~decided)
         if len(kinked):
             self._follow_ridges(kinked)
-        creeping = np.flatnonzero(~self.converged & ~decided)
+        creeping = np.union1d(self.rows, kinked)
+        creeping = creeping[~(self.converged | decided)[creeping]]
         if len(creeping) and self.settings.persistent and not self.settings.rule:
             self._poll(creeping)
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.

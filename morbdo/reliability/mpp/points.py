@@ -63,6 +63,14 @@ class Points:
         new, rows = pairs(owners, self.owner)
         return self[rows].but(owner=new)
 
+    def placed(self, owners: Ints) -> "Points":
+        """The reverse of `of`: renumbered from ``X[owners]`` to X."""
+        return self.but(owner=owners[self.owner])
+
+    def among(self, groups: Bools) -> "Points":
+        """The rows of the groups that are marked in a table designs × constraints."""
+        return self[groups[self.owner, self.constraint]]
+
     def rescaled(self, beta: Floats) -> "Points":
         """The same directions, on the spheres of other radii."""
         return self.but(beta=beta, u=self.u * ratio(beta, self.beta)[:, None])
@@ -126,9 +134,18 @@ class Points:
         """The variables' own values at each point."""
         return model.space.points(X[self.owner], self.u, self.beta == 0)
 
+    def shared_locations(self, model: Model, X: Floats) -> tuple[Floats, Ints]:
+        """As `locations`, once for each stretch of rows at one point; and each row's place among them."""
+        new = np.ones(len(self), dtype=bool)
+        new[1:] = (
+            (np.diff(self.owner) != 0) | np.diff(self.beta == 0) | (self.u[1:] != self.u[:-1]).any(axis=1)
+        )
+        return self[new].locations(model, X), np.cumsum(new) - 1
+
     def evaluated(self, model: Model, X: Floats) -> "Points":
         """With g filled in."""
-        g = model.values(self.locations(model, X), self.constraint)
+        points, rows = self.shared_locations(model, X)
+        g = model.evaluator(points, rows, self.constraint)
         return self.but(g=np.where(np.isnan(g), np.inf, g))
 
     def hold(self, model: Model, X: Floats, within: float) -> Bools:
@@ -167,13 +184,7 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     if not len(points) or not len(designs):
         return points[:0]
     distance = np.stack([norms(designs - anchor) for anchor in anchors], axis=1)
-    constraints = np.unique(points.constraint)
-    nearest = np.empty((2, len(constraints), len(designs)), dtype=np.intp)
-    for place, constraint in enumerate(constraints):
-        held = np.unique(points.owner[points.constraint == constraint])
-        order = np.argsort(distance[:, held], axis=1, kind="stable")
-        nearest[:, place] = held[order[:, [0, min(1, len(held) - 1)]]].T
-    first_groups, second_groups = (nearest * _GROUPS + constraints[:, None]).reshape(2, -1)
+    first_groups, second_groups = _nearest_groups(points, distance)
 
     slot, row = pairs(first_groups, points.group)
     owner, near = slot % len(designs), points[row]
@@ -193,6 +204,23 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     blended = Points.at(owner, near.constraint, blend(near.beta, far.beta), u)
     with np.errstate(invalid="ignore"):  # g is only a forecast, and none where an anchor has no value
         return blended.but(g=blend(near.g, far.g), slope=blend(near.slope, far.slope))
+
+
+def _nearest_groups(points: Points, distance: Floats) -> Ints:
+    """For each constraint and then each design, its groups at the nearest two anchors that have it.
+
+    `distance` is designs × anchors.
+    """
+    constraints, place = np.unique(points.constraint, return_inverse=True)
+    has = np.zeros((len(constraints), distance.shape[1]), dtype=bool)
+    has[place, points.owner] = True
+    # The elements of an array are mostly held at the same anchors.
+    _, first, kind = np.unique(has.view(f"V{has.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    nearest = np.empty((2, len(first), len(distance)), dtype=np.intp)
+    for row, held in enumerate(map(np.flatnonzero, has[first])):
+        order = np.argsort(distance[:, held], axis=1, kind="stable")
+        nearest[:, row] = held[order[:, [0, min(1, len(held) - 1)]]].T
+    return (nearest[:, kind] * _GROUPS + constraints[:, None]).reshape(2, -1)
 
 
 def spread(locations: Floats, count: int, first: Ints) -> Ints:

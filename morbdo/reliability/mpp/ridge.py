@@ -77,7 +77,7 @@ def climb_ridge(
 
 
 def _gain_left(headings: Floats, errors: Floats, length: Floats) -> Floats:
-    """The most that the planes together promise anywhere on the sphere, however short the steps have become."""
+    """The most that the planes together promise anywhere on the sphere, however short the steps are."""
     scaled = headings * np.sqrt(length)[:, None, None]
     shares = _mix(scaled, errors)
     heading = np.einsum("np,npk->nk", shares, scaled)

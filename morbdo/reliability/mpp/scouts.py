@@ -111,6 +111,37 @@ def scatter(axes: Bools, number: Ints) -> Floats:
     return heading * np.choose(kind, [1.0, -1.0, 0.15 + 0.8 * depth])[:, None]
 
 
+def survey_count(axes: Ints) -> Ints:
+    """How many scattered scouts a group near its limit gets at first: three for each way round its sphere."""
+    return 3 * np.maximum(axes - 1, 1)
+
+
+def survey_places(designs: int, axes: Bools, varied: bool = True) -> tuple[Ints, Floats]:
+    """The design and the place in the unit ball of the first scouts that do not depend on the maximum."""
+    ends, count = np.eye(len(axes))[axes], int(survey_count(axes.sum()))
+    number = (_STRIDE * (np.arange(designs) % _PERIOD) * varied)[:, None] + np.arange(count)
+    scattered = scatter(np.tile(axes, (number.size, 1)), number.ravel()).reshape(designs, count, len(axes))
+    fixed = np.tile(np.vstack([ends, -ends, 0 * ends[:1]]), (designs, 1, 1))
+    places = np.concatenate([fixed, scattered], axis=1)
+    return np.repeat(np.arange(designs), places.shape[1]), places.reshape(-1, len(axes))
+
+
+def spot_checks(model: Model, top: Points) -> Points:
+    """Two scouts for each row, one on its sphere and then one inside, other ones for every design."""
+    twice = Points.join(top, top)
+    return twice.but(u=twice.beta[:, None] * scatter(model.problem.axes[twice.constraint], _spots(top.owner)))
+
+
+def spot_places(designs: int, axes: Bools) -> tuple[Ints, Floats]:
+    """The design and the place in the unit ball of the `spot_checks`."""
+    owner = np.arange(designs)
+    return np.tile(owner, 2), scatter(np.tile(axes, (2 * designs, 1)), _spots(owner))
+
+
+def _spots(owner: Ints) -> Ints:
+    return np.concatenate([3 * owner + 3, 3 * owner + 5])
+
+
 def axis_ends(model: Model, points: Points) -> Points:
     """Both ends of each axis of each row's ball."""
     rows, axis = np.nonzero(model.problem.axes[points.constraint])
