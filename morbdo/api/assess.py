@@ -59,6 +59,8 @@ def assess(
             *shape, len(space.random_names)
         ),
         calls=model.calls,
+        units=dict(model.problem.units),
+        labels=dict(space.labels),
         notes=tuple(failure_notes(model, model.evaluator.failures)),
     )
     warn(assessment.notes)

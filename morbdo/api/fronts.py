@@ -67,6 +67,7 @@ def build_front(
         constraints=tuple(problem.constraints),
         maximized=problem.maximized,
         units=dict(problem.units),
+        labels=dict(problem.space.labels),
         targets=outcome.targets.stated,
         working=top.beta.reshape(shape)[rows],
         binding=binding.reshape(shape)[rows],
