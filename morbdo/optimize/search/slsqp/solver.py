@@ -91,7 +91,7 @@ class _Scaled:
     def _objective(self, v: Floats) -> float:
         measured = self.problem.values(self._z(v))
         self._idle += 1
-        if self._idle > (_PATIENCE / 3 if self.task.following else _PATIENCE):
+        if self._idle > _PATIENCE:
             raise Stalled
         if not defined(measured):
             return _FAILED
@@ -128,8 +128,7 @@ class _Scaled:
         first, size = self.problem.values(self.z), len(self.z)
         start, bounds = self.z, self.problem.bounds.tolist()
         if self.has_t:
-            steep = self.task.ray is not None and not self.task.ray.all()
-            start = np.append(start, 0.0 if steep else self._least_t(first))
+            start = np.append(start, self._least_t(first))
             bounds.append((-1e-3 if self.relaxed else -np.inf, np.inf))
         constraints = [{"type": "ineq", "fun": self._slack, "jac": self._slack_gradient}]
         try:

@@ -82,29 +82,10 @@ class Subproblem:
 
     def defined_start(self) -> Floats | None:
         """A point at or near the start where everything has a value."""
-        first, space = self.values(self.start), self.model.space
-        if defined(first):
-            return self.start
-        # A model may fail at one point and not beside it. And where a shifted point lies in a region of
-        # failure, moving the design against the shift takes it back to where the mean was.
+        # A model may fail at one point and not beside it.
         generic = 0.5 - self.start + 0.3 * np.cos(np.arange(len(self.start)))
-        failed = first.points[np.isinf(first.limits)]
-        shifted = failed.but(owner=0 * failed.owner).locations(self.model, self.task.start[None])
-        shifts = ((self.task.start - shifted[:, space.design_columns]) / space.span)[:, self._free]
-        back = shifts.max(axis=0, initial=0) + shifts.min(axis=0, initial=0)
-        for move in (
-            1e-5 * generic,
-            1e-4 * generic,
-            0.02 * back,
-            0.2 * back,
-            1.01 * back,
-            2.5 * back,
-            1e-2 * generic,
-        ):
-            z = np.clip(self.start + move, 0, 1)
-            if defined(self.values(z)):
-                return z
-        return None
+        trials = self.start, np.clip(self.start + 1e-5 * generic, 0, 1)
+        return next((z for z in trials if defined(self.values(z))), None)
 
     def bound_failure(self, z: Floats) -> Floats | None:
         """If SLSQP has run into a region where the model fails, bound the variables that lead there, so
