@@ -23,8 +23,6 @@ class Optimum(Run):
         self._model, self._rng, self._seeds = model, rng, seeds
         self._X = np.empty((0, len(model.space.span)))
         self._feasible = False
-        #: The share of the last cycle's SLSQP runs that converged.
-        self.success = 1.0
 
     @property
     def feasible(self) -> bool:
@@ -43,7 +41,6 @@ class Optimum(Run):
                 self._X = starts
                 return starts
             solutions = self._descend(shifted, starts[:_OTHER_STARTS])
-        self.success = float(np.mean([solution.converged for solution in solutions]))
         best = min(solutions, key=lambda s: (s.violation, s.F[0]))
         self._keep([improve_discrete(shifted, Task(best.x, np.ones(1)), best), *solutions])
         return self._X

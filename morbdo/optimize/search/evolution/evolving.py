@@ -71,10 +71,7 @@ class Evolving(Run):
 
     def advance(self, shifted: ShiftedProblem) -> Floats:
         if self._polisher:
-            X = self._polisher.advance(shifted)
-            if self._polisher.success >= 0.5 or len(self._model.objectives) == 1:
-                return X
-            self._stop_polishing("SLSQP does not converge on it, so the model seems not to be smooth")
+            return self._polisher.advance(shifted)
         population = self._population
         generations = min(self._share, population.remaining - self._reserve)
         deterministic = shifted.targets is None or not shifted.targets.stated.any()

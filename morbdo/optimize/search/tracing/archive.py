@@ -35,7 +35,7 @@ class Archive:
         self.X, self.F = self.X[rows], self.F[rows]
 
     def add(self, X: Floats, F: Floats) -> None:
-        """Take in designs. One that all but equals an earlier one is left out, unless clearly better."""
+        """Take in designs. One that all but equals an earlier one is left out."""
         X, F = np.vstack([self.X, X]), np.vstack([self.F, F])
         if not len(X):
             return
@@ -43,8 +43,7 @@ class Archive:
         kept = np.ones(len(X), dtype=bool)
         for first, second in sorted(KDTree(Z).query_pairs(self.resolution)):
             if kept[first] and kept[second]:
-                gain = Z[first] - Z[second]
-                kept[first if gain.min() > -1e-9 and gain.max() > self.resolution / 10 else second] = False
+                kept[second] = False
         rows = np.flatnonzero(kept)[pareto.nondominated(F[kept])]
         rows = rows[np.lexsort(F[rows].T[::-1])]
         self.X, self.F = X[rows], F[rows]

@@ -20,7 +20,6 @@ from morbdo.reliability.mpp.points import spread
 _OTHER_STARTS = 3
 _LONG = 1.6  # an edge this many spacings long is looked into
 _PLACEMENTS = 4
-_GROWTHS = 3  # cycles in which the coarse front gains designs; after them it only settles
 
 
 class Tracer(Run):
@@ -38,14 +37,12 @@ class Tracer(Run):
         self._seeds_F = model.F(self._seeds)
         self._closest: Floats | None = None
         self._grown = seeds is not None
-        self._placements = self._growths = 0
+        self._placements = 0
         #: Set once designs have missed: the shifts are too coarse here, so MPPs follow the designs.
         self._following = False
         self._merged = self._growing = False
         #: Set once that has mostly failed, as it does where an MPP lies on a kink.
         self._following_fails = False
-        #: The share of the first SLSQP runs that converged.
-        self.success = 1.0
 
     @property
     def feasible(self) -> bool:
@@ -70,8 +67,7 @@ class Tracer(Run):
         if not len(archive):
             assert self._closest is not None
             return self._closest[:1]
-        if self._grown and self._growths < _GROWTHS:
-            self._growths += 1
+        if self._grown:
             self._fill(shifted, self._coarse_count, final=False)
         return archive.X
 
@@ -171,7 +167,6 @@ class Tracer(Run):
             scalarise.diagonal(self._model, X[row], F[row], scale, 0.1) for row in np.setdiff1d(rows, best)
         ]
         solutions = self._run(shifted, tasks)
-        self.success = float(np.mean([solution.converged for solution in solutions]))
         self._add([improve_discrete(shifted, tasks[i], solutions[i]) for i in range(self._size)])
 
     def _move(self, shifted: ShiftedProblem, rows: Ints, ends: bool, exact: bool = True) -> None:
