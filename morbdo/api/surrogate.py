@@ -1,0 +1,156 @@
+"""What ``surrogate=`` does: it opens the kriging models, and puts their evidence in the results."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.api.results import Front
+from morbdo.api.surrogate_results import Evidence, Runs
+from morbdo.arrays import Floats
+from morbdo.execution.runners import open_runner
+from morbdo.model.budget import Budget
+from morbdo.model.model import Model
+from morbdo.model.monitor import Monitor
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.targets import Targets
+from morbdo.results.surrogate import beta_words
+from morbdo.surrogate import evidence, initial
+from morbdo.surrogate.earlier import EarlierRuns
+from morbdo.surrogate.loop import Answer, FrontLoop
+from morbdo.surrogate.rounds import Ending, Rounds
+from morbdo.surrogate.runs import TrueRuns
+from morbdo.surrogate.settings import Kriging, slow_functions
+from morbdo.surrogate.surrogate import Surrogate
+
+#: The ordinary cycle on a given model, for some targets and from a neighbouring front.
+Optimise = Callable[[Model, Targets, Outcome | None], tuple[Setting, Outcome]]
+
+
+class Study:
+    """The surrogate of one call of a public function, and the record of each answer found on it."""
+
+    def __init__(self, surrogate: Surrogate, kriging: Kriging, rng: np.random.Generator) -> None:
+        self.surrogate, self.kriging, self.rng = surrogate, kriging, rng
+        self.budget, self.monitor = surrogate.runs.runner.budget, surrogate.runs.runner.monitor
+        self._booked_rounds, self._booked_failures = 0, Counter[str]()
+
+    @property
+    def model(self) -> Model:
+        return self.surrogate.model
+
+    def find_front(
+        self, optimise: Optimise, targets: Targets, neighbour: Outcome | None, tell: Callable[[str], None]
+    ) -> tuple[Setting, Outcome, Callable[[Front], Front]]:
+        """What `optimise` gives on the refined surrogate, and what adds the evidence to its front."""
+        settings: list[Setting] = []
+
+        def solve(model: Model, held_back: Targets, start: Outcome | None) -> Outcome:
+            setting, outcome = optimise(model, held_back, start)
+            settings[:] = [setting]
+            return outcome
+
+        rounds = Rounds(self.surrogate, self.kriging.batch)
+        answer = FrontLoop(
+            self.surrogate, rounds, solve, targets, self.kriging.tolerance, self.rng, tell
+        ).find(neighbour)
+        self.forget_predicted_failures(settings[0].model)
+        return settings[0], answer.outcome, lambda front: self._completed(front, answer, rounds, targets)
+
+    def _completed(self, front: Front, answer: Answer, rounds: Rounds, targets: Targets) -> Front:
+        confirmed, margin = answer.ending is Ending.CONFIRMED, float(answer.margins.max(initial=0.0))
+        failures, notes = self.failures()
+        message = front.message
+        if not confirmed:
+            consequence = (
+                f"The designs are held back by up to {beta_words(margin)} in β, which does not prove "
+                "that they meet the target; better ones may exist."
+                if len(front)
+                else f"No design can be shown to meet β = {front.beta:g} with that much to spare."
+            )
+            warning = self.shortcoming(answer.ending, rounds, self.kriging.tolerance, consequence)
+            notes, message = ([warning, *notes], "") if len(front) else (notes, warning)
+        made, self._booked_rounds = (
+            self.surrogate.runs.rounds - self._booked_rounds,
+            self.surrogate.runs.rounds,
+        )
+        return replace(
+            front,
+            targets=targets.stated,
+            converged=front.converged and confirmed,
+            rounds=made,
+            failures={**front.failures, **failures},
+            notes=(*notes, *front.notes),
+            message=message,
+            settings={**front.settings, "surrogate": repr(self.kriging)},
+            surrogate=self.evidence(rounds, self.kriging.tolerance, confirmed, margin * bool(len(front))),
+        )
+
+    def shortcoming(self, ending: Ending, rounds: Rounds, tolerance: float, consequence: str) -> str:
+        return evidence.shortcoming(ending, rounds, self.budget, tolerance, consequence)
+
+    def evidence(self, rounds: Rounds, tolerance: float, confirmed: bool, held_back: float = 0.0) -> Evidence:
+        runs = Runs(**evidence.run_table(self.surrogate))
+        return Evidence(
+            runs=runs,
+            tolerance=tolerance,
+            confirmed=confirmed,
+            held_back=held_back,
+            **evidence.findings(rounds),
+        )
+
+    def forget_predicted_failures(self, model: Model) -> None:
+        """Only true runs are reported as failed."""
+        for name in self.surrogate.emulators:
+            model.evaluator.failures.pop(name, None)
+
+    def failures(self) -> tuple[dict[str, int], list[str]]:
+        """The true runs that gave no value since this was last asked, and a note for each function."""
+        crashes = self.surrogate.runs.crashes()
+        counts = Counter({name: len(rows) for name, rows in crashes.items()}) - self._booked_failures
+        self._booked_failures += counts
+        notes = [
+            f"{name!r} gave no value in {count:,} run{'s' * (count != 1)}, such as at "
+            f"{checks.listing(self.surrogate.emulators[name].function.input_names, crashes[name][-1])}. "
+            "Unless a run right beside it worked, the region about each counts as failed."
+            for name, count in counts.items()
+        ]
+        return dict(counts), notes
+
+
+@contextmanager
+def open_study(
+    problem: ReliabilityProblem,
+    kriging: Kriging,
+    beta: float,
+    seed: int,
+    cache: Any,
+    workers: Any,
+    budget: Budget | None,
+    monitor: Monitor,
+    designs: Floats | None = None,
+    objectives: bool = True,
+) -> Iterator[Study]:
+    """A first surrogate for targets up to `beta`: over the whole box, or else about some `designs`."""
+    slow = slow_functions(problem, objectives)
+    earlier = None if kriging.data is None else EarlierRuns(kriging.data, problem, slow)
+    rng, reach = np.random.default_rng(seed), max(beta, problem.targets(beta).max(initial=0.0))
+    if designs is None:
+        draw = initial.over_box(problem.space, reach, rng)
+    else:
+        draw = initial.about(problem.space, designs, reach + 1, _MOVES * objectives, rng)
+    with open_runner(problem, cache, workers, budget, monitor) as runner:
+        monitor("the first runs, for a surrogate")
+        multiple = kriging.batch or runner.budget.workers
+        surrogate = initial.first_surrogate(
+            problem, slow, TrueRuns(runner, earlier), draw, multiple, objectives
+        )
+        yield Study(surrogate, kriging, rng)
+
+
+_MOVES = 0.05  # of its size: how far a design variable is varied where its effect is wanted

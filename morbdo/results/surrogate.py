@@ -1,0 +1,123 @@
+"""The evidence behind an answer that was found on a surrogate."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Floats
+from morbdo.results.frozen import Axes, Frozen
+from morbdo.tables.columns import Columns, named
+
+FUNCTION = "function"  #: the header of the column that says which function a run belongs to
+LEAST_ERROR = 1e-4  #: β: a smaller error is told as this
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RunsData(Frozen):
+    """True evaluations of the slow functions, one a row. `Kriging` takes them as ``data=``.
+
+    Attributes
+    ----------
+    functions
+        The function of each row, by its key in ``calls``.
+    names
+        The inputs and outputs, with each element of an array under a name of its own.
+    values
+        rows × names. NaN where a run gave no value, and in the columns of other functions.
+    """
+
+    functions: tuple[str, ...]
+    names: tuple[str, ...]
+    values: Annotated[Floats, Axes("functions", "names")]
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.names:
+            raise KeyError(f"The runs have no column {name!r}. {checks.suggestion(str(name), self.names)}")
+        return self.values[:, self.names.index(name)]
+
+    def columns(self) -> Columns:
+        """The inputs and outputs; and ``function``, where there are several."""
+        several = [FUNCTION] * (len(set(self.functions)) > 1)
+        return named(
+            [(self.names, "", self.values.T), (several, "_", [np.array(self.functions)] * len(several))]
+        )
+
+
+@dataclass(frozen=True)
+class Round:
+    """One batch of runs that were predicted before they were made.
+
+    Attributes
+    ----------
+    runs
+        How many there were after it, with all earlier ones.
+    tested
+        How many points it had.
+    error
+        The largest error of those predictions near a limit, in β.
+    doubt
+        The largest error that the surrogate had thought possible, in β.
+    """
+
+    runs: int
+    tested: int
+    error: float
+    doubt: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EvidenceData(Frozen):
+    """How well a surrogate predicted the true model.
+
+    Attributes
+    ----------
+    runs
+        The table of true evaluations, with any that came from ``data=`` or an earlier front of a sweep.
+    error
+        The largest error in β on the last runs, which were predicted before they were made.
+    history
+        A `Round` for each batch after the first: ``runs``, ``tested``, ``error`` and ``doubt``.
+    predicted, found
+        For those last runs, each constraint that was near its limit: how far above that, in β.
+    tolerance
+        The error that was allowed, in β.
+    confirmed
+        Whether the runs showed the answer to be within it.
+    held_back
+        The most that was added to any constraint's target for the doubt that remains, in β.
+    """
+
+    runs: RunsData
+    error: float
+    history: tuple[Round, ...]
+    predicted: Annotated[Floats, Axes("predicted")]
+    found: Annotated[Floats, Axes("predicted")]
+    tolerance: float
+    confirmed: bool
+    held_back: float
+
+    @property
+    def summary(self) -> str:
+        """The evidence in words."""
+        total = len(self.runs)
+        opening = f"Found on kriging models of {total:,} true run{'s' * (total != 1)}."
+        if not self.history:
+            return f"{opening} None was left to test them."
+        last = self.history[-1].tested
+        tested = f"The last {last:,} were" if last != 1 else "The last was"
+        verdict = "within" if self.confirmed else "which does not confirm"
+        held = f" Designs are held back by up to {self.held_back:.2g}." * (self.held_back > 0)
+        return (
+            f"{opening} {tested} predicted beforehand to {beta_words(self.error)} in β, {verdict} the "
+            f"tolerance of {self.tolerance:g}.{held}"
+        )
+
+
+def beta_words(error: float) -> str:
+    """An error to two figures, and a vanishing one as the least that is worth telling."""
+    return f"{max(error, LEAST_ERROR):.2g}"

@@ -1,0 +1,82 @@
+"""The runs of one round for a front: to improve the surrogate, or to put a finished front to the test."""
+
+import numpy as np
+
+from morbdo.arrays import Floats, ranks
+from morbdo.reliability.mpp.points import spread
+from morbdo.surrogate.batches import Batch, shortlist
+from morbdo.surrogate.rounds import Rounds
+from morbdo.surrogate.survey import Survey
+from morbdo.surrogate.trials import Doubts, Trials
+
+_EXPLORING_SHARE = 1 / 4  # of a batch, while the front itself is in doubt
+_PROSPECTS = 20
+_UNTOUCHED = 0.5  # of a prospect's doubt must be left by the picks before it, or it is the same prospect
+_CHECKED_DESIGNS, _CHECKED_SHARE = 6, 1 / 10  # of a front: at least so many, and so many for each run made
+_CHECKED_ELSEWHERE = 3  # further points of the balls, which look for a failure that the surrogate lacks
+_NEAR = 0.1  # β: a constraint that comes this near its limit anywhere gets a run of its own
+
+
+def _attended(survey: Survey) -> Doubts:
+    """The shortlist of doubts, on which the next fit is to concentrate too."""
+    listed = survey.doubts[shortlist(survey.doubts, survey.doubts.shortfall())]
+    survey.surrogate.attend(listed[listed.shortfall() > 0], survey.X[len(survey.X) // 2])
+    return listed
+
+
+def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds, tolerance: float) -> Trials:
+    """Where a crash may reach into a ball, where better designs may lie, and where doubt is greatest."""
+    size = rounds.size
+    share = size if survey.doubt <= tolerance else max(1, int(_EXPLORING_SHARE * size))
+    if len(hazards):
+        hazards = hazards[
+            spread(
+                survey.surrogate.model.space.unit(hazards.trials.X), min(share, 4), np.zeros(1, dtype=np.intp)
+            )
+        ]
+    batch = Batch(survey.surrogate, Doubts.join(hazards, prospects[:_PROSPECTS], _attended(survey)))
+    for row in range(len(hazards)):
+        batch.pick(row)
+
+    def promise(doubts: Doubts, left: Floats) -> Floats:
+        return np.where((doubts.trials.owner < 0) & (left > _UNTOUCHED), -np.arange(len(doubts)), -np.inf)
+
+    def shortfall(doubts: Doubts, left: Floats) -> Floats:
+        return np.where(doubts.trials.owner < 0, -np.inf, doubts.shortfall(left))
+
+    batch.fill(promise, min(size, len(hazards) + share))
+    batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
+    return batch.doubts.trials[batch.picked]
+
+
+def checking(survey: Survey, rounds: Rounds) -> Trials:
+    """The worst points at the ends and along the front, each binding constraint's, and a few others.
+
+    They are in an order in which the first few are a fair test too.
+    """
+    _attended(survey)
+    doubts, surrogate = survey.doubts, survey.surrogate
+    tops = doubts[: survey.count]
+    worth, owner, response = tops.shortfall(), tops.trials.owner, tops.trials.response
+    ends = survey.F.argmin(axis=0)
+    count = max(_CHECKED_DESIGNS, int(_CHECKED_SHARE * surrogate.runs.made))
+    designs = spread(survey.F / survey.scales.mean(axis=0), count, ends)
+    along = np.isin(owner, designs) & (ranks(owner, worth) == 0)
+    objective = response >= len(surrogate.model.constraints)
+    at_ends = np.isin(owner, ends) & (ranks(2 * owner + objective, worth) == 0) & (worth > -_NEAR)
+    binding = (ranks(response, worth) == 0) & (worth > -_NEAR) & ~np.isin(response, response[along | at_ends])
+    binding &= ranks(0 * response, np.where(binding, worth, -np.inf)) < 2 * count
+    fixed = np.flatnonzero(along | at_ends | binding)
+    fixed = fixed[np.lexsort((-worth[fixed], ~np.isin(owner[fixed], ends)))]
+
+    def curiosity(doubts: Doubts, left: Floats | float = 1.0) -> Floats:
+        return np.where(
+            np.isfinite(doubts.excess), left * doubts.above / (1 + np.abs(doubts.excess)), -np.inf
+        )
+
+    first = Doubts.join(tops[fixed], survey.hazards[:_CHECKED_ELSEWHERE])
+    batch = Batch(surrogate, Doubts.join(first, doubts[shortlist(doubts, curiosity(doubts))]))
+    for row in range(len(first)):
+        batch.pick(row)
+    batch.fill(curiosity, rounds.rounded(len(first) + _CHECKED_ELSEWHERE))
+    return batch.doubts.trials[batch.picked]

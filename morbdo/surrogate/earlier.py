@@ -1,0 +1,160 @@
+"""Earlier runs, from a table or a result: what `Kriging` takes as ``data=``."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Bools, Floats
+from morbdo.errors import ProblemError
+from morbdo.model.elements import element_names, split_element
+from morbdo.model.function import Function
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.reliability.mpp.points import spread
+from morbdo.results.front import FrontData
+from morbdo.results.surrogate import FUNCTION, EvidenceData, RunsData
+from morbdo.results.sweep import SweepData
+from morbdo.results.verification import VerificationData
+from morbdo.surrogate.transforms import Scaling
+from morbdo.tables.match_headers import same_unit
+from morbdo.tables.read import open_table
+
+_MOST, _KEPT = 500, 250  # runs of one function: of more than the first, so many are kept, spread evenly
+_RESULTS = (FrontData, SweepData, VerificationData, EvidenceData, RunsData)
+
+
+def check_data(data: Any) -> None:
+    """Refuse what cannot be a table of runs."""
+    if isinstance(data, _RESULTS):
+        runs_of(data)
+    elif not (data is None or isinstance(data, str | PathLike) or hasattr(data, "keys")):
+        raise ProblemError(
+            "data must be the path of a table, a data frame, a dict of columns or a result found on a "
+            f"surrogate, not {type(data).__name__}: its columns need the names of the inputs and outputs."
+        )
+
+
+def runs_of(result: Any) -> RunsData:
+    """The runs that a result holds. The last front of a sweep has them all."""
+    record = getattr(result.fronts[-1] if isinstance(result, SweepData) else result, "surrogate", result)
+    if record is None:
+        raise ProblemError(
+            "data is a result that was found without a surrogate, so it holds no runs. If it had a cache, "
+            "write them with: morbdo runs CACHE --out runs.csv"
+        )
+    return record if isinstance(record, RunsData) else record.runs
+
+
+class _Columns:
+    """A table in memory, with the face of one in a file. A column of arrays is one column an element."""
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        self.place, self.units = "data", dict[str, str]()
+        self._columns: dict[str, Any] = {}
+        for key in columns.keys():  # noqa: SIM118 (a data frame is no mapping)
+            try:
+                column = np.array(list(columns[key]))
+            except (TypeError, ValueError):
+                raise ProblemError(f"The column {key!r} of data must have one entry a run.") from None
+            names = element_names(str(key), column.shape[1] if column.ndim == 2 else None)
+            self._columns.update(zip(names, column.T if column.ndim == 2 else [column], strict=True))
+        self.headers = tuple(self._columns)
+        if len(lengths := {len(column) for column in self._columns.values()}) > 1:
+            raise ProblemError(
+                f"The columns of data differ in length: from {min(lengths)} to {max(lengths)}."
+            )
+
+    def numbers(self, name: str, blanks: bool) -> Floats:
+        try:
+            return np.asarray(self._columns[name], dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"The column {name!r} of data must hold numbers: {error}") from None
+
+    def words(self, name: str) -> tuple[str, ...]:
+        return tuple(map(str, self._columns[name]))
+
+
+class EarlierRuns:
+    """A table of runs, checked against the `slow` functions of a problem before any of them is run."""
+
+    def __init__(self, data: Any, problem: ReliabilityProblem, slow: Sequence[Function]) -> None:
+        data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
+        self._table = open_table(data) if isinstance(data, str | PathLike) else _Columns(data)
+        self._problem, self._slow = problem, slow
+        self._stems = {split_element(header)[0]: header for header in self._table.headers}
+        self._known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
+        self._covered = [function for function in slow if any(map(self._stem, function.outputs))]
+        for function in self._covered or slow[:1]:
+            for name in (*function.outputs, *function.inputs):
+                if name not in problem.inputs.constants and not self._stem(name):
+                    raise self._missing(function, name)
+
+    def _stem(self, name: str) -> str | None:
+        """How the table spells a name. Letter case may differ where that leaves no doubt."""
+        alike = [
+            stem for stem in self._stems if stem.casefold() == name.casefold() and stem not in self._known
+        ]
+        return name if name in self._stems else alike[0] if len(alike) == 1 else None
+
+    def _missing(self, function: Function, name: str) -> ProblemError:
+        return ProblemError(
+            f"{self._table.place} has no column {name!r}. Earlier runs of {function.name!r} need its inputs "
+            f"({', '.join(function.inputs)}) and its outputs. {checks.suggestion(name, self._table.headers)}"
+        )
+
+    def _column(self, function: Function, name: str) -> Floats:
+        stem = split_element(name)[0]
+        header = (self._stem(stem) or stem) + name[len(stem) :]
+        if header not in self._table.headers:
+            raise self._missing(function, name)
+        theirs, ours = self._table.units.get(header), self._problem.units.get(stem)
+        if theirs and ours and not same_unit(theirs, ours):
+            raise ProblemError(
+                f"{self._table.place} gives {name!r} in {theirs}, but the problem has it in {ours}."
+            )
+        values = self._table.numbers(header, blanks=True)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def __call__(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:
+        """The function with its outputs' sizes, and its inputs and outputs in the table, if it has any.
+
+        An `example` of its inputs gives the constants that the table leaves out.
+        """
+        if function not in self._covered:
+            return None
+        stems = [split_element(header) for header in self._table.headers]
+        sizes = {o: sum(s == self._stem(o) and i is not None for s, i in stems) for o in function.outputs}
+        function = function.sized({**function.arrays, **sizes})
+        values = np.column_stack([self._column(function, name) for name in function.output_names])
+        rows = np.tile(example, (len(values), 1))
+        for place, name in enumerate(function.input_names):
+            if self._stem(split_element(name)[0]):
+                rows[:, place] = self._column(function, name)
+        own = self._own(function, rows, values)
+        if not np.isfinite(values[own]).any():
+            return None
+        rows, first = np.unique(rows[own], axis=0, return_index=True)
+        rows, values = rows[np.argsort(first)], values[own][np.sort(first)]
+        kept = (
+            spread(Scaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
+            if len(rows) > _MOST
+            else slice(None)
+        )
+        return function, rows[kept], values[kept]
+
+    def _own(self, function: Function, rows: Floats, values: Floats) -> Bools:
+        """The rows that are this function's. One without outputs crashed, unless it may be another's."""
+        complete, worked = np.isfinite(rows).all(axis=1), np.isfinite(values).any(axis=1)
+        column = next((name for name in (f"_{FUNCTION}", FUNCTION) if name in self._table.headers), None)
+        words = np.array(self._table.words(column)) if column else np.empty(0, dtype=str)
+        named = np.isin(words, [each.name for each in self._slow]).any()
+        own = words == function.name if named else worked | (complete & (len(self._covered) == 1))
+        if (own & ~complete).any():
+            row = int((own & ~complete).argmax())
+            name = function.input_names[np.isnan(rows[row]).argmax()]
+            raise ProblemError(
+                f"Run {row + 1} in {self._table.place} has no value for {name!r}. Fill it in, or delete it."
+            )
+        return np.asarray(own)

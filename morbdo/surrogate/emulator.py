@@ -1,0 +1,176 @@
+"""One slow function: its runs so far, and a kriging model of each of its outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.model.function import Function
+from morbdo.surrogate.crashes import CrashRegion
+from morbdo.surrogate.fitting import OFFSET_COST, Fit, factorised, fit, usual_kernel
+from morbdo.surrogate.process import Kernel, Process, Sites
+from morbdo.surrogate.transforms import Warps, straightest
+
+_CAREFUL = 12  # outputs that are fitted in one round; the others take the best kernel going
+_KERNELS = 24  # in use at once, since a prediction costs as much again for each
+_GROWTH = 1.4  # of the number of runs, after which an output's kind of model is chosen afresh
+_REMEMBERED = 12  # the latest errors, in standard deviations, by which those deviations are scaled
+_SURPRISE = 5.0  # standard deviations: a greater error counts as this, and has the model chosen afresh
+_CHUNK = 200_000  # entries of one block of kernel values, which then stays in the processor's cache
+_FEWEST = 4  # runs, below which there is nothing to fit
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The outputs that share a kernel."""
+
+    process: Process
+    outputs: Ints
+    dual: Floats
+    trend: Floats
+    deviations: Floats
+
+
+class Emulator:
+    """Collects runs, and predicts from those that it had when it was last refitted.
+
+    Attributes
+    ----------
+    rows, values
+        The inputs and outputs of every run, flat; NaN where it gave no value.
+    stand_in
+        For each run its own number or, for a crash that was chance, that of a good run right beside it.
+    """
+
+    def __init__(self, function: Function, rows: Floats, values: Floats) -> None:
+        self.function, self._fitted = function, 0
+        self.rows, self.values, self.stand_in = rows, values, np.arange(len(rows))
+        count = values.shape[1]
+        self.warps = Warps.none(count)
+        self.crashes: CrashRegion | None = None
+        self._groups: list[_Group] = []
+        self._kernels: list[Kernel | None] = [None] * count
+        self._chosen_at = np.zeros(count)  # the runs that there were when each kind of model was chosen
+        self._errors = np.empty((0, count))
+        self._inflation = np.ones(count)
+        self._undefined = np.empty(0, dtype=np.intp)
+
+    @property
+    def _defined(self) -> Bools:
+        """The outputs that have ever had a value."""
+        return np.asarray(np.isfinite(self.values).any(axis=0))
+
+    @property
+    def varying(self) -> int:
+        """How many of the inputs have varied."""
+        return int((np.ptp(self.rows, axis=0) > 0).sum())
+
+    @property
+    def behind(self) -> bool:
+        """Whether there are runs that the predictions do not know of."""
+        return self._fitted < len(self.rows)
+
+    @property
+    def crashed(self) -> Bools:
+        return np.asarray(np.isnan(self.values[:, self._defined]).any(axis=1))
+
+    def add(self, rows: Floats, values: Floats) -> None:
+        """Take new runs, and note how well they were predicted."""
+        if self._groups:
+            good = np.isfinite(values[:, self._defined]).all(axis=1)
+            mean, deviation = self.belief(rows[good])
+            with np.errstate(all="ignore"):
+                errors = np.abs(self.warps(values[good]) - mean) / deviation * self._inflation
+            errors = np.fmin(errors, _SURPRISE)
+            self._chosen_at[(errors == _SURPRISE).any(axis=0)] = 1
+            self._errors = np.vstack([self._errors, errors])[-max(_REMEMBERED, len(errors)) :]
+        self.rows, self.values = np.vstack([self.rows, rows]), np.vstack([self.values, values])
+        self.stand_in = np.append(self.stand_in, np.arange(len(self.stand_in), len(self.rows)))
+
+    def refit(self, focus: Floats | None, needy: Ints) -> None:
+        """Take in all runs. The `needy` outputs, neediest first, get a kernel of their own."""
+        crashed = self.crashed
+        rows, Y = self.rows[~crashed], np.where(self._defined, self.values[~crashed], 0.0)
+        sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
+        varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= _FEWEST)
+        self._mend_warps(Y, sites[True], varied)
+        if not self._chosen_at.any():
+            needy = np.unique(np.linspace(0, Y.shape[1] - 1, _CAREFUL).round()).astype(np.intp)
+        careful = needy[varied[needy]][:_CAREFUL]
+        for output in careful:
+            self._fit(sites, Y, output)
+        self._share_kernels(sites, Y, careful)
+        if len(self._errors):
+            self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
+        counted = self.stand_in == np.arange(len(self.rows))
+        self.crashes = CrashRegion(self.rows[counted], crashed[counted]) if crashed[counted].any() else None
+        self._undefined, self._fitted = np.flatnonzero(~self._defined), len(self.rows)
+
+    def _mend_warps(self, Y: Floats, sites: Sites, varied: Bools) -> None:
+        """Find a warp for each output that has outgrown its own, or has not been modelled yet."""
+        new = np.array([kernel is None for kernel in self._kernels])
+        lost = varied & (new | ~np.isfinite(self.warps(Y)).all(axis=0))
+        sign, offset = self.warps.sign * varied, self.warps.offset * varied
+        if lost.any():
+            rising, falling = (straightest(Y[:, lost], sites.basis, side) for side in (1.0, -1.0))
+            misses = [(sites.leftover(w.comparable(Y[:, lost])) ** 2).sum(axis=0) for w in (rising, falling)]
+            better = rising.where(misses[0] <= misses[1], falling)
+            sign[lost], offset[lost] = better.sign, better.offset
+        self.warps = Warps(sign, offset)
+
+    def _fit(self, sites: dict[bool, Sites], Y: Floats, output: int) -> None:
+        kernel, afresh = self._kernels[output], len(Y) >= _GROWTH * self._chosen_at[output]
+        last = None if kernel is None else Fit(kernel, self.warps[[output]])
+        found = fit(sites, Y[:, [output]], self.rows.shape[1], last, afresh)
+        self._kernels[output] = found.kernel
+        self.warps.sign[output], self.warps.offset[output] = found.warp.sign[0], found.warp.offset[0]
+        if afresh:
+            self._chosen_at[output] = len(Y)
+
+    def _share_kernels(self, sites: dict[bool, Sites], Y: Floats, careful: Ints) -> None:
+        """Give every other output the likeliest kernel and warp at hand, and condition all on the runs."""
+        in_use = [self._kernels[output] for output in (*careful, *range(len(self._kernels)))]
+        kernels = list(dict.fromkeys(kernel for kernel in in_use if kernel is not None))[:_KERNELS]
+        kernels = kernels or [usual_kernel(self.rows.shape[1], False)]
+        processes = [factorised(sites[kernel.logarithmic], kernel) for kernel in kernels]
+        options = [Warps.none(Y.shape[1]), Warps.logarithms(Y), self.warps]
+        misfits = np.empty((len(options), len(kernels), Y.shape[1]))
+        for place, warps in enumerate(options):
+            Z = np.nan_to_num(warps.comparable(Y))
+            misfits[place] = [process.misfits(Z) + OFFSET_COST * (warps.offset != 0) for process in processes]
+        option, taken = np.divmod(misfits.reshape(-1, Y.shape[1]).argmin(axis=0), len(kernels))
+        self.warps = options[0].where(option == 0, options[1].where(option == 1, options[2]))
+        self._kernels = [kernels[place] for place in taken]
+        Z, self._groups = self.warps(Y), []
+        for place in np.unique(taken):
+            process, outputs = processes[place], np.flatnonzero(taken == place)
+            deviations = np.sqrt(process.variances(Z[:, outputs]))
+            self._groups.append(_Group(process, outputs, *process.coefficients(Z[:, outputs]), deviations))
+
+    def belief(self, rows: Floats, spread: bool = True) -> tuple[Floats, Floats]:
+        """The mean of each warped output; and its standard deviation, scaled by the errors seen."""
+        mean = np.empty((len(rows), self.values.shape[1]))
+        deviation = np.empty(mean.shape if spread else 0)
+        size = max(1, _CHUNK // len(self.rows))
+        for start in range(0, len(rows), size):
+            part, scaled = slice(start, start + size), {}
+            for group in self._groups:
+                process, sites = group.process, group.process.sites
+                if sites not in scaled:
+                    Z = sites.scaling(rows[part])
+                    scaled[sites] = Z, sites.trend(Z)
+                Z, trend = scaled[sites]
+                towards = process.towards(Z)
+                mean[part, group.outputs] = towards @ group.dual + trend @ group.trend
+                if spread:
+                    scale = group.deviations * self._inflation[group.outputs]
+                    deviation[part, group.outputs] = np.sqrt(process.spread(Z, towards))[:, None] * scale
+        mean[:, self._undefined] = np.nan
+        return mean, deviation
+
+    def risk(self, rows: Floats) -> Floats:
+        """How near each row is to a crash: see `CrashRegion.risk`."""
+        return np.full(len(rows), -np.inf) if self.crashes is None else self.crashes.risk(rows)
+
+    def process_of(self, output: int) -> Process:
+        return next(group.process for group in self._groups if output in group.outputs)

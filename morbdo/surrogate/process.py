@@ -1,0 +1,155 @@
+"""Universal kriging: a linear trend and a stationary Gaussian process, conditioned on some runs.
+
+A reliability index needs five digits and more of a function that is nearly a polynomial, whose
+correlations are all close to one. So the kernels here are the correlation less one, which keeps its digits,
+and all algebra is on what the trend leaves over, where the constant makes no difference (Matheron's
+intrinsic kriging). The likelihood is that of these leftovers: the restricted one, with the variance
+profiled out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
+
+from morbdo.arrays import Floats
+from morbdo.surrogate.transforms import Scaling
+
+_ROUND_OFF = 1e-15  # of an output's size: leftovers below this count as this
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """What is assumed of a function. The noises are variances, relative to the kernel's mean depth."""
+
+    logarithmic: bool  #: whether the inputs are taken in their logarithms
+    smooth: bool  #: a Gaussian kernel, or else Matérn's of order 5/2
+    weights: Floats  #: per input, one over its squared correlation length
+    noise: float
+    remote_noise: float  #: more of it for a run far from where the answer lies, which need not be matched
+
+    def __call__(self, squares: Floats) -> Floats:
+        """The correlation less one, at weighted squared distances."""
+        if self.smooth:
+            return np.expm1(-squares)
+        s = np.sqrt(5 * squares)
+        rise = s + s * s / 3
+        return np.expm1(-s) * (1 + rise) + rise
+
+    def slope(self, squares: Floats) -> Floats:
+        """Its derivative by the squared distance."""
+        if self.smooth:
+            return -np.exp(-squares)
+        s = np.sqrt(5 * squares)
+        return -5 / 6 * (1 + s) * np.exp(-s)
+
+
+class Sites:
+    """Where a function has been run, in one `Scaling`, with the trend over those points.
+
+    A run's *remoteness* is the fourth power of its distance from the nearest row of the `focus`.
+    """
+
+    def __init__(self, rows: Floats, logarithmic: bool, focus: Floats | None, linear: bool = True) -> None:
+        self.scaling = Scaling(rows, logarithmic)
+        self.Z = self.scaling(rows)
+        self.remoteness = np.zeros(len(rows))
+        if focus is not None and len(focus):
+            self.remoteness = cdist(self.Z, self.scaling(focus), "sqeuclidean").min(axis=1) ** 2
+        # With too few runs for a plane and something left over, the trend is a constant.
+        self._terms = self.Z.shape[1] if linear and len(rows) > self.Z.shape[1] + 2 else 0
+        left, sizes, right = np.linalg.svd(self.trend(self.Z), full_matrices=False)
+        kept = sizes > 1e-9 * sizes[0]
+        #: Orthonormal over the runs; ``trend(Z) @ to_basis`` is the same basis at other points.
+        self.basis, self.to_basis = left[:, kept], right[kept].T / sizes[kept]
+        self.freedom = max(len(rows) - int(kept.sum()), 1)
+
+    def trend(self, Z: Floats) -> Floats:
+        return np.concatenate([np.ones((len(Z), 1)), Z[:, : self._terms]], axis=1)
+
+    def leftover(self, values: Floats) -> Floats:
+        """What least squares on the trend leave of each column."""
+        return values - self.basis @ (self.basis.T @ values)
+
+
+class Process:
+    """One kernel on some sites, factorised. It serves any number of outputs, each a column.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the kernel has too little noise for these sites.
+    """
+
+    def __init__(self, sites: Sites, kernel: Kernel) -> None:
+        self.sites, self.kernel = sites, kernel
+        self._stretch = np.sqrt(kernel.weights[sites.scaling.varying])
+        self._stretched = sites.Z * self._stretch
+        self._squares = cdist(self._stretched, self._stretched, "sqeuclidean")
+        self._K = K = kernel(self._squares)
+        self._depth = -K.mean() or 1.0
+        self._noise = kernel.noise + kernel.remote_noise * sites.remoteness
+        K.flat[:: len(K) + 1] += self._depth * self._noise
+        basis = sites.basis
+        self._K_basis = K @ basis
+        self._core = basis.T @ self._K_basis
+        # K between leftovers, and a multiple of the identity between trends.
+        half = (self._K_basis - basis @ (self._core + self._depth * np.eye(len(self._core))) / 2) @ basis.T
+        factor, failed = lapack.dpotrf(K - half - half.T, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("The kernel matrix is not positive definite.")
+        self._log_determinant = 2 * np.log(factor.diagonal()).sum() - basis.shape[1] * np.log(self._depth)
+        self._whitener = sites.leftover(lapack.dtrtri(factor, lower=True)[0].T).T
+
+    def variances(self, values: Floats) -> Floats:
+        """The most likely variance of the process, for each output."""
+        squares = ((self._whitener @ self.sites.leftover(values)) ** 2).sum(axis=0)
+        floor = (_ROUND_OFF * np.abs(values).max(axis=0)) ** 2 / self._depth + 1e-300
+        return squares / self.sites.freedom + floor
+
+    def misfits(self, values: Floats) -> Floats:
+        """Minus the log-likelihood of each output, up to a constant."""
+        return (self.sites.freedom * np.log(self.variances(values)) + self._log_determinant) / 2
+
+    def misfit_gradient(self, values: Floats) -> tuple[Floats, Floats]:
+        """For one output: by the logs of the varying inputs' weights and of the two noises; by its values."""
+        dual = self.coefficients(values)[0][:, 0]
+        by_values = dual / self.variances(values)[0]
+        by_K = (self._whitener.T @ self._whitener - np.outer(dual, by_values)) / 2
+        diagonal, kernel = by_K.diagonal(), self.kernel
+        by_noises = [kernel.noise * diagonal.sum(), kernel.remote_noise * diagonal @ self.sites.remoteness]
+        # The noises are relative to the depth, which moves with the weights too.
+        by_squares = (by_K - diagonal @ self._noise / by_K.size) * kernel.slope(self._squares)
+        Z = self._stretched
+        by_weights = 2 * (by_squares.sum(axis=1) @ Z**2 - (Z * (by_squares @ Z)).sum(axis=0))
+        return np.concatenate([by_weights, self._depth * np.array(by_noises)]), by_values
+
+    def coefficients(self, values: Floats) -> tuple[Floats, Floats]:
+        """Those of the kernel at each site, and those of the trend."""
+        sites = self.sites
+        dual = sites.leftover(self._whitener.T @ (self._whitener @ sites.leftover(values)))
+        return dual, sites.to_basis @ (sites.basis.T @ values - self._K_basis.T @ dual)
+
+    def towards(self, Z: Floats) -> Floats:
+        """The kernel between scaled points and the sites."""
+        return self.kernel(cdist(Z * self._stretch, self._stretched, "sqeuclidean"))
+
+    def _parts(self, Z: Floats, towards: Floats) -> tuple[Floats, Floats, Floats]:
+        trend = self.sites.trend(Z) @ self.sites.to_basis
+        explained = (towards - trend @ self._K_basis.T) @ self._whitener.T
+        return trend, trend @ self._core / 2 - towards @ self.sites.basis, explained
+
+    def spread(self, Z: Floats, towards: Floats) -> Floats:
+        """The variance of a new run at each point, for a process of unit variance."""
+        trend, mixed, explained = self._parts(Z, towards)
+        variance = 2 * (trend * mixed).sum(axis=1) - (explained**2).sum(axis=1)
+        return np.maximum(variance, 0) + self._depth * self.kernel.noise
+
+    def covariance(self, Z: Floats) -> Floats:
+        """The same between all pairs of the points."""
+        trend, mixed, explained = self._parts(Z, self.towards(Z))
+        prior = self.kernel(cdist(Z * self._stretch, Z * self._stretch, "sqeuclidean"))
+        covariance = prior + trend @ mixed.T + mixed @ trend.T - explained @ explained.T
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + self._depth * self.kernel.noise)
+        return covariance

@@ -1,0 +1,139 @@
+"""Where a front could be wrong: at its worst points, elsewhere in its β-balls, and in its objectives."""
+
+import numpy as np
+
+from morbdo.arrays import Floats, Ints, directions, norms, ranks
+from morbdo.model.model import Model
+from morbdo.reliability.mpp.points import Points, spread
+from morbdo.surrogate.surrogate import Surrogate
+from morbdo.surrogate.trials import Doubts, Trials
+
+_NEAREST, _OTHERS = 24, 8  # constraints looked at for one design: those nearest their limit, and some by lot
+_BALL_POINTS = 3000  # in all, beside the worst points
+_BALL_DESIGNS = 16
+_PER_BALL = (8, 100)  # the fewest and the most for one design and constraint
+_TURNS = (0.15, 8.0)  # the tangent of the least and of the greatest turn away from a worst point
+#: Without scatter, one β stands for a move across this share of the design box.
+_BOX_SHARE = 0.01
+#: For an objective, one β stands for this share of its size, so that the usual tolerance is 0.15 %.
+OBJECTIVE_SHARE = 0.15
+HAZARD = 0.1  #: the risk of a crash from which a point is in doubt
+_RELEVANT = 0.1  # β: an error counts at points this near their limit, and where it is a third of the way
+
+
+class Survey:
+    """The doubts about some designs X, whose constraints have the `worst` points.
+
+    Attributes
+    ----------
+    doubts
+        At the worst points (the first `count` of them), at the objectives and about the balls.
+    """
+
+    def __init__(self, surrogate: Surrogate, X: Floats, worst: Points, rng: np.random.Generator) -> None:
+        model = surrogate.model
+        self.surrogate, self.X, self.F = surrogate, X, model.F(X)
+        worst = worst[np.isfinite(worst.g)]
+        worst = worst[_looked_at(model, worst, rng)]
+        #: A trial at each worst point, those of formulas too.
+        self.limits = _trials_at(model, X, worst)
+        modelled = surrogate.modelled[worst.constraint]
+        self._constraints, self._radius = self.limits[modelled], worst.beta[modelled]
+        self.objectives = self._objective_trials()
+        self.count = len(self._constraints) + len(self.objectives)
+        trials = Trials.join(self._constraints, self.objectives, self._balls(rng))
+        self.doubts = surrogate.doubt(trials)
+        #: The points that lie between good runs and a crash, those nearest the crash first.
+        risk = surrogate.risk(trials)
+        self.hazards = self.doubts[np.argsort(-risk, kind="stable")[: (risk > HAZARD).sum()]]
+
+    @property
+    def doubt(self) -> float:
+        """By how much any design could miss its target unawares, or an objective be off, in β."""
+        return float(self.doubts.shortfall().max(initial=0.0))
+
+    @property
+    def scales(self) -> Floats:
+        """designs × objectives: an objective's own size, kept near its range along the front."""
+        model, span = self.surrogate.model, np.ptp(self.F, axis=0)
+        least = 1e-3 * model.magnitude[model.objectives]
+        return np.where(
+            span > least, np.clip(np.abs(self.F), span / 5, span), np.maximum(np.abs(self.F), least)
+        )
+
+    def _objective_trials(self) -> Trials:
+        model = self.surrogate.model
+        owner, column = np.nonzero(np.isfinite(self.F) & self.surrogate.modelled[model.objectives])
+        u, unit = np.zeros((len(owner), len(model.space.random_names))), OBJECTIVE_SHARE * self.scales
+        return Trials(
+            owner, self.X[owner], u, np.ones(len(owner), dtype=bool), model.objectives[column],
+            unit[owner, column], self.F[owner, column],
+        )  # fmt: skip
+
+    def _balls(self, rng: np.random.Generator) -> Trials:
+        """Points of the spheres at all angles from the worst ones, and a few inside."""
+        model, worst = self.surrogate.model, self._constraints
+        designs = spread(model.space.unit(self.X), _BALL_DESIGNS, rng.integers(len(self.X), size=1))
+        rows = np.flatnonzero(np.isin(worst.owner, designs) & ~worst.nominal)
+        rows = np.repeat(rows, np.clip(_BALL_POINTS // max(len(rows), 1), *_PER_BALL))
+        trials, axes = worst[rows], model.problem.axes[worst.response[rows]]
+        turn = log_uniform(_TURNS, len(rows), rng)
+        # Cubes of normal numbers favour the axes, along which single variables reach their extremes.
+        away = directions(axes * rng.standard_normal(axes.shape) ** 3)
+        radius = self._radius[rows] * np.minimum(1, rng.uniform(0.4, 4, len(rows)))
+        return trials.but(u=radius[:, None] * directions(directions(trials.u) + turn * away))
+
+    def compare(self, trials: Trials, residuals: list[dict[str, Floats]]) -> Doubts:
+        """What runs at `trials` have shown, for every response that each bears on and where it matters.
+
+        The error is returned as doubt: `above` if the truth was higher, and `below` if lower.
+        """
+        surrogate, parts = self.surrogate, [self.doubts[:0]]
+        for row in np.flatnonzero(trials.owner >= 0):
+            here = self._sharing(trials[[row]])
+            predicted = here.excess(surrogate.model)
+            error = surrogate.corrected(here, residuals[row]) - predicted
+            found = Doubts(here, predicted, np.maximum(error, 0), np.maximum(-error, 0), 0 * here.owner)
+            parts.append(found[np.abs(predicted) <= np.maximum(_RELEVANT, 3 * np.abs(error))])
+        return Doubts.join(*parts)
+
+    def _sharing(self, trial: Trials) -> Trials:
+        """The responses of the trial's design for which its point is within the ball, or is the means."""
+        own = np.flatnonzero(self._constraints.owner == trial.owner[0])
+        own = own[np.unique(self._constraints.response[own], return_index=True)[1]]
+        others = self._constraints[own]
+        if trial.nominal[0]:
+            return Trials.join(
+                others[others.nominal], self.objectives[self.objectives.owner == trial.owner[0]]
+            )
+        reach = norms(self.surrogate.model.problem.axes[others.response] * trial.u)
+        others = others[~others.nominal & (reach <= self._radius[own] + _RELEVANT)]
+        return others.but(u=np.tile(trial.u, (len(others), 1)))
+
+
+def log_uniform(bounds: tuple[float, float], count: int, rng: np.random.Generator) -> Floats:
+    """A column of numbers, equally many in each decade."""
+    return bounds[0] * (bounds[1] / bounds[0]) ** rng.random((count, 1))
+
+
+def _looked_at(model: Model, worst: Points, rng: np.random.Generator) -> Ints:
+    nearness = np.where(
+        worst.slope > 0, worst.excess, worst.g / (_BOX_SHARE * model.magnitude[worst.constraint])
+    )
+    nearest = ranks(worst.owner, nearness) < _NEAREST
+    return np.flatnonzero(ranks(worst.owner, nearest + rng.random(len(worst))) < _NEAREST + _OTHERS)
+
+
+def _trials_at(model: Model, X: Floats, worst: Points) -> Trials:
+    """A trial at each point. Where no search has measured the slope, it is taken over u or the design."""
+    unit, nominal = worst.slope.copy(), worst.beta == 0
+    rows = np.flatnonzero(nominal | (unit == 0))
+    if len(rows):
+        at, g = worst[rows], worst[rows].evaluated(model, X).g
+        over_design = norms(model.design_gradient(X[at.owner], at.u, nominal[rows], at.constraint, g))
+        unit[rows] = _BOX_SHARE * np.where(over_design > 0, over_design, model.magnitude[at.constraint])
+        if at.u.shape[1]:
+            g = model.values(model.space.points(X[at.owner], at.u), at.constraint)
+            over_u = norms(model.normal_gradient(X[at.owner], at.u, at.constraint, g)[0])
+            unit[rows] = np.where(over_u > 0, over_u, unit[rows])
+    return Trials(worst.owner, X[worst.owner], worst.u, nominal, worst.constraint, unit, np.zeros(len(worst)))
