@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, cast
 
+from morbdo.api.surrogate_results import Evidence
 from morbdo.api.tabular import Tabular
 from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.display.assessment import assessment_summary, assessment_table
@@ -38,7 +39,10 @@ class Assessment(Tabular, AssessmentData):
         return f"<Assessment {assessment_summary(self)}>"
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verification(Tabular, VerificationData):
+    surrogate: Evidence | None = None
+
     def table(self) -> Table:
         return verification_table(self)
 
@@ -155,6 +159,7 @@ class _Fronts(Tabular):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Front(_Fronts, FrontData):
     verifications: tuple[Verification, ...] = ()
+    surrogate: Evidence | None = None
 
     def table(self) -> Table:
         return front_table(self)

@@ -27,6 +27,7 @@ def verification_table(v: VerificationData) -> Table:
         notes += ["system pf: the probability that one constraint or another fails."] * roomy
     columns.append(Column("verdict", v.verdicts, words=True, follows=True))
     notes += ["*: has no target, and is judged at the means."] * (not v.targets[v.governing].all())
+    notes += [v.surrogate.summary] if v.surrogate is not None else []
     return Table(f"Verification {verification_summary(v)}", columns, [*notes, *_statistics(v), *v.notes])
 
 

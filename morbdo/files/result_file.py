@@ -100,8 +100,8 @@ def _check(result: ResultData) -> None:
     betas = [front.beta for front in fronts]
     if not betas or betas != sorted(set(betas)):
         raise Damage("its fronts do not rise in β")
-    if isinstance(result, SweepData) and not betas[0] and betas != sorted(result.survivors):
-        raise Damage("its fronts do not rise from β = 0, each with a count of survivors")
+    if isinstance(result, SweepData) and not set(result.survivors) <= set(betas):
+        raise Damage("it counts survivors for a target that has no front")
     if len({(f.variables, f.objectives, f.constraints, f.maximized) for f in fronts}) > 1:
         raise Damage("its fronts belong to different problems")
     for front in fronts:

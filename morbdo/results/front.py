@@ -14,6 +14,7 @@ from morbdo.optimize.shifts import Shifts
 from morbdo.results import choice
 from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.frozen import Axes, Frozen
+from morbdo.results.surrogate import EvidenceData
 from morbdo.results.verification import VerificationData
 from morbdo.tables.columns import Columns, distinct, named
 
@@ -62,6 +63,8 @@ class FrontData(Frozen):
         Why the front is empty; otherwise empty itself.
     settings
         Method, search, seed and the like, as JSON values.
+    stopped
+        What cut the run short: ``"max_calls"``, ``"max_time"`` or ``"interrupt"``; otherwise empty.
     labels
         A catalogue's name → its labels. `X` holds their row numbers.
     random_variables, binding_importance
@@ -71,6 +74,9 @@ class FrontData(Frozen):
         sampled after calibration. NaN where the constraint is too far from its limit to be examined.
     beta_system
         For each design, the first-order index of the event that any constraint with the run's target fails.
+    surrogate
+        None, or how well the surrogate that it was found on predicted true runs: ``runs``, ``error``,
+        ``history``, a ``summary`` in words and ``plot()``.
     verifications
         What `verified` has added: the sampling of some or all of the designs.
     title
@@ -78,7 +84,7 @@ class FrontData(Frozen):
     taken
         See `rows`.
 
-    Files of format 1 lack those from `labels` on, which are then empty or None.
+    Files of format 1 lack those from `stopped` on, which are then empty or None.
     """
 
     beta: float
@@ -105,12 +111,14 @@ class FrontData(Frozen):
     notes: tuple[str, ...]
     message: str
     settings: Mapping[str, Any]
+    stopped: str = ""
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     random_variables: tuple[str, ...] = ()
     binding_importance: Floats | None = None
     pf_estimate: Annotated[Floats | None, Axes("X", "constraints")] = None
     beta_system: Annotated[Floats | None, Axes("X")] = None
     verifications: tuple[VerificationData, ...] = ()
+    surrogate: EvidenceData | None = None
     title: str = ""
     taken: Annotated[Ints | None, Axes("X")] = None
 

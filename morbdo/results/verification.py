@@ -11,6 +11,7 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.results.elements import design_values
 from morbdo.results.frozen import Axes, Frozen
+from morbdo.results.surrogate import EvidenceData
 from morbdo.tables.columns import Columns, distinct, named
 
 VERDICTS = ("meets", "undecided", "misses")
@@ -57,7 +58,7 @@ class VerificationData(Frozen):
         The names of the objectives that are a `Quantile`, a `Mean` or a `Std`.
     statistic_stated, statistic_sampled, statistic_low, statistic_high
         designs × statistics: the value that an optimisation uses, the sampled one and its 95 % interval.
-    labels, taken
+    surrogate, labels, taken
         As in `Front`.
     """
 
@@ -88,6 +89,7 @@ class VerificationData(Frozen):
     statistic_sampled: Annotated[Floats | None, Axes("X", "statistics")] = None
     statistic_low: Annotated[Floats | None, Axes("X", "statistics")] = None
     statistic_high: Annotated[Floats | None, Axes("X", "statistics")] = None
+    surrogate: EvidenceData | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     taken: Annotated[Ints | None, Axes("X")] = None
 

@@ -117,7 +117,7 @@ def test_a_file_that_an_editor_saved_again_opens(path, encoding):
         (lambda front: front["F"].pop(), "F has 2 entries instead of 3"),
         (lambda front: front["X"][0].append(1), "X has 3 entries instead of 2"),
         (lambda front: front.update(beta="three"), "beta cannot be 'three'"),
-        (lambda front: front.update(beta=2.0), "do not rise"),
+        (lambda front: front.update(beta=6.0), "do not rise"),
         (lambda front: front.update(objectives=["a", "b"]), "different problems"),
         (lambda front: front["shifts"]["u"]["at"].__setitem__(0, 10**9), "outside the array"),
         (lambda front: front["shifts"]["anchor"].__setitem__(0, 99), "anchor"),
