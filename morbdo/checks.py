@@ -1,13 +1,15 @@
 """Checks on what users pass in, made once at the boundary."""
 
 import math
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from statistics import NormalDist
 from typing import Any
 
-from morbdo.errors import ProblemError
+from morbdo.errors import MorbdoWarning, ProblemError
 
 MAX_BETA = 12.0  # a failure probability of 2e-33
 MAX_BETAS = 1_000
@@ -66,11 +68,20 @@ def target(beta: Any, pf: Any) -> float | None:
     return float(beta) + 0.0  # turns -0.0 into 0.0
 
 
+def warn(remark: str) -> None:
+    """Raise a `MorbdoWarning` at the user's line that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(remark, MorbdoWarning, stacklevel=level)
+
+
 def suggestion(name: Any, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to a mistyped one, or else lists them."""
     names = list(dict.fromkeys(known))
     typed = str(name)
     close = [n for n in names if n.lower() == typed.lower()] or get_close_matches(typed, names, n=1)
+    close = close or [n for n in names if n.endswith(f"_{typed}")]
     if close:
         return f"Did you mean {close[0]!r}?"
     return f"The names are: {', '.join(names[:_LISTED])}{', …' if len(names) > _LISTED else ''}."

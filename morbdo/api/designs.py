@@ -1,5 +1,6 @@
 """The forms in which users give designs."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,51 +10,127 @@ from morbdo import checks
 from morbdo.api.results import Front, Sweep
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
+from morbdo.files.front_tables import read_designs
+from morbdo.model.catalogue import row_of
+from morbdo.model.elements import element_names, split_element
 from morbdo.model.problem import ReliabilityProblem
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
-    """One row a design, from a `Front`, an array, or a mapping or data frame of name → values."""
-    names = problem.space.design_names
+    """One row a design, from a `Front`, an array, a table's path, a data frame or a mapping of name → values.
+
+    In a mapping an array variable is given whole, as (size,) or designs × size, or else element by element.
+    A pick from a catalogue is given by its label; in an array, also by its row number.
+    """
     if isinstance(designs, Sweep):
         raise ProblemError("Give one front of the sweep, such as fronts[3], since each has its own target.")
     if isinstance(designs, Front):
-        designs = dict(zip(designs.variables, designs.X.T, strict=True))
+        columns = zip(designs.variables, designs.X.T, strict=True)
+        designs = {name: designs[name] if name in designs.labels else column for name, column in columns}
     try:
-        if isinstance(designs, Mapping) or hasattr(designs, "keys"):
-            X = _from_columns(names, designs)
+        if isinstance(designs, str | os.PathLike):
+            X = read_designs(designs, problem, targets=False)[None].values
+        elif hasattr(designs, "keys"):
+            X = _from_mapping(problem, designs)
+        elif isinstance(designs, list | tuple) and designs and all(isinstance(d, Mapping) for d in designs):
+            X = np.vstack([_from_mapping(problem, design) for design in designs])
         else:
-            X = np.array(designs, dtype=float, ndmin=1)
+            X = _from_rows(problem, designs)
     except ProblemError:
         raise
     except (TypeError, ValueError) as error:
         raise ProblemError(f"designs must be numbers, equally many for each variable: {error}") from None
-    if X.ndim == 1:
-        X = X[:, None] if len(names) == 1 else X[None]
-    if X.ndim != 2 or X.shape[1] != len(names):
-        raise ProblemError(
-            f"designs has shape {X.shape}, but needs one row a design and {len(names)} columns: "
-            f"{', '.join(names)}."
-        )
-    if not np.isfinite(X).all():
-        row, column = np.argwhere(~np.isfinite(X))[0]
-        raise ProblemError(
-            f"Design {row} has {names[column]} = {X[row, column]}; it must be a finite number."
-        )
-    for column, (name, design) in enumerate(problem.space.designs.items()):
-        if design.distribution.positive and (X[:, column] <= 0).any():
-            raise ProblemError(f"{name!r} is {design.distribution.__name__}, so its mean must be above zero.")
+    _check_values(problem, X)
     return X
 
 
-def _from_columns(names: tuple[str, ...], columns: Any) -> Floats:
-    given = [str(key) for key in columns.keys()]  # noqa: SIM118 (a pandas Series iterates over its values)
-    for name in names:
-        if name not in given:
+def _from_rows(problem: ReliabilityProblem, rows: Any) -> Floats:
+    names, labels = problem.space.design_names, problem.space.labels
+    table = np.array(rows, dtype=object if labels else float, ndmin=1)
+    if table.ndim == 1:
+        table = table[:, None] if len(names) == 1 else table[None]
+    if table.ndim != 2 or table.shape[1] != len(names):
+        shown = ", ".join(dict.fromkeys(split_element(name)[0] for name in names))
+        raise ProblemError(
+            f"designs has shape {table.shape}, but needs one row a design and {len(names)} columns: {shown}."
+        )
+    for name in labels:
+        column = table[:, names.index(name)]
+        column[:] = [
+            row_of(cell, labels[name], repr(name)) if isinstance(cell, str) else cell for cell in column
+        ]
+    return table.astype(float)
+
+
+def _from_mapping(problem: ReliabilityProblem, mapping: Any) -> Floats:
+    space, columns = problem.space, _by_element(problem, mapping)
+    for name in space.design_names:
+        if name not in columns:
+            array = split_element(name)[0]
+            missing = name if any(split_element(given)[0] == array for given in columns) else array
             raise ProblemError(
-                f"designs has no values for the design variable {name!r}. {checks.suggestion(name, given)}"
+                f"designs has no values for the design variable {missing!r}. "
+                f"{checks.suggestion(missing, columns)}"
             )
-    if not names:
+    if not space.design_names:
         return np.empty((1, 0))
-    values = np.broadcast_arrays(*(np.array(columns[name], dtype=float, ndmin=1) for name in names))
-    return np.stack(values, axis=-1)
+    values = [
+        _picks(name, columns[name], space.labels[name])
+        if name in space.labels
+        else np.array(columns[name], dtype=float, ndmin=1)
+        for name in space.design_names
+    ]
+    for name, column in zip(space.design_names, values, strict=True):
+        if column.ndim > 1:
+            raise ProblemError(
+                f"designs gives {name!r} the shape {column.shape}. It needs one value a design."
+            )
+    return np.stack(np.broadcast_arrays(*values), axis=-1)
+
+
+def _by_element(problem: ReliabilityProblem, mapping: Any) -> dict[str, Any]:
+    """The mapping with each array variable that is given whole taken apart."""
+    columns = {str(key): values for key, values in dict(mapping).items()}
+    for name, size in problem.sizes.items():
+        if name in columns and f"{name}[0]" in problem.space.designs:
+            given = columns.pop(name)
+            table = np.array(given.tolist() if hasattr(given, "tolist") else given, dtype=object)
+            if table.ndim > 2 or (table.ndim and table.shape[-1] != size):
+                raise ProblemError(
+                    f"designs gives {name!r} the shape {table.shape}. It has {size:,} elements, so give that "
+                    f"many values, or a row of them for each design."
+                )
+            elements = np.broadcast_to(table, (*table.shape[:-1], size)).T
+            columns = {**dict(zip(element_names(name, size), elements, strict=True)), **columns}
+    return columns
+
+
+def _picks(name: str, given: Any, labels: tuple[str, ...]) -> Floats:
+    """Row numbers. A number is a label where the catalogue has such labels, and otherwise a row's."""
+    numbered = {
+        float(label): row for row, label in enumerate(labels) if label.replace(".", "", 1).isdecimal()
+    }
+
+    def row(cell: Any) -> float:
+        if isinstance(cell, str):
+            return row_of(cell, labels, repr(name))
+        if numbered:
+            return numbered[cell] if cell in numbered else row_of(cell, labels, repr(name))
+        return cell
+
+    return np.array([row(cell) for cell in np.array(given, dtype=object, ndmin=1)], dtype=float)
+
+
+def _check_values(problem: ReliabilityProblem, X: Floats) -> None:
+    space = problem.space
+    for row, column in np.argwhere(~np.isfinite(X))[:1]:
+        name = space.design_names[column]
+        raise ProblemError(f"Design {row} has {name} = {X[row, column]}; it must be a finite number.")
+    for values, (name, design) in zip(X.T, space.designs.items(), strict=True):
+        if design.distribution.positive and (values <= 0).any():
+            raise ProblemError(f"{name!r} is {design.distribution.__name__}, so its mean must be above zero.")
+        if name in space.labels and len(stray := values[values != design.snap(values)]):
+            raise ProblemError(
+                f"{name!r} is {stray[0]:g}, which is no row of its catalogue. Give a label such as "
+                f"{space.labels[name][0]!r}, or a row number from 0 to {design.upper:g}."
+            )

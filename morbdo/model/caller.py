@@ -1,5 +1,6 @@
 """Calling a function on a batch, after finding out whether it can take one and how large its outputs are."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from morbdo.model.elements import Size
 from morbdo.model.function import Crash, Function
 from morbdo.model.records import Records
 from morbdo.model.runner import Runner
+from morbdo.model.watch import watching
 
 # Vector and scalar arithmetic may differ in the last bits. A batch agrees with single points if it is within
 # the first of these shares of their difference, plus the second of their size.
 _OF_VARIATION, _OF_SIZE = 1e-9, 1e-14
+_ROUND_OFF_OF_ARRAY = 100  # times that, for the elements of an array, which come of longer sums
 _WRONG_KIND = (TypeError, IndexError, AttributeError)  # what a function raises at the other kind of argument
 
 
@@ -41,12 +44,18 @@ class Caller:
         With the sizes that have been learnt.
     unsized
         The outputs that have had no value yet, so that their size is only assumed.
+    ambiguous
+        Whether it takes both a batch and a single point, and gives them different values.
+    statistics
+        Which of Mean, Std and Quantile the function was seen to take of a single number.
     """
 
     def __init__(self, function: Function, runner: Runner) -> None:
         self.function, self._runner = function, runner
         self.pointwise = runner.knows(function)
         self.unsized = set(function.outputs)
+        self.statistics: set[str] = set()
+        self.ambiguous = False
         self._unchecked = np.ones(len(function.input_names), dtype=bool)
         self._takes_scalars: bool | None = None
         self._points_first: tuple[bool, ...] = (False, True)  # the ways in which a table may still be read
@@ -58,8 +67,6 @@ class Caller:
         if self.pointwise:
             return None
         self._batches, self._singles = self._batches + 1, {}
-        if len(rows) == 1 and self.function.arrays and self._unchecked.any():
-            return self.table([self._single(rows[0])], rows)  # nothing could confirm a batch
         values = self._at_once(self._padded(rows))
         if values is not None:
             return values[: len(rows)]
@@ -96,7 +103,7 @@ class Caller:
 
     def _padded(self, rows: Floats) -> Floats:
         """With the last row repeated until no array is as long as the batch: no axis can be mistaken then."""
-        count = len(rows)
+        count = max(len(rows), 2 * self._undecided)  # one row alone cannot show how a batch is treated
         while count in self.function.arrays.values():
             count += 1
         return rows if count == len(rows) else rows[np.minimum(np.arange(count), len(rows) - 1)]
@@ -108,11 +115,54 @@ class Caller:
             result = self.function.call(rows)
         except ModelError:
             return None
+        if self._undecided:
+            return self._first_with_arrays(result, rows)
         assumed = self.function
         values = self._read(result, rows)
         if values is None and self.unsized and not self._singles:
             self._single(rows[0])
         return self._read(result, rows) if values is None and self.function is not assumed else values
+
+    @property
+    def _undecided(self) -> bool:
+        """Whether the function reads arrays, and it is not yet known in which form."""
+        return self._takes_scalars is None and any(self.function.input_sizes)
+
+    def _first_with_arrays(self, result: Any, rows: Floats) -> Floats | None:
+        """The outputs, if they agree with batches of one point; otherwise nothing is learnt.
+
+        A plain single point is no test here: ``w[:, None] * A`` is right for a batch, and a matrix for a
+        point.
+        """
+        before, values, self._takes_scalars = (self.function, self.unsized), None, False
+        with suppress(ModelError):
+            row = next((i for i, row in enumerate(rows) if not np.isnan(self._single(row)).all()), None)
+            if row is None:
+                self._takes_scalars = None
+                return self.table([self._single(row) for row in rows], rows)
+            values = self._read(result, rows)
+        if values is not None and self._agree(values[[row]], self.table([self._single(rows[row])], rows)):
+            self.ambiguous = self._differs_at_a_point(rows[row])
+            return values
+        (self.function, self.unsized), self._takes_scalars, self._singles = before, None, {}
+        return None
+
+    def _differs_at_a_point(self, row: Floats) -> bool:
+        """Whether 1-D arrays give other values, of the same sizes, than a batch of one point gives."""
+        self._runner.spend(self.function)
+        with suppress(ModelError):
+            batch, point = (
+                self.function.table([record]) for record in (self._single(row), self.function.at(row))
+            )
+            return not self._agree(point, batch)
+        return False
+
+    def _agree(self, values: Floats, singles: Floats) -> bool:
+        size = np.abs(singles)
+        if any(self.function.output_sizes):  # an element may be the round-off of the others
+            size = _ROUND_OFF_OF_ARRAY * np.nan_to_num(size).max(axis=1, keepdims=True)
+        allowed = _OF_VARIATION * np.nan_to_num(np.ptp(singles, axis=0)) + _OF_SIZE * size
+        return bool(((np.abs(values - singles) <= allowed) | (np.isnan(singles) & np.isnan(values))).all())
 
     def _read(self, result: Any, rows: Floats) -> Floats | None:
         for points_first in self._points_first:
@@ -132,13 +182,9 @@ class Caller:
         column = rows[:, fresh.argmax()]
         chosen = [column.argmin(), column.argmax()]
         singles = self.table([self._single(row) for row in rows[chosen]], rows[chosen])
-        if singles.shape[1] != values.shape[1]:
+        if singles.shape[1] != values.shape[1] or not self._agree(values[chosen], singles):
             return False
-        allowed = _OF_VARIATION * np.nan_to_num(np.ptp(singles, axis=0)) + _OF_SIZE * np.abs(singles)
-        both_failed = np.isnan(singles) & np.isnan(values[chosen])
-        if not ((np.abs(values[chosen] - singles) <= allowed) | both_failed).all():
-            return False
-        if not both_failed.all():
+        if not np.isnan(singles).all():
             self._unchecked &= ~fresh
         return True
 
@@ -160,7 +206,8 @@ class Caller:
         """Find out whether the function takes scalars."""
         self._takes_scalars = True
         try:
-            return self._at(row)
+            with watching(self.function, self.statistics):
+                return self._at(row)
         except ModelError as scalar_error:
             if isinstance(scalar_error.__cause__, Crash):
                 raise

@@ -1,5 +1,7 @@
 """`Catalogue`: a design variable that picks a row of a table."""
 
+import os
+import re
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -36,15 +38,23 @@ class Catalogue:
     Parameters
     ----------
     rows
-        Label → {column: number}, or a data frame.
+        Label → {column: number}; or a data frame or the path of a table, with the labels in its index or its
+        first column of text.
     start
         The label of the row at which the search begins.
     size
         Makes an array of so many picks, whose columns are then arrays too.
+    encoding
+        That of a CSV file, where it is not recognised.
     """
 
-    def __init__(self, rows: Any, *, start: Any = None, size: int | None = None) -> None:
-        labels, columns = _from_frame(rows) if hasattr(rows, "columns") else _from_mapping(rows)
+    def __init__(
+        self, rows: Any, *, start: Any = None, size: int | None = None, encoding: str | None = None
+    ) -> None:
+        if isinstance(rows, str | os.PathLike):
+            labels, columns = _from_file(rows, encoding)
+        else:
+            labels, columns = _from_frame(rows) if hasattr(rows, "columns") else _from_mapping(rows)
         self.labels = _checked_labels(labels)
         if not columns:
             raise ProblemError(f"The catalogue has no column of numbers. State it like {_EXAMPLE}.")
@@ -96,29 +106,51 @@ def _from_mapping(rows: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
                     f"Row {label!r} of the catalogue has no {name!r}, which row {other!r} has. "
                     "Give every row the same columns."
                 )
-    return list(table), _numeric({name: [row[name] for row in table.values()] for name in names})
+    columns = {name: [row[name] for row in table.values()] for name in names}
+    return list(table), {name: values for name, values in columns.items() if not _is_text(values)}
+
+
+def _from_file(path: str | os.PathLike[str], encoding: str | None) -> tuple[list[Any], dict[Any, list[Any]]]:
+    """In a table of numbers alone, such as bars by their diameter, the first column gives the labels too."""
+    from morbdo.tables.read import open_table
+
+    table = open_table(path, encoding=encoding)
+    texts = [name for name in table.headers if not table.is_numeric(name)]
+    labels = _distinct([[word.strip() for word in table.words(name)] for name in [*texts, table.headers[0]]])
+    numeric = [name for name in table.headers if name not in texts]
+    return labels, _as_arguments([(name, table.numbers(name).tolist()) for name in numeric])
 
 
 def _from_frame(frame: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
-    """The labels are the index or, where that only counts the rows, the first column of text."""
-    if len(set(frame.columns)) < len(frame.columns):
-        raise ProblemError("Two columns of the catalogue have the same name. Rename one.")
-    columns = {name: list(frame[name]) for name in frame.columns}
-    labels = list(getattr(frame, "index", range(len(frame))))
-    if not all(isinstance(label, str) for label in labels) and not getattr(frame.index, "name", None):
-        labels = next((values for values in columns.values() if _is_text(values)), labels)
-    return labels, _numeric(columns)
+    """The labels are the index or, where that only counts the rows, a column of text."""
+    from morbdo.tables.match_headers import bracketed
+
+    columns = [(bracketed(str(name))[0], column.tolist()) for name, column in frame.items()]
+    labels, texts = frame.index.tolist(), [values for _, values in columns if _is_text(values)]
+    if texts and frame.index.name is None and not all(isinstance(label, str) for label in labels):
+        labels = _distinct(texts)
+    return labels, _as_arguments([(name, values) for name, values in columns if not _is_text(values)])
+
+
+def _distinct(columns: list[list[Any]]) -> list[Any]:
+    """The first column in which no entry is repeated; failing that the first of all, to be refused."""
+    return next((values for values in columns if len(set(values)) == len(values)), columns[0])
+
+
+def _as_arguments(columns: list[tuple[str, list[Any]]]) -> dict[Any, list[Any]]:
+    """With headers that can name a function's argument: ``Wel,y`` becomes ``Wel_y``."""
+    named: dict[Any, list[Any]] = {}
+    for header, values in columns:
+        name = header if header.isidentifier() else re.sub(r"\W+", "_", header).strip("_")
+        if named.setdefault(name, values) is not values:
+            raise ProblemError(f"Two columns of the catalogue have the name {name!r}. Rename one.")
+    return named
 
 
 def _is_text(values: list[Any]) -> bool:
-    """Whether a column holds words. One that holds numbers with a stray word among them does not."""
+    """Whether a column holds words, such as a maker's name, and not numbers with a stray word among them."""
     texts = [value for value in values if isinstance(value, str)]
     return bool(texts) and all(isinstance(value, str) or value is None or value != value for value in values)
-
-
-def _numeric(columns: dict[Any, list[Any]]) -> dict[Any, list[Any]]:
-    """Without the columns of text, such as a maker's name, which no function can read."""
-    return {name: values for name, values in columns.items() if not _is_text(values)}
 
 
 def _checked_labels(labels: list[Any]) -> tuple[str, ...]:

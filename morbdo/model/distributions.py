@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from scipy import special
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
+from morbdo.model import fitting
 from morbdo.model.elements import Elementwise, is_array, spread
 
 
@@ -20,6 +21,8 @@ class Distribution(Elementwise, ABC):
 
     mean: float
     std: float
+    #: The number of measurements that it was fitted to, if it was.
+    fitted_to: int | None = None
 
     @abstractmethod
     def from_normal(self, z: Floats) -> Floats:
@@ -31,8 +34,51 @@ class Distribution(Elementwise, ABC):
         return math.inf
 
 
+class Named(Distribution):
+    """One of morbdo's own distributions, which can be fitted to measurements."""
+
+    #: Whether the variable is positive. These are also the families whose shape follows std / mean.
+    positive: ClassVar[bool] = False
+
+    @classmethod
+    def fit(
+        cls, data: Any, column: str | None = None, *, size: int | None = None, encoding: str | None = None
+    ) -> Self:
+        """The member of this family under which the measurements are likeliest. Print it for its parameters.
+
+        A run warns if they are few for the tail that its target reaches.
+
+        Parameters
+        ----------
+        data
+            Numbers, a data frame, or the path of a CSV file or a workbook.
+        column
+            The table's column, if it has several of numbers.
+        size
+            Makes an array of independent variables, each with this distribution.
+        encoding
+            That of a CSV file, where it is not recognised.
+        """
+        family = next(kind.__name__ for kind in cls.__mro__ if kind.__module__ == __name__)
+        values = fitting.measurements(data, column, encoding, family)
+        best = fitting.fitted(family, values, cls.positive)
+        parameters = best.support() if issubclass(cls, Uniform) else (best.mean(), best.std())
+        variable = cls(*map(float, parameters), size=size)  # type: ignore[call-arg]
+        for each in (variable, *variable.elements):
+            object.__setattr__(each, "fitted_to", len(values))
+        for remark in fitting.remarks(
+            f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best
+        ):
+            checks.warn(remark)
+        return variable
+
+    def _shown(self, parameters: str) -> str:
+        fit = f" fitted to {self.fitted_to:,} values" if self.fitted_to else ""
+        return self._with_size(f"{type(self).__name__}({parameters})") + fit
+
+
 @dataclass(frozen=True, init=False, repr=False)
-class Family(Distribution):
+class Family(Named):
     """A distribution stated by the mean and the deviation of the variable itself.
 
     With `size`, or with arrays as parameters, it is an array of independent variables.
@@ -40,8 +86,6 @@ class Family(Distribution):
 
     mean: float
     std: float
-    #: Whether the variable is positive. These are also the families whose shape follows std / mean.
-    positive: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -73,7 +117,7 @@ class Family(Distribution):
         object.__setattr__(self, "std", checks.positive(std, f"The standard deviation of {name}"))
 
     def __repr__(self) -> str:
-        return self._with_size(f"{type(self).__name__}(mean={self.mean!r}, std={self.std!r})")
+        return self._shown(f"mean={self.mean!r}, std={self.std!r}")
 
     def from_normal(self, z: Floats) -> Floats:
         return self.quantile(np.asarray(z, dtype=float), np.asarray(self.mean), np.asarray(self.std))
@@ -150,7 +194,7 @@ def _weibull_power(cov: Floats) -> Floats:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Uniform(Distribution):
+class Uniform(Named):
     """Variable spread evenly between `lower` and `upper`; with `size` or arrays of ends, an array of them."""
 
     lower: float
@@ -170,7 +214,7 @@ class Uniform(Distribution):
         object.__setattr__(self, "std", (upper - lower) / math.sqrt(12))
 
     def __repr__(self) -> str:
-        return self._with_size(f"Uniform(lower={self.lower!r}, upper={self.upper!r})")
+        return self._shown(f"lower={self.lower!r}, upper={self.upper!r}")
 
     def from_normal(self, z: Floats) -> Floats:
         tail = (self.upper - self.lower) * special.ndtr(-np.abs(z))
@@ -179,60 +223,3 @@ class Uniform(Distribution):
     @property
     def upper_limit(self) -> float:
         return self.upper
-
-
-class SciPyDistribution(Distribution):
-    """A continuous `scipy.stats` distribution, frozen or new-style."""
-
-    def __init__(self, source: Any, name: str) -> None:
-        kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
-        if kinds & {"rv_discrete", "DiscreteDistribution"}:
-            raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
-        self.source, frozen = source, hasattr(source, "ppf")
-        self._below, self._above = (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
-        try:
-            mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
-        except TypeError as error:
-            raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
-        if np.ndim(mean):
-            raise ProblemError(
-                f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
-            )
-        if not np.isfinite(mean):
-            raise ProblemError(
-                f"The distribution of {name!r} has no finite mean, at which objectives are taken. "
-                "Check its parameters, or truncate it."
-            )
-        self.has_variance = bool(np.isfinite(std))
-        self.mean = float(mean)
-        self.std = float(std if self.has_variance else np.ptp(self.from_normal(np.array([-0.5, 0.5]))))
-        self._upper_limit = float(source.support()[1])
-
-    @staticmethod
-    def accepts(source: Any) -> bool:
-        """Whether `source` looks like a distribution from `scipy.stats`."""
-        return not isinstance(source, type) and (hasattr(source, "ppf") or hasattr(source, "iccdf"))
-
-    @staticmethod
-    def separated(source: Any, name: str) -> Any:
-        """A list with one distribution an element, if `source` is frozen with array parameters."""
-        positional = {f"parameter {i + 1}": value for i, value in enumerate(getattr(source, "args", ()))}
-
-        def one(**values: Any) -> Any:
-            return source.dist(*[values.pop(key) for key in positional], **values)
-
-        parameters = {**positional, **getattr(source, "kwds", {})}
-        return spread(f"the distribution of {name!r}", None, parameters, one) or source
-
-    def from_normal(self, z: Floats) -> Floats:
-        # Each half from its own tail: ppf(Φ(z)) is infinite from z = 8.3.
-        z = np.asarray(z, dtype=float)
-        tail, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
-        for half, inverse in ((z > 0, self._above), (z <= 0, self._below)):
-            if half.any():
-                values[half] = inverse(tail[half])
-        return values
-
-    @property
-    def upper_limit(self) -> float:
-        return self._upper_limit

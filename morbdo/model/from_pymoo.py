@@ -1,5 +1,6 @@
 """Turning a pymoo problem into a reliability problem."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,8 +10,10 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.design import Design
+from morbdo.model.distributions import Normal
 from morbdo.model.pointwise import pointwise
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.model.responses import Constraint
 
 Scatter = float | Iterable[float | None] | Mapping[str, float] | None
 
@@ -18,13 +21,16 @@ Scatter = float | Iterable[float | None] | Mapping[str, float] | None
 def from_pymoo(problem: Any, *, std: Scatter = None, cov: Scatter = None) -> ReliabilityProblem:
     """Add normal scatter to the variables of a pymoo problem.
 
-    The variables are named x1, x2, …, the objectives f1, f2, … and the constraints g1, g2, …. The
-    bounds apply to the means, so the problem is also evaluated a few deviations outside them.
+    The variables are named x1, x2, …, the objectives f1, f2, …, the constraints g1, g2, … and the equalities,
+    which hold at the means, h1, h2, …. The bounds apply to the means, so the problem is also evaluated a few
+    deviations outside them. A variable with equal bounds is a constant, unless it is given scatter of its
+    own.
 
     Parameters
     ----------
     problem
-        A ``pymoo.core.problem.Problem`` with finite bounds and no equality constraints.
+        A ``pymoo.core.problem.Problem`` with finite bounds. An integer or boolean ``vtype`` gives whole
+        numbers.
     std, cov
         Standard deviation or coefficient of variation: one number for all variables, one for each, or a
         dict by name. A variable with zero, None or no entry is deterministic.
@@ -35,23 +41,64 @@ def from_pymoo(problem: Any, *, std: Scatter = None, cov: Scatter = None) -> Rel
     names = [f"x{i + 1}" for i in range(problem.n_var)]
     objectives = [f"f{i + 1}" for i in range(problem.n_obj)]
     constraints = [f"g{i + 1}" for i in range(problem.n_ieq_constr)]
-    scatter = zip(_each(std, names, "std"), _each(cov, names, "cov"), strict=True)
-    variables = {
-        name: Design(lower, upper, std=s or None, cov=c or None, integer=problem.vtype is int)
-        for name, lower, upper, (s, c) in zip(names, problem.xl, problem.xu, scatter, strict=True)
-    }
+    equalities = [f"h{i + 1}" for i in range(problem.n_eq_constr)]
+    variables = _variables(problem, names, std, cov)
 
     def evaluate(**values: Floats) -> tuple[Floats, ...]:
         X = np.column_stack([values[name] for name in names])
-        F, G = problem.evaluate(X, return_values_of=["F", "G"])
-        return (*F.T, *G.T)
+        F, G, H = problem.evaluate(X, return_values_of=["F", "G", "H"])
+        return (*F.T, *G.T, *H.T)
 
+    outputs = (*objectives, *constraints, *equalities)
     return ReliabilityProblem(
         variables,
         {name: name for name in objectives},
-        {name: name for name in constraints},
-        quantities={(*objectives, *constraints): pointwise(evaluate) if problem.elementwise else evaluate},
+        {**{name: name for name in constraints}, **{name: Constraint(name, equals=0) for name in equalities}},
+        quantities={outputs: pointwise(evaluate) if problem.elementwise else evaluate},
     )
+
+
+def _variables(problem: Any, names: list[str], std: Scatter, cov: Scatter) -> dict[str, Any]:
+    kind = _kind(problem)
+    whole, variables = kind in "biu", dict[str, Any]()
+    each = zip(
+        names, *_bounds(problem, kind), _each(std, names, "std"), _each(cov, names, "cov"), strict=True
+    )
+    for name, lower, upper, s, c in each:
+        if whole and math.ceil(lower) == math.floor(upper):
+            lower = upper = math.ceil(lower)
+        if lower != upper:
+            variables[name] = Design(lower, upper, std=s or None, cov=c or None, integer=whole)
+        elif (s and np.iterable(std)) or (c and lower and np.iterable(cov)):
+            variables[name] = Normal(lower, s or None, cov=c or None)
+        else:
+            variables[name] = float(lower)
+    return variables
+
+
+def _kind(problem: Any) -> str:
+    """NumPy's letter for the kind of the variables."""
+    try:
+        kind = np.dtype(problem.vtype).kind
+    except TypeError:
+        kind = "O"
+    if kind not in "biuf":
+        raise ProblemError(
+            f"This pymoo problem has vtype={problem.vtype!r}, and from_pymoo takes real, whole or boolean "
+            "variables. State it as a ReliabilityProblem instead."
+        )
+    return kind
+
+
+def _bounds(problem: Any, kind: str) -> tuple[list[float], list[float]]:
+    natural = (0.0, 1.0) if kind == "b" else (np.nan, np.nan)
+    bounds = [
+        own if given is None else given for given, own in zip((problem.xl, problem.xu), natural, strict=True)
+    ]
+    lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), problem.n_var) for bound in bounds)
+    if not np.isfinite([lower, upper]).all():
+        raise ProblemError("This pymoo problem needs finite bounds, xl and xu, on every variable.")
+    return lower.tolist(), upper.tolist()
 
 
 def _check(problem: Any) -> None:
@@ -59,18 +106,11 @@ def _check(problem: Any) -> None:
 
     if not isinstance(problem, Problem):
         raise ProblemError(f"from_pymoo takes a pymoo Problem, such as get_problem('osy'), not {problem!r}.")
-    if problem.n_eq_constr:
-        raise ProblemError(
-            "This pymoo problem has equality constraints, and one cannot hold with any probability once "
-            "its variables scatter. Use it to eliminate a variable, or widen it into two inequalities."
-        )
     if getattr(problem, "vars", None) is not None:
         raise ProblemError(
             "This pymoo problem states its variables with vars=. State it as a ReliabilityProblem instead, "
             "with Design(integer=True) or Design(choices=[…]) for the discrete ones."
         )
-    if problem.xl is None or problem.xu is None or not np.isfinite([problem.xl, problem.xu]).all():
-        raise ProblemError("This pymoo problem needs finite bounds, xl and xu, on every variable.")
 
 
 def _each(scatter: Scatter, names: list[str], what: str) -> list[Any]:

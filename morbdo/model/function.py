@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,26 +14,6 @@ from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.model import records, returned
 from morbdo.model.elements import Size, flat_names, size_words, width
 from morbdo.model.records import Records
-
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
-
-
-def pointwise(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Declare that `function` takes one point at a time, as scalars and 1-D arrays.
-
-    morbdo finds that out by itself, for a few evaluations; the declaration saves them. Pointwise
-    functions are also the ones that go to ``workers=`` and into ``cache=``, so declare any slow model.
-    """
-    if not callable(function):
-        raise ProblemError(f"pointwise takes a function, not {function!r}.")
-
-    @functools.wraps(function, updated=())
-    def declared(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        return function(*args, **kwargs)
-
-    declared.__pointwise__ = True  # type: ignore[attr-defined]
-    return declared
 
 
 class Crash(ModelError):

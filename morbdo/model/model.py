@@ -8,9 +8,10 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.differences import Differences
 from morbdo.model.evaluator import DOUBLE_PRECISION, Evaluator
-from morbdo.model.precision import measure_precision, probe_points
+from morbdo.model.precision import in_decades, measure_precision, probe_points
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Runner
+from morbdo.model.summaries import summaries_of, summarised
 
 _PROBES = 4
 
@@ -41,6 +42,9 @@ class Model:
         Per response: its relative noise.
     offsets
         Per response: a constant that is added to it, and that holds a constraint back from its limit.
+    summaries
+        Response → how it is taken, for each objective that is a statistic. Such a response depends only on
+        the design that a point holds.
     stepped
         Per response: whether it has been seen to jump.
     edges
@@ -69,6 +73,7 @@ class Model:
         self.stepped = np.zeros(len(problem.responses), dtype=bool)
         self.edges: list[tuple[int, Floats]] = []
         self.offsets = np.zeros(len(problem.responses))
+        self.summaries = summaries_of(self.evaluator) if objectives else {}
         if values.size:
             self._measure(points, values, attempt)
 
@@ -98,7 +103,20 @@ class Model:
         change = np.fmax(change, np.fmin.reduce(np.abs(values)) * limited)
         self.magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            self.precision[used] = measure_precision(self.table, self.space, points, values, limited)
+            self.precision[used] = measure_precision(
+                self.evaluator.table, self.space, points, values, limited
+            )
+        for response, summary in self.summaries.items():
+            if summary.is_scatter:
+                self._measure_scatter(response, points[:, self.space.design_columns], size[response])
+
+    def _measure_scatter(self, response: int, X: Floats, size: float) -> None:
+        """A standard deviation is smaller than its source, which reaches `size`, but has all its noise."""
+        std = np.nan_to_num(np.abs(self.table(self.space.means(X), np.array([response])))).max()
+        if std > 0:
+            self.magnitude[response] = std
+            if self.precision[response] > DOUBLE_PRECISION:
+                self.precision[response] = in_decades(self.precision[response] * max(size / std, 1))
 
     def focus(self, centre: Floats, lower: Floats, upper: Floats) -> None:
         """Work in a smaller box, around the design `centre`, and measure the responses again there."""
@@ -113,14 +131,36 @@ class Model:
 
     def values(self, points: Floats, responses: Ints) -> Floats:
         """One response at each point, NaN where it fails."""
-        return self.evaluator(points, np.arange(len(points)), responses) + self.offsets[responses]
+        return self.entries(points, np.arange(len(points)), responses)
+
+    def entries(self, points: Floats, rows: Ints, responses: Ints) -> Floats:
+        """Response ``responses[i]`` at ``points[rows[i]]``, for each i."""
+        if self.summaries:
+            return (
+                summarised(self.evaluator, self.summaries, points, rows, responses) + self.offsets[responses]
+            )
+        return self.evaluator(points, rows, responses) + self.offsets[responses]
 
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
         """Each of `responses` at every point. Samples, which never recur, need not be remembered."""
         responses = np.asarray(responses, dtype=np.intp)
+        if self.summaries and np.isin(responses, list(self.summaries)).any():
+            rows = np.repeat(np.arange(len(points)), len(responses))
+            return self.entries(points, rows, np.tile(responses, len(points))).reshape(-1, len(responses))
         values = self.evaluator.table(points, responses, remember)
         values += self.offsets[responses]
         return values
+
+    def sources(self, points: Floats, remember: bool = False) -> Floats:
+        """points × objectives: each one's value with its own sign; for a statistic, that of its source."""
+        negated = self.problem.graph.upper.fixed[self.objectives] == np.inf
+        return self.evaluator.table(points, self.objectives, remember) * np.where(negated, -1.0, 1.0)
+
+    def unsummarised(self) -> "Model":
+        """A model with the same evaluations and counts, in which a statistic's response is its source."""
+        model = copy.copy(self)
+        model.summaries = {}
+        return model
 
     def offset_by(self, offsets: Floats) -> "Model":
         """A model with the same evaluations and counts, whose responses are higher by `offsets`."""
@@ -129,7 +169,7 @@ class Model:
         return model
 
     def F(self, X: Floats) -> Floats:
-        """The objectives at the means, signed for minimising."""
+        """The objectives at the means, or their statistics, signed for minimising."""
         return self.table(self.space.means(X), self.objectives)
 
     def normal_gradient(self, X: Floats, u: Floats, responses: Ints, values: Floats) -> tuple[Floats, Floats]:
@@ -166,9 +206,5 @@ class Model:
         self, points: Floats, responses: Ints, values: Floats, columns: Bools
     ) -> tuple[Floats, Floats]:
         """The gradient in those of `columns` that each response reads, and the variables' sizes."""
-
-        def evaluate(points: Floats, rows: Ints, responses: Ints) -> Floats:
-            return self.evaluator(points, rows, responses) + self.offsets[responses]
-
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
-        return Differences(self.space, evaluate, self.precision)(points, responses, values, wanted)
+        return Differences(self.space, self.entries, self.precision)(points, responses, values, wanted)

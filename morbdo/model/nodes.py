@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from morbdo.model.function import Function
 from morbdo.model.graph import Block
 from morbdo.model.memo import Memo
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.model.records import Records
 from morbdo.model.runner import Job, Runner
+from morbdo.model.watch import names_a_statistic, watching
 
 DOUBLE_PRECISION = 1e-14  #: what a chain of double-precision operations can be trusted to
 _MEMO_BYTES = 150e6  # shared among the slow functions, and as much again among the other nodes
@@ -108,7 +110,7 @@ class Nodes:
                 jobs.append((node, rows))
             pending.append((node, rows, defined, values))
         self.rounds += bool(jobs)
-        finished = zip(jobs, self.runner.run(jobs) if jobs else [], strict=True)
+        finished = zip(jobs, self._run_pointwise(jobs) if jobs else [], strict=True)
 
         results = []
         for node, rows, defined, values in pending:
@@ -125,6 +127,14 @@ class Nodes:
                 outputs[defined] = values
             results.append(outputs)
         return results
+
+    def _run_pointwise(self, jobs: list[Job]) -> Sequence[Records]:
+        """A declared function has had no single call yet in which it could be watched."""
+        with ExitStack() as stack:
+            for function, _ in jobs:
+                if self.callers[function].unsized and names_a_statistic(function):
+                    stack.enter_context(watching(function, self.callers[function].statistics))
+            return self.runner.run(jobs)
 
     def _couple(self, block: Block, inputs: Floats, remember: bool) -> Floats:
         names = block.inputs + block.outputs

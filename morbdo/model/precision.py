@@ -69,7 +69,11 @@ def measure_precision(
             noise = _noise(line, floor)
             if noise > 10 * floor or not limited[response]:
                 precision[response] = noise / slope[response]
-    # Whole decades, so that outputs of one program mostly share their difference points.
+    return in_decades(precision)
+
+
+def in_decades(precision: Floats) -> Floats:
+    """Rounded up to whole decades, so that outputs of one program mostly share their difference points."""
     decades = np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION)))
     return np.clip(10**decades, DOUBLE_PRECISION, _COARSEST)
 

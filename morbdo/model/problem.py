@@ -12,10 +12,11 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import ProblemError
 from morbdo.model.elements import Size, as_numbers, is_array, split_element
 from morbdo.model.graph import Graph
-from morbdo.model.responses import Constraint, Maximize, Source
+from morbdo.model.responses import Constraint, Maximize
 from morbdo.model.space import Space
-from morbdo.model.variables import Variables
-from morbdo.model.wiring import Wiring
+from morbdo.model.statistics import Source, Statistic
+from morbdo.model.variables import FIT_ADVICE, Variables
+from morbdo.model.wiring import Wiring, statistic_of
 
 
 class ReliabilityProblem:
@@ -31,7 +32,8 @@ class ReliabilityProblem:
         Name → `Design`, `Catalogue`, a distribution (morbdo's, or a continuous one from `scipy.stats`), or a
         constant number or array.
     objectives
-        Name → a function or a quantity's name, minimised at the means; or `Maximize` of either.
+        Name → a function or a quantity's name, minimised at the means; a `Quantile`, `Mean` or `Std` of
+        either; or `Maximize` of any of these.
     constraints
         Name → a function that is safe where it is at most zero, or a `Constraint`. Each element of an
         array is a constraint of its own.
@@ -52,7 +54,7 @@ class ReliabilityProblem:
     def __init__(
         self,
         variables: Mapping[str, Any],
-        objectives: Mapping[str, Source | Maximize],
+        objectives: Mapping[str, Source | Statistic | Maximize],
         constraints: Mapping[str, Source | Constraint] | None = None,
         *,
         quantities: Mapping[Any, Callable[..., Any]] | None = None,
@@ -79,6 +81,8 @@ class ReliabilityProblem:
         if not self.objectives:
             raise ProblemError("A problem needs at least one objective.")
         self.maximized = tuple(isinstance(stated, Maximize) for stated in self.objectives.values())
+        #: Per objective: its `Quantile`, `Mean` or `Std`, or None for one that is taken at the means.
+        self.statistics = tuple(map(statistic_of, self.objectives.values()))
         names = [*self.variables, *self.inputs.columns]
         self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints)
         #: The problem as the user stated it; see `with_sizes`.
@@ -86,6 +90,11 @@ class ReliabilityProblem:
         self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
         self._check_guesses()
         self._check_units()
+        for name in self.inputs.like_samples():
+            checks.warn(
+                f"{name!r} is taken as an array of {self.sizes[name]:,} constants, but looks like "
+                f"measurements. {FIT_ADVICE} If they are constants, give them as a tuple."
+            )
 
     def _lay_out(self, sizes: Mapping[str, Size]) -> None:
         #: Name → size of the variables and outputs that are known to be arrays.

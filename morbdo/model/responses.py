@@ -1,6 +1,5 @@
 """How an objective or a constraint is stated."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, InitVar, dataclass
 from typing import Any
 
@@ -9,24 +8,23 @@ import numpy as np
 from morbdo import checks
 from morbdo.errors import ProblemError
 from morbdo.model.elements import as_numbers, is_array
+from morbdo.model.statistics import Source, Statistic, check_source
 
-Source = Callable[..., Any] | str
 Limit = float | tuple[float, ...] | str | None
-
-
-def _check_source(source: Any, owner: str) -> None:
-    if not (callable(source) or isinstance(source, str)):
-        raise ProblemError(f"{owner} takes a function or the name of a quantity, not {source!r}.")
 
 
 @dataclass(frozen=True)
 class Maximize:
-    """An objective to make large: a function, or the name of a quantity. It is reported with its own sign."""
+    """An objective to make large: a function, a quantity's name, or a `Quantile`, `Mean` or `Std` of either.
 
-    source: Source
+    It is reported with its own sign.
+    """
+
+    source: Source | Statistic
 
     def __post_init__(self) -> None:
-        _check_source(self.source, "Maximize")
+        if not isinstance(self.source, Statistic):
+            check_source(self.source, "Maximize")
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Constraint:
     equals: Any = None
 
     def __post_init__(self, pf: float | None) -> None:
-        _check_source(self.source, "Constraint")
+        check_source(self.source, "Constraint")
         for name in ("upper", "lower", "equals"):
             object.__setattr__(self, name, _limit(getattr(self, name), name))
         object.__setattr__(self, "beta", checks.target(self.beta, pf))

@@ -18,7 +18,8 @@ from morbdo.errors import ProblemError
 from morbdo.model import nataf
 from morbdo.model.catalogue import RowNumber
 from morbdo.model.design import Design
-from morbdo.model.distributions import Distribution, Family, SciPyDistribution
+from morbdo.model.distributions import Distribution, Family
+from morbdo.model.from_scipy import SciPyDistribution
 
 _STEP = 1e-5  # for central differences of the transform, which cost no model evaluations
 

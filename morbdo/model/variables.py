@@ -13,10 +13,13 @@ from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.model.catalogue import Catalogue
 from morbdo.model.design import Design
-from morbdo.model.distributions import Distribution, SciPyDistribution
-from morbdo.model.elements import MAX_VARIABLES, as_items, as_numbers, element_names, is_array
+from morbdo.model.distributions import Distribution
+from morbdo.model.elements import MAX_ELEMENTS, MAX_VARIABLES, as_items, as_numbers, element_names, is_array
+from morbdo.model.from_scipy import SciPyDistribution
 
 Scalar = Design | Distribution
+
+_LEAST_SAMPLES = 8  # fewer numbers do not show whether they are samples
 
 FIT_ADVICE = (
     "To make a random variable of measurements, fit a family to them, as in morbdo.LogNormal.fit(values), "
@@ -56,6 +59,7 @@ class Variables:
         self.sizes: dict[str, int] = {}
         for name, value in stated.items():
             self._add(name, _understood(name, value), stated)
+        self._tuples = {name for name, value in stated.items() if isinstance(value, tuple)}
         self.catalogues = {name: value for name, value in stated.items() if isinstance(value, Catalogue)}
         self.columns = self._name_columns(stated)
         for name, column in self.columns.items():
@@ -95,6 +99,18 @@ class Variables:
                     columns[name] = Column(variable, values)
         return columns
 
+    def like_samples(self) -> list[str]:
+        """The array constants that match no other array in size, and scatter as independent samples do."""
+        counts = Counter(self.sizes.values())
+        return [
+            name
+            for name, values in self.constants.items()
+            if name not in self._tuples
+            and len(values) >= _LEAST_SAMPLES
+            and counts[len(values)] == 1
+            and _scattered(values)
+        ]
+
     def look_up(self, points: Floats) -> Floats:
         """`points`, followed by each of `columns` in the rows that they pick."""
         parts = [points]
@@ -103,6 +119,17 @@ class Variables:
             rows = points[:, first : first + self.sizes.get(column.variable, 1)]
             parts.append(column.values.take(np.rint(rows).astype(np.intp), mode="clip"))
         return np.hstack(parts) if self.columns else points
+
+
+def _scattered(values: Floats) -> bool:
+    """Whether values are varied, and in no order or else merely sorted. Geometry repeats or runs smoothly."""
+    if len(np.unique(values)) < min(len(values) / 2, _LEAST_SAMPLES):
+        return False
+    steps = np.diff(values)
+    monotonic = (steps >= 0).all() or (steps <= 0).all()
+    series = np.log(np.abs(steps) + 1e-3 * np.abs(steps).mean()) if monotonic else values
+    # Von Neumann's ratio, which is 2 for independent values and near 0 for a smooth series.
+    return bool(series.std() > 1e-6 * np.abs(series).max() and (np.diff(series) ** 2).mean() > series.var())
 
 
 def _understood(name: str, value: Any) -> Scalar | float | tuple[Scalar | float, ...]:
@@ -119,9 +146,9 @@ def _understood(name: str, value: Any) -> Scalar | float | tuple[Scalar | float,
             f"Variable {name!r} is the pair {value}. For bounds it must be a Design(lower, upper), for "
             "scatter a distribution such as Normal(mean, std), and for two constants a list."
         )
-    if not any(isinstance(item, Design | Distribution) or SciPyDistribution.accepts(item) for item in value):
-        return as_numbers(value, f"The constant {name!r}")
-    items = as_items(value, f"Variable {name!r}", MAX_VARIABLES)
+    items = as_items(value, f"Variable {name!r}", MAX_ELEMENTS)
+    if not any(isinstance(item, Design | Distribution) or SciPyDistribution.accepts(item) for item in items):
+        return as_numbers(items, f"The constant {name!r}")
     elements = tuple(_scalar(f"{name}[{i}]", item) for i, item in enumerate(items))
     if len({isinstance(e, Design) for e in elements}) > 1 or any(getattr(e, "size", 1) for e in elements):
         raise ProblemError(

@@ -8,6 +8,13 @@ from morbdo.errors import ProblemError
 from morbdo.model.elements import split_element
 from morbdo.model.function import Function
 from morbdo.model.responses import Constraint, Maximize, Response
+from morbdo.model.statistics import Quantile, Statistic, check_source
+
+
+def statistic_of(objective: Any) -> Statistic | None:
+    """The `Quantile`, `Mean` or `Std` that an objective is, maximised or not."""
+    source = objective.source if isinstance(objective, Maximize) else objective
+    return source if isinstance(source, Statistic) else None
 
 
 class Wiring:
@@ -50,13 +57,20 @@ class Wiring:
         self._sources[names] = function
 
     def _objective(self, name: str, stated: Any) -> Response:
-        maximized = isinstance(stated, Maximize)
-        value = self._value(name, stated.source if maximized else stated, "objective")
-        if value == name:
-            self._known[name] = None
-        return Response(name, value, None, 0.0) if maximized else Response(name, value, 0.0, None)
+        """A statistic's response is its source, negated where the lower tail matters."""
+        statistic = statistic_of(stated)
+        if statistic is None:
+            negated = isinstance(stated, Maximize)
+            value = self._value(name, stated.source if negated else stated, "objective")
+            self._known.update({name: None} if value == name else {})
+        else:
+            negated = isinstance(statistic, Quantile) and statistic.side < 0
+            value = self._value(name, statistic.source, "objective")
+        return Response(name, value, None, 0.0) if negated else Response(name, value, 0.0, None)
 
     def _constraint(self, name: str, stated: Any) -> Response:
+        if isinstance(stated, Statistic):
+            check_source(stated, f"The constraint {name!r}")
         if not isinstance(stated, Constraint):
             return Response(name, self._value(name, stated, "constraint"), 0.0, None)
         value = self._value(name, stated.source, "constraint")

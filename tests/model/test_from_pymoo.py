@@ -36,9 +36,43 @@ def test_an_elementwise_problem_has_its_closed_form_front(std):
 
 
 @pytest.mark.parametrize(
+    ("options", "upper"),
+    [
+        ({"vtype": int}, 3),
+        ({"vtype": np.int64}, 3),
+        ({"vtype": "uint8"}, 3),
+        ({"vtype": bool, "xl": None, "xu": None}, 1),
+    ],
+)
+def test_integer_and_boolean_types_give_whole_numbers(options, upper):
+    variables = morbdo.from_pymoo(Disc(**options), std=0.1).variables
+    assert variables["x1"] == morbdo.Design(0, upper, std=0.1, integer=True)
+
+
+@pytest.mark.parametrize(("std", "fixed"), [(0.1, 2), ([0.1, 0], 2), ({"x2": 0.1}, morbdo.Normal(2, 0.1))])
+def test_equal_bounds_give_a_constant_unless_it_has_scatter_of_its_own(std, fixed):
+    problem = morbdo.from_pymoo(Disc(xl=np.array([0, 2]), xu=np.array([3, 2])), std=std)
+    assert problem.variables["x2"] == fixed
+    assert morbdo.assess(problem, [1.5], 0).G[0, 0] == pytest.approx(-0.75)
+
+
+class Chord(Disc):
+    def _evaluate(self, x, out, *args, **kwargs):
+        super()._evaluate(x, out)
+        out["H"] = [x[0] + x[1] - 4]
+
+
+def test_equalities_hold_at_the_means():
+    problem = morbdo.from_pymoo(Chord(n_eq_constr=1), std=0.1)
+    front = morbdo.solve(problem, search=morbdo.Gradient(5))
+    assert front.X.sum(axis=1) == pytest.approx(4)
+    assert front.X[[0, -1], 0] == pytest.approx(2 + np.array([-0.7, 0.7]) / np.sqrt(2), abs=1e-3)
+
+
+@pytest.mark.parametrize(
     ("source", "scatter", "message"),
     [
-        (Disc(n_eq_constr=1), {"std": 0.1}, "equality constraints"),
+        (Disc(vtype=str), {"std": 0.1}, "vtype"),
         (Disc(xl=None), {"std": 0.1}, "finite bounds"),
         (Disc(), {}, "needs std= or cov="),
         (Disc(), {"std": [1, 2, 3]}, "3 values"),

@@ -1,0 +1,89 @@
+"""Keeping the objectives that are statistics true to the designs in hand.
+
+A `Quantile` is shifted as a constraint is: a cycle takes it at its last most probable points, which are then
+searched for again. The quadrature of a `Mean` or `Std` is tested at the same designs, and enlarged if need
+be.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo.arrays import Floats, Ints, ratio
+from morbdo.model.model import Model
+from morbdo.model.space import Space
+from morbdo.model.summaries import MomentSummary, QuantileSummary
+from morbdo.reliability.mpp.inverse import Ascent
+from morbdo.reliability.mpp.points import OTHER_BRANCH, SAME_POINT, Points, interpolate, spread
+
+_ASCENT = Ascent(tolerance=1e-6, relative=0.0)  # an objective has no limit from which it could be far
+_TESTED = 12  # designs at which a quadrature is tested, and a quantile's other MPPs are looked for
+_REFINED = 1.0  # the movement, in β, that a larger quadrature counts as: enough for another cycle
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    """A quantile's MPPs at some anchors, which other designs take as constraints take theirs."""
+
+    space: Space
+    anchors: Floats
+    points: Points
+
+    def at(self, X: Floats) -> Points:
+        return interpolate(self.space.unit(self.anchors), self.points, self.space.unit(X))
+
+    def __call__(self, X: Floats) -> tuple[Ints, Floats]:
+        points = self.at(X)
+        return points.owner, points.u
+
+
+def follow_statistics(model: Model, X: Floats, accumulate: bool = False) -> float:
+    """Make the statistics right at the designs X, and return how far that has moved any, in β.
+
+    To `accumulate`, a quantile keeps its old points beside the new.
+    """
+    if not len(X) or not model.summaries:
+        return 0.0
+    tested, movements = spread(model.space.unit(X), _TESTED, np.array([0, len(X) - 1])), [0.0]
+    for summary in model.summaries.values():
+        if isinstance(summary, MomentSummary):
+            movements.append(_REFINED * summary.refine(X[tested]))
+        elif isinstance(summary, QuantileSummary) and summary.beta:
+            movements.append(_shift(model.unsummarised(), summary, X, tested, accumulate))
+    return max(movements)
+
+
+def statistics_at(model: Model, X: Floats) -> Floats:
+    """designs × objectives, each with its own sign, after `follow_statistics` at those very designs."""
+    follow_statistics(model, X)
+    return model.F(X) * np.where(model.problem.maximized, -1.0, 1.0)
+
+
+def _shift(model: Model, summary: QuantileSummary, X: Floats, tested: Ints, accumulate: bool) -> float:
+    if isinstance(summary.shifts, _Shifted):
+        held = summary.shifts.at(X)
+    else:
+        held = Points.origins(np.full((len(X), 1), summary.beta), len(model.space.random_names))
+        held = held.but(constraint=np.full(len(X), summary.response))
+    held = held.evaluated(model, X)
+    found = _ASCENT(model, X, held.worst())
+    found = Points.join(found, _from_scouts(model, X, found[np.isin(found.owner, tested)]))
+    top = found.worst()
+    # A point on the other side stays, or the optimiser would put it in a valley and then swing back.
+    apart = held.distance_to(top) > (SAME_POINT if accumulate else OTHER_BRANCH)
+    points = Points.join(top, held[apart & held.u.any(axis=1)]).distinct(within=SAME_POINT)
+    summary.shifts = _Shifted(model.space, X.copy(), points)
+
+    known = np.isfinite(top.g)
+    noise = model.precision[summary.response] * model.magnitude[summary.response]
+    return float(ratio(top.g[known] - held.worst().g[known] - noise, top.slope[known]).max(initial=0.0))
+
+
+def _from_scouts(model: Model, X: Floats, top: Points) -> Points:
+    """Search again from the opposite point or from the end of an axis, where one of those is higher."""
+    rows, axis = np.nonzero(model.problem.axes[top.constraint])
+    ends = top[rows].but(u=top.beta[rows, None] * np.eye(top.u.shape[1])[axis])
+    scouts = Points.join(top.but(u=-top.u), ends, ends.but(u=-ends.u)).evaluated(model, X)
+    best = scouts.but(g=np.where(np.isfinite(scouts.g), scouts.g, -np.inf)).worst()
+    higher = best[best.g > top.worst().g]
+    return _ASCENT(model, X, higher) if len(higher) else higher
