@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from morbdo import checks
+from morbdo.api.infeasible import why_empty
 from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Bools, ranks
 from morbdo.model.model import Model
-from morbdo.optimize.cycle import Outcome, Setting
-from morbdo.reliability.mpp.forward import first_order
+from morbdo.optimize.setting import Outcome, Setting
 from morbdo.reliability.mpp.points import Points
 
 _RIVAL = 1.0  # a second MPP within this much β of a binding one adds noticeably to the probability
@@ -29,7 +28,8 @@ def build_front(
     """`failures` and `rounds` are the evaluator's counts from before this front was begun."""
     model, problem = setting.model, setting.model.problem
     with setting.ledger.phase("certification", following=True):
-        message = "" if len(outcome.X) else _why_empty(model, outcome, beta)
+        stop = _stop_note(model, outcome) if outcome.stopped else ""
+        message = "" if len(outcome.X) else stop or why_empty(model, outcome, beta)
     history = setting.ledger.history()
     calls: Counter[str] = Counter()
     for cycle in history:
@@ -39,19 +39,13 @@ def build_front(
     top = outcome.worst.worst()
     shape = len(outcome.X), len(problem.constraints)
     binding = top.binding(model)
-    notes = [*outcome.notes, *failure_notes(model, failures)]
+    notes = [*outcome.notes, *failure_notes(model, failures), *[stop] * bool(stop and len(outcome.X))]
     if not settings["calibrate"]:
         notes += _rival_notes(model, outcome.worst, top, binding)
     if outcome.dropped:
         notes.append(
             f"{outcome.dropped} design{'s' * (outcome.dropped != 1)} could not be shown to meet the target, "
             "even after repair, and had to be left out."
-        )
-    if len(outcome.X) and not outcome.converged:
-        notes.append(
-            "The cycles did not settle. The designs meet their target, but better ones may exist, and a "
-            "front may be incomplete. Where the worst point leaps about, as it does at a resonance, the PMA "
-            "method with the gradient search may do better."
         )
 
     signs = np.where(problem.maximized, -1.0, 1.0)
@@ -82,6 +76,7 @@ def build_front(
         failures=dict(failures),
         notes=tuple(notes),
         message=message,
+        stopped=outcome.stopped,
         settings=dict(settings),
     )
 
@@ -100,27 +95,17 @@ def _rival_notes(model: Model, worst: Points, top: Points, binding: Bools) -> li
     return notes
 
 
-def _why_empty(model: Model, outcome: Outcome, beta: float) -> str:
-    """Name the closest design, the constraint that it misses most, and the β that it reaches."""
-    problem, X = model.problem, outcome.closest[None]
-    design = checks.listing(model.space.design_names, outcome.closest, 5)
-    goal = f"No design found meets β = {beta:g}" if beta else "No feasible design was found"
-    at_means = model.table(model.space.means(X), np.arange(len(problem.responses)))[0]
-    if np.isnan(at_means).any() or not problem.constraints:
-        name = problem.responses[np.isnan(at_means).argmax()].name
-        causes = " ".join(failure_notes(model, model.evaluator.failures))
-        return f"{goal}: {name!r} has no value at the closest, {design}. {causes} Check the model there."
-
-    targets, g = outcome.targets.at(model.space.unit(X)), at_means[model.constraints]
-    broken = np.where(targets[0] == 0, g / model.magnitude[model.constraints], -np.inf)
-    if broken.max() > 1e-6 or not targets.any():
-        worst = broken.argmax()
-        detail = f"{problem.responses[worst].name!r} is violated by {g[worst]:.4g} at the means"
-        return f"{goal}. At the closest, {design}, {detail}. Widen the bounds or ease that constraint."
-    index = first_order(model, X, targets)[0][0]
-    worst = np.where(targets[0] > 0, targets[0] - index, -np.inf).argmax()
-    detail = f"{problem.responses[worst].name!r} reaches β = {index[worst]:.4g}"
-    if targets[0, worst] != beta:
-        detail += f" of its own target {targets[0, worst]:.4g}"
-    remedy = "Lower the target, widen the bounds or reduce the scatter."
-    return f"{goal}. At the closest, {design}, {detail}. {remedy}"
+def _stop_note(model: Model, outcome: Outcome) -> str:
+    """What cut the run short, what that means for its designs, and how to go on."""
+    budget, count = model.budget, len(outcome.X)
+    what = {
+        "interrupt": "The run was interrupted",
+        "max_calls": f"The run was cut short to keep within max_calls={budget.max_calls}",
+        "max_time": f"The run was cut short to keep within max_time={budget.max_time or 0:g}",
+    }[outcome.stopped]
+    found = ". Every design returned is certified, but there may be better ones, or more"
+    again = "repeat the call" if outcome.stopped == "interrupt" else "raise the cap"
+    return (
+        f"{what}{found if count else ', before any design was certified'}. To go on, {again}: with the same "
+        f"cache= no finished run is made again{', and start= begins from these designs' * bool(count)}."
+    )

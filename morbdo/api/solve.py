@@ -1,10 +1,7 @@
 """`solve` and `sweep`."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
 from typing import Any
@@ -12,21 +9,17 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.fronts import build_front
 from morbdo.api.results import Front, Sweep
-from morbdo.api.session import Progress, check_problem, open_model, open_progress, warn
-from morbdo.errors import InfeasibleError, ProblemError
-from morbdo.model.model import Model
+from morbdo.api.session import Progress, warn
+from morbdo.api.solver import Options, open_solver
+from morbdo.errors import BudgetError, InfeasibleError, ProblemError
+from morbdo.model.budget import Budget
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.optimize import calibration
-from morbdo.optimize.cycle import Outcome, Setting, find_front
-from morbdo.optimize.history import Ledger
-from morbdo.optimize.methods import Method, as_method
-from morbdo.optimize.search.settings import Search, as_search
-from morbdo.optimize.survivors import count_survivors
-from morbdo.optimize.targets import Targets
+from morbdo.optimize.methods import Method
+from morbdo.optimize.search.settings import Search
 
 DEFAULT_BETA = 3.0
+_LATER_FRONT = 0.7  # its cost beside that of the front in hand, since it will have a start
 
 
 def solve(
@@ -41,6 +34,9 @@ def solve(
     calibrate: bool = False,
     cache: str | PathLike[str] | None = None,
     workers: int | Executor | None = None,
+    start: Any = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
 ) -> Front:
     """Find the best designs that meet a target reliability index.
 
@@ -68,6 +64,12 @@ def solve(
         An SQLite file that keeps every finished evaluation of a `Command` or other pointwise function.
     workers
         Where pointwise functions run: a number of local processes, or any `concurrent.futures.Executor`.
+    start
+        Designs to begin from: an earlier `Front` or `Sweep`, or any form that `assess` takes.
+    max_calls, max_time
+        Caps on the new runs of each slow function (of every function, where none is slow) and on the
+        seconds. The run plans for them, and returns fewer or less polished designs, all certified, with
+        ``converged=False``. So does Ctrl-C, where any design is certified.
 
     Raises
     ------
@@ -77,10 +79,16 @@ def solve(
         If one of the problem's functions raises.
     InfeasibleError
         If no design is found that meets the target.
+    BudgetError
+        If a cap is reached before any design is certified.
     """
     target = checks.target(beta, pf)
-    with _open(problem, method, search, seed, progress, calibrate, cache, workers) as solver:
-        front, _ = solver.front(DEFAULT_BETA if target is None else target, None, booked={})
+    options = Options.checked(
+        problem, method=method, search=search, seed=seed, calibrate=calibrate, start=start
+    )
+    with open_solver(problem, options, progress, cache, workers, Budget(max_calls, max_time)) as solver:
+        front = solver.front(DEFAULT_BETA if target is None else target)
+    _raise_if_stopped_empty([front])
     if not len(front):
         raise InfeasibleError(front.message)
     warn(front.notes)
@@ -100,10 +108,15 @@ def sweep(
     cache: str | PathLike[str] | None = None,
     workers: int | Executor | None = None,
     callback: Callable[[Sweep], None] | None = None,
+    start: Any = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+    deterministic: bool = True,
 ) -> Sweep:
     """Find the deterministic front and one for each target, each starting from the one before.
 
-    A target that cannot be reached gives an empty `Front` with a ``message``; the others are kept.
+    A target that cannot be reached gives an empty `Front` with a ``message``; the others are kept. So does
+    one that a cap or Ctrl-C leaves no room for. The fronts share the caps.
 
     Parameters
     ----------
@@ -111,27 +124,30 @@ def sweep(
         The targets, as indices or as failure probabilities.
     callback
         Called with the sweep so far after each front, for instance to save it.
+    deterministic
+        False leaves out the front for β = 0, and with it the comparison with it.
 
     The other parameters are those of `solve`.
     """
-    targets = _targets(betas, pf)
+    targets = sorted({*_targets(betas, pf), *[0.0] * checks.flag(deterministic, "deterministic")})
+    options = Options.checked(
+        problem, method=method, search=search, seed=seed, calibrate=calibrate, start=start
+    )
     fronts: list[Front] = []
-    with _open(problem, method, search, seed, progress, calibrate, cache, workers) as solver:
-        neighbour: Outcome | None = None
-        for beta in targets:
-            booked = solver.model.calls if fronts else {}
-            front, outcome = solver.front(beta, neighbour, booked, survive=[] if fronts else targets)
-            fronts.append(front)
-            neighbour = outcome if len(front) else neighbour
-            result = Sweep(tuple(fronts), {front.beta: solver.survivors[front.beta] for front in fronts})
+    with open_solver(problem, options, progress, cache, workers, Budget(max_calls, max_time)) as solver:
+        for place, beta in enumerate(targets, 1):
+            fronts.append(solver.front(beta, _share(beta, len(targets) - place), () if beta else targets))
+            survivors = {beta: solver.survivors[beta] for beta in targets[:place] if beta in solver.survivors}
+            result = Sweep(tuple(fronts), survivors)
             if callback is not None:
                 callback(result)
+    _raise_if_stopped_empty(fronts)
     warn(result.remarks)
     return result
 
 
-def _targets(betas: Any, pf: Any) -> list[float]:
-    """The distinct targets in rising order, from zero."""
+def _targets(betas: Any, pf: Any) -> set[float]:
+    """The distinct targets."""
     if (betas is None) == (pf is None):
         raise ProblemError("Give sweep its targets as betas or as pf, such as sweep(problem, [2, 3]).")
     given = pf if betas is None else betas
@@ -144,66 +160,17 @@ def _targets(betas: Any, pf: Any) -> list[float]:
         raise ProblemError(f"A sweep takes from 1 to {checks.MAX_BETAS:,} targets.")
     numbers = [checks.number(value, "Each target") for value in values]
     found = (checks.target(None, value) if betas is None else checks.target(value, None) for value in numbers)
-    return sorted({0.0, *(round(beta or 0.0, 12) for beta in found)})
+    return {round(beta or 0.0, 12) for beta in found}
 
 
-@dataclass
-class _Solver:
-    """The checked options of a call, with its model open."""
-
-    model: Model
-    method: Method
-    search: Search
-    seed: int
-    calibrate: bool
-    tell: Callable[[str], None]
-    survivors: Mapping[float, int]
-
-    def front(
-        self, beta: float, neighbour: Outcome | None, booked: Mapping[str, int], survive: Iterable[float] = ()
-    ) -> tuple[Front, Outcome]:
-        """Solve for one target, and count how many of its designs `survive` each of some others."""
-        model, evaluator = self.model, self.model.evaluator
-        failures, rounds = (Counter(evaluator.failures), evaluator.rounds) if booked else (Counter(), 0)
-
-        def tell(text: str) -> None:
-            self.tell(f"β = {beta:.4g}: {text}, {sum(model.calls.values()):,} evaluations")
-
-        rng = np.random.default_rng(self.seed)
-        setting = Setting(model, self.method, self.search, rng, Ledger(model, booked), tell)
-        outcome = find_front(setting, Targets(model.problem.targets(beta)), neighbour)
-        if self.calibrate and outcome.targets.stated.any():
-            outcome = calibration.calibrate(setting, outcome, self.seed)
-        if survive:
-            tell("checking its designs against the targets")
-            with setting.ledger.phase("certification", following=True):
-                self.survivors = count_survivors(model, outcome.X, list(survive))
-        settings = {
-            "method": repr(self.method),
-            "search": repr(self.search),
-            "seed": self.seed,
-            "calibrate": self.calibrate,
-        }
-        return build_front(setting, outcome, beta, settings, failures, rounds), outcome
+def _share(beta: float, later: int) -> float:
+    """The share of what the caps leave that one front of a sweep gets. The deterministic one is only a
+    yardstick, and needs no certification, so it counts half."""
+    own = 1.0 if beta else 0.5
+    return own / (own + _LATER_FRONT * later)
 
 
-@contextmanager
-def _open(
-    problem: Any,
-    method: Any,
-    search: Any,
-    seed: Any,
-    progress: Progress,
-    calibrate: Any,
-    cache: Any,
-    workers: Any,
-) -> Iterator[_Solver]:
-    check_problem(problem)
-    if not problem.space.designs:
-        raise ProblemError(
-            "The problem has nothing to optimise. Make at least one variable a Design(lower, upper)."
-        )
-    options = as_method(method), as_search(search, problem), checks.whole(seed, "seed", 0)
-    calibrate = checks.flag(calibrate, "calibrate")
-    with open_progress(progress) as tell, open_model(problem, cache, workers) as model:
-        yield _Solver(model, *options, calibrate, tell, {})
+def _raise_if_stopped_empty(fronts: Sequence[Front]) -> None:
+    stopped = [front for front in fronts if front.stopped]
+    if stopped and not any(map(len, fronts)):
+        raise (KeyboardInterrupt if stopped[-1].stopped == "interrupt" else BudgetError)(stopped[-1].message)

@@ -26,12 +26,14 @@ def pilot_count(designs: int) -> int:
 
 def further_pilots(pilots: Floats, covered: Floats, new: Floats, count: int) -> Ints:
     """Of `new` designs, the farthest from the `pilots` in turn: until there are `count` pilots, and none is
-    farther from one than the designs `covered` so far were. All are in the unit box."""
+    farther from one than the designs `covered` so far were, or than pilots are from each other. All are in
+    the unit box."""
 
     def distance(designs: Floats) -> Floats:
         return np.min([norms(designs - pilot) for pilot in pilots], axis=0)
 
-    reach, apart = distance(covered).max(initial=0.0), distance(new)
+    between = np.sort(norms(pilots[:, None] - pilots), axis=1)[:, 1:2]
+    reach, apart = max(distance(covered).max(initial=0.0), between.max(initial=0.0)), distance(new)
     chosen: list[int] = []
     while len(chosen) < count and (len(pilots) + len(chosen) < count or apart.max() >= reach):
         if chosen and not apart.max():

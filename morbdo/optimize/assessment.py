@@ -36,6 +36,11 @@ class Screened:
         np.maximum.at(shortfall, top.owner, _beyond_noise(model, top))
         return shortfall
 
+    def leap(self) -> float:
+        """How far any MPP lies from the points held for its constraint, as a share of β."""
+        distance = self.mpps.distance_to(self.held[self.held.beta > 0])
+        return float(distance[np.isfinite(distance)].max(initial=0.0))
+
     def movement(self, model: Model, tolerance: float) -> float:
         """How far the new shifts move any binding limit, in β."""
         after = self.mpps.worst()
@@ -51,7 +56,7 @@ class Screened:
 def screen(state: State, anchors: Floats) -> Screened:
     """Find which constraints are active at the anchors, and search for the MPPs of those."""
     model = state.model
-    with state.ledger.phase("assessment"):
+    with state.spending("assessment"):
         betas, held = state.betas(anchors), state.shifted.points(anchors)
         held = held[betas[held.owner, held.constraint] > 0].evaluated(model, anchors)
         starts = held.distinct()

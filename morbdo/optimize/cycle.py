@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from morbdo.arrays import Floats
 from morbdo.optimize.anchors import along_front as along_front
 from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.closest import most_reliable
@@ -19,55 +20,69 @@ from morbdo.optimize.targets import Targets
 
 def run_cycles(state: State) -> Outcome:
     """The paper's loop, until the shifts stop moving; then the check that it lacks."""
-    settling = Settling(state.search)
+    settling = Settling(state)
     while True:
         anchors = state.optimise()  # 1. the deterministic problem, each constraint at its last MPP
         screened = screen(state, anchors)  # 2. one AMV step for each constraint; a search if it is active
         shift(state, screened, accumulate=settling.oscillating)  # 3. s = μ − x(MPP), for the active ones
-        if settling.finished(screened.movement(state.model, state.search.tolerance)):
+        if settling.finished(screened):
             break
     certificate = state.certify()  # 4. a search of its own for every design
-    return _conclude(state, repair(state, certificate), settling.settled)
+    return conclude(state, repair(state, certificate), settling.doubt)
 
 
-def find_front(setting: Setting, targets: Targets, neighbour: Outcome | None = None) -> Outcome:
-    """Solve for `targets`, starting from the designs and MPPs of a `neighbour` if there is one."""
-    model, seeds = setting.model, None if neighbour is None else neighbour.X
-    state = State(setting, targets, seeds, _first_shifts(setting, targets, neighbour))
+def find_front(
+    setting: Setting, targets: Targets, neighbour: Outcome | None = None, start: Floats | None = None
+) -> Outcome:
+    """Solve for `targets`: from the designs and MPPs of a `neighbour`, or else from the designs `start`."""
+    return solve_from(first_state(setting, targets, neighbour, start))
+
+
+def first_state(setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None) -> State:
+    """No shifts at all, or the neighbour's on the spheres of these targets."""
+    model, shifts = setting.model, Shifts.none(setting.model.problem)
+    if neighbour is not None:
+        points, anchors = neighbour.shifts.points, neighbour.shifts.anchors
+        beta = targets.at(model.space.unit(anchors))[points.owner, points.constraint]
+        shifts = Shifts.of(model.problem, anchors, points.rescaled(beta))
+    seeds = neighbour.X if start is None and neighbour is not None else start
+    with setting.ledger.phase("optimisation"):
+        search = setting.search.begin(model, setting.rng, seeds, optimal=start is None)
+    return State(setting, targets, search, shifts, seeds)
+
+
+def solve_from(state: State) -> Outcome:
+    """Run the cycles. If they find nothing, look for the most reliable design, and go on from that."""
+    model, seeds = state.model, state.seeds
     outcome = run_cycles(state)
-    if len(outcome.X) or not (targets.stated.any() and model.space.continuous.any()):
+    if len(outcome.X) or not (state.targets.stated.any() and model.space.continuous.any()):
         return outcome
 
-    setting.tell("looking for the most reliable design")
-    with setting.ledger.phase("optimisation", following=True):
-        starts = [
-            state.visited[0],
-            state.visited[-1],
-            *([] if seeds is None else seeds[[0, -1]]),
-        ]
-        best = most_reliable(model, targets, np.array(starts))
-    if best.feasible:  # the cycles had lost their way
-        outcome = run_cycles(State(setting, targets, best.x[None], outcome.shifts))
+    state.setting.tell("looking for the most reliable design")
+    with state.spending("optimisation", following=True):
+        starts = np.array([state.visited[0], state.visited[-1], *seeds[:1], *seeds[-1:]])
+        best = most_reliable(model, state.targets, starts)
+        if best.feasible:  # the cycles had lost their way
+            state.search = state.setting.search.begin(model, state.setting.rng, best.x[None])
+    outcome = run_cycles(state) if best.feasible else outcome
     return replace(outcome, closest=best.x if np.isfinite(best.violation) else outcome.closest)
 
 
-def _first_shifts(setting: Setting, targets: Targets, neighbour: Outcome | None) -> Shifts:
-    """None at all, or the neighbour's on the spheres of these targets."""
-    problem = setting.model.problem
-    if neighbour is None:
-        return Shifts.none(problem)
-    points, anchors = neighbour.shifts.points, neighbour.shifts.anchors
-    beta = targets.at(setting.model.space.unit(anchors))[points.owner, points.constraint]
-    return Shifts.of(problem, anchors, points.rescaled(beta))
-
-
-def _conclude(state: State, front: Repaired, settled: bool) -> Outcome:
+def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
     """Check that the designs are optimal, and put them in order."""
-    converged = len(front.X) > 0 and (settled if front.optimal is None else front.optimal)
-    with state.ledger.phase("certification", following=True):
+    doubt = (
+        front.doubt if front.moves or front.dropped else unsettled
+    )  # repair settles the shifts at the designs themselves
+    with state.spending("certification", following=True):
         F = state.model.F(front.X)
-        if converged and state.search.exact:
-            converged = not stopped_short(state.shifted, front.X, F, front.worst)
+        if (
+            len(F)
+            and not doubt
+            and state.search.exact
+            and stopped_short(state.shifted, front.X, F, front.worst)
+        ):
+            doubt = "The search stopped short of an optimum."
+    advice = f"{doubt} The designs meet their target, but better ones may exist."
     rows = np.lexsort(F.T[::-1])
     return Outcome(
         X=front.X[rows],
@@ -75,9 +90,9 @@ def _conclude(state: State, front: Repaired, settled: bool) -> Outcome:
         worst=front.worst.of(rows),
         targets=state.targets,
         shifts=state.shifts,
-        converged=converged,
+        converged=len(F) > 0 and not doubt,
         repaired=front.moves,
         dropped=front.dropped,
         closest=state.visited[-1],
-        notes=state.search.notes,
+        notes=state.search.notes + (advice,) * bool(doubt and len(F)),
     )

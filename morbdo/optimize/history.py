@@ -1,5 +1,6 @@
 """The record of a run: what each cycle found and what it cost."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -73,12 +74,19 @@ class Ledger:
     @contextmanager
     def phase(self, phase: str, following: bool = False) -> Iterator[None]:
         """Book what happens inside to the cycle under way, or to the last one if `following` it."""
-        yield
-        self._book(len(self) - following, phase)
+        try:
+            yield
+        finally:
+            self._book(max(len(self) - following, 0), phase)
 
     def close(self, active: tuple[str, ...], shifts: Shifts, shortfall: float) -> None:
         """End the cycle under way."""
         self._entries.append((active, shifts, shortfall))
 
     def history(self) -> tuple[Cycle, ...]:
+        """The cycles. One that was cut short has no active constraints, and an infinite shortfall."""
+        if len(self._costs) > len(self):
+            self.close(
+                (), self._entries[-1][1] if self._entries else Shifts.none(self._model.problem), math.inf
+            )
         return tuple(Cycle(*entry, costs) for entry, costs in zip(self._entries, self._costs, strict=True))

@@ -10,16 +10,42 @@ from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.methods import SORA
+from morbdo.optimize.search.run import Run
 from morbdo.optimize.search.slsqp.batch import minimise
 from morbdo.optimize.search.slsqp.tasks import Task
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
-from morbdo.reliability.certify import certify, passes, share_branches
+from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.mpp.points import SAME_POINT, Points
 
 #: In turn, how far beyond its sphere each worst point is placed, as a share of β.
 _MARGINS = (0.0, 0.002, 0.005, 0.01, 0.03, 0.1, 0.2, 0.3)
+
+
+class Feasibility(Run):
+    """A search without objectives, which moves its designs no farther than the constraints require."""
+
+    tolerance = SHORTFALL / 2
+    exact = False
+
+    def __init__(self, X: Floats) -> None:
+        self._X = X
+
+    @property
+    def feasible(self) -> bool:
+        return True  # certification is the judge
+
+    def advance(self, shifted: ShiftedProblem) -> Floats:
+        if shifted.model.space.continuous.any():
+            self._X = np.array([solution.x for solution in minimise(shifted, [Task(x) for x in self._X])])
+        return self._X
+
+    def complete(self, shifted: ShiftedProblem) -> Floats:
+        return self._X
+
+    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+        return self.advance(shifted)
 
 
 def retreat(model: Model, targets: Targets, X: Floats, found: Points) -> tuple[Floats, Points, int]:

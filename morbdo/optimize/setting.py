@@ -41,3 +41,4 @@ class Outcome:
     dropped: int
     closest: Floats  #: a design to report on if X is empty
     notes: tuple[str, ...]
+    stopped: str = ""  #: what cut the run short, if anything: "max_calls", "max_time" or "interrupt"

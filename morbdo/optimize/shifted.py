@@ -1,5 +1,6 @@
 """`ShiftedProblem`: the deterministic problem that each cycle optimises."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +74,7 @@ class ShiftedProblem(Problem):
         self.problem, self.shifts = problem, shifts
         self.method: Method = ASORA()
         self.targets: Targets | None = None
+        self.observer: Callable[[Floats, Measured], None] | None = None  #: sees every design tried
         self._model: Model | None = model
 
     @classmethod
@@ -133,9 +135,13 @@ class ShiftedProblem(Problem):
         values = model.evaluator(
             np.vstack([means, shared]), np.append(np.arange(count), count + rows), responses
         )
+        values += model.offsets[responses]
         points = points.but(g=np.where(np.isnan(values[count:]), np.inf, values[count:]))
         F = values[:count].reshape(len(X), self.n_obj)
-        return Measured(F, points, *self.method.limits(model, points, targets))
+        measured = Measured(F, points, *self.method.limits(model, points, targets))
+        if self.observer is not None:
+            self.observer(X, measured)
+        return measured
 
     def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         measured = self.measure(self.problem.space.snap(X))
@@ -150,4 +156,4 @@ class ShiftedProblem(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         # pymoo copies the problem into every generation of a saved history; leave the memo behind.
-        return {**self.__dict__, "_model": None}
+        return {**self.__dict__, "_model": None, "observer": None}

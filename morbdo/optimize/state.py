@@ -1,11 +1,15 @@
 """The state of the cycles for one front: the search under way, the shifts, and what is certified."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
+from morbdo.model.model import Model
 from morbdo.optimize.anchors import along_front, further_pilots, pilot_count
+from morbdo.optimize.promising import Promising
 from morbdo.optimize.search.run import Run
 from morbdo.optimize.setting import Setting
 from morbdo.optimize.shifted import ShiftedProblem
@@ -25,28 +29,63 @@ class Certificate:
     worst: Points
     failing: Points
 
+    @classmethod
+    def of(cls, model: Model, X: Floats, worst: Points) -> "Certificate":
+        return cls(X, worst, worst[~passes(model, X, worst)])
+
     @property
     def missed(self) -> Ints:
         """The designs that miss their target."""
         return np.unique(self.failing.owner)
 
+    def passed(self) -> tuple[Floats, Points]:
+        """The designs that pass, and their worst points."""
+        rows = np.setdiff1d(np.arange(len(self.X)), self.missed)
+        return self.X[rows], self.worst.of(rows)
+
 
 class State:
-    """What the steps of the cycle, and repair after it, read and change."""
+    """What the steps of the cycle, and repair after it, read and change.
 
-    def __init__(self, setting: Setting, targets: Targets, seeds: Floats | None, shifts: Shifts) -> None:
+    Attributes
+    ----------
+    seeds, visited
+        The designs that the search began with, and one from each cycle.
+    promising
+        Under a cap, the best designs tried.
+    certificate
+        The latest.
+    certified
+        That, and the pilots explored since: what is left if the run is cut short.
+    reserve
+        The calls and seconds under a cap that only certification may spend.
+    """
+
+    def __init__(
+        self, setting: Setting, targets: Targets, search: Run, shifts: Shifts, seeds: Floats | None
+    ) -> None:
         self.setting, self.model, self.ledger = setting, setting.model, setting.ledger
-        self.targets, self.shifts = targets, shifts
-        with self.ledger.phase("optimisation"):
-            self.search: Run = setting.search.begin(self.model, setting.rng, seeds)
-        self.visited: list[Floats] = []  #: a design from each cycle
-        nothing = shifts.points[:0]
-        self.certificate = Certificate(shifts.anchors[:0], nothing, nothing)  #: the latest
+        self.targets, self.search, self.shifts = targets, search, shifts
+        self.visited: list[Floats] = []
+        self.seeds = shifts.anchors[:0] if seeds is None else seeds
+        self.promising = Promising(self.model)
+        self.certificate = Certificate(self.seeds[:0], shifts.points[:0], shifts.points[:0])
+        self.certified: list[Certificate] = []
+        self.reserve = 0.0, 0.0
         self._pilots: Pilots | None = None
+
+    @contextmanager
+    def spending(self, phase: str, following: bool = False) -> Iterator[None]:
+        """Book what happens inside to a phase of this cycle, or of the one that it is `following`."""
+        reserve = (0.0, 0.0) if phase == "certification" else self.reserve
+        with self.ledger.phase(phase, following), self.model.budget.reserving(*reserve):
+            yield
 
     @property
     def shifted(self) -> ShiftedProblem:
-        return ShiftedProblem.in_run(self.model, self.shifts, self.setting.method, self.targets)
+        shifted = ShiftedProblem.in_run(self.model, self.shifts, self.setting.method, self.targets)
+        shifted.observer = self.promising if self.model.budget.limited else None
+        return shifted
 
     def betas(self, X: Floats) -> Floats:
         """designs × constraints: the β that each is held to."""
@@ -55,7 +94,7 @@ class State:
     def optimise(self) -> Floats:
         """Solve the shifted problem, and return the anchors of the front found."""
         self.setting.tell(f"cycle {len(self.ledger) + 1}")
-        with self.ledger.phase("optimisation"):
+        with self.spending("optimisation"):
             X = self.search.advance(self.shifted)
             self.visited.append(X[0])
             return X[along_front(self.model, X, self.setting.method.anchor_count(self.model))]
@@ -69,12 +108,12 @@ class State:
     def certify(self) -> Certificate:
         """Complete the front, and search every constraint of every design."""
         self.setting.tell("completing the front")
-        with self.ledger.phase("optimisation", following=True):
+        with self.spending("optimisation", following=True):
             X = self.search.complete(self.shifted)
         self.setting.tell(f"certifying {designs(len(X))}")
-        with self.ledger.phase("certification", following=True):
-            worst = self._worst_points(X)
-            self.certificate = Certificate(X, worst, worst[~passes(self.model, X, worst)])
+        with self.spending("certification", following=True):
+            self.certificate = Certificate.of(self.model, X, self._worst_points(X))
+            self.certified = [self.certificate]
         return self.certificate
 
     def _worst_points(self, X: Floats) -> Points:
@@ -90,6 +129,7 @@ class State:
                 self.model, X[chosen], self.betas(X[chosen]), self.shifted.points(X[chosen])
             )
             self._pilots = more if self._pilots is None else self._pilots.joined(more)
+            self.certified.append(Certificate.of(self.model, more.X, more.worst))
             known = Points.join(known, more.worst.placed(chosen))
         assert self._pilots is not None
         others = np.setdiff1d(fresh, chosen)
@@ -100,7 +140,7 @@ class State:
 
     def _new_pilots(self, X: Floats, total: int) -> Ints:
         """Which of the new designs X, of a front of `total`, to explore in full."""
-        if self._pilots is None:
+        if self._pilots is None or total == 1:
             return along_front(self.model, X, pilot_count(total))
         unit = self.model.space.unit
         return further_pilots(unit(self._pilots.X), unit(self.certificate.X), unit(X), pilot_count(total))

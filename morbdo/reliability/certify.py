@@ -22,6 +22,7 @@ _NEAR = 0.5  # in β: a constraint that is expected to have less room may bind a
 _HIGHER = 1e-4  # in β: a scout this far above a maximum is beyond the tolerance of its search
 _SAFE_UNCONVERGED = 1.0  # in β: more than a search that ran out of steps still has to gain
 _AT_MEANS = 1e-9  # the relative change of a design that is round-off, for a constraint at the means
+_EQUAL = 1e-7  # the same for an equality, which no optimiser can aim inside of
 _SHARING_ROUNDS = 3  # in which branches pass from design to design; the last rarely has any
 
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
@@ -172,7 +173,9 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
 def passes(model: Model, X: Floats, found: Points) -> Bools:
     """For each row, whether it is shown to be safe at its target, less `SHORTFALL`."""
     safe = (found.g <= 0) & (found.converged | (found.excess < -_SAFE_UNCONVERGED))
-    safe[found.beta == 0] = found[found.beta == 0].hold(model, X, within=_AT_MEANS)
+    equal = model.problem.equalities[found.constraint]
+    for rows, within in (((found.beta == 0) & ~equal, _AT_MEANS), (equal, _EQUAL)):
+        safe[rows] = found[rows].hold(model, X, within)
     # g / slope can mislead, as it does beside a pole, so step back and look.
     close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))

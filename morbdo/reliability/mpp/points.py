@@ -97,6 +97,7 @@ class Points:
     def binding(self, model: Model) -> Bools:
         """The rows that are at their limit or beyond it."""
         at_means = self.g > -_BINDING_AT_MEANS * model.magnitude[self.constraint]
+        at_means |= model.problem.equalities[self.constraint]
         return np.where(self.beta > 0, self.excess > -_BINDING, at_means)
 
     def worst(self) -> "Points":
@@ -145,13 +146,14 @@ class Points:
     def evaluated(self, model: Model, X: Floats) -> "Points":
         """With g filled in."""
         points, rows = self.shared_locations(model, X)
-        g = model.evaluator(points, rows, self.constraint)
+        g = model.evaluator(points, rows, self.constraint) + model.offsets[self.constraint]
         return self.but(g=np.where(np.isnan(g), np.inf, g))
 
     def hold(self, model: Model, X: Floats, within: float) -> Bools:
-        """Whether each g is at most zero, or would be if the design changed by the fraction `within`."""
-        holds, over = self.g <= 0, self[self.g > 0]
-        holds[self.g > 0] = model.at_zero(over.locations(model, X), over.constraint, over.g, within)
+        """Whether each constraint holds, or would if the design changed by the fraction `within`."""
+        holds = np.where(model.problem.equalities[self.constraint], self.g == 0, self.g <= 0)
+        off = self[~holds]
+        holds[~holds] = model.at_zero(off.locations(model, X), off.constraint, off.g, within)
         return holds
 
     def evaluated_near(self, model: Model, X: Floats) -> "Points":

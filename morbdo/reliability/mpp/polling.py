@@ -46,5 +46,7 @@ def _turned_axes(axes: Bools, axis: Ints, number: int) -> Floats:
     """Each row's `axis` after a reflection that depends on `number`. Every other poll keeps the axes as they
     are, since the edges of a rounded input's steps run along them."""
     unit = np.eye(axes.shape[1])[axis]
-    mirror = directions(np.random.default_rng(number).standard_normal(axes.shape[1]) * axes) * (number % 2)
+    mirror = directions(np.where(axes, np.random.default_rng(number).standard_normal(axes.shape[1]), 0)) * (
+        number % 2
+    )
     return unit - 2 * mirror * mirror[np.arange(len(axis)), axis, None]

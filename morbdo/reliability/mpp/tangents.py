@@ -94,8 +94,8 @@ class Tangents:
         for design in range(len(waiting)):
             own = np.flatnonzero(bases.owner == design)
             highest[design] = own[np.nan_to_num(values[own], nan=-np.inf).argmax(axis=0)]
-        design, column = np.nonzero(waiting)
-        member, base = pairs(bases.group[highest[design, column]], bases.group)
+        owner, column = np.nonzero(waiting)
+        member, base = pairs(bases.group[highest[owner, column]], bases.group)
         order = np.argsort(base, kind="stable")  # rows at one point together, which share their runs
         return base[order], column[member][order]
 
