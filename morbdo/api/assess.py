@@ -9,9 +9,10 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs
 from morbdo.api.results import Assessment
-from morbdo.api.session import check_problem, failure_notes, open_model, warn
+from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
+from morbdo.model.budget import Budget
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
 
@@ -24,6 +25,9 @@ def assess(
     pf: float | None = None,
     cache: str | PathLike[str] | None = None,
     workers: int | Executor | None = None,
+    progress: Progress = False,
+    max_calls: int | None = None,
+    max_time: float | None = None,
 ) -> Assessment:
     """Find each constraint's worst value at its target. To first order it meets the target where that is ≤ 0.
 
@@ -34,12 +38,20 @@ def assess(
     beta, pf
         The target; β = 3 if neither is given.
 
-    The other parameters are those of `solve`.
+    The other parameters are those of `solve`. An assessment is all or nothing, so a cap that it would pass
+    raises `BudgetError`.
     """
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
     space = problem.space
-    with open_model(problem, cache, workers, probe_centre(problem, X), objectives=False) as model:
+    centre, budget = probe_centre(problem, X), Budget(max_calls, max_time)
+    with (
+        open_progress(progress) as monitor,
+        open_model(
+            problem, cache, workers, centre, objectives=False, budget=budget, monitor=monitor
+        ) as model,
+    ):
+        monitor("searching for the most probable points")
         problem = model.problem
         targets = problem.targets(DEFAULT_BETA if target is None else target)
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))

@@ -13,7 +13,7 @@ from morbdo.cli.results import compare, plot
 from morbdo.cli.run import run
 from morbdo.cli.terminal import Status
 from morbdo.cli.verify import verify
-from morbdo.errors import InfeasibleError, MorbdoError
+from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
 
 _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "run": run,
@@ -41,9 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Status.BAD_INPUT
     except MorbdoError as error:
         terminal.report(error, str(error))
-        return Status.MISSED if isinstance(error, InfeasibleError) else Status.BAD_INPUT
-    except KeyboardInterrupt:
-        terminal.complain("stopped", "Interrupted.")
+        return Status.MISSED if isinstance(error, InfeasibleError | BudgetError) else Status.BAD_INPUT
+    except KeyboardInterrupt as interrupt:
+        terminal.complain("stopped", str(interrupt) or "Interrupted.")
         return Status.INTERRUPTED
     except BrokenPipeError:
         # The reader has seen enough. Without this, Python would complain as it flushes at exit.

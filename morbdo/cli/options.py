@@ -1,5 +1,6 @@
 """Options that several commands share, and the reading of targets."""
 
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
@@ -18,6 +19,7 @@ TARGETS, SEARCH, SAMPLING, EVALUATION, OUTPUT = (
     Group(name, sort_key=place)
     for place, name in enumerate(("Targets", "Search", "Sampling", "Evaluation", "Output"))
 )
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 SEVERAL = Parameter(consume_multiple=True)
 
 
@@ -86,8 +88,41 @@ class Evaluation:
             yield {"cache": self.cache, "workers": workers}
 
 
+@Parameter(name="*", group=EVALUATION)
+@dataclass(frozen=True, kw_only=True)
+class Caps:
+    """How much the whole command may spend.
+
+    Parameters
+    ----------
+    max_calls
+        The most new runs of each slow function, or of every function where none is slow.
+    max_time
+        Start no run after this time: seconds, or such as 90m, 8h or 2d.
+    """
+
+    max_calls: int | None = None
+    max_time: str | None = None
+
+    def keywords(self, calls: int = 0, seconds: float = 0.0) -> dict[str, Any]:
+        """The library's ``max_calls=`` and ``max_time=``, less what is spent already."""
+        caps: dict[str, Any] = {}
+        if self.max_calls is not None:
+            caps["max_calls"] = max(checks.whole(self.max_calls, "--max-calls", 0) - calls, 0)
+        if self.max_time is not None:
+            caps["max_time"] = max(_seconds(self.max_time) - seconds, sys.float_info.min)
+        return caps
+
+
+def _seconds(text: str) -> float:
+    match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*([a-z]*)\s*", text.lower())
+    if match is None or match[2] not in _SECONDS or not float(match[1]):
+        raise ProblemError(f"--max-time takes seconds above zero, or such as 90m, 8h or 2d; not {text!r}.")
+    return float(match[1]) * _SECONDS[match[2]]
+
+
 # The defaults of the commands' arguments.
-TABLES, LOCALLY = Output(), Evaluation()
+TABLES, LOCALLY, UNCAPPED = Output(), Evaluation(), Caps()
 
 
 def targets(beta: Sequence[str] | None, pf: Sequence[float] | None) -> list[float] | None:

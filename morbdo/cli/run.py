@@ -1,5 +1,6 @@
 """The command ``run``."""
 
+import time
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -10,12 +11,14 @@ import morbdo
 from morbdo.cli import options
 from morbdo.cli.folder import RunFolder
 from morbdo.cli.keeper import Keeper, answer
-from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Evaluation, Output
+from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.terminal import Status
-from morbdo.errors import MorbdoWarning, ProblemError
+from morbdo.errors import BudgetError, MorbdoWarning, ProblemError
 
 if TYPE_CHECKING:
+    from morbdo.api.results import Sweep
+    from morbdo.cli.verdicts import Verdicts
     from morbdo.model.problem import ReliabilityProblem
 
 
@@ -27,13 +30,16 @@ def run(
     pf: Annotated[list[float] | None, SEVERAL, Parameter(group=TARGETS)] = None,
     verify: Annotated[bool, Parameter(group=TARGETS)] = False,
     calibrate: Annotated[bool, Parameter(group=TARGETS)] = False,
+    no_deterministic: Annotated[bool, Parameter(group=TARGETS)] = False,
     method: Annotated[Literal["asora", "sora", "pma", "ria"], Parameter(group=SEARCH)] = "asora",
     search: Annotated[Literal["evolution", "gradient"] | None, Parameter(group=SEARCH)] = None,
     population: Annotated[int | None, Parameter(group=SEARCH, alias="--pop-size")] = None,
     generations: Annotated[int | None, Parameter(group=SEARCH)] = None,
     points: Annotated[int | None, Parameter(group=SEARCH)] = None,
     seed: Annotated[int, Parameter(group=SEARCH)] = 0,
+    start: Annotated[Path | None, Parameter(group=SEARCH)] = None,
     evaluation: Evaluation = options.LOCALLY,
+    caps: Caps = options.UNCAPPED,
     out: Annotated[Path | None, Parameter(group=OUTPUT)] = None,
     overwrite: Annotated[bool, Parameter(group=OUTPUT)] = False,
     output: Output = options.TABLES,
@@ -54,6 +60,8 @@ def run(
         Check every design by sampling. Also writes verification.csv and verification.png.
     calibrate
         Make the sampled failure probability meet the target, not only the first-order one.
+    no_deterministic
+        Skip the front for β = 0, and with it the price of reliability.
     method
         How reliability enters the optimisation.
     search
@@ -66,6 +74,8 @@ def run(
         Designs on a front, for gradient (100).
     seed
         The same seed gives the same fronts.
+    start
+        Begin from the designs of an earlier result, or of a table.
     out
         The folder to write; by default results/PROBLEM. An earlier result there moves to a subfolder.
     overwrite
@@ -77,9 +87,17 @@ def run(
             "--verify needs a target above β = 0. To judge the deterministic designs against one, run "
             "without it, and then: morbdo verify PROBLEM RESULT --beta 3"
         )
-    verdicts = None
+    verdicts, began = None, time.monotonic()
     with output.guarded(), open_problem(problem) as (name, stated):
-        settings = {"method": method, "search": _search(stated, search, population, generations, points)}
+        settings: dict[str, Any] = {
+            "method": method,
+            "search": _search(stated, search, population, generations, points),
+        }
+        settings |= {
+            "calibrate": calibrate,
+            "deterministic": not no_deterministic,
+            "start": _start(start, stated),
+        }
         keeper = Keeper(RunFolder(out or Path("results", name), overwrite))
         try:
             with evaluation.opened() as where:
@@ -88,15 +106,14 @@ def run(
                     # The keeper gives the remarks on each front, without repeating them for every target.
                     warnings.filterwarnings("ignore", "β = ", MorbdoWarning)
                     fronts = morbdo.sweep(
-                        stated, betas, calibrate=calibrate, callback=keeper, **settings, **shared
+                        stated, betas, callback=keeper, **settings, **shared, **caps.keywords()
                     )
+                if fronts.fronts[-1].stopped == "interrupt":
+                    raise KeyboardInterrupt
                 keeper.finish()
                 if verify:
-                    from morbdo.cli.verdicts import verify_designs
-                    from morbdo.tables.read import Rows
-
-                    designs = {b: Rows(front.X) for b, front in fronts.items() if b and len(front)}
-                    verdicts = verify_designs(stated, designs, **shared) if designs else None
+                    left = caps.keywords(_runs(stated, fronts), time.monotonic() - began)
+                    verdicts = _verify(stated, fronts, **shared, **left)
             if verdicts is not None:
                 keeper.folder.write("verification.csv", verdicts.save)
                 keeper.folder.write("verification.png", verdicts.save_figure)
@@ -110,6 +127,39 @@ def run(
     answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
     return Status.DONE if reached and not missed else Status.MISSED
+
+
+def _start(path: Path | None, problem: "ReliabilityProblem") -> Any:
+    """A result as it is, so that each target begins from its own front; or the designs of a table."""
+    if path is None:
+        return None
+    from morbdo.files.front_tables import read_designs
+    from morbdo.files.result_file import is_result
+
+    return (
+        morbdo.load(path)
+        if is_result(path)
+        else next(iter(read_designs(path, problem, targets=False).values())).values
+    )
+
+
+def _runs(problem: "ReliabilityProblem", fronts: "Sweep") -> int:
+    """What the fronts have taken of --max-calls."""
+    slow = [function.name for function in problem.graph.functions if function.declared_pointwise]
+    return max(fronts.calls[name] for name in slow or fronts.calls) if fronts.calls else 0
+
+
+def _verify(problem: "ReliabilityProblem", fronts: "Sweep", **options: Any) -> "Verdicts | None":
+    from morbdo.cli.verdicts import verify_designs
+    from morbdo.tables.read import Rows
+
+    designs = {beta: Rows(front.X) for beta, front in fronts.items() if beta and len(front)}
+    try:
+        return verify_designs(problem, designs, **options) if designs else None
+    except BudgetError:
+        advice = "The cap left no room for --verify. Choose a design, and check it with: morbdo verify"
+        warnings.warn(advice, MorbdoWarning, stacklevel=1)
+        return None
 
 
 def _search(
