@@ -10,13 +10,14 @@ from morbdo.model.model import Model
 from morbdo.optimize.state import State
 from morbdo.reliability.mpp.families import Sharing
 from morbdo.reliability.mpp.inverse import SCREEN
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import OTHER_BRANCH, Points
 from morbdo.reliability.mpp.scouts import failing_axes
 
 logger = logging.getLogger("morbdo")
 
 _SHARING = Sharing(at_leaders=True)
 _AT_LIMIT = 1e-6  # of a constraint's magnitude: how near zero the optimiser leaves one that holds it back
+_LEAP = 1.0  # of β, or 60°: an MPP that moves so far in one cycle has changed its branch
 _MOST_OVERSHOOT = 0.05  # of β, for each cycle of repair that overshoots: more would waste good designs
 
 
@@ -58,6 +59,8 @@ def screen(state: State, anchors: Floats) -> Screened:
     model = state.model
     with state.spending("assessment"):
         betas, held = state.betas(anchors), state.shifted.points(anchors)
+        if state.oscillating:
+            held = Points.join(held, _other_branches(state, held, betas))
         held = held[betas[held.owner, held.constraint] > 0].evaluated(model, anchors)
         starts = held.distinct()
         active, inactive = [], []
@@ -81,13 +84,25 @@ def screen(state: State, anchors: Floats) -> Screened:
     return Screened(anchors, held, Points.join(*active, members[moving]), Points.join(*inactive), undefined)
 
 
-def shift(state: State, screened: Screened, accumulate: bool, overshoot: int = 0) -> None:
+def _other_branches(state: State, held: Points, betas: Floats) -> Points:
+    """For each anchor, the shifts of other anchors that lie on branches which it lacks."""
+    shifts = state.shifts.points[::-1]
+    shifts = shifts[~shifts.undefined]
+    branches = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct(OTHER_BRANCH)
+    branches = branches.of(np.zeros(len(betas), dtype=np.intp))
+    branches = branches.rescaled(betas[branches.owner, branches.constraint])
+    return branches[branches.distance_to(held) > OTHER_BRANCH]
+
+
+def shift(state: State, screened: Screened, accumulate: bool = False, overshoot: int = 0) -> None:
     """Move the active constraints to their new MPPs, and close the cycle.
 
     To `accumulate`, their old points stay too. To `overshoot`, a point is placed beyond its sphere by that
     many times its shortfall, which gives up optimality for an end where the limit state defeats the cycles.
     """
     mpps, held = screened.mpps, screened.held
+    state.oscillating |= state.search.exact and screened.leap() > _LEAP
+    accumulate |= state.oscillating
     beyond = 1 + overshoot * np.clip(mpps.excess / mpps.beta, 0, _MOST_OVERSHOOT)
     new = Points.join(screened.undefined, mpps.but(u=mpps.u * beyond[:, None]), screened.kept).distinct()
     state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)

@@ -24,7 +24,7 @@ def run_cycles(state: State) -> Outcome:
     while True:
         anchors = state.optimise()  # 1. the deterministic problem, each constraint at its last MPP
         screened = screen(state, anchors)  # 2. one AMV step for each constraint; a search if it is active
-        shift(state, screened, accumulate=settling.oscillating)  # 3. s = μ − x(MPP), for the active ones
+        shift(state, screened)  # 3. s = μ − x(MPP), for the active ones
         if settling.finished(screened):
             break
     certificate = state.certify()  # 4. a search of its own for every design

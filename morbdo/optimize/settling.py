@@ -24,20 +24,16 @@ class Settling:
         self._movement = np.inf
         self._cycles = self._slow = self._infeasible = 0
 
-    @property
-    def oscillating(self) -> bool:
-        """Whether the cycles make so little headway that the old shifts should stay beside the new."""
-        return self._slow >= _SLOW_CYCLES
-
     def finished(self, screened: Screened) -> bool:
         """Take in a cycle. True once the search's last stage is over."""
         search = self._state.search
         # Shifts that pile up close in only linearly, so they need go no further than certification asks.
-        tolerance = max(search.tolerance, SHORTFALL / 2 * self.oscillating)
+        tolerance = max(search.tolerance, SHORTFALL / 2 * self._state.oscillating)
         movement = screened.movement(self._state.model, search.tolerance)
         self._cycles += 1
         self._infeasible = 0 if search.feasible else self._infeasible + 1
         self._slow += search.exact and not movement < self._movement / 2
+        self._state.oscillating |= self._slow >= _SLOW_CYCLES
         self._movement = movement
         self.doubt = "" if movement <= tolerance else self._reason_to_stop(screened)
         if movement > tolerance and not self.doubt:

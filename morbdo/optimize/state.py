@@ -16,7 +16,7 @@ from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import Pilots, passes, share_branches
-from morbdo.reliability.mpp.points import SAME_POINT, Points
+from morbdo.reliability.mpp.points import Points
 
 _SAME_ANCHOR = 1e-3  # of the unit box: a new anchor this near an old one takes its place
 
@@ -57,6 +57,8 @@ class State:
         The latest.
     certified
         That, and the pilots explored since: what is left if the run is cut short.
+    oscillating
+        Whether MPPs have been seen to take turns. From then on old shifts stay, and anchors share their branches.
     reserve
         The calls and seconds under a cap that only certification may spend.
     """
@@ -72,6 +74,7 @@ class State:
         self.certificate = Certificate(self.seeds[:0], shifts.points[:0], shifts.points[:0])
         self.certified: list[Certificate] = []
         self.reserve = 0.0, 0.0
+        self.oscillating = False
         self._pilots: Pilots | None = None
 
     @contextmanager
@@ -102,7 +105,7 @@ class State:
     def shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
         """Shift to the `new` points at X and those `held` there. To `accumulate`, old anchors stay too."""
         held = held[(held.beta > 0) & np.isin(held.group, new.group)]
-        new = Points.join(new, held).distinct(within=SAME_POINT)
+        new = Points.join(new, held).varied()
         self.shifts = self.shifts.replaced(self.model.problem, X, new, _SAME_ANCHOR if accumulate else np.inf)
 
     def certify(self) -> Certificate:

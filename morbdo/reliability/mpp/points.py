@@ -107,13 +107,23 @@ class Points:
 
     def distinct(self, within: float = SAME_BRANCH) -> "Points":
         """Without rows that lie near a higher one of their group, and without the lowest of too many."""
+        return self[self._distinct_rows(within)]
+
+    def varied(self) -> "Points":
+        """One row for each separate branch, and then the highest of their near twins, while there is room."""
+        branches = self._distinct_rows(2 * SAME_BRANCH)
+        rows = np.union1d(branches, self._distinct_rows(SAME_POINT))
+        priority = np.where(np.isin(rows, branches), np.inf, np.nan_to_num(self.g[rows], nan=-np.inf))
+        return self[rows[ranks(self.group[rows], priority) < MAX_BRANCHES]]
+
+    def _distinct_rows(self, within: float) -> Ints:
         place = ranks(self.group, np.nan_to_num(self.g, nan=-np.inf))
         later = np.flatnonzero(place > 0)
         i, k = pairs(self.group[later], self.group)
         i = later[i]
         repeated = (place[k] < place[i]) & (norms(self.u[i] - self.u[k]) <= within * self.beta[i])
         kept = np.setdiff1d(np.arange(len(self)), i[repeated])
-        return self[kept[ranks(self.group[kept], -place[kept].astype(float)) < MAX_BRANCHES]]
+        return kept[ranks(self.group[kept], -place[kept].astype(float)) < MAX_BRANCHES]
 
     def leaders(self, apart: float, count: int) -> "Points":
         """Of a single group's rows, up to `count`: each the highest that is `apart` from those before."""
