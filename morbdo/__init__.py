@@ -39,6 +39,9 @@ if TYPE_CHECKING:
     from morbdo.model.problem import ReliabilityProblem as ReliabilityProblem
     from morbdo.model.responses import Constraint as Constraint
     from morbdo.model.responses import Maximize as Maximize
+    from morbdo.model.statistics import Mean as Mean
+    from morbdo.model.statistics import Quantile as Quantile
+    from morbdo.model.statistics import Std as Std
     from morbdo.optimize.methods import ASORA as ASORA
     from morbdo.optimize.methods import PMA as PMA
     from morbdo.optimize.methods import RIA as RIA
@@ -69,6 +72,7 @@ _EXPORTS = {
     "model.catalogue": ["Catalogue"],
     "model.problem": ["ReliabilityProblem"],
     "model.responses": ["Constraint", "Maximize"],
+    "model.statistics": ["Mean", "Quantile", "Std"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "optimize.search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],

@@ -14,6 +14,7 @@ from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.model.budget import Budget
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.model.remarks import remarks_on
 from morbdo.reliability.certify import passes, worst_points
 
 
@@ -43,7 +44,7 @@ def assess(
     """
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
-    space = problem.space
+    space, target = problem.space, DEFAULT_BETA if target is None else target
     centre, budget = probe_centre(problem, X), Budget(max_calls, max_time)
     with (
         open_progress(progress) as monitor,
@@ -53,7 +54,7 @@ def assess(
     ):
         monitor("searching for the most probable points")
         problem = model.problem
-        targets = problem.targets(DEFAULT_BETA if target is None else target)
+        targets = problem.targets(target)
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
     top, shape = found.worst(), (len(X), len(targets))
@@ -73,7 +74,7 @@ def assess(
         calls=model.calls,
         units=dict(model.problem.units),
         labels=dict(space.labels),
-        notes=tuple(failure_notes(model, model.evaluator.failures)),
+        notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
     )
     warn(assessment.notes)
     return assessment

@@ -11,6 +11,7 @@ from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Bools, ranks
 from morbdo.model.model import Model
+from morbdo.model.remarks import remarks_on
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.reliability.mpp.points import Points
 
@@ -39,7 +40,8 @@ def build_front(
     top = outcome.worst.worst()
     shape = len(outcome.X), len(problem.constraints)
     binding = top.binding(model)
-    notes = [*outcome.notes, *failure_notes(model, failures), *[stop] * bool(stop and len(outcome.X))]
+    notes = [*outcome.notes, *failure_notes(model, failures), *remarks_on(model, beta)]
+    notes += [stop] * bool(stop and len(outcome.X))
     if not settings["calibrate"]:
         notes += _rival_notes(model, outcome.worst, top, binding)
     if outcome.dropped:

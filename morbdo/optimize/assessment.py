@@ -12,6 +12,7 @@ from morbdo.reliability.mpp.families import Sharing
 from morbdo.reliability.mpp.inverse import SCREEN
 from morbdo.reliability.mpp.points import OTHER_BRANCH, Points
 from morbdo.reliability.mpp.scouts import failing_axes
+from morbdo.reliability.statistics import follow_statistics
 
 logger = logging.getLogger("morbdo")
 
@@ -30,6 +31,7 @@ class Screened:
     mpps: Points  #: of the active constraints
     kept: Points  #: their inactive branches, which stay as they are
     undefined: Points  #: where the model has no value
+    statistics: float  #: how far the objectives that are statistics, such as a `Quantile`, have moved, in β
 
     def shortfall(self, model: Model) -> Floats:
         """By how much each anchor misses its target, in β."""
@@ -51,7 +53,7 @@ class Screened:
         # A mean can lie beyond a small β, and then a shift loosens its constraint.
         loosened = after[(before.beta == 0) & _at_limit(model, before) & (after.g < 0)]
         moves = [*_beyond_noise(model, after)[~known], *ratio(-loosened.g, loosened.slope)]
-        return float(max(moves, default=0.0))
+        return float(max([self.statistics, *moves]))
 
 
 def screen(state: State, anchors: Floats) -> Screened:
@@ -78,10 +80,13 @@ def screen(state: State, anchors: Floats) -> Screened:
 
         found, searched = _SHARING(model, anchors, betas, search, starts[starts.beta > 0])
         undefined = failing_axes(model, anchors, found[found.g == np.inf].among(searched).worst())
+        statistics = follow_statistics(model, anchors, state.oscillating)
     # A member of a family moves with its leader once it has a shift, or its old point would cost runs.
     members = found.among(~searched)
     moving = (members.excess >= -SCREEN) | np.isin(members.group, starts.group[starts.beta > 0])
-    return Screened(anchors, held, Points.join(*active, members[moving]), Points.join(*inactive), undefined)
+    return Screened(
+        anchors, held, Points.join(*active, members[moving]), Points.join(*inactive), undefined, statistics
+    )
 
 
 def _other_branches(state: State, held: Points, betas: Floats) -> Points:

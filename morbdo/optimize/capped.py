@@ -16,7 +16,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
 from morbdo.model.model import Model
-from morbdo.optimize.cycle import conclude, first_state, run_cycles, solve_from
+from morbdo.optimize.cycle import begin_search, conclude, first_state, run_cycles, solve_from
 from morbdo.optimize.repair import repair
 from morbdo.optimize.retreat import Feasibility
 from morbdo.optimize.search.run import Run
@@ -113,7 +113,7 @@ class _Attempts:
         search, seeds, before = self._small_search(), self._reached(), self._budget.spent
         setting = replace(self._setting, search=search, rng=copy.deepcopy(self._setting.rng))
         with suppress(BudgetError):
-            state = self._state(setting, search.begin(self._model, setting.rng, seeds, optimal=False), seeds)
+            state = self._state(setting, begin_search(setting, seeds, optimal=False), seeds)
             state.reserve = self._reserve(_RESERVE)
             return state, solve_from(state), self._budget.spent - before
         return None

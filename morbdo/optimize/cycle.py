@@ -10,12 +10,14 @@ from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.repair import Repaired, repair
 from morbdo.optimize.search.optimality import stopped_short
+from morbdo.optimize.search.run import Run
 from morbdo.optimize.setting import Outcome as Outcome
 from morbdo.optimize.setting import Setting as Setting
 from morbdo.optimize.settling import Settling
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.state import State
 from morbdo.optimize.targets import Targets
+from morbdo.reliability.statistics import follow_statistics
 
 
 def run_cycles(state: State) -> Outcome:
@@ -46,9 +48,15 @@ def first_state(setting: Setting, targets: Targets, neighbour: Outcome | None, s
         beta = targets.at(model.space.unit(anchors))[points.owner, points.constraint]
         shifts = Shifts.of(model.problem, anchors, points.rescaled(beta))
     seeds = neighbour.X if start is None and neighbour is not None else start
+    return State(setting, targets, begin_search(setting, seeds, optimal=start is None), shifts, seeds)
+
+
+def begin_search(setting: Setting, seeds: Floats | None, optimal: bool) -> Run:
+    """The setting's search, from `seeds` that are `optimal` for a neighbouring target, or only a guess."""
+    model = setting.model
     with setting.ledger.phase("optimisation"):
-        search = setting.search.begin(model, setting.rng, seeds, optimal=start is None)
-    return State(setting, targets, search, shifts, seeds)
+        follow_statistics(model, model.space.start()[None] if seeds is None else seeds[[0, -1]])
+        return setting.search.begin(model, setting.rng, seeds, optimal)
 
 
 def solve_from(state: State) -> Outcome:
@@ -70,10 +78,10 @@ def solve_from(state: State) -> Outcome:
 
 def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
     """Check that the designs are optimal, and put them in order."""
-    doubt = (
-        front.doubt if front.moves or front.dropped else unsettled
-    )  # repair settles the shifts at the designs themselves
+    # Repair settles the shifts at the designs themselves, whatever the cycles before it did.
+    doubt = front.doubt if front.moves or front.dropped else unsettled
     with state.spending("certification", following=True):
+        follow_statistics(state.model, front.X)
         F = state.model.F(front.X)
         if (
             len(F)

@@ -44,7 +44,7 @@ def repair(state: State, certificate: Certificate) -> Repaired:
             state.setting.tell(f"moving {designs(len(missed))} away from failure")
             with state.spending("certification", following=True):
                 X, worst, dropped = retreat(state.model, state.targets, X, certificate.worst)
-            state.certified = [Certificate(X, worst, worst[:0])]
+                state.certified = [Certificate.of(state.model, X, worst)]
             doubt = (
                 f"{_misses(state, certificate)} however often they were optimised again, and were "
                 "moved straight away from failure. That happens where the worst point lies on a kink or "

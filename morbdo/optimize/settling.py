@@ -46,8 +46,10 @@ class Settling:
             return f"The last {_INFEASIBLE_CYCLES} cycles found no feasible design."
         if not (self._state.search.exhausted or self._cycles == _STAGE_CYCLES):
             return ""
-        name = self._state.shifts.constraints[screened.mpps.constraint[screened.mpps.excess.argmax()]]
-        moving = f"the shift of {name!r} still moved by {self._movement:.2g} in β"
+        mpps, name = screened.mpps, "an objective"
+        if self._movement > screened.statistics:
+            name = repr(self._state.shifts.constraints[mpps.constraint[mpps.excess.argmax()]])
+        moving = f"the shift of {name} still moved by {self._movement:.2g} in β"
         if self._state.search.exhausted:
             return f"The generations were used up while {moving}. Give Evolution more generations."
         leaping = " Its worst point leaps from cycle to cycle, as it does at a resonance."

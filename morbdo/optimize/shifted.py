@@ -16,6 +16,7 @@ from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
+from morbdo.reliability.statistics import follow_statistics
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
 _SAME_REGION = 0.3  # of β: points without a value that are nearer than this mark one region
@@ -76,6 +77,8 @@ class ShiftedProblem(Problem):
         self.targets: Targets | None = None
         self.observer: Callable[[Floats, Measured], None] | None = None  #: sees every design tried
         self._model: Model | None = model
+        if model is not None:
+            follow_statistics(model, shifts.anchors if len(shifts.anchors) else space.start()[None])
 
     @classmethod
     def in_run(cls, model: Model, shifts: Shifts, method: Method, targets: Targets) -> "ShiftedProblem":
@@ -132,10 +135,9 @@ class ShiftedProblem(Problem):
         means = np.repeat(model.space.means(X), self.n_obj, axis=0)
         responses = np.concatenate([np.tile(model.objectives, len(X)), points.constraint])
         shared, rows = points.shared_locations(model, X)
-        values = model.evaluator(
+        values = model.entries(
             np.vstack([means, shared]), np.append(np.arange(count), count + rows), responses
         )
-        values += model.offsets[responses]
         points = points.but(g=np.where(np.isnan(values[count:]), np.inf, values[count:]))
         F = values[:count].reshape(len(X), self.n_obj)
         measured = Measured(F, points, *self.method.limits(model, points, targets))

@@ -26,22 +26,23 @@ class Certificate:
     """Designs with their worst points, and those of the points that are not shown to be safe."""
 
     X: Floats
+    F: Floats
     worst: Points
     failing: Points
 
     @classmethod
     def of(cls, model: Model, X: Floats, worst: Points) -> "Certificate":
-        return cls(X, worst, worst[~passes(model, X, worst)])
+        return cls(X, model.F(X), worst, worst[~passes(model, X, worst)])
 
     @property
     def missed(self) -> Ints:
         """The designs that miss their target."""
         return np.unique(self.failing.owner)
 
-    def passed(self) -> tuple[Floats, Points]:
-        """The designs that pass, and their worst points."""
+    def passed(self) -> tuple[Floats, Floats, Points]:
+        """The designs that pass, with their objectives and worst points."""
         rows = np.setdiff1d(np.arange(len(self.X)), self.missed)
-        return self.X[rows], self.worst.of(rows)
+        return self.X[rows], self.F[rows], self.worst.of(rows)
 
 
 class State:
@@ -58,7 +59,7 @@ class State:
     certified
         That, and the pilots explored since: what is left if the run is cut short.
     oscillating
-        Whether MPPs have been seen to take turns. From then on old shifts stay, and anchors share their branches.
+        Whether MPPs have been seen to take turns. Old shifts then stay, and anchors share their branches.
     reserve
         The calls and seconds under a cap that only certification may spend.
     """
@@ -71,7 +72,7 @@ class State:
         self.visited: list[Floats] = []
         self.seeds = shifts.anchors[:0] if seeds is None else seeds
         self.promising = Promising(self.model)
-        self.certificate = Certificate(self.seeds[:0], shifts.points[:0], shifts.points[:0])
+        self.certificate = Certificate.of(self.model, self.seeds[:0], shifts.points[:0])
         self.certified: list[Certificate] = []
         self.reserve = 0.0, 0.0
         self.oscillating = False

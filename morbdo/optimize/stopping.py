@@ -43,12 +43,11 @@ def salvage(setting: Setting, targets: Targets, states: list[State], stopped: st
     """The best of the designs that any attempt certified."""
     model = setting.model
     shifts = states[-1].shifts if states else Shifts.none(model.problem)
-    X, worst = shifts.anchors[:0], shifts.points[:0]
+    X, F, worst = shifts.anchors[:0], np.empty((0, len(model.objectives))), shifts.points[:0]
     for certificate in (certificate for state in reversed(states) for certificate in state.certified):
-        designs, points = certificate.passed()
+        designs, objectives, points = certificate.passed()
         X, worst = np.vstack([X, designs]), Points.join(worst, points.but(owner=points.owner + len(X)))
-    with setting.ledger.phase("certification", following=True):
-        F = model.F(X)  # the search has evaluated them all
+        F = np.vstack([F, objectives])
     rows = pareto.nondominated(F)
     scale = pareto.extent(F[rows], model.magnitude[model.objectives])
     rows = rows[pareto.thin(F[rows] / scale, front_size(setting.search))]

@@ -156,7 +156,7 @@ class Points:
     def evaluated(self, model: Model, X: Floats) -> "Points":
         """With g filled in."""
         points, rows = self.shared_locations(model, X)
-        g = model.evaluator(points, rows, self.constraint) + model.offsets[self.constraint]
+        g = model.entries(points, rows, self.constraint)
         return self.but(g=np.where(np.isnan(g), np.inf, g))
 
     def hold(self, model: Model, X: Floats, within: float) -> Bools:
