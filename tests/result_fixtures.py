@@ -41,6 +41,7 @@ def make_front(truss):
             "constraints": ("c",),
             "maximized": (False,) * objectives,
             "units": {},
+            "description": (),
             **dict.fromkeys(["binding_importance", "pf_estimate", "beta_system"]),
         }
         return replace(truss[3], **contents | changes)

@@ -1,6 +1,6 @@
 """The results as users get them: their data, with methods that hand it to files, tables and figures.
 
-Figures are imported when they are drawn, since matplotlib is slow to load.
+Figures and the HTML page are imported when they are asked for, since their libraries are slow to load.
 """
 
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, cast
 
 from morbdo.api.surrogate_results import Evidence
-from morbdo.api.tabular import Tabular
+from morbdo.api.tabular import TABLE_FORMATS, Tabular
 from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.display.assessment import assessment_summary, assessment_table
 from morbdo.display.comparison import comparison_table
@@ -17,6 +17,7 @@ from morbdo.display.table import Table
 from morbdo.display.verification import verification_summary, verification_table
 from morbdo.errors import ProblemError
 from morbdo.files import result_file, sources
+from morbdo.report.workbook import result_workbook
 from morbdo.results.assessment import AssessmentData
 from morbdo.results.comparison import ComparisonData
 from morbdo.results.front import FrontData
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
     from morbdo.figures.canvas import Place
 
-_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xlsx", ".xls", ".ods", ".tsv", ".py")
+_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
 
 
 class Assessment(Tabular, AssessmentData):
@@ -48,6 +49,8 @@ class Verification(Tabular, VerificationData):
 
     def plot(self, ax: "Place" = None) -> "Axes":
         """Draw each design's failure probabilities, with their intervals, against the target.
+
+        One design gets a row for each constraint.
 
         Parameters
         ----------
@@ -78,20 +81,31 @@ class _Fronts(Tabular):
         return cast(ResultData, self)
 
     def save(self, path: PathLike) -> None:
-        """Write everything as JSON, which `morbdo.load` reads back; or the table alone, to a ``.csv`` file.
+        """Write the file that the end of its name asks for.
+
+        ``.html`` is a report to explore and to send, ``.xlsx`` a workbook, and ``.csv`` the table alone.
+        Any other name gets everything as JSON, which `morbdo.load` reads back.
 
         Missing folders are made. An existing file is replaced whole or, on any failure, left as it was.
         """
         file = as_path(path)
-        if file.suffix.lower() in _OTHER_FORMATS:
+        suffix = file.suffix.lower()
+        if suffix in _OTHER_FORMATS:
             raise ProblemError(
-                f"save writes .json and .csv files, not {file.suffix}. For a figure, use "
+                f"save writes .json, .html, .xlsx and .csv files, not {file.suffix}. For a figure, use "
                 "plot().figure.savefig(path)."
             )
-        if file.suffix.lower() == ".csv":
+        if suffix in TABLE_FORMATS:
             super().save(file)
+        elif suffix in (".html", ".htm"):
+            from morbdo.report.html import report_html
+
+            write_bytes(file, report_html({"": self._data}))
         else:
             write_bytes(file, result_file.to_json(self._data))
+
+    def _workbook(self) -> bytes:
+        return result_workbook(self._data)
 
     def verified(self, *verifications: Verification) -> Self:
         """The result with what `morbdo.verify` found for some or all of its designs, at their own targets.
@@ -100,22 +114,27 @@ class _Fronts(Tabular):
         """
         return cast(Self, with_verifications(self._data, verifications))
 
-    def compare(self, *others: ResultData | PathLike) -> Comparison:
+    def compare(self, *others: ResultData | PathLike, encoding: str | None = None) -> Comparison:
         """Set each front against the first, which for a sweep is the deterministic one.
 
         Parameters
         ----------
         others
             More fronts with the same objectives: each a `Front`, a `Sweep`, or the path of a saved
-            result or of a CSV table from another tool.
+            result or of a table (CSV or ``.xlsx``) from another tool.
+        encoding
+            That of the CSV files, if it is not to be detected.
         """
-        return Comparison._of(sources.compare([self._data, *others]))
+        return Comparison._of(sources.compare([self._data, *others], encoding=encoding))
 
-    def plot(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
-        """Draw the designs in the space of the objectives, and return the axes.
+    def plot(
+        self, ax: "Place" = None, *, objectives: Sequence[str] | None = None, mark: FrontData | None = None
+    ) -> "Axes":
+        """Draw the designs in the space of the objectives, and return the axes; of several, the first.
 
-        One objective is drawn against β, two in the plane, three in space from the side that shows
-        them best, and more (or three on flat axes) as parallel coordinates.
+        One objective is drawn against β, two in the plane, three as a panel for each pair, and more as
+        parallel coordinates. On axes that are given, three are drawn in space if those are 3-D, and
+        otherwise as parallel coordinates.
 
         Parameters
         ----------
@@ -123,16 +142,20 @@ class _Fronts(Tabular):
             The axes, or an empty figure, to draw on; by default a new figure.
         objectives
             Those to show, in order; by default all.
+        mark
+            Designs to ring and to label with their row numbers, such as the result of `best`.
         """
         from morbdo.figures.fronts import plot_fronts
 
-        return plot_fronts(fronts_of(self._data), ax, objectives)
+        return plot_fronts(fronts_of(self._data), ax, objectives, mark)
 
-    def plot_parallel(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+    def plot_parallel(
+        self, ax: "Place" = None, *, objectives: Sequence[str] | None = None, mark: FrontData | None = None
+    ) -> "Axes":
         """Draw the designs as parallel coordinates: one axis an objective, one line a design. See `plot`."""
         from morbdo.figures.fronts import plot_parallel
 
-        return plot_parallel(fronts_of(self._data), ax, objectives)
+        return plot_parallel(fronts_of(self._data), ax, objectives, mark)
 
     def plot_price(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
         """Draw the price of reliability: the best value of each objective against β. See `plot`."""
@@ -140,14 +163,17 @@ class _Fronts(Tabular):
 
         return plot_price(fronts_of(self._data), ax, objectives)
 
-    def plot_variables(self, ax: "Place" = None, *, variables: Sequence[str] | None = None) -> "Axes":
+    def plot_variables(
+        self, ax: "Place" = None, *, variables: Sequence[str] | None = None, mark: FrontData | None = None
+    ) -> "Axes":
         """Draw the design variables along the front with the highest β, or against β for one objective.
 
-        One variable is drawn in its own unit; several are each scaled to their range. See `plot`.
+        Each has a panel in its own unit, and a long array one panel for all its elements. On axes that are
+        given, several variables are each scaled to their range. See `plot`.
         """
-        from morbdo.figures.trends import plot_variables
+        from morbdo.figures.variables import plot_variables
 
-        return plot_variables(fronts_of(self._data), ax, variables)
+        return plot_variables(fronts_of(self._data), ax, variables, mark)
 
     def plot_convergence(self, ax: "Place" = None) -> "Axes":
         """Draw by how much the worst design missed its target after each cycle. See `plot`."""

@@ -17,7 +17,9 @@ from morbdo.model.problem import ReliabilityProblem
 from morbdo.tables.read import Rows
 
 
-def by_target(path: Path, problem: ReliabilityProblem, target: float | None) -> dict[float, Rows]:
+def by_target(
+    path: Path, problem: ReliabilityProblem, target: float | None, encoding: str | None = None
+) -> dict[float, Rows]:
     """Target → designs. Deterministic designs among reliable ones are left out, unless a target is given."""
     if is_result(path):
         result = morbdo.load(path)
@@ -30,7 +32,7 @@ def by_target(path: Path, problem: ReliabilityProblem, target: float | None) -> 
         if not groups or (list(groups) == [0] and len(fronts) > 1 and target is None):
             raise InfeasibleError(f"{path} has no designs that meet a target. {fronts[-1].message}")
     else:
-        found = read_designs(path, problem, targets=target is None)
+        found = read_designs(path, problem, target is None, encoding)
         groups = {DEFAULT_BETA if beta is None else beta: rows for beta, rows in found.items()}
 
     X = np.vstack([rows.values for rows in groups.values()])

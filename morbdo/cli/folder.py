@@ -1,7 +1,7 @@
 """Where commands write, without ever losing what was there."""
 
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -9,7 +9,16 @@ from typing import Any, Literal, get_args
 
 from morbdo.errors import ProblemError
 
-RUN_FILES = ("result.json", "fronts.csv", "fronts.png", "verification.csv", "verification.png")
+REPORT_NAME = "report.html"
+RUN_FILES = (
+    REPORT_NAME,
+    "result.json",
+    "fronts.csv",
+    "fronts.png",
+    "surrogate.png",
+    "verification.csv",
+    "verification.png",
+)
 FIGURES = (".png", ".svg", ".pdf")
 PlotKind = Literal["fronts", "parallel", "price", "variables", "convergence"]
 _PLOTS = tuple(name for kind in get_args(PlotKind) if (name := f"{kind}.png") not in RUN_FILES)
@@ -33,10 +42,21 @@ def check_output(path: Path, suffixes: Iterable[str], inputs: Iterable[Path]) ->
     """Refuse an ``--out`` file that cannot be written or is an input. Returns the line that reports it."""
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise ProblemError(f"--out must be a file that ends in {', '.join(suffixes)}, not {path}.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+    sources = (source / "result.json" if source.is_dir() else source for source in inputs)
+    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
         raise ProblemError(f"--out {path} would overwrite an input. Choose another name.")
     check_writable(path.parent)
     return f"{'Replaced' if path.exists() else 'Wrote'} {path}"
+
+
+def default_output(results: Sequence[Path], name: str) -> Path:
+    """Beside one result, and after it if it has a name of its own. For several, in the current folder."""
+    if len(results) > 1:
+        return Path(name)
+    (result,) = results
+    if result.is_dir():
+        return result / name
+    return result.with_name(f"{result.stem}-" * (result.name != "result.json") + name)
 
 
 class RunFolder:

@@ -1,12 +1,14 @@
 """What ``run`` leaves behind: its files, saved as the fronts grow, and its closing summary."""
 
+import textwrap
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from morbdo.cli import terminal
-from morbdo.cli.folder import RunFolder
+from morbdo.cli.folder import REPORT_NAME, RunFolder
 from morbdo.cli.options import Output
 from morbdo.errors import InfeasibleError, MorbdoWarning
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from morbdo.cli.verdicts import Verdicts
     from morbdo.model.problem import ReliabilityProblem
 
+_WIDTH = 78  # of a line of names
+_NAMED = 6  # older figures
 _SAVING_SHARE = 0.1  # of a run's time, at most, goes into saving it as it grows
 
 
@@ -24,15 +28,16 @@ class Keeper:
     A sweep without a design is not saved, and so displaces no earlier result.
     """
 
-    def __init__(self, folder: RunFolder) -> None:
-        self.folder = folder
+    def __init__(self, folder: RunFolder, title: str = "") -> None:
+        self.folder, self._title = folder, title
         self._latest: Sweep | None = None
         self._due, self._finished = 0.0, False
 
     def __call__(self, fronts: "Sweep") -> None:
         if not any(map(len, fronts.fronts)):
             return
-        self._latest = fronts
+        titled = tuple(replace(front, title=self._title) for front in fronts.fronts)
+        self._latest = fronts = replace(fronts, fronts=titled)
         if (start := time.monotonic()) >= self._due:
             self._save(fronts)
             self._due = start + (time.monotonic() - start) / _SAVING_SHARE
@@ -51,7 +56,20 @@ class Keeper:
             self._save(self._latest)
             self._latest.plot(figure := new_figure())
             self.folder.write("fronts.png", lambda path: save_figure(figure, path))
+            if evidence := [front.surrogate for front in self._latest.fronts if front.surrogate is not None]:
+                evidence[-1].plot(errors := new_figure())
+                self.folder.write("surrogate.png", lambda path: save_figure(errors, path))
+            self.folder.write(REPORT_NAME, self._latest.save)
             self._finished = True
+
+    def add(self, verdicts: "Verdicts") -> None:
+        """Write what sampling found, in files of its own and into the result and its report."""
+        self.folder.write("verification.csv", verdicts.save)
+        self.folder.write("verification.png", verdicts.save_figure)
+        if self._latest is not None:
+            self._latest = self._latest.verified(*verdicts.parts.values())
+            for name in ("result.json", REPORT_NAME):
+                self.folder.write(name, self._latest.save)
 
     def rescue(self) -> None:
         """After an error or Ctrl-C: keep what is finished, and say so."""
@@ -65,9 +83,10 @@ class Keeper:
 
 def _written(folder: RunFolder) -> Sequence[str]:
     moved = [f"Moved the earlier result to {folder.earlier}"] * bool(folder.earlier)
-    stale = ", ".join(folder.stale[:6]) + ", …" * (len(folder.stale) > 6)
+    stale = ", ".join(folder.stale[:_NAMED]) + ", …" * (len(folder.stale) > _NAMED)
     left = [f"These figures there are older than this result: {stale}"] * bool(stale)
-    return [*moved, f"Wrote to {folder.path}:", f"  {', '.join(path.name for path in folder.files)}", *left]
+    names = textwrap.wrap(", ".join(path.name for path in folder.files), _WIDTH)
+    return [*moved, f"Wrote to {folder.path}:", *(f"  {line}" for line in names), *left]
 
 
 def answer(
@@ -97,7 +116,7 @@ def answer(
         if output.json:
             terminal.show_json(document)
         kept = f"; the result in {folder.path} is an earlier one" * (folder.path / "result.json").exists()
-        raise InfeasibleError(f"{fronts[0].message}\nNothing was written{kept}.")
+        raise InfeasibleError(f"{fronts.fronts[0].message}\nNothing was written{kept}.")
     tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached))
     if verdicts:
         tables.append(verdicts.table().noted(cost_line(problem, verdicts.calls, cached)))

@@ -8,19 +8,25 @@ from morbdo.display.table import Column, Table
 from morbdo.results.assessment import AssessmentData
 from morbdo.results.elements import spans
 
-_ACROSS = 6  # values of one design in a row; more read better down the page
+_ACROSS = 6  # designs or values side by side; more read better down the page
 
 
 def assessment_table(assessment: AssessmentData) -> Table:
-    """A row a design, or for one design with many values a row a value. An array shows its worst element."""
+    """A row a design, or for few designs with many values a row a value. An array shows its worst element."""
     a = assessment
     columns = value_columns(a.variables, a.X, a.units, a.labels)
     columns += [_constraint_column(a, name, span) for name, span in spans(a.constraints).items()]
     if a.system and a.beta_system is not None:
         columns.append(Column("system β", [f"{beta:.2f}" for beta in a.beta_system]))
-    columns.append(Column("verdict", ["meets" if meets else "misses" for meets in a.meets], words=True))
-    down = len(a) == 1 and len(columns) > _ACROSS
-    columns = turned(columns, "", ["row 0"]) if down else [row_column(np.arange(len(a))), *columns]
+    columns.append(
+        Column("verdict", ["meets" if meets else "misses" for meets in a.meets], True, follows=True)
+    )
+    down = 0 < len(a) <= _ACROSS < len(columns)
+    columns = (
+        turned(columns, "", [f"row {row}" for row in range(len(a))])
+        if down
+        else [row_column(np.arange(len(a))), *columns]
+    )
     notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
     notes += ["?: the search did not converge."] * (not a.converged.all())
     return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
@@ -28,7 +34,7 @@ def assessment_table(assessment: AssessmentData) -> Table:
 
 def _constraint_column(a: AssessmentData, name: str, span: int | slice) -> Column:
     places = np.atleast_1d(np.arange(len(a.constraints))[span])
-    G, sure = a.G[:, places], a.converged[:, places].all(axis=1)
+    G, sure = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
     cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
     if not isinstance(span, slice):
         return Column(f"g {name}", cells)

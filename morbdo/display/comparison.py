@@ -5,19 +5,17 @@ import math
 import numpy as np
 
 from morbdo.display import text
-from morbdo.display.table import Column, Table
+from morbdo.display.table import Column, Table, fit_unbroken
 from morbdo.results.choice import signs
 from morbdo.results.comparison import ComparisonData
 from morbdo.results.sweep import some_targets
-
-_SHORT = 26  # characters: longer lists of binding constraints go beneath the table
 
 KEPT = "trade-off kept"
 KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hypervolume."
 
 
 def comparison_table(comparison: ComparisonData) -> Table:
-    """A row a front."""
+    """A row a front. Lists of binding constraints that would not fit go beneath."""
     c, sources = comparison, list(dict.fromkeys(comparison.sources))
     columns = [
         Column("β", [text.number(beta, 6) for beta in c.beta]),
@@ -36,13 +34,15 @@ def comparison_table(comparison: ComparisonData) -> Table:
     binding = [
         text.MISSING if names is None else cell for names, cell in zip(c.binding, binding, strict=True)
     ]
-    if max(map(len, binding)) > _SHORT:
-        notes = [*_binding_notes(c, binding, sources), *notes]
-    elif any(names is not None for names in c.binding):
-        columns.append(Column("binding", binding, words=True))
-    if not np.isnan(c.survivors).all():
-        columns.append(Column("still safe", [text.number(count) for count in c.survivors]))
-        notes.append("still safe: how many of the deterministic designs meet that β.")
+    safe = [Column("still safe", [*map(text.number, c.survivors)])] * (not np.isnan(c.survivors).all())
+    notes += ["still safe: how many of the deterministic designs meet that β."] * len(safe)
+    if any(names is not None for names in c.binding):
+        column = Column("binding", binding, words=True)
+        if fit_unbroken([*columns, column, *safe]):
+            columns.append(column)
+        else:
+            notes = [*_binding_notes(c, binding, sources), *notes]
+    columns += safe
     against = "the deterministic one" if c.beta[0] == 0 else "the first"
     return Table(f"Each front against {against}", columns, notes, keys=1 + several)
 

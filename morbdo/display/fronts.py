@@ -46,7 +46,8 @@ def optimum_table(fronts: Sequence[FrontData]) -> Table:
 
 def findings(fronts: Sequence[FrontData]) -> list[str]:
     """What a reader should know that is no warning."""
-    return [remark for remark in [system_remark(fronts)] if remark]
+    evidence = [front.surrogate.summary for front in fronts if front.surrogate is not None]
+    return [remark for remark in (*evidence[-1:], system_remark(fronts)) if remark]
 
 
 def system_remark(fronts: Sequence[FrontData]) -> str:

@@ -15,6 +15,7 @@ from rich.text import Text
 from morbdo.display.characters import printable
 
 _GAP = 2
+_NARROW = 80
 _PHRASE = 18  # characters: a column of words is not wrapped narrower, or its rows would grow too tall
 _STYLES = {"meets": "green", "misses": "bold red", "undecided": "yellow"}
 
@@ -96,6 +97,12 @@ class Table:
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
             f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{notes}</div>"
         )
+
+
+def fit_unbroken(columns: Sequence[Column]) -> bool:
+    """Whether the columns fit the narrowest usual terminal with no cell wrapped."""
+    widths = (max(_least_width(column), _longest(column.cells)) + _GAP for column in columns)
+    return sum(widths) - _GAP <= _NARROW
 
 
 def _lines(console: Console, part: Text | Grid, options: ConsoleOptions) -> Iterator[Segment]:

@@ -25,31 +25,54 @@ Place = Axes | FigureBase | None
 FORMATS = (".png", ".svg", ".pdf")
 SIZE = (6.4, 4.4)
 INK, GREY = "0.15", "0.68"
+RING = "#D55E00"  # around a marked design
 SMALL = 8.5  # points, for labels inside the axes
+SHADES = ListedColormap(colormaps["viridis"](np.linspace(0.74, 0.04, 256)))  # darker as β rises
 MAX_NAMED = 12  # with more fronts than this, a colour bar replaces their names
 
 # Okabe and Ito's colours, which stay distinct with any kind of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PX*"
+_MARGIN = 0.6  # inches, for a title or a legend above panels
+_LEGEND_ROWS = 20
+_PALEST = 0.3  # of its hue, for the deterministic front in an overlay
+_DPI = 200
 
 
-def new_figure(size: tuple[float, float] = SIZE) -> Figure:
+class _Fitting(Figure):
+    """A figure of ours, whose size may follow what is drawn on it."""
+
+
+def new_figure(size: tuple[float, float] | None = None) -> Figure:
     """A figure that pyplot does not know of, so that it needs no display."""
-    return Figure(figsize=size, layout="constrained")
+    return Figure(figsize=size, layout="constrained") if size else _Fitting(SIZE, layout="constrained")
 
 
-def axes(place: Place, projection: str | None = None) -> Axes:
-    """The axes to draw on. A new figure is pyplot's only where that is in use, so that it can be shown."""
-    if isinstance(place, Axes):
-        return place
+def figure_for(place: Place, size: tuple[float, float] = SIZE) -> FigureBase:
+    """The figure to draw on. A new one is pyplot's only where that is in use, so that it can be shown."""
     if place is None and ("matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules):
         from matplotlib import pyplot
 
-        place = pyplot.figure(figsize=SIZE, layout="constrained")
-    if not isinstance(place, FigureBase | None):
+        return pyplot.figure(figsize=size, layout="constrained")
+    if place is None:
+        return new_figure(size)
+    if not isinstance(place, FigureBase):
         raise ProblemError(f"ax must be one matplotlib Axes or a Figure, not {place!r:.80}.")
-    ax: Axes = (new_figure() if place is None else place).add_subplot(projection=projection)
-    return ax
+    if isinstance(place, _Fitting):
+        place.set_size_inches(size)
+    return place
+
+
+def axes(place: Place, size: tuple[float, float] = SIZE) -> Axes:
+    """The axes to draw on."""
+    return place if isinstance(place, Axes) else figure_for(place, size).add_subplot()
+
+
+def panels(place: Place, count: int, across: int, panel: tuple[float, float]) -> list[Axes]:
+    """Axes in rows on a figure, each about as large as `panel`."""
+    down = -(-count // across)
+    figure = figure_for(place, (max(SIZE[0], across * panel[0]), down * panel[1] + _MARGIN))
+    return [figure.add_subplot(down, across, number + 1) for number in range(count)]
 
 
 def check_format(path: Path) -> None:
@@ -62,7 +85,7 @@ def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure whole or not at all, in the format that its name gives."""
     check_format(path)
     stream = io.BytesIO()
-    figure.savefig(stream, format=path.suffix[1:].lower(), dpi=200)
+    figure.savefig(stream, format=path.suffix[1:].lower(), dpi=_DPI)
     write_bytes(path, stream.getvalue())
 
 
@@ -79,6 +102,23 @@ def title_of(front: FrontData, name: str) -> str:
 def target_of(front: FrontData) -> str:
     """A front's name in a legend."""
     return f"β = {front.beta:.4g}" + ("" if len(front) else ": no design")
+
+
+def runs_of(fronts: Sequence[FrontData]) -> list[str]:
+    """The titles of the results that the fronts come from. There are several in an overlay."""
+    return list(dict.fromkeys(front.title for front in fronts))
+
+
+def names_of(fronts: Sequence[FrontData]) -> list[str]:
+    """Each front's name in a legend: its target, and in an overlay its result."""
+    overlay = len(runs_of(fronts)) > 1
+    return [f"{literal(front.title)}, " * overlay + target_of(front) for front in fronts]
+
+
+def markers_of(fronts: Sequence[FrontData]) -> list[str]:
+    """A marker for each result."""
+    runs = runs_of(fronts)
+    return [series(runs.index(front.title))["marker"] for front in fronts]
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
@@ -101,13 +141,25 @@ def series(place: int) -> dict[str, Any]:
 
 
 def front_colours(fronts: Sequence[FrontData]) -> list[Any]:
-    """Grey for the deterministic front, then darker as β rises, so that the order survives in print."""
+    """Grey for the deterministic front, then darker as β rises, so that the order survives in print.
+
+    In an overlay each result has a hue of its own.
+    """
     if len(fronts) == 1:
         return [to_rgba(_COLOURS[0])]
+    if len(runs := runs_of(fronts)) > 1:
+        return [_overlay_colour(front, fronts, runs) for front in fronts]
     reliable = [place for place, front in enumerate(fronts) if front.beta and len(front)]
-    levels = np.linspace(0.74, 0.04, len(reliable)) if len(reliable) > 1 else [0.3] * len(reliable)
-    shades = {place: colormaps["viridis"](level) for place, level in zip(reliable, levels, strict=True)}
+    levels = np.linspace(0, 1, len(reliable)) if len(reliable) > 1 else [0.63] * len(reliable)
+    shades = {place: SHADES(level) for place, level in zip(reliable, levels, strict=True)}
     return [shades.get(place, to_rgba(GREY)) for place in range(len(fronts))]
+
+
+def _overlay_colour(front: FrontData, fronts: Sequence[FrontData], runs: list[str]) -> Any:
+    highest = max(other.beta for other in fronts)
+    strength = _PALEST + (1 - _PALEST) * (front.beta / highest if highest else 1) ** 2
+    hue = np.array(to_rgba(series(runs.index(front.title))["color"]))
+    return tuple(1 - strength * (1 - hue))
 
 
 def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
@@ -118,7 +170,7 @@ def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
         title=title,
         loc="upper left",
         bbox_to_anchor=(1.12 if ax.name == "3d" else 1.01, 1),
-        ncols=1 + (len(handles) - 1) // 20,
+        ncols=1 + (len(handles) - 1) // _LEGEND_ROWS,
         frameon=False,
         fontsize=SMALL,
         title_fontsize=SMALL,
@@ -130,7 +182,7 @@ def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
 
 def key(ax: Axes, fronts: Sequence[FrontData], handles: Sequence[Any]) -> None:
     """Say which colour is which front: by a legend, or by a colour bar if there are many."""
-    if len(fronts) <= MAX_NAMED:
+    if len(fronts) <= MAX_NAMED or len(runs_of(fronts)) > 1:
         legend(ax, handles)
         return
     scale = BoundaryNorm(np.arange(len(fronts) + 1) - 0.5, len(fronts))
@@ -143,7 +195,7 @@ def key(ax: Axes, fronts: Sequence[FrontData], handles: Sequence[Any]) -> None:
 def note_empty(ax: Axes, fronts: Sequence[FrontData]) -> None:
     """Name the targets that no design meets."""
     empty = [front.beta for front in fronts if not len(front)]
-    if empty:
+    if empty and len(runs_of(fronts)) == 1:  # the legend of an overlay says which they are
         ax.set_title(f"No design meets β = {some_targets(empty)}", loc="right", fontsize=SMALL, color=INK)
     if len(empty) == len(fronts):
         ax.set(xticks=[], yticks=[])

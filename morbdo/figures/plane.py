@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
-from morbdo.arrays import Floats, norms, ratio
+from morbdo.arrays import Floats, Ints, norms, ratio
 from morbdo.display import text
 from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import Callout, place_callouts
+from morbdo.figures.marks import mark_labels, ring
 from morbdo.results.choice import signs
 from morbdo.results.comparison import best_values
 from morbdo.results.front import FrontData
@@ -21,49 +23,69 @@ _TOUCHING = 0.006
 _LINE = 0.05  # about the height of a line of text
 _FEW = 4  # up to so many fronts are all named, however close they are
 _SPARSE = 15  # designs
+_SHARED = 0.2  # of a front's designs: with more of them on the front before, it would hide that
+_FREE = 0.05  # per cent: a smaller price rounds to nothing
+_CURVE_POINTS = 400  # along a front, which labels keep clear of
 
 
-def plot_plane(ax: Axes, fronts: Sequence[FrontData], pair: list[int]) -> Axes:
+def plot_plane(ax: Axes, fronts: Sequence[FrontData], pair: list[int], mark: FrontData | None = None) -> Axes:
     """Draw the objectives `pair`. Where fronts share a curve, each lies as a narrower band on the last."""
-    first = fronts[0]
-    orders = [np.argsort(front.F[:, pair[0]], kind="stable") for front in fronts]
-    tables = [front.F[order][:, pair] for front, order in zip(fronts, orders, strict=True)]
-    together, colours = np.vstack(tables), canvas.front_colours(fronts)
+    first, overlay = fronts[0], len(canvas.runs_of(fronts)) > 1
+    tables = [front.F[_order(front, pair)][:, pair] for front in fronts]
+    together = np.vstack(tables)
     scale = ratio(1.0, np.ptp(together, axis=0)) if len(together) else np.ones(2)
     # Two of several objectives show a cloud, which no line should join.
     curves = [_curve(F, scale) if len(first.objectives) == 2 else F for F in tables]
     nested = len(first.objectives) == 2 and _overlap(tables, curves, scale)
-    widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
-
-    # Few designs must show as such: neither vanish into a band, nor pass for a curve.
-    sparse = max(map(len, tables)) <= _SPARSE
-
-    handles = []
-    for front, order, F, colour, width in zip(fronts, orders, tables, colours, widths, strict=True):
-        breaks = joining.gaps(F * scale) | joining.jumps(front.X[order])
-        joined = len(first.objectives) == 2 and not sparse and not breaks.all()
-        if joined:
-            ax.plot(*joining.broken(F, breaks).T, color=colour, linewidth=width, solid_capstyle="round")
-        size = width + 3 if sparse else (0.9 * width if joined else width + 0.8) if nested else 2.8
-        name = canvas.target_of(front)
-        handles += ax.plot(*F.T, "o", color=colour, markersize=size, mew=0, label=name)
+    handles = _draw_fronts(ax, fronts, pair, scale, nested)
     ax.margins(0.07, 0.09)
     canvas.finish(ax, *(canvas.title_of(first, first.objectives[i]) for i in pair))
     canvas.note_empty(ax, fronts)
-    if len(together):
-        callouts, complete = _end_labels(fronts, pair, scale, valued=nested)
-        if not complete:
-            canvas.key(ax, fronts, handles)
-        for callout in callouts:
-            ax.plot(*callout.point, "o", color=callout.colour, markersize=8, mec="white", mew=1.2, zorder=5)
+    if not len(together):
+        return ax
+
+    callouts, all_named = ([], False) if overlay else _end_labels(fronts, pair, scale, valued=nested)
+    for callout in callouts:
+        ax.plot(*callout.point, "o", color=callout.colour, markersize=8, mec="white", mew=1.2, zorder=5)
+    if mark is not None:
+        ring(ax, mark, *mark.F[:, pair].T)
+        callouts += mark_labels(mark, mark.F[:, pair])
+    if not all_named:
+        canvas.key(ax, fronts, handles)
+    if callouts:
         place_callouts(ax, callouts, np.vstack(curves))
     return ax
+
+
+def _order(front: FrontData, pair: list[int]) -> Ints:
+    return np.argsort(front.F[:, pair[0]], kind="stable")
+
+
+def _draw_fronts(
+    ax: Axes, fronts: Sequence[FrontData], pair: list[int], scale: Floats, nested: bool
+) -> list[Any]:
+    """A dot a design, and lines where they may be joined. Returns a legend's handles."""
+    widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
+    # Few designs must show as such: neither vanish into a band, nor pass for a curve.
+    sparse = max(map(len, fronts)) <= _SPARSE
+    styles = zip(canvas.front_colours(fronts), canvas.markers_of(fronts), widths, strict=True)
+    handles = []
+    for front, name, (colour, marker, width) in zip(fronts, canvas.names_of(fronts), styles, strict=True):
+        order = _order(front, pair)
+        F = front.F[order][:, pair]
+        breaks = joining.gaps(F * scale) | joining.jumps(front.X[order][:, joining.discrete([front])])
+        joined = len(front.objectives) == 2 and not sparse and not breaks.all()
+        if joined:
+            ax.plot(*joining.broken(F, breaks).T, color=colour, linewidth=width, solid_capstyle="round")
+        size = width + 3 if sparse else (0.9 * width if joined else width + 0.8) if nested else 2.8
+        handles += ax.plot(*F.T, marker, color=colour, markersize=size, mew=0, label=name)
+    return handles
 
 
 def _curve(F: Floats, scale: Floats) -> Floats:
     """Points close together all along the front, but not across its gaps."""
     line = joining.broken(F, joining.gaps(F * scale))
-    between = np.linspace(line[:-1], line[1:], 2 + 400 // max(len(F), 1)).reshape(-1, 2)
+    between = np.linspace(line[:-1], line[1:], 2 + _CURVE_POINTS // max(len(F), 1)).reshape(-1, 2)
     return np.vstack([F, between[np.isfinite(between).all(axis=1)]])
 
 
@@ -71,7 +93,7 @@ def _overlap(tables: list[Floats], curves: list[Floats], scale: Floats) -> bool:
     """Whether a good part of some front lies on the one before, which it would hide."""
     filled = [(F * scale, curve * scale) for F, curve in zip(tables, curves, strict=True) if len(F)]
     return len(tables) <= canvas.MAX_NAMED and any(
-        np.mean(KDTree(curve).query(F)[0] < _TOUCHING) > 0.2 for (_, curve), (F, _) in pairwise(filled)
+        np.mean(KDTree(curve).query(F)[0] < _TOUCHING) > _SHARED for (_, curve), (F, _) in pairwise(filled)
     )
 
 
@@ -86,7 +108,7 @@ class _End:
 
     @property
     def priced(self) -> bool:
-        return abs(self.change) >= 0.05
+        return abs(self.change) >= _FREE
 
 
 def _ends(fronts: Sequence[FrontData], objective: int, pair: list[int], scale: Floats) -> list[_End]:
@@ -145,7 +167,7 @@ def _words(fronts: Sequence[FrontData], end: _End, value: float | None) -> str:
     front = fronts[end.fronts[0]]
     name, words = front.objectives[end.objective], canvas.target_of(front)
     if len(end.fronts) > 1:
-        words = f"end of {words} to {fronts[end.fronts[-1]].beta:.4g}"
+        words = f"the same for {words} to {fronts[end.fronts[-1]].beta:.4g}"
     elif front.beta == 0:
         words += " (deterministic)"
     if end.priced:

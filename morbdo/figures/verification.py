@@ -1,79 +1,160 @@
 """Sampled failure probabilities against their targets."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from morbdo.arrays import Bools, Floats
 from morbdo.display import text
 from morbdo.figures import canvas
+from morbdo.results.elements import spans
 from morbdo.results.verification import VerificationData
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
+_NO_TARGET = 1e-3  # stands in for that target where there is none
 _NAMED, _LETTERS = 20, 20  # with more designs or longer names than this, they go by their row numbers
+_LEVEL_LETTERS = 40  # of all names together; more are slanted
+_CROWDED = 30  # designs, beyond which the dots are smaller
+_ROWS = 25  # constraints of one design; the least likely to fail are left out
+_ROW_HEIGHT = 0.27  # inches
+_BELOW: dict[str, Any] = {"linestyle": "none", "color": "0.4", "markersize": 5, "clip_on": False}
+_MISSES: dict[str, Any] = {"markersize": 10, "mfc": "none", "mec": canvas.INK, "mew": 0.7, "label": "misses"}
 
 
-def plot_verification(verification: VerificationData, place: canvas.Place) -> Axes:
-    """Each constraint's probability and 95 % interval for each design, with the misses ringed."""
-    v, ax = verification, canvas.axes(place)
-    rows, sampled = np.arange(len(v)), v.targets > 0
-    targets = np.unique(v.pf_target[sampled])
-    floor = _DEPTH * (targets.min() if len(targets) else 1e-3)
-    judged = sampled if sampled.any() else ~sampled
-    seen = judged & (v.pf_high > floor).any(axis=0)
+@dataclass(frozen=True)
+class _Event:
+    """A constraint, the worst element of an array of them, or the system. Each has a value a design."""
 
-    handles: list[object] = []
-    for order, i in enumerate(np.flatnonzero(seen)):
-        style = canvas.series(order)
-        ax.vlines(
-            rows,
-            np.maximum(v.pf_low[:, i], floor / 10),
-            np.maximum(v.pf_high[:, i], floor / 10),
-            color=style["color"],
-            linewidth=0.9,
-        )
-        heights = np.where(v.pf[:, i] > floor, v.pf[:, i], np.nan)
-        name = canvas.literal(v.constraints[i])
-        handles += ax.plot(
-            rows, heights, linestyle="none", markersize=3.5 if len(v) > 30 else 5, mew=0, label=name, **style
-        )
-    below = rows[(v.pf[:, judged] <= floor).all(axis=1) & judged.any()]
+    name: str
+    pf: Floats
+    low: Floats
+    high: Floats
+    misses: Bools
+
+
+def plot_verification(v: VerificationData, place: canvas.Place) -> Axes:
+    """Each constraint's probability and 95 % interval, with the misses ringed."""
+    targets = v.pf_target[v.targets > 0]
+    floor = _DEPTH * (targets.min() if len(targets) else _NO_TARGET)
+    if len(v) == 1 and v.constraints:
+        return _by_constraint(v, place, floor)
+    return _by_design(v, canvas.axes(place), floor)
+
+
+def _events(v: VerificationData, arrays_whole: bool) -> list[_Event]:
+    """The system if it has the target, and the constraints that have one or are broken; or else all."""
+    judged = v.targets > 0 if v.targets.any() else v.targets == 0
+    rows, misses = np.arange(len(v)), (v.constraint_verdicts == "misses") & v.alone
+    groups = spans(v.constraints) if arrays_whole else {name: i for i, name in enumerate(v.constraints)}
+    events = []
+    if v.system_target:
+        beyond = v.pf_system_low > v.pf_system_target * (1 + v.tolerance)
+        events.append(_Event("the system", v.pf_system, v.pf_system_low, v.pf_system_high, beyond))
+    for name, span in groups.items():
+        places = np.atleast_1d(np.arange(len(v.constraints))[span])
+        at = rows, places[np.nan_to_num(v.pf[:, places]).argmax(axis=1)]
+        missed = np.ravel(misses[:, places].any(axis=1))
+        if judged[places].any() or missed.any():
+            label = name + f", worst of {len(places):,}" * (len(places) > 1)
+            events.append(_Event(label, v.pf[at], v.pf_low[at], v.pf_high[at], missed))
+    return events
+
+
+def _by_design(v: VerificationData, ax: Axes, floor: float) -> Axes:
+    """The designs along the level axis, with a colour for each constraint."""
+    named = 0 < len(v.names) <= _NAMED and max(map(len, v.names)) <= _LETTERS
+    rows, events = np.arange(len(v)) if named else v.rows, _events(v, arrays_whole=True)
+    seen = [event for event in events if (event.high > floor).any()]
+    handles: list[Any] = []
+    for order, event in enumerate(seen):
+        style = {**canvas.series(order), "markersize": 3.5 if len(v) > _CROWDED else 5, "mew": 0}
+        ax.vlines(rows, *np.maximum([event.low, event.high], floor / 10), color=style["color"], linewidth=0.9)
+        heights = np.where(event.pf > floor, event.pf, np.nan)
+        handles += ax.plot(rows, heights, linestyle="none", label=canvas.literal(event.name), **style)
+    below = rows[np.all([event.pf <= floor for event in events], axis=0)] if events else rows[:0]
     if len(below):
         label = f"all below {text.probability(floor)}"
-        foot = np.full(len(below), floor)
-        handles += ax.plot(
-            below, foot, marker=7, linestyle="none", color="0.4", markersize=5, clip_on=False, label=label
-        )
-    missed, constraint = np.nonzero(v.constraint_verdicts == "misses")
-    if len(missed):
-        heights = np.maximum(v.pf[missed, constraint], floor)
-        handles += ax.plot(
-            missed, heights, "o", markersize=9, mfc="none", mec=canvas.INK, mew=0.7, label="misses"
-        )
-    for beta, target in zip(np.unique(v.targets[sampled]), targets[::-1], strict=True):
-        label = f"target β = {beta:.4g}"
-        handles.append(ax.axhline(target, color=canvas.INK, linestyle="--", linewidth=0.9, label=label))
-    label = f"tolerance {100 * v.tolerance:g} %"
-    bands = [
-        ax.axhspan(t, t * (1 + v.tolerance), color="0.85", linewidth=0, zorder=0.6, label=label)
-        for t in targets
-    ]
-    handles += bands[:1]
+        handles += ax.plot(below, np.full(len(below), floor), marker=7, label=label, **_BELOW)
+    if missed := [(rows[i], max(e.pf[i], floor)) for e in events for i in np.flatnonzero(e.misses)]:
+        handles += ax.plot(*zip(*missed, strict=True), "o", **_MISSES)
+    handles += _targets(v, ax.axhline, ax.axhspan)
 
-    highest = np.nanmax([*v.pf_high[:, judged].ravel(), *targets * (1 + v.tolerance), 10 * floor])
-    lowest = np.nanmin([*v.pf_low[:, seen].ravel(), *targets, highest, *[floor] * len(below)])
-    ax.set(ylim=(max(floor, lowest / 3), 2 * highest), xlim=(-0.5 - len(v) / 50, len(v) * 1.02 - 0.49))
+    ax.set_ylim(_limits(v, seen, floor, bool(len(below))))
     ax.set_yscale("log")
-    if named := 0 < len(v.names) <= _NAMED and max(map(len, v.names)) <= _LETTERS:
-        ticks = [canvas.literal(name) or str(row) for row, name in enumerate(v.names)]
-        slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        ax.set_xticks(rows, ticks, **slant if len(v) * max(map(len, ticks)) > 40 else {})
+    first, last = min(rows, default=0), max(rows, default=0)
+    ax.set_xlim(first - 0.5 - (last - first) / 50, last + 0.5 + (last - first) / 50)
+    if named:
+        _name_designs(ax, v.names)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if hidden := int((judged & ~seen).sum()):
-        words = f"{text.counted(hidden, 'constraint')} below {text.probability(floor)} throughout"
-        ax.set_title(words, loc="right", fontsize=canvas.SMALL, color=canvas.INK)
+    if hidden := len(events) - len(seen):
+        _remark(ax, f"{text.counted(hidden, 'constraint')} below {text.probability(floor)} throughout")
     if handles:
-        canvas.legend(ax, handles, "bars: 95 % interval" if seen.any() else None)
+        canvas.legend(ax, handles, "bars: 95 % interval" if seen else None)
     return canvas.finish(ax, "design" if named else "design (row)", "failure probability")
+
+
+def _by_constraint(v: VerificationData, place: canvas.Place, floor: float) -> Axes:
+    """One design: a row a constraint, the likeliest to fail at the top, each with its figure."""
+    events = sorted(_events(v, arrays_whole=False), key=lambda e: (not e.misses[0], -np.nan_to_num(e.pf[0])))
+    shown = events[:_ROWS]
+    ax = canvas.axes(place, (canvas.SIZE[0] + 1, 1.5 + _ROW_HEIGHT * max(len(shown), 3)))
+    rows = np.arange(len(shown))
+    pf, low, high, misses = np.array([(e.pf[0], e.low[0], e.high[0], e.misses[0]) for e in shown]).T
+    above, style = pf > floor, canvas.series(0)
+    ax.hlines(rows, *np.maximum([low, high], floor / 10), color=style["color"], linewidth=1.2)
+    handles = ax.plot(pf[above], rows[above], linestyle="none", label="sampled, 95 % interval", **style)
+    if (below := pf <= floor).any():
+        label = f"below {text.probability(floor)}"
+        handles += ax.plot(np.full(below.sum(), floor), rows[below], marker=4, label=label, **_BELOW)
+    if misses.any():
+        handles += ax.plot(np.fmax(pf, floor)[misses > 0], rows[misses > 0], "o", **_MISSES)
+    handles += _targets(v, ax.axvline, ax.axvspan)
+
+    ax.set_xlim(_limits(v, shown, floor, True))
+    ax.set_xscale("log")
+    labels = [
+        canvas.literal(e.name) + f": {text.probability(e.pf[0])}" * bool(e.pf[0] > floor) for e in shown
+    ]
+    ax.set_yticks(rows, labels)
+    ax.tick_params(axis="y", length=0, pad=9)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    if hidden := len(events) - len(shown):
+        _remark(ax, f"and {hidden:,} less likely to fail")
+    canvas.legend(ax, handles)
+    return canvas.finish(ax, "failure probability", "")
+
+
+def _targets(v: VerificationData, line: Any, band: Any) -> list[Any]:
+    """A line at each target, and a band for its tolerance. Returns a legend's handles."""
+    lines, bands = [], []
+    for beta, pf in sorted(set(zip(v.targets[v.targets > 0], v.pf_target[v.targets > 0], strict=True))):
+        lines.append(
+            line(pf, color=canvas.INK, linestyle="--", linewidth=0.9, label=f"target β = {beta:.4g}")
+        )
+        label = f"tolerance {100 * v.tolerance:g} %"
+        bands.append(band(pf, pf * (1 + v.tolerance), color="0.85", linewidth=0, zorder=0.6, label=label))
+    return lines + bands[:1]
+
+
+def _limits(v: VerificationData, events: list[_Event], floor: float, to_floor: bool) -> tuple[float, float]:
+    """Of the axis of probabilities: a little beyond the intervals and the targets."""
+    targets = v.pf_target[v.targets > 0]
+    highest = np.nanmax([*(p for e in events for p in e.high), *targets * (1 + v.tolerance), 10 * floor])
+    lowest = np.nanmin([*(p for e in events for p in e.low), *targets, highest])
+    return floor if to_floor else max(floor, lowest / 3), 2 * highest
+
+
+def _name_designs(ax: Axes, names: tuple[str, ...]) -> None:
+    ticks = [canvas.literal(name) or str(row) for row, name in enumerate(names)]
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(
+        range(len(names)), ticks, **slant if len(names) * max(map(len, ticks)) > _LEVEL_LETTERS else {}
+    )
+
+
+def _remark(ax: Axes, words: str) -> None:
+    ax.set_title(words, loc="right", fontsize=canvas.SMALL, color=canvas.INK)

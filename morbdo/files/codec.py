@@ -36,8 +36,8 @@ def encode(value: Any, shaped: bool = False) -> Any:
         return finite(value)
     if isinstance(value, Shifts):
         return _encode_shifts(value)
-    kind: Any = type(value)
-    if is_dataclass(kind):
+    if is_dataclass(value):
+        kind: Any = type(value)
         return {name: _encode_field(getattr(value, name), *form) for name, form in schema(kind).items()}
     if isinstance(value, Mapping):
         return {str(key): encode(entry) for key, entry in value.items()}

@@ -1,9 +1,6 @@
 """The result file: versioned JSON that holds everything in a `Front` or a `Sweep`."""
 
 import json
-import platform
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +9,10 @@ import numpy as np
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
 from morbdo.files.codec import decode, encode
-from morbdo.files.packing import Damage
+from morbdo.files.packing import Damage, expect
 from morbdo.results.front import FrontData
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.versions import current_versions
 from morbdo.version import __version__
 
 FORMAT, VERSION = "morbdo-result", 2
@@ -29,17 +27,11 @@ def to_json(result: ResultData) -> bytes:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "packages": _packages(),
+        "packages": current_versions(),
         "kind": "sweep" if isinstance(result, SweepData) else "front",
         "result": encode(result),
     }
     return json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
-
-
-@cache
-def _packages() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pymoo", "moocore")}
-    return {"morbdo": __version__, "python": platform.python_version(), **libraries}
 
 
 def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData) -> ResultData:
@@ -57,6 +49,8 @@ def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData
         kind = decode(str, document.get("kind"), "kind")
         if version < 1 or kind not in kinds:
             raise Damage(f"there is no kind {kind!r:.40} in format version {version}")
+        if version == 1:
+            _migrate_from_1(document)
         result: ResultData = decode(kinds[kind], document.get("result"), "result")
         _check(result)
     except ProblemError:
@@ -64,6 +58,13 @@ def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData
     except (Damage, OverflowError, MemoryError, ValueError) as damage:
         raise ProblemError(f"{file} is damaged: {damage}. {_AGAIN}") from None
     return result
+
+
+def _migrate_from_1(document: dict[str, Any]) -> None:
+    """Format 1 had versions only for the whole file. All else that it lacks has a default."""
+    result = expect(document.get("result"), dict, "result")
+    for front in expect(result.get("fronts", [result]), list, "result.fronts"):
+        expect(front, dict, "a front")["versions"] = document.get("packages", {})
 
 
 def is_result(path: Path) -> bool:

@@ -1,12 +1,13 @@
 """Fronts from results, result files and tables, gathered for a comparison."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
 from morbdo.files.front_tables import read_by_target
-from morbdo.files.result_file import is_result, read_result
+from morbdo.files.result_file import RESULT_NAME, is_result, read_result
 from morbdo.results.choice import places
 from morbdo.results.comparison import ComparedFront, ComparisonData, compared, measure
 from morbdo.results.front import FrontData, front_headers
@@ -48,7 +49,7 @@ def compare(
             parts = read_by_target(label, wanted, encoding=encoding).items()
             fronts += [ComparedFront(label, math.nan if beta is None else beta, F) for beta, (F, _) in parts]
         else:
-            check_objectives(label, fronts_of(result)[0], wanted, maximized)
+            _check_objectives(label, fronts_of(result)[0], wanted, maximized)
             fronts += compared(label, result, names)
     return measure(fronts, names, maximized, {w.name: w.unit for w in wanted if w.unit})
 
@@ -86,7 +87,28 @@ def _as_named(
     return [Wanted(name) for name in objectives], tuple(i in highest for i in range(len(objectives)))
 
 
-def check_objectives(
+def read_results(paths: Sequence[PathLike]) -> dict[str, ResultData]:
+    """Name → result. The name is as much of the path, from its end, as tells the files apart."""
+    files = [as_path(path).resolve() for path in paths]
+    opened = {
+        (file.parent if file.name == RESULT_NAME else file).parts: read_result(path)
+        for file, path in zip(files, paths, strict=True)
+    }
+    for depth in range(1, 1 + max(map(len, opened))):
+        names = [str(PurePath(*parts[-depth:])).removesuffix(".json") for parts in opened]
+        if len(set(names)) == len(names):
+            return dict(zip(names, opened.values(), strict=True))
+    return {str(PurePath(*parts)): result for parts, result in opened.items()}
+
+
+def check_same_objectives(results: Mapping[str, ResultData]) -> None:
+    """Refuse results that cannot be shown together."""
+    wanted, maximized = _as_in(fronts_of(next(iter(results.values())))[0], None, None)
+    for name, result in results.items():
+        _check_objectives(name, fronts_of(result)[0], wanted, maximized)
+
+
+def _check_objectives(
     label: str, front: FrontData, wanted: Sequence[Wanted], maximized: Sequence[bool]
 ) -> None:
     """Refuse a front that lacks one of the objectives, or has it in another sense or unit."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Floats, ratio
+from morbdo.arrays import Floats, Ints, ratio
 from morbdo.errors import InfeasibleError, ProblemError
 
 _BULGE = 0.01  # of the objectives' ranges: a front that bulges less is straight
@@ -28,16 +28,14 @@ def places(names: Any, known: tuple[str, ...], kind: str) -> list[int]:
     return [known.index(name) for name in chosen]
 
 
-def best(
+def within(
     F: Floats,
     objectives: tuple[str, ...],
     maximized: tuple[bool, ...],
-    objective: str | None,
     caps: Mapping[str, float] | None,
     beta: float,
-) -> int:
-    """The row of F that is best in `objective` among those no worse than `caps`. `beta` is for messages."""
-    (goal,) = [0] if objective is None else places([objective], objectives, "objective")
+) -> Ints:
+    """The rows of F that are no worse than `caps`; an error if there are none. `beta` is for that."""
     if not isinstance(caps, Mapping | None):
         raise ProblemError(f"caps must be a dict of objective → worst value allowed, not {caps!r}.")
     sign = signs(maximized)
@@ -47,15 +45,15 @@ def best(
         (column,) = places([name], objectives, "objective")
         cap = checks.number(value, f"The cap on {name!r}")
         wish = f"{name} {'≥' if maximized[column] else '≤'} {cap:g}"
-        within = Z[rows, column] <= sign[column] * cap
-        if not within.any():
+        kept = Z[rows, column] <= sign[column] * cap
+        if not kept.any():
             among = f"with {' and '.join(met)} " * bool(met)
             raise InfeasibleError(
                 f"No design {among}on the front for β = {beta:g} has {wish}; the best has "
                 f"{sign[column] * Z[rows, column].min():.7g}. Ease the cap or lower the target."
             )
-        rows, met = rows[within], [*met, wish]
-    return int(rows[Z[rows, goal].argmin()])
+        rows, met = rows[kept], [*met, wish]
+    return rows
 
 
 def knee(Z: Floats) -> int:

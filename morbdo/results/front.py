@@ -9,6 +9,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import InfeasibleError, ProblemError
+from morbdo.model.description import Stated
 from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
 from morbdo.results import choice
@@ -16,6 +17,7 @@ from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.frozen import Axes, Frozen
 from morbdo.results.surrogate import EvidenceData
 from morbdo.results.verification import VerificationData
+from morbdo.results.versions import current_versions
 from morbdo.tables.columns import Columns, distinct, named
 
 
@@ -79,12 +81,16 @@ class FrontData(Frozen):
         ``history``, a ``summary`` in words and ``plot()``.
     verifications
         What `verified` has added: the sampling of some or all of the designs.
+    description
+        The problem as it was stated: a line of words for each variable, objective and constraint.
+    versions
+        Package → version, of the software that made the front.
     title
         The problem's name, where ``morbdo run`` solved it.
     taken
         See `rows`.
 
-    Files of format 1 lack those from `stopped` on, which are then empty or None.
+    Files of format 1 lack those from `stopped` on, which are then empty or None, except `versions`.
     """
 
     beta: float
@@ -117,8 +123,10 @@ class FrontData(Frozen):
     binding_importance: Floats | None = None
     pf_estimate: Annotated[Floats | None, Axes("X", "constraints")] = None
     beta_system: Annotated[Floats | None, Axes("X")] = None
-    verifications: tuple[VerificationData, ...] = ()
     surrogate: EvidenceData | None = None
+    verifications: tuple[VerificationData, ...] = ()
+    description: tuple[Stated, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=current_versions)
     title: str = ""
     taken: Annotated[Ints | None, Axes("X")] = None
 
@@ -185,6 +193,13 @@ class FrontData(Frozen):
         taken = self.taken if whole else self.rows[chosen]
         return replace(self._with_rows(chosen), binding_importance=importance, taken=taken)
 
+    def numbered(self, rows: Sequence[int]) -> Self:
+        """The designs that have these row numbers in `rows`, as tables and the report show them."""
+        if missing := [row for row in rows if row not in self.rows]:
+            there = f"rows {self.rows[0]} to {self.rows[-1]}" if len(self) else "no design"
+            raise ProblemError(f"The front for β = {self.beta:g} has no row {missing[0]}. It has {there}.")
+        return self.take(np.isin(self.rows, rows))
+
     def best(self, objective: str | None = None, caps: Mapping[str, float] | None = None) -> Self:
         """The design that is best in one objective, as a front of one.
 
@@ -200,27 +215,29 @@ class FrontData(Frozen):
         InfeasibleError
             If no design is within the caps. The message has the nearest value.
         """
-        return self.take(
-            choice.best(self._filled().F, self.objectives, self.maximized, objective, caps, self.beta)
-        )
+        (goal,) = [0] if objective is None else choice.places([objective], self.objectives, "objective")
+        rows = self._within(caps)
+        return self.take(rows[(self.F[rows, goal] * choice.signs(self.maximized)[goal]).argmin()])
 
-    def knee(self) -> Self:
+    def knee(self, caps: Mapping[str, float] | None = None) -> Self:
         """The design at the knee, beyond which a gain in one objective costs more in the others.
 
         With each objective scaled to its range on the front, it has the least sum: for two objectives,
         the point farthest from the line between the ends. A straight or hollow front has no knee, and
-        gives the design whose worst scaled objective is least.
+        gives the design whose worst scaled objective is least. With `caps`, as for `best`, it is the knee
+        of the part within them.
         """
-        return self.take(choice.knee(self._filled().F * choice.signs(self.maximized)))
+        rows = self._within(caps)
+        return self.take(rows[choice.knee(self.F[rows] * choice.signs(self.maximized))])
 
-    def _filled(self) -> Self:
+    def _within(self, caps: Mapping[str, float] | None) -> Ints:
         if not len(self):
             raise InfeasibleError(f"The front has no design to choose. {self.message}".strip())
-        return self
+        return choice.within(self.F, self.objectives, self.maximized, caps, self.beta)
 
     def sampled(self) -> dict[int, tuple[VerificationData, int]]:
         """Place on this front → the latest of the `verifications` that has that design, and its row there."""
-        found = {}
+        found: dict[int, tuple[VerificationData, int]] = {}
         for verification in self.verifications:
             there = {x.tobytes(): row for row, x in enumerate(verification.X + 0.0)}
             rows = (there.get(x.tobytes()) for x in self.X + 0.0)

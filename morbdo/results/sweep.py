@@ -85,6 +85,14 @@ def fronts_of(result: AnyFront | SweepData[AnyFront]) -> tuple[AnyFront, ...]:
     return result.fronts if isinstance(result, SweepData) else (result,)
 
 
+def front_at(result: AnyFront | SweepData[AnyFront], beta: float) -> AnyFront:
+    """The front for one target, or an error that names those there are."""
+    try:
+        return SweepData(fronts_of(result), {})[beta]
+    except KeyError as error:
+        raise ProblemError(error.args[0].replace("sweep", "result")) from None
+
+
 def with_fronts(result: ResultData, fronts: Iterable[FrontData]) -> ResultData:
     """A result of the same kind with other fronts."""
     return replace(result, fronts=tuple(fronts)) if isinstance(result, SweepData) else next(iter(fronts))

@@ -6,9 +6,7 @@
 
 import math
 import re
-import sys
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +15,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path, read_bytes
-from morbdo.errors import MorbdoWarning, ProblemError
+from morbdo.errors import ProblemError
 from morbdo.tables import header_row, read_workbook
 from morbdo.tables.body import Body
 from morbdo.tables.encodings import decodings
@@ -167,7 +165,8 @@ def _bodies(chosen: Sequence[Header], sheets: Sequence[Header]) -> list[Body]:
             f"Read {chosen[0].grid.place}, and not {', '.join(map(repr, others))}. To read another sheet, "
             f"end the path in .xlsx:{others[0]}"
         )
-    _warn(remarks)
+    for remark in remarks:
+        checks.warn(remark)
     return bodies
 
 
@@ -177,12 +176,3 @@ def _title(header: Header) -> str:
 
 def _empty(path: PathLike) -> ProblemError:
     return ProblemError(f"{as_path(path)} is empty. It needs a header row, with rows of numbers beneath it.")
-
-
-def _warn(remarks: Iterable[str]) -> None:
-    """At the user's line that led here."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("morbdo."):
-        frame, level = frame.f_back, level + 1
-    for remark in remarks:
-        warnings.warn(remark, MorbdoWarning, stacklevel=level)

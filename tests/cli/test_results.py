@@ -28,8 +28,8 @@ def test_a_result_and_its_table_are_verified_alike_at_their_own_targets(cli):
     outcomes = [cli(f"verify two-bar-truss {designs} --json") for designs in ("run", "run/fronts.csv")]
     assert outcomes[0] == outcomes[1]
     assert outcomes[0].status == 0
-    tallies = json.loads(outcomes[0].out)["verification"]
-    assert [(tally["beta"], tally["meets"]) for tally in tallies] == [(2, 3), (3, 3)]
+    counts = json.loads(outcomes[0].out)["verification"]
+    assert [(count["beta"], count["meets"]) for count in counts] == [(2, 3), (3, 3)]
 
 
 def test_a_target_applies_to_every_design_and_a_miss_gives_status_1(cli):

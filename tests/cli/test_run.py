@@ -26,6 +26,7 @@ def test_the_main_job(cli):
     assert names(folder) == [
         "fronts.csv",
         "fronts.png",
+        "report.html",
         "result.json",
         "verification.csv",
         "verification.png",
@@ -141,7 +142,14 @@ def test_plots_of_an_earlier_result_go_with_it_and_other_figures_are_pointed_out
     assert "price.png" in names(FOLDER / "earlier-1")
     cli(f"plot {FOLDER} --kind convergence")
     cli("run rod.py --overwrite")
-    assert names(FOLDER) == ["earlier-1", "fronts.csv", "fronts.png", "mine.svg", "result.json"]
+    assert names(FOLDER) == [
+        "earlier-1",
+        "fronts.csv",
+        "fronts.png",
+        "mine.svg",
+        "report.html",
+        "result.json",
+    ]
 
 
 def test_a_miss_by_sampling_gives_status_1_until_it_is_calibrated(cli, rod):
@@ -159,8 +167,16 @@ def test_an_earlier_result_is_moved_aside_whole_unless_overwritten(cli, rod):
     assert "earlier-2" in cli("run rod.py --beta 3 --quiet --verify").err
     assert cli("run rod.py --beta 4 --overwrite").status == 0
     assert [max(morbdo.load(FOLDER / name)) for name in ("earlier-1", "earlier-2", ".")] == [1, 2, 4]
-    assert len(names(FOLDER / "earlier-1")) == 5
-    assert names(FOLDER) == ["earlier-1", "earlier-2", "fronts.csv", "fronts.png", "notes.txt", "result.json"]
+    assert len(names(FOLDER / "earlier-1")) == 6
+    assert names(FOLDER) == [
+        "earlier-1",
+        "earlier-2",
+        "fronts.csv",
+        "fronts.png",
+        "notes.txt",
+        "report.html",
+        "result.json",
+    ]
 
 
 def test_two_runs_at_once_in_one_folder_lose_nothing(tmp_path):
@@ -204,7 +220,7 @@ def test_ctrl_c_or_a_failure_keeps_the_finished_fronts(cli, rod, monkeypatch, er
     assert status == expected
     assert "kept: The fronts for β = 0, 1, 2." in err
     assert list(morbdo.load(FOLDER)) == [0, 1, 2]
-    assert names(FOLDER) == ["fronts.csv", "fronts.png", "result.json"]
+    assert names(FOLDER) == ["fronts.csv", "fronts.png", "report.html", "result.json"]
 
 
 def test_a_cache_spares_the_second_run_and_workers_change_nothing(cli, rod):
@@ -286,5 +302,5 @@ def test_deterministic_designs_are_not_said_to_meet_a_target(cli, rod):
     assert status == 2
     assert "target above β = 0" in err
     assert not Path("results").exists()
-    tallies = json.loads(cli("run rod.py --beta 0 2 --verify --json").out)["verification"]
-    assert [tally["beta"] for tally in tallies] == [2]
+    counts = json.loads(cli("run rod.py --beta 0 2 --verify --json").out)["verification"]
+    assert [count["beta"] for count in counts] == [2]

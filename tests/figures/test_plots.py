@@ -37,7 +37,7 @@ def test_each_truss_front_is_labelled_where_it_begins_with_its_price(truss):
         "β = 0 (deterministic)": tuple(truss[0].F[0]),
         "β = 2: volume +45 %": tuple(truss[2].F[0]),
         "β = 3: volume +89 %": tuple(truss[3].F[0]),
-        "end of β = 0 to 3": tuple(truss[0].F[-1]),
+        "the same for β = 0 to 3": tuple(truss[0].F[-1]),
     }
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("volume (mm³)", "deflection (mm)")
     assert "No design meets β = 5" in words(ax)
@@ -101,7 +101,7 @@ def test_optima_are_joined_across_targets_unless_discrete(make_sweep, kind, size
 @pytest.mark.parametrize("signs", [(1, 1, 1), (1, -1, 1), (-1, 1e6, 1), (1, 1, -1e-3)])
 def test_a_flat_front_is_seen_face_on_whichever_way_it_leans(make_front, signs):
     F = np.random.default_rng(0).dirichlet([1, 1, 1], 100) * signs
-    ax = make_front(F).plot(new_figure())
+    ax = make_front(F).plot(new_figure().add_subplot(projection="3d"))
     on_paper = np.array(proj3d.proj_transform(*F.T, ax.get_proj())[:2])
     narrow, wide = np.sqrt(np.linalg.eigvalsh(np.cov(on_paper)))
     assert narrow > 0.7 * wide
@@ -123,7 +123,9 @@ def test_the_picture_suits_the_number_of_objectives(make_sweep):
         make_sweep({0: F[:rows, :n], 3: F[:rows, :n] * 1.5}) for rows, n in [(1, 1), (6, 3), (6, 4)]
     )
     assert "+50.0 %" in words(one.plot(new_figure()))
-    assert three.plot(new_figure()).get_zlabel() == "f2"
+    panels = three.plot(new_figure()).figure.axes
+    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in panels] == [("f0", "f1"), ("f0", "f2"), ("f1", "f2")]
+    assert np.array_equal(panels[2].lines[1].get_xydata(), three[3].F[:, 1:])
     for fronts in (three, four):
         ax = fronts.plot(new_figure().add_subplot())
         assert tuple(label.get_text() for label in ax.get_xticklabels()) == fronts[0].objectives
@@ -136,7 +138,7 @@ def test_every_plot_copes_with_one_design_or_none(make_sweep, kind, objectives, 
     F = np.zeros((designs, objectives))
     ax = getattr(make_sweep({0: F, 3: F}), kind)(figure := new_figure())
     figure.draw_without_rendering()
-    assert figure.axes == [ax]
+    assert figure.axes[0] is ax
     assert any("no design" in text.lower() for text in words(ax)) == (designs == 0)
 
 

@@ -1,0 +1,193 @@
+"""A study in plain words: what was asked, what reliability costs, and whether the designs were verified."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from morbdo.display import text
+from morbdo.display.fronts import findings
+from morbdo.files.sources import check_same_objectives
+from morbdo.results.choice import signs
+from morbdo.results.comparison import ComparisonData, compared, measure
+from morbdo.results.elements import runs, unit_of
+from morbdo.results.front import FrontData
+from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.verification import VERDICTS
+
+_NAMED = 6  # names in a sentence; more are counted instead
+_FREE = 0.05  # per cent: a smaller price rounds to nothing
+
+
+@dataclass(frozen=True)
+class Study:
+    """Name → result, for one result or for several with the same objectives."""
+
+    results: Mapping[str, ResultData]
+
+    def __post_init__(self) -> None:
+        check_same_objectives(self.results)
+
+    @cached_property
+    def fronts(self) -> list[tuple[str, FrontData]]:
+        """All fronts, each with the name of its result."""
+        return [(name, front) for name, result in self.results.items() for front in fronts_of(result)]
+
+    @property
+    def first(self) -> FrontData:
+        """The front that the others are set against."""
+        return self.fronts[0][1]
+
+    @property
+    def several(self) -> bool:
+        """Whether there is more than one result."""
+        return len(self.results) > 1
+
+    @property
+    def title(self) -> str:
+        """The problem's name, or else its objectives."""
+        titles = dict.fromkeys(front.title for _, front in self.fronts if front.title)
+        return sentence_list(list(titles)) or f"Reliable designs for {sentence_list(self.first.objectives)}"
+
+    @cached_property
+    def comparison(self) -> ComparisonData:
+        """A row for each of `fronts`."""
+        first = self.first
+        rows = [
+            row for name, result in self.results.items() for row in compared(name, result, first.objectives)
+        ]
+        return measure(rows, first.objectives, first.maximized, first.units)
+
+    def question(self) -> str:
+        """What was asked."""
+        first = self.first
+        aims = [
+            f"{verb} {sentence_list([text.titled(name, first.units) for name in names])}"
+            for verb, sense in (("minimise", False), ("maximise", True))
+            if (names := [n for n, m in zip(first.objectives, first.maximized, strict=True) if m == sense])
+        ]
+        asked = f"Choose {_named(first.variables, 'design variable')} to {', and to '.join(aims)}"
+        if not first.constraints:
+            return f"{asked}."
+        return (
+            f"{asked}, while keeping {_named(first.constraints, 'constraint')} within bounds despite scatter."
+        )
+
+    def headline(self) -> str:
+        """What the highest target that was reached costs."""
+        reached = [row for row, (_, front) in enumerate(self.fronts) if len(front) and front.beta]
+        if not reached:
+            if any(front.stopped for _, front in self.fronts):
+                return "The run was cut short before it had shown any design to meet a reliability target."
+            if any(front.beta for _, front in self.fronts):
+                return "No design was found that meets a reliability target."
+            return (
+                "These designs make no allowance for scatter." if len(self.first) else "No design was found."
+            )
+        row = max(reached, key=lambda row: self.fronts[row][1].beta)
+        front, c = self.fronts[row][1], self.comparison
+        bests = [
+            f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}" + _price(change) * bool(row)
+            for name, value, change in zip(
+                c.objectives, c.best[row], c.price[row] * signs(c.maximized), strict=True
+            )
+        ]
+        base = f"β = {self.first.beta:g}" if self.first.beta else "a design with no allowance for scatter"
+        against = f" The changes are against {base}." * bool(row and np.isfinite(c.price[row]).any())
+        return f"At β = {front.beta:.4g}, which allows {_allowance(front)}, {sentence_list(bests)}.{against}"
+
+    def verification(self) -> tuple[str, str]:
+        """The worst verdict, or "unverified" if some designs were not sampled; and that in a sentence."""
+        reliable = [front for _, front in self.fronts if front.beta]
+        counts, total = sum(map(verdict_counts, reliable), Counter[str]()), sum(map(len, reliable))
+        if not total:
+            return "unverified", "There is no reliable design to verify."
+        if not counts:
+            how = "calibrated by sampling" if reliable[0].settings.get("calibrate") else "held to first order"
+            return "unverified", (
+                f"Not verified. The designs were {how}, and no independent sampling is recorded here. "
+                "morbdo run --verify adds it."
+            )
+        if counts["meets"] == total:
+            designs = f"all {total:,} reliable designs meet their" if total > 1 else "the design meets its"
+            return "meets", f"Verified by sampling: {designs} target."
+        found = {"misses": "miss their target", "undecided": "are undecided", "meets": "meet their target"}
+        alone = {"misses": "misses its target", "undecided": "is undecided", "meets": "meets its target"}
+        parts = [f"{counts[v]:,} {(found if counts[v] > 1 else alone)[v]}" for v in found if counts[v]]
+        sampled = f"{counts.total():,} of the {total:,}" if counts.total() < total else f"all {total:,}"
+        worst = next((verdict for verdict in ("misses", "undecided") if counts[verdict]), "unverified")
+        return worst, f"Sampling has checked {sampled} reliable designs: {sentence_list(parts)}."
+
+    def warnings(self) -> list[str]:
+        """What was warned of, and why any front is empty."""
+        found = []
+        for name, result in self.results.items():
+            checks = (note for front in fronts_of(result) for v in front.verifications for note in v.notes)
+            found += [f"{name}: " * self.several + remark for remark in (*result.remarks, *checks)]
+        return list(dict.fromkeys(found))
+
+    def findings(self) -> list[str]:
+        """What a reader should know that is no warning."""
+        return [
+            f"{name}: " * self.several + finding
+            for name, result in self.results.items()
+            for finding in findings(fronts_of(result))
+        ]
+
+    def deterministic_designs(self, row: int) -> int | None:
+        """How many the sweep of one of the `fronts` has."""
+        result = self.results[self.fronts[row][0]]
+        return len(result.fronts[0]) if isinstance(result, SweepData) and not result.fronts[0].beta else None
+
+
+def verdict_counts(front: FrontData) -> Counter[str]:
+    """Verdict → how many of the front's designs have it."""
+    return Counter(verification.verdicts[row] for verification, row in front.sampled().values())
+
+
+def verdict_words(front: FrontData) -> str:
+    """``meets 98, misses 2``."""
+    counts = verdict_counts(front)
+    return ", ".join(f"{verdict} {counts[verdict]:,}" for verdict in VERDICTS if counts[verdict])
+
+
+def odds(beta: float) -> str:
+    """``1 in 741``: how often something with this index fails."""
+    trials = 1 / special.ndtr(-beta)
+    return f"1 in {text.number(float(f'{trials:.3g}') if trials >= 10 else round(trials, 1))}"
+
+
+def with_its_unit(value: float, unit: str) -> str:
+    """``1.11 mm``."""
+    return f"{text.number(value)} {unit}".rstrip()
+
+
+def sentence_list(words: Sequence[str]) -> str:
+    """``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _named(names: Sequence[str], kind: str) -> str:
+    """Scalars and arrays by name, or all by their number."""
+    groups = [
+        name if size is None else f"{name} ({text.counted(size, 'element')})" for name, size in runs(names)
+    ]
+    return sentence_list(groups) if len(groups) <= _NAMED else text.counted(len(names), kind)
+
+
+def _allowance(front: FrontData) -> str:
+    failures = odds(front.beta).replace("1 in", "1 failure in")
+    if front.settings.get("system"):
+        return f"the system as a whole {failures}"
+    own = " without a target of its own" * bool((front.targets != front.beta).any())
+    return f"each constraint{own} {failures}"
+
+
+def _price(change: float) -> str:
+    if math.isnan(change):
+        return ""
+    return " (no change)" if abs(change) < _FREE else f" ({text.change(change)})"

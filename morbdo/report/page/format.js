@@ -1,0 +1,56 @@
+// Numbers and elements. Names come from users, so they only ever enter the page as text.
+
+const IN_FULL = 1e10; // from here on a number gets an exponent
+const TINY = 1e-4; // and so it does below this
+
+/** To five significant figures, as the terminal shows it. */
+export function number(value, digits = 5) {
+  const size = Math.abs(value);
+  if (Number.isNaN(value)) return "–";
+  if (size === Infinity) return value > 0 ? "∞" : "-∞";
+  if (size >= IN_FULL || (size && size < TINY)) return Number(value.toPrecision(digits)).toExponential();
+  const rounded = size >= 10 ** (digits - 1) ? Math.round(value) : Number(value.toPrecision(digits));
+  return (rounded + 0).toLocaleString("en-US", { maximumFractionDigits: 12 });
+}
+
+export function probability(value) {
+  if (Number.isNaN(value)) return "–";
+  return value ? value.toExponential(2).replace(/e-(\d)$/, "e-0$1") : "0";
+}
+
+export function counted(count, noun) {
+  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function titled({ name, unit }) {
+  return unit ? `${name} (${unit})` : name;
+}
+
+/** Plotly reads tags and %{…} in its labels, so each character that could start one is spelled out. */
+export function literal(text) {
+  return text.replace(/[&<>%$]/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+export function byId(id) {
+  return document.getElementById(id);
+}
+
+/** An element. Properties with a dash are attributes; children are elements or text. */
+export function element(tag, properties = {}, ...children) {
+  const made = document.createElement(tag);
+  for (const [name, value] of Object.entries(properties)) {
+    if (name.includes("-")) made.setAttribute(name, value);
+    else made[name] = value;
+  }
+  made.append(...children.flat().filter(Boolean));
+  return made;
+}
+
+export function extent(values) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const value of values) {
+    if (value < low) low = value;
+    if (value > high) high = value;
+  }
+  return [low, high];
+}

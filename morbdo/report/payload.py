@@ -1,0 +1,182 @@
+"""The numbers that the page's script works on, as JSON values.
+
+Tables of numbers are base64 of little-endian doubles, row by row, which keeps every digit in half the room.
+An array of constraints is reduced to its worst element, so that 5,000 of them take no more room than one.
+"""
+
+import base64
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from morbdo.arrays import Floats, Ints
+from morbdo.display.designs import LONG
+from morbdo.report.overview import Study, odds
+from morbdo.results.elements import spans, unit_of
+from morbdo.results.front import FrontData, front_headers
+from morbdo.results.sweep import fronts_of
+from morbdo.results.verification import VERDICTS
+from morbdo.tables.columns import distinct
+from morbdo.tables.write_csv import as_text
+
+_CHECKS = 2_000  # of a surrogate's predictions, in a chart
+_DRIVERS = 4  # variables named for each binding constraint
+_NOTICEABLE = 0.005  # of a constraint's importance: less would show as 0 %
+
+
+def payload(study: Study) -> dict[str, Any]:
+    """Everything that the script needs."""
+    first, names = study.first, list(study.results)
+    return {
+        "objectives": [
+            {"name": name, "unit": unit_of(name, first.units), "maximized": maximized}
+            for name, maximized in zip(first.objectives, first.maximized, strict=True)
+        ],
+        "verdicts": VERDICTS,
+        "results": [_result(name, fronts_of(result)[0], first) for name, result in study.results.items()],
+        "fronts": [_front(front, names.index(name), first.objectives) for name, front in study.fronts],
+    }
+
+
+def evidence(fronts: Sequence[FrontData]) -> dict[str, Any] | None:
+    """What a surrogate predicted of its last runs, and what they gave. None if there is nothing to draw."""
+    records = [front.surrogate for front in fronts if front.surrogate is not None]
+    pairs = np.hstack([np.empty((2, 0)), *([e.predicted, e.found] for e in records)])
+    predicted, found = pairs[:, np.isfinite(pairs).all(axis=0)][:, -_CHECKS:].tolist()
+    return {"predicted": predicted, "found": found, "tolerance": records[-1].tolerance} if found else None
+
+
+def _result(name: str, front: FrontData, first: FrontData) -> dict[str, Any]:
+    """What its fronts share. A long array is one variable, with a `size`."""
+    variables: list[dict[str, Any]] = []
+    for array, places in _groups(front.variables).items():
+        long = len(places) > LONG
+        for place in places[:1] if long else places:
+            element = front.variables[place]
+            variables.append(
+                {
+                    "name": array if long else element,
+                    "unit": unit_of(element, front.units),
+                    "at": int(place),
+                    "size": len(places) if long else 1,
+                    "labels": front.labels.get(element),
+                }
+            )
+    equalities = {stated.name for stated in front.description if stated.role == "equality"}
+    constraints = [
+        {
+            "name": array,
+            "unit": unit_of(front.constraints[places[0]], front.units),
+            "size": len(places) if array != front.constraints[places[0]] else None,
+            "equality": array in equalities,
+        }
+        for array, places in _groups(front.constraints).items()
+    ]
+    return {
+        "name": name,
+        "variables": variables,
+        "constraints": constraints,
+        "random": list(_drivers_by_name(front)),
+        "headers": _headers(front, first, constraints),
+    }
+
+
+def _headers(front: FrontData, first: FrontData, constraints: list[dict[str, Any]]) -> list[str]:
+    """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it."""
+    own = ["beta", *front_headers(front.variables, first.objectives)]
+    worst = [f"g_{c['name']}" + "_worst" * bool(c["size"]) for c in constraints]
+    extra = ["row", "verdict", "pf_system", "result"]
+    wishes = [*((name, "") for name in own), *((n, "g_") for n in worst), *((n, "all_") for n in extra)]
+    return [as_text(header) for header in distinct(wishes)]
+
+
+def _front(front: FrontData, result: int, objectives: tuple[str, ...]) -> dict[str, Any]:
+    groups = list(_groups(front.constraints).values())
+    worst = _worst(front.G, groups)
+    rows = np.arange(len(front))[:, None]
+    counts = np.array([front.binding[:, places].sum(axis=1) for places in groups]).T
+    estimate = front.pf_estimate
+    return {
+        "result": result,
+        "beta": front.beta,
+        "odds": odds(front.beta),
+        "system": bool(front.settings.get("system")),
+        "rows": front.rows.tolist(),
+        "X": _packed(front.X),
+        "F": _packed(front.F[:, [front.objectives.index(name) for name in objectives]]),
+        "G": _packed(front.G[rows, worst]),
+        "element": (worst - np.array([places[0] for places in groups], dtype=int)).ravel().tolist(),
+        "binding": counts.ravel().tolist(),
+        "targets": [float(front.targets[places].max()) for places in groups],
+        "estimate": None if estimate is None else _packed(estimate[rows, _worst(estimate, groups)]),
+        "betaSystem": None if front.beta_system is None else _packed(front.beta_system),
+        "drivers": _drivers(front, groups),
+        "sampled": _sampled(front, groups),
+    }
+
+
+def _groups(names: tuple[str, ...]) -> dict[str, Ints]:
+    """Each scalar or array → the places of its elements."""
+    places = np.arange(len(names))
+    return {name: np.atleast_1d(places[span]) for name, span in spans(names).items()}
+
+
+def _worst(values: Floats, groups: list[Ints]) -> Ints:
+    """designs × groups: the place of the highest value in each group."""
+    filled = np.where(np.isnan(values), -np.inf, values)
+    places = [group[filled[:, group].argmax(axis=1)] for group in groups]
+    return np.array(places, dtype=np.intp).reshape(len(groups), len(values)).T
+
+
+def _drivers_by_name(front: FrontData) -> dict[str, Ints]:
+    """The random variables, with the elements of a long array taken together."""
+    found: dict[str, Ints] = {}
+    for name, places in _groups(front.random_variables).items():
+        found |= (
+            {name: places} if len(places) > LONG else {front.random_variables[i]: i[None] for i in places}
+        )
+    return found
+
+
+def _drivers(front: FrontData, groups: list[Ints]) -> list[list[list[int]]] | None:
+    """For each design and binding group: [group, variable, per cent, variable, per cent, …].
+
+    Of an array, the binding elements are averaged.
+    """
+    if front.binding_importance is None or not front.random_variables:
+        return None
+    starts = [places[0] for places in _drivers_by_name(front).values()]
+    design, constraint = np.nonzero(front.binding)
+    group = np.searchsorted([places[0] for places in groups], constraint, "right") - 1
+    pairs, first = np.unique(np.column_stack([design, group]), axis=0, return_index=True)
+    found: list[list[list[int]]] = [[] for _ in range(len(front))]
+    if len(pairs):
+        shares = np.add.reduceat(
+            np.add.reduceat(np.nan_to_num(front.binding_importance), starts, axis=1), first
+        )
+        for (row, place), own in zip(pairs.tolist(), shares, strict=True):
+            leading = [i for i in np.argsort(-own)[:_DRIVERS].tolist() if own[i] > _NOTICEABLE * own.sum()]
+            if leading:
+                found[row].append(
+                    [place, *(n for i in leading for n in (i, round(100 * own[i] / own.sum())))]
+                )
+    return found
+
+
+def _sampled(front: FrontData, groups: list[Ints]) -> str | None:
+    """A row a design: its verdict, the system's pf with its interval, and for each group the pf of its worst
+    element with its interval. NaN for a design that was not sampled."""
+    if not (sampled := front.sampled()):
+        return None
+    table = np.full((len(front), 4 + 3 * len(groups)), np.nan)
+    worst = {id(v): _worst(v.pf, groups) for v in front.verifications}
+    for place, (v, row) in sampled.items():
+        each = np.column_stack([values[row, worst[id(v)][row]] for values in (v.pf, v.pf_low, v.pf_high)])
+        system = v.pf_system[row], v.pf_system_low[row], v.pf_system_high[row]
+        table[place] = [VERDICTS.index(v.verdicts[row]), *system, *each.ravel()]
+    return _packed(table)
+
+
+def _packed(values: Floats) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, dtype="<f8").tobytes()).decode()

@@ -1,0 +1,132 @@
+"""A result as a workbook: a summary, a sheet for each front, and the problem as stated."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from morbdo.display import text
+from morbdo.display.comparison import KEPT, KEPT_NOTE
+from morbdo.display.table import Column, Table
+from morbdo.files.front_tables import FRONT_SHEET
+from morbdo.report import record
+from morbdo.report.overview import Study, verdict_words
+from morbdo.results.choice import signs
+from morbdo.results.elements import design_values, spans, those_binding, unit_of
+from morbdo.results.front import FrontData, front_headers
+from morbdo.results.sweep import ResultData
+from morbdo.tables.columns import named
+from morbdo.tables.write_workbook import Block, to_workbook
+
+_LINE = 120  # characters of running text in a row, since a cell's text runs on rather than wraps
+_ELEMENTS = 50  # an array of more constraints gets one column, for its worst element
+_PROBABILITY, _CHANGE = "0.00E+00", "+0.0%;-0.0%;0%"
+
+
+def result_workbook(result: ResultData) -> bytes:
+    """The contents of the ``.xlsx`` file."""
+    study = Study({"": result})
+    fronts = [front for _, front in study.fronts]
+    sheets = {"Summary": _summary(study)}
+    sheets |= {f"{FRONT_SHEET}{front.beta:.13g}"[:31]: [_designs(front)] for front in fronts if len(front)}
+    sheets["Problem"] = [_block(table) for table in record.problem_tables(study.first)]
+    run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
+    sheets["Run"] = [_block(table) for table in run]
+    if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
+        sheets["True runs"] = [Block(evidence[-1].runs.columns())]
+    return to_workbook(sheets)
+
+
+def _summary(study: Study) -> list[Block]:
+    sentences = [study.question(), study.headline(), study.verification()[1], *study.findings()]
+    blocks = [Block(title=study.title, notes=_lines(sentences)), _prices(study)]
+    if warnings := study.warnings():
+        blocks.append(Block(title="Warnings", notes=_lines(warnings)))
+    legend = [
+        "row: the design's place on its front. binding: the constraints that are at their limit.",
+        "g_…: a constraint's worst value at its target, which is safe at or below zero. A long array of "
+        "constraints has one column, for its worst element.",
+    ]
+    return [*blocks, Block(title="On the sheets of designs", notes=_lines(legend))]
+
+
+def _prices(study: Study) -> Block:
+    c, fronts = study.comparison, [front for _, front in study.fronts]
+    pf = np.where(c.beta > 0, special.ndtr(-c.beta), np.nan)
+    entries: list[tuple[str, Any, str]] = [
+        ("target β", c.beta, "General"),
+        ("failure probability", pf, _PROBABILITY),
+        ("designs", c.designs, ""),
+    ]
+    for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
+        entries.append((text.with_unit(f"best {name}", c.units.get(name)), values, ""))
+        entries += [(f"price of {name}", changes / 100, _CHANGE)] * (len(c) > 1)
+    notes = ["price: the change in that best value from the first row."] * (len(c) > 1)
+    if len(c) > 1 and len(c.objectives) > 1:
+        entries.append((KEPT, c.hypervolume, "0.0%"))
+        notes.append(f"{KEPT}: {KEPT_NOTE}")
+    entries.append(("limited by", [text.listed(c.binding_words(row)) for row in range(len(c))], ""))
+    if any(verdicts := [verdict_words(front) for front in fronts]):
+        entries.append(("by sampling", verdicts, ""))
+    columns = named(([header], "f_", [values]) for header, values, _ in entries)
+    formats = {header: entry[2] for header, entry in zip(columns, entries, strict=True)}
+    return Block(columns, "What each level of reliability costs", notes, formats)
+
+
+def _designs(front: FrontData) -> Block:
+    """Under the headers of the CSV file, with their units, so that morbdo reads the sheet back."""
+    names = (*front.variables, *front.objectives)
+    headers = [
+        text.with_unit(header, unit_of(name, front.units))
+        for header, name in zip(front_headers(front.variables, front.objectives), names, strict=True)
+    ]
+    values = [*design_values(front.variables, front.X, front.labels), *front.F.T]
+    binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
+    sampled = _sampled(front)
+    groups = [
+        (["row"] * ("row" not in names), "", [front.rows] * ("row" not in names)),
+        (["beta"], "", [np.full(len(front), front.beta)]),
+        (headers, "x_", values),
+        (["binding"], "all_", [binding]),
+        (sampled, "all_", sampled.values()),
+        *(([header], "g_", [worst]) for header, worst in _constraints(front).items()),
+    ]
+    return Block(named(groups), formats={"row": "0", "beta": "General", "sampled system pf": _PROBABILITY})
+
+
+def _sampled(front: FrontData) -> dict[str, np.ndarray]:
+    if not (sampled := front.sampled()):
+        return {}
+    verdicts, pf = [""] * len(front), np.full(len(front), np.nan)
+    for place, (verification, row) in sampled.items():
+        verdicts[place], pf[place] = verification.verdicts[row], verification.pf_system[row]
+    return {"verdict": np.array(verdicts), "sampled system pf": pf}
+
+
+def _constraints(front: FrontData) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, span in spans(front.constraints).items():
+        places = np.atleast_1d(np.arange(len(front.constraints))[span])
+        unit = unit_of(front.constraints[places[0]], front.units)
+        if len(places) > _ELEMENTS:
+            columns[text.with_unit(f"g_{name}, worst of {len(places):,}", unit)] = front.G[:, span].max(
+                axis=1
+            )
+        else:
+            columns |= {text.with_unit(f"g_{front.constraints[i]}", unit): front.G[:, i] for i in places}
+    return columns
+
+
+def _block(table: Table) -> Block:
+    """Numbers become numbers again."""
+
+    def values(column: Column) -> np.ndarray:
+        cells = (cell.replace(",", "").replace(text.MISSING, "nan") for cell in column.cells)
+        return np.array(column.cells) if column.words else np.array([*map(float, cells)])
+
+    return Block({column.header: values(column) for column in table.columns}, table.title, table.notes)
+
+
+def _lines(sentences: list[str]) -> list[str]:
+    return [line for sentence in sentences for line in textwrap.wrap(sentence, _LINE)]
