@@ -1,0 +1,22 @@
+"""Cycles in which the MPPs take turns, and what is said where cycles do not settle."""
+
+import outside
+import pytest
+
+import morbdo
+from morbdo.optimize import settling
+from support import builtin
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_damper_with_two_resonances_settles(seed):
+    front = morbdo.solve(outside.damper(), seed=seed)
+    assert (front.F[0, 0], front.converged) == (pytest.approx(outside.OPTIMA["damper"], rel=2e-3), True)
+    assert front.constraint_calls <= 10_000
+
+
+def test_cycles_that_run_out_name_the_constraint(monkeypatch):
+    monkeypatch.setattr(settling, "_STAGE_CYCLES", 2)
+    front = morbdo.solve(builtin("hock_schittkowski"))
+    assert "After 2 cycles the shift of 'g" in " ".join(front.notes)
+    assert not front.converged
