@@ -1,4 +1,4 @@
-"""Problems on which to study surrogates: smooth ones, and ones with kinks, poles, ripples, noise and crashes."""
+"""Problems on which to study surrogates: smooth, or with kinks, poles, ripples, noise or crashes."""
 
 import importlib
 import zlib

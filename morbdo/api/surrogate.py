@@ -18,18 +18,25 @@ from morbdo.model.model import Model
 from morbdo.model.monitor import Monitor
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.stopping import part_of
 from morbdo.optimize.targets import Targets
 from morbdo.results.surrogate import beta_words
 from morbdo.surrogate import evidence, initial
 from morbdo.surrogate.earlier import EarlierRuns
 from morbdo.surrogate.loop import Answer, FrontLoop
-from morbdo.surrogate.rounds import Ending, Rounds
+from morbdo.surrogate.rounds import Ending, Rounds, reserved_runs
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.settings import Kriging, slow_functions
 from morbdo.surrogate.surrogate import Surrogate
 
-#: The ordinary cycle on a given model, for some targets and from a neighbouring front.
-Optimise = Callable[[Model, Targets, Outcome | None], tuple[Setting, Outcome]]
+#: The ordinary cycle on a given model, for some targets from a neighbouring front or a start.
+Optimise = Callable[[Model, Targets, Outcome | None, Floats | None], tuple[Setting, Outcome]]
+
+_LATER_CHECKS = 4  # the most fronts of a sweep for which runs are kept back
+_MOVES = 0.05  # of its size: how far a design variable is varied where its effect is wanted
+_SLOW_SECONDS = (
+    1.0  # of one run, from which the surrogate's own time is small beside that of the runs it saves
+)
 
 
 class Study:
@@ -45,20 +52,32 @@ class Study:
         return self.surrogate.model
 
     def find_front(
-        self, optimise: Optimise, targets: Targets, neighbour: Outcome | None, tell: Callable[[str], None]
+        self,
+        optimise: Optimise,
+        targets: Targets,
+        neighbour: Outcome | None,
+        start: Floats | None,
+        share: float,
+        tell: Callable[[str], None],
     ) -> tuple[Setting, Outcome, Callable[[Front], Front]]:
         """What `optimise` gives on the refined surrogate, and what adds the evidence to its front."""
         settings: list[Setting] = []
 
-        def solve(model: Model, held_back: Targets, start: Outcome | None) -> Outcome:
-            setting, outcome = optimise(model, held_back, start)
+        def solve(model: Model, held_back: Targets, last: Outcome | None) -> Outcome:
+            setting, outcome = optimise(
+                model, held_back, *((neighbour, start) if last is None else (last, None))
+            )
             settings[:] = [setting]
             return outcome
 
         rounds = Rounds(self.surrogate, self.kriging.batch)
-        answer = FrontLoop(
-            self.surrogate, rounds, solve, targets, self.kriging.tolerance, self.rng, tell
-        ).find(neighbour)
+        loop = FrontLoop(self.surrogate, rounds, solve, targets, self.kriging.tolerance, self.rng, tell)
+        # The runs for one front of a sweep serve the later ones too, which need only their checks kept back.
+        calls, seconds = part_of(self.budget, 1 - share)
+        with self.budget.reserving(
+            min(calls, (1 - share) * _LATER_CHECKS * reserved_runs(self.budget.max_calls)), seconds
+        ):
+            answer = loop.find(neighbour, start)
         self.forget_predicted_failures(settings[0].model)
         return settings[0], answer.outcome, lambda front: self._completed(front, answer, rounds, targets)
 
@@ -87,9 +106,20 @@ class Study:
             failures={**front.failures, **failures},
             notes=(*notes, *front.notes),
             message=message,
+            stopped=self.stopped(answer.ending),
             settings={**front.settings, "surrogate": repr(self.kriging)},
             surrogate=self.evidence(rounds, self.kriging.tolerance, confirmed, margin * bool(len(front))),
         )
+
+    def stopped(self, ending: Ending) -> str:
+        """What cut the run short, in the words of `Front.stopped`."""
+        if ending is Ending.CAPPED:
+            return (
+                "max_calls"
+                if self.budget.max_time is None or self.budget.calls_left <= self.budget.left
+                else "max_time"
+            )
+        return "interrupt" if ending is Ending.INTERRUPTED else ""
 
     def shortcoming(self, ending: Ending, rounds: Rounds, tolerance: float, consequence: str) -> str:
         return evidence.shortcoming(ending, rounds, self.budget, tolerance, consequence)
@@ -153,4 +183,12 @@ def open_study(
         yield Study(surrogate, kriging, rng)
 
 
-_MOVES = 0.05  # of its size: how far a design variable is varied where its effect is wanted
+def suggest_surrogate(model: Model) -> None:
+    """Say that there are surrogates, if the first runs of a `model` without one have been slow."""
+    budget = model.budget
+    if budget.run_seconds > _SLOW_SECONDS:
+        declare = "" if budget.slow else "declare it as morbdo.pointwise(function) and "
+        checks.warn(
+            f"One run of the model takes {budget.run_seconds:.2g} s, and this search takes thousands. For "
+            f"an answer from a few dozen, {declare}use surrogate=True (--surrogate on the command line)."
+        )

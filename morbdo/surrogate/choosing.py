@@ -12,15 +12,17 @@ from morbdo.surrogate.trials import Doubts, Trials
 _EXPLORING_SHARE = 1 / 4  # of a batch, while the front itself is in doubt
 _PROSPECTS = 20
 _UNTOUCHED = 0.5  # of a prospect's doubt must be left by the picks before it, or it is the same prospect
-_CHECKED_DESIGNS, _CHECKED_SHARE = 6, 1 / 10  # of a front: at least so many, and so many for each run made
-_CHECKED_ELSEWHERE = 3  # further points of the balls, which look for a failure that the surrogate lacks
+_CHECKED_DESIGNS, _CHECKED_SHARE = (6, 14), 1 / 10  # of a front: within these, so many for each run made
+#: Further points of the balls, which look for a failure that the surrogate lacks: one an axis, within these.
+_ELSEWHERE = (3, 8)
+_CLOSE = 0.3  # β: points with less room than this are equally worth such a look
 _NEAR = 0.1  # β: a constraint that comes this near its limit anywhere gets a run of its own
 
 
 def _attended(survey: Survey) -> Doubts:
     """The shortlist of doubts, on which the next fit is to concentrate too."""
     listed = survey.doubts[shortlist(survey.doubts, survey.doubts.shortfall())]
-    survey.surrogate.attend(listed[listed.shortfall() > 0], survey.X[len(survey.X) // 2])
+    survey.surrogate.attend(survey.doubts.trials, listed[listed.shortfall() > 0])
     return listed
 
 
@@ -59,7 +61,7 @@ def checking(survey: Survey, rounds: Rounds) -> Trials:
     tops = doubts[: survey.count]
     worth, owner, response = tops.shortfall(), tops.trials.owner, tops.trials.response
     ends = survey.F.argmin(axis=0)
-    count = max(_CHECKED_DESIGNS, int(_CHECKED_SHARE * surrogate.runs.made))
+    count = int(np.clip(_CHECKED_SHARE * surrogate.runs.made, *_CHECKED_DESIGNS))
     designs = spread(survey.F / survey.scales.mean(axis=0), count, ends)
     along = np.isin(owner, designs) & (ranks(owner, worth) == 0)
     objective = response >= len(surrogate.model.constraints)
@@ -71,12 +73,13 @@ def checking(survey: Survey, rounds: Rounds) -> Trials:
 
     def curiosity(doubts: Doubts, left: Floats | float = 1.0) -> Floats:
         return np.where(
-            np.isfinite(doubts.excess), left * doubts.above / (1 + np.abs(doubts.excess)), -np.inf
+            np.isfinite(doubts.excess), left * doubts.above / (_CLOSE + np.abs(doubts.excess)), -np.inf
         )
 
-    first = Doubts.join(tops[fixed], survey.hazards[:_CHECKED_ELSEWHERE])
+    elsewhere = int(np.clip(doubts.trials.u.any(axis=0).sum(), *_ELSEWHERE))
+    first = Doubts.join(tops[fixed], survey.hazards[:elsewhere])
     batch = Batch(surrogate, Doubts.join(first, doubts[shortlist(doubts, curiosity(doubts))]))
     for row in range(len(first)):
         batch.pick(row)
-    batch.fill(curiosity, rounds.rounded(len(first) + _CHECKED_ELSEWHERE))
+    batch.fill(curiosity, rounds.rounded(len(first) + elsewhere))
     return batch.doubts.trials[batch.picked]

@@ -1,17 +1,18 @@
 """A rough front, which only has to say where to run next: a few cycles, and no repair."""
 
+import copy
+
 import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize.anchors import along_front
 from morbdo.optimize.assessment import screen, shift
-from morbdo.optimize.cycle import _first_shifts
+from morbdo.optimize.cycle import first_state
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import ASORA
 from morbdo.optimize.search.settings import Evolution, Gradient, Search
 from morbdo.optimize.setting import Outcome, Setting
-from morbdo.optimize.state import State
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import certify, share_branches
 
@@ -26,10 +27,11 @@ def draft_front(
     model: Model, targets: Targets, last: Outcome | None, extra: Floats, rng: np.random.Generator
 ) -> Outcome:
     """About a dozen designs, from the `last` ones and some `extra`. They may miss their target a little."""
+    model = copy.copy(model)  # a search may narrow its box
     search: Search = _TRACING if model.space.continuous.all() else _EVOLVING
     setting = Setting(model, ASORA(), search, rng, Ledger(model, {}), lambda text: None)
     seeds = np.vstack([extra, *([] if last is None else [_between(model, last, rng)])])
-    state = State(setting, targets, seeds if len(seeds) else None, _first_shifts(setting, targets, last))
+    state = first_state(setting, targets, last, seeds if len(seeds) else None)
     for _ in range(_CYCLES):
         X = state.optimise()
         screened = screen(state, X)

@@ -8,9 +8,14 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.function import Function
 from morbdo.surrogate.crashes import CrashRegion
 from morbdo.surrogate.fitting import OFFSET_COST, Fit, factorised, fit, usual_kernel
+from morbdo.surrogate.pieces import Pieces, find_pieces, plain_score
 from morbdo.surrogate.process import Kernel, Process, Sites
 from morbdo.surrogate.transforms import Warps, straightest
 
+DEVIATIONS = 3.0  #: scaled by the errors seen, within which the truth is taken to lie
+_KINKED = 4  # outputs that may be modelled in pieces, which takes ten times as long
+_ROUGH_NOISE = 1e-7  # a smooth output needs less noise than this in its kernel
+_SPLIT_GROWTH = 1.2  # of the number of runs, after which they are shared among pieces afresh
 _CAREFUL = 12  # outputs that are fitted in one round; the others take the best kernel going
 _KERNELS = 24  # in use at once, since a prediction costs as much again for each
 _GROWTH = 1.4  # of the number of runs, after which an output's kind of model is chosen afresh
@@ -46,7 +51,9 @@ class Emulator:
         self.function, self._fitted = function, 0
         self.rows, self.values, self.stand_in = rows, values, np.arange(len(rows))
         count = values.shape[1]
-        self.warps = Warps.none(count)
+        self.warps = self._scale = Warps.none(count)
+        self._pieces: dict[int, Pieces] = {}
+        self._split_at = np.zeros(count)
         self.crashes: CrashRegion | None = None
         self._groups: list[_Group] = []
         self._kernels: list[Kernel | None] = [None] * count
@@ -80,7 +87,7 @@ class Emulator:
             good = np.isfinite(values[:, self._defined]).all(axis=1)
             mean, deviation = self.belief(rows[good])
             with np.errstate(all="ignore"):
-                errors = np.abs(self.warps(values[good]) - mean) / deviation * self._inflation
+                errors = np.abs(self._scale(values[good]) - mean) / deviation * self._inflation
             errors = np.fmin(errors, _SURPRISE)
             self._chosen_at[(errors == _SURPRISE).any(axis=0)] = 1
             self._errors = np.vstack([self._errors, errors])[-max(_REMEMBERED, len(errors)) :]
@@ -100,6 +107,11 @@ class Emulator:
         for output in careful:
             self._fit(sites, Y, output)
         self._share_kernels(sites, Y, careful)
+        for output in dict.fromkeys([*careful[:_KINKED], *self._pieces]):
+            self._split(rows, Y[:, [output]], int(output))
+        self._scale = self.warps.where(
+            ~np.isin(np.arange(Y.shape[1]), list(self._pieces)), Warps.none(Y.shape[1])
+        )
         if len(self._errors):
             self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
         counted = self.stand_in == np.arange(len(self.rows))
@@ -147,6 +159,40 @@ class Emulator:
             deviations = np.sqrt(process.variances(Z[:, outputs]))
             self._groups.append(_Group(process, outputs, *process.coefficients(Z[:, outputs]), deviations))
 
+    def _split(self, rows: Floats, y: Floats, output: int) -> None:
+        """Model an output in pieces if that predicts its runs better. Only a rough one can gain by it."""
+        process, warp, last = self.process_of(output), self.warps[[output]], self._pieces.pop(output, None)
+        rough = (
+            not process.kernel.smooth
+            or process.kernel.noise > _ROUGH_NOISE
+            or process.kernel.remote_noise > _ROUGH_NOISE
+        )
+        afresh = len(y) >= _SPLIT_GROWTH * self._split_at[output]
+        if last is not None or (rough and afresh and len(self._pieces) < _KINKED):
+            self._split_at[output] = len(y) if afresh else self._split_at[output]
+            found = find_pieces(
+                rows, y, Fit(process.kernel, warp), plain_score(process, warp, y), last, afresh
+            )
+            if found is not None:
+                self._pieces[output] = found
+
+    def _in_pieces(self, rows: Floats, output: int, mean: Floats, deviation: Floats) -> None:
+        """Put an output's pieces in the place of its plain model, which still bounds the doubt.
+
+        Runs cannot show a piece where another lies over it, so there its own doubt would never fall.
+        """
+        warp, spread = self.warps[[output]], len(deviation) > 0
+        value, own = self._pieces[output].predict(rows, spread, DEVIATIONS)
+        if spread:
+            plain = warp.inverse(mean[:, output])
+            bound = deviation[:, output] * warp.slope(plain) + np.abs(plain - value) / DEVIATIONS
+            deviation[:, output] = np.minimum(own * self._inflation[output], bound)
+        mean[:, output] = value
+
+    def unwarped(self, Z: Floats) -> Floats:
+        """The outputs themselves, from values on the scale of `belief`."""
+        return self._scale.inverse(Z)
+
     def belief(self, rows: Floats, spread: bool = True) -> tuple[Floats, Floats]:
         """The mean of each warped output; and its standard deviation, scaled by the errors seen."""
         mean = np.empty((len(rows), self.values.shape[1]))
@@ -165,6 +211,8 @@ class Emulator:
                 if spread:
                     scale = group.deviations * self._inflation[group.outputs]
                     deviation[part, group.outputs] = np.sqrt(process.spread(Z, towards))[:, None] * scale
+        for output in self._pieces:
+            self._in_pieces(rows, output, mean, deviation)
         mean[:, self._undefined] = np.nan
         return mean, deviation
 

@@ -24,11 +24,12 @@ from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.survey import HAZARD, Survey
 from morbdo.surrogate.trials import Doubts
 
-#: The ordinary cycle, with the user's method and search: takes a model, targets and a neighbouring front.
+#: The ordinary cycle, with the user's method and search: takes a model, targets, and a front to go on from.
 Solve = Callable[[Model, Targets, Outcome | None], Outcome]
 
 AGREEMENT = 1 / 2  #: of the tolerance: how well the runs of a check must have been predicted
 _LEAST_MARGIN = 1 / 3  # of the tolerance, by which every modelled constraint is held back
+_CAUTION = (2.0, 8.0)  # of a `Survey`: at first, and at most, doubling with each check that fails
 _EXPLORING_SHARE = 1 / 4  # of the runs may go to designs that are only hoped to be better
 _HAZARD_ROUNDS = 10  # in which runs close in on a region of crashes beside the front
 _SAFETY = 1.5  # times the largest error measured, since a few runs do not find the largest there is
@@ -61,12 +62,20 @@ class FrontLoop:
         self._last: Outcome | None = None
         self._hopes = np.empty((0, len(surrogate.model.space.span)))
         self._finished: Outcome | None = None
+        self._caution = _CAUTION[0]
         self._explored = self._hazard_rounds = 0
 
-    def find(self, neighbour: Outcome | None) -> Answer:
-        """The loop. `neighbour` is the front for another target, or the designs to start from."""
-        self._last = self._neighbour = neighbour
+    def find(self, neighbour: Outcome | None, start: Floats | None) -> Answer:
+        """From the front for another target, or from some designs, or from nothing."""
+        self._last, self._hopes = neighbour, self._hopes if start is None else start
         self._surrogate.renew_model()
+        try:
+            return self._loop()
+        except KeyboardInterrupt:
+            with self._surrogate.runs.runner.budget.at_most(calls=0):
+                return self._give_up(Ending.INTERRUPTED)
+
+    def _loop(self) -> Answer:
         while (ending := self._rounds.ending) is None:
             survey = self._draft()
             prospects = self._prospects(survey)
@@ -79,6 +88,7 @@ class FrontLoop:
                 if self._settled(survey):
                     if self._agrees(self._check(survey)):
                         return answer
+                    self._caution = min(2 * self._caution, _CAUTION[1])
                     continue
             if (
                 len(survey.hazards)
@@ -117,7 +127,7 @@ class FrontLoop:
             X = outcome.closest[None]
             starts = Points.origins(outcome.targets.at(model.space.unit(X)), len(model.space.random_names))
             worst = Ascent()(model, X, starts)
-        survey = Survey(self._surrogate, X, worst, self._rng)
+        survey = Survey(self._surrogate, X, worst, self._caution, self._rng)
         logger.info(
             "surrogate of %d runs: %d designs, best %s, doubt %.3g, last %s",
             self._surrogate.runs.total,
@@ -171,7 +181,7 @@ class FrontLoop:
         at_means, offsets = survey.limits[survey.limits.nominal], np.zeros(len(model.problem.responses))
         np.maximum.at(offsets, at_means.response, margins[at_means.response] * at_means.unit)
         held = model.offset_by(offsets), replace(self._targets, stated=stated + margins * (stated > 0))
-        outcome = self._solve(*held, self._neighbour if self._finished is None else self._last)
+        outcome = self._solve(*held, None if self._finished is None else self._last)
         if self._finished is None and self._last is not None and _behind(outcome, survey):
             outcome = self._solve(*held, self._last)
         self._finished = outcome
@@ -183,7 +193,7 @@ class FrontLoop:
         if len(survey.hazards):
             self._surrogate.renew_model(crash_risk=HAZARD / 2)
         margins = np.minimum(self._margins(survey.doubts, survey.doubts.shortfall()), _UNMEASURED)
-        measured = self._measured(self._rounds.latest(1 if ending is Ending.CAPPED else _ROUGH_RUNS))
+        measured = self._measured(self._rounds.latest(_ROUGH_RUNS if ending is Ending.ROUGH else 1))
         if ending is Ending.CAPPED and self._surrogate.runs.runner.budget.left:
             measured = np.minimum(
                 measured, _UNMEASURED

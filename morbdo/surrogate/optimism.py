@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from morbdo.arrays import Bools, Floats, Ints, pairs, ranks
+from morbdo.surrogate.emulator import DEVIATIONS
 from morbdo.surrogate.predictor import CRASH_RISK
-from morbdo.surrogate.surrogate import DEVIATIONS
 from morbdo.surrogate.survey import OBJECTIVE_SHARE, Survey, log_uniform
 from morbdo.surrogate.trials import Doubts, Trials
 
@@ -57,13 +57,13 @@ class Optimist:
 
     def _doubts(self, X: Floats, nearest: Ints) -> Doubts:
         """Each design's constraints, and after all those its objectives."""
-        limits, objectives = self._survey.limits, self._model.objectives
+        limits, model = self._survey.limits, self._model
         owner, rows = pairs(nearest, limits.owner)
-        own = np.repeat(np.arange(len(X)), len(objectives))
-        means = Trials(
-            own, X[own], np.zeros((len(own), limits.u.shape[1])), np.ones(len(own), dtype=bool),
-            np.tile(objectives, len(X)), np.tile(self._units, len(X)), np.zeros(len(own)),
-        )  # fmt: skip
+        means = Trials.at_means(model, X, 0)[np.repeat(np.arange(len(X)), len(model.objectives))]
+        means = means.but(response=np.tile(model.objectives, len(X)))
+        if model.summaries:  # a statistic is taken to be as much in doubt as its source
+            means = means.but(origin=np.nan_to_num(means.excess(model) - model.F(X).ravel()))
+        means = means.but(unit=np.tile(self._units, len(X)))
         surrogate = self._survey.surrogate
         with surrogate.predictor.taking(crash_risk=1 - CRASH_RISK):
             return surrogate.doubt(Trials.join(limits[rows].but(owner=owner, X=X[owner]), means))

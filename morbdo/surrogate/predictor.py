@@ -84,7 +84,7 @@ class Predictor(Runner):
             mean = mean + stance.lean[name] * deviation
         else:
             mean = emulator.belief(rows, spread=False)[0]
-        values = emulator.warps.inverse(mean) + stance.correction.get(name, 0.0)
+        values = emulator.unwarped(mean) + stance.correction.get(name, 0.0)
         if emulator.crashes is not None and stance.crash_risk < np.inf:
             values[emulator.crashes.risk(rows) > stance.crash_risk] = np.nan
         return emulator.function.records(values)

@@ -48,7 +48,8 @@ class Kernel:
 class Sites:
     """Where a function has been run, in one `Scaling`, with the trend over those points.
 
-    A run's *remoteness* is the fourth power of its distance from the nearest row of the `focus`.
+    A run's *remoteness* is the fourth power of its distance from the rows of the `focus`, beyond their own
+    spacing. So a run among them, which may be the only one to have met a mode of failure, always counts.
     """
 
     def __init__(self, rows: Floats, logarithmic: bool, focus: Floats | None, linear: bool = True) -> None:
@@ -56,7 +57,10 @@ class Sites:
         self.Z = self.scaling(rows)
         self.remoteness = np.zeros(len(rows))
         if focus is not None and len(focus):
-            self.remoteness = cdist(self.Z, self.scaling(focus), "sqeuclidean").min(axis=1) ** 2
+            places = self.scaling(focus)
+            apart = cdist(places, places)
+            spacing = np.quantile(np.where(apart > 0, apart, np.inf).min(axis=1).clip(0, 1), 0.9)
+            self.remoteness = np.maximum(cdist(self.Z, places).min(axis=1) - spacing, 0) ** 4
         # With too few runs for a plane and something left over, the trend is a constant.
         self._terms = self.Z.shape[1] if linear and len(rows) > self.Z.shape[1] + 2 else 0
         left, sizes, right = np.linalg.svd(self.trend(self.Z), full_matrices=False)
@@ -130,6 +134,11 @@ class Process:
         sites = self.sites
         dual = sites.leftover(self._whitener.T @ (self._whitener @ sites.leftover(values)))
         return dual, sites.to_basis @ (sites.basis.T @ values - self._K_basis.T @ dual)
+
+    def left_out(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each run's error if it is predicted from the others, and its variance (Dubrule, 1983)."""
+        precisions = np.maximum((self._whitener**2).sum(axis=0), 1e-300)[:, None]
+        return self.coefficients(values)[0] / precisions, self.variances(values) / precisions
 
     def towards(self, Z: Floats) -> Floats:
         """The kernel between scaled points and the sites."""

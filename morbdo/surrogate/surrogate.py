@@ -9,11 +9,12 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.function import Function
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
+from morbdo.surrogate.emulator import DEVIATIONS
 from morbdo.surrogate.predictor import CRASH_RISK, Predictor, Stance
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.trials import Doubts, Trials
 
-DEVIATIONS = 3.0  #: of the kriging models, scaled by the errors seen, within which the truth is taken to lie
+_FOCUS = 400  # points that stand for a region
 _COUPLED_PRECISION = 1e-10  # what round-off leaves of a prediction; a coupling is solved no closer
 
 
@@ -35,6 +36,7 @@ class Surrogate:
         self.predictor = Predictor(runs.runner, self.emulators, runs.introduce, Stance())
         self.model = Model(_with_own_precision(problem), self.predictor, None, objectives, probes=first)
         runs.check_all_worked()
+        self._problem = self.model.problem
         self.renew_model()
 
     def renew_model(self, crash_risk: float = CRASH_RISK) -> None:
@@ -42,7 +44,7 @@ class Surrogate:
         self.predictor = Predictor(
             self.runs.runner, self.emulators, lambda jobs: None, Stance(crash_risk=crash_risk)
         )
-        self.model = Model(self.model.problem, self.predictor, self._centre, self._objectives)
+        self.model = Model(self._problem, self.predictor, self._centre, self._objectives)
 
     @property
     def functions(self) -> list[Function]:
@@ -151,22 +153,27 @@ class Surrogate:
         residuals: list[dict[str, Floats]] = [{} for _ in range(len(trials))]
         for (function, rows), values in zip(jobs, self.runs.run(jobs), strict=True):
             emulator = self.emulators[function.name]
-            predicted = emulator.warps.inverse(emulator.belief(rows, spread=False)[0])
+            predicted = emulator.unwarped(emulator.belief(rows, spread=False)[0])
             for row, residual in zip(needed[function.name], values - predicted, strict=True):
                 residuals[row][function.name] = residual
         return residuals
 
-    def corrected(self, trials: Trials, residuals: dict[str, Floats]) -> Floats:
-        """The true excess of trials at one point, given the `residuals` of a run there."""
-        with self.predictor.taking(correction=residuals, crash_risk=np.inf):
-            return trials.excess(self.model)
+    def errors(self, trials: Trials, residuals: dict[str, Floats]) -> Doubts:
+        """The errors of trials at one point, given the `residuals` of a run there.
 
-    def attend(self, doubts: Doubts, centre: Floats) -> None:
-        """Note where the answer lies, for the next fit. The `doubts` come in falling order of weight."""
-        inputs = self.inputs(doubts.trials)
+        They take the place of doubt: `above` if the truth was higher, and `below` if it was lower.
+        """
+        predicted = trials.excess(self.model)
+        with self.predictor.taking(correction=residuals, crash_risk=np.inf):
+            error = trials.excess(self.model) - predicted
+        return Doubts(trials, predicted, np.maximum(error, 0), np.maximum(-error, 0), 0 * trials.owner)
+
+    def attend(self, region: Trials, doubts: Doubts) -> None:
+        """Note for the next fit the `region` that the answer depends on, and its `doubts`, greatest first."""
+        inputs = self.inputs(region[np.linspace(0, len(region) - 1, min(_FOCUS, len(region))).astype(int)])
         self._focus = {name: rows[np.isfinite(rows).all(axis=1)] for name, rows in inputs.items()}
         self._needy = doubts.output[np.sort(np.unique(doubts.output, return_index=True)[1])]
-        self._centre = centre
+        self._centre = region.X[len(region) // 2] if len(region) else self._centre
 
     def refit(self) -> None:
         """Take in the runs made since the last fit."""

@@ -1,5 +1,7 @@
 """Where a front could be wrong: at its worst points, elsewhere in its β-balls, and in its objectives."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, directions, norms, ranks
@@ -18,11 +20,16 @@ _BOX_SHARE = 0.01
 #: For an objective, one β stands for this share of its size, so that the usual tolerance is 0.15 %.
 OBJECTIVE_SHARE = 0.15
 HAZARD = 0.1  #: the risk of a crash from which a point is in doubt
-_RELEVANT = 0.1  # β: an error counts at points this near their limit, and where it is a third of the way
+#: An error counts within this much β of the limit, and within so many times its own size. It counts from
+#: farther if it is beyond the doubt, since that is how a mode of failure shows that the surrogate lacks.
+_RELEVANT, _REACH, _SURPRISE_REACH = 0.1, 3, 30
 
 
 class Survey:
     """The doubts about some designs X, whose constraints have the `worst` points.
+
+    Runs crowd about those points, so the variance that they give is too hopeful for the rest of a ball. There
+    the doubt is `caution` times as great.
 
     Attributes
     ----------
@@ -30,19 +37,24 @@ class Survey:
         At the worst points (the first `count` of them), at the objectives and about the balls.
     """
 
-    def __init__(self, surrogate: Surrogate, X: Floats, worst: Points, rng: np.random.Generator) -> None:
+    def __init__(
+        self, surrogate: Surrogate, X: Floats, worst: Points, caution: float, rng: np.random.Generator
+    ) -> None:
         model = surrogate.model
         self.surrogate, self.X, self.F = surrogate, X, model.F(X)
         worst = worst[np.isfinite(worst.g)]
         worst = worst[_looked_at(model, worst, rng)]
         #: A trial at each worst point, those of formulas too.
-        self.limits = _trials_at(model, X, worst)
+        self.limits = trials_at(model, X, worst)
         modelled = surrogate.modelled[worst.constraint]
         self._constraints, self._radius = self.limits[modelled], worst.beta[modelled]
         self.objectives = self._objective_trials()
         self.count = len(self._constraints) + len(self.objectives)
-        trials = Trials.join(self._constraints, self.objectives, self._balls(rng))
-        self.doubts = surrogate.doubt(trials)
+        balls, turned = self._balls(rng)
+        trials = Trials.join(self._constraints, self.objectives, balls)
+        doubts = surrogate.doubt(trials)
+        turned = np.concatenate([np.zeros(self.count), turned])
+        self.doubts = replace(doubts, above=doubts.above * (1 + (caution - 1) * np.minimum(turned, 1)))
         #: The points that lie between good runs and a crash, those nearest the crash first.
         risk = surrogate.risk(trials)
         self.hazards = self.doubts[np.argsort(-risk, kind="stable")[: (risk > HAZARD).sum()]]
@@ -62,16 +74,21 @@ class Survey:
         )
 
     def _objective_trials(self) -> Trials:
-        model = self.surrogate.model
-        owner, column = np.nonzero(np.isfinite(self.F) & self.surrogate.modelled[model.objectives])
-        u, unit = np.zeros((len(owner), len(model.space.random_names))), OBJECTIVE_SHARE * self.scales
-        return Trials(
-            owner, self.X[owner], u, np.ones(len(owner), dtype=bool), model.objectives[column],
-            unit[owner, column], self.F[owner, column],
-        )  # fmt: skip
+        """At the means or, for a statistic, wherever that reads its source."""
+        model, parts = self.surrogate.model, [self.limits[:0]]
+        for column, response in enumerate(model.objectives):
+            if self.surrogate.modelled[response]:
+                trials = Trials.at_means(model, self.X, response)
+                if response in model.summaries:
+                    owner, u = model.summaries[response].place(self.X)
+                    trials = trials[owner].but(u=u, nominal=np.zeros(len(u), dtype=bool))
+                value = trials.excess(model)
+                unit = OBJECTIVE_SHARE * self.scales[trials.owner, column]
+                parts.append(trials.but(origin=value, unit=unit)[np.isfinite(value)])
+        return Trials.join(*parts)
 
-    def _balls(self, rng: np.random.Generator) -> Trials:
-        """Points of the spheres at all angles from the worst ones, and a few inside."""
+    def _balls(self, rng: np.random.Generator) -> tuple[Trials, Floats]:
+        """Points of the spheres at all angles from the worst ones, and a few inside; and each one's turn."""
         model, worst = self.surrogate.model, self._constraints
         designs = spread(model.space.unit(self.X), _BALL_DESIGNS, rng.integers(len(self.X), size=1))
         rows = np.flatnonzero(np.isin(worst.owner, designs) & ~worst.nominal)
@@ -81,34 +98,30 @@ class Survey:
         # Cubes of normal numbers favour the axes, along which single variables reach their extremes.
         away = directions(axes * rng.standard_normal(axes.shape) ** 3)
         radius = self._radius[rows] * np.minimum(1, rng.uniform(0.4, 4, len(rows)))
-        return trials.but(u=radius[:, None] * directions(directions(trials.u) + turn * away))
+        return trials.but(u=radius[:, None] * directions(directions(trials.u) + turn * away)), turn[:, 0]
 
     def compare(self, trials: Trials, residuals: list[dict[str, Floats]]) -> Doubts:
-        """What runs at `trials` have shown, for every response that each bears on and where it matters.
-
-        The error is returned as doubt: `above` if the truth was higher, and `below` if lower.
-        """
+        """What runs at `trials` have shown, for every response that each bears on and where it matters."""
         surrogate, parts = self.surrogate, [self.doubts[:0]]
         for row in np.flatnonzero(trials.owner >= 0):
-            here = self._sharing(trials[[row]])
-            predicted = here.excess(surrogate.model)
-            error = surrogate.corrected(here, residuals[row]) - predicted
-            found = Doubts(here, predicted, np.maximum(error, 0), np.maximum(-error, 0), 0 * here.owner)
-            parts.append(found[np.abs(predicted) <= np.maximum(_RELEVANT, 3 * np.abs(error))])
-        return Doubts.join(*parts)
+            parts.append(surrogate.errors(self._sharing(trials[[row]]), residuals[row]))
+        found = Doubts.join(*parts)
+        error, room, expected = found.above + found.below, np.abs(found.excess), surrogate.doubt(found.trials)
+        surprising = (found.above > expected.above) | (found.below > expected.below)
+        return found[room <= np.maximum(_RELEVANT, error * np.where(surprising, _SURPRISE_REACH, _REACH))]
 
     def _sharing(self, trial: Trials) -> Trials:
         """The responses of the trial's design for which its point is within the ball, or is the means."""
         own = np.flatnonzero(self._constraints.owner == trial.owner[0])
         own = own[np.unique(self._constraints.response[own], return_index=True)[1]]
         others = self._constraints[own]
+        objectives = self.objectives[self.objectives.owner == trial.owner[0]]
         if trial.nominal[0]:
-            return Trials.join(
-                others[others.nominal], self.objectives[self.objectives.owner == trial.owner[0]]
-            )
+            return Trials.join(others[others.nominal], objectives[objectives.nominal])
+        objectives = objectives[~objectives.nominal & (objectives.u == trial.u).all(axis=1)]
         reach = norms(self.surrogate.model.problem.axes[others.response] * trial.u)
         others = others[~others.nominal & (reach <= self._radius[own] + _RELEVANT)]
-        return others.but(u=np.tile(trial.u, (len(others), 1)))
+        return Trials.join(others.but(u=np.tile(trial.u, (len(others), 1))), objectives)
 
 
 def log_uniform(bounds: tuple[float, float], count: int, rng: np.random.Generator) -> Floats:
@@ -124,7 +137,7 @@ def _looked_at(model: Model, worst: Points, rng: np.random.Generator) -> Ints:
     return np.flatnonzero(ranks(worst.owner, nearest + rng.random(len(worst))) < _NEAREST + _OTHERS)
 
 
-def _trials_at(model: Model, X: Floats, worst: Points) -> Trials:
+def trials_at(model: Model, X: Floats, worst: Points) -> Trials:
     """A trial at each point. Where no search has measured the slope, it is taken over u or the design."""
     unit, nominal = worst.slope.copy(), worst.beta == 0
     rows = np.flatnonzero(nominal | (unit == 0))

@@ -88,6 +88,10 @@ class Warps:
             self.sign == 0, Z, self.sign * (np.exp(np.minimum(Z, _LARGEST_EXPONENT)) - self.offset)
         )
 
+    def slope(self, Y: Floats) -> Floats:
+        """The size of dy/dz."""
+        return np.where(self.sign == 0, 1.0, np.abs(self.sign * Y + self.offset))
+
     def comparable(self, Y: Floats) -> Floats:
         """z over the geometric mean of dz/dy, so that likelihoods compare between warps (Box and Cox)."""
         Z = self(Y)

@@ -39,6 +39,12 @@ class Trials:
         )
 
     @classmethod
+    def at_means(cls, model: Model, X: Floats, response: int) -> "Trials":
+        """One response at the means of each design."""
+        plain = cls.plain(X, np.zeros((len(X), len(model.space.random_names))), response)
+        return plain.but(owner=np.arange(len(X)), nominal=~plain.nominal)
+
+    @classmethod
     def join(cls, *parts: "Trials") -> "Trials":
         return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
@@ -56,7 +62,10 @@ class Trials:
         return model.space.points(self.X, self.u, self.nominal)
 
     def excess(self, model: Model, locations: Floats | None = None) -> Floats:
-        """By how much each response is above its limit, in β. The model does not remember it."""
+        """By how much each response is above its limit, in β. The model does not remember it.
+
+        For a statistic that is its source, and nothing is held back.
+        """
         points = self.locations(model) if locations is None else locations
         values = model.evaluator(points, np.arange(len(self)), self.response, False)
         return (values - self.origin) / self.unit
