@@ -23,3 +23,7 @@ class BudgetError(MorbdoError):
 
 class MorbdoWarning(UserWarning):
     """A result needs a second look. The same text is in the result's ``notes``."""
+
+
+class Notice(MorbdoWarning):
+    """A warning that is of use only while the work goes on, so that it must be shown at once."""

@@ -1,24 +1,76 @@
-"""Showing what a run is doing."""
+"""Showing what a run is doing: live on a terminal, a line a minute in a log, or as lines to a function."""
 
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from morbdo.model.monitor import Monitor
+from morbdo.display.characters import printable
+from morbdo.display.progress import one_line, panel
+from morbdo.execution.signals import unwinding_on_signals
+from morbdo.model.monitor import Change, Monitor
 
 Progress = bool | Callable[[str], None]
 
+LOG_SECONDS = 60.0  #: between lines where stderr is not a terminal
+_COUNT_SECONDS = 1.0  # between lines to a function, where only the counts of quick functions have moved
+
 
 class _Lines(Monitor):
-    """Passes each headline to a function."""
+    """Passes a line to a function at each change, in the thread that does the work."""
 
     def __init__(self, write: Callable[[str], None]) -> None:
         super().__init__()
-        self._write = write
+        self._write, self._last = write, time.monotonic()
 
-    def changed(self, news: bool) -> None:
-        if news:
-            self._write(self.headline)
+    def changed(self, change: Change) -> None:
+        if change is not Change.COUNT or time.monotonic() - self._last >= _COUNT_SECONDS:
+            self._last = time.monotonic()
+            self._write(one_line(self))
+
+
+class _Terminal(Monitor):
+    """A few lines that a thread redraws, so that the clock goes on during a long run."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        super().__init__()
+        console, started = Console(stderr=True, highlight=False), time.monotonic()
+
+        def draw() -> Any:
+            return panel(self, time.monotonic() - started, console.width, console.encoding)
+
+        self.live = Live(console=console, get_renderable=draw, transient=True, redirect_stdout=False)
+
+    def notice(self, text: str) -> None:
+        self.live.stop()
+        try:
+            super().notice(text)
+        finally:
+            self.live.start(refresh=True)
+
+
+@contextmanager
+def _logging() -> Iterator[Monitor]:
+    monitor, over, stream = Monitor(), threading.Event(), sys.stderr
+
+    def write() -> None:
+        while not over.wait(LOG_SECONDS):
+            line = f"{time.strftime('%H:%M:%S')} {one_line(monitor)}"
+            with suppress(OSError, ValueError):  # a log that has gone must not stop the work
+                print(printable(line, stream.encoding or "utf-8"), file=stream, flush=True)
+
+    thread = threading.Thread(target=write, daemon=True)
+    thread.start()
+    try:
+        yield monitor
+    finally:
+        over.set()
+        thread.join()
 
 
 @contextmanager
@@ -28,16 +80,12 @@ def open_progress(progress: Progress) -> Iterator[Monitor]:
         yield progress
     elif callable(progress):
         yield _Lines(progress)
-    elif progress and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-        from rich.console import Console
-        from rich.progress import Progress as Display
-        from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
-
-        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-        with Display(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as display:
-            task = display.add_task("starting", total=None)
-            yield _Lines(lambda text: display.update(task, description=text))
-    else:
+    elif not progress or sys.stderr is None:
         yield Monitor()
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        monitor = _Terminal()
+        with unwinding_on_signals(), monitor.live:  # which gives the cursor back
+            yield monitor
+    else:
+        with _logging() as logged:
+            yield logged

@@ -1,7 +1,5 @@
 """What every public function does around its work: open the model, show progress, pass on warnings."""
 
-import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,11 +7,11 @@ from typing import Any
 from morbdo.api.progress import Progress as Progress
 from morbdo.api.progress import open_progress as open_progress
 from morbdo.arrays import Floats
-from morbdo.errors import MorbdoWarning, ProblemError
+from morbdo.errors import ProblemError
 from morbdo.execution.runners import open_runner
 from morbdo.model.budget import Budget
 from morbdo.model.model import Model
-from morbdo.model.monitor import Monitor
+from morbdo.model.monitor import Monitor, warn_caller
 from morbdo.model.problem import ReliabilityProblem
 
 
@@ -59,8 +57,5 @@ def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:
 
 def warn(notes: tuple[str, ...]) -> None:
     """Raise each note as a warning at the line that called the public function."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("morbdo.api"):
-        frame, level = frame.f_back, level + 1
     for note in notes:
-        warnings.warn(note, MorbdoWarning, stacklevel=level)
+        warn_caller(note)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from morbdo.arrays import Floats
 from morbdo.model.budget import Budget
 from morbdo.model.function import Function
-from morbdo.model.monitor import Monitor
+from morbdo.model.monitor import Change, Monitor
 from morbdo.model.records import Records, stacked
 
 Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
@@ -30,7 +30,9 @@ class Runner:
     def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
         self.calls[function.name] += count
         self.budget.record(function.name, count, seconds)
-        self.monitor.changed(news=False)
+        self.monitor.changed(Change.RUN if function.name in self.budget.slow else Change.COUNT)
+        if seconds is not None:
+            self.monitor.on_run()
 
     def knows(self, function: Function) -> bool:
         """Whether `function` is known to be pointwise, so that it need not be probed."""

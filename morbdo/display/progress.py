@@ -1,0 +1,110 @@
+"""The state of a run in words, and with bars. Another thread may be changing it meanwhile."""
+
+from typing import Any, NamedTuple
+
+from morbdo.display.characters import printable
+from morbdo.model.monitor import Monitor, Stage
+
+_NOTICEABLE = 1.0  # seconds for which a round of runs must last to get a bar, rather than flicker
+_BAR_SHARE = 0.25  # of the terminal's width
+_SPINNER = "|/-\\"
+
+
+class _Bar(NamedTuple):
+    text: str
+    share: float | None  #: done, where the total is known
+    figures: list[str]
+
+
+def duration(seconds: float) -> str:
+    """A length of time to two or three digits: ``35 ms``, ``4.2 s``, ``3 min 20 s``, ``2 h 05 min``."""
+    if seconds < 0.0995:
+        return f"{seconds * 1e3:.2g} ms"
+    if seconds < 59.5:
+        return f"{seconds:.2g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes} min {rest:02} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02} min" if hours < 48 else f"{seconds / 86_400:,.1f} days"
+
+
+def costs(monitor: Monitor) -> list[str]:
+    """What has been spent: on each slow function, or where there is none on all functions together."""
+    budget = monitor.budget
+    calls, hits, failures = budget.calls.copy(), monitor.hits.copy(), monitor.failures.copy()
+
+    def details(count: str, served: int, failed: int) -> str:
+        return count + f", {served:,} from the cache" * bool(served) + f", {failed:,} failed" * bool(failed)
+
+    if not budget.slow:
+        spent = details(f"{calls.total():,} evaluations", hits.total(), failures.total())
+        return [spent] * bool(calls.total() or hits.total())
+    return [
+        details(f"{calls[name]:,} run{'s' * (calls[name] != 1)} of {name!r}", hits[name], failures[name])
+        + f", {duration(budget.seconds_of(name))} a run" * bool(budget.seconds_of(name))
+        for name in budget.slow
+    ]
+
+
+def _bars(monitor: Monitor) -> list[_Bar]:
+    bars = [_of_stage(stage) for stage in list(monitor.stages)]
+    batch, budget = monitor.batch, monitor.budget
+    if batch is not None and batch.total and batch.total > 1:
+        # Runs finish in groups as large as there are workers, so the pace so far would mislead.
+        rounds = -((batch.done - batch.total) // budget.workers)
+        left = rounds * max(map(budget.seconds_of, budget.slow), default=0.0)
+        left = min(left, batch.seconds_left or left) if batch.done >= budget.workers else left
+        if batch.elapsed + left >= _NOTICEABLE:
+            figures = [f"{batch.done:,} of {batch.total:,}", *[f"{duration(left)} left"] * (left >= 1)]
+            bars.append(_Bar(batch.text, batch.done / batch.total, figures))
+    if budget.max_calls:
+        spent = budget.spent
+        left = (budget.max_calls - spent) * budget.elapsed / spent if spent >= budget.workers else 0.0
+        figures = [f"{spent:,} of {budget.max_calls:,}", *[f"up to {duration(left)} left"] * (left >= 1)]
+        bars.append(_Bar("cap on runs", spent / budget.max_calls, figures))
+    if budget.max_time:
+        left = budget.max_time - budget.elapsed
+        figures = [f"up to {duration(left)} left" if left > 0 else "waiting for the runs under way"]
+        bars.append(_Bar("cap on time", budget.elapsed / budget.max_time, figures))
+    return bars
+
+
+def _of_stage(stage: Stage) -> _Bar:
+    total, left = stage.total, stage.seconds_left or 0.0
+    share = min(stage.done / total, 1.0) if total else None
+    figures = [] if share is None else [f"{100 * share:.0f} %", *[f"{duration(left)} left"] * (left >= 1)]
+    return _Bar(stage.text, share, [*figures, *filter(None, [stage.estimate])])
+
+
+def one_line(monitor: Monitor) -> str:
+    """Everything on one line."""
+    bars = (f"{bar.text}: {', '.join(bar.figures)}" if bar.figures else bar.text for bar in _bars(monitor))
+    return "; ".join([monitor.headline, *costs(monitor), *bars])
+
+
+def panel(monitor: Monitor, elapsed: float, width: int, encoding: str) -> Any:
+    """The headline, a line for each slow function, and one for each bar."""
+    from rich.console import Group
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    def text(words: str, style: str = "") -> Text:
+        return Text(printable(words, encoding), style, no_wrap=True, overflow="crop")
+
+    minutes, seconds = divmod(int(elapsed), 60)
+    clock = f"{_SPINNER[int(4 * elapsed) % len(_SPINNER)]} {minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    lines: list[Any] = [
+        text(f"{clock}  {monitor.headline}", "bold"),
+        *(text(f"  {cost}") for cost in costs(monitor)),
+    ]
+    table = Table.grid(padding=(0, 2))
+    for bar in _bars(monitor):
+        drawn = "" if bar.share is None else ProgressBar(1.0, bar.share, width=int(_BAR_SHARE * width))
+        table.add_row(
+            Text(printable(f"  {bar.text}", encoding)),
+            drawn,
+            Text(printable(", ".join(bar.figures), encoding)),
+        )
+    return Group(*lines, *[table] * bool(table.row_count))
