@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.execution.workers.task import KEPT_FOLDERS, Outcome
+from morbdo.execution.outcome import Outcome
+from morbdo.execution.workers.pool import Point
+from morbdo.execution.workers.task import KEPT_FOLDERS
 
 STREAK = 12  #: crashes in a row that call a model into doubt; as many as the first probes try
 
@@ -26,30 +27,30 @@ class Health:
     def __init__(
         self,
         name: str,
-        repeat: Callable[[Floats], Outcome | None],
-        confirm: Callable[[Floats, Outcome], None],
+        repeat: Callable[[Point], Outcome | None],
+        confirm: Callable[[Point, Outcome], None],
     ) -> None:
         self._name, self._repeat, self._confirm = name, repeat, confirm
-        self._good: Floats | None = None
-        self._doubtful: list[tuple[Floats, Outcome]] = []
+        self._good: Point | None = None
+        self._unconfirmed: list[tuple[Point, Outcome]] = []
         self._example: Outcome | None = None
         self._crashes = self._recalled = self._streak = 0
 
-    def recall(self, row: Floats, outcome: Outcome) -> None:
+    def recall(self, point: Point, outcome: Outcome) -> None:
         """Note an outcome from the cache, which says nothing of whether the model works now."""
         if outcome.crash:
             self._recalled += 1
             self._count(outcome)
         elif not outcome.failed:
-            self._good = row
+            self._good = point
 
-    def record(self, row: Floats, outcome: Outcome) -> None:
+    def record(self, point: Point, outcome: Outcome) -> None:
         """Note a fresh outcome, and raise a `ModelError` if the model is not working."""
         if not outcome.failed:
-            self._good = row
+            self._good = point
             self._settle()
             return
-        self._doubtful.append((row, outcome))
+        self._unconfirmed.append((point, outcome))
         if outcome.crash:
             self._streak += 1
             self._count(outcome)
@@ -69,7 +70,7 @@ class Health:
 
     def finish(self) -> str | None:
         """Close the record of a run that reached its end, and give a note on its crashes."""
-        if self._good is not None and len(self._doubtful) < STREAK:
+        if self._good is not None and len(self._unconfirmed) < STREAK:
             self._settle()
         if self._example is None:
             return None
@@ -91,9 +92,9 @@ class Health:
             self._example = outcome
 
     def _settle(self) -> None:
-        for row, outcome in self._doubtful:
-            self._confirm(row, outcome)
-        self._doubtful, self._streak = [], 0
+        for point, outcome in self._unconfirmed:
+            self._confirm(point, outcome)
+        self._unconfirmed, self._streak = [], 0
 
     def _never_worked(self) -> ModelError:
         assert self._example is not None

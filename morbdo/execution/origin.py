@@ -2,11 +2,14 @@
 
 import functools
 import os
+import sys
 import sysconfig
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
 _MORBDO = Path(__file__).resolve().parents[1]
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 
 @functools.cache
@@ -30,7 +33,7 @@ def is_installed(file: str) -> bool:
     path = Path(file).resolve()
     if path.is_relative_to(_MORBDO):
         return is_morbdo(file)
-    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    in_packages = not _PACKAGE_FOLDERS.isdisjoint(path.parts)
     return in_packages or any(map(path.is_relative_to, _libraries()))
 
 
@@ -54,3 +57,28 @@ def is_users(module: object) -> bool:
         )
     except KeyError:  # a namespace package whose parent is not imported
         return False
+
+
+def places_of(package: str) -> list[str]:
+    """The file or folders of a top-level module, without importing it; none if built in or absent."""
+    try:
+        spec = find_spec(package)
+    except (ImportError, ValueError):
+        return []
+    if spec is None:
+        return []
+    return list(
+        spec.submodule_search_locations or ([spec.origin] if spec.has_location and spec.origin else [])
+    )
+
+
+def is_users_package(package: str) -> bool:
+    """Whether a top-level module is the user's own, whether or not it has been imported."""
+    return is_users(sys.modules.get(package)) or not all(map(is_installed, places_of(package)))
+
+
+def package_of(file: str) -> str | None:
+    """The top-level name of the installed package that a file is in; None for Python's own and morbdo's."""
+    parts = Path(file).parts
+    inside = [i + 1 for i, part in enumerate(parts[:-1]) if part in _PACKAGE_FOLDERS]
+    return parts[inside[-1]].partition(".")[0] if inside and not is_morbdo(file) else None

@@ -1,9 +1,7 @@
 """The runner of a public function: the cache first, then the workers, with an eye on failures."""
 
 import math
-import sys
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -12,14 +10,17 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from morbdo.arrays import Floats
-from morbdo.errors import ModelError, MorbdoWarning
+from morbdo.errors import ModelError
+from morbdo.execution import signals
+from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.command import Command
 from morbdo.execution.health import Health
-from morbdo.execution.workers.pool import Point, Pool, make_pool
-from morbdo.execution.workers.task import Outcome
+from morbdo.execution.outcome import Outcome
+from morbdo.execution.workers.local import make_pool
+from morbdo.execution.workers.pool import Batch, Point, Pool
 from morbdo.model.budget import Budget
 from morbdo.model.function import Function, layers
-from morbdo.model.monitor import Monitor, Stage
+from morbdo.model.monitor import Change, Monitor, Stage, warn_caller
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.records import Records, stacked
 from morbdo.model.runner import Job, Runner
@@ -59,106 +60,131 @@ class PoolRunner(Runner):
         self._begin(function, from_start)
 
     def _begin(self, function: Function, from_start: bool) -> None:
-        def repeat(row: Floats) -> Outcome | None:
-            if not self.budget.allows(function.name, self._owed[function.name] + 1):
-                return None
-            ((_, outcome),) = self._pool.run([(function, row)], lambda: False, keep=True)
-            self._book(function, seconds=outcome.seconds)
-            return outcome
-
-        self._pool.prepare(function)
-        if function in self._entries:
-            self._entries[function].begin(from_start)
-        self.health[function] = Health(function.name, repeat, lambda *failure: self._keep(function, *failure))
-
-    def _keep(self, function: Function, row: Floats, outcome: Outcome) -> None:
-        if function in self._entries:
-            self._entries[function].put(row, outcome)
+        entries = self._entries.get(function)
+        self._pool.prepare(function, traced=entries is not None and entries.traced)
+        if entries is not None:
+            entries.begin(from_start)
+        self.health[function] = Health(function.name, self._repeat, self._keep)
 
     def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
         points = [(function, row) for function, rows in jobs for row in rows]
-        known = [self._known(*point) for point in points]
+        known = [self._known(point) for point in points]
         fresh = iter(self._within_budget([p for p, found in zip(points, known, strict=True) if not found]))
         records = ((found or next(fresh)).values for found in known)
         return [stacked(list(islice(records, len(rows)))) for _, rows in jobs]
 
-    def _within_budget(self, points: Sequence[Point]) -> list[Outcome]:
-        """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""
-        self._owed = Counter(function.name for function, _ in points)
-        for name, count in self._owed.items():
-            self.budget.check(name, count)
-        self.monitor.batch = Stage("runs", len(points))
-        try:
-            return self._evaluate(points, self.monitor.batch)
-        finally:
-            self.monitor.batch = None
-            if (
-                self._pool.under_way.total()
-            ):  # after Ctrl-C or an error. Those runs were begun, so they count.
-                for function, count in self._pool.under_way.items():
-                    self._book(function, count)
-                self._pool.abandon()
-
-    def _known(self, function: Function, row: Floats) -> Outcome | None:
-        """The outcome at `row`, if the cache or the probe has it."""
-        stored = self._entries[function].get(row) if function in self._entries else None
+    def _known(self, point: Point) -> Outcome | None:
+        """The outcome at a point, if the cache or the probe has it."""
+        function, row = point
+        stored = self._entries[function].get(function, row) if function in self._entries else None
         if stored is not None:
-            self.health[function].recall(row, stored)
+            self.health[function].recall(point, stored)
             self.monitor.hits[function.name] += 1
             return stored
         values = self._adopted.pop((function, row.tobytes()), None)
         if values is None:
             return None
-        probed = Outcome(values)
+        probed = Outcome(values, started=time.time())
         if not probed.failed:
-            self._keep(function, row, probed)
-        self.health[function].record(row, probed)
+            self._keep(point, probed)
+        self.health[function].record(point, probed)
         return probed
 
-    def _evaluate(self, points: Sequence[Point], stage: Stage) -> list[Outcome]:
-        """Store each value as it arrives, but judge the outcomes in the order of `points`."""
+    def _within_budget(self, points: Sequence[Point]) -> list[Outcome]:
+        """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""
+        self.monitor.changed(Change.COUNT)
+        self._owed = Counter(function.name for function, _ in points)
+        for name, count in self._owed.items():
+            self.budget.check(name, count)
+        capped = [name for name in self._owed if self.budget.governs(name)]
+        batch = Batch(points, deadline=time.time() + self.budget.seconds_left if capped else math.inf)
+        self.monitor.batch = Stage("this round", len(points))
+        try:
+            outcomes = self._evaluate(batch, self.monitor.batch)
+        finally:
+            self.monitor.batch = None
+            self._end_unfinished()
+        for function in self._entries.keys() & {function for function, _ in points}:
+            self._entries[function].after_batch()
+        if len(outcomes) < len(points):
+            raise self.budget.out_of_time(capped[0])
+        return outcomes
+
+    def _evaluate(self, batch: Batch, stage: Stage) -> list[Outcome]:
+        """Store each value as it arrives, but judge the outcomes in the order of the points."""
         early: dict[int, Outcome] = {}
         outcomes: list[Outcome] = []
         fatal: ModelError | None = None
-
-        def halted() -> bool:
-            return fatal is not None
-
-        timed = [name for name in self._owed if self.budget.governs(name)]
-        deadline = time.time() + self.budget.seconds_left if timed else math.inf
-        for index, outcome in self._pool.run(points, halted, deadline=deadline):
-            function, row = points[index]
-            if self._entries and not outcome.failed:
-                self._keep(function, row, outcome)
-            self._owed[function.name] -= 1
-            self.monitor.failures[function.name] += outcome.failed
-            stage.advance()
-            self._book(function, seconds=outcome.seconds)
-            early[index] = outcome
+        for index, outcome in self._pool.run(batch):
+            if self._receive(batch, index, outcome, stage):
+                early[index] = outcome
             while fatal is None and len(outcomes) in early:
-                point = points[len(outcomes)]
+                point = batch.points[len(outcomes)]
                 outcomes.append(early.pop(len(outcomes)))
-                fatal = self._judge(*point, outcomes[-1])
+                fatal = self._judge(point, outcomes[-1])
+            batch.halted |= fatal is not None
             if fatal is not None and not self._entries:  # with a cache, the runs under way are worth the wait
                 break
         for error in (fatal, *(outcome.error for outcome in outcomes)):
             if error is not None:
                 raise error
-        if len(outcomes) < len(points):
-            raise self.budget.out_of_time(timed[0])
         return outcomes
 
-    def _judge(self, function: Function, row: Floats, outcome: Outcome) -> ModelError | None:
+    def _receive(self, batch: Batch, index: int, outcome: Outcome, stage: Stage) -> bool:
+        """Store and book a run that has just finished. False if it failed and will be tried again."""
+        function, _ = point = batch.points[index]
+        again = outcome.retries > 0 and self._can_spare(function)
+        if again:
+            batch.retry(index)
+        else:
+            self._owed[function.name] -= 1
+            stage.advance()
+        self.monitor.failures[function.name] += outcome.failed
+        try:
+            if not outcome.failed:
+                self._keep(point, outcome)
+        finally:
+            self._book(function, seconds=outcome.seconds)
+        signals.check()
+        return not again
+
+    def _judge(self, point: Point, outcome: Outcome) -> ModelError | None:
         """The error that ends the batch, if this outcome gives one."""
         if outcome.error is not None:
             # A coupled solution recovers from errors. Its batch is finished, so that `calls` does not
             # depend on how many points were under way.
-            return None if function in self._coupled else outcome.error
+            return None if point[0] in self._coupled else outcome.error
         try:
-            self.health[function].record(row, outcome)
+            self.health[point[0]].record(point, outcome)
         except ModelError as error:
             return error
         return None
+
+    def _can_spare(self, function: Function) -> bool:
+        """Whether the budget has a run beyond those of the present batch."""
+        return self.budget.allows(function.name, self._owed[function.name] + 1)
+
+    def _repeat(self, point: Point) -> Outcome | None:
+        """Evaluate past the cache, with the retries that the budget can spare."""
+        batch, outcome = Batch([point], keep=True), None
+        if self._can_spare(point[0]):
+            for _, outcome in self._pool.run(batch):
+                self._book(point[0], seconds=outcome.seconds)
+                if outcome.retries and self._can_spare(point[0]):
+                    batch.retry(0)
+        return outcome
+
+    def _keep(self, point: Point, outcome: Outcome) -> None:
+        if point[0] in self._entries:
+            self._entries[point[0]].put(*point, outcome)
+
+    def _end_unfinished(self) -> None:
+        """After Ctrl-C or an error, end the runs under way. They were begun, so they count."""
+        unfinished = +self._pool.under_way
+        if unfinished:
+            self._pool.abandon()
+        for function, count in unfinished.items():
+            self._book(function, count)
 
 
 @contextmanager
@@ -170,8 +196,8 @@ def open_runner(
     monitor: Monitor | None = None,
 ) -> Iterator[Runner]:
     """The runner for one call of a public function. Whatever can be refused is refused on entry."""
-    functions = problem.graph.functions
-    with ExitStack() as stack:
+    functions, monitor = problem.graph.functions, monitor or Monitor()
+    with signals.unwinding_on_signals(), ExitStack() as stack:
         pool = make_pool(workers, singly=cache is not None)
         stack.callback(pool.close)
         # An executor of unknown size may be a cluster, whose machines alone need have the program.
@@ -179,7 +205,7 @@ def open_runner(
             for layer in (layer for function in functions for layer in layers(function.target)):
                 if isinstance(layer, Command):
                     layer.check()
-        entries = {} if cache is None else _open_cache(stack, cache, functions)
+        entries = {} if cache is None else _open_cache(stack, cache, functions, monitor)
         runner = PoolRunner(problem, pool, entries, budget, monitor)
         yield runner
         notes = [health.finish() for health in runner.health.values()]
@@ -190,25 +216,21 @@ def open_runner(
             "cached or go to workers. Declare a slow function as morbdo.pointwise(function)."
         )
     for note in filter(None, notes):
-        _warn(note)
+        warn_caller(note)
 
 
-def _open_cache(stack: ExitStack, path: Any, functions: Sequence[Function]) -> dict[Function, "Entries"]:
+def _open_cache(
+    stack: ExitStack, path: Any, functions: Sequence[Function], monitor: Monitor
+) -> dict[Function, "Entries"]:
     """Take every fingerprint now, before any call can have changed what a function holds."""
     from morbdo.execution.cache.entries import Entries
     from morbdo.execution.cache.store import Store
 
-    store = Store(path)
+    opened, store = time.monotonic(), Store(path)
     stack.callback(store.close)
-    entries = {function: Entries(store, function, _warn) for function in functions}
+    entries = {function: Entries(store, function, monitor.notice) for function in functions}
     for each in entries.values():
-        stack.callback(each.review)
+        stack.callback(each.close)
+    # So that a file saved just before this call is not taken for one that the first run has made.
+    time.sleep(max(opened + CLOCK_TICK - time.monotonic(), 0))
     return entries
-
-
-def _warn(note: str) -> None:
-    """Warn at the line that called into morbdo."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(note, MorbdoWarning, stacklevel=level)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar, overload
 
@@ -9,6 +10,10 @@ from morbdo.errors import ProblemError
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+#: Whether this thread is passing many points to a function at once. A `Command` inside that function would
+#: otherwise take them for the elements of an array.
+in_batch: ContextVar[bool] = ContextVar("in_batch", default=False)
 
 
 @overload

@@ -7,11 +7,17 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from collections import namedtuple
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import morbdo
+from morbdo.execution.runners import open_runner
+
+Answer = namedtuple("Answer", "values calls said")
 
 
 class Bench:
@@ -37,6 +43,27 @@ class Bench:
             quantities={"stress": model},
             precision=precision,
         )
+
+    def through_cache(self, model, outputs="stress", workers=None, xs=(1, 2, 3, 4, 5, 6)):
+        """A model's values at y = 1, a point at a time; how many it computed; and what it warned of."""
+        first = outputs if isinstance(outputs, str) else outputs[0]
+        variables = {name: morbdo.Design(0, 9) for name in "xy"}
+        problem = morbdo.ReliabilityProblem(variables, {"f": first}, quantities={outputs: model})
+        function = problem.graph.functions[0]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with open_runner(problem, self.cache, workers) as runner:
+                rows = (np.array([[{"x": x, "y": 1.0}[name] for name in function.inputs]], float) for x in xs)
+                values = np.array([runner.run([(function, row)])[0][0] for row in rows])
+        said = "\n".join(str(warning.message) for warning in caught)
+        return Answer(values.squeeze().tolist(), runner.calls[function.name], said)
+
+    @staticmethod
+    def defined(source, name="model"):
+        """The function that Python source defines, as a new process would see it."""
+        namespace = {"__name__": "problem", "Path": Path, "np": np, "morbdo": morbdo}
+        exec(source, namespace)
+        return namespace[name]
 
     def runs(self):
         return self.log.read_text().splitlines()

@@ -1,7 +1,9 @@
 """Rounded output, crashes, outages and interruptions within a run."""
 
 import signal
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +14,12 @@ from morbdo import ModelError, MorbdoWarning
 from morbdo.execution.health import STREAK
 from morbdo.execution.runners import open_runner
 from morbdo.execution.workers.task import KEPT_FOLDERS
+from morbdo.model.budget import Budget
 
 
-def evaluate(problem, xs, cache=None, workers=None):
+def evaluate(problem, xs, cache=None, workers=None, budget=None):
     """The model's values at y = 1, as one batch."""
-    with open_runner(problem, cache, workers) as runner:
+    with open_runner(problem, cache, workers, budget) as runner:
         rows = np.column_stack([xs, np.ones(len(xs))])
         return runner.run([(problem.graph.functions[0], rows)])[0].ravel()
 
@@ -110,14 +113,48 @@ def test_a_raised_time_limit_repeats_only_the_failures(bench):
     assert bench.runs() == ["1.0", "2.0", "1.0"]
 
 
+def flaky(failures, **options):
+    """Fails so many times at each point, and then works."""
+    script = f'echo $1 >> "$SOLVER_LOG"; [ $(grep -cx $1 "$SOLVER_LOG") -gt {failures} ] && echo $1'
+    return morbdo.Command(["sh", "-c", script, "{{y}}", "{{x}}"], ["x", "y"], **options)
+
+
+@pytest.mark.parametrize("threads", [None, 3])
+def test_a_failed_run_is_tried_again_and_each_attempt_counts(bench, threads):
+    problem, budget = bench.problem(flaky(2, retries=2)), Budget()
+    with ThreadPoolExecutor(threads) as pool:
+        assert evaluate(problem, [1, 2, 3], None, pool if threads else None, budget).tolist() == [1, 2, 3]
+    assert budget.spent == len(bench.runs()) == 9
+    assert not bench.folders()
+
+
+def test_retries_stay_within_the_cap(bench):
+    values = evaluate(bench.problem(flaky(1, retries=5)), [1, 2, 3], budget=Budget(5))
+    assert np.array_equal(values, [1, 2, np.nan], equal_nan=True)
+    assert len(bench.runs()) == 5
+
+
+def test_a_command_called_by_hand_tries_again_too(bench):
+    assert flaky(1, retries=1)(7, 1) == 7
+    with pytest.raises(ModelError, match="exit status 1"):
+        flaky(2, retries=1)(8, 1)
+    assert (len(bench.runs()), len(bench.folders())) == (4, 1)
+
+
 HANGING = """
-import signal, sys
+import signal, subprocess, sys
 from concurrent.futures import ThreadPoolExecutor
 import morbdo
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-command = morbdo.Command(["sh", "-c", 'sleep 600 & echo $! >> "$SOLVER_LOG"; wait', "{{x}}"], ["x"])
-workers = {"serial": None, "processes": 2, "threads": ThreadPoolExecutor(2)}[sys.argv[1]]
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+script = 'sleep 600 & echo $! >> "$SOLVER_LOG"; wait'
+command = morbdo.Command(["sh", "-c", script, "{{x}}"], ["x"])
+if sys.argv[1] == "direct":
+    command(1)
+if sys.argv[1] == "python":
+    command = morbdo.pointwise(lambda x: subprocess.run(["sh", "-c", script]).returncode)
+workers = {"serial": None, "threads": ThreadPoolExecutor(2)}.get(sys.argv[1], 2)
 problem = morbdo.ReliabilityProblem({"x": morbdo.Design(0, 1)}, {"f": "x"}, {"g": command})
 morbdo.assess(problem, [[1]], workers=workers)
 """
@@ -125,14 +162,61 @@ morbdo.assess(problem, [[1]], workers=workers)
 
 @pytest.mark.parametrize(
     ("workers", "sent"),
-    [("serial", "SIGINT"), ("threads", "SIGINT"), ("processes", "SIGINT"), ("processes", "SIGKILL")],
+    [
+        ("serial", "SIGINT"),
+        ("threads", "SIGINT"),
+        ("processes", "SIGINT"),
+        ("processes", "SIGKILL"),
+        ("direct", "SIGTERM"),
+        ("threads", "SIGHUP"),
+        ("python", "SIGTERM"),
+    ],
 )
 def test_an_interrupted_run_leaves_no_program_running(bench, workers, sent):
     main = bench.start(HANGING, workers)
-    bench.until(lambda: len(bench.runs()) == (1 if workers == "serial" else 2))
+    bench.until(lambda: len(bench.runs()) == (1 if workers in ("serial", "direct") else 2))
     main.send_signal(getattr(signal, sent))
     errors = main.communicate(timeout=60)[1]  # ends only when the workers, which share its pipes, have too
     assert not [pid for pid in bench.runs() if not bench.ended(pid)]
+    assert main.returncode == -getattr(signal, sent)
     if sent == "SIGINT":
         assert errors.count("Traceback") == 1
         assert errors.rstrip().endswith("KeyboardInterrupt")
+
+
+TERMINATED = """
+import os, signal
+import morbdo
+
+ran = []
+
+@morbdo.pointwise
+def g(x, p):
+    if len(ran) == 9:
+        os.kill(os.getpid(), signal.SIGTERM)
+    ran.append(x)
+    return p - x
+
+variables = {"x": morbdo.Design(0, 9), "p": morbdo.Normal(1, 1)}
+morbdo.solve(morbdo.ReliabilityProblem(variables, {"f": "x"}, {"g": g}), cache="cache.sqlite")
+"""
+
+
+def test_after_sigterm_the_cache_is_one_complete_file(bench):
+    main = bench.start(TERMINATED)
+    assert (main.communicate(), main.returncode) == (("", ""), -signal.SIGTERM)
+    assert list(bench.folder.glob("cache.*")) == [bench.cache]
+    with closing(sqlite3.connect(bench.cache)) as cache:
+        assert cache.execute("SELECT count(*) FROM evaluations").fetchone() == (9,)
+
+
+def test_a_signal_that_is_ignored_or_handled_is_left_alone(bench):
+    seen, problem = [], bench.problem(morbdo.pointwise(lambda x, y: signal.raise_signal(signal.SIGHUP) or x))
+    for handler in (signal.SIG_IGN, lambda *_: seen.append(1)):
+        before = signal.signal(signal.SIGHUP, handler)
+        try:
+            assert evaluate(problem, [4]).tolist() == [4]
+        finally:
+            assert signal.signal(signal.SIGHUP, before) is handler
+    assert seen == [1]
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

@@ -1,114 +1,196 @@
-"""One function's share of the cache: finding its entries, and adding only those that are truly its own."""
+"""One function's share of the cache: serving its runs, and adding only those that are truly its own."""
 
-import json
-import logging
-import os
-from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.errors import ProblemError
-from morbdo.execution.cache.contents import Unreadable, file_digest
-from morbdo.execution.cache.fingerprint import Fingerprint
-from morbdo.execution.cache.store import Store
-from morbdo.execution.workers.task import Outcome
-from morbdo.model.function import Function
+from morbdo.errors import ModelError
+from morbdo.execution.cache import dependencies
+from morbdo.execution.cache.contents import Unreadable
+from morbdo.execution.cache.matching import ByFingerprint, ByVersion
+from morbdo.execution.cache.store import Evaluation, Series, Store
+from morbdo.execution.cache.watch import Verdict, Watch
+from morbdo.execution.command.command import Command
+from morbdo.execution.outcome import Outcome
+from morbdo.model import records
+from morbdo.model.function import Function, layers
+from morbdo.model.pointwise import version_of
 
-# The counts of evaluations after which a function is read again, to find its tallies.
-_REVIEWS = {1, 2, 3, 4, 8, 16, 32, 64, 128}
-
-_log = logging.getLogger(__name__)
+_REMEDY = "If that file has no say in the results, give the function a version=."
+#: By fingerprint: the files that a function has read once and may be holding on to, with their digests.
+_loaded: dict[str, dict[str, str]] = {}
 
 
 class Entries:
     """The stored evaluations of one function, as it was when the run began.
 
-    A function may keep a *tally*: a counter, a list of the points seen, a log file named in a command.
-    That is no part of what it computes, and would give it a new fingerprint for every run. So whatever
-    goes up more than once while the function runs is recorded as a tally and left out from then on.
-    Something that is set once, such as a table loaded at the first call, stays in.
+    Parameters
+    ----------
+    notice
+        Takes what the user should hear at once.
+
+    Attributes
+    ----------
+    pointwise
+        Whether an earlier run found the function to be pointwise at its first batch.
     """
 
-    def __init__(self, store: Store, function: Function, warn: Callable[[str], None]) -> None:
-        self._store, self._function, self._warn = store, function, warn
+    def __init__(self, store: Store, function: Function, notice: Callable[[str], None]) -> None:
+        self._store, self._function, self._notice = store, function, notice
         self._id: int | None = None
-        self._tallies: frozenset[str] = frozenset()
-        self._rises: Counter[str] = Counter()
-        self._added, self._trouble = 0, ""
-        #: Whether an earlier run found the function to be pointwise at its first batch.
-        self.pointwise = False
+        self._others: list[Series] = []  # of the same function, asked for other outputs
+        self._watch: Watch | None = None
+        self._held: list[Evaluation] = []
+        self._seen: dict[str, str] = {}  # files that later runs may use without opening them again
+        self._lost, self._trouble, self.pointwise = 0, "", False
+        self._match: ByVersion | ByFingerprint | None = None
+        version = version_of(function.target)
         try:
-            self._print = Fingerprint.of(function)
+            self._match = (
+                ByVersion(store, function, version) if version else ByFingerprint(store, function, notice)
+            )
         except Unreadable as error:
             self._trouble = (
-                f"it holds {error}, in which a change could not be noticed. Keep that in an object whose "
-                "__getstate__ returns what identifies it, such as a file name and a version"
+                f"{function.name!r} is not cached: it holds {error}, in which a change could not be noticed. "
+                "Give it a version=, and change that whenever its results would change."
             )
             return
-        self._levels, self._limits = self._print.levels, json.dumps(self._print.limits)
-        self._stamps = dict.fromkeys(self._print.sources, 0)
-        for tallies in store.tallies(function.name):
-            if found := store.find(self._print.digest(tallies)):
-                (self._id, self.pointwise), self._tallies = found, tallies
-                break
+        commands = [layer for layer in layers(function.target) if isinstance(layer, Command)]
+        if isinstance(self._match, ByFingerprint):
+            commands = self._match.fingerprint.commands
+        self._limits = [command.limits() for command in commands]
+        self._statuses = [list(command.ok_status) for command in commands]
+        self.pointwise = any(series.pointwise for series in self._match.find())
+
+    @property
+    def traced(self) -> bool:
+        """Whether it matters which files a run opens."""
+        return isinstance(self._match, ByFingerprint)
 
     def begin(self, pointwise: bool) -> None:
         """Get ready for the first evaluation; `pointwise` says whether a later run can skip the probe."""
-        self.pointwise = pointwise
-        if self._trouble:
-            self._warn(f"{self._function.name!r} is not cached: {self._trouble}.")
-        elif self._id is None:
-            if self._store.tallies(self._function.name):
-                _log.info("%r has changed, so its earlier evaluations are not used", self._function.name)
-            self._id = self._enter()
+        match, store = self._match, self._store
+        if match is None:
+            self._notice(self._trouble)
+            return
+        with store.transaction():
+            found = match.find()
+            own = [s for s in found if s.outputs == [*self._function.outputs] or not self.traced]
+            self._id = max((s.id for s in own), key=store.count) if own else match.add(pointwise)
+        self._others = [series for series in found if series not in own and self._supplies(series)]
+        if not store.count(self._id) and not self._others and (note := match.unused()):
+            self._notice(note)
+        if isinstance(match, ByFingerprint):
+            self._watch = Watch(store, self._id, match.named, self._on_log)
+            self._seen = _loaded.setdefault(match.drift.digest, {})
+            for name in dependencies.grown(store.dependencies(self._id), match.named):
+                self._on_log(match.named.get(name, Path(name)))
 
-    def _enter(self) -> int:
-        digest = self._print.digest(self._tallies)
-        return self._store.enter(self._function.name, digest, self._tallies, self.pointwise)
+    def _on_log(self, path: Path) -> None:
+        self._notice(
+            f"{path} is written in every run of {self._function.name!r}, so the cache takes it for a log "
+            "and does not count what is added to it as a change."
+        )
 
-    def get(self, row: Floats) -> Outcome | None:
-        """The stored outcome at `row`. A failure counts only under the time limits that it had."""
-        found = None if self._id is None else self._store.get(self._id, row)
-        if found is None or (found[1] is not None and found[2] != self._limits):
+    def _supplies(self, series: Series) -> bool:
+        """Whether the runs of a series hold all the outputs that are now asked for."""
+        run = self._store.example(series.id)
+        return run is not None and self._relabelled(series, run) is not None
+
+    def get(self, function: Function, row: Floats) -> Outcome | None:
+        """The stored outcome at `row`. `function` has the sizes of its inputs."""
+        if self._id is None:
             return None
-        return Outcome(found[0], crash=found[1] or "")
+        inputs = _record(function, row)
+        run = self._store.get(self._id, inputs)
+        if run is not None and self._holds(run):
+            return run.outcome
+        for series in self._others:
+            run = self._store.get(series.id, inputs)
+            if run is not None and self._holds(run) and (outcome := self._relabelled(series, run)):
+                return outcome
+        return None
 
-    def put(self, row: Floats, outcome: Outcome) -> None:
-        """Commit an outcome."""
-        if self._id is None or not self._unedited():
-            return
-        failure, limits = (outcome.crash, self._limits) if outcome.failed else (None, None)
-        self._store.put(self._id, row, outcome.values, failure, limits)
-        self._added += 1
-        if self._added in _REVIEWS:
-            self.review()
+    def _holds(self, run: Evaluation) -> bool:
+        """A failure counts only under the limits that it had, and a value while its status is accepted."""
+        if run.outcome.failed:
+            return bool(run.limits == self._limits)
+        accepted = run.limits or [[0]] * len(self._statuses)
+        return all(set(then) <= set(now) for then, now in zip(accepted, self._statuses, strict=False))
 
-    def _unedited(self) -> bool:
-        """Whether the program and its files are still those of the fingerprint."""
-        for path, stamp in self._stamps.items():
-            self._stamps[path] = os.stat(path).st_ctime_ns if os.path.exists(path) else -1
-            if self._stamps[path] != stamp and file_digest(path) != self._print.sources[path]:
-                self._id = None
-                self._warn(
-                    f"{path} changed during the run, so the result mixes two versions of "
-                    f"{self._function.name!r}, and its evaluations are no longer cached. Run again."
-                )
-                return False
-        return True
-
-    def review(self) -> None:
-        """Look for tallies, and file the entries under the fingerprint that leaves them out."""
-        if self._id is None or not self._added:
-            return
+    def _relabelled(self, series: Series, run: Evaluation) -> Outcome | None:
+        """A run of another series as this function's outputs, if it returned them."""
+        outcome, outputs = run.outcome, self._function.outputs
+        if outcome.crash:
+            return replace(outcome, values=np.full(len(outputs), np.nan))
+        if outcome.extras is None:
+            return None
+        parts = zip(series.outputs, records.parts(outcome.values, len(series.outputs)), strict=True)
+        labelled = outcome.extras | {name: values if size else values[0] for name, (values, size) in parts}
         try:
-            levels = Fingerprint.of(self._function).levels
-        except (Unreadable, ProblemError, RuntimeError):  # the last if another thread is changing it
+            values = Function("", lambda: labelled, (), outputs).at(np.empty(0))
+        except ModelError:
+            return None
+        return replace(outcome, values=values)
+
+    def put(self, function: Function, row: Floats, outcome: Outcome) -> None:
+        """Commit an outcome, unless a file that it depends on was being changed."""
+        if self._id is None:
             return
-        self._rises.update(path for path, level in levels.items() if level > self._levels.get(path, 0))
-        self._levels = levels
-        tallies = self._tallies | {path for path, count in self._rises.items() if count > 1}
-        if tallies != self._tallies:
-            old, self._tallies = self._id, tallies
-            self._id = self._enter()
-            if self._id != old:
-                self._store.move(old, self._id)
+        strict = all(statuses == [0] for statuses in self._statuses)
+        limits: Any = self._limits if outcome.failed else None if strict else self._statuses
+        self._held.append(Evaluation(_record(function, row), outcome, limits))
+        watch = self._watch
+        verdict = Verdict.KEEP if watch is None else watch.judge(outcome, self._seen | outcome.files)
+        for name in self._seen.keys() & outcome.files.keys():
+            self._seen[name] = outcome.files[name]
+        if verdict is Verdict.STOP:
+            self._stop(outcome)
+        elif verdict is not Verdict.HOLD:
+            for run in self._held:
+                if watch is not None and watch.disturbed_since(run.outcome.started):
+                    self._lost += 1
+                else:
+                    self._store.put(self._id, run)
+            self._held = []
+
+    def _stop(self, outcome: Outcome) -> None:
+        assert self._watch is not None
+        path, name = self._watch.trouble, self._function.name
+        self._id, self._held, self._lost = None, [], 0
+        if any(Path(file).absolute() == path for file in self._seen.keys() - outcome.files.keys()):
+            self._notice(
+                f"{path} has changed since {name!r} last read it, so the function may be using the old "
+                "contents, and its evaluations are not cached. Run again in a new Python process."
+            )
+        else:
+            self._notice(
+                f"{path} changed during the run, so the result mixes two versions of {name!r}, and its "
+                f"evaluations are no longer cached. Run again. {_REMEDY}"
+            )
+
+    def after_batch(self) -> None:
+        """Follow what the function changes in itself."""
+        if isinstance(self._match, ByFingerprint):
+            self._match.drift.after_batch()
+
+    def close(self) -> None:
+        """Note the state in which the run leaves the function and its files."""
+        if self._watch is None or self._id is None or not isinstance(self._match, ByFingerprint):
+            return
+        self._match.drift.close()
+        self._watch.close()
+        self._seen |= self._watch.read_once()
+        if count := self._lost + len(self._held):
+            self._notice(
+                f"{self._watch.trouble} was written during {count:,} run{'s' * (count > 1)} of "
+                f"{self._function.name!r}, which could therefore not be cached. {_REMEDY}"
+            )
+
+
+def _record(function: Function, row: Floats) -> Floats:
+    return np.concatenate([row, records.ending(function.input_sizes)])

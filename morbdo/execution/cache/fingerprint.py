@@ -1,85 +1,171 @@
 """A function's fingerprint: a digest, the same in every process, of its code and all that it can reach."""
 
+import hashlib
 import os
-from collections import deque
-from collections.abc import Collection
+import sys
+from collections import defaultdict, deque
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
-from morbdo.execution.cache.contents import PLAIN, Contents, File, Unreadable, contents, file_digest, sha256
+from morbdo.execution import bytecode
+from morbdo.execution.audit import PACKAGE
+from morbdo.execution.cache import contents
+from morbdo.execution.cache.contents import PLAIN, Contents, Reader, Unreadable
 from morbdo.execution.command.command import Command
+from morbdo.execution.command.identity import added_state, identify
+from morbdo.execution.digests import package_digest, sha256
+from morbdo.execution.origin import is_installed, places_of
 from morbdo.model.function import Function
+from morbdo.model.pointwise import pointwise, version_of
 
-_MOST_PARTS = 2_000_000
+PYTHON = "the version of Python"
+_NAMED = "|"  # before a label that is also what messages call the part
+# So many keys of a dict have a name of their own, while the name so far is shorter than so many characters.
+_NAMED_KEYS, _NAME_LENGTH = 50, 40
+_DECLARED = pointwise(print).__code__
 
 
-class Fingerprint:
-    """What a function consists of at one moment, as parts that each have a path such as ``f.table[2]``.
+class Fingerprint(Reader):
+    """What a function consists of at one moment.
+
+    morbdo's own classes and functions count by their bare names, so that a release may move or edit them.
 
     Attributes
     ----------
-    levels
-        Path → a number that goes up where a tally is kept: a whole number's value, a list's length, a
-        file's time of writing.
-    limits
-        The time limits of its commands. They decide which runs fail but no value, so they are not parts.
-    sources
-        Its programs, scripts and templates, each with its digest.
+    digest
+        One hash of everything but the contents of files.
+    parts
+        What a message would call a part, such as ``the code of stress`` or ``steel.E`` → a short hash.
+    files
+        The files that it names: what the cache calls each → where it is now.
+    commands
+        The commands in it.
     """
 
-    def __init__(self, subject: Any) -> None:
-        self.levels: dict[str, int] = {}
-        self.limits: list[float | None] = []
-        self.sources: dict[Path, str] = {}
-        self._parts: list[tuple[str, str, str]] = []  # path, the outermost list that it is in, text
-        # What is met inside a list is read again outside it, since the list may be left out as a tally.
-        seen: dict[tuple[str, int], tuple[str, Any]] = {}
-        queue = deque([("f", "", subject)])
+    def __init__(self, subject: Any, name: str = "it") -> None:
+        self.files: dict[str, Path] = {}
+        self.commands: list[Command] = []
+        self._packages: dict[str, dict[str, str]] = {}
+        whole = hashlib.sha256()
+        texts: defaultdict[str, list[str]] = defaultdict(list)
+        seen: dict[int, tuple[str, Any]] = {}  # with the object, so that its id is not used again
+        queue, count = deque([("f", name, subject)]), 0
         while queue:
-            path, within, value = queue.popleft()
-            if type(value) not in PLAIN and type(value) is not tuple:
-                first, _ = seen.setdefault((within, id(value)), (path, value))
-                if first != path:
-                    self._parts.append((path, within, f"as {first}"))
-                    continue
-            text, inside = self._read(path, value)
-            self._parts.append((path, within, str(text)))
-            if type(value) is dict:  # the order too, but so that a new key leaves the other parts alone
-                self._parts += [(path + label, within, f"#{i}") for i, label in enumerate(inside)]
-            elif type(value) in (list, set, deque) and not within:
-                self.levels[path], within = len(value), path
-            stem = path if len(path) < 200 else sha256(path)
-            queue.extend((stem + label, within, item) for label, item in inside.items())
-            if len(self._parts) > _MOST_PARTS:
+            path, name, value = queue.popleft()
+            while type(value) is FunctionType and value.__code__ is _DECLARED and not version_of(value):
+                value = vars(value)["__wrapped__"]
+            shared = type(value) not in PLAIN and type(value) is not tuple
+            first = seen.setdefault(id(value), (path, value))[0] if shared else path
+            text, inside = self.read(value) if first == path else (f"as {first}", {})
+            whole.update(f"{path}\0{text}\0".encode(errors="backslashreplace"))
+            if first == path:
+                texts[name].append(repr((text, list(inside) if type(value) in (dict, list) else "")))
+            stem = path if len(path) < contents.LONGEST_PATH else sha256(path)
+            for place, (label, item) in enumerate(inside.items()):
+                queue.append((stem + label, _name(name, label, place, path, value), item))
+            if (count := count + len(inside)) > contents.MOST_PARTS:
                 raise Unreadable("millions of Python objects")
+        self.digest = whole.hexdigest()
+        self.parts = {name: sha256("".join(text))[:12] for name, text in texts.items()}
 
     @classmethod
     def of(cls, function: Function) -> "Fingerprint":
-        """The fingerprint of a function as it is wired into a problem."""
+        """The fingerprint of a function with its inputs. Its outputs are matched apart from that."""
         try:
-            return cls((function.target, function.inputs, function.outputs, function.positional))
+            return cls(_Wired(function), function.outputs[0])
         except RecursionError:
             raise Unreadable("a set whose members lead back to it") from None
 
-    def digest(self, tallies: Collection[str] = ()) -> str:
-        """One hash of all the parts but the `tallies`."""
-        kept = [
-            (path, text)
-            for path, within, text in self._parts
-            if path not in tallies and within not in tallies
-        ]
-        return sha256(repr(kept) + "".join(sorted(tallies)))
+    def read(self, value: Any) -> Contents:
+        if type(value) is _Wired:
+            inputs = repr((value.function.inputs, value.function.positional))
+            return "", {"": value.function.target, f"{_NAMED}its inputs": inputs}
+        if isinstance(value, Command):
+            self.commands.append(value)
+        if isinstance(value, Command | FunctionType) and (version := version_of(value)):
+            return "versioned", {f"{_NAMED}a version": version}
+        return super().read(value)
 
-    def _read(self, path: str, value: Any) -> Contents:
-        if type(value) is int:
-            self.levels[path] = value
-        elif type(value) is File:
-            digest = file_digest(value.path)
-            if value.source:
-                self.sources[value.path] = digest
-            elif os.path.isfile(value.path):
-                self.levels[path] = value.path.stat().st_mtime_ns
-            return digest, {}
-        elif isinstance(value, Command):
-            self.limits.append(value.timeout)
-        return contents(value, lambda member: Fingerprint(member).digest())
+    def digest_of(self, member: Any) -> str:
+        return Fingerprint(member).digest
+
+    def command(self, command: Command) -> Contents:
+        facts, files = identify(command)
+        which = f" of command {len(self.commands)}" * (len(self.commands) > 1)
+        self.files |= {name if name == str(path) else name + which: path for name, path in files.items()}
+        if type(command) is not Command:
+            facts |= {"the class": type(command), "the command": added_state(command)}
+        return "Command", {f"{_NAMED}{name}{which}": fact for name, fact in facts.items()}
+
+    def function(self, function: FunctionType) -> Contents:
+        code = function.__code__
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        defaults = function.__defaults__, function.__kwdefaults__
+        held = {":defaults": defaults, ":attributes": contents.attributes(function)}
+        if is_installed(code.co_filename):
+            text, package = self.installed(code.co_qualname, function.__globals__.get("__name__", ""))
+            made_by_a_call = "<locals>" in code.co_qualname
+            return text, package | (contents.labelled(cells.items()) | held if made_by_a_call else {})
+        title = "a lambda" if code.co_name == "<lambda>" else code.co_name
+        read = dict(item for item in bytecode.reached(function) if not isinstance(item, bytecode.Import))
+        self._note_files(function, read)
+        named = {
+            PYTHON: sys.implementation.cache_tag,
+            f"the code of {title}": sha256(bytecode.describe(code)),
+            f"the defaults of {title}": held.pop(":defaults"),
+        }
+        for statement in bytecode.imports(function):
+            named |= contents.imported(statement) or self._package(statement.module)
+        return "function", {_NAMED + name: item for name, item in (named | read | cells).items()} | held
+
+    def _note_files(self, function: FunctionType, read: dict[str, Any]) -> None:
+        """The files that the code names. A library written in C may open them, unseen by the audit hook."""
+        values = [value for name, value in read.items() if name != "__file__"]
+        values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        values += [value for cell in function.__closure__ or () for value in self.read(cell)[1].values()]
+        # A bare name in the code is more often that of an output, in some other folder.
+        constants = (value for code in bytecode.bodies(function.__code__) for value in code.co_consts)
+        values += [value for value in constants if type(value) is str and os.path.dirname(value)]
+        for value in values:
+            is_name = isinstance(value, Path) or (type(value) is str and ("." in value or os.sep in value))
+            if is_name and os.path.isfile(value):
+                self.file(Path(value), library=False)
+
+    def installed(self, name: str, module: str) -> Contents:
+        if contents.is_own(module):
+            return f"morbdo {name}", {}
+        return f"{module} {name}", {_NAMED + key: value for key, value in self._package(module).items()}
+
+    def _package(self, module: str) -> dict[str, str]:
+        """Python's own library adds nothing to its version, so that any build of that version will do."""
+        package = module.partition(".")[0]
+        if package not in self._packages:
+            counts = package not in {*sys.stdlib_module_names, "morbdo"} and places_of(package)
+            self._packages[package] = {PACKAGE + package: package_digest(package)} if counts else {}
+        return self._packages[package]
+
+    def file(self, path: Path, library: bool) -> dict[str, Any]:
+        self.files[os.path.normpath(path)] = path
+        return {".path": str(path)}
+
+    def own_state(self, kind: type, state: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in sorted(state.items()) if value is not None}
+
+
+class _Wired:
+    """A function as the problem calls it."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+
+def _name(name: str, label: str, place: int, path: str, holder: Any) -> str:
+    """What messages call the part that has `label` in `holder`, which they call `name`."""
+    if label.startswith(_NAMED):
+        return label.removeprefix(_NAMED)
+    if place >= _NAMED_KEYS or len(name) > _NAME_LENGTH:
+        return name
+    if type(holder) is dict and label.startswith("['"):
+        return f"{name}.{label[2:-2]}" if path.endswith((".state", ":attributes")) else name + label
+    return name + label if isinstance(holder, type | type(sys)) and label.startswith(".") else name

@@ -1,180 +1,176 @@
-"""The cache's SQLite file."""
+"""What a cache holds: functions, the files that each depends on, and their evaluations."""
 
 import json
 import os
-import sqlite3
-import time
 import zlib
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.errors import ProblemError
-
-FORMAT = 1
-_APPLICATION = int.from_bytes(b"MRBD")
-_PATIENCE = 120.0  # seconds to wait for another process's write
-_AFRESH = "It was left as it is. Give cache= another path, or delete the file to start afresh."
-_SCHEMA = (
-    """CREATE TABLE functions (
-        id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL, fingerprint TEXT NOT NULL UNIQUE,
-        tallies TEXT NOT NULL, pointwise INTEGER NOT NULL)""",
-    """CREATE TABLE evaluations (
-        function INTEGER NOT NULL, inputs BLOB NOT NULL, outputs BLOB NOT NULL, failure TEXT, limits TEXT,
-        checksum INTEGER NOT NULL, PRIMARY KEY (function, inputs)) WITHOUT ROWID""",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
+from morbdo.execution.cache.database import Database
+from morbdo.execution.cache.schema import own_version
+from morbdo.execution.outcome import Outcome
+from morbdo.model.function import Function
 
 
-class Store:
-    """Functions and their evaluations. Each write is committed at once, to a write-ahead log."""
+@dataclass(frozen=True)
+class Series:
+    """One function in one state, to which evaluations belong: a row of the table ``functions``."""
 
-    def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise ProblemError(f"cache must be the path of a file, such as 'runs.sqlite', not {path!r}.")
-        self.path = Path(path).expanduser().absolute()
-        with self._reporting():
-            if self.path.exists() and not self.path.is_file():
-                raise ProblemError(
-                    f"cache must name a file, such as 'runs.sqlite', but {self.path} is not one."
-                )
-            if self.path.exists() and self.path.stat().st_size == 1:  # SQLite would take it for empty
-                raise self._foreign()
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
-            try:
-                self._open()
-            except BaseException:
-                self._db.close()
-                raise
+    id: int
+    name: str
+    version: str  #: as stated, or else given by the cache
+    fingerprint: str | None  #: None where the version is stated
+    inputs: list[str] | None  #: format 1 did not keep them
+    outputs: list[str]
+    parts: dict[str, str] | None  #: as `Fingerprint.parts`
+    pointwise: bool  #: whether it was found pointwise at its first batch, so that the probe can be skipped
+    folder: str | None  #: the working directory
+    format_1: dict[str, Any] | None  #: while the fingerprint is of that format: ``left_out`` and ``written``
 
-    def _open(self) -> None:
-        db = self._db
-        with db:
-            db.execute("BEGIN")
-            blank = self._inspect()
-        if blank:
-            with db:
-                db.execute("BEGIN IMMEDIATE")
-                if self._inspect():  # unless another process was quicker
-                    for statement in _SCHEMA:
-                        db.execute(statement)
-        deadline = time.monotonic() + _PATIENCE
-        while True:
-            try:
-                db.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:  # this one statement does not wait for a lock itself
-                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
-        db.execute("PRAGMA synchronous = NORMAL")
-        db.execute("DELETE FROM functions WHERE 0")  # fails now, not after the first run, if it is read-only
 
-    def _inspect(self) -> bool:
-        """Whether the file is blank. Anything but that or a sound cache is refused."""
-        application, version, tables = (
-            self._db.execute(query).fetchone()[0]
-            for query in (
-                "PRAGMA application_id",
-                "PRAGMA user_version",
-                "SELECT count(*) FROM sqlite_master",
+class Dependency(NamedTuple):
+    """A file or package as a series found it."""
+
+    digest: str
+    log: tuple[int, str] | None = None  #: for a file that every run writes: its last size and digest
+
+
+class Evaluation(NamedTuple):
+    """A stored run. `inputs` is a record as the outputs are, with the sizes of any arrays at its end."""
+
+    inputs: Floats
+    outcome: Outcome
+    limits: Any  #: of its commands: what decided whether it failed
+
+
+_RUN = "inputs, outputs, failure, limits, checksum, extras, started, seconds"
+
+
+class Store(Database):
+    """The tables of a cache."""
+
+    def series(self) -> list[Series]:
+        """Every series, the newest first."""
+        found = []
+        for row in self.query("SELECT * FROM functions ORDER BY id DESC"):
+            inputs, outputs, parts, past = (self._loaded(row[column]) for column in (4, 5, 6, 9))
+            found.append(
+                Series(row[0], row[1], row[2], row[3], inputs, outputs, parts, bool(row[7]), row[8], past)
             )
+        return found
+
+    def add(self, function: Function, pointwise: bool, version: str | None, fingerprint: str | None) -> int:
+        """Begin a series, and give its id."""
+        self.query(
+            "INSERT INTO functions (name, version, inputs, outputs, pointwise) VALUES (?, '', ?, ?, ?)",
+            *(function.name, json.dumps(function.inputs), json.dumps(function.outputs), pointwise),
         )
-        if not (application or version or tables):
-            return True
-        if application != _APPLICATION:
-            raise self._foreign()
-        if version != FORMAT:
-            raise ProblemError(
-                f"The cache {self.path} has format version {version}, and this morbdo reads version "
-                f"{FORMAT}. It was left as it is. Install a newer morbdo, or give cache= another path."
-            )
-        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise self._damaged(verdict.splitlines()[-1])
-        return False
+        ((identity,),) = self.query("SELECT last_insert_rowid()")
+        version = version or own_version(fingerprint or "", identity)
+        self.query("UPDATE functions SET version = ? WHERE id = ?", version, identity)
+        return int(identity)
 
-    def _foreign(self) -> ProblemError:
-        return ProblemError(
-            f"{self.path} is not a morbdo cache. It was left as it is. Give cache= another path."
+    def describe(self, series: int, function: Function, fingerprint: str, parts: Mapping[str, str]) -> None:
+        """Give a series the fingerprint by which it will be found."""
+        self.query(
+            "UPDATE functions SET fingerprint = ?, inputs = ?, outputs = ?, parts = ?, folder = ?, "
+            "format_1 = NULL WHERE id = ?",
+            *(fingerprint, json.dumps(function.inputs), json.dumps(function.outputs), json.dumps(parts)),
+            *(os.getcwd(), series),
         )
 
-    def _damaged(self, detail: Any) -> ProblemError:
-        return ProblemError(f"The cache {self.path} is damaged ({detail}). {_AFRESH}")
+    def dependencies(self, series: int) -> dict[str, Dependency]:
+        """The files and packages that a series depends on, by name."""
+        rows = self.query("SELECT name, digest, log FROM files WHERE function = ?", series)
+        return {name: Dependency(digest, log and tuple(self._loaded(log))) for name, digest, log in rows}
 
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def depend(self, series: int, name: str, dependency: Dependency | None) -> None:
+        """Set one of them, or with None remove it."""
+        if dependency is None:
+            self.query("DELETE FROM files WHERE function = ? AND name = ?", series, name)
+        else:
+            log = dependency.log and json.dumps(dependency.log)
+            self.query("REPLACE INTO files VALUES (?, ?, ?, ?)", series, name, dependency.digest, log)
+
+    def count(self, series: int) -> int:
+        """How many evaluations a series has."""
+        return int(self.query("SELECT count(*) FROM evaluations WHERE function = ?", series)[0][0])
+
+    def get(self, series: int, inputs: Floats) -> Evaluation | None:
+        """The evaluation at `inputs`."""
+        rows = self.query(
+            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND inputs = ?", series, _packed(inputs)
+        )
+        return self._evaluation(*rows[0]) if rows else None
+
+    def example(self, series: int) -> Evaluation | None:
+        """Any one evaluation that gave a value."""
+        rows = self.query(
+            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND failure IS NULL LIMIT 1", series
+        )
+        return self._evaluation(*rows[0]) if rows else None
+
+    def evaluations(self, series: int) -> Iterator[Evaluation]:
+        """All evaluations of a series, in the order in which they began."""
+        rows = self.query(f"SELECT {_RUN} FROM evaluations WHERE function = ? ORDER BY started", series)
+        return (self._evaluation(*row) for row in rows)
+
+    def put(self, series: int, evaluation: Evaluation) -> None:
+        """Commit one evaluation. A failure does not replace a value that another process has found."""
+        outcome, inputs = evaluation.outcome, _packed(evaluation.inputs)
+        outputs = _packed(outcome.values)
+        limits, extras = (
+            None if part is None else json.dumps(part) for part in (evaluation.limits, outcome.extras)
+        )
+        self.query(
+            f"INSERT INTO evaluations (function, {_RUN}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) "
+            f"ON CONFLICT (function, inputs) DO UPDATE SET ({_RUN}) = ({_RUN.replace(', ', ', excluded.')}) "
+            "WHERE failure IS NOT NULL OR limits IS NOT NULL OR excluded.failure IS NULL",
+            *(series, inputs, outputs, outcome.crash if outcome.failed else None, limits),
+            *(zlib.crc32(inputs + outputs), extras, outcome.started or None, outcome.seconds or None),
+        )
+        self.fold()
+
+    def move(self, inputs: Floats, old: int, new: int) -> None:
+        """File one evaluation under another series."""
+        self.query(
+            "UPDATE evaluations SET function = ? WHERE function = ? AND inputs = ?", new, old, _packed(inputs)
+        )
+
+    def _evaluation(
+        self,
+        inputs: Any,
+        outputs: Any,
+        failure: str | None,
+        limits: Any,
+        checksum: int,
+        extras: Any,
+        started: float | None,
+        seconds: float | None,
+    ) -> Evaluation:
+        if (
+            not (isinstance(inputs, bytes) and isinstance(outputs, bytes))
+            or zlib.crc32(inputs + outputs) != checksum
+        ):
+            raise self.damaged("an evaluation does not match its checksum")
+        outcome = Outcome(_unpacked(outputs), failure or "", started=started or 0.0, seconds=seconds or 0.0)
+        outcome.extras = self._loaded(extras)
+        return Evaluation(_unpacked(inputs), outcome, self._loaded(limits))
+
+    def _loaded(self, text: str | None) -> Any:
         try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code == sqlite3.SQLITE_NOTADB:
-                raise self._foreign() from error
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
-                raise self._damaged(error) from error
-            raise ProblemError(
-                f"The cache {self.path} cannot be used: {error}. Check the permissions and free space of its "
-                "folder, or give cache= another path."
-            ) from error
-
-    def _query(self, statement: str, *parameters: Any) -> list[Any]:
-        with self._reporting():
-            return self._db.execute(statement, parameters).fetchall()
-
-    def tallies(self, name: str) -> list[frozenset[str]]:
-        """The sets of tallies that functions of this name were found to keep, the largest first."""
-        rows = self._query("SELECT DISTINCT tallies FROM functions WHERE name = ? ORDER BY tallies", name)
-        try:
-            return sorted((frozenset(json.loads(text)) for (text,) in rows), key=len, reverse=True)
+            return None if text is None else json.loads(text)
         except (ValueError, TypeError) as error:
-            raise self._damaged(error) from error
-
-    def find(self, fingerprint: str) -> tuple[int, bool] | None:
-        """A function's id, and whether it is pointwise from its first batch."""
-        rows = self._query("SELECT id, pointwise FROM functions WHERE fingerprint = ?", fingerprint)
-        return (rows[0][0], bool(rows[0][1])) if rows else None
-
-    def enter(self, name: str, fingerprint: str, tallies: Collection[str], pointwise: bool) -> int:
-        """A function's id, after adding it if it is new."""
-        row = name, fingerprint, json.dumps(sorted(tallies)), pointwise
-        self._query("INSERT OR IGNORE INTO functions VALUES (NULL, ?, ?, ?, ?)", *row)
-        return int(self._query("SELECT id FROM functions WHERE fingerprint = ?", fingerprint)[0][0])
-
-    def move(self, old: int, new: int) -> None:
-        """File one function's evaluations under another id."""
-        self._query("UPDATE OR IGNORE evaluations SET function = ? WHERE function = ?", new, old)
-
-    def get(self, function: int, row: Floats) -> tuple[Floats, str | None, str | None] | None:
-        """The outputs at `row`; for a failed point also its message and the time limits that it had."""
-        inputs = _packed(row)
-        query = "SELECT outputs, failure, limits, checksum FROM evaluations WHERE function = ? AND inputs = ?"
-        for outputs, failure, limits, checksum in self._query(query, function, inputs):
-            if not isinstance(outputs, bytes) or zlib.crc32(inputs + outputs) != checksum:
-                raise self._damaged("an evaluation does not match its checksum")
-            return np.frombuffer(outputs, "<f8").astype(float), failure, limits
-        return None
-
-    def put(
-        self, function: int, row: Floats, values: Floats, failure: str | None, limits: str | None
-    ) -> None:
-        """Commit one evaluation. A value replaces a failure, and nothing replaces a value."""
-        inputs, outputs = _packed(row), _packed(values)
-        self._query(
-            "INSERT INTO evaluations VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (function, inputs) "
-            "DO UPDATE SET outputs = ?3, failure = ?4, limits = ?5, checksum = ?6 WHERE failure IS NOT NULL",
-            *(function, inputs, outputs, failure, limits, zlib.crc32(inputs + outputs)),
-        )
-
-    def close(self) -> None:
-        """Fold the log into the file, unless another process still has it open."""
-        self._db.close()
+            raise self.damaged(error) from error
 
 
 def _packed(numbers: Floats) -> bytes:
     return numbers.astype("<f8").tobytes()
+
+
+def _unpacked(data: bytes) -> Floats:
+    return np.frombuffer(data, "<f8").astype(float)

@@ -1,36 +1,44 @@
 """`Command`: a quantity computed by an external program."""
 
-import inspect
-import math
 import os
-import shlex
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Real
+from contextlib import nullcontext
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from morbdo import checks
 from morbdo.errors import ProblemError
-from morbdo.execution.command.definition import as_arguments, as_files, as_inputs
+from morbdo.execution.audit import tracing
+from morbdo.execution.command.definition import (
+    InputSignature,
+    as_arguments,
+    as_files,
+    as_inputs,
+    as_statuses,
+    as_values,
+)
+from morbdo.execution.command.output import Failure, read_outputs, report
 from morbdo.execution.command.places import Places, is_script
-from morbdo.execution.command.process import STDERR, STDOUT, run_program, tail
-from morbdo.execution.command.template import fill, has_placeholder, placeholders
-from morbdo.model.function import Crash
+from morbdo.execution.command.process import run_program, supervisor
+from morbdo.execution.command.template import Values, fill, fill_argument, has_placeholder, placeholders
+from morbdo.model.pointwise import as_version
 
 PathName = str | os.PathLike[str]
 Files = PathName | Iterable[PathName] | Mapping[str, PathName]
 
 # Bytes that are not UTF-8, and line endings, come out of a template as they went in.
 _ENCODING = "utf-8", "surrogateescape"
+_MOST_RETRIES = 100
 
 
 class Command:
     """A quantity computed by an external program, such as a finite-element solver.
 
     Each run has a folder of its own, which is removed on success and kept on failure. A run fails if
-    the program ends with a status other than zero, exceeds `timeout`, or leaves nothing to `read`.
+    the program ends with a status outside `ok_status`, exceeds `timeout`, or leaves nothing to `read`.
     Within `solve` that is a failed point. Called directly, as ``command(d=50, H=700)``, it raises a
     `ModelError`.
 
@@ -46,11 +54,12 @@ class Command:
         The names of the variables and quantities that the program takes.
     templates
         Files to fill in and write to the run's folder: a list of paths, or name there → path or the
-        text itself. ``{{d}}`` becomes the value of d, and ``{{d:.13g}}`` formats it.
+        text itself. ``{{d}}`` becomes the value of d, and ``{{d:.13g}}`` formats it. Of an array,
+        ``{{A[3]}}`` is an element and ``{{A}}`` all of them.
     read
         Takes the run's folder as a `pathlib.Path` and returns the output, or several as a tuple or a
-        dict. What the program printed is there in ``stdout.txt``. By default the outputs are the
-        numbers on the last line printed.
+        dict; each may be an array. What the program printed is there in ``stdout.txt``. By default the
+        outputs are the numbers on the last line printed.
     timeout
         Seconds after which the program, and all that it started, is ended.
     files
@@ -61,9 +70,16 @@ class Command:
         Environment variables to add.
     folder
         Where the runs' folders are made; the system's temporary folder by default.
+    retries
+        How often a failed run is tried again. Each attempt counts as an evaluation.
+    ok_status
+        The exit statuses of a good run.
+    version
+        The cache's entries belong to this text and to the inputs and outputs, whatever else is edited.
     """
 
     __pointwise__ = True
+    __signature__ = InputSignature()
 
     def __init__(
         self,
@@ -77,6 +93,9 @@ class Command:
         stdin: str | None = None,
         env: Mapping[str, Any] | None = None,
         folder: PathName | None = None,
+        retries: int = 0,
+        ok_status: int | Iterable[int] = (0,),
+        version: str | None = None,
     ) -> None:
         self._places = Places.of_caller(1)
         self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
@@ -97,11 +116,15 @@ class Command:
         self.env = {str(name): str(value) for name, value in (env or {}).items()}
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
         self._sent: dict[str, str] | None = None
+        self.retries, self.ok_status = (
+            checks.whole(retries, "retries", 0, _MOST_RETRIES),
+            as_statuses(ok_status),
+        )
+        self.version = as_version(version)
 
     @property
-    def __signature__(self) -> inspect.Signature:
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        return inspect.Signature([inspect.Parameter(name, kind) for name in self.inputs])
+    def __cache_version__(self) -> str | None:
+        return self.version
 
     def __repr__(self) -> str:
         return f"Command({list(self.arguments)}, {list(self.inputs)})"
@@ -155,10 +178,12 @@ class Command:
         return {name: self._places.file(source, "file") for name, source in self.files.items()}
 
     def named(self) -> dict[int, tuple[str, Path]]:
-        """Position of an argument that names the user's own file → the option before it, and the file."""
+        """Position of an argument that names the user's own file → the ``key=`` before it, and the file."""
         named = {}
         for position, argument in enumerate(self.arguments[1:], 1):
-            option = argument[: argument.find("=") + 1] if argument.startswith("-") else ""
+            key, sign, _ = argument.partition("=")
+            is_key = key.startswith("-") or not (os.path.dirname(key) or self._places.find(argument))
+            option = key + sign if sign and is_key else ""
             name = argument.removeprefix(option)
             local = os.path.normpath(name)
             if has_placeholder(argument) or local == "." or local in {*self.templates, *self.files}:
@@ -177,17 +202,26 @@ class Command:
         self.named()
         self.program()
 
-    def __call__(self, /, *args: float, **kwargs: float) -> Any:
-        """Run the program at one point, and return what `read` gives."""
-        given = self.__signature__.bind(*args, **kwargs).arguments
-        if any(getattr(value, "ndim", 0) for value in given.values()):
-            raise TypeError("A Command takes one point at a time, as numbers.")
-        values = {name: float(value) for name, value in given.items()}
-        texts, copies = self.texts(), self._copies()
-        arguments = [str(self.program()), *(fill(argument, values) for argument in self.arguments[1:])]
-        for position, (option, path) in self.named().items():
-            arguments[position] = f"{option}{path}"
+    def limits(self) -> Any:
+        """What decides whether a run fails, but has no say in its values."""
+        plain = not self.retries and self.ok_status == (0,)
+        return self.timeout if plain else [self.timeout, self.retries, list(self.ok_status)]
 
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        """Run the program at one point, and return what `read` gives."""
+        values = as_values(self.__signature__.bind(*args, **kwargs).arguments)
+        # Within a run it is the runner that tries again, since every attempt counts against the caps.
+        for _ in range(self.retries if supervisor.get() is None else 0):
+            try:
+                return self._run(values)
+            except Failure as failure:
+                shutil.rmtree(str(failure.folder), ignore_errors=True)
+        with tracing(None) if self.version else nullcontext():
+            return self._run(values)
+
+    def _run(self, values: Values) -> Any:
+        texts = {name: fill(text, values, f"The template {name!r}") for name, text in self.texts().items()}
+        arguments, copies = self._filled_arguments(values), self._copies()
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
         folder, keep = Path(tempfile.mkdtemp(prefix="morbdo-", dir=self.folder)), False
@@ -195,48 +229,26 @@ class Command:
             for name in (*texts, *copies):
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 if name in texts:
-                    (folder / name).write_bytes(fill(texts[name], values).encode(*_ENCODING))
+                    (folder / name).write_bytes(texts[name].encode(*_ENCODING))
                 else:
                     shutil.copy(copies[name], folder / name)
-            trouble, cause = run_program(arguments, folder, self.stdin, self.env, self.timeout), None
+            trouble = run_program(arguments, folder, self.stdin, self.env, self.timeout, self.ok_status)
+            cause = None
             if trouble is None:
                 try:
-                    return _outputs(self.read or _last_line, folder)
+                    return read_outputs(self.read, folder)
                 except Exception as error:
                     trouble, cause = f"left no output to read ({type(error).__name__}: {error})", error
             keep = True
-            raise Crash(self._report(trouble, arguments, values, folder), str(folder)) from cause
+            details = report(trouble, cause, arguments, values, folder, self._places.folders)
+            raise Failure(details, str(folder), self.retries) from cause
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _report(self, trouble: str, arguments: list[str], values: dict[str, float], folder: Path) -> str:
-        lines = [f"The program {trouble}.", f"Command: {shlex.join(arguments)}"]
-        lines.append(f"Inputs: {checks.listing(values, values.values(), 12) or 'none'}")
-        for name in (STDOUT, STDERR):
-            if end := tail(folder / name):
-                lines += [f"End of {name}:", *(f"  {line}" for line in end)]
-        for name in arguments[1:]:
-            if not os.path.exists(folder / name) and any(
-                os.path.isfile(f / name) for f in self._places.folders
-            ):
-                lines.append(f"{name} is not in the run's folder. If the program reads it, write ./{name}.")
-        return "\n  ".join(lines)
-
-
-def _outputs(read: Callable[[Path], Any], folder: Path) -> Any:
-    result = read(folder)
-    parts = result.values() if isinstance(result, Mapping) else result
-    if not isinstance(result, Mapping | tuple | list):
-        parts = result.ravel() if getattr(result, "ndim", 0) and hasattr(result, "ravel") else [result]
-    if all(part is None or (isinstance(part, Real) and not math.isfinite(part)) for part in parts):
-        raise ValueError(f"read returned {result!r:.80}")
-    return result
-
-
-def _last_line(folder: Path) -> float | tuple[float, ...]:
-    lines = tail(folder / STDOUT, 1_000_000)
-    if not lines:
-        raise ValueError("it printed nothing; give read= if it writes a file")
-    numbers = tuple(float(word) for word in lines[-1].replace(",", " ").lower().replace("d", "e").split())
-    return numbers[0] if len(numbers) == 1 else numbers
+    def _filled_arguments(self, values: Values) -> list[str]:
+        named = {position: [f"{key}{path}"] for position, (key, path) in self.named().items()}
+        filled = (
+            named.get(i) or fill_argument(self.arguments[i], values) for i in range(1, len(self.arguments))
+        )
+        return [str(self.program()), *chain.from_iterable(filled)]

@@ -1,14 +1,41 @@
 """Checks on how a `Command` is stated. None of them looks at the disk."""
 
+import inspect
 import keyword
 import os
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
+
 from morbdo.errors import ProblemError
 from morbdo.execution.command.process import STDERR, STDOUT
+from morbdo.execution.command.template import Values
+from morbdo.model.pointwise import in_batch
+
+
+class InputSignature:
+    """Gives each command the signature of its inputs, and leaves the class that of its constructor."""
+
+    def __get__(self, command: Any, kind: type | None = None) -> Any:
+        if command is None:
+            return None
+        by_either = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return inspect.Signature([inspect.Parameter(name, by_either) for name in command.inputs])
+
+
+def as_values(given: Mapping[str, Any]) -> Values:
+    """The inputs at one point, each a number or a list of them."""
+    if any(np.ndim(value) > (0 if in_batch.get() else 1) for value in given.values()):
+        raise TypeError(
+            "A Command takes one point at a time, so declare a function that calls one as pointwise."
+        )
+    return {
+        name: np.asarray(value, float).tolist() if np.ndim(value) else float(value)
+        for name, value in given.items()
+    }
 
 
 def as_arguments(arguments: Any) -> tuple[str, ...]:
@@ -67,3 +94,15 @@ def as_files(files: Any, what: str) -> dict[str, str | Path]:
             )
         result[str(name)] = source if isinstance(source, str) else Path(source)
     return result
+
+
+def as_statuses(statuses: Any) -> tuple[int, ...]:
+    """The exit statuses that mean success."""
+    listed = list(statuses) if isinstance(statuses, Iterable) else [statuses]
+    if not listed or not all(
+        isinstance(s, Integral) and not isinstance(s, bool) and int(s) >= 0 for s in listed
+    ):
+        raise ProblemError(
+            f"ok_status lists the exit statuses of a good run, such as (0, 1), not {statuses!r}."
+        )
+    return tuple(sorted({int(status) for status in listed}))

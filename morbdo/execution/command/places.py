@@ -70,5 +70,10 @@ class Places:
             )
         return path
 
+    def portable(self, path: Path) -> str:
+        """A file's path in a form that stays the same when the problem's folder is moved."""
+        home = self.folders[-1]
+        return f"./{path.relative_to(home).as_posix()}" if path.is_relative_to(home) else str(path)
+
     def _searched(self, name: str | Path) -> str:
         return "" if os.path.isabs(name) else f" in {' or '.join(map(str, self.folders))}"

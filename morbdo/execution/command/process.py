@@ -5,13 +5,13 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from types import SimpleNamespace
 
 from morbdo.errors import ModelError
+from morbdo.execution import signals
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 _TAIL_BYTES, _TAIL_LINES = 1_500, 12
@@ -36,48 +36,56 @@ supervisor: ContextVar[Supervisor | None] = ContextVar("supervisor", default=Non
 
 
 def run_program(
-    arguments: Sequence[str], folder: Path, stdin: str | None, env: Mapping[str, str], timeout: float | None
+    arguments: Sequence[str],
+    folder: Path,
+    stdin: str | None,
+    env: Mapping[str, str],
+    timeout: float | None,
+    ok_status: Collection[int],
 ) -> str | None:
     """Run a program in `folder`, and say what went wrong, if anything did.
 
     Its output goes to files: a pipe would fill memory, and hang on a child that outlives the program.
     """
     owner, expired = supervisor.get() or Supervisor(), threading.Event()
-    with ExitStack() as stack:
-        process = subprocess.Popen(
-            arguments,
-            cwd=folder,
-            env={**os.environ, "PWD": str(folder), **env},
-            stdin=subprocess.DEVNULL if stdin is None else stack.enter_context((folder / stdin).open("rb")),
-            stdout=stack.enter_context((folder / STDOUT).open("wb")),
-            stderr=stack.enter_context((folder / STDERR).open("wb")),
-            start_new_session=True,
-        )
+    with signals.unwinding_on_signals(), ExitStack() as stack:
+        with signals.postponed():  # or one could leave a program that has been started but is not yet known
+            process = subprocess.Popen(
+                arguments,
+                cwd=folder,
+                env={**os.environ, "PWD": str(folder), **env},
+                stdin=subprocess.DEVNULL
+                if stdin is None
+                else stack.enter_context((folder / stdin).open("rb")),
+                stdout=stack.enter_context((folder / STDOUT).open("wb")),
+                stderr=stack.enter_context((folder / STDERR).open("wb")),
+                start_new_session=True,
+            )
+            owner.running.add(process)
+            stack.callback(owner.running.discard, process)
+            stack.callback(process.wait)
+            stack.callback(_end_tree, process)
 
         def expire() -> None:
             expired.set()
             _end_tree(process)
 
-        try:
-            owner.running.add(process)
-            stack.callback(owner.running.discard, process)
-            if timeout is not None:  # wait(timeout) polls, which would slow every short run
-                timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
-                timer.start()
-                stack.callback(timer.join)
-                stack.callback(timer.cancel)
-            if not owner.stopped:
-                process.wait()
-        finally:
-            _end_tree(process)
-            status = process.wait()
+        if timeout is not None:  # wait(timeout) polls, which would slow every short run
+            timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
+            timer.daemon = True
+            timer.start()
+            stack.callback(timer.join)
+            stack.callback(timer.cancel)
+        if not owner.stopped:
+            process.wait()
+    status = process.returncode
     if owner.stopped:
         raise ModelError("The run was stopped.")
     if expired.is_set():
         return f"timed out after {timeout:g} s"
     if status < 0:
         return f"was ended by signal {-status} ({signal.strsignal(-status)})"
-    return f"ended with exit status {status}" if status else None
+    return None if status in ok_status else f"ended with exit status {status}"
 
 
 def _end_tree(process: "subprocess.Popen[bytes]") -> None:
@@ -86,11 +94,20 @@ def _end_tree(process: "subprocess.Popen[bytes]") -> None:
         return
     _signal_group(process, "SIGSTOP")  # or a script would go on to its next line as its child dies
     try:
-        from joblib.externals.loky.backend.utils import kill_process_tree
-
-        kill_process_tree(SimpleNamespace(pid=process.pid, kill=process.kill, join=lambda: None))
+        end_descendants(process.pid)
     finally:
         _signal_group(process, "SIGKILL")
+        process.kill()
+
+
+def end_descendants(pid: int) -> None:
+    """Kill all that a process has started, and all that they have."""
+    import psutil
+
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
 
 
 def _signal_group(process: "subprocess.Popen[bytes]", name: str) -> None:

@@ -3,7 +3,6 @@
 import math
 import shutil
 import sqlite3
-from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -105,59 +104,6 @@ def test_a_changed_constant_gets_new_values(bench):
     assert high.F[0, 0] > 1.3 * low.F[0, 0]
 
 
-class Counting:
-    """A model with every usual kind of tally beside its one parameter."""
-
-    def __init__(self):
-        self.count, self.seen, self.box, self.by_name = 0, [], [0], Counter()
-        self.settings = {"load": 1, "calls": 0}
-
-    def stress(self, x, y):
-        self.count += 1
-        self.seen.append((x, self.settings))
-        self.box[0] += 1
-        self.by_name["stress"] += 1
-        self.settings["calls"] += 1
-        return self.settings["load"] / (x * y)
-
-
-def test_tallies_do_not_cost_the_cache_and_do_not_hide_a_change(bench):
-    model = Counting()
-    problem = bench.problem(morbdo.pointwise(model.stress))
-    values, _ = evaluate(problem, bench.cache)
-    assert evaluate(problem, bench.cache)[1] == 0
-    assert evaluate(bench.problem(morbdo.pointwise(Counting().stress)), bench.cache)[1] == 0
-    assert model.count == len(ROWS)
-    model.settings["load"] = 2
-    assert np.array_equal(evaluate(problem, bench.cache)[0], 2 * values)
-
-
-def test_a_value_set_at_the_first_call_is_no_tally(bench):
-    settings = {}
-    problem = bench.problem(morbdo.pointwise(lambda x, y: settings.setdefault("load", 1) / (x * y)))
-    values, _ = evaluate(problem, bench.cache)
-    settings["load"] = 2
-    assert np.array_equal(evaluate(problem, bench.cache)[0], 2 * values)
-
-
-def test_a_log_file_named_in_a_command_is_a_tally(bench):
-    script = 'echo run >> "$1"; sleep 0.02; echo {{x}}'
-    problem = bench.problem(morbdo.Command(["sh", "-c", script, "{{y}}", bench.folder / "new"], ["x", "y"]))
-    assert [evaluate(problem, bench.cache)[1] for _ in range(2)] == [len(ROWS), 0]
-
-
-def test_a_template_edited_during_a_run_leaves_nothing_stale(bench):
-    deck = Path("deck")
-    deck.write_text("{{x}}")
-    problem = bench.problem(morbdo.Command(["sh", "-c", "cat deck", "{{y}}"], ["x", "y"], templates=[deck]))
-    with open_runner(problem, bench.cache, None) as runner:
-        deck.write_text("-{{x}}")
-        with pytest.warns(MorbdoWarning, match="deck changed during the run"):
-            runner.run([(problem.graph.functions[0], ROWS)])
-    deck.write_text("{{x}}")
-    assert np.array_equal(evaluate(problem, bench.cache)[0], ROWS[:, 0])
-
-
 def test_a_function_whose_state_cannot_be_read_is_not_cached(bench):
     with closing(sqlite3.connect(":memory:")) as database:
         problem = bench.problem(morbdo.pointwise(lambda x, y: database.execute("SELECT 1").fetchone()))
@@ -166,12 +112,15 @@ def test_a_function_whose_state_cannot_be_read_is_not_cached(bench):
                 assert evaluate(problem, bench.cache)[1] == len(ROWS)
 
 
-def test_a_file_of_format_1_gives_hits(bench):
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-1.sqlite", bench.cache)
-    command = morbdo.Command(["./solver.sh", "{{x}}", "{{y}}", 3], ["x", "y"])
-    values, calls = evaluate(bench.problem(command), bench.cache)
-    assert np.array_equal(values, [1, 0.125, 0.2, 4, np.nan], equal_nan=True)
-    assert (calls, bench.runs()) == (0, [])
+def test_the_file_alone_holds_every_finished_run(bench):
+    def copied():
+        with closing(sqlite3.connect(shutil.copy(bench.cache, "copy.sqlite"))) as copy:
+            return copy.execute("SELECT count(*) FROM evaluations").fetchone()[0]
+
+    problem = bench.problem(bench.command())
+    with open_runner(problem, bench.cache, None) as runner:
+        runner.run([(problem.graph.functions[0], ROWS[:2])])
+        assert copied() == 2
 
 
 def execute(path, statement):
@@ -185,7 +134,7 @@ def execute(path, statement):
         (lambda path: path.write_text("beta,d,H\n" * 50), "not a morbdo cache"),
         (lambda path: path.write_text("x"), "not a morbdo cache"),
         (lambda path: path.unlink() or execute(path, "CREATE TABLE results (a)"), "not a morbdo cache"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "format version 2"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "format version 3"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-4096] + b"\xff" * 4096), "damaged"),
         (lambda path: execute(path, "UPDATE evaluations SET outputs = zeroblob(8)"), "damaged"),

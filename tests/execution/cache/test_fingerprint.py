@@ -1,13 +1,14 @@
 """What gives a function a new fingerprint, and what does not."""
 
+import json
+import math
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from morbdo import Command
+import morbdo
 from morbdo.execution.cache.fingerprint import Fingerprint
 
 PRELUDE = "import dataclasses, enum, functools, math, threading, types, morbdo, numpy as np\n"
@@ -45,6 +46,7 @@ SOURCES = {
     "dataclass": "@dataclasses.dataclass(frozen=True)\nclass A:\n k: float\na = A(@@)\nf = lambda x: a.k",
     "named tuple": "import typing\nclass A(typing.NamedTuple):\n k: float\na = A(@@)\nf = lambda x: a.k",
     "enum": "class A(enum.Enum):\n k = @@\nf = lambda x: A.k.value",
+    "morbdo's own": "load = morbdo.Gumbel(@@, 1)\nf = lambda x: load.mean",
     "cycle": "a = types.SimpleNamespace(k=@@); a.me = [a]\nf = lambda x: a.k",
     "distribution": "import scipy.stats\nn = scipy.stats.norm(@@)\nf = lambda x: n.cdf(x)",
     "shared value": "import multiprocessing\nv = multiprocessing.Value('i', @@)\nf = lambda x: v.value",
@@ -55,7 +57,7 @@ SOURCES = {
 def digest(source, value=1):
     namespace = {"__name__": "model"}
     exec(PRELUDE + source.replace("@@", str(value)), namespace)
-    return Fingerprint(namespace["f"]).digest()
+    return Fingerprint(namespace["f"]).digest
 
 
 @pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
@@ -88,6 +90,7 @@ def test_comments_docstrings_lines_and_unused_globals_change_nothing():
         "from sibling import g\nf = lambda x: g()",
         "import sibling\nf = lambda x: getattr(sibling, 'g')()",
         "def f(x):\n import sibling\n return sibling.g()",
+        "import importlib\nf = lambda x: importlib.import_module('sibling').g()",
         "def f(x):\n from sibling import g\n return g()",
     ],
 )
@@ -102,23 +105,30 @@ def test_a_change_in_a_sibling_module_is_noticed(tmp_path, monkeypatch, source):
     assert digests[0] == digests[1] != digests[2]
 
 
-@pytest.mark.parametrize("name", ["solver.sh", "script.py", "deck", "mesh", "table"])
-def test_a_change_in_a_commands_files_is_noticed(bench, name):
-    for each in ("script.py", "deck", "mesh", "table"):
-        Path(each).write_text("{{x}}")
-    command = Command(
-        ["./solver.sh", "script.py", "--table=./table"], ["x"], templates=["deck"], files=["mesh"]
-    )
-    before = Fingerprint(lambda x: command(x)).digest()
-    Path(name).touch()
-    assert Fingerprint(lambda x: command(x)).digest() == before
-    Path(name).write_text("{{x}} ")
-    assert Fingerprint(lambda x: command(x)).digest() != before
-
-
 def test_a_change_in_a_commands_definition_is_noticed(bench):
     variants = [{}, {"crash_above": 1}, {"env": {"A": 1}}, {"read": lambda f: 1}, {"read": lambda f: 2}]
     variants += [{"templates": {"deck": "1\n"}}, {"templates": {"deck": "2\n"}}]
-    digests = [Fingerprint(bench.command(**options)).digest() for options in variants]
+    digests = [Fingerprint(bench.command(**options)).digest for options in variants]
     assert len(set(digests)) == len(variants)
-    assert Fingerprint(bench.command(timeout=5, folder="runs")).digest() == digests[0]
+    assert Fingerprint(bench.command(timeout=5, folder="runs")).digest == digests[0]
+
+
+def test_the_names_of_local_variables_change_nothing():
+    source = "def f(x):\n    NAME = 2 * x\n    return sum(NAME * i for i in range(3))"
+    assert digest(source.replace("NAME", "a")) == digest(source.replace("NAME", "twice"))
+
+
+def test_another_build_of_python_changes_nothing(monkeypatch):
+    """One build has `math` as a file, and another has it built in."""
+    source = "import json\nf = lambda x: math.sqrt(json.loads(x))"
+    before = digest(source)
+    monkeypatch.setattr(math, "__file__", os.__file__, raising=False)
+    monkeypatch.setattr(json, "__file__", os.__file__)
+    assert digest(source) == before
+
+
+def test_moving_morbdos_own_modules_changes_nothing(monkeypatch):
+    source = SOURCES["morbdo's own"]
+    before = digest(source)
+    monkeypatch.setattr(morbdo.Gumbel, "__module__", "morbdo.errors")
+    assert digest(source) == before

@@ -1,5 +1,6 @@
 """One run of an external program."""
 
+import inspect
 import runpy
 import sys
 from pathlib import Path
@@ -111,6 +112,22 @@ def test_each_way_of_failing_is_named_briefly(bench, script, read, words):
     assert len(str(caught.value)) < 1000
 
 
+def test_a_status_can_be_declared_good(bench):
+    assert Command(["sh", "-c", "echo 4; exit 1"], [], ok_status=(0, 1))() == 4
+    with pytest.raises(ModelError, match="exit status 0"):
+        Command(["echo", "4"], [], ok_status=1)()
+
+
+def test_a_reader_that_fails_is_shown_by_its_line(bench):
+    with pytest.raises(ModelError, match=r"In the reader: .*test_command.py, line \d+: .*\[7\]"):
+        Command(["true"], [], read=lambda folder: [][7])()
+
+
+def test_the_class_and_a_command_each_have_their_signature():
+    assert list(inspect.signature(Command).parameters)[:3] == ["arguments", "inputs", "templates"]
+    assert list(inspect.signature(Command(["ccx"], ["d", "H"])).parameters) == ["d", "H"]
+
+
 def test_a_time_out_ends_the_whole_tree(bench):
     detached = "import os, time; os.setsid(); print(os.getpid(), flush=True); time.sleep(600)"
     script = f"(sleep 600 & echo $!); {sys.executable} -S -c '{detached}' & echo $$; wait"
@@ -159,6 +176,9 @@ def test_what_is_missing_is_reported_before_any_work(bench, arguments, options, 
         ({"templates": {"deck": "{{x}}"}, "stdin": "dek"}, "Did you mean 'deck'"),
         ({"read": "out.txt"}, "must be a function"),
         ({"timeout": 0}, "above zero"),
+        ({"retries": -1}, "retries must be a whole number"),
+        ({"ok_status": []}, "exit statuses of a good run"),
+        ({"ok_status": "0"}, "exit statuses of a good run"),
     ],
 )
 def test_a_wrong_definition_is_refused(options, words):

@@ -3,9 +3,11 @@
 import math
 import multiprocessing
 import os
+import re
 import runpy
 import sys
 import threading
+import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +18,9 @@ import pytest
 
 import morbdo
 from morbdo import ModelError, MorbdoWarning, ProblemError
-from morbdo.execution.workers import pool, task
+from morbdo.execution.workers import pool
+from morbdo.execution.workers.local import make_pool
+from morbdo.execution.workers.parcel import evaluate
 
 
 @pytest.fixture(scope="module")
@@ -56,14 +60,14 @@ def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, 
 
     def timed(parcel, rows, *options):
         sizes.append(len(rows))
-        return [replace(outcome, seconds=seconds) for outcome in task.evaluate(parcel, rows, *options)]
+        return [replace(outcome, seconds=seconds) for outcome in evaluate(parcel, rows, *options)]
 
     monkeypatch.setattr(pool, "evaluate", timed)
     function = bench.problem(morbdo.pointwise(model)).graph.functions[0]
     with ThreadPoolExecutor(2) as threads:
-        workers = pool.make_pool(threads, singly)
+        workers = make_pool(threads, singly)
         workers.prepare(function)
-        found = dict(workers.run([(function, np.array([x, 1.0])) for x in range(300)], lambda: False))
+        found = dict(workers.run(pool.Batch([(function, np.array([x, 1.0])) for x in range(300)])))
     assert max(sizes) == largest
     assert sorted(evaluated) == list(range(300))
     np.testing.assert_equal([found[x].values[0] for x in range(300)], [model(x, 1) for x in range(300)])
@@ -124,6 +128,35 @@ def test_a_problem_file_with_a_sibling_module_reaches_the_workers(bench, workers
     assert not cloudpickle.list_registry_pickle_by_value()
 
 
+HELPER = """
+import enum, threading
+K, LOCK, MISSING = 1, threading.Lock(), object()
+
+class Law(enum.Enum):
+    LINEAR = 1
+
+class Steel:
+    E = 1
+
+LAW = Law.LINEAR
+
+def stress(x, unit=MISSING):
+    assert unit is MISSING and LAW is Law.LINEAR
+    return K * Steel.E * x
+"""
+
+
+def test_what_the_script_sets_in_a_module_that_the_function_imports_reaches_the_workers(bench, monkeypatch):
+    Path("helper.py").write_text(HELPER)
+    monkeypatch.syspath_prepend(bench.folder)
+    source = "import helper\nhelper.K, helper.Steel.E = 2, 5\n"
+    source += "@morbdo.pointwise\ndef model(x):\n    import helper\n    return helper.stress(x)"
+    try:
+        assert bench.through_cache(bench.defined(source), workers=2, xs=[1, 2]) == ([10, 20], 2, "")
+    finally:
+        del sys.modules["helper"]
+
+
 @pytest.mark.parametrize("held", ["lock", "file"])
 def test_a_model_that_holds_a_lock_or_a_file_is_refused_by_processes_only(bench, executors, held):
     with bench.log.open("a") as file:
@@ -157,6 +190,8 @@ def test_an_exception_arrives_as_it_does_without_workers(bench, workers, make):
             morbdo.solve(bench.problem(morbdo.pointwise(stress)), workers=where)
         errors.append((str(caught.value), type(caught.value.__cause__), str(caught.value.__cause__)))
     assert errors[0] == errors[1]
+    shown = "".join(traceback.format_exception(caught.value))
+    assert re.search(r'test_workers.py", line \d+, in stress\n +raise make\(\)', shown)
 
 
 def test_a_function_that_ends_its_worker_is_named(bench):

@@ -1,0 +1,163 @@
+"""The cache's SQLite file: opening it safely, and keeping it whole by itself."""
+
+import json
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from morbdo.errors import ProblemError
+from morbdo.execution.cache.schema import APPLICATION, FORMAT, bring_up_to_date
+
+_PATIENCE = 120.0  # seconds to wait for another process's write
+# Folding the log into the file waits for the disk. It may take so many seconds, and this share of the run.
+_FOLDING_SECONDS, _FOLDING_SHARE = 0.2, 0.1
+
+
+class Database:
+    """A connection that commits each statement at once, and reports trouble as a `ProblemError`.
+
+    With `read_only` the file must exist and is never changed: an older format is migrated in memory.
+    """
+
+    def __init__(self, path: Any, read_only: bool = False) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ProblemError(f"cache must be the path of a file, such as 'runs.sqlite', not {path!r}.")
+        self.path = Path(path).expanduser().absolute()
+        self.files = [Path(f"{self.path}{end}") for end in ("", "-wal", "-shm")]
+        self._opened, self._folding = time.monotonic(), 0.0
+        with self._reporting():
+            self._check_path(read_only)
+            self._written = max((file.stat().st_mtime for file in self.files if file.exists()), default=0.0)
+            self._db = sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
+            try:
+                self._open_to_read() if read_only else self._open_to_write()
+            except BaseException:
+                self._db.close()
+                raise
+
+    def _check_path(self, read_only: bool) -> None:
+        if not self.path.exists():
+            if read_only:
+                raise ProblemError(f"There is no cache at {self.path}. Check the path.")
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        elif not self.path.is_file():
+            raise ProblemError(f"cache must name a file, such as 'runs.sqlite', but {self.path} is not one.")
+        elif self.path.stat().st_size == 1:  # SQLite would take it for empty
+            raise self._foreign()
+
+    def _open_to_read(self) -> None:
+        with self.transaction("DEFERRED"):
+            version = self._format()
+        if version != FORMAT:
+            with closing(self._db) as file:
+                self._db = sqlite3.connect(":memory:", isolation_level=None)
+                file.backup(self._db)
+            self._migrate()
+
+    def _open_to_write(self) -> None:
+        with self.transaction("DEFERRED"):
+            version = self._format()
+        if version != FORMAT:
+            self._migrate()
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                self._db.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:  # this one statement does not wait for a lock itself
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        self._db.execute("DELETE FROM functions WHERE 0")  # fails now, not after a run, if it is read-only
+
+    def _migrate(self) -> None:
+        with self.transaction():  # in which the format is read again: another process may have been quicker
+            try:
+                bring_up_to_date(self._db, self._format(), self._written)
+            except (json.JSONDecodeError, TypeError) as error:
+                raise self.damaged(error) from error
+
+    def _format(self) -> int:
+        """The file's format, or 0 if it is blank. Anything but that or a sound cache is refused."""
+        queries = "PRAGMA application_id", "PRAGMA user_version", "SELECT count(*) FROM sqlite_master"
+        application, version, tables = (self._db.execute(query).fetchone()[0] for query in queries)
+        if not (application or version or tables):
+            return 0
+        if application != APPLICATION:
+            raise self._foreign()
+        if not 1 <= version <= FORMAT:
+            raise ProblemError(
+                f"The cache {self.path} has format version {version}, and this morbdo reads versions up to "
+                f"{FORMAT}. It was left as it is. Install a newer morbdo, or give cache= another path."
+            )
+        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise self.damaged(verdict.splitlines()[-1])
+        return int(version)
+
+    def _foreign(self) -> ProblemError:
+        return ProblemError(
+            f"{self.path} is not a morbdo cache. It was left as it is. Give cache= another path."
+        )
+
+    def damaged(self, detail: Any) -> ProblemError:
+        """The error for a file whose contents make no sense."""
+        return ProblemError(
+            f"The cache {self.path} is damaged ({detail}). It was left as it is. Give cache= another path, "
+            "or delete the file to start afresh."
+        )
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_NOTADB:
+                raise self._foreign() from error
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+                raise self.damaged(error) from error
+            raise ProblemError(
+                f"The cache {self.path} cannot be used: {error}. Check the permissions and free space of its "
+                "folder, or give cache= another path."
+            ) from error
+
+    @contextmanager
+    def transaction(self, kind: str = "IMMEDIATE") -> Iterator[None]:
+        """Make the statements of a block one, which no other process can come between."""
+        with self._reporting(), self._db:
+            self._db.execute(f"BEGIN {kind}")
+            yield
+
+    def query(self, statement: str, *parameters: Any) -> list[Any]:
+        """The rows that a statement gives."""
+        # A file's name or a program's output may hold bytes that are not UTF-8.
+        safe = [storable(value) if isinstance(value, str) else value for value in parameters]
+        with self._reporting():
+            return self._db.execute(statement, safe).fetchall()
+
+    def fold(self) -> None:
+        """Copy the write-ahead log into the file, so that the file alone is complete.
+
+        That is put off where runs are so quick that it would slow them.
+        """
+        start = time.monotonic()
+        if self._folding <= _FOLDING_SECONDS + _FOLDING_SHARE * (start - self._opened):
+            self.query("PRAGMA wal_checkpoint(PASSIVE)")
+            self._folding += time.monotonic() - start
+
+    def close(self) -> None:
+        """Leave the file complete, and without its log unless another process still has it open."""
+        with closing(self._db), suppress(sqlite3.Error):
+            if self._db.total_changes:
+                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+
+def storable(text: str) -> str:
+    """`text` with whatever UTF-8 cannot hold spelled out."""
+    return text.encode(errors="backslashreplace").decode()

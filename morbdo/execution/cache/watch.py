@@ -1,0 +1,183 @@
+"""Following a function's files while it runs, so that no run is cached under contents that it did not see."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+
+from morbdo.execution.audit import NEW, PACKAGE, WRITTEN
+from morbdo.execution.cache.dependencies import MIXED, digest_of
+from morbdo.execution.cache.store import Dependency, Store
+from morbdo.execution.digests import MISSING, SMALL_FILE, Stamp, file_digest, sha256, stamp
+from morbdo.execution.outcome import Outcome
+
+#: Runs in a row that show whether a file is written by the function itself. Nobody saves a file so regularly.
+_EVIDENCE = 3
+_EMPTY = MISSING, sha256(b"")
+
+
+class Verdict(Enum):
+    """What may be done with a finished run."""
+
+    KEEP = auto()
+    HOLD = auto()  #: a file was written during it, and it is not yet known by whom
+    DROP = auto()  #: a file that it reads was written during it
+    STOP = auto()  #: such a file now has other contents
+
+
+@dataclass
+class _File:
+    path: Path
+    digest: str  #: as the series found it
+    stamp: Stamp
+    stored: bool  #: whether the cache has it as a dependency
+    log: bool = False
+    read: bool = False  #: whether a run has passed without its being written, which makes it an input
+    made: bool = False  #: whether a run was seen to make it before reading it
+    reads: int = 0  #: by Python code
+    writes: int = 0
+    written_at: float = -math.inf  #: when a write was last noticed
+    quiet_runs: int = 0
+    logged_size: int = 0
+
+
+class Watch:
+    """The files of one series.
+
+    A file that is written during *every* run is the function's own: a result that it reads back, which does
+    not count, or a log, which must stay as the runs leave it. Any other file is an input.
+
+    Attributes
+    ----------
+    trouble
+        The file that caused the last verdict other than `KEEP`.
+    """
+
+    def __init__(
+        self, store: Store, series: int, named: Mapping[str, Path], on_log: Callable[[Path], None]
+    ) -> None:
+        self._store, self._series, self._on_log = store, series, on_log
+        self._files: dict[str, _File] = {}
+        self._packages: set[str] = set()
+        self._known = {os.path.abspath(path): "" for path in store.files}  # whole path → name
+        self.trouble = Path()
+        for name, was in store.dependencies(series).items():
+            if name.startswith(PACKAGE):
+                self._packages.add(name)
+            else:
+                path = named.get(name, Path(name)).absolute()
+                self._files[name] = _File(path, was.digest, stamp(path), stored=True, log=bool(was.log))
+                self._known.setdefault(os.path.abspath(path), name)
+
+    def judge(self, outcome: Outcome, seen: Mapping[str, str]) -> Verdict:
+        """Look at the files after a run, which has `seen` some of them as `Trace.files` tells."""
+        digests = dict(filter(None, (self._learn(*item) for item in seen.items())))
+        verdict = Verdict.KEEP
+        for name, file in list(self._files.items()):
+            if (now := stamp(file.path)) != file.stamp:
+                file.stamp, file.written_at, file.writes = now, time.time(), file.writes + 1
+            if file.written_at >= outcome.started:
+                found = self._written(name, file)
+            else:
+                found = self._quiet(name, file, digests.get(name, file.digest), outcome.failed)
+            if found.value > verdict.value:
+                verdict, self.trouble = found, file.path
+        return verdict
+
+    def _learn(self, name: str, digest: str) -> tuple[str, str] | None:
+        """Note one thing that a run opened. For a file that it read, give its name here and its digest."""
+        if name.startswith(PACKAGE):
+            if name not in self._packages:
+                self._packages.add(name)
+                self._store.depend(self._series, name, Dependency(digest_of(name, {})))
+            return None
+        path = os.path.abspath(name)
+        file = self._files.get(name := self._known.get(path, name))
+        if digest in (WRITTEN, NEW):
+            if file is not None and not file.read and os.path.abspath(name) == path:
+                file.made = True
+                if digest == WRITTEN:
+                    self._forget(name)
+            return None
+        if file is None:
+            here = file_digest(path)
+            if not name or here == MISSING != digest:  # the cache itself; scratch, or on another machine
+                return None
+            self._known[path] = name
+            first = stamp(path) if here == digest else (-1,)  # which no file has
+            file = self._files[name] = _File(Path(path), digest, first, stored=False)
+        file.reads += 1
+        # A command's own files may differ on a cluster's machines, so they are judged here alone.
+        return (name, digest) if os.path.abspath(name) == path else None
+
+    def _written(self, name: str, file: _File) -> Verdict:
+        """The file was written while the run was under way."""
+        file.quiet_runs = 0
+        if file.read:
+            return Verdict.DROP if file_digest(file.path) == file.digest else Verdict.STOP
+        if not file.log and file.writes < _EVIDENCE:
+            return Verdict.HOLD
+        if file.made and not file.log:
+            self._forget(name)
+            return Verdict.KEEP
+        if not file.log and (file.digest not in _EMPTY or os.path.abspath(name) != str(file.path)):
+            self._on_log(file.path)
+        file.log = True
+        size = sum(file.stamp[:1])
+        if size <= SMALL_FILE or size > 2 * file.logged_size:
+            self._note_log(name, file)
+        return Verdict.KEEP
+
+    def _quiet(self, name: str, file: _File, seen: str, failed: bool) -> Verdict:
+        """The file was left alone during the run. One that failed may not have got as far as writing it."""
+        file.quiet_runs += not failed
+        if file.log:
+            if file.quiet_runs < _EVIDENCE:
+                return Verdict.KEEP
+            self._store.depend(self._series, name, Dependency(MIXED))
+            return Verdict.STOP
+        if failed and file.writes and not file.read:
+            return Verdict.HOLD
+        if seen != file.digest or (file.writes and file_digest(file.path) != file.digest):
+            return Verdict.STOP
+        file.read |= not failed
+        if not file.stored:
+            with self._store.transaction():  # another process may have read other contents
+                if self._store.dependencies(self._series).get(name, Dependency(seen)).digest != seen:
+                    return Verdict.STOP
+                self._store.depend(self._series, name, Dependency(seen))
+            file.stored = True
+        return Verdict.KEEP
+
+    def disturbed_since(self, started: float) -> bool:
+        """Whether an input has been written since a run began."""
+        return any(file.read and file.written_at >= started for file in self._files.values())
+
+    def read_once(self) -> dict[str, str]:
+        """The digests of the inputs that one run of many opened, as a function that keeps their data does."""
+        return {
+            name: file.digest
+            for name, file in self._files.items()
+            if file.reads == 1 < file.quiet_runs
+            and file.digest != MISSING
+            and Path(name).absolute() == file.path
+        }
+
+    def _forget(self, name: str) -> None:
+        del self._files[name]
+        self._store.depend(self._series, name, None)
+
+    def _note_log(self, name: str, file: _File) -> None:
+        file.logged_size = sum(stamp(file.path)[:1])
+        self._store.depend(
+            self._series, name, Dependency(file.digest, (file.logged_size, file_digest(file.path)))
+        )
+
+    def close(self) -> None:
+        """Note how the runs have left the logs."""
+        for name, file in self._files.items():
+            if file.log and file.writes and file.quiet_runs < _EVIDENCE:
+                self._note_log(name, file)

@@ -1,0 +1,80 @@
+"""The state of the user's modules that a function imports as it runs.
+
+A worker imports those from their files, and so would miss what the main script has set in them.
+"""
+
+import pickle
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib import import_module
+from types import FunctionType, ModuleType
+from typing import Any
+
+from morbdo.execution import bytecode
+from morbdo.execution.origin import is_users
+
+#: Module → the path to an attribute of it, or of one of its classes → the attribute's pickle.
+Settings = dict[str, dict[tuple[str, ...], bytes]]
+
+
+def settings(functions: Iterable[FunctionType]) -> Settings:
+    """The attributes of the loaded modules that `functions` import, and of those that these use in turn."""
+    found: Settings = {}
+    queue = [name for function in functions for name in _imports(function)]
+    while queue:
+        name = queue.pop()
+        if name in found or name == "__main__" or not is_users(module := sys.modules.get(name)):
+            continue
+        found[name] = {}
+        for path, value in _attributes(module, name):
+            queue += _imports(value) if isinstance(value, FunctionType) else []
+            queue.append(value.__name__ if isinstance(value, ModuleType) else _home(value))
+            if (data := _pickled(value)) is not None:
+                found[name][path] = data
+    return found
+
+
+def apply(sent: Settings) -> None:
+    """Import the modules, and set what differs. What is equal stays the object that its module made."""
+    for name, attributes in sent.items():
+        try:
+            module = import_module(name)
+        except ImportError:  # the function meets the same error, and may expect it
+            continue
+        for (*within, attribute), data in attributes.items():
+            holder = getattr(module, within[0]) if within else module
+            if attribute not in vars(holder) or _pickled(vars(holder)[attribute]) != data:
+                with suppress(AttributeError):  # such as the members of an Enum
+                    setattr(holder, attribute, pickle.loads(data))
+
+
+def _imports(function: FunctionType) -> list[str]:
+    return [
+        name
+        for module, members in bytecode.imports(function)
+        for name in (module, *(f"{module}.{member}" for member in members))
+    ]
+
+
+def _home(value: Any) -> str:
+    return str((value if isinstance(value, type | FunctionType) else type(value)).__module__)
+
+
+def _attributes(module: Any, name: str) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, value in list(vars(module).items()):
+        if not key.startswith("__"):
+            yield (key,), value
+            if isinstance(value, type) and value.__module__ == name:
+                members = list(vars(value).items())
+                yield from (((key, inner), item) for inner, item in members if not inner.startswith("_"))
+
+
+def _pickled(value: Any) -> bytes | None:
+    """None for what cannot be sent, such as a lock: the worker has its own."""
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception:
+        return None
