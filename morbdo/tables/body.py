@@ -45,6 +45,8 @@ class Body:
         self.columns = {m[0].column: w for w, m in zip(header.wanted, header.found, strict=True) if m}
         self.units: list[str] = []
         self.remarks: list[str] = []
+        known = (wanted.name for wanted in self.columns.values() if wanted.required)
+        self._in_doubt = bool(header.grid.guess) and all(map(str.isascii, known))
         body, place = list(islice(self._data_rows(), MAX_ROWS + 1)), header.grid.place
         if not body:
             raise ProblemError(f"{place} has no rows of numbers beneath its header in row {header.row}.")
@@ -65,6 +67,21 @@ class Body:
 
     def words(self, column: int) -> tuple[str, ...]:
         """A column's text, each cell on one line."""
+        self.remark_on_guess(cells := self._words(column))
+        return cells
+
+    def remark_on_guess(self, cells: Sequence[str]) -> None:
+        """Say, once, which code page was guessed, if these cells depend on it and no known name shows it."""
+        example = next((cell for cell in cells if not cell.isascii()), None)
+        if self._in_doubt and example:
+            self._in_doubt = False
+            checks.warn(
+                f"{self.header.grid.place} does not state its encoding. It was read as "
+                f"{self.header.grid.guess}, which gives {example!r:.40}. If that is garbled, name the "
+                "right one with encoding= (--encoding), or save the file as UTF-8."
+            )
+
+    def _words(self, column: int) -> tuple[str, ...]:
         return tuple(from_text(" ".join(row[column].split())) for row in self.rows)
 
     def is_numeric(self, column: int) -> bool:
@@ -76,9 +93,9 @@ class Body:
         """From a spare column that is headed like names, or else the first column if it holds words."""
         headed = [i for i, cell in enumerate(self.header.cells) if _NAMING.fullmatch(cell.strip())]
         for column in (i for i in (*headed, 0) if i not in self.columns):
-            cells = self.words(column)
+            cells = self._words(column)
             if any(cell and (column in headed or not numerals.readings(cell)) for cell in cells):
-                return cells
+                return self.words(column)
         return ()
 
     @cached_property
@@ -117,7 +134,7 @@ class Body:
         spellings = [loose(label) for label in labels]
         places = {s: place for place, s in enumerate(spellings) if spellings.count(s) == 1}
         exact = {" ".join(label.split()): place for place, label in enumerate(labels)}
-        found = [exact.get(cell, places.get(loose(cell))) for cell in self.words(column)]
+        found = [exact.get(cell, places.get(loose(cell))) for cell in self._words(column)]
         if None in found:
             cell = self.words(column)[row := found.index(None)]
             fault = f"{cell!r:.40} is not in the catalogue. {checks.suggestion(cell, labels)}"

@@ -27,6 +27,10 @@ class Grid(Protocol):
     def separator(self) -> str:
         """Empty for a sheet."""
 
+    @property
+    def guess(self) -> str:
+        """The code page, if that was a guess."""
+
     def head(self) -> list[list[str]]:
         """The rows among which the header is."""
 
@@ -41,6 +45,7 @@ class TextGrid:
     place: str
     text: str
     separator: str
+    guess: str = ""
 
     def head(self) -> list[list[str]]:
         rows: list[list[str]] = []
@@ -71,6 +76,7 @@ class SheetGrid:
     title: str
     cells: list[list[str]]
     separator: str = ""
+    guess: str = ""
 
     def head(self) -> list[list[str]]:
         return self.cells[:HEADER_ROWS]

@@ -102,6 +102,7 @@ class OpenTable:
                 fault = f"column {first + 1} is called {name!r} too. Rename one."
                 raise body.header.error(body.header.row, column, fault)
         self.headers = tuple(self._columns)
+        body.remark_on_guess(body.header.cells)
         beneath = [unit or rest for rest, unit in map(bracketed, body.units or [""] * len(stated))]
         units = {name: stated[i][1] or beneath[i] for name, i in self._columns.items()}
         self.units = {name: unit for name, unit in units.items() if unit.strip("-– ")}
@@ -152,8 +153,8 @@ def _readings(path: PathLike, encoding: str | None) -> Iterator[Sequence[Grid]]:
     if read_workbook.is_workbook(data):
         yield read_workbook.sheets(file, data, title)
     else:
-        for text in decodings(file, data, encoding):
-            yield [TextGrid(str(file), text, separator) for separator in SEPARATORS]
+        for text, guess in decodings(file, data, encoding):
+            yield [TextGrid(str(file), text, separator, guess) for separator in SEPARATORS]
 
 
 def _bodies(chosen: Sequence[Header], sheets: Sequence[Header]) -> list[Body]:

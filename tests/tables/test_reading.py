@@ -7,6 +7,7 @@ import morbdo
 from morbdo import ProblemError
 from morbdo.files import front_tables as reading
 from morbdo.tables.match_headers import Wanted
+from morbdo.tables.read import open_table, read_rows
 
 COLUMNS = [Wanted("d", "mm"), Wanted("Höhe", "mm")]
 VALUES = [[65.5, 750.25], [80, 1000]]
@@ -168,3 +169,75 @@ def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
 def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, content, names):
     (path := tmp_path / "table.csv").write_text(content)
     assert reading.read_by_target(path, COLUMNS[:1])[None].names == names
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ("Лёгкий",)),
+        ("cp1251", ("Вариант А", "Вариант Б")),
+        ("gbk", ("基准设计", "加强型")),
+        ("cp932", ("ベース", "軽量タイプ")),
+        ("cp949", ("기본", "보강형")),
+        ("cp1250", ("příčník", "těžký")),
+        ("cp1252", ("año", "diseño")),
+        ("cp1252", ("Entwurf ä", "små")),
+    ],
+)
+def test_the_code_page_of_names_is_detected_and_told(tmp_path, encoding, names):
+    (path := tmp_path / "table.csv").write_text("name,d\n" + "".join(f"{n},1.5\n" for n in names), encoding)
+    with pytest.warns(morbdo.MorbdoWarning, match=f"read as {encoding}.*--encoding"):
+        assert read_rows(path, COLUMNS[:1]).names == names
+
+
+def test_a_stated_encoding_is_used_or_refused(tmp_path, recwarn):
+    (path := tmp_path / "table.csv").write_text("name,d\n梁,1.5\n", "gbk")
+    assert read_rows(path, COLUMNS[:1], encoding="gbk").names == ("梁",)
+    assert not recwarn
+    for encoding, message in [("utf-8", "not in the encoding"), ("no-such", "no encoding")]:
+        with pytest.raises(ProblemError, match=message):
+            read_rows(path, COLUMNS[:1], encoding=encoding)
+
+
+@pytest.mark.parametrize("total", ["Total,145.5,1750", ",Sum:,1750", "Average,,"])
+def test_a_row_of_totals_is_skipped_with_a_remark(read, total):
+    with pytest.warns(morbdo.MorbdoWarning, match="skipped row 4"):
+        assert read(f"n,d,Höhe\na,65.5,750.25\nb,80,1000\n{total}\n") == {None: VALUES}
+
+
+def test_elements_labels_blanks_and_absent_columns(tmp_path):
+    (path := tmp_path / "table.csv").write_text("A[1] [mm],section,A[0],out\n2,ipe-100,1,failed\n4,HEA,3,7\n")
+    wanted = [
+        *(Wanted(f"A[{i}]", "mm") for i in range(2)),
+        Wanted("section", labels=("HEA", "IPE 100")),
+        Wanted("out", blanks=True),
+        Wanted("absent", required=False),
+    ]
+    expected = [[1, 2, 1, np.nan, np.nan], [3, 4, 0, 7, np.nan]]
+    assert np.array_equal(read_rows(path, wanted).values, expected, equal_nan=True)
+    with pytest.raises(ProblemError, match=r"row 2, column 2.*not in the catalogue.*IPE 120"):
+        read_rows(path, [Wanted("section", labels=("HEA", "IPE 120"))])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "section,area (mm²),depth [mm]\nIPE 80,764.5,80\nIPE 100,1030,100\n",
+        "Rolled sections; 2024\n\nsection;area;depth\n;mm²;mm\nIPE 80;764,5;80\nIPE 100;1.030;100\n",
+    ],
+)
+def test_columns_that_are_not_known_beforehand(tmp_path, content):
+    (path := tmp_path / "table.csv").write_text(content, "utf-8")
+    table = open_table(path)
+    assert table.headers == ("section", "area", "depth")
+    assert table.units == {"area": "mm²", "depth": "mm"}
+    assert [table.is_numeric(name) for name in table.headers] == [False, True, True]
+    assert table.words("section") == ("IPE 80", "IPE 100")
+    assert list(table.numbers("Area")) == [764.5, 1030]
+
+
+@pytest.mark.parametrize("top", ["", "fy\n", "Tensile tests\nyield strength\n", "fy\nMPa\n"])
+def test_one_column_of_measurements(tmp_path, top):
+    (path := tmp_path / "table.csv").write_text(f"{top}355,5\n362\n")
+    table = open_table(path)
+    assert [list(table.numbers(name)) for name in table.headers] == [[355.5, 362]]

@@ -1,0 +1,89 @@
+import datetime
+
+import numpy as np
+import pytest
+from openpyxl import Workbook
+
+from morbdo import MorbdoWarning, ProblemError
+from morbdo.tables.match_headers import Wanted
+from morbdo.tables.read import open_table, read_rows
+from morbdo.tables.write_workbook import Block, number_format, to_workbook
+
+COLUMNS = [Wanted("d", "mm"), Wanted("H", "mm")]
+TABLE = [["name", "d (mm)", "H"], ["a", 1.25, 750], ["b", 80, 1000.125]]
+VALUES = [[1.25, 750], [80, 1000.125]]
+
+
+@pytest.fixture
+def book(tmp_path):
+    def write(hidden=(), **sheets):
+        workbook = Workbook()
+        workbook.remove(workbook.active)
+        for title, rows in sheets.items():
+            sheet = workbook.create_sheet(title)
+            sheet.sheet_state = "hidden" if title in hidden else "visible"
+            for row in rows:
+                sheet.append(row)
+        workbook.save(path := tmp_path / "book.xlsx")
+        return path
+
+    return write
+
+
+def test_a_table_is_found_behind_other_sheets_a_title_and_a_margin(book, recwarn):
+    rows = [["Shortlist for d"], [], *([None, *row] for row in TABLE)]
+    rows[-1] += [None, "a note beside the table"]
+    path = book(["old"], notes=[["nothing here"]], old=[["d", "H"], [9, 9]], designs=rows)
+    values, names = read_rows(path, COLUMNS)
+    assert (values.tolist(), names, len(recwarn)) == (VALUES, ("a", "b"), 0)
+
+
+def test_a_stored_number_is_in_no_doubt_beside_text_with_decimal_commas(book):
+    assert read_rows(book(s=[["d", "H"], [1.125, "750,5"]]), COLUMNS).values.tolist() == [[1.125, 750.5]]
+
+
+def test_of_several_sheets_that_fit_the_first_is_read_and_another_can_be_named(book):
+    path = book(first=TABLE, second=[["d", "H"], [9, 8]])
+    with pytest.warns(MorbdoWarning, match=r"and not 'second'.*\.xlsx:second"):
+        assert read_rows(path, COLUMNS).values.tolist() == VALUES
+    assert read_rows(f"{path}:second", COLUMNS).values.tolist() == [[9, 8]]
+    assert list(open_table(f"{path}:second").numbers("H")) == [8]
+    with pytest.raises(ProblemError, match=r"no sheet 'Second'\. Did you mean 'second'"):
+        read_rows(f"{path}:Second", COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("=1+1", "formula"), (datetime.date(2024, 5, 1), "2024"), (True, "True"), ("#DIV/0!", "DIV")],
+)
+def test_a_cell_that_is_no_number_is_located(book, cell, message):
+    with pytest.raises(ProblemError, match=f"sheet 's', row 2, column 2.*{message}"):
+        read_rows(book(s=[["d", "H"], [1, cell]]), COLUMNS)
+
+
+def test_a_workbook_that_is_cut_short_too_large_or_old_is_refused(book, monkeypatch):
+    path = book(s=TABLE)
+    whole = path.read_bytes()
+    monkeypatch.setattr("morbdo.tables.read_workbook.MAX_UNPACKED", 100)
+    for data, message in [
+        (whole, "the limit"),
+        (whole[:999], "cut short"),
+        (b"\xd0\xcf\x11\xe0", "old .xls"),
+    ]:
+        path.write_bytes(data)
+        with pytest.raises(ProblemError, match=message):
+            read_rows(path, COLUMNS)
+
+
+def test_every_digit_comes_back(tmp_path):
+    values = np.random.default_rng(0).lognormal(0, 30, 50)
+    (path := tmp_path / "book.xlsx").write_bytes(to_workbook({"s": [Block({"d": values})]}))
+    assert np.array_equal(read_rows(path, COLUMNS[:1]).values[:, 0], values)
+
+
+@pytest.mark.parametrize(
+    ("values", "shown"),
+    [([1087777.4], "#,##0"), ([1.110177, 2.5], "#,##0.0000"), ([1.5, 2], "#,##0.0"), ([1.3e-3], "0.00E+00")],
+)
+def test_a_column_shows_about_five_figures(values, shown):
+    assert number_format(np.array(values)) == shown
