@@ -10,6 +10,7 @@ from morbdo.api.infeasible import why_empty
 from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Bools, ranks
+from morbdo.model.description import describe
 from morbdo.model.model import Model
 from morbdo.model.remarks import remarks_on
 from morbdo.optimize.setting import Outcome, Setting
@@ -64,6 +65,7 @@ def build_front(
         maximized=problem.maximized,
         units=dict(problem.units),
         labels=dict(problem.space.labels),
+        description=describe(problem),
         targets=outcome.targets.stated,
         working=top.beta.reshape(shape)[rows],
         binding=binding.reshape(shape)[rows],

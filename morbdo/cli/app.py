@@ -8,8 +8,10 @@ from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
 import morbdo
 from morbdo.cli import terminal
+from morbdo.cli.choose import choose
+from morbdo.cli.plot import plot
 from morbdo.cli.problems import list_problems, new
-from morbdo.cli.results import compare, plot
+from morbdo.cli.results import compare, report
 from morbdo.cli.run import run
 from morbdo.cli.terminal import Status
 from morbdo.cli.verify import verify
@@ -18,6 +20,8 @@ from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
 _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "run": run,
     "verify": verify,
+    "report": report,
+    "choose": choose,
     "compare": compare,
     "plot": plot,
     "list": list_problems,

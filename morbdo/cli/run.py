@@ -46,7 +46,7 @@ def run(
 ) -> Status:
     """Find a reliable front for each target, and compare it with the deterministic one.
 
-    Writes fronts.csv, result.json and fronts.png. Ctrl-C keeps the fronts that are finished.
+    Writes report.html, fronts.csv, result.json and fronts.png. Ctrl-C keeps the fronts that are finished.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def run(
             "deterministic": not no_deterministic,
             "start": _start(start, stated),
         }
-        keeper = Keeper(RunFolder(out or Path("results", name), overwrite))
+        keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
         try:
             with evaluation.opened() as where:
                 shared = {"seed": seed, "progress": not output.quiet, **where}
@@ -115,8 +115,7 @@ def run(
                     left = caps.keywords(_runs(stated, fronts), time.monotonic() - began)
                     verdicts = _verify(stated, fronts, **shared, **left)
             if verdicts is not None:
-                keeper.folder.write("verification.csv", verdicts.save)
-                keeper.folder.write("verification.png", verdicts.save_figure)
+                keeper.add(verdicts)
         except BaseException:
             keeper.rescue()
             raise
