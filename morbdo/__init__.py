@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from morbdo.optimize.search.settings import Evolution as Evolution
     from morbdo.optimize.search.settings import Gradient as Gradient
     from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
+    from morbdo.surrogate.settings import Kriging as Kriging
 
 # Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
 _EXPORTS = {
@@ -76,6 +77,7 @@ _EXPORTS = {
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "optimize.search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
+    "surrogate.settings": ["Kriging"],
     "api.results": ["Assessment", "Front", "Sweep", "Verification", "load"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}

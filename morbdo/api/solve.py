@@ -17,6 +17,7 @@ from morbdo.model.budget import Budget
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.optimize.methods import Method
 from morbdo.optimize.search.settings import Search
+from morbdo.surrogate.settings import Kriging
 
 DEFAULT_BETA = 3.0
 _LATER_FRONT = 0.7  # its cost beside that of the front in hand, since it will have a start
@@ -37,6 +38,7 @@ def solve(
     start: Any = None,
     max_calls: int | None = None,
     max_time: float | None = None,
+    surrogate: bool | Kriging | None = None,
 ) -> Front:
     """Find the best designs that meet a target reliability index.
 
@@ -70,6 +72,8 @@ def solve(
         Caps on the new runs of each slow function (of every function, where none is slow) and on the
         seconds. The run plans for them, and returns fewer or less polished designs, all certified, with
         ``converged=False``. So does Ctrl-C, where any design is certified.
+    surrogate
+        True or a `Kriging`: solve on kriging models of the slow functions, for a few dozen true runs.
 
     Raises
     ------
@@ -84,10 +88,17 @@ def solve(
     """
     target = checks.target(beta, pf)
     options = Options.checked(
-        problem, method=method, search=search, seed=seed, calibrate=calibrate, start=start
+        problem,
+        method=method,
+        search=search,
+        seed=seed,
+        calibrate=calibrate,
+        start=start,
+        surrogate=surrogate,
     )
-    with open_solver(problem, options, progress, cache, workers, Budget(max_calls, max_time)) as solver:
-        front = solver.front(DEFAULT_BETA if target is None else target)
+    target, budget = DEFAULT_BETA if target is None else target, Budget(max_calls, max_time)
+    with open_solver(problem, options, progress, cache, workers, budget, target) as solver:
+        front = solver.front(target)
     _raise_if_stopped_empty([front])
     if not len(front):
         raise InfeasibleError(front.message)
@@ -111,6 +122,7 @@ def sweep(
     start: Any = None,
     max_calls: int | None = None,
     max_time: float | None = None,
+    surrogate: bool | Kriging | None = None,
     deterministic: bool = True,
 ) -> Sweep:
     """Find the deterministic front and one for each target, each starting from the one before.
@@ -131,10 +143,18 @@ def sweep(
     """
     targets = sorted({*_targets(betas, pf), *[0.0] * checks.flag(deterministic, "deterministic")})
     options = Options.checked(
-        problem, method=method, search=search, seed=seed, calibrate=calibrate, start=start
+        problem,
+        method=method,
+        search=search,
+        seed=seed,
+        calibrate=calibrate,
+        start=start,
+        surrogate=surrogate,
     )
     fronts: list[Front] = []
-    with open_solver(problem, options, progress, cache, workers, Budget(max_calls, max_time)) as solver:
+    with open_solver(
+        problem, options, progress, cache, workers, Budget(max_calls, max_time), targets[-1]
+    ) as solver:
         for place, beta in enumerate(targets, 1):
             fronts.append(solver.front(beta, _share(beta, len(targets) - place), () if beta else targets))
             survivors = {beta: solver.survivors[beta] for beta in targets[:place] if beta in solver.survivors}

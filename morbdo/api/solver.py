@@ -13,6 +13,7 @@ from morbdo.api.designs import as_designs
 from morbdo.api.fronts import build_front
 from morbdo.api.results import Front, Sweep
 from morbdo.api.session import Progress, check_problem, open_model, open_progress
+from morbdo.api.surrogate import Study, open_study, suggest_surrogate
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError, ProblemError
 from morbdo.model.budget import Budget
@@ -26,6 +27,7 @@ from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.stopping import part_of, salvage
 from morbdo.optimize.survivors import count_survivors
 from morbdo.optimize.targets import Targets
+from morbdo.surrogate.settings import Kriging, as_kriging
 
 _SURVIVORS = 0.1  # of the runs left under a cap: the most that counting the survivors may take
 
@@ -39,10 +41,19 @@ class Options:
     seed: int
     calibrate: bool
     start: dict[float, Floats]  #: designs to begin from, by the target that they were found for
+    surrogate: Kriging | None
 
     @classmethod
     def checked(
-        cls, problem: ReliabilityProblem, *, method: Any, search: Any, seed: Any, calibrate: Any, start: Any
+        cls,
+        problem: ReliabilityProblem,
+        *,
+        method: Any,
+        search: Any,
+        seed: Any,
+        calibrate: Any,
+        start: Any,
+        surrogate: Any,
     ) -> "Options":
         check_problem(problem)
         if not problem.space.designs:
@@ -55,6 +66,7 @@ class Options:
             checks.whole(seed, "seed", 0),
             checks.flag(calibrate, "calibrate"),
             _starts(problem, start),
+            as_kriging(surrogate),
         )
 
 
@@ -78,6 +90,7 @@ class Solver:
 
     model: Model
     options: Options
+    study: Study | None = None  #: the surrogate, if `model` is one
     survivors: dict[float, int] = field(default_factory=dict)
     interrupted: bool = False
     _neighbour: Outcome | None = None
@@ -87,31 +100,43 @@ class Solver:
 
     def front(self, beta: float, share: float = 1.0, others: Sequence[float] = ()) -> Front:
         """Solve for one target with that `share` of the caps, and count the survivors at the `others`."""
-        model, options = self.model, self.options
+        model, options, study = self.model, self.options, self.study
+        aim = Targets(model.problem.targets(beta)), self._neighbour, self._start(beta)
 
         def tell(text: str) -> None:
-            model.monitor(f"β = {beta:.4g}: {text}")
+            (study or model).monitor(f"β = {beta:.4g}: {text}")
 
-        rng, ledger = np.random.default_rng(options.seed), Ledger(model, self._booked)
-        setting = Setting(model, options.method, options.search, rng, ledger, tell)
-        with self._spending(share):
-            outcome = self._find(setting, Targets(model.problem.targets(beta)), beta)
+        def optimise(model: Model, *aim: Any) -> tuple[Setting, Outcome]:
+            rng, ledger = np.random.default_rng(options.seed), Ledger(model, self._booked)
+            setting = Setting(model, options.method, options.search, rng, ledger, tell)
+            return setting, self._find(setting, *aim)
+
+        if study is None or self.interrupted:
+            with self._spending(share):
+                (setting, outcome), with_evidence = optimise(model, *aim), None
+        else:
+            setting, outcome, with_evidence = study.find_front(optimise, *aim, share, tell)
         self.interrupted |= outcome.stopped == "interrupt"
         if others and not (self.interrupted or (outcome.stopped and not len(outcome.X))):
             outcome = self._count_survivors(setting, outcome, others)
         with self._spending():
             failures, rounds = self._failures, self._rounds
             front = build_front(setting, outcome, beta, self._settings(), failures, rounds)
+        if with_evidence is not None:
+            front = with_evidence(front)
+            self.interrupted |= front.stopped == "interrupt"
 
         self._neighbour = outcome if len(front) else self._neighbour
         self._booked, self._rounds = model.calls, model.evaluator.rounds
         self._failures = Counter(model.evaluator.failures)
         return replace(front, stopped="interrupt") if self.interrupted else front
 
-    def _find(self, setting: Setting, targets: Targets, beta: float) -> Outcome:
+    def _find(
+        self, setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None
+    ) -> Outcome:
         if self.interrupted:
             return salvage(setting, targets, [], "interrupt")
-        outcome = capped.find_front_within_caps(setting, targets, self._neighbour, self._start(beta))
+        outcome = capped.find_front_within_caps(setting, targets, neighbour, start)
         if self.options.calibrate and outcome.targets.stated.any():
             outcome = calibration.calibrate(setting, outcome, self.options.seed)
         return outcome
@@ -134,7 +159,7 @@ class Solver:
         setting.tell("checking its designs against the targets")
         try:
             with setting.ledger.phase("certification", following=True), self._spending(_SURVIVORS):
-                self.survivors = count_survivors(self.model, outcome.X, list(betas))
+                self.survivors = count_survivors(setting.model, outcome.X, list(betas))
         except BudgetError:
             note = "The cap left no room to count how many of these designs meet each target."
             return replace(outcome, notes=(*outcome.notes, note))
@@ -143,7 +168,7 @@ class Solver:
         return outcome
 
     def _settings(self) -> dict[str, Any]:
-        options, budget = self.options, self.model.budget
+        options, budget = self.options, (self.study or self.model).budget
         caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
         return {
             "method": repr(options.method),
@@ -162,11 +187,18 @@ def open_solver(
     cache: Any,
     workers: Any,
     budget: Budget,
+    highest: float,
 ) -> Iterator[Solver]:
-    """A `Solver`, with its display, cache and workers open."""
+    """A `Solver`, for targets up to the `highest`, with its display, cache and workers open."""
     centre = next(iter(options.start.values()))[0] if options.start else None
-    with (
-        open_progress(progress) as monitor,
-        open_model(problem, cache, workers, centre, budget=budget, monitor=monitor) as model,
-    ):
-        yield Solver(model, options)
+    with open_progress(progress) as monitor:
+        if options.surrogate is None:
+            with open_model(problem, cache, workers, centre, budget=budget, monitor=monitor) as model:
+                suggest_surrogate(model)
+                yield Solver(model, options)
+        else:
+            opened = open_study(
+                problem, options.surrogate, highest, options.seed, cache, workers, budget, monitor
+            )
+            with opened as study:
+                yield Solver(study.model, options, study)

@@ -13,9 +13,11 @@ from morbdo.cli.plot import plot
 from morbdo.cli.problems import list_problems, new
 from morbdo.cli.results import compare, report
 from morbdo.cli.run import run
+from morbdo.cli.runs import runs
 from morbdo.cli.terminal import Status
 from morbdo.cli.verify import verify
 from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
+from morbdo.execution.signals import unwinding_on_signals
 
 _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "run": run,
@@ -24,6 +26,7 @@ _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "choose": choose,
     "compare": compare,
     "plot": plot,
+    "runs": runs,
     "list": list_problems,
     "new": new,
 }
@@ -33,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and return its exit status."""
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with terminal.tidy_warnings():
+        with unwinding_on_signals(), terminal.tidy_warnings():
             status = _app()(tokens, print_error=False, exit_on_error=False)
         sys.stdout.flush()
         return int(status or Status.DONE)

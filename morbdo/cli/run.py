@@ -13,6 +13,7 @@ from morbdo.cli.folder import RunFolder
 from morbdo.cli.keeper import Keeper, answer
 from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
+from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.cli.terminal import Status
 from morbdo.errors import BudgetError, MorbdoWarning, ProblemError
 
@@ -40,6 +41,7 @@ def run(
     start: Annotated[Path | None, Parameter(group=SEARCH)] = None,
     evaluation: Evaluation = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
+    surrogate: Surrogate = EXACT,
     out: Annotated[Path | None, Parameter(group=OUTPUT)] = None,
     overwrite: Annotated[bool, Parameter(group=OUTPUT)] = False,
     output: Output = options.TABLES,
@@ -97,6 +99,7 @@ def run(
             "calibrate": calibrate,
             "deterministic": not no_deterministic,
             "start": _start(start, stated),
+            **surrogate.keywords(),
         }
         keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
         try:
