@@ -14,9 +14,9 @@ from rich.console import Console
 from rich.text import Text
 
 from morbdo.display.characters import printable
-from morbdo.errors import MorbdoWarning
+from morbdo.errors import MorbdoWarning, Notice
 
-# Code that was sent to a worker by value has a name in angle brackets, and no lines to show.
+# Code without a file has a name in angle brackets, and no lines to show.
 _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
 _FRAMES = 8  # of the user's own, in a traceback
 _KEYWORD = re.compile(r"\b(calibrate|cache|workers)=(?:True\b|(?![\w-]))")
@@ -96,13 +96,24 @@ def _users_lines(error: BaseException) -> list[str]:
 
 @contextmanager
 def tidy_warnings() -> Iterator[None]:
-    """Show each different warning once, as one line, when the work is over."""
-    with warnings.catch_warnings(record=True) as caught:
+    """Show each different warning once, as one line: a notice at once, and others when the work is over."""
+    held: dict[str, None] = {}
+    shown: set[str] = set()
+
+    def take(message: Warning | str, *_: Any) -> None:
+        if not isinstance(message, Notice):
+            held[_worded(message)] = None
+        elif str(message) not in shown:
+            shown.add(str(message))
+            complain("warning", _worded(message))
+
+    with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
+        warnings.showwarning = take  # type: ignore[assignment]
         try:
             yield
         finally:
-            for message in dict.fromkeys(_worded(warning.message) for warning in caught):
+            for message in held:
                 complain("warning", message)
 
 
