@@ -68,12 +68,12 @@ def target(beta: Any, pf: Any) -> float | None:
     return float(beta) + 0.0  # turns -0.0 into 0.0
 
 
-def warn(remark: str) -> None:
-    """Raise a `MorbdoWarning` at the user's line that led here."""
+def warn(remark: str, category: type[Warning] = MorbdoWarning) -> None:
+    """Raise a warning at the user's line that led here."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(remark, MorbdoWarning, stacklevel=level)
+    warnings.warn(remark, category, stacklevel=level)
 
 
 def suggestion(name: Any, known: Iterable[str]) -> str:

@@ -13,6 +13,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.model import records, returned
 from morbdo.model.elements import Size, flat_names, size_words, width
+from morbdo.model.pointwise import in_batch
 from morbdo.model.records import Records
 
 
@@ -154,6 +155,7 @@ class Function:
         else:
             arguments = list(columns)
         keywords = dict(zip(self.inputs[self.positional :], arguments[self.positional :], strict=True))
+        token = in_batch.set(values.ndim == 2)
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are counted and reported instead
                 return self.target(*arguments[: self.positional], **keywords)
@@ -161,6 +163,8 @@ class Function:
             kind = "" if isinstance(error, MorbdoError) else f"{type(error).__name__}: "
             where = self._where(np.atleast_2d(values)[0])
             raise ModelError(f"{self.name!r} failed{where}: {kind}{error}") from error
+        finally:
+            in_batch.reset(token)
 
     def read_batch(self, result: Any, points: int, points_first: bool) -> Floats | None:
         """points × outputs from what a batch returned, or None if it does not have that shape."""
