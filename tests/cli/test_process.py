@@ -18,7 +18,7 @@ def test_help_imports_nothing_slow():
     script = """
 import sys
 from morbdo.cli import main
-for command in ("run", "verify", "compare", "plot", "list", "new"):
+for command in ("run", "verify", "compare", "plot", "runs", "list", "new"):
     assert main([command, "--help"]) == 0
 sys.exit(" ".join({"numpy", "scipy", "pymoo", "matplotlib"} & set(sys.modules)) or 0)
 """

@@ -20,6 +20,19 @@ def test_one_run_matches_the_closed_form():
 
 
 @needs_ccx
+def test_a_plain_placeholder_holds_a_small_number_in_si_units():
+    """CalculiX reads 20 characters, and so would drop the last digit of this area's exponent."""
+    deck = calculix_truss.DECK.replace(":.13g}}", "}}")
+    command = calculix_truss.calculix
+    plain = morbdo.Command(
+        command.arguments, command.inputs, templates={"truss.inp": deck}, read=command.read
+    )
+    area = 1.234567890123456e-05
+    stress = plain(B=0.75, H=0.75, E=2.1e11, P=1e3, area=area)["stress"]
+    assert stress == pytest.approx(1e3 / (np.sqrt(2) * area), rel=1e-5)
+
+
+@needs_ccx
 def test_the_front_at_beta_3(tmp_path):
     options = {"search": morbdo.Gradient(points=20), "cache": tmp_path / "cache.sqlite", "workers": 2}
     front = morbdo.solve(calculix_truss.problem, 3, **options)
