@@ -1,5 +1,6 @@
 """A cantilever beam: light against stiff, without yielding. Replace it with your own problem.
 
+Look it over:   morbdo check THIS_FILE.py
 Solve it with:  morbdo run THIS_FILE.py --beta 2 3 --verify
 """
 
@@ -23,11 +24,13 @@ def deflection(load: ndarray, length: ndarray, E: ndarray, width: ndarray, heigh
 problem = morbdo.ReliabilityProblem(
     variables={
         # Design variables, with their bounds. With std= or cov= one is random, and its mean is chosen.
-        # Design(1, 9, integer=True) and Design(choices=[20, 25, 32]) are discrete.
+        # Design(1, 9, integer=True) and Design(choices=[20, 25, 32]) are discrete, and size=10 makes an
+        # array.
         "width": morbdo.Design(20, 60, std=0.3),
         "height": morbdo.Design(40, 160, std=0.3),
         # Random parameters, by mean and standard deviation: Normal, LogNormal, Gumbel, Weibull, Gamma.
         # Uniform(lower, upper) and the continuous distributions of scipy.stats work too.
+        # LogNormal.fit("tests.csv") takes the parameters from measurements.
         "load": morbdo.Normal(5000, 600),
         "strength": morbdo.LogNormal(300, cov=0.07),
         "E": morbdo.Normal(210e3, 6e3),

@@ -155,6 +155,12 @@ class Space:
         """designs × random variables: the standard deviations."""
         return self._deviations(self.means(X))
 
+    def reach_of(self, design: Floats, beta: float) -> Floats:
+        """2 × random variables: the least and the greatest value of each within β, at one design."""
+        return self._marginals(
+            self.means(np.tile(design, (2, 1))), np.outer([-beta, beta], np.ones(len(self._std)))
+        )
+
     def parameter_derivatives(self, X: Floats, u: Floats) -> tuple[Floats, Floats]:
         """How each random variable in T(u; X) moves with its own mean, and with its own standard deviation.
 

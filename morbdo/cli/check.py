@@ -1,0 +1,76 @@
+"""The command ``check``."""
+
+import warnings
+from dataclasses import asdict
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from morbdo.cli import options
+from morbdo.cli.options import SEARCH, SEVERAL, TARGETS, Evaluation, Output
+from morbdo.cli.problems import open_problem
+from morbdo.cli.run import search_settings
+from morbdo.errors import MorbdoWarning
+
+
+def check(
+    problem: str,
+    /,
+    *,
+    beta: Annotated[list[str] | None, SEVERAL, Parameter(group=TARGETS)] = None,
+    pf: Annotated[list[float] | None, SEVERAL, Parameter(group=TARGETS)] = None,
+    no_deterministic: Annotated[bool, Parameter(group=TARGETS)] = False,
+    search: Annotated[Literal["evolution", "gradient"] | None, Parameter(group=SEARCH)] = None,
+    population: Annotated[int | None, Parameter(group=SEARCH, alias="--pop-size")] = None,
+    generations: Annotated[int | None, Parameter(group=SEARCH)] = None,
+    points: Annotated[int | None, Parameter(group=SEARCH)] = None,
+    evaluation: Evaluation = options.LOCALLY,
+    output: Output = options.TABLES,
+) -> None:
+    """Show a problem as it is understood, and estimate what a run with these options would cost.
+
+    Takes one evaluation for each variable and about ten more; more for a Quantile, Mean or Std.
+
+    Parameters
+    ----------
+    problem
+        A built-in name (see: morbdo list), FILE.py, or FILE.py:NAME.
+    beta
+        Target reliability indices, as for run. The default is 3.
+    pf
+        Targets as failure probabilities instead.
+    no_deterministic
+        Leave the front at β = 0 out of the estimate.
+    search
+        As for run, like --population, --generations and --points.
+    """
+    from morbdo.api.progress import open_progress
+    from morbdo.api.session import failure_notes, open_model
+    from morbdo.cli import findings, slips
+    from morbdo.cli.findings_text import parts
+    from morbdo.cli.survey import Survey
+    from morbdo.model.remarks import remarks_on
+    from morbdo.optimize.search.settings import as_search
+
+    betas = options.targets(beta, pf) or [3.0]
+    fronts = betas if no_deterministic else sorted({0.0, *betas})
+    with output.guarded(), open_problem(problem) as (name, stated), evaluation.opened() as where:
+        settings = as_search(search_settings(stated, search, population, generations, points), stated)
+        with open_progress(not output.quiet) as tell, open_model(stated, **where, monitor=tell) as model:
+            tell("moving each variable in turn")
+            survey = Survey.of(model)
+            objectives = findings.objectives(survey)
+            remarks = [*failure_notes(model, model.evaluator.failures), *remarks_on(model, max(betas))]
+            remarks += [*slips.in_statement(stated, betas), *slips.in_survey(survey)]
+            found = findings.Findings(
+                problem=name,
+                beta=max(betas),
+                variables=findings.variables(survey, max(betas)),
+                objectives=objectives,
+                constraints=findings.constraints(survey, max(betas)),
+                cost=findings.cost(survey, settings, fronts),
+                remarks=remarks,
+            )
+    for remark in remarks:
+        warnings.warn(remark, MorbdoWarning, stacklevel=1)
+    output.answer(asdict(found), *parts(found))
