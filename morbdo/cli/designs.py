@@ -1,12 +1,14 @@
 """The designs that ``verify`` is given, from a result or a table."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 import morbdo
 from morbdo.api.designs import as_designs
+from morbdo.api.results import Front
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
@@ -14,39 +16,49 @@ from morbdo.files.front_tables import read_designs
 from morbdo.files.result_file import is_result
 from morbdo.model.design import Design
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.tables.read import Rows
+from morbdo.results.sweep import fronts_of
+from morbdo.tables.read import Rows, join
+
+_SLACK = 1e-6  # of a variable's range: what is lost when a value is rounded to be written down
 
 
 def by_target(
     path: Path, problem: ReliabilityProblem, target: float | None, encoding: str | None = None
-) -> dict[float, Rows]:
-    """Target → designs. Deterministic designs among reliable ones are left out, unless a target is given."""
+) -> Mapping[float, Rows | Front]:
+    """Target → designs. Deterministic designs among reliable ones are left out, unless a target is given.
+
+    Those of a result stay a `Front` where they can, which knows their rows and how they were found.
+    """
+    given: Mapping[float, Rows | Front]
     if is_result(path):
-        result = morbdo.load(path)
-        fronts = result.fronts if isinstance(result, morbdo.Sweep) else (result,)
-        if missing := [name for name in problem.space.design_names if name not in fronts[0].variables]:
-            raise ProblemError(
-                f"{path} has no design variable {missing[0]!r}. Give the problem that it was made from."
-            )
-        groups = {front.beta: Rows(as_designs(problem, front)) for front in fronts if len(front)}
-        if not groups or (list(groups) == [0] and len(fronts) > 1 and target is None):
-            raise InfeasibleError(f"{path} has no designs that meet a target. {fronts[-1].message}")
+        given = _fronts(path, problem, target)
     else:
         found = read_designs(path, problem, target is None, encoding)
-        groups = {DEFAULT_BETA if beta is None else beta: rows for beta, rows in found.items()}
-
-    X = np.vstack([rows.values for rows in groups.values()])
-    for (name, design), values in zip(problem.space.designs.items(), X.T, strict=True):
+        given = {DEFAULT_BETA if beta is None else beta: rows for beta, rows in found.items()}
+    together = join([g if isinstance(g, Rows) else Rows(as_designs(problem, g)) for g in given.values()])
+    for (name, design), values in zip(problem.space.designs.items(), together.values.T, strict=True):
         for oddity in _oddities(design, values):
             warnings.warn(f"{path} has {name} = {oddity}", MorbdoWarning, stacklevel=1)
     if target is not None:
-        return {target: Rows(X, tuple(name for rows in groups.values() for name in rows.names))}
-    return {beta: rows for beta, rows in groups.items() if beta} or groups
+        return {target: next(iter(given.values())) if len(given) == 1 else together}
+    return {beta: designs for beta, designs in given.items() if beta} or given
+
+
+def _fronts(path: Path, problem: ReliabilityProblem, target: float | None) -> dict[float, Front]:
+    fronts: tuple[Front, ...] = fronts_of(morbdo.load(path))
+    if missing := [name for name in problem.space.design_names if name not in fronts[0].variables]:
+        raise ProblemError(
+            f"{path} has no design variable {missing[0]!r}. Give the problem that it was made from."
+        )
+    filled = {front.beta: front for front in fronts if len(front)}
+    if not filled or (list(filled) == [0] and len(fronts) > 1 and target is None):
+        raise InfeasibleError(f"{path} has no designs that meet a target. {fronts[-1].message}")
+    return filled
 
 
 def _oddities(design: Design, values: Floats) -> list[str]:
     """The first value outside a variable's bounds, and the first within them that it cannot take."""
-    slack, allowed = 1e-6 * (design.upper - design.lower), design.snap(values)
+    slack, allowed = _SLACK * (design.upper - design.lower), design.snap(values)
     outside = (values < design.lower - slack) | (values > design.upper + slack)
     between = ~outside & (np.abs(allowed - values) > slack)
     found = [

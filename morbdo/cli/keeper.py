@@ -117,7 +117,8 @@ def answer(
             terminal.show_json(document)
         kept = f"; the result in {folder.path} is an earlier one" * (folder.path / "result.json").exists()
         raise InfeasibleError(f"{fronts.fronts[0].message}\nNothing was written{kept}.")
-    tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached))
+    slow = any(function.declared_pointwise for function in problem.graph.functions)
+    tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached), slow)
     if verdicts:
         tables.append(verdicts.table().noted(cost_line(problem, verdicts.calls, cached)))
     output.answer(document, *tables, "\n".join(_written(folder)))

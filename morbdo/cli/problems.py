@@ -19,7 +19,22 @@ if TYPE_CHECKING:
     from morbdo.model.problem import ReliabilityProblem
 
 _FILE = re.compile(r"(?P<path>.+\.py)(?::(?P<name>.*))?", re.IGNORECASE | re.DOTALL)
-_LIBRARIES = ("morbdo", "numpy", "scipy", "pymoo", "matplotlib", "moocore", "rich", "joblib", "pandas")
+_LIBRARIES = (
+    "morbdo",
+    "numpy",
+    "scipy",
+    "pymoo",
+    "matplotlib",
+    "moocore",
+    "rich",
+    "pandas",
+    "loky",
+    "psutil",
+    "plotly",
+    "jinja2",
+    "openpyxl",
+    "chardet",
+)
 
 
 def list_problems(*, output: Output = TABLES) -> None:

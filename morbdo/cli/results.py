@@ -8,7 +8,6 @@ from cyclopts import Parameter
 from morbdo.cli import options
 from morbdo.cli.folder import REPORT_NAME, check_output, default_output
 from morbdo.cli.options import OUTPUT, SEVERAL, Output
-from morbdo.cli.plot import plot as plot
 from morbdo.errors import ProblemError
 
 

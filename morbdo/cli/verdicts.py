@@ -1,6 +1,8 @@
 """The verifications of several fronts, as one table, one file and one figure."""
 
 import math
+import sys
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import morbdo
-from morbdo.api.results import Verification
+from morbdo.api.results import Front, Verification
 from morbdo.api.session import open_progress
 from morbdo.api.tabular import Tabular
 from morbdo.display import text
@@ -92,19 +94,34 @@ class Verdicts(Tabular):
 
 
 def verify_designs(
-    problem: ReliabilityProblem, designs: Mapping[float, Rows], progress: bool, **options: Any
+    problem: ReliabilityProblem, designs: Mapping[float, Rows | Front], progress: bool, **options: Any
 ) -> Verdicts:
-    """Verify each target's designs, under one progress display."""
-    with open_progress(progress) as tell:
+    """Verify each target's designs, under one progress display and within one pair of caps."""
+    parts: dict[float, Verification] = {}
+    sizes = [len(given.values if isinstance(given, Rows) else given) for given in designs.values()]
+    began = time.monotonic()
+    with open_progress(progress) as monitor:
+        for place, (beta, given) in enumerate(designs.items()):
+            spent = most_runs(problem, Verdicts(parts).calls), time.monotonic() - began
+            caps = _share_of_caps(options, *spent, sizes[place] / sum(sizes[place:]))
+            values, names = given if isinstance(given, Rows) else (given, ())
+            with monitor.stage(f"β = {beta:.4g}"):
+                found = morbdo.verify(problem, values, beta=beta, progress=monitor, **options | caps)
+            parts[beta] = replace(found, names=names)
+    return Verdicts(parts)
 
-        def verified(beta: float, rows: Rows) -> Verification:
-            found = morbdo.verify(
-                problem,
-                rows.values,
-                beta=beta,
-                progress=lambda line: tell(f"β = {beta:.4g}: {line}"),
-                **options,
-            )
-            return replace(found, names=rows.names)
 
-        return Verdicts({beta: verified(beta, rows) for beta, rows in designs.items()})
+def most_runs(problem: ReliabilityProblem, calls: Mapping[str, int]) -> int:
+    """What these calls have taken of --max-calls."""
+    slow = [function.name for function in problem.graph.functions if function.declared_pointwise]
+    return max((calls.get(name, 0) for name in slow or calls), default=0)
+
+
+def _share_of_caps(options: Mapping[str, Any], runs: int, seconds: float, share: float) -> dict[str, Any]:
+    """A `share` of what the `runs` and `seconds` so far leave of any caps."""
+    caps: dict[str, Any] = {}
+    if options.get("max_calls") is not None:
+        caps["max_calls"] = int(share * max(options["max_calls"] - runs, 0))
+    if options.get("max_time") is not None:
+        caps["max_time"] = max(share * (options["max_time"] - seconds), sys.float_info.min)
+    return caps

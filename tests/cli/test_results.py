@@ -1,4 +1,4 @@
-"""The commands verify, compare and plot."""
+"""The commands verify, report, choose, compare and plot."""
 
 import json
 import shutil
@@ -102,6 +102,37 @@ def test_plot_draws_the_chosen_fronts_and_says_what_it_replaces(cli):
     assert "β = 2:" not in drawing
 
 
+def test_plot_overlays_results_and_marks_rows(cli):
+    morbdo.load("run")[2].save("other.json")
+    assert cli("plot run other.json --mark 1 --out a.svg").status == 0
+    drawing = Path("a.svg").read_text(encoding="utf-8")
+    assert all(label in drawing for label in ("run, β = 3", "other, β = 2", "β = 3, row 1"))
+
+
+def test_choose_keeps_the_row_and_its_file_can_be_verified(cli):
+    front = morbdo.load("run")[3]
+    status, out, _ = cli("choose run --best volume --cap deflection=1.3 --out pick.json pick.xlsx")
+    assert (status, out.splitlines()[3].split()[0]) == (0, "1")
+    assert morbdo.load("pick.json") == front.take(1)
+    assert "meets 1" in cli("verify two-bar-truss pick.xlsx").out
+    document = json.loads(cli("choose run --knee --json").out)
+    assert (document["beta"], document["row"]) == (3, front.knee().rows[0])
+    assert json.loads(cli("choose run --beta 2 --row 2 --json").out)["design"]["d"] == pytest.approx(80)
+    assert cli("choose run --cap deflection=0.1").status == 1
+
+
+def test_choose_never_falls_back_on_a_lower_target(cli, truss):
+    truss.save("more.json")
+    status, _, err = cli("choose more.json")
+    assert status == 1
+    assert "designs for --beta 0, 2, 3" in err
+
+
+def test_report_writes_beside_the_result(cli):
+    assert cli("report run") == (0, f"Wrote {Path('run', 'report.html')}\n", "")
+    assert "+89.3 %" in Path("run", "report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -114,6 +145,15 @@ def test_plot_draws_the_chosen_fronts_and_says_what_it_replaces(cli):
         ("compare", "one result or more"),
         ("compare run/fronts.csv", "--objectives"),
         ("compare run --objectives mass", "no objective 'mass'"),
+        ("report", "one result or more"),
+        ("report run --out a.pdf", ".html, .xlsx"),
+        ("choose run --knee --best volume", "one of --best"),
+        ("choose run --cap deflection<=4", "OBJECTIVE=NUMBER"),
+        ("choose run --cap deflection=1,3", "OBJECTIVE=NUMBER"),
+        ("choose run --cap Deflection=4", "Did you mean 'deflection'"),
+        ("choose run --row 3", "rows 0 to 2"),
+        ("choose run --out run/result.json", "overwrite an input"),
+        ("plot run --kind price --mark 1", "does not apply"),
         ("plot run/fronts.csv", "not a morbdo result"),
         ("plot run --beta 4", "It has 0, 2, 3"),
         ("plot run --variables d", "does not apply"),

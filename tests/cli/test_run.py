@@ -32,6 +32,10 @@ def test_the_main_job(cli):
         "verification.png",
     ]
     assert list(morbdo.load(folder)) == [0, 2, 2.6, 3]
+    assert len(morbdo.load(folder)[3].sampled()) == 5
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<h1>two-bar-truss</h1>" in page
+    assert "all 15 reliable designs meet their target" in page
     assert (
         (folder / "fronts.csv").read_text().startswith("beta,d,H,volume,deflection,g_yielding,g_buckling\n")
     )

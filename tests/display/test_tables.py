@@ -169,3 +169,29 @@ def test_a_remark_that_differs_only_in_its_figures_is_made_once(make_front):
         "β = 0: 'g1' failed at 1 point. Likewise for β = 2.",
         "β = 2: 'g2' failed at 5 points.",
     )
+
+
+def test_ten_constraints_and_ten_variables_stay_readable_at_80_columns(make_sweep):
+    X = np.pi * 10.0 ** np.arange(-3, 7) * [[1], [2]]
+    fronts = make_sweep(
+        {0: [[1, 2], [2, 1]], 3: [[2, 3], [3, 2]]},
+        X=X,
+        variables=tuple(f"thickness_{i}" for i in range(10)),
+        constraints=tuple(f"deflection_{i}" for i in range(10)),
+        binding=np.ones((2, 10), dtype=bool),
+    )
+    for result in (fronts, fronts[3]):
+        lines = rendered(result, 80).splitlines()
+        assert max(map(len, lines)) <= 80
+        assert len(lines) < 24
+    assert all(text.number(value) in rendered(fronts[3], 80).split() for value in X.flat)
+
+
+def test_a_system_is_judged_as_a_whole(verification):
+    system = replace(verification, system_target=3.0, members=np.array([True, True]))
+    high = verification.pf_system_high * [1e-9, 1, 1]
+    assert replace(system, pf_system_high=high).verdicts == ("meets", "meets", "meets")
+    assert (
+        replace(system, pf_system_low=np.full(3, 0.5), pf_system_high=np.ones(3)).verdicts == ("misses",) * 3
+    )
+    assert "system pf" in str(system)

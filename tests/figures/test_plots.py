@@ -205,3 +205,26 @@ print(fronts.plot() is plt.gca())
 """
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
     assert done.stdout.split() == ["False", "True", "True"], done.stderr
+
+
+def test_a_chosen_design_is_ringed_and_labelled_with_its_row(truss):
+    chosen = truss[3].take(4)
+    ax = truss.plot(new_figure(), mark=chosen)
+    assert {label.get_text(): label.xy for label in ax.texts}["β = 3, row 4"] == tuple(truss[3].F[4])
+    with pytest.raises(ProblemError, match="chosen from this result"):
+        truss.plot(mark=4)
+
+
+def test_ten_variables_get_a_panel_each_in_their_own_units(make_front):
+    X = np.outer(1 + ALONG, 10.0 ** np.arange(10))
+    names = tuple("abcdefghij")
+    panels = make_front(arc(0), X=X, variables=names).plot_variables(new_figure()).figure.axes
+    assert tuple(ax.get_ylabel() for ax in panels) == names
+    assert np.array_equal([ax.lines[0].get_ydata() for ax in panels], X.T)
+
+
+def test_one_design_s_verification_has_a_row_a_constraint(verification):
+    one = verification._with_rows([0])
+    ax = one.plot(new_figure())
+    assert [label.get_text().split(":")[0] for label in ax.get_yticklabels()] == ["yielding", "buckling"]
+    assert ax.lines[0].get_xdata()[0] == one.pf[0, 0]
