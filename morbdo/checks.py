@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
 from statistics import NormalDist
@@ -12,6 +12,7 @@ from typing import Any
 from morbdo.errors import MorbdoWarning, ProblemError
 
 MAX_BETA = 12.0  # a failure probability of 2e-33
+_LEAST_PF = 1e-32  # the round figure within that
 MAX_BETAS = 1_000
 MAX_POPULATION = 10_000
 _LISTED = 20  # the names, or the elements of one array, that a message shows
@@ -53,10 +54,10 @@ def target(beta: Any, pf: Any) -> float | None:
     if beta is not None and pf is not None:
         raise ProblemError("Give beta or pf, not both: each fixes the other.")
     if pf is not None:
-        if not 1e-32 <= number(pf, "pf") < 0.5:
+        if not _LEAST_PF <= number(pf, "pf") < 0.5:
             raise ProblemError(
-                f"pf is the probability of failure and must be at least 1e-32 and below 0.5, not {pf}. "
-                "For a reliability of 99.9 %, give 0.001."
+                f"pf is the probability of failure and must be at least {_LEAST_PF:g} and below 0.5, not "
+                f"{pf}. For a reliability of 99.9 %, give 0.001."
             )
         return -NormalDist().inv_cdf(float(pf))
     if beta is None:
@@ -84,7 +85,12 @@ def suggestion(name: Any, known: Iterable[str]) -> str:
     close = close or [n for n in names if n.endswith(f"_{typed}")]
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"The names are: {', '.join(names[:_LISTED])}{', …' if len(names) > _LISTED else ''}."
+    return f"The names are: {shortened(names)}."
+
+
+def shortened(names: Sequence[str]) -> str:
+    """``a, b, c``, without the end of a long list."""
+    return ", ".join(names[:_LISTED]) + ", …" * (len(names) > _LISTED)
 
 
 def listing(names: Iterable[str], values: Iterable[float], digits: int = 6) -> str:

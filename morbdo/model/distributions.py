@@ -15,6 +15,9 @@ from morbdo.errors import ProblemError
 from morbdo.model import fitting
 from morbdo.model.elements import Elementwise, is_array, spread
 
+_NEWTON_STEPS = 8  # reach the last bit of a Weibull shape for any cov
+_NARROW = 1e-5  # a cov below which the first guess at that shape is better than a step in round-off
+
 
 class Distribution(Elementwise, ABC):
     """A continuous distribution with a mean and a standard deviation."""
@@ -186,10 +189,10 @@ def _weibull_power(cov: Floats) -> Floats:
     covs, back = np.unique(cov, return_inverse=True)
     goal = np.log1p(covs**2)
     power = np.sqrt(6 * goal) / math.pi  # exact as cov → 0, and better there than the noisy Newton step
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         excess = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - goal
         step = excess / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
-        power = power - np.where(covs > 1e-5, step, 0)
+        power = power - np.where(covs > _NARROW, step, 0)
     return power[back].reshape(np.shape(cov))
 
 

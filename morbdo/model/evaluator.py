@@ -10,7 +10,6 @@ from morbdo.model.caller import Resized
 from morbdo.model.elements import size_words, width
 from morbdo.model.graph import Block
 from morbdo.model.layout import POINTS, Places
-from morbdo.model.nodes import DOUBLE_PRECISION as DOUBLE_PRECISION
 from morbdo.model.nodes import Nodes
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Runner

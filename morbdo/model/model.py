@@ -7,13 +7,18 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.differences import Differences
-from morbdo.model.evaluator import DOUBLE_PRECISION, Evaluator
-from morbdo.model.precision import in_decades, measure_precision, probe_points
+from morbdo.model.evaluator import Evaluator
+from morbdo.model.nodes import DOUBLE_PRECISION
+from morbdo.model.precision import in_decades, levelled, measure_precision, probe_points
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Runner
 from morbdo.model.summaries import summaries_of, summarised
 
-_PROBES = 4
+_PROBES = 4  # attempts to find points at which the model works
+_PROBED_SHARE = 0.1  # of the design box, which the first attempt's points span
+_SUSPECT = (
+    100  # times the share of its magnitude: a value beyond this is not zero, without a gradient to say so
+)
 
 
 class Model:
@@ -96,16 +101,17 @@ class Model:
     def _measure(self, points: Floats, values: Floats, attempt: int) -> None:
         """Find each response's magnitude and precision from the probes."""
         used = np.arange(values.shape[1])
-        change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 if attempt else 10)
+        change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (
+            1 if attempt else 1 / _PROBED_SHARE
+        )
         size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
         # A constraint that is flat here changes by at least its value on the way to its limit.
         limited = used < len(self.constraints)
         change = np.fmax(change, np.fmin.reduce(np.abs(values)) * limited)
         self.magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            self.precision[used] = measure_precision(
-                self.evaluator.table, self.space, points, values, limited
-            )
+            measured = measure_precision(self.evaluator.table, self.space, points, values, limited)
+            self.precision[used] = levelled(measured, self.problem.graph.stated[used])
         for response, summary in self.summaries.items():
             if summary.is_scatter:
                 self._measure_scatter(response, points[:, self.space.design_columns], size[response])
@@ -193,7 +199,7 @@ class Model:
         """Whether each of `values` is as near zero as a change of the design variables by the fraction
         `within`, or the response's own noise, can account for."""
         share = np.maximum(within, self.precision[responses])
-        close = np.abs(values) <= 100 * share * self.magnitude[responses]
+        close = np.abs(values) <= _SUSPECT * share * self.magnitude[responses]
         points = points[close]
         gradient, sizes = self._differences(
             points, responses[close], values[close], self.space.design_inputs()

@@ -11,10 +11,14 @@ import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 from scipy import special
 
+from morbdo import checks
 from morbdo.arrays import Floats, directions
 from morbdo.errors import ProblemError
 
-_TERMS = 40
+_TERMS = 40  # of each series
+_BISECTIONS = 54  # that halve an interval of length 2 down to the last bit
+_SINGULAR = 1e-10  # the least eigenvalue of a correlation matrix that round-off cannot account for
+_HELD = 100_000  # coefficients that are solved for at once: few enough to stay in the processor's cache
 NODES, _WEIGHTS = hermite_e.hermegauss(64)
 _NORMS = np.sqrt(special.factorial(np.arange(_TERMS + 1)))
 _BASIS = (_WEIGHTS[:, None] * hermite_e.hermevander(NODES, _TERMS) / _NORMS)[:, 1:]
@@ -29,11 +33,18 @@ def cholesky(values: Floats, correlation: dict[tuple[int, int], float], names: S
     centred = values - values[:, [len(NODES) // 2]]
     series = directions(np.einsum("dnv,nk->dvk", centred, _BASIS))
     matrices = np.tile(np.eye(len(names)), (len(values), 1, 1))
-    for (i, k), pearson in correlation.items():
-        gaussian = _solve(series[:, i] * series[:, k], pearson, f"{names[i]!r} and {names[k]!r}")
-        matrices[:, i, k] = matrices[:, k, i] = gaussian
-    if np.linalg.eigvalsh(matrices).min() < 1e-10:
-        among = ", ".join(names[i] for i in sorted({i for pair in correlation for i in pair}))
+    pairs, pearson = np.array(list(correlation)), np.array(list(correlation.values()))
+    size = max(1, _HELD // series[:, 0].size)
+    for start in range(0, len(pairs), size):
+        i, k = pairs[start : start + size].T
+        terms = np.moveaxis(series[:, i] * series[:, k], 2, 0)
+        powers = np.concatenate([np.zeros((1, *terms.shape[1:])), terms])
+        _check_attainable(
+            powers, pearson[start : start + size], [(names[a], names[b]) for a, b in zip(i, k, strict=True)]
+        )
+        matrices[:, i, k] = matrices[:, k, i] = _solve(powers, pearson[start : start + size])
+    if np.linalg.eigvalsh(matrices).min() < _SINGULAR:
+        among = checks.shortened([names[i] for i in np.unique(pairs)])
         raise ProblemError(
             f"The correlations among {among} cannot all hold: their matrix is not positive definite. "
             "Check their signs, and weaken the strongest. A pair that is not listed counts as uncorrelated."
@@ -41,18 +52,21 @@ def cholesky(values: Floats, correlation: dict[tuple[int, int], float], names: S
     return np.linalg.cholesky(matrices).astype(float)
 
 
-def _solve(terms: Floats, pearson: float, pair: str) -> Floats:
-    series = np.vstack([np.zeros(len(terms)), terms.T])
-    least, most = polynomial.polyval(-1.0, series).max(), polynomial.polyval(1.0, series).min()
-    if not least < pearson < most:
-        end, limit = ("least", least) if pearson <= least else ("greatest", most)
+def _check_attainable(powers: Floats, pearson: Floats, names: Sequence[tuple[str, str]]) -> None:
+    least, most = polynomial.polyval(-1.0, powers).max(axis=0), polynomial.polyval(1.0, powers).min(axis=0)
+    for i in np.flatnonzero(~((least < pearson) & (pearson < most)))[:1]:
+        end, limit = ("least", least[i]) if pearson[i] <= least[i] else ("greatest", most[i])
         raise ProblemError(
-            f"The distributions of {pair} cannot have a correlation of {pearson:g}: "
-            f"the {end} attainable is {limit:.4g}."
+            f"The distributions of {names[i][0]!r} and {names[i][1]!r} cannot have a correlation of "
+            f"{pearson[i]:g}: the {end} attainable is {limit:.4g}."
         )
-    low, high = np.full(len(terms), -1.0), np.full(len(terms), 1.0)
-    for _ in range(54):
+
+
+def _solve(powers: Floats, pearson: Floats) -> Floats:
+    """designs × pairs: the Gaussian correlations, from the series' coefficients, powers × designs × pairs."""
+    low, high = np.full(powers.shape[1:], -1.0), np.full(powers.shape[1:], 1.0)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        below = polynomial.polyval(middle, series, tensor=False) < pearson
+        below = polynomial.polyval(middle, powers, tensor=False) < pearson
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return (low + high) / 2

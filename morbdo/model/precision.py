@@ -5,17 +5,27 @@ from collections.abc import Callable
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
-from morbdo.model.evaluator import DOUBLE_PRECISION
+from morbdo.model.nodes import DOUBLE_PRECISION
 from morbdo.model.space import Space
 
 #: Takes points and responses, and returns the table points × responses.
 Tabulate = Callable[[Floats, Ints], Floats]
 
-# Uneven, so that rounding cannot keep step with them.
-_OFFSETS = np.array([0.0, 1.0, 2.37, 3.19, 4.71, 5.23, 6.89, 7.57, 8.13, 9.67])
-_STEPS = np.array([1e-5, 1e-4, 1e-3, 1e-2])
-_LONG = 3e-3
-_COARSEST = 1e-3
+_PROBE_MOVES = np.array([0.02, 0.06, 0.1])  # of the working box: how far the three probes lie from the centre
+_PROBE_JITTER = 0.7, 1.0  # factors on those, so that no two variables move alike
+_HEADING = 0.3, 1.0  # of each variable's size: the direction along which noise is looked for
+_LINE_LENGTHS = np.array([1e-5, 1e-4, 1e-3, 1e-2])  # of that direction, for each step along a line
+_OFFSETS = np.array([0.0, 1.0, 2.37, 3.19, 4.71, 5.23, 6.89, 7.57, 8.13, 9.67])  # uneven, unlike rounding
+_REACH = 0.1  # of that direction: the end of the longest line
+_LONG = 3e-3  # of that direction: a step that crosses many roundings, and is still short
+_SAME_SLOPE = 3e-3  # of the slope over a long step: how near a smooth response's short one comes to it
+_FLAT = 0.01  # of the slope between the probes: one below this is too small to compare with
+_ROUND_OFF = 1e-16  # of one operation
+_AUDIBLE = 10  # times that: less noise is mere round-off
+_DEGREE = 3  # of the polynomial that stands for the smooth part of a line
+_LEVEL, _LEAP = 30, 1e7  # growths of the residual from line to line, either side of a smooth function's 1e4
+_COARSEST = 1e-3  # three digits: the fewest with which differences still work
+_COMMON = 0.75  # the quantile of an array's precisions that all its elements take at least
 
 
 def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
@@ -26,7 +36,9 @@ def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
         X = space.sample(3, rng)
     else:
         inward = np.where(space.unit(centre) > 0.5, -1, 1)
-        moves = rng.permuted(np.tile([[0.02], [0.06], [0.1]], size), axis=0) * rng.uniform(0.7, 1, (3, size))
+        moves = rng.permuted(np.tile(_PROBE_MOVES[:, None], size), axis=0) * rng.uniform(
+            *_PROBE_JITTER, (3, size)
+        )
         X = space.snap(centre + inward * moves * space.lengths)
     return space.points(X, rng.uniform(-1, 1, (3, len(space.random_names))))
 
@@ -45,9 +57,7 @@ def measure_precision(
     """
     usable = np.isfinite(values).sum(axis=1).argmax()
     base, sizes = points[usable], space.sizes(points[usable])
-    heading = sizes * np.random.default_rng(0).uniform(0.3, 1, len(base))
-    heading *= np.where(base + 0.1 * heading > space.ceiling, -1, 1)
-    heading[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
+    heading = _heading(space, base, sizes)
     apart = np.abs((points - base) / sizes).max(axis=1)
     slope = np.nan_to_num(ratio(np.abs(values - values[usable]), apart[:, None])).max(axis=0)
 
@@ -57,19 +67,43 @@ def measure_precision(
     precision = np.full(values.shape[1], DOUBLE_PRECISION)
     rough = np.flatnonzero(slope > 0)
     if len(rough):
-        steps = np.array([DOUBLE_PRECISION**0.5, _LONG, 2 * _LONG])
-        short, once, twice = changes(steps, rough) / steps[:, None]
-        long = 2 * once - twice
-        slope[rough] = np.fmax(slope[rough], np.minimum(np.abs(once), np.abs(twice)) * (once * twice > 0))
-        rough = rough[~(np.abs(short - long) < 3e-3 * np.maximum(np.abs(long), 0.01 * slope[rough]))]
+        smooth, slope[rough] = _compare_slopes(lambda offsets: changes(offsets, rough), slope[rough])
+        rough = rough[~smooth]
     if len(rough):
-        lines = changes(np.outer(_STEPS, _OFFSETS).ravel(), rough).reshape(len(_STEPS), len(_OFFSETS), -1)
+        offsets = np.outer(_LINE_LENGTHS, _OFFSETS)
+        lines = changes(offsets.ravel(), rough).reshape(*offsets.shape, -1)
         for response, line in zip(rough, lines.transpose(2, 0, 1), strict=True):
-            floor = 1e-16 * max(slope[response], abs(values[usable, response]))
+            floor = _ROUND_OFF * max(slope[response], abs(values[usable, response]))
             noise = _noise(line, floor)
-            if noise > 10 * floor or not limited[response]:
+            if noise > _AUDIBLE * floor or not limited[response]:
                 precision[response] = noise / slope[response]
     return in_decades(precision)
+
+
+def _heading(space: Space, base: Floats, sizes: Floats) -> Floats:
+    """A direction that moves every continuous variable, and stays below the ceilings."""
+    heading = sizes * np.random.default_rng(0).uniform(*_HEADING, len(base))
+    heading *= np.where(base + _REACH * heading > space.ceiling, -1, 1)
+    heading[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
+    return heading
+
+
+def _compare_slopes(changes: Callable[[Floats], Floats], slope: Floats) -> tuple[Bools, Floats]:
+    """Which responses are smooth, and their `slope` with what the long steps add to it."""
+    steps = np.array([DOUBLE_PRECISION**0.5, _LONG, 2 * _LONG])
+    short, once, twice = changes(steps) / steps[:, None]
+    long = 2 * once - twice  # Richardson's extrapolation
+    slope = np.fmax(slope, np.minimum(np.abs(once), np.abs(twice)) * (once * twice > 0))
+    return np.abs(short - long) < _SAME_SLOPE * np.maximum(np.abs(long), _FLAT * slope), slope
+
+
+def levelled(precision: Floats, arrays: Ints) -> Floats:
+    """With the elements of each array brought to a common figure, so that they share their difference points.
+
+    `arrays` rises, and is the same for the elements of one array.
+    """
+    parts = np.split(precision, np.flatnonzero(np.diff(arrays)) + 1)
+    return np.concatenate([np.maximum(p, np.sort(p)[int(_COMMON * (len(p) - 1))]) for p in parts])
 
 
 def in_decades(precision: Floats) -> Floats:
@@ -87,10 +121,10 @@ def _noise(lines: Floats, floor: float) -> float:
     leftovers = []
     for line in lines:
         known = np.isfinite(line)
-        if known.sum() > 5:
-            basis = np.vander(_OFFSETS[known], 4)
+        if known.sum() > _DEGREE + 2:
+            basis = np.vander(_OFFSETS[known], _DEGREE + 1)
             residual = line[known] - basis @ np.linalg.lstsq(basis, line[known])[0]
-            leftovers.append(max(np.sqrt(residual @ residual / (known.sum() - 4)), floor))
+            leftovers.append(max(np.sqrt(residual @ residual / (known.sum() - _DEGREE - 1)), floor))
     level = np.array(leftovers)
     growth = level[1:] / level[:-1]
-    return float(max([floor, *level[:-1][growth < 30], *level[1:][growth > 1e7]]))
+    return float(max([floor, *level[:-1][growth < _LEVEL], *level[1:][growth > _LEAP]]))

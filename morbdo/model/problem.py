@@ -18,6 +18,8 @@ from morbdo.model.statistics import Source, Statistic
 from morbdo.model.variables import FIT_ADVICE, Variables
 from morbdo.model.wiring import Wiring, statistic_of
 
+_COARSEST = 0.01  # a stated precision of two digits; anything coarser is more likely a number of digits
+
 
 class ReliabilityProblem:
     """A design problem under uncertainty.
@@ -71,7 +73,7 @@ class ReliabilityProblem:
         self.guesses = _named(guesses, "guesses", "{'y': 1.0}")
         self.units = _named(units, "units", "{'d': 'mm'}")
         self.precision = None if precision is None else checks.positive(precision, "precision")
-        if self.precision is not None and self.precision > 0.01:
+        if self.precision is not None and self.precision > _COARSEST:
             raise ProblemError(
                 f"precision is relative, like 1e-6 for seven digits; {precision} is too coarse."
             )

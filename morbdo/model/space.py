@@ -12,16 +12,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
-from morbdo.errors import ProblemError
-from morbdo.model import nataf
 from morbdo.model.catalogue import RowNumber
+from morbdo.model.correlation import Correlation
 from morbdo.model.design import Design
 from morbdo.model.distributions import Distribution, Family
-from morbdo.model.from_scipy import SciPyDistribution
 
 _STEP = 1e-5  # for central differences of the transform, which cost no model evaluations
+_PARTS = 10  # a design variable's size is at least its range over this
+_MOST_SIZE = 100  # times that, or its deviation: a value's size beyond which it is mostly an offset
 
 
 class Space:
@@ -69,75 +68,16 @@ class Space:
                 self._families.setdefault(type(variable), []).append(axis)
             else:
                 self._others[axis] = variable
-        self._correlate(correlation)
+        self._correlation = Correlation(correlation, self.designs, self._random, self._at_designs)
+        #: reach[i, k]: random variable i moves with axis k.
+        self.reach = self._correlation.reach
 
     def _columns(self, names: tuple[str, ...]) -> Ints:
         columns = {name: column for column, name in enumerate(self.names)}
         return np.array([columns[name] for name in names], dtype=np.intp)
 
-    def _correlate(self, correlation: Mapping[tuple[str, str], float]) -> None:
-        self._correlation: dict[tuple[int, int], float] = {}
-        for pair, value in correlation.items():
-            axes = self._axes_of(pair)
-            if not -1 < checks.number(value, f"The correlation of {pair}") < 1:
-                raise ProblemError(
-                    f"The correlation of {pair} must lie strictly between -1 and 1, not {value}. "
-                    "Write a variable that another fixes exactly as a quantity."
-                )
-            if self._correlation.setdefault(axes, float(value)) != value:
-                raise ProblemError(f"The correlation of {pair} is given twice, with different values.")
-        self._correlation = {axes: value for axes, value in self._correlation.items() if value}
-        correlated = {self.random_names[axis] for axes in self._correlation for axis in axes}
-        # Their shape changes with their mean, and with it the Gaussian correlation.
-        self._reshaping = [
-            column
-            for column, (name, design) in enumerate(self.designs.items())
-            if name in correlated and design.distribution.positive and design.std
-        ]
-        #: reach[i, k]: random variable i moves with axis k.
-        self.reach: Bools = np.eye(len(self.random_names), dtype=bool)
-        self._factor: Floats | None = None
-        if self._correlation:
-            corners = self.lower + self.span * (np.random.default_rng(0).random((64, len(self.span))) < 0.5)
-            factors = self._factors(np.vstack([self.lower, self.upper, corners]))
-            self._factor, self.reach = factors[0], (factors != 0).any(axis=0)
-
-    def _axes_of(self, pair: tuple[str, str]) -> tuple[int, int]:
-        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
-            raise ProblemError(f"Each key of correlation names two variables, like ('P', 'M'), not {pair!r}.")
-        for name in pair:
-            if f"{name}[0]" in self._random:
-                raise ProblemError(
-                    f"correlation names the array {name!r}. Name each pair of elements, like '{name}[0]'."
-                )
-            if name not in self._random:
-                hint = checks.suggestion(name, self.random_names)
-                raise ProblemError(f"correlation names {name!r}, which is not a random variable. {hint}")
-            variable = self._random[name]
-            if isinstance(variable, SciPyDistribution) and not variable.has_variance:
-                raise ProblemError(f"{name!r} has no finite variance, so it cannot have a correlation.")
-        first, second = sorted(self.random_names.index(name) for name in pair)
-        return first, second
-
-    def _factors(self, X: Floats) -> Floats:
-        """The Cholesky factor for each design."""
-        shaping = X[:, self._reshaping] if self._reshaping else np.zeros((len(X), 1))
-        _, first, back = np.unique(shaping, axis=0, return_index=True, return_inverse=True)
-        z = np.tile(nataf.NODES[:, None], (len(first), len(self.random_names)))
-        # Other designs cannot change a correlation, but a mean of zero with a cov would hide it.
-        typical = np.tile(np.where(self.upper == 0, self.lower, self.upper), (len(first), 1))
-        typical[:, self._reshaping] = X[first][:, self._reshaping]
-        values = self._marginals(self.means(np.repeat(typical, len(nataf.NODES), axis=0)), z)
-        shaped = values.reshape(len(first), len(nataf.NODES), -1)
-        return nataf.cholesky(shaped, self._correlation, self.random_names)[back.ravel()]
-
-    def _mix(self, X: Floats, vectors: Floats, transpose: bool = False) -> Floats:
-        """Multiply each row by its design's Cholesky factor."""
-        if self._factor is None or not len(X):
-            return vectors
-        if self._reshaping:
-            return np.einsum("nki,nk->ni" if transpose else "nik,nk->ni", self._factors(X), vectors)
-        return np.einsum("ki,nk->ni" if transpose else "ik,nk->ni", self._factor, vectors)
+    def _at_designs(self, X: Floats, z: Floats) -> Floats:
+        return self._marginals(self.means(X), z)
 
     def _marginals(self, means: Floats, z: Floats) -> Floats:
         mean, std, values = means[:, self.random_columns], self._deviations(means), np.empty(z.shape)
@@ -167,7 +107,7 @@ class Space:
         The other parameter and the copula are held. A distribution outside the named families is shifted
         and stretched.
         """
-        means, z = self.means(X), self._mix(X, u)
+        means, z = self.means(X), self._correlation.mix(X, u)
         mean, std = means[:, self.random_columns], self._deviations(means)
         by_mean, by_std = np.ones(z.shape), ratio(self._marginals(means, z) - mean, std)
         for family, axes in self._families.items():
@@ -190,18 +130,18 @@ class Space:
         """T(u; X), or the means in the rows marked `nominal`."""
         points = self.means(X)
         if nominal is None:
-            points[:, self.random_columns] = self._marginals(points, self._mix(X, u))
+            points[:, self.random_columns] = self._marginals(points, self._correlation.mix(X, u))
         elif not nominal.all():
             points[~nominal] = self.points(X[~nominal], u[~nominal])
         return points
 
     def normal_gradient(self, X: Floats, u: Floats, gradient: Floats) -> Floats:
         """Carry a gradient over points to one over u, by the chain rule."""
-        means, z = self.means(X), self._mix(X, u)
+        means, z = self.means(X), self._correlation.mix(X, u)
         with np.errstate(all="ignore"):
             slopes = (self._marginals(means, z + _STEP) - self._marginals(means, z - _STEP)) / (2 * _STEP)
         slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-        return self._mix(X, gradient[:, self.random_columns] * slopes, transpose=True)
+        return self._correlation.mix(X, gradient[:, self.random_columns] * slopes, transpose=True)
 
     def design_gradient(self, X: Floats, u: Floats, nominal: Bools, gradient: Floats) -> Floats:
         """Carry a gradient over points to one over the unit design box, with u held."""
@@ -213,11 +153,11 @@ class Space:
             return gradient * moved, 2 * step
 
         # Most designs move their own variable alone, so that they can all be stepped at once.
-        plain = [column for column in range(X.shape[1]) if column not in self._reshaping]
+        plain = [column for column in range(X.shape[1]) if column not in self._correlation.reshaping]
         result = np.empty(X.shape)
         effect, step = change(plain)
         result[:, plain] = effect[:, self.design_columns[plain]] / step[:, plain]
-        for column in self._reshaping:
+        for column in self._correlation.reshaping:
             effect, step = change([column])
             result[:, column] = effect.sum(axis=1) / step[:, column]
         return result * self.span
@@ -226,7 +166,7 @@ class Space:
         """The columns of a point that can move with a continuous design variable."""
         moving = np.zeros(len(self.names), dtype=bool)
         moving[self.design_columns[self.continuous]] = True
-        if self._reshaping:
+        if self._correlation.reshaping:
             moving[self.random_columns[self.reach.sum(axis=1) > 1]] = True
         return moving
 
@@ -237,8 +177,8 @@ class Space:
         value near zero nor a large offset spoils the step.
         """
         least = self.scatter.copy()
-        least[self.design_columns] = np.maximum(least[self.design_columns], self.lengths / 10)
-        return np.clip(np.abs(points), least, 100 * least)
+        least[self.design_columns] = np.maximum(least[self.design_columns], self.lengths / _PARTS)
+        return np.clip(np.abs(points), least, _MOST_SIZE * least)
 
     def focused(self, lower: Floats, upper: Floats) -> "Space":
         """With this working box in place of the bounds, which are far wider than the designs need."""

@@ -115,6 +115,24 @@ def test_random_arrays(loads):
     assert morbdo.assess(problem, [0]).G[0, 0] == pytest.approx(4.5)
 
 
+def test_a_random_field_has_the_variance_of_its_correlations():
+    size = 120
+    matrix = 0.9 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    problem = ReliabilityProblem(
+        {"x": Design(0, 1), "q": Normal(0, 1, size=size)},
+        {"f": "x"},
+        {"g": lambda q: q.sum(axis=0)},
+        correlation={(f"q[{i}]", f"q[{k}]"): matrix[i, k] for i in range(size) for k in range(i)},
+    )
+    assert morbdo.assess(problem, [0]).G[0, 0] == pytest.approx(3 * np.sqrt(matrix.sum()))
+
+
+def test_the_elements_of_a_rounded_array_share_their_difference_points():
+    rounded = pointwise(lambda A, P, share: np.round(share * P / A, 4))
+    model = Model(bars(40, rounded))
+    assert len(np.unique(model.precision[model.constraints])) <= 2
+
+
 @pytest.mark.parametrize("wrap", [pointwise, lambda f: f])
 @pytest.mark.parametrize("guesses", [None, {"u": np.zeros(3)}])
 def test_coupled_arrays(wrap, guesses):
@@ -145,19 +163,21 @@ def test_a_failed_point_needs_no_size(nothing):
     assert values == pytest.approx(np.array([[np.nan, np.nan], [-1.875, -1.75]]), nan_ok=True)
 
 
-def test_thousands_of_outputs_at_thousands_of_points_take_bounded_memory():
-    shares = np.linspace(0, 1, 5000)
+def test_many_outputs_at_many_points_take_bounded_memory(monkeypatch):
+    monkeypatch.setattr("morbdo.model.evaluator._HELD", 100_000)
+    monkeypatch.setattr("morbdo.model.nodes._MEMO_BYTES", 1e6)
+    shares = np.linspace(0, 1, 1500)
     variables = {"A": Design(1, 9), "P": Normal(10, 1), "share": shares, "fy": 2}
     model = Model(bars(1, variables=variables, objectives={"mass": "A"}))
-    points = np.random.default_rng(0).uniform(1, 9, (5000, 2))
+    points = np.random.default_rng(0).uniform(1, 9, (1500, 2))
     tracemalloc.start()
     values = model.values(points, model.constraints)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert values == pytest.approx(shares * points[:, 1] / points[:, 0] - 2)
-    assert peak < 350e6  # the whole table of inputs and outputs would be 400 MB, before any arithmetic
+    assert peak < 12e6  # the whole table of outputs alone would be 18 MB
     before = model.calls["stress"]
-    model.values(np.ones((5000, 2)), model.constraints)
+    model.values(np.ones((1500, 2)), model.constraints)
     assert model.calls["stress"] - before == 1
 
 
@@ -196,7 +216,13 @@ SAMPLES = np.random.default_rng(0).normal(355, 20, 30)
         (lambda: Constraint("s", equals=1, beta=3), "holds at the means"),
         (lambda: bars(2, constraints={"g": Constraint("A", upper="fx")}), "limit of the constraint 'g'"),
         (lambda: bars(2, constraints={"g": "A[2]"}), "'A' is an array of 2, counted from 0"),
-        (lambda: bars(2, correlation={("A", "P"): 0.1}), "not a random variable"),
+        (lambda: bars(2, correlation={("A[0]", "P"): 0.1}), "not a random variable"),
+        (
+            lambda: ReliabilityProblem(
+                {"P": Normal(0, 1, size=2)}, {"f": "P[0]"}, correlation={("P", "P"): 0.1}
+            ),
+            "each pair",
+        ),
         (lambda: bars(2, units={"A[2]": "m"}), "which the problem lacks"),
         (lambda: bars(2, objectives={"f": "A"}), "must be a single number"),
         (lambda: Model(bars(2, objectives={"f": "stress"})), r"\.sum\(axis=0\)"),

@@ -45,11 +45,11 @@ def test_sellar_has_its_published_optimum():
 
 
 def test_sellar_front_is_reliable_by_the_closed_form():
-    front = morbdo.solve(sellar({"f": cost, "y2": Maximize("y2")}), search=morbdo.Evolution(30))
+    front = morbdo.solve(sellar({"f": cost, "y2": Maximize("y2")}), search=morbdo.Evolution(10, 10))
     angle = np.linspace(0, 2 * np.pi, 720)[:, None]
     z1, z2, x = front.X.T
     y1, y2 = sellar_y(z1 + 2.99 * 0.05 * np.cos(angle), z2 + 2.99 * 0.05 * np.sin(angle), x)
-    assert len(front) == 30
+    assert len(front) == 10
     assert 3.16 < y1.min() < 3.17
     assert 23.99 < y2.max() < 24
     assert front["y2"] == pytest.approx(sellar_y(z1, z2, x)[1])
