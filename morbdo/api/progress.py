@@ -36,22 +36,32 @@ class _Terminal(Monitor):
 
     def __init__(self) -> None:
         from rich.console import Console
-        from rich.live import Live
 
         super().__init__()
-        console, started = Console(stderr=True, highlight=False), time.monotonic()
+        self._console, self._started = Console(stderr=True, highlight=False), time.monotonic()
 
-        def draw() -> Any:
-            return panel(self, time.monotonic() - started, console.width, console.encoding)
+    def show(self) -> None:
+        """Begin at the cursor. A display that has been stopped would erase what was printed since."""
+        from rich.live import Live
 
-        self.live = Live(console=console, get_renderable=draw, transient=True, redirect_stdout=False)
+        self._live = Live(
+            console=self._console, get_renderable=self._draw, transient=True, redirect_stdout=False
+        )
+        self._live.start(refresh=True)
+
+    def hide(self) -> None:
+        """Erase the lines, and give the cursor back."""
+        self._live.stop()
+
+    def _draw(self) -> Any:
+        return panel(self, time.monotonic() - self._started, self._console.width, self._console.encoding)
 
     def notice(self, text: str) -> None:
-        self.live.stop()
+        self.hide()
         try:
             super().notice(text)
         finally:
-            self.live.start(refresh=True)
+            self.show()
 
 
 @contextmanager
@@ -84,8 +94,12 @@ def open_progress(progress: Progress) -> Iterator[Monitor]:
         yield Monitor()
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
         monitor = _Terminal()
-        with unwinding_on_signals(), monitor.live:  # which gives the cursor back
-            yield monitor
+        with unwinding_on_signals():
+            monitor.show()
+            try:
+                yield monitor
+            finally:
+                monitor.hide()
     else:
         with _logging() as logged:
             yield logged

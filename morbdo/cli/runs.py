@@ -32,8 +32,7 @@ def runs(
 ) -> None:
     """List the evaluations in a cache, with a named column for each input and output.
 
-    Of a function that has been edited, the version that ran last is listed. The cache is not changed, and may
-    be in use.
+    Of each function, the version that ran last is listed.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 """What became of one evaluation, in a form that survives the way back from a worker."""
 
+import math
 import pickle
 import traceback
 from contextlib import suppress
@@ -31,7 +32,7 @@ class Outcome:
 
     @property
     def failed(self) -> bool:
-        return bool(np.isnan(self.values).all())
+        return math.isnan(self.values[0]) and bool(np.isnan(self.values).all())
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = [getattr(self, each.name) for each in fields(self)[1:-1]]

@@ -1,5 +1,6 @@
 """One function's share of the cache: serving its runs, and adding only those that are truly its own."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -162,7 +163,7 @@ class Entries:
         assert self._watch is not None
         path, name = self._watch.trouble, self._function.name
         self._id, self._held, self._lost = None, [], 0
-        if any(Path(file).absolute() == path for file in self._seen.keys() - outcome.files.keys()):
+        if any(os.path.abspath(file) == str(path) for file in self._seen.keys() - outcome.files.keys()):
             self._notice(
                 f"{path} has changed since {name!r} last read it, so the function may be using the old "
                 "contents, and its evaluations are not cached. Run again in a new Python process."

@@ -35,6 +35,7 @@ class _File:
     stamp: Stamp
     stored: bool  #: whether the cache has it as a dependency
     log: bool = False
+    of_command: bool = False  #: whether it is known by its part in a command rather than by its path
     read: bool = False  #: whether a run has passed without its being written, which makes it an input
     made: bool = False  #: whether a run was seen to make it before reading it
     reads: int = 0  #: by Python code
@@ -68,9 +69,12 @@ class Watch:
             if name.startswith(PACKAGE):
                 self._packages.add(name)
             else:
-                path = named.get(name, Path(name)).absolute()
-                self._files[name] = _File(path, was.digest, stamp(path), stored=True, log=bool(was.log))
-                self._known.setdefault(os.path.abspath(path), name)
+                path = os.path.abspath(named.get(name, name))
+                of_command = path != os.path.abspath(name)
+                self._files[name] = _File(
+                    Path(path), was.digest, stamp(path), True, bool(was.log), of_command
+                )
+                self._known.setdefault(path, name)
 
     def judge(self, outcome: Outcome, seen: Mapping[str, str]) -> Verdict:
         """Look at the files after a run, which has `seen` some of them as `Trace.files` tells."""
@@ -97,7 +101,7 @@ class Watch:
         path = os.path.abspath(name)
         file = self._files.get(name := self._known.get(path, name))
         if digest in (WRITTEN, NEW):
-            if file is not None and not file.read and os.path.abspath(name) == path:
+            if file is not None and not file.read and not file.of_command:
                 file.made = True
                 if digest == WRITTEN:
                     self._forget(name)
@@ -111,7 +115,7 @@ class Watch:
             file = self._files[name] = _File(Path(path), digest, first, stored=False)
         file.reads += 1
         # A command's own files may differ on a cluster's machines, so they are judged here alone.
-        return (name, digest) if os.path.abspath(name) == path else None
+        return None if file.of_command else (name, digest)
 
     def _written(self, name: str, file: _File) -> Verdict:
         """The file was written while the run was under way."""
@@ -123,7 +127,7 @@ class Watch:
         if file.made and not file.log:
             self._forget(name)
             return Verdict.KEEP
-        if not file.log and (file.digest not in _EMPTY or os.path.abspath(name) != str(file.path)):
+        if not file.log and (file.digest not in _EMPTY or file.of_command):
             self._on_log(file.path)
         file.log = True
         size = sum(file.stamp[:1])
@@ -161,9 +165,7 @@ class Watch:
         return {
             name: file.digest
             for name, file in self._files.items()
-            if file.reads == 1 < file.quiet_runs
-            and file.digest != MISSING
-            and Path(name).absolute() == file.path
+            if file.reads == 1 < file.quiet_runs and file.digest != MISSING and not file.of_command
         }
 
     def _forget(self, name: str) -> None:

@@ -1,6 +1,7 @@
-"""The state of the user's modules that a function imports as it runs.
+"""The user's own modules in a worker.
 
-A worker imports those from their files, and so would miss what the main script has set in them.
+One that a function holds is sent whole. One that it imports as it runs comes from its file, and is then given
+what the main script has set in it.
 """
 
 import pickle
@@ -16,6 +17,43 @@ from morbdo.execution.origin import is_users
 
 #: Module → the path to an attribute of it, or of one of its classes → the attribute's pickle.
 Settings = dict[str, dict[tuple[str, ...], bytes]]
+
+
+class _Sent(ModuleType):
+    """A module whose attributes are its functions' globals, so that ``model.area = 3`` reaches them.
+
+    cloudpickle alone gives the module and its functions separate copies.
+    """
+
+    __slots__ = ("_globals",)
+
+    def __getattribute__(self, name: str) -> Any:
+        names = object.__getattribute__(self, "_globals")
+        if name == "__dict__":
+            return names
+        if name in names:
+            return names[name]
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self)[name] = value
+
+
+def reduce(module: ModuleType) -> tuple[Any, ...]:
+    """The recipe for a module. Functions that share their globals still do after one pickle."""
+    names = {name: value for name, value in vars(module).items() if name != "__builtins__"}
+    member = FunctionType((lambda: None).__code__, vars(module))
+    return _rebuild, (member,), names, None, None, _fill
+
+
+def _rebuild(member: FunctionType) -> ModuleType:
+    module = _Sent(member.__globals__.get("__name__", ""))
+    object.__setattr__(module, "_globals", member.__globals__)
+    return module
+
+
+def _fill(module: ModuleType, names: dict[str, Any]) -> None:
+    vars(module).update(names)
 
 
 def settings(functions: Iterable[FunctionType]) -> Settings:

@@ -65,6 +65,8 @@ def pack(function: Function) -> bytes:
                 sys.modules.get(value.__module__, sys.modules["__main__"])
             ):
                 functions.append(value)
+            if is_users(value):
+                return modules.reduce(value)
             if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need
                 return _code_in, (value.co_filename, *self.dispatch_table[CodeType](value))
             return super().reducer_override(value)

@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import morbdo
 from morbdo import Command
 from morbdo.execution import digests
+from morbdo.execution.runners import open_runner
 
 XS = [1, 2, 3, 4, 5, 6]
 DOUBLED = [2 * x for x in XS]
@@ -150,6 +152,17 @@ def test_a_log_among_the_arguments_is_named_as_one_and_must_stay_as_it_was_left(
     assert bench.through_cache(command) == (XS, 0, said)
     data.write_text("2" + data.read_text())
     assert bench.through_cache(command).calls == 6
+
+
+def test_a_log_is_recognised_when_many_runs_write_it_at_once(bench):
+    command = Command(
+        ["sh", "-c", f"echo run >> {bench.folder}/new.log; echo {{{{x}}}}", "{{y}}"], ["x", "y"]
+    )
+    problem, rows = bench.problem(command), np.arange(60.0).reshape(30, 2)
+    for calls in (30, 0):
+        with ThreadPoolExecutor(8) as pool, open_runner(problem, bench.cache, pool) as runner:
+            runner.run([(problem.graph.functions[0], rows)])
+        assert runner.calls["stress"] == calls
 
 
 def test_a_list_that_the_function_adds_to_still_counts(bench):

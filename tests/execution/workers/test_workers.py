@@ -128,6 +128,18 @@ def test_a_problem_file_with_a_sibling_module_reaches_the_workers(bench, workers
     assert not cloudpickle.list_registry_pickle_by_value()
 
 
+def test_what_a_function_sets_in_a_module_reaches_that_modules_functions(bench, executors, monkeypatch):
+    Path("deck.py").write_text("AREA = 1\ndef stress(): return 12 / AREA")
+    monkeypatch.syspath_prepend(bench.folder)
+    source = "import deck\n@morbdo.pointwise\ndef model(x):\n    deck.AREA = x\n    return deck.stress()"
+    try:
+        assert bench.through_cache(
+            bench.defined(source), workers=executors["process pool"], xs=[2, 3]
+        ).values == [6, 4]
+    finally:
+        del sys.modules["deck"]
+
+
 HELPER = """
 import enum, threading
 K, LOCK, MISSING = 1, threading.Lock(), object()
