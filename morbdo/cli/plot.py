@@ -71,6 +71,8 @@ def plot(
     paths = out or [default_output(results, f"{kind}.png")]
     written = [check_output(path, FIGURES, results) for path in paths]
     arguments: dict[str, Any] = {**given, "mark": _marked(fronts, mark) if mark else None}
+    if kind in ("fronts", "parallel"):
+        fronts.sort(key=lambda front: front.beta)  # the most reliable are drawn last, over the others
     _drawing(kind)(fronts, figure := new_figure(), *(arguments[name] for name in _OPTIONS[kind]))
     for path in paths:
         save_figure(figure, path)

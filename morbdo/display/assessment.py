@@ -2,20 +2,21 @@
 
 import numpy as np
 
+from morbdo.arrays import Ints
 from morbdo.display import text
 from morbdo.display.designs import row_column, turned, value_columns
 from morbdo.display.table import Column, Table
 from morbdo.results.assessment import AssessmentData
-from morbdo.results.elements import spans
+from morbdo.results.elements import grouped
 
 _ACROSS = 6  # designs or values side by side; more read better down the page
 
 
 def assessment_table(assessment: AssessmentData) -> Table:
-    """A row a design, or for few designs with many values a row a value. An array shows its worst element."""
+    """A row a design, or for few designs a row a value. A long array shows its worst element."""
     a = assessment
     columns = value_columns(a.variables, a.X, a.units, a.labels)
-    columns += [_constraint_column(a, name, span) for name, span in spans(a.constraints).items()]
+    columns += [_constraint_column(a, name, places) for name, places in grouped(a.constraints).items()]
     if a.system and a.beta_system is not None:
         columns.append(Column("system β", [f"{beta:.2f}" for beta in a.beta_system]))
     columns.append(
@@ -32,11 +33,10 @@ def assessment_table(assessment: AssessmentData) -> Table:
     return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
 
 
-def _constraint_column(a: AssessmentData, name: str, span: int | slice) -> Column:
-    places = np.atleast_1d(np.arange(len(a.constraints))[span])
+def _constraint_column(a: AssessmentData, name: str, places: Ints) -> Column:
     G, sure = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
     cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
-    if not isinstance(span, slice):
+    if len(places) == 1:
         return Column(f"g {name}", cells)
     worst = [f"{cell} at [{g.argmax()}]" for cell, g in zip(cells, G, strict=True)]
     return Column(f"g {name}, worst of {len(places):,}", worst)

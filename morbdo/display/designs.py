@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from morbdo.arrays import Floats, Ints
 from morbdo.display import text
 from morbdo.display.table import Column
-from morbdo.results.elements import labelled, spans, unit_of
-
-LONG = 12  # elements: a longer array is shown by its range, and in full only in files
+from morbdo.results.elements import grouped, labelled, unit_of
 
 
 def row_column(rows: Ints) -> Column:
@@ -24,18 +22,14 @@ def value_columns(
 ) -> list[Column]:
     """A column for each name, or one for all the elements of a long array."""
     columns = []
-    for name, span in spans(names).items():
-        places = range(len(names))[span] if isinstance(span, slice) else [span]
-        if len(places) > LONG:
-            header = f"{text.with_unit(name, unit_of(names[places[0]], units))}, {len(places):,} values"
-            columns.append(Column(header, [text.span(row, digits) for row in values[:, span]]))
-        elif name in labels:
-            columns.append(Column(name, labelled(values[:, span], labels[name]).tolist(), words=True))
+    for name, places in grouped(names).items():
+        header, own = text.with_unit(name, unit_of(names[places[0]], units)), values[:, places]
+        choices = labels.get(names[places[0]])
+        if choices:
+            cells = [text.listed(list(dict.fromkeys(row))) for row in labelled(own, choices).tolist()]
         else:
-            columns += [
-                Column(text.titled(names[i], units), [text.number(value, digits) for value in values[:, i]])
-                for i in places
-            ]
+            cells = [text.span(row, digits) for row in own]
+        columns.append(Column(header + f", {len(places):,} values" * (len(places) > 1), cells, bool(choices)))
     return columns
 
 

@@ -156,8 +156,8 @@ def front_colours(fronts: Sequence[FrontData]) -> list[Any]:
 
 
 def _overlay_colour(front: FrontData, fronts: Sequence[FrontData], runs: list[str]) -> Any:
-    highest = max(other.beta for other in fronts)
-    strength = _PALEST + (1 - _PALEST) * (front.beta / highest if highest else 1) ** 2
+    levels = sorted({other.beta for other in fronts if len(other)})
+    strength = np.interp(front.beta, levels, np.linspace(1, _PALEST, len(levels))[::-1]) if levels else 1
     hue = np.array(to_rgba(series(runs.index(front.title))["color"]))
     return tuple(1 - strength * (1 - hue))
 

@@ -11,12 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from morbdo.arrays import Floats, ratio
 from morbdo.display import text
-from morbdo.display.designs import LONG
 from morbdo.figures import canvas, joining
 from morbdo.figures.marks import check_mark, ring
 from morbdo.figures.trends import BETA_AXIS
 from morbdo.results.choice import places
-from morbdo.results.elements import labelled, spans, unit_of
+from morbdo.results.elements import LONG, grouped, labelled, unit_of
 from morbdo.results.front import FrontData
 
 _PANELS = 30  # at most: further variables must be asked for by name
@@ -24,7 +23,7 @@ _ACROSS = 5  # panels, at most
 _PANEL, _LARGE_PANEL, _ARRAY_PANEL = (2.7, 2.0), (3.2, 2.7), (5.0, 3.6)  # inches
 _PROFILES = 25  # designs drawn of a long array; more only blur the picture
 _CONSTANT = 1e-3  # of a variable's size: a smaller range is the solver's noise, and is drawn flat
-_TICKS = 14  # labels of a catalogue on an axis
+_TICKS = 18  # labels of a catalogue on an axis
 
 
 @dataclass(frozen=True)
@@ -76,13 +75,13 @@ def plot_variables(
 
 def _groups(names: tuple[str, ...], wanted: Sequence[str] | None) -> dict[str, list[int]]:
     """A panel's name → its columns: one, or all those of a long array. Arrays may be asked for by name."""
-    whole = {name: np.atleast_1d(np.arange(len(names))[span]).tolist() for name, span in spans(names).items()}
-    known = {**whole, **{name: [column] for column, name in enumerate(names)}}
-    titles = tuple(known)
-    asked = list(whole) if wanted is None else [titles[i] for i in places(wanted, titles, "design variable")]
+    if wanted is None:
+        return {name: columns.tolist() for name, columns in grouped(names).items()}
+    known = {**grouped(names, long=0), **{name: np.array([column]) for column, name in enumerate(names)}}
     groups: dict[str, list[int]] = {}
-    for name in asked:
-        groups |= {name: known[name]} if len(known[name]) > LONG else {names[i]: [i] for i in known[name]}
+    for place in places(wanted, titles := tuple(known), "design variable"):
+        columns = known[titles[place]].tolist()
+        groups |= {titles[place]: columns} if len(columns) > LONG else {names[i]: [i] for i in columns}
     return groups
 
 

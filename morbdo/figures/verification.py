@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from morbdo.arrays import Bools, Floats
 from morbdo.display import text
 from morbdo.figures import canvas
-from morbdo.results.elements import spans
+from morbdo.results.elements import grouped
 from morbdo.results.verification import VerificationData
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
@@ -48,13 +48,12 @@ def _events(v: VerificationData, arrays_whole: bool) -> list[_Event]:
     """The system if it has the target, and the constraints that have one or are broken; or else all."""
     judged = v.targets > 0 if v.targets.any() else v.targets == 0
     rows, misses = np.arange(len(v)), (v.constraint_verdicts == "misses") & v.alone
-    groups = spans(v.constraints) if arrays_whole else {name: i for i, name in enumerate(v.constraints)}
+    groups = grouped(v.constraints, long=1 if arrays_whole else len(v.constraints))
     events = []
     if v.system_target:
         beyond = v.pf_system_low > v.pf_system_target * (1 + v.tolerance)
         events.append(_Event("the system", v.pf_system, v.pf_system_low, v.pf_system_high, beyond))
-    for name, span in groups.items():
-        places = np.atleast_1d(np.arange(len(v.constraints))[span])
+    for name, places in groups.items():
         at = rows, places[np.nan_to_num(v.pf[:, places]).argmax(axis=1)]
         missed = np.ravel(misses[:, places].any(axis=1))
         if judged[places].any() or missed.any():

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 from scipy import special
 
 from morbdo.display import text
@@ -51,7 +50,7 @@ class Study:
     def title(self) -> str:
         """The problem's name, or else its objectives."""
         titles = dict.fromkeys(front.title for _, front in self.fronts if front.title)
-        return sentence_list(list(titles)) or f"Reliable designs for {sentence_list(self.first.objectives)}"
+        return sentence_list(list(titles)) or f"Designs for {sentence_list(self.first.objectives)}"
 
     @cached_property
     def comparison(self) -> ComparisonData:
@@ -90,15 +89,20 @@ class Study:
             )
         row = max(reached, key=lambda row: self.fronts[row][1].beta)
         front, c = self.fronts[row][1], self.comparison
+        changes = (c.price[row] * signs(c.maximized)).tolist() if row else [math.nan] * len(c.objectives)
+        free = [name for name, change in zip(c.objectives, changes, strict=True) if abs(change) < _FREE]
         bests = [
-            f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}" + _price(change) * bool(row)
-            for name, value, change in zip(
-                c.objectives, c.best[row], c.price[row] * signs(c.maximized), strict=True
-            )
+            f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}"
+            + f" ({text.change(change)})" * math.isfinite(change)
+            for name, value, change in zip(c.objectives, c.best[row], changes, strict=True)
+            if name not in free or len(free) == len(changes)
         ]
-        base = f"β = {self.first.beta:g}" if self.first.beta else "a design with no allowance for scatter"
-        against = f" The changes are against {base}." * bool(row and np.isfinite(c.price[row]).any())
-        return f"At β = {front.beta:.4g}, which allows {_allowance(front)}, {sentence_list(bests)}.{against}"
+        sentence = f"At β = {front.beta:.4g}, which allows {_allowance(front)}, {sentence_list(bests)}"
+        if any(map(math.isfinite, changes)):
+            base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
+            sentence += f", compared with {base}" + f" in {self.fronts[0][0]}" * self.several
+        unchanged = f" The best {sentence_list(free)} {'are' if len(free) > 1 else 'is'} unchanged."
+        return f"{sentence}." + unchanged * (0 < len(free) < len(changes))
 
     def verification(self) -> tuple[str, str]:
         """The worst verdict, or "unverified" if some designs were not sampled; and that in a sentence."""
@@ -185,9 +189,3 @@ def _allowance(front: FrontData) -> str:
         return f"the system as a whole {failures}"
     own = " without a target of its own" * bool((front.targets != front.beta).any())
     return f"each constraint{own} {failures}"
-
-
-def _price(change: float) -> str:
-    if math.isnan(change):
-        return ""
-    return " (no change)" if abs(change) < _FREE else f" ({text.change(change)})"

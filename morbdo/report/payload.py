@@ -1,7 +1,7 @@
 """The numbers that the page's script works on, as JSON values.
 
 Tables of numbers are base64 of little-endian doubles, row by row, which keeps every digit in half the room.
-An array of constraints is reduced to its worst element, so that 5,000 of them take no more room than one.
+A long array of constraints is reduced to its worst element, so that 5,000 take no more room than one.
 """
 
 import base64
@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.display.designs import LONG
+from morbdo.model.elements import split_element
 from morbdo.report.overview import Study, odds
-from morbdo.results.elements import spans, unit_of
+from morbdo.results.elements import grouped, unit_of
 from morbdo.results.front import FrontData, front_headers
 from morbdo.results.sweep import fronts_of
 from morbdo.results.verification import VERDICTS
@@ -48,36 +48,32 @@ def evidence(fronts: Sequence[FrontData]) -> dict[str, Any] | None:
 
 
 def _result(name: str, front: FrontData, first: FrontData) -> dict[str, Any]:
-    """What its fronts share. A long array is one variable, with a `size`."""
-    variables: list[dict[str, Any]] = []
-    for array, places in _groups(front.variables).items():
-        long = len(places) > LONG
-        for place in places[:1] if long else places:
-            element = front.variables[place]
-            variables.append(
-                {
-                    "name": array if long else element,
-                    "unit": unit_of(element, front.units),
-                    "at": int(place),
-                    "size": len(places) if long else 1,
-                    "labels": front.labels.get(element),
-                }
-            )
+    """What its fronts share. A long array is one variable or constraint, with a `size`."""
+    variables = [
+        {
+            "name": group,
+            "unit": unit_of(front.variables[places[0]], front.units),
+            "at": int(places[0]),
+            "size": len(places),
+            "labels": front.labels.get(front.variables[places[0]]),
+        }
+        for group, places in grouped(front.variables).items()
+    ]
     equalities = {stated.name for stated in front.description if stated.role == "equality"}
     constraints = [
         {
-            "name": array,
+            "name": group,
             "unit": unit_of(front.constraints[places[0]], front.units),
-            "size": len(places) if array != front.constraints[places[0]] else None,
-            "equality": array in equalities,
+            "size": len(places) if len(places) > 1 else None,
+            "equality": group in equalities or split_element(group)[0] in equalities,
         }
-        for array, places in _groups(front.constraints).items()
+        for group, places in grouped(front.constraints).items()
     ]
     return {
         "name": name,
         "variables": variables,
         "constraints": constraints,
-        "random": list(_drivers_by_name(front)),
+        "random": list(grouped(front.random_variables)),
         "headers": _headers(front, first, constraints),
     }
 
@@ -92,7 +88,7 @@ def _headers(front: FrontData, first: FrontData, constraints: list[dict[str, Any
 
 
 def _front(front: FrontData, result: int, objectives: tuple[str, ...]) -> dict[str, Any]:
-    groups = list(_groups(front.constraints).values())
+    groups = list(grouped(front.constraints).values())
     worst = _worst(front.G, groups)
     rows = np.arange(len(front))[:, None]
     counts = np.array([front.binding[:, places].sum(axis=1) for places in groups]).T
@@ -116,27 +112,11 @@ def _front(front: FrontData, result: int, objectives: tuple[str, ...]) -> dict[s
     }
 
 
-def _groups(names: tuple[str, ...]) -> dict[str, Ints]:
-    """Each scalar or array → the places of its elements."""
-    places = np.arange(len(names))
-    return {name: np.atleast_1d(places[span]) for name, span in spans(names).items()}
-
-
 def _worst(values: Floats, groups: list[Ints]) -> Ints:
     """designs × groups: the place of the highest value in each group."""
     filled = np.where(np.isnan(values), -np.inf, values)
     places = [group[filled[:, group].argmax(axis=1)] for group in groups]
     return np.array(places, dtype=np.intp).reshape(len(groups), len(values)).T
-
-
-def _drivers_by_name(front: FrontData) -> dict[str, Ints]:
-    """The random variables, with the elements of a long array taken together."""
-    found: dict[str, Ints] = {}
-    for name, places in _groups(front.random_variables).items():
-        found |= (
-            {name: places} if len(places) > LONG else {front.random_variables[i]: i[None] for i in places}
-        )
-    return found
 
 
 def _drivers(front: FrontData, groups: list[Ints]) -> list[list[list[int]]] | None:
@@ -146,7 +126,7 @@ def _drivers(front: FrontData, groups: list[Ints]) -> list[list[list[int]]] | No
     """
     if front.binding_importance is None or not front.random_variables:
         return None
-    starts = [places[0] for places in _drivers_by_name(front).values()]
+    starts = [places[0] for places in grouped(front.random_variables).values()]
     design, constraint = np.nonzero(front.binding)
     group = np.searchsorted([places[0] for places in groups], constraint, "right") - 1
     pairs, first = np.unique(np.column_stack([design, group]), axis=0, return_index=True)

@@ -58,7 +58,7 @@ def price_table(study: Study) -> Table:
     if len(c) > 1 and len(c.objectives) > 1:
         columns.append(Column(KEPT, [*map(share, c.hypervolume)]))
         notes.append(f"{KEPT.capitalize()}: {KEPT_NOTE}")
-    if any(front.constraints for front in fronts):
+    if any(c.binding):
         limits = [text.listed(c.binding_words(row)) or text.MISSING for row in range(len(c))]
         columns.append(Column("limited by", limits, words=True))
     if any(verdicts := [verdict_words(front) for front in fronts]):

@@ -13,7 +13,7 @@ from morbdo.files.front_tables import FRONT_SHEET
 from morbdo.report import record
 from morbdo.report.overview import Study, verdict_words
 from morbdo.results.choice import signs
-from morbdo.results.elements import design_values, spans, those_binding, unit_of
+from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.front import FrontData, front_headers
 from morbdo.results.sweep import ResultData
 from morbdo.tables.columns import named
@@ -106,15 +106,10 @@ def _sampled(front: FrontData) -> dict[str, np.ndarray]:
 
 def _constraints(front: FrontData) -> dict[str, np.ndarray]:
     columns = {}
-    for name, span in spans(front.constraints).items():
-        places = np.atleast_1d(np.arange(len(front.constraints))[span])
+    for name, places in grouped(front.constraints, _ELEMENTS).items():
+        header = f"g_{name}" + f", worst of {len(places):,}" * (len(places) > 1)
         unit = unit_of(front.constraints[places[0]], front.units)
-        if len(places) > _ELEMENTS:
-            columns[text.with_unit(f"g_{name}, worst of {len(places):,}", unit)] = front.G[:, span].max(
-                axis=1
-            )
-        else:
-            columns |= {text.with_unit(f"g_{front.constraints[i]}", unit): front.G[:, i] for i in places}
+        columns[text.with_unit(header, unit)] = front.G[:, places].max(axis=1)
     return columns
 
 

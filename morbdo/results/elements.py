@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.elements import split_element
+
+LONG = 12  # elements: a longer array is shown as a whole, and element by element only in files
 
 
 def runs(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
@@ -26,6 +28,15 @@ def spans(names: Sequence[str]) -> dict[str, int | slice]:
     for name, size in runs(names):
         found.setdefault(name, place if size is None else slice(place, place + size))
         place += size or 1
+    return found
+
+
+def grouped(names: Sequence[str], long: int = LONG) -> dict[str, Ints]:
+    """Name → places, with an array of more than `long` elements as one entry, and all else one by one."""
+    found: dict[str, Ints] = {}
+    for name, span in spans(names).items():
+        places = np.arange(span.start, span.stop) if isinstance(span, slice) else np.array([span])
+        found |= {name: places} if len(places) > long else {names[i]: i[None] for i in places}
     return found
 
 

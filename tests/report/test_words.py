@@ -22,7 +22,7 @@ def test_the_question_and_its_answer(truss):
     study = Study({"": truss})
     assert study.question().startswith("Choose d and H to minimise volume (mm³) and deflection (mm), while")
     assert "β = 3, which allows each constraint 1 failure in 741" in study.headline()
-    assert "1.1102 mm (no change)" in study.headline()
+    assert "The best deflection is unchanged." in study.headline()
     assert record.survival(study) == [
         f"Of the 10 designs that ignore scatter, {truss.survivors[3]} would meet β = 3."
     ]

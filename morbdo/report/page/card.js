@@ -66,7 +66,7 @@ function constraintLines(design, i, sampled) {
   const target = design.front.targets[i];
   const estimated = rowOf(design, "estimate")?.[i];
   const details = [
-    size && !binding && `least at ${name}[${worst}], of ${number(size)}`,
+    size && `least at ${name}[${worst}], of ${number(size)}`,
     target !== design.front.beta &&
       !equality &&
       (target ? `own target β = ${number(target, 4)}` : "at the means"),

@@ -8,6 +8,7 @@ import { parallel, plane, price } from "./traces.js";
 const MARKS = 9000; // dots in all charts together: more would make dragging a cap sluggish
 const LINES = 600; // in parallel coordinates: more only blacken the picture
 const ALL_PAIRS = 5; // with more objectives than this, the reader picks the pair
+const NARROW = matchMedia("(max-width: 900px)"); // where the card lies beneath the charts
 const TOUCH = matchMedia("(pointer: coarse)").matches; // where dragging must scroll the page
 export const FONT = { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#3d4854" };
 export const CONFIG = { displayModeBar: false, responsive: true, typesetMath: false, doubleClick: false };
@@ -62,7 +63,9 @@ async function addChart(parent, view, kind, room) {
   await null; // so that all charts are in place, and have their final size
   await draw(chart);
   chart.node.on("plotly_click", ({ points: [point] }) => {
-    if (designs[point.customdata]) choose(designs[point.customdata]);
+    if (!designs[point.customdata]) return;
+    choose(designs[point.customdata]);
+    if (NARROW.matches) byId("card").scrollIntoView({ block: "nearest" });
   });
   chart.node.on("plotly_selected", (event) => {
     if (!event?.range) return;
@@ -75,7 +78,7 @@ async function addChart(parent, view, kind, room) {
 function addFreePlane(parent) {
   const offered = [...objectives, ...variables.filter((of) => of.size === 1)];
   const place = charts.length;
-  const sizes = objectives.length === 2 ? [11, 5.5] : [7, 6];
+  const sizes = objectives.length === 2 ? [12, 6.5] : [7, 6];
   const pickers = [0, 1].map((selectedIndex) => {
     const picker = element(
       "select",
@@ -93,6 +96,7 @@ function addFreePlane(parent) {
 }
 
 function addPairs() {
+  byId("paired").hidden = false;
   const pairs = objectives.flatMap((y, i) => objectives.slice(0, i).map((x) => plane(x, y, [6.5, 5])));
   return Promise.all(pairs.map((view) => addChart(byId("pairs"), view, "pair", MARKS / pairs.length)));
 }

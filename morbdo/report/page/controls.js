@@ -41,7 +41,7 @@ function capEnd(of, end) {
     value: rest,
     "aria-label": `${label}, slider`,
   });
-  slider.disabled = !(high > low);
+  slider.disabled = number(low) === number(high);
 
   const set = (value) => {
     setCap(of, { [end]: value });
@@ -110,7 +110,8 @@ export function addControls() {
   byId("targets").append(...fronts.map(targetSwitch));
   byId("objective-caps").append(...objectives.map(cap));
   byId("variable-caps").append(...variables.map(cap));
-  byId("variables").open = variables.length <= OPEN_VARIABLES && window.innerWidth > 700;
+  byId("variables").open =
+    variables.length <= OPEN_VARIABLES && objectives.length <= 2 && window.innerWidth > 700;
   byId("reset").onclick = () => {
     state.caps.clear();
     refresh();

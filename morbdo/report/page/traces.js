@@ -10,6 +10,7 @@ const FAINT = "#e4e8ec"; // designs outside the caps
 const RING = "#d55e00";
 const PLAIN = [1e-3, 1e8]; // numbers on an axis are written without an exponent between these
 const NAMES_APART = 0.06; // of the chart: the names of fronts that end closer than this would overlap
+const RIM = 2.5; // pixels: enough for a dot to show around the one that lies on it
 const TARGET = { name: "target reliability index β" };
 const valueIn = (of) => (design) => (of === TARGET ? design.front.beta : of.lows[design.index]);
 
@@ -25,8 +26,9 @@ function axisFor(of) {
 /** Fronts that share a curve lie as ever smaller dots on each other, so that none is hidden. */
 function markerFor(front, largest, smallest) {
   const filled = fronts.filter((other) => other.designs.length);
-  const step = filled.length > 1 ? filled.indexOf(front) / (filled.length - 1) : 0.7;
-  return { color: front.colour, symbol: front.symbol, size: largest - step * (largest - smallest) };
+  const step = Math.min(RIM, (largest - smallest) / Math.max(1, filled.length - 1));
+  const above = filled.length - 1 - filled.indexOf(front);
+  return { color: front.colour, symbol: front.symbol, size: smallest + step * above };
 }
 
 function dots(some, x, y, more) {
@@ -144,7 +146,7 @@ export function parallel() {
   });
   const frontLines = ([front, some]) =>
     lines(some, front.colour, 0.9, {
-      opacity: Math.min(0.85, 0.3 + 8 / some.length),
+      opacity: Math.min(0.85, 0.4 + 8 / some.length),
       customdata: along(some, (design) => design.index),
       text: along(some, (design, i) => `row ${design.row}: ${number(objectives[i].lows[design.index])}`),
       name: literal(front.name),
