@@ -5,7 +5,7 @@ import { byId, element, number, titled } from "./format.js";
 import { choose, listen, refresh, state } from "./state.js";
 import { parallel, plane, price } from "./traces.js";
 
-const MARKS = 9000; // dots in all charts together: more would make dragging a cap sluggish
+const MARKS = 4800; // dots in all charts together: more would make dragging a cap sluggish
 const LINES = 600; // in parallel coordinates: more only blacken the picture
 const ALL_PAIRS = 5; // with more objectives than this, the reader picks the pair
 const NARROW = matchMedia("(max-width: 900px)"); // where the card lies beneath the charts
