@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from morbdo.errors import ProblemError as ProblemError
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
+    from morbdo.execution.command.fortran import read_numbers as read_numbers
     from morbdo.model.catalogue import Catalogue as Catalogue
     from morbdo.model.design import Design as Design
     from morbdo.model.distributions import Gamma as Gamma
@@ -66,6 +67,7 @@ _EXPORTS = {
     ],
     "execution.cluster": ["dask_executor"],
     "execution.command.command": ["Command"],
+    "execution.command.fortran": ["read_numbers"],
     "model.design": ["Design"],
     "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
     "model.from_pymoo": ["from_pymoo"],

@@ -8,6 +8,7 @@ from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
 import morbdo
 from morbdo.cli import terminal
+from morbdo.cli.check import check
 from morbdo.cli.choose import choose
 from morbdo.cli.plot import plot
 from morbdo.cli.problems import list_problems, new
@@ -20,6 +21,7 @@ from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
 from morbdo.execution.signals import unwinding_on_signals
 
 _COMMANDS: dict[str, Callable[..., Status | None]] = {
+    "check": check,
     "run": run,
     "verify": verify,
     "report": report,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Parameter
 
 import morbdo
-from morbdo.cli import options
+from morbdo.cli import options, terminal
 from morbdo.cli.folder import RunFolder
 from morbdo.cli.keeper import Keeper, answer
 from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output
@@ -63,7 +63,7 @@ def run(
     calibrate
         Make the sampled failure probability meet the target, not only the first-order one.
     no_deterministic
-        Skip the front for β = 0, and with it the price of reliability.
+        Skip the deterministic front, and with it the price of reliability.
     method
         How reliability enters the optimisation.
     search
@@ -93,7 +93,7 @@ def run(
     with output.guarded(), open_problem(problem) as (name, stated):
         settings: dict[str, Any] = {
             "method": method,
-            "search": _search(stated, search, population, generations, points),
+            "search": search_settings(stated, search, population, generations, points),
         }
         settings |= {
             "calibrate": calibrate,
@@ -101,6 +101,12 @@ def run(
             "start": _start(start, stated),
             **surrogate.keywords(),
         }
+        from morbdo.cli import slips
+
+        # A capped run has no evaluation to spare for a survey.
+        surveyed = slips.before_run(stated) if caps == options.UNCAPPED else None
+        for remark in (*slips.in_statement(stated, betas), *(surveyed or ())):
+            terminal.complain("warning", remark)  # at once: the run may be long
         keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
         try:
             with evaluation.opened() as where:
@@ -115,13 +121,17 @@ def run(
                     raise KeyboardInterrupt
                 keeper.finish()
                 if verify:
-                    left = caps.keywords(_runs(stated, fronts), time.monotonic() - began)
+                    from morbdo.cli.verdicts import most_runs
+
+                    left = caps.keywords(most_runs(stated, fronts.calls), time.monotonic() - began)
                     verdicts = _verify(stated, fronts, **shared, **left)
             if verdicts is not None:
                 keeper.add(verdicts)
         except BaseException:
             keeper.rescue()
             raise
+    for remark in slips.in_fronts(stated, fronts.fronts) if surveyed is None else ():
+        warnings.warn(remark, MorbdoWarning, stacklevel=1)
     missed = verdicts is not None and verdicts.missed
     if missed and not calibrate:
         advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
@@ -145,17 +155,10 @@ def _start(path: Path | None, problem: "ReliabilityProblem") -> Any:
     )
 
 
-def _runs(problem: "ReliabilityProblem", fronts: "Sweep") -> int:
-    """What the fronts have taken of --max-calls."""
-    slow = [function.name for function in problem.graph.functions if function.declared_pointwise]
-    return max(fronts.calls[name] for name in slow or fronts.calls) if fronts.calls else 0
-
-
 def _verify(problem: "ReliabilityProblem", fronts: "Sweep", **options: Any) -> "Verdicts | None":
     from morbdo.cli.verdicts import verify_designs
-    from morbdo.tables.read import Rows
 
-    designs = {beta: Rows(front.X) for beta, front in fronts.items() if beta and len(front)}
+    designs = {beta: front for beta, front in fronts.items() if beta and len(front)}
     try:
         return verify_designs(problem, designs, **options) if designs else None
     except BudgetError:
@@ -164,7 +167,7 @@ def _verify(problem: "ReliabilityProblem", fronts: "Sweep", **options: Any) -> "
         return None
 
 
-def _search(
+def search_settings(
     problem: "ReliabilityProblem",
     name: str | None,
     population: int | None,
