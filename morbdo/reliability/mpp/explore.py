@@ -99,7 +99,6 @@ class _Exploration:
         starts = top[tested].but(u=_beside(top[tested], self.scouts.axes[tested], 1.0))
         for _ in range(_ROUNDS):
             best = self.found.worst()
-            self.searches_left *= np.isin(top.group, best.group[self._worthwhile(best)])
             for by_height in (False, True):
                 chosen = self.scouts.pick(self.searches_left > 0, by_height, visited, self.found)
                 starts, visited = Points.join(starts, chosen), Points.join(visited, chosen)
@@ -121,9 +120,8 @@ class _Exploration:
 
     def leave_saddles(self) -> None:
         """A lesser maximum may be a saddle, which a search from close by leaves."""
-        found, best = self.found, self.found.worst()
+        found = self.found
         lesser = found[(ranks(found.group, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
-        lesser = lesser[np.isin(lesser.group, best.group[self._worthwhile(best)])]
         close = lesser.but(u=_beside(lesser, self.model.problem.axes[lesser.constraint], _CLOSE_BY))
         reached = self._climb(close, known=lesser)
         saddles = lesser[(norms(reached.u - lesser.u) > _ESCAPED * lesser.beta) & (reached.g > lesser.g)]
@@ -134,7 +132,7 @@ class _Exploration:
         """Look for steps in the groups near their limit, and for higher maxima beyond them."""
         best, always = self.found.worst(), self.effort.always
         wanted = np.isin(best.group, self.top.group[self.near | always])
-        best = best[wanted & (best.slope > 0) & self._worthwhile(best)]
+        best = best[wanted & (best.slope > 0)]
         edges = beyond_steps(self.model, self.X, best, self._signs(best), self.ascent, always)
         self.found = Points.join(self.found, edges).distinct()
 
@@ -150,10 +148,6 @@ class _Exploration:
 
     def _branches(self) -> Ints:
         return np.bincount(pairs(self.top.group, self.found.group)[0], minlength=len(self.top))
-
-    def _worthwhile(self, best: Points) -> Bools:
-        """Short of giving the exact worst value, there is no use in exploring a group that fails grossly."""
-        return ~best.failing_grossly | self.effort.always | (self.sign is not None)
 
 
 def _beside(top: Points, axes: Bools, tangent: float) -> Floats:
