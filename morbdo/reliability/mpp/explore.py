@@ -87,7 +87,7 @@ class _Exploration:
         self.multimodal |= residual > _SADDLE
         self.doubtful = self.multimodal | (residual > _DOUBTFUL)
         in_full = self.multimodal | self.effort.always
-        scouts.scatter(np.where(in_full, self._full_count, self.doubtful * (8 + 3 * sizes)))
+        scouts.scatter(np.where(in_full, self.effort.scouts * (6 + sizes), self.doubtful * (8 + 3 * sizes)))
         one_round = 2 * (self.doubtful | (scouts.highest_residual() > _DOUBTFUL))
         self.searches_left = np.where(self.multimodal, self.effort.patience, one_round)
 
@@ -114,7 +114,6 @@ class _Exploration:
         before = self._branches()
         self.found = Points.join(self.found, reached).distinct()
         grown = self._branches() > before
-        self.scouts.scatter((grown & ~self.multimodal & (not self.effort.always)) * self._full_count)
         self.multimodal |= grown
         self.searches_left = np.where(grown, self.effort.patience, self.searches_left - 2)
 
@@ -135,10 +134,6 @@ class _Exploration:
         best = best[wanted & (best.slope > 0)]
         edges = beyond_steps(self.model, self.X, best, self._signs(best), self.ascent, always)
         self.found = Points.join(self.found, edges).distinct()
-
-    @property
-    def _full_count(self) -> Ints:
-        return self.effort.scouts * (6 + self.sizes)
 
     def _signs(self, points: Points) -> Floats:
         return np.ones(len(points)) if self.sign is None else self.sign[points.owner, points.constraint]
