@@ -33,10 +33,10 @@ class Screened:
     undefined: Points  #: where the model has no value
     statistics: float  #: how far the objectives that are statistics, such as a `Quantile`, have moved, in β
 
-    def shortfall(self, model: Model) -> Floats:
+    def shortfall(self) -> Floats:
         """By how much each anchor misses its target, in β."""
         top, shortfall = self.mpps.worst(), np.zeros(len(self.anchors))
-        np.maximum.at(shortfall, top.owner, _beyond_noise(model, top))
+        np.maximum.at(shortfall, top.owner, top.excess)
         return shortfall
 
     def leap(self) -> float:
@@ -52,7 +52,7 @@ class Screened:
         known = np.isinf(before.g) | (before.g >= after.g - tolerance * after.slope)
         # A mean can lie beyond a small β, and then a shift loosens its constraint.
         loosened = after[(before.beta == 0) & _at_limit(model, before) & (after.g < 0)]
-        moves = [*_beyond_noise(model, after)[~known], *ratio(-loosened.g, loosened.slope)]
+        moves = [*np.maximum(after.excess, 0)[~known], *ratio(-loosened.g, loosened.slope)]
         return float(max([self.statistics, *moves]))
 
 
@@ -113,7 +113,7 @@ def shift(state: State, screened: Screened, accumulate: bool = False, overshoot:
     state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)
 
     active = tuple(state.shifts.constraints[i] for i in np.unique(mpps.constraint))
-    shortfall = float(screened.shortfall(state.model).max(initial=0.0))
+    shortfall = float(screened.shortfall().max(initial=0.0))
     state.ledger.close(active, state.shifts, shortfall)
     number, anchors = len(state.ledger), len(screened.anchors)
     logger.info("cycle %d: %d anchors, active %s, shortfall %.3g", number, anchors, active, shortfall)
@@ -121,9 +121,3 @@ def shift(state: State, screened: Screened, accumulate: bool = False, overshoot:
 
 def _at_limit(model: Model, points: Points) -> Bools:
     return points.g > -_AT_LIMIT * model.magnitude[points.constraint]
-
-
-def _beyond_noise(model: Model, points: Points) -> Floats:
-    """By how much each point fails, in β, after allowing for the model's noise."""
-    noise = (model.precision * model.magnitude)[points.constraint]
-    return np.maximum(points.but(g=points.g - noise).excess, 0)

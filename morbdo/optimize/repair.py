@@ -80,7 +80,7 @@ def _optimise_again(state: State, missed: Floats) -> bool:
             X = state.search.repair(state.shifted, missed)
         screened = screen(state, X)
         shift(state, screened, accumulate=True, overshoot=max(0, cycle + 1 - _PLAIN_CYCLES))
-        missed = X[screened.shortfall(state.model) > min(state.search.tolerance, SHORTFALL / 2)]
+        missed = X[screened.shortfall() > min(state.search.tolerance, SHORTFALL / 2)]
         if not len(missed):
             return cycle <= _PLAIN_CYCLES
     return False
