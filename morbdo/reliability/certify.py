@@ -12,7 +12,7 @@ from morbdo.reliability.mpp.families import Sharing
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_BRANCHES, OTHER_BRANCH, Points, interpolate
 from morbdo.reliability.mpp.scouts import spot_checks, spot_places, survey_places
-from morbdo.reliability.mpp.steps import beyond_known_steps, steps_between
+from morbdo.reliability.mpp.steps import steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
@@ -139,15 +139,10 @@ def _climb_unless_remote(
 
 
 def share_branches(model: Model, X: Floats, found: Points) -> Points:
-    """Search at every design from each branch, and beyond each step, that only other designs have.
+    """Search at every design from each branch that only other designs have.
 
     It is luck which design's scouts find a narrow branch, and this makes the luck of one serve all.
     """
-    if model.edges:
-        top = found.worst()
-        found = Points.join(
-            found, beyond_known_steps(model, X, top[(top.slope > 0) & ~top.failing_grossly], ASCENT)
-        ).distinct()
     several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
     for constraint in several:
         tried = found[:0]

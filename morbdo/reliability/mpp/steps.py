@@ -19,7 +19,6 @@ _LEAST = 0.02  # the height of the smallest step that is looked for, in β
 _EDGES = 3  # separate edges that are followed in one ball
 _SLIDES = 4  # moves along one edge
 _NOISE = 30  # times the noise in g: more than its fourth differences reach
-_SAME_NORMAL = 0.99  # the cosine from which two edges count as parallel
 _SAME_EDGE = 0.1  # in u: a crossing this near an edge's tangent plane is on that edge
 _AT_REST = 0.03  # of β: a move along an edge that gains next to nothing
 _REACH = (17, 19)  # times `_ASIDE`, to either side of an edge; unequal, so that no bisection falls on it
@@ -64,21 +63,6 @@ def beyond_steps(
     return _follow(ball, rows, edge, across, ascent)
 
 
-def beyond_known_steps(model: Model, X: Floats, top: Points, ascent: Ascent) -> Points:
-    """As `beyond_steps`, for the edges met at any design so far. They may only graze the balls of others."""
-    rows, known = pairs(
-        top.constraint, np.array([constraint for constraint, _ in model.edges], dtype=np.intp)
-    )
-    if not len(rows):
-        return top[:0]
-    used, rows = np.unique(rows, return_inverse=True)
-    ball, normals = _Ball.of(model, X, top[used], np.ones(len(used))), np.array([n for _, n in model.edges])
-    met, edge, across = ball.cross(
-        rows, ball.top.u[rows], ball.top.beta[rows, None] * normals[known], arcs=True
-    )
-    return _follow(ball, rows[met], edge, across, ascent)
-
-
 def _follow(ball: "_Ball", rows: Ints, edge: Floats, across: Floats, ascent: Ascent) -> Points:
     """From points at which paths cross an edge, the top of each separate edge."""
     model, top, found = ball.model, ball.top, ball.top[:0]
@@ -88,10 +72,6 @@ def _follow(ball: "_Ball", rows: Ints, edge: Floats, across: Floats, ascent: Asc
             break
         lead = ranks(rows, -norms(edge - top.u[rows])) == 0
         normal = ball.normal(rows[lead], edge[lead], across[lead])
-        for constraint, new in zip(top.constraint[rows[lead]].tolist(), normal, strict=True):
-            known = [old for its, old in model.edges if its == constraint]
-            if len(known) < 2 * _EDGES and all(new @ old < _SAME_NORMAL for old in known):
-                model.edges.append((constraint, new))
         found = Points.join(found, ball.slide(rows[lead], edge[lead], normal, ascent))
         i, k = pairs(rows, rows[lead])
         elsewhere = np.abs(dots(edge[i] - edge[lead][k], normal[k])) > _SAME_EDGE
