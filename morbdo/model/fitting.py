@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _LEAST = 3  # two values fix two parameters, and leave nothing to say how well
 _MOST = 10_000_000
 #: In β: the standard error of a fitted tail from which the data are few for it. At β = 3 that is a factor of
 #: about three in the failure probability, which takes 62 values to reach.
-DOUBTFUL = 0.3
+_DOUBTFUL = 0.3
 _LEAST_TARGET, _USUAL_TARGET = 1.0, 3.0  # data that are few for the first are few for any run
 _POOR_FIT = 0.01  # the p-value of Kolmogorov's test, which errs towards a family fitted to the same data
 
@@ -117,7 +118,7 @@ def fitted(family: str, values: Floats, positive: bool) -> Any:
     return stats.gamma(shape, scale=mean / shape)
 
 
-def tail_error(count: int, beta: float) -> float:
+def _tail_error(count: int, beta: float) -> float:
     """The standard error, in β, of the value that a fit to `count` measurements puts β deviations out.
 
     This is the figure for a normal variable, whose mean and deviation have variances σ²/n and σ²/2n.
@@ -127,10 +128,10 @@ def tail_error(count: int, beta: float) -> float:
 
 def few_for_tail(subject: str, count: int, beta: float) -> str | None:
     """A remark if a fit to `count` values leaves the tail that `beta` reaches in doubt."""
-    error = tail_error(count, beta)
-    if error <= DOUBTFUL:
+    error = _tail_error(count, beta)
+    if error <= _DOUBTFUL:
         return None
-    enough = math.floor(count * (error / DOUBTFUL) ** 2) + 1
+    enough = math.floor(count * (error / _DOUBTFUL) ** 2) + 1
     return (
         f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
         f"what the fit puts there may truly lie at β = {max(beta - 2 * error, 0):.1f} to "
@@ -139,10 +140,22 @@ def few_for_tail(subject: str, count: int, beta: float) -> str | None:
     )
 
 
+def few_for_range(subject: str, count: int, beta: float) -> str | None:
+    """The same for a uniform variable, whose fitted ends are the least and the greatest of the values."""
+    pf = NormalDist().cdf(-beta)
+    if 1 / (count + 1) <= pf:
+        return None
+    return (
+        f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
+        f"one further value in {count + 1:,} would lie beyond each end, and the target is one in "
+        f"{1 / pf:,.0f}. State the ends that it cannot pass, as Uniform(lower, upper)."
+    )
+
+
 def remarks(subject: str, values: Floats, distribution: Any) -> list[str]:
     """What can be said before a target is known."""
     found = [_poor_fit(subject, values, distribution)]
-    if tail_error(len(values), _LEAST_TARGET) > DOUBTFUL:
+    if _tail_error(len(values), _LEAST_TARGET) > _DOUBTFUL:
         found.append(few_for_tail(subject, len(values), _USUAL_TARGET))
     return list(filter(None, found))
 

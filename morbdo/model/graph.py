@@ -15,6 +15,7 @@ from morbdo.model.responses import Response
 from morbdo.model.variables import FIT_ADVICE, Variables
 from morbdo.model.wiring import Wiring
 
+MAX_SLOPES = 50_000_000  #: responses times variables; one gradient of them all then takes 400 MB
 MAX_COUPLED = 1_000  #: coupled numbers in one block; Newton's method takes a run for each, at every point
 
 
@@ -122,6 +123,12 @@ class Graph:
     def _trace(self, variables: Variables) -> None:
         """Follow each response back through the blocks to the variables."""
         count = len(variables.scalars)
+        if count * len(self.responses) > MAX_SLOPES:
+            raise ProblemError(
+                f"The problem has {len(self.responses):,} constraints and objectives and {count:,} "
+                f"variables, counting elements, and their product may be {MAX_SLOPES:,} at most. Keep the "
+                "constraints that can matter, or the greatest of each region."
+            )
         # The variable behind each column of the table of points.
         behind = np.concatenate(
             [np.arange(count)]

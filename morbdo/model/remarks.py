@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from morbdo.model.distributions import Uniform
 from morbdo.model.elements import element_names
-from morbdo.model.fitting import few_for_tail
+from morbdo.model.fitting import few_for_range, few_for_tail
 from morbdo.model.model import Model
 from morbdo.model.summaries import MomentSummary
 
@@ -33,7 +34,8 @@ def _few_data(model: Model, beta: float) -> list[str]:
         if counts:
             count, i = min(counts)
             farthest = reach[problem.graph.reads[:, first + i]].max(initial=0.0)
-            remarks.append(few_for_tail(repr(name), count, farthest) if farthest else None)
+            few = few_for_range if isinstance(elements[i], Uniform) else few_for_tail
+            remarks.append(few(repr(name), count, farthest) if farthest else None)
     return list(filter(None, remarks))
 
 

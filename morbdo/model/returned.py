@@ -65,6 +65,8 @@ def _labels(result: Any, outputs: Sequence[str]) -> tuple[list[Any], Callable[[A
         return list(result.columns), result.__getitem__
     if hasattr(result, "keys") and hasattr(result, "__getitem__"):  # such as a Series
         return list(result.keys()), result.__getitem__
+    if hasattr(result, "to_series") and getattr(result, "ndim", 0) == 1:  # an xarray with a coordinate
+        return _labels(result.to_series(), outputs)
     if hasattr(result, "__array__") or hasattr(result, "__float__"):
         return None
     if dataclasses.is_dataclass(result) or isinstance(result, SimpleNamespace) or _has_any(result, outputs):
@@ -88,13 +90,8 @@ def _by_label(
         return [part(label) for label in found]
     ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))
     if ordered and (len(outputs) == 1 or not _contradict(labels, outputs)):
-        structured = getattr(getattr(result, "dtype", None), "names", None)
-        in_columns = hasattr(result, "columns") and len(labels) == len(outputs) and len(set(labels)) > 1
-        return (
-            [part(label) for label in labels]
-            if (structured or in_columns) and len(labels) == len(outputs)
-            else None
-        )
+        tabular = hasattr(result, "columns") or getattr(getattr(result, "dtype", None), "names", None)
+        return [part(label) for label in labels] if tabular and len(labels) == len(outputs) else None
     kind = "dict" if isinstance(result, Mapping) else type(result).__name__
     for name, label in zip(outputs, found, strict=True):
         if label is None:

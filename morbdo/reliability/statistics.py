@@ -18,7 +18,7 @@ from morbdo.reliability.mpp.points import OTHER_BRANCH, SAME_POINT, Points, inte
 
 _ASCENT = Ascent(tolerance=1e-6, relative=0.0)  # an objective has no limit from which it could be far
 _TESTED = 12  # designs at which a quadrature is tested, and a quantile's other MPPs are looked for
-_REFINED = 1.0  # the movement, in β, that a larger quadrature counts as: enough for another cycle
+_CHANGED = 1.0  # the movement, in β, that any other change counts as: enough for another cycle
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def follow_statistics(model: Model, X: Floats, accumulate: bool = False) -> floa
     tested, movements = spread(model.space.unit(X), _TESTED, np.array([0, len(X) - 1])), [0.0]
     for summary in model.summaries.values():
         if isinstance(summary, MomentSummary):
-            movements.append(_REFINED * summary.refine(X[tested]))
+            movements.append(_CHANGED * summary.refine(X[tested]))
         elif isinstance(summary, QuantileSummary) and summary.beta:
             movements.append(_shift(model.unsummarised(), summary, X, tested, accumulate))
     return max(movements)
@@ -66,24 +66,32 @@ def _shift(model: Model, summary: QuantileSummary, X: Floats, tested: Ints, accu
         held = Points.origins(np.full((len(X), 1), summary.beta), len(model.space.random_names))
         held = held.but(constraint=np.full(len(X), summary.response))
     held = held.evaluated(model, X)
-    found = _ASCENT(model, X, held.worst())
-    found = Points.join(found, _from_scouts(model, X, found[np.isin(found.owner, tested)]))
-    top = found.worst()
-    # A point on the other side stays, or the optimiser would put it in a valley and then swing back.
+    before = _highest_defined(held)
+    found = _ASCENT(model, X, before)
+    scouts = _scouts(model, X, found[np.isin(found.owner, tested)])
+    higher = _highest_defined(scouts)
+    higher = higher[higher.g > found.g[higher.owner]]
+    top = Points.join(found, _ASCENT(model, X, higher)).worst() if len(higher) else found
+    # A point on the other side stays, or the optimiser would put it in a valley and then swing back. So does
+    # one without a value, which might be any value: the optimiser must move the design away from it.
     apart = held.distance_to(top) > (SAME_POINT if accumulate else OTHER_BRANCH)
-    points = Points.join(top, held[apart & held.u.any(axis=1)]).distinct(within=SAME_POINT)
+    undefined = scouts[np.isinf(scouts.g) & ~np.isin(scouts.owner, held.owner[np.isinf(held.g)])].worst()
+    points = Points.join(top, held[apart & held.u.any(axis=1)], undefined).distinct(within=SAME_POINT)
     summary.shifts = _Shifted(model.space, X.copy(), points)
 
-    known = np.isfinite(top.g)
+    known = np.isfinite(top.g) & np.isfinite(before.g)
     noise = model.precision[summary.response] * model.magnitude[summary.response]
-    return float(ratio(top.g[known] - held.worst().g[known] - noise, top.slope[known]).max(initial=0.0))
+    moved = ratio(top.g[known] - before.g[known] - noise, top.slope[known])
+    return float(moved.max(initial=_CHANGED * bool(len(undefined))))
 
 
-def _from_scouts(model: Model, X: Floats, top: Points) -> Points:
-    """Search again from the opposite point or from the end of an axis, where one of those is higher."""
+def _highest_defined(points: Points) -> Points:
+    """One point a design."""
+    return points.but(g=np.where(np.isinf(points.g), -np.inf, points.g)).worst()
+
+
+def _scouts(model: Model, X: Floats, top: Points) -> Points:
+    """The point opposite each maximum, and both ends of every axis."""
     rows, axis = np.nonzero(model.problem.axes[top.constraint])
     ends = top[rows].but(u=top.beta[rows, None] * np.eye(top.u.shape[1])[axis])
-    scouts = Points.join(top.but(u=-top.u), ends, ends.but(u=-ends.u)).evaluated(model, X)
-    best = scouts.but(g=np.where(np.isfinite(scouts.g), scouts.g, -np.inf)).worst()
-    higher = best[best.g > top.worst().g]
-    return _ASCENT(model, X, higher) if len(higher) else higher
+    return Points.join(top.but(u=-top.u), ends, ends.but(u=-ends.u)).evaluated(model, X)

@@ -205,6 +205,12 @@ SAMPLES = np.random.default_rng(0).normal(355, 20, 30)
         (lambda: Normal([], 1), "0 elements"),
         (lambda: Normal(SAMPLES), "Normal.fit"),
         (lambda: with_variable(Normal(0, 1, size=5000)), "more than 5,000"),
+        (
+            lambda: ReliabilityProblem(
+                {"x": Design(0, 1, size=4000)}, {"f": "x[0]"}, {"g": Constraint("x[0]", upper=range(20_000))}
+            ),
+            "their product",
+        ),
         (lambda: with_variable(np.eye(2)), "more than one dimension"),
         (lambda: with_variable([[1], [1, 2]]), "more than one dimension"),
         (lambda: with_variable(range(10**9)), "from 1 to 100,000"),

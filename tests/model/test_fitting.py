@@ -46,6 +46,12 @@ def test_a_run_warns_where_the_data_are_few_for_its_target(beta, warned):
         assert ["'fy' is fitted to 40 values" in note for note in result.notes] == [True] * warned
 
 
+def test_a_fitted_range_needs_as_many_values_as_the_target_is_rare():
+    problem = limit_state(lambda a: a - 2, a=Uniform.fit(np.linspace(0, 1, 200)))
+    assert "beyond each end" in morbdo.assess(problem, [0.5], 3).notes[0]
+    assert not morbdo.assess(problem, [0.5], 2).notes
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [

@@ -106,6 +106,13 @@ def test_a_quantile_with_a_worst_point_on_either_side_settles_between_them():
     assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((2, (0.5 * Z) ** 2), rel=1e-3)
 
 
+def test_a_quantile_keeps_clear_of_where_its_source_has_no_value():
+    problem = ReliabilityProblem(
+        {"x": Design(0, 5, std=0.1)}, {"f": Quantile(lambda x: np.sqrt(x - 1), 0.95)}
+    )
+    assert morbdo.solve(problem).X[0, 0] == pytest.approx(1 + 0.1 * Z, rel=0.01)
+
+
 def test_the_quadrature_grows_where_the_optimum_needs_it():
     """Far from the valley the effects nearly add up, and in it the interaction is half the variance."""
     problem = ReliabilityProblem(
