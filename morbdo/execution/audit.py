@@ -18,6 +18,7 @@ from morbdo.execution.paths import whole_paths
 #: What is reported in place of a digest: Python code wrote the file without reading it; the file was
 #: written, by whatever means, between the start of the run and its reading.
 WRITTEN, NEW = "written", "new"
+REWRITTEN = "rewritten "  #: before a digest: Python code read the file, and then wrote it
 PACKAGE = "the package "  #: what stands before an installed package's name
 CLOCK_TICK = 0.02  #: seconds by which the time of a file may lag behind the clock
 
@@ -46,6 +47,8 @@ class Trace:
                 self._appended.add(name)
             if self.files.get(name, MISSING) == MISSING:
                 self.files[name] = WRITTEN
+            elif self.files[name] not in (WRITTEN, NEW):
+                self.files[name] = REWRITTEN + self.files[name].removeprefix(REWRITTEN)
         elif os.path.isfile(name) or (mode is not None and not os.path.exists(name)):
             self._read(name)
 

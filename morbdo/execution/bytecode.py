@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
@@ -85,8 +85,9 @@ def reached(function: FunctionType) -> Iterator[tuple[str, Any] | Import]:
 def imports(function: FunctionType) -> list[Import]:
     """What `function` imports: by a statement, or by giving a name written in it to `import_module`."""
     found = [item for item in reached(function) if isinstance(item, Import)]
-    for code in bodies(function.__code__):
-        if not {"import_module", "__import__"}.isdisjoint(code.co_names):
-            texts = (constant for constant in code.co_consts if isinstance(constant, str))
-            found += [Import(text) for text in texts if all(map(str.isidentifier, text.split(".")))]
+    for steps in map(instructions, bodies(function.__code__)):
+        loads = [step for step in steps if step.opname.startswith("LOAD_")]
+        for called, name in pairwise(loads):
+            if called.argval in ("import_module", "__import__") and name.opname == "LOAD_CONST":
+                found += [Import(name.argval)] * (isinstance(name.argval, str) and name.argval[:1] != ".")
     return found

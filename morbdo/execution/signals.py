@@ -1,5 +1,6 @@
 """Ending in good order on SIGTERM and SIGHUP, which by default end Python on the spot."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -41,6 +42,17 @@ def _unwind(number: int, _: Any) -> None:
     _received.append(number)
     if len(_received) == 1:
         raise Terminated
+
+
+def _forget() -> None:
+    """A process that the user's code forks must still end at once when it is told to."""
+    for number in _SIGNALS:
+        if signal.getsignal(number) is _unwind:
+            signal.signal(number, signal.SIG_DFL)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
 
 
 def check() -> None:

@@ -1,5 +1,6 @@
 """Rounded output, crashes, outages and interruptions within a run."""
 
+import os
 import signal
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
@@ -220,3 +221,12 @@ def test_a_signal_that_is_ignored_or_handled_is_left_alone(bench):
             assert signal.signal(signal.SIGHUP, before) is handler
     assert seen == [1]
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+def test_a_process_that_the_function_forks_does_not_inherit_the_handlers(bench):
+    def model(x, y):
+        if not (child := os.fork()):
+            os._exit(signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL)
+        return os.waitpid(child, 0)[1]
+
+    assert evaluate(bench.problem(morbdo.pointwise(model)), [1]).tolist() == [0]

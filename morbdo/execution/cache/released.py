@@ -34,6 +34,8 @@ _OWN: dict[str, tuple[str, tuple[str, ...]]] = {
     "Constraint": ("morbdo.model.responses", ("source", "upper", "lower", "beta")),
     "Maximize": ("morbdo.model.responses", ("source",)),
     "Command": ("morbdo.execution.command", ()),
+    "Places": ("morbdo.execution.places", ("folders",)),
+    "_restate": ("morbdo.model.problem", ()),
     "pointwise": ("morbdo.model.function", ()),
     "pointwise.<locals>.declared": ("morbdo.model.function", ("function",)),
     "from_pymoo.<locals>.evaluate": ("morbdo.model.from_pymoo", ("names", "problem")),

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
-from morbdo.execution.audit import NEW, PACKAGE, WRITTEN
+from morbdo.execution.audit import NEW, PACKAGE, REWRITTEN, WRITTEN
 from morbdo.execution.cache.dependencies import MIXED, digest_of
 from morbdo.execution.cache.store import Dependency, Store
 from morbdo.execution.digests import MISSING, SMALL_FILE, Stamp, file_digest, sha256, stamp
@@ -17,6 +17,7 @@ from morbdo.execution.outcome import Outcome
 #: Runs in a row that show whether a file is written by the function itself. Nobody saves a file so regularly.
 _EVIDENCE = 3
 _EMPTY = MISSING, sha256(b"")
+_UNKNOWN: Stamp = (-1,)  # which no file has, so that the next look finds it written
 
 
 class Verdict(Enum):
@@ -106,14 +107,17 @@ class Watch:
                 if digest == WRITTEN:
                     self._forget(name)
             return None
+        rewritten, digest = digest.startswith(REWRITTEN), digest.removeprefix(REWRITTEN)
         if file is None:
             here = file_digest(path)
             if not name or here == MISSING != digest:  # the cache itself; scratch, or on another machine
                 return None
             self._known[path] = name
-            first = stamp(path) if here == digest else (-1,)  # which no file has
+            first = stamp(path) if here == digest else _UNKNOWN
             file = self._files[name] = _File(Path(path), digest, first, stored=False)
         file.reads += 1
+        if rewritten:  # perhaps within one tick of the file's clock
+            file.stamp = _UNKNOWN
         # A command's own files may differ on a cluster's machines, so they are judged here alone.
         return None if file.of_command else (name, digest)
 

@@ -127,6 +127,8 @@ def _room(match: re.Match[str], free_field: float) -> float:
     style = match["style"]
     if not style:
         return free_field - match.string.endswith(("-", "+"), 0, match.start())
+    if style.endswith("%"):
+        return math.inf
     width = int((_WIDTH.match(style) or [""] * 2)[1] or 0)
     return width if width >= max(len(_formatted(1.0, style)), 2) else math.inf
 

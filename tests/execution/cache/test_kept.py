@@ -159,3 +159,12 @@ def test_a_version_holds_for_its_own_inputs_and_inside_another_function(bench):
 def test_a_wrong_version_is_refused(version):
     with pytest.raises(ProblemError, match="version must be text"):
         morbdo.pointwise(abs, version=version)
+
+
+def test_a_counter_in_a_file_is_followed_however_quick_the_runs(bench):
+    Path("count").write_text("0")
+    source = (
+        "def model(x):\n    Path('count').write_text(str(int(Path('count').read_text()) + 1))\n    return x"
+    )
+    assert "takes it for a log" in bench.through_cache(morbdo.pointwise(bench.defined(source))).said
+    assert bench.through_cache(morbdo.pointwise(bench.defined(source))) == (XS, 0, "")
