@@ -42,12 +42,12 @@ def _front(model: Model, block: Block, search: Search, beta: float, first: bool)
     serves = problem.graph.serves[block]
     if not serves.any():
         return 0
-    designs = int(problem.graph.reads[serves].any(axis=0)[space.design_columns].sum())
+    designs = int(problem.graph.reads[serves][:, space.design_columns].any(axis=0).sum())
     shifted = serves[model.constraints] & (problem.targets(beta) > 0)
     # Of an array, about as many elements bind as there are design variables to size it with.
     limits = np.minimum(np.bincount(problem.groups[shifted]), max(designs, 1)).sum()
-    objectives = [_places(model, response) for response in model.objectives if serves[response]]
-    places = limits + max([(serves[model.constraints] & ~shifted).any(), *objectives])
+    objectives = [_places(model, response) for response in model.objectives.tolist() if serves[response]]
+    places = limits + max([int((serves[model.constraints] & ~shifted).any()), *objectives])
     over_u = limits * (problem.axes[model.constraints][shifted].any(axis=0).sum() + 2)
     iteration, more = places * (designs + 1), _A_VARIABLE * designs
 

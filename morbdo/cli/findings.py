@@ -63,6 +63,7 @@ class Cost:
     search: str
     calls: dict[str, int]  #: the likely evaluations of each function
     slow: dict[str, float]  #: pointwise function → seconds a run; zero if every run came from the cache
+    batch: tuple[int, float]  #: some points, and the seconds that all the constraints took for them
     workers: int
     spent: dict[str, int]  #: on this check
 
@@ -162,6 +163,7 @@ def cost(survey: Survey, search: Search, betas: Sequence[float]) -> Cost:
         search=repr(search),
         calls=likely_calls(model, search, betas),
         slow={name: model.budget.seconds_of(name) for name in pointwise},
+        batch=survey.batch,
         workers=model.budget.workers,
         spent=model.calls,
     )

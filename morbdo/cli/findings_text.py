@@ -104,12 +104,11 @@ def _cost(cost: Cost) -> str:
     fronts = (
         f"{targets(cost.betas)}{' and the deterministic problem' * (0 in cost.betas and any(cost.betas))}"
     )
+    lines, total = [f"Cost for {fronts}, to a factor of three:"], 0.0
     if not cost.slow:
-        return (
-            f"Cost for {fronts}: about {_rough(sum(cost.calls.values()))} evaluations of "
-            f"{counted(len(cost.calls), 'function')}, in batches, within a factor of three or so."
-        )
-    lines, total = [f"Cost for {fronts}, within a factor of three or so:"], 0.0
+        functions, (points, seconds) = counted(len(cost.calls), "function"), cost.batch
+        lines.append(f"  about {_rough(sum(cost.calls.values()))} evaluations in all, of {functions}")
+        lines.append(f"  in batches; one of {counted(points, 'point')} took {_duration(seconds)}")
     for name, seconds in cost.slow.items():
         total += cost.calls[name] * seconds / cost.workers
         each = f"{_duration(seconds)} each" if seconds else "not timed, since the cache had every run"
@@ -118,7 +117,7 @@ def _cost(cost: Cost) -> str:
             f"{cost.spent[name]:,})"
         )
     if total:
-        lines.append(f"  about {_duration(total)} of those runs, on {counted(cost.workers, 'worker')}")
+        lines.append(f"  about {_duration(total)} in all, on {counted(cost.workers, 'worker')}")
     if total > _LONG:
         lines.append("To shorten that: --surrogate, --workers, --points 20, --no-deterministic, --max-calls.")
     return "\n".join(lines)

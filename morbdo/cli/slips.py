@@ -78,11 +78,10 @@ def _target(subject: str, beta: float, option: str) -> str | None:
 def in_survey(survey: Survey) -> list[str]:
     """Constraints that stay far from their limits. Each suspect costs a run or two, at corners of the box."""
     problem = survey.model.problem
-    random = survey.model.problem.axes[survey.worst].any(axis=1)
     remarks = [
         _far_in_box(survey, name, constraint)
-        for name, constraint, scatters in zip(problem.stated.constraints, survey.worst, random, strict=True)
-        if survey.g[constraint] > 0 or not (scatters and survey.index[constraint] < _CLEAR)
+        for name, constraint in zip(problem.stated.constraints, survey.worst, strict=True)
+        if survey.g[constraint] > 0 or not survey.index[constraint] < _CLEAR
     ]
     return list(filter(None, remarks))
 
@@ -91,24 +90,27 @@ def _far_in_box(survey: Survey, name: str, constraint: int) -> str | None:
     g, problem = survey.g[constraint], survey.model.problem
     if problem.equalities[constraint] or not np.isfinite(g):
         return None
-    limit, side = _limit(problem, constraint) or _added_variable(survey, constraint) or (0.0, 1.0)
-    design = survey.model.space.design_columns
-    if limit and _is_far(limit + side * g, limit):
+    found = _limit(problem, constraint) or _added_variable(survey, constraint)
+    if found is None:
+        return _unmoved(survey, name, constraint)
+    limit, side = found
+    if _is_far(limit + side * g, limit):
         nearest = survey.at_corner(constraint, worst=g < 0)
         if _is_far(limit + side * nearest, limit) and nearest * g > 0:
             return _far_remark(name, limit + side * nearest, limit, "within the bounds")
-    elif (
-        not limit
-        and g < 0
-        and 0 < _FAR * np.abs(survey.slopes[constraint, design]) @ survey.model.space.span < -g
-    ):
-        nearest = survey.at_corner(constraint, worst=True)
-        if _FAR * abs(nearest - g) < -g:
-            return (
-                f"{name!r} never comes near its limit: it stays at about {number(g, 3)}, against 0, whatever "
-                "the design. Check that its terms are in the same units."
-            )
     return None
+
+
+def _unmoved(survey: Survey, name: str, constraint: int) -> str | None:
+    """Where the limit is hidden in a function: a safe constraint that the design hardly changes."""
+    g, space = survey.g[constraint], survey.model.space
+    change = np.abs(survey.slopes[constraint, space.design_columns]) @ space.span
+    if not (0 < _FAR * change < -g and _FAR * abs(survey.at_corner(constraint, worst=True) - g) < -g):
+        return None
+    return (
+        f"{name!r} never comes near its limit: it stays at about {number(g, 3)}, against 0, whatever the "
+        "design. Check that its terms are in the same units."
+    )
 
 
 def in_fronts(problem: ReliabilityProblem, fronts: Iterable[FrontData]) -> list[str]:

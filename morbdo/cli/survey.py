@@ -1,5 +1,6 @@
 """A first look at a problem, for a run a variable: its responses at the start, and what moves them."""
 
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,7 @@ class Survey:
     g: Floats
     moves: Floats  #: per variable: a deviation, or a fair part of a design's range; zero for a catalogue
     slopes: Floats  #: constraints × variables
+    batch: tuple[int, float]  #: the points that gave them, and the seconds that those took
 
     @classmethod
     def of(cls, model: Model) -> "Survey":
@@ -36,10 +38,12 @@ class Survey:
         moved = np.flatnonzero((steps != 0) & model.problem.graph.reads[model.constraints].any(axis=0))
         points = np.tile(point, (1 + len(moved), 1))
         points[1 + np.arange(len(moved)), moved] += steps[moved]
+        began = time.perf_counter()
         values = model.table(points, model.constraints)
+        batch = len(points), time.perf_counter() - began
         slopes = np.zeros((len(model.constraints), len(point)))
         slopes[:, moved] = np.nan_to_num(values[1:] - values[0]).T / steps[moved]
-        return cls(model, start, values[0], moves, slopes)
+        return cls(model, start, values[0], moves, slopes, batch)
 
     @cached_property
     def point(self) -> Floats:

@@ -134,16 +134,16 @@ class Caller:
         A plain single point is no test here: ``w[:, None] * A`` is right for a batch, and a matrix for a
         point.
         """
-        before, values, self._takes_scalars = (self.function, self.unsized), None, False
+        before, self._takes_scalars = (self.function, self.unsized), False
         with suppress(ModelError):
             row = next((i for i, row in enumerate(rows) if not np.isnan(self._single(row)).all()), None)
             if row is None:
                 self._takes_scalars = None
                 return self.table([self._single(row) for row in rows], rows)
             values = self._read(result, rows)
-        if values is not None and self._agree(values[[row]], self.table([self._single(rows[row])], rows)):
-            self.ambiguous = self._differs_at_a_point(rows[row])
-            return values
+            if values is not None and self._agree(values[[row]], self.table([self._single(rows[row])], rows)):
+                self.ambiguous = self._differs_at_a_point(rows[row])
+                return values
         (self.function, self.unsized), self._takes_scalars, self._singles = before, None, {}
         return None
 

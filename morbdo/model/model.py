@@ -52,8 +52,6 @@ class Model:
         the design that a point holds.
     stepped
         Per response: whether it has been seen to jump.
-    edges
-        The directions of such jumps: pairs of a response and a unit vector over u, towards the high side.
     """
 
     def __init__(
@@ -76,7 +74,6 @@ class Model:
         self.magnitude = np.ones(len(problem.responses))
         self.precision = np.full(len(problem.responses), max(problem.precision or 0, DOUBLE_PRECISION))
         self.stepped = np.zeros(len(problem.responses), dtype=bool)
-        self.edges: list[tuple[int, Floats]] = []
         self.offsets = np.zeros(len(problem.responses))
         self.summaries = summaries_of(self.evaluator) if objectives else {}
         if values.size:

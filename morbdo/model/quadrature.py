@@ -134,8 +134,8 @@ class Rule:
         xy, xyy, xxy, xxyy = (pairs @ sign / 4 for sign in (x * y / h**2, x / h**3, y / h**3, x * x / h**4))
         # Since y² is 1 + √2 He₂(y) / ‖He₂‖, part of each term belongs to the axes' own series.
         for axis, linear in zip(np.array(self.pairs).T, (xyy, xxy), strict=True):
-            np.add.at(series[:, :, 1], (slice(None), axis), linear)
-            np.add.at(series[:, :, 2], (slice(None), axis), np.sqrt(2) * xxyy)
+            np.add.at(series[:, :, 1].T, axis, linear.T)
+            np.add.at(series[:, :, 2].T, axis, np.sqrt(2) * xxyy.T)
         variance = (series[..., 1:] ** 2).sum(axis=(1, 2)) + ((triples / h**3) ** 2).sum(axis=1)
         variance += (xy**2 + 2 * xyy**2 + 2 * xxy**2 + 4 * xxyy**2).sum(axis=1)
         return series[..., 0].sum(axis=1) + xxyy.sum(axis=1), variance
