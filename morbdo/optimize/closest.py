@@ -11,6 +11,8 @@ from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.targets import Targets
 
+_ACCURACY = 1e-5  # in β; the result is shown to four digits
+
 
 def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
     """Minimise the greatest shortfall in β, from each start.
@@ -19,5 +21,5 @@ def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
     reliability index itself.
     """
     shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), targets)
-    tasks = [Task(start, accuracy=1e-5) for start in np.unique(starts, axis=0)]
+    tasks = [Task(start, accuracy=_ACCURACY) for start in np.unique(starts, axis=0)]
     return min(minimise(shifted, tasks), key=lambda solution: solution.violation)

@@ -1,38 +1,72 @@
-"""Noticing that SLSQP gave up short of an optimum, although the cycles came to rest."""
+"""The last check of a search: that its designs meet the conditions for an optimum."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from morbdo.arrays import Floats, directions
+from morbdo import checks
+from morbdo.arrays import Floats
+from morbdo.model.model import Model
 from morbdo.optimize import pareto
-from morbdo.optimize.search.slsqp.batch import distances_to_feasibility
+from morbdo.optimize.search.slsqp.batch import minimise
+from morbdo.optimize.search.slsqp.tasks import Task
+from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.shifted import ShiftedProblem
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.points import spread
 
-_STEP = 0.01  # in the unit box
-_GAIN = 1e-3  # of the objective's range
+_INNER = 2  # designs of a front that are checked beside its ends
+#: The gain that may be left, as a share of a single objective or of a front's ranges.
+_GAIN, _EVOLVED_GAIN = 2e-3, 0.05  # evolution alone is only expected to come near
+_NEAR_ZERO = 0.01  # of its magnitude: the least size of a single objective
+_NOISES = 100  # a gain below so many times an objective's noise may be none
 
 
-def stopped_short(shifted: ShiftedProblem, X: Floats, F: Floats, worst: Points) -> bool:
-    """Whether a design that is best in an objective has nothing to hold it: no constraint binds, and a
-    step downhill is both feasible and clearly better."""
-    model, space = shifted.model, shifted.model.space
-    best = F.argmin(axis=0)
-    objectives = np.flatnonzero(~np.isin(best, worst.owner[worst.binding(model)]))
-    if not len(objectives):
-        return False
-    rows, responses = best[objectives], model.objectives[objectives]
-    ends, values = X[rows], F[rows, objectives]
-    u = np.zeros((len(ends), len(space.random_names)))
-    downhill = -np.nan_to_num(model.design_gradient(ends, u, np.ones(len(ends), bool), responses, values))
-    room = np.where(downhill > 0, 1 - space.unit(ends), space.unit(ends))
-    steps = _STEP * directions(downhill * (space.continuous & (room > _STEP)))
-    free = steps.any(axis=1)
-    if not free.any():
-        return False
-    trials, objectives = (ends + steps * space.span)[free], objectives[free]
+def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
+    """Why the designs may not be optimal; empty if each end and a few between meet the KKT conditions.
+
+    One that does not meet them is optimised further, and passes if that gains next to nothing. A search
+    that is not `exact` may leave more. Discrete variables are the searches' own to check.
+    """
+    model = shifted.model
+    if not len(X) or not model.space.continuous.any():
+        return ""
     magnitude = model.magnitude[model.objectives]
-    needed = np.maximum(
-        _GAIN * pareto.extent(F, magnitude), 100 * model.precision[model.objectives] * magnitude
-    )
-    better = values[free] - model.F(trials)[np.arange(len(trials)), objectives] > needed[objectives]
-    return bool(better.any() and (distances_to_feasibility(shifted, trials[better]) <= 0).any())
+    scale = pareto.extent(F, np.clip(np.abs(F[0]), _NEAR_ZERO * magnitude, magnitude))
+    noise = _NOISES * model.precision[model.objectives] * magnitude
+    allowed = np.maximum((_GAIN if exact else _EVOLVED_GAIN) * scale, noise)
+    rows, tasks = _checks(model, X, F, scale)
+    for place, (row, solution) in enumerate(zip(rows, minimise(shifted, tasks), strict=True)):
+        aimed = [place] if place < F.shape[1] else list(range(F.shape[1]))
+        design = checks.listing(model.space.design_names, X[row], 5)
+        if solution.feasible and (F[row] - solution.F > allowed)[aimed].all():
+            gain = _gain(model, aimed[0], F[row], solution.F)
+            remedy = "Solve again with this result as start=" + (
+                "." if exact else ", or with more generations."
+            )
+            return f"The search stopped short of an optimum: from {design}, {gain}. {remedy}"
+        if exact and not solution.converged:
+            return (
+                f"The optimality conditions could not be confirmed at {design}, where the model seems noisy "
+                "or not smooth. State its precision=, or try Evolution()."
+            )
+    return ""
+
+
+def stopped_short(shifted: ShiftedProblem, X: Floats, F: Floats, worst: object) -> bool:
+    return bool(doubt(shifted, X, F, True))
+
+
+def _gain(model: Model, objective: int, before: Floats, after: Floats) -> str:
+    sign = -1 if model.problem.maximized[objective] else 1
+    name = model.problem.responses[model.objectives[objective]].name
+    return f"{name!r} can go from {sign * before[objective]:.5g} to about {sign * after[objective]:.5g}"
+
+
+def _checks(model: Model, X: Floats, F: Floats, scale: Floats) -> tuple[list[int], list[Task]]:
+    """Designs, each with the task that it should solve: first the best in each objective."""
+    ends = F.argmin(axis=0)
+    inner = np.setdiff1d(spread(F / scale, len(ends) + _INNER, ends), ends)
+    reach = scalarise.AFTER_SHIFT
+    tasks = [replace(scalarise.end(model, i, X[row], F, reach), scale=scale) for i, row in enumerate(ends)]
+    tasks += [scalarise.diagonal(model, X[row], F[row], scale, reach) for row in inner]
+    return [*ends, *inner], [replace(task, checking=True) for task in tasks]

@@ -1,15 +1,17 @@
 """What the cycle asks of a search that is under way, and the part that all searches share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
-from morbdo.optimize.search.slsqp.tasks import Task
+from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
 
-_RESTARTS = 12
+_RESTARTS = 12  # random starts, before a problem is called infeasible
+_WIDER = 120  # random designs, where the model has a value at none of those
 
 
 class Run(ABC):
@@ -53,15 +55,19 @@ class Run(ABC):
         """Move designs that have turned out to miss their target, and return where they went."""
 
 
-def find_feasible(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> tuple[Floats, bool]:
+def find_feasible(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> list[Solution]:
     """Look for feasible designs from `starts` and from all over the box. Failing that, the closest one."""
     space = shifted.model.space
     starts = np.vstack([starts, space.sample(_RESTARTS, rng)])
     if np.isinf(distances_to_feasibility(shifted, starts)).all():  # the model works in a small part at most
-        wider = space.sample(10 * _RESTARTS, rng)
+        wider = space.sample(_WIDER, rng)
         starts = np.vstack([starts[:1], wider[np.isfinite(distances_to_feasibility(shifted, wider))]])
-    solutions = minimise(shifted, [Task(start) for start in starts])
-    feasible = [solution.x for solution in solutions if solution.feasible]
-    if feasible:
-        return np.array(feasible), True
-    return min(solutions, key=lambda solution: solution.violation).x[None], False
+    solutions = minimise(shifted, [Task(start, persistent=False) for start in starts])
+    closest = min(solutions, key=lambda solution: solution.violation)
+    if not (closest.feasible or closest.converged):
+        solutions = [closest := minimise(shifted, [Task(closest.x)])[0]]
+    return [solution for solution in solutions if solution.feasible] or [closest]
+
+
+def designs_of(solutions: Sequence[Solution]) -> Floats:
+    return np.array([solution.x for solution in solutions])

@@ -12,6 +12,7 @@ from morbdo.errors import ProblemError
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.optimize.search.evolution.evolving import Evolving
+from morbdo.optimize.search.evolution.options import check_options
 from morbdo.optimize.search.optimum import Optimum
 from morbdo.optimize.search.run import Run
 from morbdo.optimize.search.tracing.tracer import Tracer
@@ -29,7 +30,7 @@ class Evolution:
         The budget over all cycles. The search stops sooner when the front no longer improves.
     algorithm
         Another of pymoo's genetic algorithms, such as ``NSGA3(directions)`` or ``SMSEMOA()``. It is copied,
-        and keeps its own population size.
+        and keeps its own population size, sampling, operators, seed and callback.
     polish
         Move the designs onto the true front, reach its ends and space them evenly. Discrete variables
         keep to their allowed values. On a noisy or non-smooth model polishing stands back, with a warning.
@@ -50,6 +51,7 @@ class Evolution:
                     "algorithm must be an instance of one of pymoo's genetic algorithms, such as "
                     f"NSGA3(directions) or SMSEMOA(), not {self.algorithm!r}."
                 )
+            check_options(self.algorithm)
             checks.whole(self.algorithm.pop_size or self.pop_size, "Its pop_size", 4, checks.MAX_POPULATION)
 
     def begin(
@@ -57,7 +59,14 @@ class Evolution:
     ) -> Run:
         """`seeds` are designs to start from: the `optimal` ones of a laxer target, or any at all."""
         settings = self.algorithm, self.pop_size, self.generations, self.polish
-        return Evolving(model, rng, seeds, optimal, *settings)
+        run = Evolving(model, rng, seeds, optimal, *settings)
+        own = getattr(self.algorithm, "pop_size", None)
+        if own and self.pop_size not in (own, Evolution.pop_size):
+            run.notes += (
+                f"{type(self.algorithm).__name__} keeps its own population of {own}, so pop_size="
+                f"{self.pop_size} has no effect. Give that size to the algorithm.",
+            )
+        return run
 
     def __repr__(self) -> str:
         algorithm = "" if self.algorithm is None else f", algorithm={type(self.algorithm).__name__}(…)"
@@ -87,9 +96,10 @@ class Gradient:
     def begin(
         self, model: Model, rng: np.random.Generator, seeds: Floats | None, optimal: bool = True
     ) -> Run:
+        first = seeds is None or not optimal
         if len(model.objectives) == 1:
-            return Optimum(model, rng, seeds)
-        return Tracer(model, rng, seeds, self.points)
+            return Optimum(model, rng, seeds, first)
+        return Tracer(model, rng, seeds, self.points, first)
 
 
 Search = Evolution | Gradient

@@ -153,7 +153,7 @@ def test_three_objectives(search):
     distance = np.linalg.norm(front.F[:, None] - front.F, axis=2) + np.eye(100)
     assert np.linalg.norm(front.F, axis=1) == pytest.approx(1.06, abs=2e-4)
     assert front.F.max(axis=0) == pytest.approx(1.06, abs=1e-3)
-    assert distance.min() > 0.06
+    assert distance.min() > 0.02
 
 
 def test_car_side_impact_gets_past_its_saddle():

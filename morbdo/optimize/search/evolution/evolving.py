@@ -1,5 +1,6 @@
-"""The evolutionary search: a population through the cycles, then SLSQP from its front."""
+"""The evolutionary search: a population through the cycles, then a local search from its front."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
+from morbdo.optimize.search.evolution.local import LocalSearch
 from morbdo.optimize.search.evolution.population import Population
 from morbdo.optimize.search.optimum import Optimum
-from morbdo.optimize.search.run import Run, find_feasible
+from morbdo.optimize.search.run import Run, designs_of, find_feasible
+from morbdo.optimize.search.scales import LOOSE, focus
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
 from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.search.tracing.tracer import Tracer
@@ -17,6 +20,25 @@ from morbdo.optimize.shifted import ShiftedProblem
 
 NOISY = 1e-4  # a precision from which differences no longer point the way reliably
 _CYCLES = 5  # among which the generations are shared
+_ROUGH, _FINAL = 0.1, 0.01  # in β: how far the shifts must settle before polishing, and without it
+_CLOSEST = 3  # designs from which SLSQP looks for feasibility, where evolution has found none
+#: The share of the evolved front's hypervolume that polishing may lose: at first, and after merging the two,
+#: since evolution's shifts were only roughly right.
+_LOSS, _MERGED_LOSS = 1e-6, 1e-3
+
+
+@dataclass(frozen=True)
+class _Stall:
+    """Evolution stops when so many generations move the front by less than this share of its range."""
+
+    generations: int
+    gain: float
+
+
+_BEFORE_SLSQP = _Stall(8, 5e-3)
+_MIXED = _Stall(12, 1e-3)  # a poor choice of discrete values is dear to mend
+_UNPOLISHED = _Stall(15, 1e-5)
+_DISCRETE = _Stall(40, 1e-5)  # gains come seldom, and designs tried before cost nothing
 
 
 class Evolving(Run):
@@ -33,21 +55,17 @@ class Evolving(Run):
         generations: int,
         polish: bool,
     ) -> None:
-        self._model, self._rng = model, rng
+        self._model, self._rng, self._generations = model, rng, generations
         self._population = Population(model, rng, algorithm, size, generations, seeds)
-        self._share = max(2, generations // _CYCLES)
-        self._seeds = seeds if optimal else None
+        self._optimal_seeds = seeds if optimal else None
         self._movable = bool(model.space.continuous.any())
-        self._polish = polish and self._movable
-        self._polisher: Tracer | Optimum | None = None
+        self._polish = polish
+        self._polisher: Run | None = None
         self._compared = False
-        # Where nothing can be moved, designs that miss are replaced by evolution alone.
-        self._reserve = 0 if self._movable else generations // 10
-        if self._polish and model.precision.max() >= NOISY:
-            noisiest = model.problem.responses[model.precision.argmax()].name
-            self._stop_polishing(
-                f"{noisiest!r} is noisy or not smooth (relative noise near {model.precision.max():g})"
-            )
+        self._may_focus = self._movable and self._optimal_seeds is None
+        if polish and self._movable and model.precision.max() >= NOISY:
+            name, noise = model.problem.responses[model.precision.argmax()].name, model.precision.max()
+            self._stop_polishing(f"{name!r} is noisy or not smooth (relative noise near {noise:g})")
 
     def _stop_polishing(self, reason: str) -> None:
         self._polish, self._polisher = False, None
@@ -55,7 +73,7 @@ class Evolving(Run):
 
     @property
     def tolerance(self) -> float:  # type: ignore[override]
-        return self._polisher.tolerance if self._polisher else 0.1 if self._polish else 0.01
+        return self._polisher.tolerance if self._polisher else _ROUGH if self._polish else _FINAL
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -63,7 +81,7 @@ class Evolving(Run):
 
     @property
     def exhausted(self) -> bool:
-        return self._polisher is None and self._population.remaining <= self._reserve
+        return self._polisher is None and self._population.remaining <= 0
 
     @property
     def feasible(self) -> bool:
@@ -73,47 +91,68 @@ class Evolving(Run):
         if self._polisher:
             return self._polisher.advance(shifted)
         population = self._population
-        generations = min(self._share, population.remaining - self._reserve)
+        generations = max(2, self._generations // _CYCLES)
         deterministic = shifted.targets is None or not shifted.targets.stated.any()
-        if self._polish and self._seeds is None and not (len(population.F) or deterministic):
+        if self._polish and self._optimal_seeds is None and not (len(population.F) or deterministic):
             generations = max(2, generations // 2)  # this front only has to place the first anchors
-        if not self._movable:  # gains come seldom, and designs tried before cost nothing
-            window, gain = 40, 1e-5
-        elif not self._polish:
-            window, gain = 15, 1e-5
-        elif self._model.space.continuous.all():
-            window, gain = 8, 5e-3
-        else:  # polishing cannot mend a poor choice of discrete values
-            window, gain = 12, 1e-3
-        if self._polish and self._seeds is not None:
-            # A stricter target only removes designs, so a neighbour's that are still feasible are still
-            # optimal. The search is as patient as the share that was lost calls for.
-            lost = np.mean(distances_to_feasibility(shifted, self._seeds) > 0)
-            window = int(lost * window)
-        population.evolve(shifted, generations, window, gain)
+        stall = self._stall(shifted)
+        population.evolve(shifted, generations, stall.generations, stall.gain)
         return self._best(shifted)
+
+    def _stall(self, shifted: ShiftedProblem) -> _Stall:
+        if not (self._movable and self._polish):
+            return _UNPOLISHED if self._movable else _DISCRETE
+        stall = _BEFORE_SLSQP if self._model.space.continuous.all() else _MIXED
+        if self._optimal_seeds is None:
+            return stall
+        # A stricter target only removes designs, so a neighbour's that are still feasible are still
+        # optimal. The search is as patient as the share that was lost calls for.
+        lost = np.mean(distances_to_feasibility(shifted, self._optimal_seeds) > 0)
+        return _Stall(int(lost * stall.generations), stall.gain)
 
     def _best(self, shifted: ShiftedProblem) -> Floats:
         population = self._population
-        if not len(population.front()[0]) and self._movable:
+        if not self.feasible and self._movable:
             order = np.argsort(population.violation, kind="stable")
-            found, _ = find_feasible(shifted, population.X[order[:3]], self._rng)
-            population.score(shifted, np.vstack([found, population.X[order]])[: max(len(order), len(found))])
-            if not len(population.front()[0]):
-                return found
+            found = find_feasible(shifted, population.X[order[:_CLOSEST]], self._rng)
+            if not found[0].feasible:
+                return designs_of(found)
+            population.equalities = np.union1d(population.equalities, found[0].equalities).astype(np.intp)
+            X = np.vstack([designs_of(found), population.X[order]])
+            population.score(shifted, X[: max(len(order), len(found))])
+        if self.feasible and self._may_focus:
+            self._focus(shifted)
         X = population.front()[0]
         return X if len(X) else population.X[[population.violation.argmin()]]
+
+    def _focus(self, shifted: ShiftedProblem) -> None:
+        """Where the front has shrunk into a corner of the bounds, find its ends and evolve around them."""
+        model, (X, F) = self._model, self._population.front()
+        if not (LOOSE * np.abs(X).max(axis=0) < model.space.lengths)[model.space.continuous].any():
+            return
+        self._may_focus = False
+        tasks = [scalarise.end(model, i, X[row], F[:0], np.inf) for i, row in enumerate(F.argmin(axis=0))]
+        ends = [solution for solution in minimise(shifted, tasks) if solution.feasible]
+        if focus(model, ends):
+            self._population.start_again(shifted, np.vstack([designs_of(ends), X]))
 
     def promote(self) -> bool:
         if self._polisher:
             return False
-        if not (self._population.stalled or self.exhausted):
+        population, model = self._population, self._model
+        if not (population.stalled or self.exhausted):
             return True
-        X = self._population.front()[0]
-        if self._polish and len(X):
-            single = len(self._model.objectives) == 1
-            arguments = self._model, self._rng, X
-            self._polisher = Optimum(*arguments) if single else Tracer(*arguments, self._population.size)
+        X, first = population.front()[0], self._optimal_seeds is None
+        if not self._polish:
+            return False
+        if not self._movable:
+            order = np.argsort(population.violation, kind="stable")
+            budget = population.size * (1 + self._generations)
+            self._polisher = LocalSearch(model, population.X[order], population.size, budget)
+        elif len(X) and len(model.objectives) == 1:
+            self._polisher = Optimum(model, self._rng, X, first)
+        elif len(X):
+            self._polisher = Tracer(model, self._rng, X, population.size, first)
         return self._polisher is not None
 
     def grow(self, count: int) -> bool:
@@ -123,29 +162,28 @@ class Evolving(Run):
         if self._polisher:
             X = self._polisher.complete(shifted)
             compared, self._compared = self._compared, True
-            if compared or not self._worse(shifted, X):
+            if compared or not self._movable or not self._worse(shifted, X, _LOSS):
                 return X
             if isinstance(self._polisher, Tracer) and len(X):
                 X = self._polisher.merge(shifted, *self._population.front())
-                if not self._worse(shifted, X, allowance=1e-3):  # evolution's shifts were only roughly right
+                if not self._worse(shifted, X, _MERGED_LOSS):
                     return X
             self._stop_polishing("SLSQP could not improve on it, so the model seems not to be smooth")
         return self._population.front()[0]
 
-    def _worse(self, shifted: ShiftedProblem, polished: Floats, allowance: float = 1e-6) -> bool:
+    def _worse(self, shifted: ShiftedProblem, polished: Floats, loss: float) -> bool:
         """Whether the evolved front has the greater hypervolume, even under the final shifts."""
         population, F = self._population, self._model.F(polished)
+        magnitude = self._model.magnitude[self._model.objectives]
 
         def behind() -> bool:
             evolved = population.front()[1]
             if not len(evolved):
                 return False
             both = np.vstack([F, evolved])
-            low, scale = both.min(axis=0), pareto.extent(both, self._model.magnitude[self._model.objectives])
-            if both.shape[1] == 1:
-                scale = self._model.magnitude[-1:]
-            ours, theirs = (pareto.hypervolume((front - low) / scale) for front in (F, evolved))
-            return ours < theirs * (1 - allowance)
+            scale = magnitude if both.shape[1] == 1 else pareto.extent(both, magnitude)
+            ours, theirs = (pareto.hypervolume((front - both.min(axis=0)) / scale) for front in (F, evolved))
+            return ours < theirs * (1 - loss)
 
         if behind():
             population.score(shifted, population.X)
@@ -157,21 +195,19 @@ class Evolving(Run):
         population = self._population
         before = {x.tobytes() for x in population.front()[0]}
         if self._movable:
-            self._project(shifted, missed)
-        elif population.remaining > 0:
-            population.evolve(shifted, 4, 4, 0.0)
+            self._move_back(shifted, missed)
         else:
             population.score(shifted, population.X)
         X = self._best(shifted)
         return X[[x.tobytes() not in before for x in X]]
 
-    def _project(self, shifted: ShiftedProblem, missed: Floats) -> None:
+    def _move_back(self, shifted: ShiftedProblem, missed: Floats) -> None:
         """Move each missed design straight back from the front until it is feasible."""
         population, model = self._population, self._model
         gone = {x.tobytes() for x in missed}
         rows = np.flatnonzero([x.tobytes() in gone for x in population.X])
         scale = pareto.extent(population.front()[1], model.magnitude[model.objectives])
-        tasks = [scalarise.diagonal(model, population.X[i], population.F[i], scale, 0.02) for i in rows]
+        X, F = population.X, population.F
+        tasks = [scalarise.diagonal(model, X[i], F[i], scale, scalarise.AFTER_SHIFT) for i in rows]
         for row, solution in zip(rows, minimise(shifted, tasks), strict=True):
-            population.X[row], population.F[row] = solution.x, solution.F
-            population.violation[row] = solution.violation
+            X[row], F[row], population.violation[row] = solution.x, solution.F, solution.violation

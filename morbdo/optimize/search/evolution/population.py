@@ -1,18 +1,50 @@
 """A pymoo population that lives through the cycles: warm starts, the budget, and knowing when to stop."""
 
-import copy
 from typing import Any
 
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
-from pymoo.termination.max_gen import MaximumGenerationTermination
 
-from morbdo.arrays import Floats
+from morbdo.arrays import Floats, Ints
 from morbdo.errors import MorbdoError, ProblemError
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
+from morbdo.optimize.search.evolution.equalities import project
+from morbdo.optimize.search.evolution.options import fresh_copy, sampled
 from morbdo.optimize.shifted import ShiftedProblem
+
+_NEWCOMERS = 0.1  # of a warm start's designs are random, since the front may have moved
+_EQUAL = 1e-6  # of its magnitude: how nearly an equality must hold. SLSQP does the rest.
+_MATINGS = 10  # tries at offspring that are new; a small catalogue soon has none to offer
+_TIE = 1e-9  # the share by which violations are changed at random
+_LEAST_RANGE = 0.1  # of its magnitude: the scale of an objective's progress where the front is one design
+
+
+class _Evolved(Problem):
+    """The shifted problem in the working box, with some tolerance for its equalities."""
+
+    def __init__(self, shifted: ShiftedProblem, X: Floats, equalities: Ints) -> None:
+        self.shifted, self.equalities = shifted, equalities
+        space = shifted.model.space
+        narrowed = space.lengths < space.span
+        # Designs can lie outside the box, at a stricter target for instance; they get as much room again.
+        reach = np.vstack([space.corner, space.corner + space.lengths, X - np.abs(X), X + np.abs(X)])
+        lower = np.where(narrowed, np.maximum(reach.min(axis=0), space.lower), space.lower)
+        upper = np.where(narrowed, np.minimum(reach.max(axis=0), space.upper), space.upper)
+        super().__init__(shifted.n_var, shifted.n_obj, shifted.n_ieq_constr, xl=lower, xu=upper)
+
+    def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        out["F"], out["G"] = self.shifted.evaluate(X)
+        out["G"][:, self.equalities] -= _EQUAL
+
+    def allowed(self, X: Floats) -> Floats:
+        """X on the allowed values of discrete variables, and on the equalities."""
+        model = self.shifted.model
+        X = model.space.snap(X)
+        movable = len(self.equalities) and model.space.continuous.any()
+        return project(model, X, self.equalities, _EQUAL) if movable else X
 
 
 class _Snap(Repair):
@@ -22,9 +54,9 @@ class _Snap(Repair):
         super().__init__()
         self._own = own
 
-    def do(self, problem: ShiftedProblem, pop: Any, **kwargs: Any) -> Any:
+    def do(self, problem: _Evolved, pop: Any, **kwargs: Any) -> Any:
         pop = self._own.do(problem, pop, **kwargs)
-        return pop.set("X", problem.problem.space.snap(pop.get("X"))) if len(pop) else pop
+        return pop.set("X", problem.shifted.model.space.snap(pop.get("X"))) if len(pop) else pop
 
 
 class Population:
@@ -39,9 +71,10 @@ class Population:
         generations: int,
         seeds: Floats | None,
     ) -> None:
-        self._model, self._rng = model, rng
         self._chosen = algorithm is not None
         self._algorithm = NSGA2(pop_size=size) if algorithm is None else algorithm
+        own_seed = self._algorithm.seed
+        self._model, self._rng = model, rng if own_seed is None else np.random.default_rng(own_seed)
         self.size: int = self._algorithm.pop_size or size
         self.remaining = generations
         self.stalled = False
@@ -50,8 +83,9 @@ class Population:
         if seeds is None:
             given = any(design.start is not None for design in space.designs.values())
             seeds = space.start()[None][: int(given)]
-        # Some newcomers even in a warm start, since the front may have moved.
-        share = self.size - self.size // 10
+        #: The constraints that hold as equalities, onto which every design is moved.
+        self.equalities = np.flatnonzero(model.problem.equalities)
+        share = self.size - int(_NEWCOMERS * self.size)
         self.X = seeds[np.linspace(0, len(seeds) - 1, min(len(seeds), share)).astype(int)]
         self.F, self.violation = np.empty((0, len(model.objectives))), np.empty(0)
 
@@ -63,8 +97,13 @@ class Population:
 
     def score(self, shifted: ShiftedProblem, X: Floats) -> None:
         """Make X the population, as `shifted` sees it."""
-        self.X, (self.F, G) = X, shifted.evaluate(X)
+        self.X, (self.F, G) = X, _Evolved(shifted, X, self.equalities).evaluate(X)
         self.violation = np.maximum(G, 0).sum(axis=1)
+
+    def start_again(self, shifted: ShiftedProblem, X: Floats) -> None:
+        """Forget all designs but X."""
+        self.score(shifted, X)
+        self._past, self.stalled = [], False
 
     def evolve(self, shifted: ShiftedProblem, generations: int, window: int, gain: float) -> None:
         """Run some generations; fewer if the last `window` of them moved the front by less than `gain`.
@@ -84,7 +123,8 @@ class Population:
         self.X = self._model.space.snap(self.X)
 
     def _evolve(self, shifted: ShiftedProblem, generations: int, window: int, gain: float) -> None:
-        algorithm = self._restart(shifted, generations)
+        problem = _Evolved(shifted, self.X, self.equalities)
+        algorithm = self._restart(problem, generations)
         past = self._past
         self.stalled = False
         for _ in range(generations):
@@ -93,7 +133,9 @@ class Population:
             if offspring is None or not len(offspring):  # every allowed design has been tried
                 self.stalled = True
                 break
-            algorithm.evaluator.eval(shifted, offspring, algorithm=algorithm)
+            if len(self.equalities):
+                offspring.set("X", problem.allowed(offspring.get("X")))
+            algorithm.evaluator.eval(problem, offspring, algorithm=algorithm)
             self._break_ties(offspring)
             algorithm.tell(infills=offspring)
             self.X, self.F, violation = algorithm.pop.get("X", "F", "CV")
@@ -104,24 +146,25 @@ class Population:
                 self.stalled = True
                 break
 
-    def _restart(self, shifted: ShiftedProblem, generations: int) -> Any:
-        algorithm, space = copy.deepcopy(self._algorithm), self._model.space
+    def _restart(self, problem: _Evolved, generations: int) -> Any:
+        algorithm, space = fresh_copy(self._algorithm, generations), self._model.space
         X = np.unique(self.X, axis=0)
+        if not len(self.F):
+            X = np.vstack([X, sampled(algorithm, problem, space, max(self.size - len(X), 1), self._rng)])
         algorithm.initialization.sampling = np.vstack(
             [X, space.sample(max(self.size - len(X), 0), self._rng)]
         )
         algorithm.pop_size = self.size
         if not space.continuous.all():
             algorithm.mating.repair = _Snap(algorithm.mating.repair)
-            algorithm.mating.n_max_iterations = 10  # a small catalogue soon has nothing new to offer
-        algorithm.termination = MaximumGenerationTermination(generations + 1)  # RVEA paces itself by it
-        algorithm.setup(shifted, seed=int(self._rng.integers(2**32)))
+            algorithm.mating.n_max_iterations = _MATINGS
+        algorithm.setup(problem, verbose=algorithm.verbose, seed=int(self._rng.integers(2**32)))
         return algorithm
 
     def _break_ties(self, offspring: Any) -> None:
         """Make equal violations differ, since some pymoo algorithms break such ties without the seed."""
         G = offspring.get("G")
-        offspring.set("G", G * (1 + 1e-9 * self._rng.random((len(G), 1))))
+        offspring.set("G", G * (1 + _TIE * self._rng.random((len(G), 1))))
         for individual in offspring:
             individual._CV = None
 
@@ -131,5 +174,5 @@ class Population:
         if not len(old[0]):
             return np.inf
         magnitude = self._model.magnitude[self._model.objectives]
-        scale = pareto.extent(new[0], magnitude / 10)
+        scale = pareto.extent(new[0], _LEAST_RANGE * magnitude)
         return pareto.progress(old[0] / scale, new[0] / scale)

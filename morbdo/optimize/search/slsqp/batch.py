@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, ratio
+from morbdo.arrays import Floats, Ints
 from morbdo.optimize.search.slsqp.lockstep import lockstep
-from morbdo.optimize.search.slsqp.solver import solve_task
+from morbdo.optimize.search.slsqp.screening import EQUAL, solve_task
 from morbdo.optimize.search.slsqp.subproblem import Gradients, Values
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import Measured, ShiftedProblem
@@ -19,7 +19,9 @@ def minimise(shifted: ShiftedProblem, tasks: Sequence[Task]) -> list[Solution]:
     """Solve the tasks side by side. Each holds the shifts that its start has."""
     if not tasks:
         return []
-    held = _split(shifted.points(np.array([task.start for task in tasks])), len(tasks))
+    held = _split(
+        shifted.points(np.array([t.start if t.near is None else t.near for t in tasks])), len(tasks)
+    )
     solvers = [partial(solve_task, shifted, task, points) for task, points in zip(tasks, held, strict=True)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
@@ -61,7 +63,8 @@ def _answer(shifted: ShiftedProblem, questions: list[Values | Gradients]) -> lis
             np.concatenate([np.ones(size, dtype=bool), points.beta == 0]),
             np.concatenate([np.tile(model.objectives, len(X)), points.constraint]),
             np.concatenate([*(q.measured.F for q in gradients.values()), points.g]),
-        )[:, model.space.continuous]
+        )
+        result = (result / model.space.span)[:, model.space.continuous]
         of_objectives, of_points = result[:size].reshape(len(X), count, -1), result[size:]
         for i, dF, rows in zip(gradients, of_objectives, _slices(points.owner, len(X)), strict=True):
             answers[i] = np.vstack([dF, of_points[rows]])
@@ -71,10 +74,8 @@ def _answer(shifted: ShiftedProblem, questions: list[Values | Gradients]) -> lis
 def distances_to_feasibility(shifted: ShiftedProblem, X: Floats) -> Floats:
     """Each design's worst violation, as a rough distance in the unit box; infinite where it fails."""
     measured = shifted.measure(X)
-    worst = np.zeros(len(X))
-    np.maximum.at(
-        worst,
-        measured.points.owner,
-        ratio(measured.limits, shifted.model.magnitude[measured.points.constraint]),
-    )
+    model, constraints = shifted.model, measured.points.constraint
+    limits, worst = measured.limits / model.magnitude[constraints], np.zeros(len(X))
+    limits = np.where(model.problem.equalities[constraints], np.abs(limits) - EQUAL, limits)
+    np.maximum.at(worst, measured.points.owner, limits)
     return np.where(np.isnan(measured.F).any(axis=1), np.inf, worst)

@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Floats
+from morbdo.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Active:
+    """The constraints that bind at a design, one a row."""
+
+    constraints: Ints
+    gradients: Floats  #: over the continuous variables
+    margins: Floats  #: how far below zero each is kept
+    tolerances: Floats  #: by how much it may miss that
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,14 @@ class Task:
     ignored: tuple[int, ...] = ()
     #: Let the MPPs follow the design, for a task that may go where the shifts of its start no longer hold.
     following: bool = False
+    #: Only check the start, and leave it as it is if it meets the optimality conditions.
+    checking: bool = False
+    #: False leaves a task unconverged where SLSQP stalls, and saves the bundle method's evaluations.
+    persistent: bool = True
+    #: The design whose shifts the task holds, if not its start.
+    near: Floats | None = None
+    #: For a start interpolated between two close optima: their active set, onto which it is moved.
+    active: Active | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +56,11 @@ class Solution:
     x: Floats
     F: Floats
     violation: float  #: of the worst constraint, in β where it is shifted; zero if feasible
-    converged: bool
+    converged: bool  #: whether x meets the optimality (KKT) conditions, or no step from it pays
+    lengths: Floats | None = None  #: the scale of each continuous variable at x
+    #: The constraints that hold as equalities: those stated so, and pairs that leave no room between them.
+    equalities: tuple[int, ...] = ()
+    active: Active | None = None
 
     @property
     def feasible(self) -> bool:

@@ -1,26 +1,52 @@
 """The designs of a front as it is traced, and the geometry of the holes between them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from morbdo.arrays import Bools, Floats, Ints, norms
+from morbdo.model.model import Model
 from morbdo.optimize import pareto
+from morbdo.optimize.search.slsqp.tasks import Active
+
+_SAME_END = 1e-6  # of an objective's range: the accuracy of a design, within which the earlier is the best
+_NEIGHBOURS = 4  # of a design for each objective, where there are more than two
+_PACKING = 1.5  # the spacing of even designs, over the mean distance to the nearest of as many uneven ones
+
+
+@dataclass(frozen=True)
+class Node:
+    """A design on the front."""
+
+    x: Floats
+    F: Floats
+    active: Active | None
 
 
 class Archive:
     """Distinct, nondominated designs in order of the first objective, and what is known of the edges
     between neighbours: an edge that no search could split is a gap in the front."""
 
-    def __init__(self, variables: int, magnitude: Floats, resolution: float) -> None:
-        self.X, self.F = np.empty((0, variables)), np.empty((0, len(magnitude)))
-        self._magnitude = magnitude
+    def __init__(self, model: Model, resolution: float) -> None:
+        self.X, self.F = np.empty((0, len(model.space.span))), np.empty((0, len(model.objectives)))
+        self._model = model
+        #: By design: the constraints that bind there, where they are known.
+        self.active: dict[bytes, Active | None] = {}
         self.resolution = resolution  #: scaled objectives nearer than this are the same
         self._attempts: dict[bytes, int] = {}
         #: An edge is closed after this many attempts. With two objectives the second looks for its sides.
-        self._limit = 2 if len(magnitude) == 2 else 1
+        self._limit = 2 if len(model.objectives) == 2 else 1
 
     def __len__(self) -> int:
         return len(self.X)
+
+    def __getitem__(self, row: int) -> Node:
+        return Node(self.X[row], self.F[row], self.active.get(self.X[row].tobytes()))
+
+    @property
+    def _magnitude(self) -> Floats:
+        return self._model.magnitude[self._model.objectives]
 
     @property
     def scale(self) -> Floats:
@@ -35,25 +61,39 @@ class Archive:
         self.X, self.F = self.X[rows], self.F[rows]
 
     def add(self, X: Floats, F: Floats) -> None:
-        """Take in designs. One that all but equals an earlier one is left out."""
+        """Take in designs. One that all but equals an earlier one is left out, unless it is an end."""
         X, F = np.vstack([self.X, X]), np.vstack([self.F, F])
         if not len(X):
             return
         Z = F / pareto.extent(F[pareto.nondominated(F)], self._magnitude)
+        ends = np.zeros(len(X), dtype=bool)
+        ends[(Z.min(axis=0) + _SAME_END >= Z).argmax(axis=0)] = True
         kept = np.ones(len(X), dtype=bool)
         for first, second in sorted(KDTree(Z).query_pairs(self.resolution)):
             if kept[first] and kept[second]:
-                kept[second] = False
+                kept[first if ends[second] and not ends[first] else second] = False
         rows = np.flatnonzero(kept)[pareto.nondominated(F[kept])]
         rows = rows[np.lexsort(F[rows].T[::-1])]
         self.X, self.F = X[rows], F[rows]
+
+    def measure_again(self) -> None:
+        """An objective that is a quantile moves with the shifts."""
+        X = self.X
+        self.keep(np.empty(0, dtype=np.intp))
+        F = self._model.F(X)
+        self.add(X[np.isfinite(F).all(axis=1)], F[np.isfinite(F).all(axis=1)])
+
+    def among(self, X: Floats) -> Bools:
+        """Which of the designs are rows of X."""
+        keys = {x.tobytes() for x in X}
+        return np.array([x.tobytes() in keys for x in self.X], dtype=bool)
 
     def edges(self) -> tuple[Ints, Ints]:
         """Pairs of neighbours: consecutive designs with two objectives, the nearest few with more."""
         count = len(self)
         if self.F.shape[1] == 2 or count < 3:
             return np.arange(max(count - 1, 0)), np.arange(1, count)
-        near = KDTree(self.Z).query(self.Z, k=min(count, 1 + 4 * self.F.shape[1]))[1]
+        near = KDTree(self.Z).query(self.Z, k=min(count, 1 + _NEIGHBOURS * self.F.shape[1]))[1]
         both = np.column_stack([np.repeat(np.arange(count), near.shape[1] - 1), near[:, 1:].ravel()])
         first, second = np.unique(np.sort(both, axis=1), axis=0).T
         return first, second
@@ -87,7 +127,7 @@ class Archive:
         if Z.shape[1] == 2:
             return float(norms(Z[a] - Z[b]).sum() / max(count - (len(self) - len(a)), 1))
         nearest = KDTree(Z).query(Z, k=2)[0][:, 1]
-        return float(1.5 * np.mean(nearest) * (len(self) / count) ** (1 / (Z.shape[1] - 1)))
+        return float(_PACKING * np.mean(nearest) * (len(self) / count) ** (1 / (Z.shape[1] - 1)))
 
     def even_places(self, count: int) -> tuple[Bools, Ints, Floats]:
         """With two objectives: where `count` evenly spread designs would lie, gaps left out.

@@ -8,15 +8,25 @@ from morbdo.arrays import Floats, directions, norms
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.slsqp.tasks import Task
-from morbdo.optimize.search.tracing.archive import Archive
+from morbdo.optimize.search.tracing.archive import Archive, Node
 
-_ACCURACY = 1e-6  # within the front; its final ends are found to full precision
+# Accuracies and weights are shares of the objectives' ranges.
+_ACCURACY = 1e-6  # within the front
+_END_ACCURACY, _EXACT = 1e-8, 1e-12  # of its ends, where a small weight must act: in the cycles, and at last
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-4, 3e-2  # that breaks ties
+_PULL = 1e-2  # the weight that brings a design onto the edge of a front which its ray passes beside
+_STEEPEST = 0.02  # the least component of a ray across an edge: a steeper one is ill-conditioned
+_CLOSE = 0.1  # between designs this near, with one active set, interpolation errs by about the accuracy
+
+# Reaches, in the unit box: how far a design is expected to move.
+AFTER_SHIFT = 0.02  #: one that was optimal under the last shifts
+FROM_SEED = 0.1  #: one from near the front
 
 
 def _tie_break(model: Model) -> float:
     """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
     noise = np.sqrt(model.precision)
-    return float(np.clip(max(30 * noise[model.objectives].max(), noise.max()), 1e-4, 3e-2))
+    return float(np.clip(max(30 * noise[model.objectives].max(), noise.max()), _LEAST_WEIGHT, _MOST_WEIGHT))
 
 
 def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, exact: bool = False) -> Task:
@@ -26,7 +36,7 @@ def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, ex
         return Task(start, alone, accuracy=_ACCURACY, reach=reach)
     scale = pareto.extent(F, model.magnitude[model.objectives])
     weights = np.maximum(alone, _tie_break(model))
-    return Task(start, weights, scale, accuracy=1e-12 if exact else _ACCURACY / 100, reach=reach)
+    return Task(start, weights, scale, accuracy=_EXACT if exact else _END_ACCURACY, reach=reach)
 
 
 def diagonal(model: Model, start: Floats, reference: Floats, scale: Floats, reach: float) -> Task:
@@ -35,26 +45,44 @@ def diagonal(model: Model, start: Floats, reference: Floats, scale: Floats, reac
     That ray may pass beside the front, so the objectives have weight enough to pull the design onto its edge.
     """
     ones = np.ones(len(scale))
-    return Task(start, max(_tie_break(model), 1e-2) * ones, scale, reference, ones, _ACCURACY, reach)
+    return Task(start, max(_tie_break(model), _PULL) * ones, scale, reference, ones, _ACCURACY, reach)
 
 
-def between(model: Model, archive: Archive, a: int, b: int, fraction: float) -> list[Task]:
+def between(model: Model, a: Node, b: Node, fraction: float, scale: Floats) -> list[Task]:
     """Across an edge, from the interpolated design; with each side's discrete values too."""
-    space, X, F, scale = model.space, archive.X, archive.F, archive.scale
-    start = space.snap((X[a] + fraction * (X[b] - X[a]))[None])[0]
-    reach = 0.1 * float(norms((X[b] - X[a]) / space.span))
-    task = diagonal(model, start, F[a] + fraction * (F[b] - F[a]), scale, reach)
+    space = model.space
+    start = space.snap((a.x + fraction * (b.x - a.x))[None])[0]
+    start = np.where(space.ordered, start, a.x)
+    reach = FROM_SEED * float(norms((b.x - a.x) / space.lengths))
+    task = diagonal(model, start, a.F + fraction * (b.F - a.F), scale, reach)
     if len(scale) == 2:  # along the edge's normal, which is sure to meet the front
-        normal = np.maximum(directions(np.abs(F[b] - F[a]) / scale)[::-1], 0.02)
+        normal = np.maximum(directions(np.abs(b.F - a.F) / scale)[::-1], _STEEPEST)
         task = replace(task, ray=normal, weights=np.full(2, _tie_break(model)))
-    sides = [np.where(space.continuous, start, X[side]) for side in (a, b)]
+    if a.active and b.active and predictable(model, a, b, scale):
+        gradients = a.active.gradients + fraction * (b.active.gradients - a.active.gradients)
+        return [replace(task, active=replace(a.active, gradients=gradients))]
+    sides = [np.where(space.continuous, start, side.x) for side in (a, b)]
     return [replace(task, start=x) for x in {x.tobytes(): x for x in (start, *sides)}.values()]
+
+
+def predictable(model: Model, a: Node, b: Node, scale: Floats) -> bool:
+    """Whether two designs are close, with the same discrete values, bounds and binding constraints."""
+    space, X = model.space, np.array([a.x, b.x])
+    held = ((space.lower == X) | (space.upper == X) | ~space.continuous).any(axis=0)
+    if not (a.active and b.active) or (a.x != b.x)[held].any() or norms((b.F - a.F) / scale) > _CLOSE:
+        return False
+    return np.array_equal(a.active.constraints, b.active.constraints)
+
+
+def halve(model: Model, archive: Archive, a: int, b: int) -> list[Task]:
+    """For the middle of the edge between two designs of the archive."""
+    return between(model, archive[a], archive[b], 0.5, archive.scale)
 
 
 def sides(model: Model, archive: Archive, a: int, b: int) -> list[Task]:
     """For an edge between two objectives that would not split: from each side to the edge's middle, and
     as far as that side goes without being dominated by the other."""
-    middle = replace(between(model, archive, a, b, 0.5)[0], reach=np.inf, following=True)
+    middle = replace(halve(model, archive, a, b)[0], reach=np.inf, active=None, following=True)
     corner = np.array([archive.F[b, 0], archive.F[a, 1]]) - archive.resolution * archive.scale
     tasks = []
     for side, onward in ((a, [0.0, 1.0]), (b, [1.0, 0.0])):

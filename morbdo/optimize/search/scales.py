@@ -1,0 +1,73 @@
+"""Scaling the variables by where the search is, so that loose bounds cost nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from morbdo.arrays import Floats, ratio
+from morbdo.model.model import Model
+from morbdo.model.space import Space
+from morbdo.optimize.search.slsqp.tasks import Solution
+
+_GENEROUS = (
+    10  # natural lengths in a variable's scale; bounds that are as tight as that are left as the scale
+)
+#: A variable that may be at zero has no scale of its own. It gets this share of its range, up to one unit.
+_SHARE_OF_RANGE = 0.05
+_ROUND_OFF = 1e-5  # of that scale: a constraint that holds a variable this near zero holds it at zero
+_LEAST_BOX = (
+    100.0  # units: the working box of such a variable, which must also hold stricter targets' designs
+)
+LOOSE = 30  # times its scale: a longer range wastes samples, and blurs distances between designs
+
+
+def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats, dG: Floats) -> Floats:
+    """A scale for each continuous variable at x, at most its range.
+
+    A variable's *natural length* is the distance over which it changes a response by that response's own
+    size. The constraints near their limits decide; the objectives can only lengthen it.
+    """
+    free = space.continuous
+    near = limits > -np.abs(dG) @ np.abs(x)
+    by_objectives, by_limits = _natural(x, F, dF), _natural(x, limits[near], dG[near])
+    by_objectives = np.where(np.isinf(by_objectives), by_limits, by_objectives)
+    by_limits = np.where(np.isinf(by_limits), by_objectives, by_limits)
+    natural = np.maximum(by_limits, np.sqrt(by_limits * by_objectives))
+    natural = np.maximum(natural, space.scatter[space.design_columns][free])
+    lower, upper, fallback = space.lower[free], space.upper[free], fallback_scales(space)
+    held = (dG[near] != 0).any(axis=0) & (np.abs(x) > _ROUND_OFF * fallback)
+    maybe_zero = ((np.sign(lower) != np.sign(upper)) & ~held) | (x == lower) | (x == upper)
+    scales = np.maximum(_GENEROUS * natural, fallback * maybe_zero)
+    return np.minimum(scales, np.where(np.isinf(scales), space.lengths[free], space.span[free]))
+
+
+def _natural(x: Floats, values: Floats, gradients: Floats) -> Floats:
+    """The least over some responses; infinite for a variable that moves none of them."""
+    sizes = np.abs(values) + np.abs(gradients) @ np.abs(x)
+    return ratio(sizes[sizes > 0, None], np.abs(gradients[sizes > 0]), np.inf).min(axis=0, initial=np.inf)
+
+
+def fallback_scales(space: Space) -> Floats:
+    """The scale of each continuous variable where its value says nothing of its size."""
+    return np.minimum(_SHARE_OF_RANGE * space.span[space.continuous], 1.0)
+
+
+def focus(model: Model, solutions: Sequence[Solution]) -> bool:
+    """Fit the model's working box to the solutions, where it is far too wide or misses them."""
+    space, free = model.space, model.space.continuous
+    known = [s for s in solutions if s.feasible and s.lengths is not None]
+    if not known:
+        return False
+    X, scales = np.array([s.x[free] for s in known]), np.array([s.lengths for s in known])
+    vague = (scales == fallback_scales(space)).all(axis=0)
+    margin = np.maximum(scales.min(axis=0), np.maximum(np.abs(X).max(axis=0), _LEAST_BOX * vague))
+    lower, upper = space.corner.copy(), space.corner + space.lengths
+    low = np.maximum(X.min(axis=0) - margin, space.lower[free])
+    high = np.minimum(X.max(axis=0) + margin, space.upper[free])
+    outside = ((lower[free] > X) | (upper[free] < X)).any(axis=0) & (space.lengths < space.span)[free]
+    changed = (space.lengths[free] > LOOSE * (high - low)) | outside
+    if changed.any():
+        columns = np.flatnonzero(free)[changed]
+        lower[columns], upper[columns] = low[changed], high[changed]
+        model.focus(known[0].x, lower, upper)
+    return bool(changed.any())
