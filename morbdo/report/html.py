@@ -25,6 +25,7 @@ _SCRIPTS = (
     "card",
     "table",
     "evidence",
+    "print",
     "main",
 )
 _STYLES = ("report", "explorer", "print")

@@ -94,7 +94,7 @@ def problem_tables(front: FrontData) -> list[Table]:
                 name if size is None else f"{name} ({text.counted(size, 'element')})" for name, size, _ in own
             ]
             units = [unit_of(name if size is None else f"{name}[0]", front.units) for name, size, _ in own]
-            columns = {"name": names, "unit": units, "as stated": [words for _, _, words in own]}
+            columns = {"name": names, "as stated": [words for _, _, words in own], "unit": units}
             filled = [Column(header, cells, words=True) for header, cells in columns.items() if any(cells)]
             tables.append(Table(title, filled))
     return tables

@@ -16,7 +16,8 @@ MAX_COLUMNS = 16_384  # Excel's
 _MAX_TEXT = 32_767  # characters in a cell: Excel's too
 _FIGURES = 5  # significant ones, shown of a column's largest number
 _PLAIN = (1e-2, 1e10)  # a column whose largest number is outside these is shown with exponents
-_WIDTHS = (9, 40)  # of a column, in characters
+_WIDTHS = (9, 60)  # of a column, in characters
+_TYPEFACE = "Calibri"  # that of all other cells
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -65,10 +66,13 @@ class _Sheet:
         from openpyxl.styles import Alignment, Font, PatternFill
 
         self._sheet, self._blocks = sheet, blocks
-        self._title = {"font": Font(bold=True, size=13)}
-        self._header = {"font": Font(bold=True), "fill": PatternFill("solid", fgColor="E8EDF2")}
+        self._title = {"font": Font(_TYPEFACE, 13, bold=True)}
+        self._header = {
+            "font": Font(_TYPEFACE, 11, bold=True),
+            "fill": PatternFill("solid", fgColor="E8EDF2"),
+        }
         self._sides = {
-            is_text: Alignment("left" if is_text else "right", "bottom", wrap_text=True)
+            is_text: Alignment("left" if is_text else "right", "bottom", wrap_text=True, indent=int(is_text))
             for is_text in (True, False)
         }
 
@@ -79,7 +83,7 @@ class _Sheet:
                 self._sheet.append(row)
             formats = [block.formats.get(h) or number_format(values) for h, values in block.columns.items()]
             for values in zip(*(column.tolist() for column in block.columns.values()), strict=True):
-                self._sheet.append(list(map(self._cell, values, formats)))
+                self._sheet.append(list(map(self._entry, values, formats)))
             for note in block.notes:
                 self._sheet.append([self._cell(note)])
 
@@ -89,10 +93,12 @@ class _Sheet:
         widths: dict[int, int] = {}
         for block in self._blocks:
             for place, (header, values) in enumerate(block.columns.items(), 1):
-                texts = values.tolist() if values.dtype.kind == "U" else ["-1,000,000.0"]
+                texts = values.tolist() if values.dtype.kind == "U" else ["1,000,000"]
                 widths[place] = max(widths.get(place, 0), len(header) + 2, *map(len, texts))
         for place, width in widths.items():
-            self._sheet.column_dimensions[get_column_letter(place)].width = int(np.clip(width + 1, *_WIDTHS))
+            self._sheet.column_dimensions[get_column_letter(place)].width = int(np.clip(width + 3, *_WIDTHS))
+        self._sheet.sheet_properties.pageSetUpPr.fitToPage = True  # to the width of the paper
+        self._sheet.page_setup.orientation, self._sheet.page_setup.fitToHeight = "landscape", 0
         (first, *others) = self._blocks
         if first.columns and not (others or first.title):
             rows = 1 + len(next(iter(first.columns.values())))
@@ -109,6 +115,14 @@ class _Sheet:
                 self._cell(header, alignment=self._sides[values.dtype.kind == "U"], **self._header)
                 for header, values in block.columns.items()
             ]
+
+    def _entry(self, value: Any, number_format: str) -> Any:
+        """Words are indented, to stand clear of the numbers to their left."""
+        return (
+            self._cell(value, alignment=self._sides[True])
+            if isinstance(value, str)
+            else self._cell(value, number_format)
+        )
 
     def _cell(self, value: Any, number_format: str = "General", **style: Any) -> Any:
         from openpyxl.cell import WriteOnlyCell

@@ -51,7 +51,7 @@ def test_the_problem_is_told_as_it_was_stated(truss):
     names, words = tables["Random parameters"].columns
     assert names.cells[0] == "P"
     assert "Normal" in words.cells[0]
-    assert "400" in tables["Constraints"].columns[-1].cells[0]
+    assert "400" in tables["Constraints"].columns[1].cells[0]
 
 
 def test_a_system_far_below_the_target_is_remarked_on(make_front):

@@ -139,8 +139,3 @@ export async function addCharts() {
     });
   });
 }
-
-/** For a printer, whose page has another width than the screen. */
-export function resizeCharts() {
-  for (const node of document.querySelectorAll(".chart")) Plotly.relayout(node, { autosize: true });
-}

@@ -1,9 +1,10 @@
 import { addCard } from "./card.js";
-import { addCharts, resizeCharts } from "./charts.js";
+import { addCharts } from "./charts.js";
 import { addControls } from "./controls.js";
 import { download } from "./download.js";
 import { addEvidence } from "./evidence.js";
 import { byId } from "./format.js";
+import { prepareForPrint } from "./print.js";
 import { refresh, state } from "./state.js";
 import { addTable } from "./table.js";
 
@@ -14,5 +15,5 @@ refresh();
 byId("download").onclick = () => download(state.selection);
 await addCharts();
 await addEvidence();
-matchMedia("print").addEventListener("change", resizeCharts);
+matchMedia("print").addEventListener("change");
 document.body.dataset.ready = "true";
