@@ -18,6 +18,7 @@ from morbdo.errors import MorbdoError, ProblemError
 if TYPE_CHECKING:
     from morbdo.model.problem import ReliabilityProblem
 
+_ALIKE = 0.75  # of its letters: a name that shares fewer with another is no slip of the fingers
 _FILE = re.compile(r"(?P<path>.+\.py)(?::(?P<name>.*))?", re.IGNORECASE | re.DOTALL)
 _LIBRARIES = (
     "morbdo",
@@ -134,7 +135,7 @@ def _meant(path: Path, name: str) -> str:
 
     known = {other: other for other in built_in()}
     known |= {plain(file.stem): str(file) for file in path.parent.glob("*.py") if file.is_file()}
-    close = get_close_matches(plain(name), known, n=1, cutoff=0.75)
+    close = get_close_matches(plain(name), known, n=1, cutoff=_ALIKE)
     return f"Did you mean {known[close[0]]!r}?" if close else ""
 
 

@@ -23,6 +23,7 @@ from morbdo.tables.columns import Columns, named, stacked
 from morbdo.tables.read import Rows
 
 _PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced
+_DOWN = 4  # panels in one column; more go in two
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Verdicts(Tabular):
 
         betas = list(self.parts)
         betas = [betas[i] for i in np.unique(np.linspace(0, len(betas) - 1, _PANELS).round().astype(int))]
-        across = 1 + (len(betas) > 4)
+        across = 1 + (len(betas) > _DOWN)
         down = math.ceil(len(betas) / across)
         figure = new_figure((7.0 * across, 1.0 + 2.6 * down))
         for place, beta in enumerate(betas, 1):

@@ -15,9 +15,25 @@ _ANGLES = np.radians(np.arange(0, 360, 15))
 _FAN = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _OFFSETS = np.vstack([reach * _FAN for reach in (14, 22, 32, 44, 58, 74, 94, 120)])
 _HEADINGS = directions(_OFFSETS)
-_SIDES = np.where(np.abs(_HEADINGS) > 0.2, np.sign(_HEADINGS), 0)  # of the leader's end, where the text lies
+_LEVEL = 0.2  # a leader that leans less than this from an axis has its text centred on its end
+_SIDES = np.where(
+    np.abs(_HEADINGS) > _LEVEL, np.sign(_HEADINGS), 0
+)  # of the leader's end, where the text lies
 _LEADERS = _OFFSETS[:, None] * np.linspace(0.1, 1, 10)[:, None]
-_CLEARANCE = 6
+_CLEARANCE, _GAP = 6, 3  # around a label: of the data, and of leaders, other labels and the frame
+_OWN = 12  # data this near a label's point are not crossed by its leader, but pointed at
+_NEIGHBOURS = 100  # labels whose points are this near look best leaning the same way
+_GRID = 4  # the data are rounded to this, so that thousands of designs cost no more than a line
+
+# What each fault costs, as the length of leader that is worth adding to avoid it.
+_OVERLAP = 1000  # with another label
+_COVERING, _EACH_COVERED = 900, 5  # data
+_STRIKING = 400  # a leader through a label
+_CROSSING = 150  # two leaders
+_OUTSIDE = 40  # each point beyond the frame
+_ASTRAY = 25  # pointing another way than a neighbour
+_EACH_CROSSED = 15  # data beneath the leader
+_LEANING = 40  # pointing another way than the one on trial
 
 
 @dataclass(frozen=True)
@@ -43,24 +59,27 @@ class _Label:
     def alone(self, data: Floats, size: Floats) -> Floats:
         """The cost of covering or crossing the data, of leaving the axes, and of a long leader."""
         covered = (np.abs(data - self.centres[:, None]) < self.half + _CLEARANCE).all(axis=2).sum(axis=1)
-        distant = data[norms(data - self.anchor) > 12] - self.anchor
+        distant = data[norms(data - self.anchor) > _OWN] - self.anchor
         along = np.clip(_HEADINGS @ distant.T, 0, norms(_OFFSETS)[:, None])
-        crossed = (norms(distant - along[..., None] * _HEADINGS[:, None]) < 3).sum(axis=1)
-        outside = np.maximum(self.half + 3 - self.centres, 0) + np.maximum(self.centres + self.half - size, 0)
-        return 900 * (covered > 0) + 5 * covered + 15 * crossed + 40 * outside.sum(axis=1) + norms(_OFFSETS)
+        crossed = (norms(distant - along[..., None] * _HEADINGS[:, None]) < _GAP).sum(axis=1)
+        outside = np.maximum(self.half + _GAP - self.centres, 0) + np.maximum(
+            self.centres + self.half - size, 0
+        )
+        hiding = _COVERING * (covered > 0) + _EACH_COVERED * covered + _EACH_CROSSED * crossed
+        return hiding + _OUTSIDE * outside.sum(axis=1) + norms(_OFFSETS)
 
     def beside(self, other: "_Label", choice: int) -> Floats:
         """The cost of clashing with another label, or of pointing another way than a neighbour."""
         centre, leader, own = other.centres[choice], other.anchor + _LEADERS[choice], self.anchor + _LEADERS
-        overlap = (np.abs(self.centres - centre) < self.half + other.half + 4).all(axis=1)
-        strikes = (np.abs(own - centre) < other.half + 3).all(axis=2).any(axis=1)
-        struck = (np.abs(leader - self.centres[:, None]) < self.half + 3).all(axis=2).any(axis=1)
+        overlap = (np.abs(self.centres - centre) < self.half + other.half + _GAP).all(axis=1)
+        strikes = (np.abs(own - centre) < other.half + _GAP).all(axis=2).any(axis=1)
+        struck = (np.abs(leader - self.centres[:, None]) < self.half + _GAP).all(axis=2).any(axis=1)
         apart = other.anchor - self.anchor
         crossing = (_turn(_OFFSETS, apart) * _turn(_OFFSETS, apart + _OFFSETS[choice]) < 0) & (
             _turn(_OFFSETS[choice], -apart) * _turn(_OFFSETS[choice], _OFFSETS - apart) < 0
         )
-        astray = norms(_HEADINGS - _HEADINGS[choice]) * (norms(apart) < 100)
-        return 1000 * overlap + 400 * (strikes | struck) + 150 * crossing + 25 * astray
+        astray = norms(_HEADINGS - _HEADINGS[choice]) * (norms(apart) < _NEIGHBOURS)
+        return _OVERLAP * overlap + _STRIKING * (strikes | struck) + _CROSSING * crossing + _ASTRAY * astray
 
 
 def _turn(a: Floats, b: Floats) -> Floats:
@@ -81,7 +100,7 @@ def place_callouts(ax: Axes, callouts: Sequence[Callout], data: Floats) -> None:
         half = np.array(trial.get_window_extent().size) * points / 2
         labels.append(_Label(to_axes.transform(callout.point) * size, half))
         trial.remove()
-    occupied = np.unique((to_axes.transform(data) * size / 4).round(), axis=0) * 4
+    occupied = np.unique((to_axes.transform(data) * size / _GRID).round(), axis=0) * _GRID
     costs = [label.alone(occupied, size) for label in labels]
     # Which label chooses first matters, and so does the way that they all lean.
     order = list(range(len(labels)))
@@ -95,7 +114,7 @@ def _settle(
 ) -> tuple[float, list[int]]:
     """The total cost and the offsets, once each label in turn has taken its cheapest given the others."""
     choices, total = dict[int, int](), 0.0
-    for bias in (40 * norms(_HEADINGS - lean), 0.0):
+    for bias in (_LEANING * norms(_HEADINGS - lean), 0.0):
         total = 0.0
         for i in turns:
             cost = costs[i] + sum(labels[i].beside(labels[k], choices[k]) for k in choices if k != i)

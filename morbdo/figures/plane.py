@@ -25,6 +25,7 @@ _FEW = 4  # up to so many fronts are all named, however close they are
 _SPARSE = 15  # designs
 _SHARED = 0.2  # of a front's designs: with more of them on the front before, it would hide that
 _FREE = 0.05  # per cent: a smaller price rounds to nothing
+_WHOLE = 10  # per cent: a larger price is written without a decimal
 _CURVE_POINTS = 400  # along a front, which labels keep clear of
 
 
@@ -171,7 +172,7 @@ def _words(fronts: Sequence[FrontData], end: _End, value: float | None) -> str:
     elif front.beta == 0:
         words += " (deterministic)"
     if end.priced:
-        words += f": {name} {text.change(end.change, int(abs(end.change) < 10))}"
+        words += f": {name} {text.change(end.change, int(abs(end.change) < _WHOLE))}"
     if value is not None:
         words += (
             "\n" + f"{name} = " * (not end.priced) + f"{text.number(value, 4)} {front.units.get(name, '')}"

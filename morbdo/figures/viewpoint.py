@@ -12,8 +12,9 @@ BOX = (4, 4, 3)  # the lengths of the axes
 
 # Elevation and azimuth in degrees. From any of these no axis is seen so nearly end-on that its numbers clash.
 _VIEWS = np.array(list(product((25, 15, 35), (a for a in range(0, 360, 5) if 25 <= a % 90 <= 65))))
-_NEIGHBOURS = 8
-_SAMPLE = 2_000
+_NEIGHBOURS = 8  # of each design: those that could hide it
+_SAMPLE = 2_000  # steps between neighbours, which is plenty to rank the views
+_HIDDEN = 0.01  # the squared length that a step seen end-on still counts for
 
 
 def viewpoint(tables: Sequence[Floats]) -> tuple[float, float]:
@@ -32,5 +33,5 @@ def viewpoint(tables: Sequence[Floats]) -> tuple[float, float]:
     up, around = np.radians(_VIEWS.T)
     sight = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     # The logarithm of each step's foreshortening, so that a few hidden ones outweigh many slanted ones.
-    elevation, azimuth = _VIEWS[np.log(1.01 - (along @ sight) ** 2).sum(axis=0).argmax()]
+    elevation, azimuth = _VIEWS[np.log(1 + _HIDDEN - (along @ sight) ** 2).sum(axis=0).argmax()]
     return float(elevation), float(azimuth)

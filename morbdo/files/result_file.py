@@ -19,6 +19,7 @@ FORMAT, VERSION = "morbdo-result", 2
 RESULT_NAME = "result.json"
 MAX_BYTES = 1_000_000_000
 
+_OPENING = 100  # bytes within which a result file names its format
 _AGAIN = "Restore it from a copy, or run the problem again."
 
 
@@ -73,7 +74,7 @@ def is_result(path: Path) -> bool:
         return True
     try:
         with open(path, "rb") as file:
-            return path.is_file() and FORMAT.encode() in file.read(100)
+            return path.is_file() and FORMAT.encode() in file.read(_OPENING)
     except OSError:
         return False
 
@@ -84,7 +85,7 @@ def _document(file: Path) -> dict[str, Any]:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
         start = f'{{"format":"{FORMAT}"'.encode()
-        if start.startswith(data.strip()) or FORMAT.encode() in data[:100]:
+        if start.startswith(data.strip()) or FORMAT.encode() in data[:_OPENING]:
             raise ProblemError(f"{file} is cut short or damaged ({error}). {_AGAIN}") from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
@@ -34,8 +35,6 @@ class Body:
         Place in the row → what is wanted of it, for the columns found.
     numbers, rows
         Each row's number in the file, and its cells.
-    units
-        The cells of the row of units, if there is one.
     remarks
         What was skipped that the user might have meant.
     """
@@ -43,10 +42,10 @@ class Body:
     def __init__(self, header: Header) -> None:
         self.header = header
         self.columns = {m[0].column: w for w, m in zip(header.wanted, header.found, strict=True) if m}
-        self.units: list[str] = []
+        self._units: list[str] = []
         self.remarks: list[str] = []
         known = (wanted.name for wanted in self.columns.values() if wanted.required)
-        self._in_doubt = bool(header.grid.guess) and all(map(str.isascii, known))
+        self._guess, self._shown = header.grid.guess, not all(map(str.isascii, known))
         body, place = list(islice(self._data_rows(), MAX_ROWS + 1)), header.grid.place
         if not body:
             raise ProblemError(f"{place} has no rows of numbers beneath its header in row {header.row}.")
@@ -72,22 +71,30 @@ class Body:
 
     def remark_on_guess(self, cells: Sequence[str]) -> None:
         """Say, once, which code page was guessed, if these cells depend on it and no known name shows it."""
-        example = next((cell for cell in cells if not cell.isascii()), None)
-        if self._in_doubt and example:
-            self._in_doubt = False
+        doubtful = (c for c in cells if "\ufffd" in c or not (self._shown or c.isascii()))
+        if self._guess and (example := next(doubtful, None)):
             checks.warn(
                 f"{self.header.grid.place} does not state its encoding. It was read as "
-                f"{self.header.grid.guess}, which gives {example!r:.40}. If that is garbled, name the "
+                f"{self._guess}, which gives {example!r:.40}. If that is garbled, name the "
                 "right one with encoding= (--encoding), or save the file as UTF-8."
             )
+            self._guess = ""
 
     def _words(self, column: int) -> tuple[str, ...]:
-        return tuple(from_text(" ".join(row[column].split())) for row in self.rows)
+        cells = (unicodedata.normalize("NFC", row[column]) for row in self.rows)
+        return tuple(from_text(" ".join(cell.split())) for cell in cells)
+
+    def stated_unit(self, column: int) -> str | None:
+        """The unit in brackets after a column's header, or else in the row of units."""
+        rest, beneath = bracketed(self._units[column] if self._units else "")
+        unit = bracketed(self.header.cells[column])[1] or beneath or rest
+        return unit if unit.strip("-– ") else None
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""
+        unit = self.stated_unit(column)
         filled = [row[column] for row in self.rows if not _NO_VALUE.fullmatch(row[column])]
-        return 2 * sum(bool(numerals.readings(cell)) for cell in filled) > len(filled)
+        return 2 * sum(bool(numerals.readings(cell, unit)) for cell in filled) > len(filled)
 
     def names(self) -> tuple[str, ...]:
         """From a spare column that is headed like names, or else the first column if it holds words."""
@@ -102,7 +109,7 @@ class Body:
     def _mark(self) -> str | None:
         """The decimal mark that the columns of numbers agree on, if they do."""
         units = {column: wanted.unit for column, wanted in self.columns.items() if not wanted.labels}
-        units = units or dict.fromkeys(filter(self.is_numeric, range(len(self.header.cells))))
+        units = units or {i: self.stated_unit(i) for i in range(len(self.header.cells)) if self.is_numeric(i)}
         return numerals.decimal_mark(
             [numerals.readings(row[column], unit) for row in self.rows for column, unit in units.items()]
         )
@@ -158,7 +165,7 @@ class Body:
                 if started or not self._are_units(number, row):
                     yield number, row
                 else:
-                    self.units = row
+                    self._units = row
                 started = True
         except csv.Error as error:
             raise ProblemError(

@@ -19,6 +19,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac-roman", "cp
 _RELATIVES = {"gb18030": "gbk", "big5": "cp950", "big5hkscs": "cp950"}  # as chardet calls them
 _PADDING = "\x1a\0"
 _START = 1000  # bytes: enough to tell UTF-16 by its zeros
+_SOUND = 3  # letters beyond ASCII for each that is broken; by chance, Chinese text reaches about 1.5
 _SAMPLE = 20_000  # bytes of words from which the code page is judged
 # A few accented letters fit many pages about equally, and then Western European is by far the likeliest.
 _WESTERN, _WESTERN_ODDS = "cp1252", 2.0
@@ -55,8 +56,11 @@ def _texts(path: Path, data: bytes, stated: str | None) -> Iterable[Decoding]:
             raise _not_text(path) from None
     if marked:
         return [Decoding(data.decode(marked, "replace"))]
-    # UTF-8 comes last, for a file with a stray byte in a cell that does not matter.
-    return (Decoding(data.decode(page, "replace"), page) for page in (*_by_likelihood(data), "utf-8"))
+    # It may be UTF-8 with a stray byte: likely if most of its other letters are sound, and otherwise last.
+    text = data.decode("utf-8", "replace")
+    sound = len(text) - len(text.encode("ascii", "ignore")) > _SOUND * text.count("\ufffd")
+    pages = ["utf-8"] * sound + _by_likelihood(data) + ["utf-8"] * (not sound)
+    return (Decoding(data.decode(page, "replace"), page) for page in pages)
 
 
 def _by_likelihood(data: bytes) -> list[str]:

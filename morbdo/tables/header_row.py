@@ -110,17 +110,26 @@ def by_numbers(grid: Grid) -> tuple[int, Header] | None:
     Numbers with nothing above them get the headers ``column 1``, ``column 2`` and so on.
     """
     rows = [(number, cells) for number, cells in _filled_rows(grid) if not are_units(cells)]
-    numeric = [{i for i, cell in enumerate(cells) if numerals.readings(cell)} for _, cells in rows]
+    numeric = [{i for i, cell in enumerate(cells) if _is_quantity(cell)} for _, cells in rows]
     options = []
     for place, (number, cells) in enumerate(rows[:-1]):
         headed = {i for i, cell in enumerate(cells) if cell.strip()} - numeric[place]
-        if count := len(headed & numeric[place + 1]) - len(numeric[place] & numeric[place + 1]):
+        too_wide = grid.separator and "".join(rows[place + 1][1][len(cells) :]).strip()
+        if not too_wide and (
+            count := len(headed & numeric[place + 1]) - len(numeric[place] & numeric[place + 1])
+        ):
             options.append((count, Header(grid, number, cells)))
     if options and max(count for count, _ in options) > 0:
         return max(options, key=lambda option: option[0])
     if rows and len(numeric[0]) == len(rows[0][1]):
         return 0, Header(grid, 0, [f"column {i + 1}" for i in range(len(rows[0][1]))])
     return None
+
+
+def _is_quantity(cell: str) -> bool:
+    """Whether a cell is a number, with or without a unit after it."""
+    number, _, unit = cell.strip().rpartition(" ")
+    return bool(numerals.readings(cell) or (_UNIT.fullmatch(unit) and numerals.readings(number)))
 
 
 def are_units(cells: Sequence[str]) -> bool:

@@ -103,9 +103,7 @@ class OpenTable:
                 raise body.header.error(body.header.row, column, fault)
         self.headers = tuple(self._columns)
         body.remark_on_guess(body.header.cells)
-        beneath = [unit or rest for rest, unit in map(bracketed, body.units or [""] * len(stated))]
-        units = {name: stated[i][1] or beneath[i] for name, i in self._columns.items()}
-        self.units = {name: unit for name, unit in units.items() if unit.strip("-– ")}
+        self.units = {name: unit for name, i in self._columns.items() if (unit := body.stated_unit(i))}
 
     def __len__(self) -> int:
         return len(self._body.rows)
@@ -116,7 +114,8 @@ class OpenTable:
 
     def numbers(self, name: str, blanks: bool = False) -> Floats:
         """A column's numbers. With `blanks`, an empty cell is NaN rather than an error."""
-        return self._body.values(self._column(name), Wanted(name, blanks=blanks))
+        column = self._column(name)
+        return self._body.values(column, Wanted(name, self._body.stated_unit(column), blanks=blanks))
 
     def words(self, name: str) -> tuple[str, ...]:
         """A column's text."""
@@ -140,7 +139,9 @@ def open_table(path: PathLike, *, encoding: str | None = None) -> OpenTable:
     if not found:
         raise ProblemError(f"{as_path(path)} has no table: a header row, with columns of numbers beneath it.")
     sheets = [header for _, header in found if isinstance(header.grid, SheetGrid)]
-    best = max(found, key=lambda option: option[0])[1]
+    # Blanks also split "d (mm)" and "IPE 100", so they are the separator only if nothing else is.
+    split = [(n, h) for n, h in found if n and h.grid.separator not in (" ", "") and len(h.cells) > 1]
+    best = max(split or found, key=lambda option: option[0])[1]
     return OpenTable(_bodies([best], sheets)[0])
 
 

@@ -190,6 +190,12 @@ def test_the_code_page_of_names_is_detected_and_told(tmp_path, encoding, names):
         assert read_rows(path, COLUMNS[:1]).names == names
 
 
+def test_a_stray_byte_garbles_only_its_own_cell(tmp_path):
+    (path := tmp_path / "table.csv").write_bytes("name,d\nÄußere Stütze,1\n".encode() + b"caf\xe9,2\n")
+    with pytest.warns(morbdo.MorbdoWarning, match="read as utf-8"):
+        assert read_rows(path, COLUMNS[:1]).names == ("Äußere Stütze", "caf\ufffd")
+
+
 def test_a_stated_encoding_is_used_or_refused(tmp_path, recwarn):
     (path := tmp_path / "table.csv").write_text("name,d\n梁,1.5\n", "gbk")
     assert read_rows(path, COLUMNS[:1], encoding="gbk").names == ("梁",)
@@ -223,6 +229,7 @@ def test_elements_labels_blanks_and_absent_columns(tmp_path):
     "content",
     [
         "section,area (mm²),depth [mm]\nIPE 80,764.5,80\nIPE 100,1030,100\n",
+        "section\tarea (mm²)\tdepth (mm)\nIPE 80\t764.5 mm²\t80\nIPE 100\t1030 mm²\t100\n",
         "Rolled sections; 2024\n\nsection;area;depth\n;mm²;mm\nIPE 80;764,5;80\nIPE 100;1.030;100\n",
     ],
 )

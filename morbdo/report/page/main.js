@@ -15,5 +15,5 @@ refresh();
 byId("download").onclick = () => download(state.selection);
 await addCharts();
 await addEvidence();
-matchMedia("print").addEventListener("change");
+prepareForPrint();
 document.body.dataset.ready = "true";
