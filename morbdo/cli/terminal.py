@@ -14,12 +14,17 @@ from rich.console import Console
 from rich.text import Text
 
 from morbdo.display.characters import printable
-from morbdo.errors import MorbdoWarning, Notice
+from morbdo.errors import ModelError, MorbdoError, MorbdoWarning, Notice
 
 # Code without a file has a name in angle brackets, and no lines to show.
 _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
 _FRAMES = 8  # of the user's own, in a traceback
-_KEYWORD = re.compile(r"\b(calibrate|cache|workers)=(?:True\b|(?![\w-]))")
+# The keyword arguments that the library's messages advise, and that are options here.
+_KEYWORD = re.compile(
+    r"\b(?P<name>calibrate|cache|workers|surrogate|system|encoding|start)=(?:True\b|(?![\w-]))(?: \(--(?P=name)\))?"
+    r"|(?<![\w'-])(?P<cap>max_calls|max_time)\b(?P<value>=(?=\d))?=?"
+)
+_OWN_START = re.compile(r"\b(Design|Catalogue)\b")  # which have a start= of their own
 
 
 class Status(IntEnum):
@@ -70,7 +75,7 @@ def complain(kind: str, message: str) -> None:
 
 def report(error: BaseException, message: str) -> None:
     """Print an error, and the lines of the user's own code that led to it."""
-    complain("error", message)
+    complain("error", _worded(error, message))
     console = _console(stderr=True)
     for line in _users_lines(error):
         console.print(printable(line.rstrip("\n"), console.encoding), soft_wrap=True)
@@ -102,10 +107,10 @@ def tidy_warnings() -> Iterator[None]:
 
     def take(message: Warning | str, *_: Any) -> None:
         if not isinstance(message, Notice):
-            held[_worded(message)] = None
+            held[_worded(message, str(message))] = None
         elif str(message) not in shown:
             shown.add(str(message))
-            complain("warning", _worded(message))
+            complain("warning", _worded(message, str(message)))
 
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
@@ -117,6 +122,14 @@ def tidy_warnings() -> Iterator[None]:
                 complain("warning", message)
 
 
-def _worded(warning: Warning | str) -> str:
+def _worded(cause: BaseException | str, message: str) -> str:
     """Where the library advises a keyword argument, such as ``calibrate=True``, the option for it."""
-    return _KEYWORD.sub(r"--\1", str(warning)) if isinstance(warning, MorbdoWarning) else str(warning)
+
+    def option(found: re.Match[str]) -> str:
+        if found["name"] == "start" and _OWN_START.search(message):
+            return found[0]
+        return f"--{found['name'] or found['cap'].replace('_', '-')}" + " " * bool(found["value"])
+
+    # What a model raised is the user's own text.
+    ours = isinstance(cause, MorbdoWarning | MorbdoError) and not isinstance(cause, ModelError)
+    return _KEYWORD.sub(option, message) if ours else message

@@ -44,7 +44,17 @@ def comparison_table(comparison: ComparisonData) -> Table:
             notes = [*_binding_notes(c, binding, sources), *notes]
     columns += safe
     against = "the deterministic one" if c.beta[0] == 0 else "the first"
-    return Table(f"Each front against {against}", columns, notes, keys=1 + several)
+    return Table(f"Each front against {against}", columns, [*notes, *caution(c)], keys=1 + several)
+
+
+def caution(c: ComparisonData) -> list[str]:
+    """Which rows cannot be trusted to compare, since their fronts were cut short."""
+    short = [row for row in range(len(c)) if c.cut_short[row] and c.designs[row]]
+    if len(c) == 1 or not short:
+        return []
+    if short[0] == 0:
+        return ["The first front was cut short, so all that is set against it is only rough."]
+    return [f"Cut short, so the price may be too high: β = {some_targets(c.beta[short])}."]
 
 
 def share(fraction: float) -> str:

@@ -9,6 +9,7 @@ from functools import cached_property
 from scipy import special
 
 from morbdo.display import text
+from morbdo.display.comparison import caution
 from morbdo.display.fronts import findings
 from morbdo.files.sources import check_same_objectives
 from morbdo.results.choice import signs
@@ -136,7 +137,7 @@ class Study:
 
     def findings(self) -> list[str]:
         """What a reader should know that is no warning."""
-        return [
+        return caution(self.comparison) + [
             f"{name}: " * self.several + finding
             for name, result in self.results.items()
             for finding in findings(fronts_of(result))

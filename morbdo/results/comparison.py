@@ -46,6 +46,8 @@ class ComparisonData(Frozen):
         How many designs of the same sweep's deterministic front meet the target.
     constraints
         All those of each front.
+    cut_short
+        Whether a cap or an interrupt stopped each front before it was finished.
     """
 
     sources: tuple[str, ...]
@@ -60,6 +62,7 @@ class ComparisonData(Frozen):
     binding: tuple[tuple[str, ...] | None, ...]
     survivors: Floats
     constraints: tuple[tuple[str, ...], ...]
+    cut_short: tuple[bool, ...]
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -102,6 +105,7 @@ class ComparedFront:
     binding: tuple[str, ...] | None = None
     survivors: float = math.nan
     constraints: tuple[str, ...] = ()
+    cut_short: bool = False
 
 
 def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list[ComparedFront]:
@@ -114,6 +118,7 @@ def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list
             tuple(compress(front.constraints, np.ravel(front.binding.any(axis=0)))) if len(front) else None,
             result.survivors.get(front.beta, math.nan) if isinstance(result, SweepData) else math.nan,
             front.constraints,
+            bool(front.stopped),
         )
         for front in fronts_of(result)
     ]
@@ -140,6 +145,7 @@ def measure(
         binding=tuple(front.binding for front in fronts),
         survivors=np.array([front.survivors for front in fronts], dtype=float),
         constraints=tuple(front.constraints for front in fronts),
+        cut_short=tuple(front.cut_short for front in fronts),
     )
 
 

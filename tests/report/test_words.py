@@ -64,6 +64,8 @@ def test_a_system_far_below_the_target_is_remarked_on(make_front):
 def test_a_run_that_was_cut_short_says_so(make_sweep):
     fronts = make_sweep({3: np.empty((0, 2))}, stopped="max_calls")
     assert "cut short" in Study({"": fronts}).headline()
+    rough = make_sweep({0: [[1]], 3: [[2]]}, stopped="max_time")
+    assert Study({"": rough}).findings()[0] in str(rough).replace("\n", " ")
     assert "Stopped at the cap on runs: β = 3." in record.cost_table(fronts.fronts).notes
 
 
