@@ -1,6 +1,8 @@
 """`verify`: how often given designs fail, by sampling."""
 
 from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -12,14 +14,26 @@ from morbdo.api.designs import as_designs
 from morbdo.api.results import Front, Verification
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
-from morbdo.errors import ProblemError
+from morbdo.api.systems import as_system
+from morbdo.arrays import Floats
+from morbdo.display.text import counted
+from morbdo.errors import BudgetError, ProblemError
+from morbdo.model.budget import Budget
+from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.reliability.mpp.forward import first_order
+from morbdo.model.remarks import remarks_on
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.probabilities import SAMPLERS, failure_probabilities
-from morbdo.reliability.sampling import Effort
+from morbdo.reliability.probabilities import share_of_caps
+from morbdo.reliability.sampling.estimates import Estimates
+from morbdo.reliability.sampling.objectives import sample_statistics
+from morbdo.reliability.statistics import statistics_at
+from morbdo.reliability.system import system_members
+from morbdo.reliability.verdicts import BUDGETS, Inquiry, probabilities, search
+from morbdo.results.verification import STATISTIC_PARTS
 
-_BUDGETS = {"importance": 100_000, "monte-carlo": 1_000_000}
+_AT_MEANS = 1e-6  # of the design: a constraint without a target holds if so small a change would mend it
+_STATISTICS_PARTS = 5  # under a cap the objectives get a fifth, since no verdict rests on them
+_LEAST_BUDGET = 100  # samples
 
 
 def verify(
@@ -36,6 +50,9 @@ def verify(
     progress: Progress = False,
     cache: str | PathLike[str] | None = None,
     workers: int | Executor | None = None,
+    system: bool | None = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
 ) -> Verification:
     """Measure failure probabilities by sampling, and judge them against the target.
 
@@ -46,8 +63,9 @@ def verify(
     beta, pf
         The target; by default a reliable `Front`'s own, and otherwise β = 3.
     method
-        ``"importance"`` samples around every most probable point found; ``"monte-carlo"`` is crude
-        sampling, which assumes nothing and needs about 400 / pf samples.
+        ``"importance"`` samples around every most probable point found, and adapts where the samples
+        contradict first order; ``"monte-carlo"`` is crude sampling, which
+        assumes nothing and needs about 400 / pf samples.
     cov
         The precision to sample to: the coefficient of variation of each probability.
     budget
@@ -55,62 +73,141 @@ def verify(
     tolerance
         The fraction by which a probability may exceed its target and still meet it. Without one, no
         amount of sampling could pass a design that is exactly on target. 0.2 is 0.06 in β at β = 3.
+    system
+        Judge the event that any constraint fails, in place of each one. A constraint with a target of its
+        own is still judged by that. By default as a `Front` was solved.
+    max_calls, max_time
+        Caps, as in `solve`. They are shared out among the designs, whose intervals are then wider.
 
     The other parameters are those of `solve`.
     """
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
+    front = designs if isinstance(designs, Front) else None
     if target is None:
-        target = designs.beta if isinstance(designs, Front) and designs.beta else DEFAULT_BETA
-    if method not in SAMPLERS:
-        raise ProblemError(f"There is no sampling method {method!r}. {checks.suggestion(method, SAMPLERS)}")
-    effort = Effort(
+        target = front.beta if front is not None and front.beta else DEFAULT_BETA
+    if not isinstance(method, str) or method not in BUDGETS:
+        raise ProblemError(f"There is no sampling method {method!r}. {checks.suggestion(method, BUDGETS)}")
+    options = Options(
+        target,
+        as_system(system, front),
+        method,
         checks.positive(cov, "cov"),
-        _BUDGETS[method] if budget is None else checks.whole(budget, "budget", 100),
+        BUDGETS[method] if budget is None else checks.whole(budget, "budget", _LEAST_BUDGET),
+        checks.positive(tolerance, "tolerance"),
+        checks.whole(seed, "seed", 0),
     )
-    tolerance, seed = checks.positive(tolerance, "tolerance"), checks.whole(seed, "seed", 0)
-    targets = problem.targets(target)
-    # Against no target, as for a deterministic front, the system is all that would have one.
-    system = (targets if target else problem.targets(DEFAULT_BETA)) > 0
-
+    caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
     with (
         open_progress(progress) as tell,
-        open_model(problem, cache, workers, probe_centre(problem, X), objectives=False) as model,
+        open_model(
+            problem, cache, workers, centre, any(problem.statistics), budget=caps, monitor=tell
+        ) as model,
     ):
-        tell("searching for the most probable points")
-        index, mpps = first_order(model, X, np.tile(targets, (len(X), 1)))
-        means = Points.origins(np.zeros(index.shape), len(problem.space.random_names)).evaluated(model, X)
-        at_means = means.hold(model, X, within=1e-6).reshape(index.shape)
-        estimates = np.empty((len(X), len(targets) + 1, 4))
+        verification = verify_model(model, X, options)
+    warn(verification.notes)
+    return replace(verification, taken=None if front is None else front.taken)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of `verify`."""
+
+    beta: float
+    system: bool
+    method: str
+    cov: float
+    budget: int
+    tolerance: float
+    seed: int
+
+    def inquiry(self, problem: ReliabilityProblem) -> Inquiry:
+        targets = problem.targets(self.beta)
+        judged = self.system and self.beta > 0
+        # Against no target, as for a deterministic front, the system is all that would have one.
+        members = system_members(problem) if judged else problem.targets(self.beta or DEFAULT_BETA) > 0
+        sampling = self.method, self.cov, self.budget, self.tolerance, self.seed
+        return Inquiry(targets, members, self.beta * judged, *sampling)
+
+
+def verify_model(model: Model, X: Floats, options: Options) -> Verification:
+    """`verify` on a model that is open."""
+    problem, inquiry = model.problem, options.inquiry(model.problem)
+    shape = len(X), len(inquiry.targets)
+    means = Points.origins(np.zeros(shape), len(model.space.random_names)).evaluated(model, X)
+    at_means = means.hold(model, X, within=_AT_MEANS).reshape(shape)
+    model.monitor("searching for the most probable points")
+    index, planes, searched = search(model, X, inquiry.targets)
+
+    statistics = _statistics(model, X, inquiry)
+    found = Estimates(*np.empty((4, len(X), shape[1] + 1)))
+    with model.monitor.stage("designs", len(X) if len(X) > 1 else None) as stage:
         for row, x in enumerate(X):
-            tell(f"sampling design {row + 1} of {len(X)}")
-            own = mpps[mpps.owner == row]
-            estimates[row] = failure_probabilities(
-                model, x, own, index[row], at_means[row], targets, system, tolerance, method, effort, seed
-            )
-    each, any_ = estimates[:, :-1].transpose(2, 0, 1), estimates[:, -1].T
-    counts = np.zeros(index.shape, dtype=np.intp)
-    np.add.at(counts, (mpps.owner, mpps.constraint), 1)
+            model.monitor(f"sampling design {row + 1} of {len(X)}")
+            with share_of_caps(model, len(X) - row):
+                own = planes.of(np.array([row]))
+                found[row] = probabilities(model, x, index[row], own, at_means[row], inquiry)
+            stage.advance()
+    each, any_, counts = found[:, :-1], found[:, -1], np.zeros(shape, dtype=np.intp)
+    np.add.at(counts, (planes.points.owner, planes.points.constraint), 1)
     verification = Verification(
         X=X,
         variables=problem.space.design_names,
         constraints=tuple(problem.constraints),
         units=dict(problem.units),
-        targets=targets,
-        tolerance=tolerance,
-        beta_form=index,
-        pf=each[0],
-        pf_low=each[1],
-        pf_high=each[2],
-        pf_system=any_[0],
-        pf_system_low=any_[1],
-        pf_system_high=any_[2],
+        labels=dict(problem.space.labels),
+        targets=inquiry.targets,
+        system_target=inquiry.system_target,
+        members=inquiry.members if inquiry.system_target else None,
+        tolerance=inquiry.tolerance,
+        beta_form=np.where(np.isinf(index) & (each.samples == 0), np.where(at_means, np.inf, -np.inf), index),
+        pf=each.pf,
+        pf_low=each.low,
+        pf_high=each.high,
+        pf_system=any_.pf,
+        pf_system_low=any_.low,
+        pf_system_high=any_.high,
         at_means=at_means,
-        samples=each[3].astype(np.intp),
+        samples=np.round(each.samples).astype(np.intp),
         mpps=counts,
-        method=method,
+        method=inquiry.method,
         calls=model.calls,
-        notes=tuple(failure_notes(model, model.evaluator.failures)),
+        notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, options.beta)),
+        **statistics,
     )
-    warn(verification.notes)
+    short = inquiry.unfinished(each).any() or (inquiry.system_target and inquiry.unfinished(any_).any())
+    if model.budget.limited and (short or not searched):
+        return replace(verification, notes=(*verification.notes, _cap_note(model, verification, searched)))
     return verification
+
+
+def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
+    """The fields of a `Verification` for the objectives that are a `Quantile`, a `Mean` or a `Std`."""
+    chosen = [i for i, statistic in enumerate(model.problem.statistics) if statistic is not None]
+    if not chosen:
+        return {}
+    stated, sampled = np.full((len(X), len(chosen)), np.nan), np.empty((len(X), len(chosen), 3))
+    model.monitor("sampling the objectives")
+    with share_of_caps(model, _STATISTICS_PARTS if len(model.constraints) else 1):
+        with suppress(BudgetError):
+            stated = statistics_at(model, X)[:, chosen]
+        for row, x in enumerate(X):
+            with share_of_caps(model, len(X) - row):
+                sampled[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)
+    names, parts = list(model.problem.objectives), [stated, *sampled.transpose(2, 0, 1)]
+    figures = {f"statistic_{part}": values for part, values in zip(STATISTIC_PARTS, parts, strict=True)}
+    return {"statistics": tuple(names[i] for i in chosen), **figures}
+
+
+def _cap_note(model: Model, verification: Verification, searched: bool) -> str:
+    """What a cap on the run has cost."""
+    caps = {"max_calls": model.budget.max_calls, "max_time": model.budget.max_time}
+    named = " and ".join(f"{name}={value:,.10g}" for name, value in caps.items() if value is not None)
+    undecided = verification.verdicts.count("undecided")
+    return (
+        f"Sampling was cut short by {named}, so the intervals may be wider than was asked"
+        + f", and {counted(undecided, 'design')} could not be decided" * bool(undecided)
+        + "."
+        + " Further most probable points were not looked for." * (not searched)
+        + " Raise the cap for a firmer answer."
+    )

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from morbdo import checks
 from morbdo.cli import options
 from morbdo.cli.folder import FIGURES, check_output
-from morbdo.cli.options import OUTPUT, SAMPLING, TARGETS, Evaluation, Output
+from morbdo.cli.options import OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.terminal import Status
 
@@ -21,12 +21,15 @@ def verify(
     *,
     beta: Annotated[float | None, Parameter(group=TARGETS)] = None,
     pf: Annotated[float | None, Parameter(group=TARGETS)] = None,
+    system: Annotated[bool, Parameter(group=TARGETS)] = False,
     tolerance: Annotated[float, Parameter(group=TARGETS)] = 0.2,
     method: Annotated[Literal["importance", "monte-carlo"], Parameter(group=SAMPLING)] = "importance",
     cov: Annotated[float, Parameter(group=SAMPLING)] = 0.05,
     budget: Annotated[int | None, Parameter(group=SAMPLING)] = None,
+    encoding: str | None = None,
     seed: Annotated[int, Parameter(group=SAMPLING)] = 0,
     evaluation: Evaluation = options.LOCALLY,
+    caps: Caps = options.UNCAPPED,
     out: Annotated[list[Path] | None, options.SEVERAL, Parameter(group=OUTPUT)] = None,
     output: Output = options.TABLES,
 ) -> Status:
@@ -37,11 +40,13 @@ def verify(
     problem
         A built-in name, FILE.py, or FILE.py:NAME.
     designs
-        A CSV table with a column for each design variable, a result.json, or the folder of a run.
+        A table (CSV or .xlsx) with a column for each design variable, a result.json, or the folder of a run.
     beta
         The target for every design. By default each design's own, or else 3.
     pf
         The target as a failure probability instead.
+    system
+        Judge the event that any constraint fails. The designs of a run with --system are judged so anyway.
     tolerance
         The fraction by which a probability may exceed its target and still meet it.
     method
@@ -50,10 +55,12 @@ def verify(
         The precision to sample to, as a coefficient of variation.
     budget
         The most samples for one probability.
+    encoding
+        That of a CSV table, such as cp1251 or gbk; by default it is detected.
     seed
         The same seed gives the same samples.
     out
-        Files to write: .csv for every figure of every design; .png, .svg or .pdf for a plot.
+        Files to write: .csv or .xlsx for every figure of every design; .png, .svg or .pdf for a plot.
     """
     from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
@@ -61,14 +68,15 @@ def verify(
     from morbdo.tables.columns import records
 
     target = checks.target(beta, pf)
-    written = [check_output(path, (".csv", *FIGURES), [designs]) for path in out or ()]
+    written = [check_output(path, (".csv", ".xlsx", *FIGURES), [designs]) for path in out or ()]
     sampling = {"method": method, "cov": cov, "budget": budget, "tolerance": tolerance, "seed": seed}
     with output.guarded(), open_problem(problem) as (_, stated):
-        groups = by_target(designs, stated, target)
+        groups = by_target(designs, stated, target, encoding)
         with evaluation.opened() as where:
-            verdicts = verify_designs(stated, groups, not output.quiet, **sampling, **where)
+            judging = {"system": system or None, **sampling, **caps.keywords()}
+            verdicts = verify_designs(stated, groups, not output.quiet, **judging, **where)
     for path in out or ():
-        (verdicts.save if path.suffix.lower() == ".csv" else verdicts.save_figure)(path)
+        (verdicts.save_figure if path.suffix.lower() in FIGURES else verdicts.save)(path)
 
     # The notes were raised as warnings, and the rule need be stated only once.
     tables: list[Any] = [replace(part, notes=()).table() for part in verdicts.parts.values()]

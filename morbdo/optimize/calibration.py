@@ -1,103 +1,142 @@
-"""Calibration: moving each constraint's working β until its sampled failure probability meets the target."""
+"""Calibration: moving each constraint's working β until its sampled failure probability meets the target.
 
-from dataclasses import replace
+Every constraint with a target is sampled, since one that is slack to first order may be the one that fails.
+Every round uses the same random numbers, which lets the iteration settle.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints, norms
-from morbdo.optimize.cycle import Outcome, Setting, along_front, find_front
-from morbdo.optimize.targets import Targets
-from morbdo.reliability.mpp.forward import HORIZON, roots
-from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.sampling import Effort, Estimate, importance
+from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.model.model import Model
+from morbdo.optimize.findings import Findings
+from morbdo.reliability.planes import Planes
+from morbdo.reliability.probabilities import Sampler
+from morbdo.reliability.sampling import subset
+from morbdo.reliability.sampling.estimates import Effort, Estimates
 
-_ROUNDS = 8
-_NEAR = 1.5  # a constraint with more room than this, in β, is not sampled
-_FINE, _COARSE = Effort(cov=0.012, budget=200_000), Effort(cov=0.03, budget=50_000)
-_CLOSE = 0.04  # of the target probability: at the anchors, where it is known to 1.2 %
-_ALLOWED = 0.08  # of the target probability: at every design
+#: Of the target probability: by how much a calibrated design may be off it.
+ALLOWED = 0.08
+# A probability below 0.7 of its target needs its correction only roughly, and one below a hundredth none.
+_FINE = Effort(cov=0.012, budget=400_000, negligible=0.7, patience=3_000, remote=0.01, relaxed=0.05)
+_COARSE = Effort(cov=0.03, budget=100_000, negligible=0.7, remote=0.01)
+_MEASURED = 0.05  # a coefficient of variation: with more, a probability counts at the top of its interval
+_ROUGH = 0.3  # a coefficient of variation: with more, a probability gives no correction
+_FAR_OFF = 1.0  # in β: first order that is this wrong is no guide to how far g must move
+_NEAR = 1.5  # in β: a constraint with more room, by first order and by its samples, keeps its working β
+_GAINS = (0.2, 50.0)  # the scatter of g against its gradient: beyond these, one of them is not to be believed
+_USUAL = (1 / 3, 2.0)  # a working β from this share of the target to this much above it needs no offset
+_POSSIBLE = (0.05, 5.0)  # the least working β, and the most above the target
 
 
-def calibrate(setting: Setting, outcome: Outcome, seed: int) -> Outcome:
-    """Solve again, with corrected targets, until sampling agrees; leave out designs for which it never does.
+@dataclass
+class Calibration:
+    """The state of one front's calibration.
 
-    The correction is the first-order index less the sampled one. It changes slowly along a front, so it is
-    measured finely at anchors. Once those agree every design is checked, and one that is off becomes an
-    anchor. Every round uses the same random numbers, which lets the iteration settle.
+    Attributes
+    ----------
+    model
+        The true model, which is the one sampled.
+    stated
+        Each constraint's target.
+    gains
+        For each constraint, the change of its working β that moves its sampled index by one.
+    offsets
+        For each response, what the cycles add to it. Where first order is so wrong that the working β would
+        be below zero or far beyond the target, the limit is moved instead.
     """
-    model, stated = setting.model, outcome.targets.stated
-    for remaining in reversed(range(_ROUNDS)):
-        if not len(outcome.X):
-            return outcome
-        setting.tell("calibrating by sampling")
-        with setting.ledger.phase("sampling", following=True):
-            anchors = along_front(model, outcome.X, setting.method.anchor_count(model))
-            working, error = _measure(setting, outcome, anchors, _FINE, seed)
-            settled = np.abs(error).max() <= (_CLOSE if remaining > _ROUNDS // 2 else _ALLOWED)
-            if settled or remaining < _ROUNDS - 2:
-                others = np.setdiff1d(np.arange(len(outcome.X)), anchors)
-                rough = _measure(setting, outcome, others, _COARSE, seed)[1]
-                doubtful = others[((rough > _ALLOWED - 2 * _COARSE.cov) | (rough < -_ALLOWED)).any(axis=1)]
-                more, their_error = _measure(setting, outcome, doubtful, _FINE, seed)
-                anchors, working = np.concatenate([anchors, doubtful]), np.vstack([working, more])
-                error = np.vstack([error, their_error])
-                if settled and np.abs(error).max() <= _ALLOWED:
-                    return outcome
-        if not remaining:
-            break
-        targets = _retarget(outcome.targets, model.space.unit(outcome.X[anchors]), working, stated)
-        outcome = find_front(setting, targets, outcome)
 
-    above = anchors[(error > _ALLOWED).any(axis=1)]
-    kept = np.setdiff1d(np.arange(len(outcome.X)), above)
-    return replace(
-        outcome,
-        X=outcome.X[kept],
-        F=outcome.F[kept],
-        worst=outcome.worst.of(kept),
-        converged=False,
-        dropped=outcome.dropped + len(above),
+    model: Model
+    stated: Floats
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.gains, self.offsets = np.ones(len(self.stated)), np.zeros(len(self.model.offsets))
+
+    def sampler(self, x: Floats, found: Findings, place: int, planes: Planes) -> Sampler:
+        own = planes.of(np.array([place]))
+        return Sampler(self.model, x, found.index[place], own, special.ndtr(-self.stated), self.seed)
+
+    def measure(self, sampler: Sampler, found: Findings, place: int, alone: Bools, fine: bool) -> Estimates:
+        """Sample every constraint of a design and note its bias; judge and correct those held `alone`."""
+        effort, estimates = _FINE if fine else _COARSE, Estimates.exact(np.zeros(len(self.stated)))
+        # A member of a system is measured again with the system, so roughly will do.
+        for chosen, its_effort in (
+            (alone, effort),
+            (~alone, replace(_COARSE, cov=_MEASURED, negligible=0.01)),
+        ):
+            constraints = np.flatnonzero(chosen & (self.stated > 0))
+            estimates[constraints] = sampler.each(sampler.events(constraints), its_effort)
+        found.pf[place] = np.where(self.stated > 0, estimates.pf, np.nan)
+        found.bias[place] = self._bias(sampler, found, place, estimates)
+        judged = alone & (self.stated > 0)
+        found.note(
+            place, *errors(estimates[judged], sampler.goals[judged], found.binding[place, judged], fine)
+        )
+        corrected = judged & np.isfinite(found.bias[place])
+        found.working[place, corrected] = (self.stated + found.bias[place])[corrected]
+        return estimates
+
+    def measure_system(
+        self, sampler: Sampler, found: Findings, place: int, members: Ints, parts: Estimates, fine: bool
+    ) -> float:
+        """Sample and judge the system of a design, and return its index; NaN if no sample fails."""
+        goal = sampler.goals[members[:1]]
+        union = sampler.union(members, parts[members], _FINE if fine else _COARSE, float(goal[0]), np.nan)
+        found.note(place, *errors(union, goal, found.binding[place, members].any(keepdims=True), fine))
+        return -float(special.ndtri(union.pf[0])) if union.cov[0] < _ROUGH and union.pf[0] < 0.5 else np.nan
+
+    def _bias(self, sampler: Sampler, found: Findings, place: int, estimates: Estimates) -> Floats:
+        """For each constraint, the first-order index at which it would be on target, less that target."""
+        stated, working, binding = self.stated, found.working[place], found.binding[place]
+        short = stated + special.ndtri(estimates.pf)  # in β; −∞ where no sample failed
+        index = np.where(np.isfinite(found.index[place]), found.index[place], working)
+        near = (short > -_NEAR) | (index < working + _NEAR)
+        known = (stated > 0) & near & (estimates.cov < _ROUGH) & np.isfinite(short)
+        moves = np.where(known, self.gains * np.nan_to_num(short, posinf=0, neginf=0), np.nan)
+        for j in np.flatnonzero((short > _FAR_OFF) | (binding & ~(short > -_FAR_OFF))):
+            moves[j] = self._far_move(sampler, int(j), found.slope[place, j], short[j])
+        return np.asarray(index + moves - stated)
+
+    def _far_move(self, sampler: Sampler, constraint: int, slope: float, short: float) -> float:
+        """The change of index that takes the constraint's sampled quantile to zero."""
+        if slope > 0 and not self.model.stepped[constraint]:
+            rng = np.random.default_rng([self.seed, constraint])
+            margin, deviation = subset.quantile(sampler.events(np.array([constraint])), rng)
+            if np.isfinite(margin) and _GAINS[0] < deviation / slope < _GAINS[1]:
+                self.gains[constraint] = deviation / slope
+                return margin / slope
+        return float(np.clip(short, -_FAR_OFF, 2 * _FAR_OFF))
+
+    def rebase(self, found: Findings) -> bool:
+        """Bring the working β of `found` into range, by moving limits where need be. True if one moved."""
+        stated, working = self.stated, found.working
+        telling = np.isfinite(found.bias) & (found.slope > 0) & ~self.model.stepped[: len(stated)]
+        unusual = (found.bias < (_USUAL[0] - 1) * stated) | (found.bias > _USUAL[1])
+        moved = (telling & unusual).any(axis=0)
+        # The offset that leaves the least sum of squared biases
+        per_unit = ratio(telling & moved, found.slope)
+        change = ratio((np.nan_to_num(found.bias) * per_unit).sum(axis=0), (per_unit**2).sum(axis=0))
+        self.offsets[: len(stated)] += change
+        working -= change * per_unit
+        working[:] = np.where(stated > 0, np.clip(working, _POSSIBLE[0], stated + _POSSIBLE[1]), 0.0)
+        return bool(moved.any())
+
+
+def errors(estimates: Estimates, goals: Floats, binding: Bools, fine: bool) -> tuple[float, float]:
+    """By how many times the tolerance the worst probability is above its goal, and a binding one below it.
+
+    A coarse measurement passes only what is within the tolerance even if it is two standard errors low.
+    """
+    highest = np.where((estimates.cov <= _MEASURED) & fine, estimates.pf, estimates.high)
+    above, below = highest / goals - 1, (1 - np.nan_to_num(estimates.pf) / goals) * binding
+    return float(above.max(initial=0)) / ALLOWED, float(below.max(initial=0)) / ALLOWED
+
+
+def calibrate(setting, outcome, seed):  # type: ignore[no-untyped-def]  # replaced by rounds.meet_target
+    rounds = __import__("morbdo.optimize.rounds", fromlist=["_Rounds"])
+    return rounds._Rounds(setting, None, Calibration(setting.model, outcome.targets.stated, seed)).run(
+        outcome
     )
-
-
-def _retarget(old: Targets, anchors: Floats, working: Floats, stated: Floats) -> Targets:
-    """New anchors, and those old ones that are not beside a new one."""
-    if old.anchors is None or old.working is None or len(anchors) == 1:
-        return Targets(stated, anchors, working)
-    apart = np.array([norms(anchors - anchor).min() > 0.01 for anchor in old.anchors])
-    return Targets(stated, np.vstack([anchors, old.anchors[apart]]), np.vstack([working, old.working[apart]]))
-
-
-def _measure(
-    setting: Setting, outcome: Outcome, rows: Ints, effort: Effort, seed: int
-) -> tuple[Floats, Floats]:
-    """For some designs and each constraint: the working β that would meet the target, and by what fraction
-    the sampled probability is off it. To be below the target is no error unless the constraint binds."""
-    model, stated, X = setting.model, outcome.targets.stated, outcome.X[rows]
-    working = outcome.targets.at(model.space.unit(X))
-    error = np.zeros(working.shape)
-    points = outcome.worst.of(rows)
-    top = points.worst()
-    near = top[(top.beta > 0) & (top.beta - top.excess < stated[top.constraint] + _NEAR)]
-    points = points[np.isin(points.group, near.group)]
-    mpps, distance = roots(model, X, points, np.maximum(HORIZON, points.beta + 2), Ascent())
-    for row, constraint, group, excess in zip(
-        near.owner, near.constraint, near.group, near.excess, strict=True
-    ):
-        own = (mpps.group == group) & np.isfinite(distance)
-        if not own.any():
-            continue
-        index, goal = distance[own].min(), special.ndtr(-stated[constraint])
-
-        def undecided(estimate: Estimate, goal: float = goal) -> bool:
-            return estimate.high > 0.7 * goal and estimate.high - estimate.low > 4 * effort.cov * estimate.pf
-
-        # A constraint that is well inside its target needs its correction only roughly.
-        quick = Effort(0.05, effort.budget)
-        pf = importance(model, X[row], np.array([constraint]), mpps.u[own], index, quick, seed, undecided).pf
-        if pf > 0:
-            correction = index + special.ndtri(min(pf, 0.999))
-            working[row, constraint] = np.clip(stated[constraint] + correction, 0.01, stated[constraint] + 3)
-        error[row, constraint] = pf / goal - 1 if pf > goal or excess > -0.01 else 0.0
-    return working, error

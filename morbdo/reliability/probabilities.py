@@ -1,66 +1,109 @@
-"""All the failure probabilities of one design: each constraint's, and that of any."""
+"""The failure probabilities of one design: each constraint's, and that of any."""
 
-from dataclasses import astuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Floats, Ints
 from morbdo.model.model import Model
-from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.sampling import Effort, Estimate, importance, monte_carlo
+from morbdo.reliability.mpp.forward import HORIZON
+from morbdo.reliability.planes import Planes, by_family
+from morbdo.reliability.sampling.adaptive import sample
+from morbdo.reliability.sampling.estimates import Effort, Estimates
+from morbdo.reliability.sampling.events import Events
+from morbdo.reliability.system import union_index
 
-SAMPLERS = ("importance", "monte-carlo")
-_NEGLIGIBLE = 2e-3  # of the largest probability: added to the system's, not sampled with it
+# Of the largest probability: parts that sum to less are added to the system's, not sampled.
+_NEGLIGIBLE = 2e-3
 
 
-def failure_probabilities(
-    model: Model,
-    x: Floats,
-    mpps: Points,
-    index: Floats,
-    at_means: Bools,
-    targets: Floats,
-    system: Bools,
-    tolerance: float,
-    sampler: str,
-    effort: Effort,
-    seed: int,
-) -> Floats:
-    """The fields of an `Estimate` for each constraint and, in a last row, for any of those in `system`."""
-    random = np.flatnonzero(model.problem.axes[model.constraints].any(axis=1))
-    table = np.zeros((len(targets) + 1, 4))
-    table[:-1, :3] = ~at_means[:, None]  # right for those that read no random variable
-    if sampler == "monte-carlo":
-        if len(random):
-            table[[*random, -1]] = [
-                astuple(e) for e in monte_carlo(model, x, random, system[random], effort, seed)
-            ]
-        return table
+@contextmanager
+def share_of_caps(model: Model, parts: float) -> Iterator[None]:
+    """Allow a piece of work one of so many equal parts of what the run's caps leave."""
+    with model.budget.at_most(np.floor(model.budget.calls_left / parts), model.budget.seconds_left / parts):
+        yield
 
-    for j in random:
-        limit = special.ndtr(-targets[j]) * (1 + tolerance) if targets[j] else -1.0
 
-        def undecided(estimate: Estimate, limit: float = limit) -> bool:
-            return estimate.low <= limit < estimate.high
+@dataclass(frozen=True)
+class Sampler:
+    """Samples the constraints of the design `x`, guided by what first order knows of them.
 
-        own = mpps.u[mpps.constraint == j]
-        table[j] = astuple(
-            importance(model, x, np.array([j]), own, index[j], effort, seed, undecided, limit / 1000)
+    Attributes
+    ----------
+    index, planes
+        The first-order index of every constraint, and the planes at this design's MPPs.
+    goals
+        Every constraint's target probability.
+    """
+
+    model: Model
+    x: Floats
+    index: Floats
+    planes: Planes
+    goals: Floats
+    seed: int
+
+    def events(self, constraints: Ints, limits: Floats | None = None) -> Events:
+        """The failure of each of `constraints`, given in rising order. See `Events` for `limits`."""
+        planes = self.planes.among(constraints)
+        planes = planes[np.abs(planes.index) <= np.maximum(HORIZON, planes.points.beta)]
+        return Events(
+            self.model,
+            self.x,
+            constraints,
+            self.index[constraints],
+            self.goals[constraints],
+            np.full(len(constraints), np.nan) if limits is None else limits,
+            planes.index[:, None] * planes.normal,
+            np.searchsorted(constraints, planes.points.constraint),
         )
 
-    members = np.flatnonzero(system)
-    if len(members):
-        parts = table[members]
-        major = parts[:, 0] > _NEGLIGIBLE * parts[:, 0].max()
-        table[-1] = parts[major].sum(axis=0)
-        if major.sum() > 1:
-            joint, nearest = members[major], index[members[major]].min()
-            own = mpps.u[np.isin(mpps.constraint, joint[index[joint] < 0] if nearest < 0 else joint)]
-            table[-1] = astuple(importance(model, x, joint, own, nearest, effort, seed))
-        table[-1, [0, 2]] += parts[~major][:, [0, 2]].sum(axis=0)
-        # The union lies between its largest part and the sum of its parts, whatever the samples say.
-        table[-1, :3] = np.clip(
-            table[-1, :3], parts[:, :3].max(axis=0), np.minimum(parts[:, :3].sum(axis=0), 1)
+    def each(self, events: Events, effort: Effort) -> Estimates:
+        """The probability of each event. Those that come from the same runs share their samples."""
+        found, groups = Estimates.unknown(len(events)), by_family(self.model, events.constraints)
+        for done, rows in enumerate(groups):
+            with share_of_caps(self.model, len(groups) - done):
+                found[rows] = sample(events[rows], effort, self.seed)
+        return found
+
+    def union(self, members: Ints, parts: Estimates, effort: Effort, goal: float, limit: float) -> Estimates:
+        """The probability that any of `members` fails, given their own `parts`, as an array of one."""
+        if not len(members):
+            return Estimates.exact(np.zeros(1))
+        bounds = np.array([parts.pf, parts.low, parts.high])
+        least, most = bounds.max(axis=1), np.minimum(bounds.sum(axis=1), 1)
+        order = np.argsort(parts.high, kind="stable")
+        minor = order[np.cumsum(parts.high[order]) < _NEGLIGIBLE * parts.pf.max()]
+        major = np.setdiff1d(np.arange(len(members)), minor)
+        alone = parts[major[:1]]
+        if (
+            len(major) == 1
+            and not least[1] <= limit < most[2]
+            and (alone.cov[0] <= effort.cov or np.isnan(limit))
+        ):
+            found = alone
+        elif most[0] == 0 or least[1] == 1:
+            return Estimates(most[:1], least[1:2], most[2:], np.zeros(1))
+        else:
+            found = sample(self._joint(members[major], goal, limit), effort, self.seed)
+        total = np.array([found.pf, found.low, found.high])[:, 0] + bounds[:, minor].sum(axis=1) * [1, 0, 1]
+        # The union lies between its largest part and the sum of its parts, whatever its samples say.
+        pf, low, high = np.clip(np.where(np.isnan(total), most, total), least, most)[:, None]
+        return Estimates(pf, np.fmin(low, pf), np.fmax(high, pf), found.samples)
+
+    def _joint(self, members: Ints, goal: float, limit: float) -> Events:
+        """The single event that any of `members` fails."""
+        each = self.events(members)
+        # Where the median point fails, the MPPs of those that fail there are the way to survival.
+        near = (each.index < 0)[each.of_event] | (each.index.min() >= 0)
+        return replace(
+            each,
+            index=np.array([np.minimum(union_index(self.planes.among(members)), each.index.min())]),
+            goals=np.array([goal]),
+            limits=np.array([limit]),
+            mpps=each.mpps[near],
+            of_event=np.zeros(near.sum(), dtype=np.intp),
+            joint=True,
         )
-    return table

@@ -5,7 +5,9 @@ from scipy import stats
 import morbdo
 from morbdo import Constraint, Normal
 from morbdo.model.model import Model
-from morbdo.reliability.sampling import Effort, importance
+from morbdo.reliability.sampling.adaptive import sample
+from morbdo.reliability.sampling.estimates import Effort
+from morbdo.reliability.sampling.events import Events
 from support import builtin, counted, limit_state, restated
 
 PLANE = {"a": Normal(0, 1), "b": Normal(0, 1)}
@@ -44,9 +46,9 @@ def test_five_per_cent_at_beta_five_takes_few_samples_and_a_design_on_target_mee
 
 def test_a_missed_mpp_cannot_hide():
     model = Model(limit_state(lambda a, b: np.abs(a) - 4 + 0 * b, **PLANE))
-    one_side = np.array([[4.0, 0.0]])
-    estimate = importance(model, np.array([0.5]), np.array([0]), one_side, 4, Effort(0.05, 100_000), seed=0)
-    assert estimate.pf == pytest.approx(2 * stats.norm.sf(4), rel=0.15)
+    one_side, first, one = np.array([[4.0, 0.0]]), np.zeros(1, dtype=int), np.ones(1)
+    events = Events(model, one / 2, first, 4 * one, 1e-3 * one, np.nan * one, one_side, first)
+    assert sample(events, Effort(0.05, 100_000), seed=0).pf == pytest.approx(2 * stats.norm.sf(4), rel=0.15)
 
 
 def test_a_small_budget_is_kept_and_leaves_the_verdict_open():

@@ -1,0 +1,129 @@
+"""What a front keeps about its risk: its true probabilities as far as known, and what drives them."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.model.model import Model
+from morbdo.optimize.setting import Outcome
+from morbdo.reliability.curvature import ALARMING, second_order
+from morbdo.reliability.planes import Planes
+from morbdo.reliability.sensitivity import importance
+from morbdo.reliability.system import system_indices, system_members
+
+_NAMED = 3  # constraints that get a warning each; the rest share one
+_FURTHER = (
+    1.2  # times the nearest MPP's probability: what further ones must add up to, to be named as a cause
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Examined(Outcome):
+    """An outcome whose designs were judged as a system, or by sampling, and what that has found."""
+
+    system_target: float = 0.0
+    sampled: Floats | None = None  #: designs × constraints
+    beta_system: Floats | None = None
+    message: str = ""  #: why there is no design, where the cycle's own account would mislead
+
+    @classmethod
+    def of(cls, outcome: Outcome, **found: Any) -> "Examined":
+        return cls(**{field.name: getattr(outcome, field.name) for field in fields(Outcome)}, **found)
+
+
+@dataclass(frozen=True)
+class Review:
+    """The fields of `Front` that have these names, and the warnings."""
+
+    pf_estimate: Floats
+    beta_system: Floats
+    importance: Floats  #: a row for each design and constraint that binds
+    owner: Ints  #: the design of each such row
+    notes: list[str]
+    message: str
+
+    def binding_importance(self, order: Ints) -> Floats:
+        """`importance` for the designs in another order."""
+        return self.importance[np.argsort(np.argsort(order)[self.owner], kind="stable")]
+
+
+def review(model: Model, outcome: Outcome) -> Review:
+    """What is not known yet takes a few evaluations beside each binding constraint's MPP."""
+    known = outcome if isinstance(outcome, Examined) else Examined.of(outcome)
+    X, stated, members = outcome.X, outcome.targets.stated, system_members(model.problem)
+    planes = Planes.at_worst(outcome.worst[outcome.worst.beta > 0])
+    pf, beta_system, notes = known.sampled, known.beta_system, []
+    if beta_system is None or not len(X):
+        beta_system = system_indices(planes.among(np.flatnonzero(members)), len(X))
+        if members.any() and not stated.any():  # a deterministic front has looked for no MPP
+            beta_system[:] = np.nan
+    if pf is None or not len(X):
+        pf, first = second_order(model, X, planes, stated), _first_order(planes, (len(X), len(stated)))
+        together = members & (known.system_target > 0)
+        notes = _notes(model, np.where(together, np.nan, pf), first, planes)
+        notes += _system_notes(pf[:, together], first[:, together], beta_system, known.system_target)
+    top = outcome.worst.worst()
+    binding = Planes.at_worst(top[top.binding(model)])
+    owner = binding.points.owner
+    drivers = importance(model.space, X[owner], binding.points.u, binding.normal)
+    return Review(pf, beta_system, drivers, owner, notes, known.message)
+
+
+def _first_order(planes: Planes, shape: tuple[int, int]) -> Floats:
+    """designs × constraints: the sum of the probabilities beyond each one's planes."""
+    total = np.zeros(shape)
+    np.add.at(total, (planes.points.owner, planes.points.constraint), special.ndtr(-planes.index))
+    return total
+
+
+def _notes(model: Model, pf: Floats, first: Floats, planes: Planes) -> list[str]:
+    """A warning for each constraint, or array, that is likely to fail clearly more often than its target."""
+    problem, goals = model.problem, np.ones(pf.shape)
+    goals[planes.points.owner, planes.points.constraint] = special.ndtr(-planes.points.beta)
+    load, nearest = np.nan_to_num(pf) / goals, special.ndtr(-planes.table(pf.shape))
+    over = np.flatnonzero((load > ALARMING).any(axis=0))
+    over = over[np.argsort(-load[:, over].max(axis=0, initial=0), kind="stable")]
+    worst = over[np.sort(np.unique(problem.groups[over], return_index=True)[1])]
+    notes = []
+    for j in worst[:_NAMED]:
+        row, group = load[:, j].argmax(), problem.groups == problem.groups[j]
+        causes = ["has more than one most probable point (MPP)"] * bool(
+            first[row, j] > _FURTHER * nearest[row, j]
+        )
+        causes += ["is curved"] * bool(pf[row, j] > _FURTHER * first[row, j] or not causes)
+        others = int(group[over].sum()) - 1
+        subject = f"{problem.responses[j].name!r} {' and '.join(causes)}"
+        also = f" So may {others:,} more of its array's elements." * bool(others)
+        notes.append(
+            _warning(subject, pf[row, j], goals[row, j], load[:, group].max(axis=1) > ALARMING, also)
+        )
+    if len(worst) > _NAMED:
+        notes.append(
+            f"{len(worst) - _NAMED:,} more of the constraints may fail over {ALARMING:g} times as often as "
+            "their target; see pf_estimate."
+        )
+    return notes
+
+
+def _system_notes(pf: Floats, first: Floats, beta_system: Floats, target: float) -> list[str]:
+    """A warning if the curvature of its members is likely to take the system clearly over its target."""
+    if not pf.size:
+        return []
+    factor = np.where(np.isnan(pf), first, pf).sum(axis=1) / np.maximum(first.sum(axis=1), 1e-300)
+    whole, goal = np.minimum(special.ndtr(-beta_system) * factor, 1), float(special.ndtr(-target))
+    if not (whole > ALARMING * goal).any():
+        return []
+    return [_warning("The system has curved limit states", whole.max(), goal, whole > ALARMING * goal)]
+
+
+def _warning(subject: str, pf: float, goal: float, designs: Bools, also: str = "") -> str:
+    count, times = int(designs.sum()), float(f"{pf / goal:.2g}")
+    where = f", at the worst of {count:,} designs" if count > 1 else ", at one design" * (len(designs) > 1)
+    return (
+        f"{subject}, so first order understates its risk: it is estimated to fail about {times:,.10g} times "
+        f"as often as its target (pf {pf:.1e} against {goal:.1e}){where}.{also} Measure that with verify, "
+        "and correct it with calibrate=True."
+    )

@@ -1,0 +1,160 @@
+"""A target for the whole system: judging each design by it, and turning it into working targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orth
+
+from morbdo.arrays import Bools, Floats, directions, norms, ratio
+from morbdo.model.model import Model
+from morbdo.optimize import pareto
+from morbdo.optimize.allocation import Allocation, Sharing
+from morbdo.optimize.anchors import along_front, pilot_count
+from morbdo.optimize.findings import Findings
+from morbdo.optimize.linearised import Linearised, linearise
+from morbdo.optimize.setting import Outcome
+from morbdo.reliability.certify import certify
+from morbdo.reliability.mpp.forward import HORIZON
+from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.planes import Planes
+from morbdo.reliability.system import BEYOND, SHORTFALL
+
+_WASTE = (0.002, 0.02)  # in β: by how much a single optimum, and a design of a front, may be too safe
+# In β, by all constraints together: room that keeps the minor ones from binding by mistake.
+_GIVEN_AWAY = 0.001
+_MOST_ROOM = 0.5  # in β, for one constraint
+_SLACK = 0.1  # in β: a member with less room has been explored as far out as it matters
+_BEHIND = 0.999  # the correlation from which two planes are as good as parallel
+_AT_BOUND = 1e-6  # in the unit box
+_LESSER = 0.6  # of the largest share: from here a constraint is held in full, whatever the others imply
+_SLIGHT = 0.05  # of being held in full: as good as not at all
+_INDEPENDENT = 0.01  # of a unit gradient: the part beyond the others' span that makes it count
+# In β, beyond the target: a plane this far out has 1e-5 of the risk, and stays out of the step.
+_IGNORED = 2.5
+
+
+@dataclass(frozen=True)
+class System:
+    """The constraints marked in `members` must reach the index `target` together."""
+
+    members: Bools
+    target: float
+
+    def planes(self, model: Model, outcome: Outcome) -> Planes:
+        """The planes of a whole front. A member that has more room than its working β is certified again
+        farther out, since another way to fail may begin just beyond that β."""
+        X, worst, reach = outcome.X, outcome.worst[outcome.worst.beta > 0], self.target + BEYOND
+        top = worst.worst()
+        slack = top[self.members[top.constraint] & (top.excess < -_SLACK) & (top.beta < reach - _SLACK)]
+        if len(slack):
+            again = np.unique(slack.constraint)
+            radii = np.zeros((len(X), len(self.members)))
+            radii[:, again] = reach
+            starts = worst[np.isin(worst.constraint, again)]
+            pilots = along_front(model, X, pilot_count(len(X)))
+            wide = certify(model, X, radii, starts.rescaled(np.full(len(starts), reach)), pilots)
+            wide = wide[np.isin(wide.group, slack.group)]
+            # What was found nearer in stays, unless the new points are nearer to its limit.
+            worst = Points.join(
+                worst[~np.isin(worst.group, slack.group) | (worst.excess > -BEYOND / 2)], wide
+            )
+        return Planes.at_worst(worst)
+
+    def judge(self, found: Findings, outcome: Outcome) -> None:
+        """Note how far each design's first-order index is from the target."""
+        held = np.asarray(found.binding[:, self.members].any(axis=1))
+        for place, index in enumerate(found.beta_system):
+            surplus = index - self.target
+            found.note(place, -surplus / SHORTFALL, surplus / _waste(outcome) if held[place] else 0.0)
+
+    def share_out(
+        self, model: Model, outcome: Outcome, found: Findings, planes: Planes, judged: Floats
+    ) -> None:
+        """Set the members' working β at each design, and note what is lost by the present ones.
+
+        `judged` is the system's index at each design as it was judged, or NaN.
+        """
+        index = planes.index - np.nan_to_num(found.bias)[planes.points.owner, planes.points.constraint]
+        floors = np.where(self.members, self.target, outcome.targets.stated)[planes.points.constraint]
+        near = np.isfinite(index) & (index < np.maximum(floors, self.target) + _IGNORED)
+        near |= np.isfinite(index) & found.binding[planes.points.owner, planes.points.constraint]
+        found.working[:, self.members] = self.target + np.nan_to_num(found.bias[:, self.members])
+        X, worst = outcome.X[found.rows], outcome.worst.of(found.rows)
+        for place, local in enumerate(linearise(model, X, planes[near], worst[worst.beta == 0])):
+            own, members = near & (planes.points.owner == place), self.members[local.planes.points.constraint]
+            if not members.any():
+                continue
+            sharing = Sharing(
+                local, index[own], members, floors[own], _weights(model, outcome, found.rows[place])
+            )
+            now = sharing.as_it_is()
+            # What the sharing gets wrong at this design, it gets wrong nearby too.
+            target = self.target + _GIVEN_AWAY + np.nan_to_num(now.system - judged[place])
+            if (best := sharing.cheapest(target)) is None:
+                best, implied = sharing.levelled(target), np.zeros(len(members), dtype=bool)
+            elif best.system > target + SHORTFALL and now.system > target:
+                continue  # something else holds this design back
+            else:
+                implied = _implied(model, sharing, best)
+                found.anchors[place, model.space.continuous] += best.step
+                # At an optimum the loss is of second order in the indices, and Φ's curvature is β.
+                loss = self.target / 2 * np.maximum(now.shares, best.shares) @ (best.index - now.index) ** 2
+                found.note(place, 0.0, loss / _waste(outcome))
+            working = self._working(local, best, implied) + np.nan_to_num(found.bias[place])
+            found.working[place, self.members] = working[self.members]
+
+    def _working(self, local: Linearised, best: Allocation, implied: Bools) -> Floats:
+        """For every constraint, the β to hold it to: its index, less the room that its share can afford.
+
+        One whose index is `implied` by the others is held only as firmly as its share is large.
+        """
+        constraint, count = local.planes.points.constraint, len(self.members)
+        index, shares = np.full(count, np.inf), np.bincount(constraint, best.shares, count)
+        np.minimum.at(index, constraint, best.index)
+        held = np.bincount(constraint, ~implied, count) > 0
+        # A plane's probability grows about exponentially as its index falls.
+        growth = np.log1p(self.target * ratio(_GIVEN_AWAY, shares * (shares > 0).sum(), np.inf))
+        room = np.minimum(growth / np.clip(index, 1, HORIZON), _MOST_ROOM)
+        firmness = np.where(held, 1.0, np.minimum(shares / (_LESSER * shares.max()), 1))
+        working = self.target + firmness * np.minimum(index - room - self.target, _IGNORED)
+        # One that lies right behind another is held as far out, and so is judged at the same points.
+        major = firmness[constraint] > _SLIGHT
+        if major.any():
+            alike = local.planes.normal[~major] @ local.planes.normal[major].T
+            behind = alike.max(axis=1) > _BEHIND
+            leaders, followers = constraint[major][alike.argmax(axis=1)][behind], constraint[~major][behind]
+            working[followers] = np.minimum(working[leaders], index[followers])
+        return np.asarray(np.maximum(working, min(self.target, index.min())))
+
+
+def _implied(model: Model, sharing: Sharing, best: Allocation) -> Bools:
+    """The planes whose index follows from those with a larger share, the bounds and the place on the front.
+
+    Such an index changes quickly along a front, and to hold a design to it would only get in the way.
+    """
+    local, step, sizes = sharing.local, best.step, sharing.sizes
+    at_bound = np.minimum(step - local.lower, local.upper - step) < _AT_BOUND
+    at_limit = local.equal | (local.means.g + local.gradients @ step > -_AT_BOUND * norms(local.gradients))
+    along_front = sharing.objectives[1:] - sharing.objectives[0]
+    fixed = np.vstack([np.eye(len(step))[at_bound], along_front, local.gradients[at_limit] * sizes])
+    basis = orth(directions(fixed).T) if len(fixed) else fixed.T
+    # A discrete choice can change an index by itself.
+    discrete = model.space.design_columns[~model.space.continuous]
+    implied = np.asarray(~model.problem.graph.reads[local.planes.points.constraint][:, discrete].any(axis=1))
+    rates = directions(local.rates * sizes)
+    for row in np.argsort(-best.shares, kind="stable"):
+        rest = rates[row] - basis @ (rates[row] @ basis)
+        if norms(rest) > _INDEPENDENT:
+            implied[row], basis = False, np.column_stack([basis, directions(rest)])
+    return implied
+
+
+def _waste(outcome: Outcome) -> float:
+    return _WASTE[len(outcome.X) > 1]
+
+
+def _weights(model: Model, outcome: Outcome, row: int) -> Floats:
+    """One over each objective's range; but the design that is best in one objective minds that alone."""
+    weights = 1 / pareto.extent(outcome.F, model.magnitude[model.objectives])
+    best = outcome.F.argmin(axis=0) == row
+    return weights * best if best.any() else weights

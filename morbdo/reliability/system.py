@@ -1,0 +1,153 @@
+"""The first-order probability of a series system: that any of many half-spaces of u is reached.
+
+Planes that nearly face one way form a *bundle*. Along a bundle's mean normal the probability is known
+exactly, and the few directions across it are averaged over fixed points (line sampling). A point that several
+bundles reach counts for each in part (Owen, Maximov and Chertkov, 2019). So the result is precise both for
+independent modes and for hundreds of strongly correlated ones, and it is continuous in the planes' indices.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from morbdo.arrays import Bools, Floats, Ints, directions
+from morbdo.model.model import Model
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.reliability.certify import worst_points
+from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.planes import SETTLED, Planes, cluster
+
+#: Lines in all, for an error of about 0.001 in β, and of about 0.005.
+FINE, ROUGH = 16_384, 1_024
+#: A design passes if its system falls short of its β by less than this. The promise is 0.01.
+SHORTFALL = 0.005
+#: In β: how far beyond the target the members are explored. A failure there has 0.3 % of the risk at β = 3.
+BEYOND = 1.5
+_ALLOWED = 0.01  # in β: the promise itself, by which a design is judged that may have passed with other lines
+_BUNDLE = 0.75  # between unit normals: a correlation of 0.72 with the bundle's likeliest plane
+_LEAST_LINES = 16  # of any bundle
+_IGNORED = 1e-5  # of the likeliest plane's probability: planes that together have less are left out
+_FARTHEST = 37.0  # in β: Φ(−37) is the last probability that a float holds
+_BLOCK_NUMBERS = 4_000_000  # in one array of lines × planes
+
+
+@lru_cache(maxsize=8)
+def _points(count: int, size: int) -> Floats:
+    """A Latin hypercube of standard normals."""
+    rng = np.random.default_rng(3)
+    cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return np.asarray(special.ndtri((cells + rng.random(cells.shape)) / count))
+
+
+@dataclass(frozen=True)
+class _Bundle:
+    rows: Ints
+    cosines: Floats  #: of each plane's normal with the lines
+    across: Floats  #: lines × planes: how far each line starts towards each plane
+    weights: Floats  #: of each line: its share of what lies beyond its first crossing
+
+    def crossings(self, index: Floats) -> tuple[Floats, Ints]:
+        """Where each line first meets a plane, and which."""
+        reached = (index[self.rows] - self.across) / self.cosines
+        first = reached.argmin(axis=1)
+        return reached[np.arange(len(first)), first], first
+
+
+class SeriesSystem:
+    """The union of half-spaces with unit `normals`, as a function of their indices near `index`."""
+
+    def __init__(self, normals: Floats, index: Floats, lines: int = FINE) -> None:
+        index = np.clip(index, -_FARTHEST, _FARTHEST)
+        normals = _in_own_span(normals)
+        centres, centre = cluster(normals, _BUNDLE, np.argsort(index, kind="stable"))
+        chances = np.bincount(centre, special.softmax(special.log_ndtr(-index)))
+        pool, used = _points(lines, normals.shape[1] + 1), 0
+        self._bundles = []
+        for number, count in enumerate(np.maximum(lines * chances, _LEAST_LINES).astype(int)):
+            rows = np.flatnonzero(centre == number)
+            count = min(count, max(_BLOCK_NUMBERS // len(index), _LEAST_LINES)) if len(index) > 1 else 1
+            z = pool.take(range(used, used + count), axis=0, mode="wrap")
+            self._bundles.append(_bundle(normals, index, centre, rows, normals[centres[number]], z))
+            used += count
+
+    def index(self, index: Floats) -> tuple[float, Floats]:
+        """The system's generalised index, and its derivative by the index of each plane."""
+        index, density, total = np.clip(index, -_FARTHEST, _FARTHEST), np.zeros(len(index)), 0.0
+        for bundle in self._bundles:
+            reached, first = bundle.crossings(index)
+            total += bundle.weights @ special.ndtr(-reached)
+            heights = bundle.weights * np.exp(-(reached**2) / 2) / bundle.cosines[first]
+            density[bundle.rows] = np.bincount(first, heights, len(bundle.rows))
+        beta = -float(special.ndtri(np.clip(total, 1e-300, 1 - 1e-16)))
+        return beta, density / max(np.exp(-(beta**2) / 2), 1e-300)
+
+
+def _in_own_span(normals: Floats) -> Floats:
+    """The same vectors in as few coordinates as there are vectors. One of zero length gets an axis."""
+    normals = np.column_stack([normals[:, normals.any(axis=0)], ~normals.any(axis=1)])
+    return np.linalg.qr(normals.T)[1].T if len(normals) < normals.shape[1] else normals
+
+
+def _bundle(normals: Floats, index: Floats, centre: Ints, rows: Ints, leader: Floats, z: Floats) -> _Bundle:
+    """The lines of one bundle, from standard normal points `z` with one coordinate to spare."""
+    along = directions(leader + special.softmax(special.log_ndtr(-index[rows])) @ normals[rows])
+    cosines = normals @ along
+    across = (z[:, 1:] - np.outer(z[:, 1:] @ along, along)) @ normals.T
+    if len(rows) > 1:  # opposite pairs cancel the part of the error that is odd
+        z, across = np.vstack([z, -z]), np.vstack([across, -across])
+    bundle = _Bundle(rows, cosines[rows], across[:, rows], np.full(len(z), 1 / len(z)))
+    if len(rows) == len(index):
+        return bundle
+    beyond = -special.ndtri_exp(special.log_ndtr(-bundle.crossings(index)[0]) + special.log_ndtr(z[:, 0]))
+    line, plane = np.nonzero((across + np.outer(beyond, cosines) > index) & (centre != centre[rows[0]]))
+    others = np.bincount(np.unique(line * len(index) + centre[plane]) // len(index), minlength=len(z))
+    weights = bundle.weights / (1 + others)
+    if len(rows) == 1:  # all its lines cross at the same place
+        return _Bundle(rows, np.ones(1), np.zeros((1, 1)), weights.sum(keepdims=True))
+    return _Bundle(rows, bundle.cosines, bundle.across, weights)
+
+
+def lines_for(designs: int) -> int:
+    """The lines for each of so many designs to be judged. A front makes do with an error of 0.002."""
+    return FINE if designs == 1 else FINE // 4
+
+
+def relevant(index: Floats) -> Ints:
+    """The planes, in their order, that add anything to the probability of a union."""
+    chances = np.exp(special.log_ndtr(-np.clip(index, -_FARTHEST, _FARTHEST)))
+    order = np.argsort(chances, kind="stable")
+    return np.sort(order[np.cumsum(chances[order]) > _IGNORED * chances.max(initial=0)])
+
+
+def union_index(planes: Planes, lines: int = ROUGH) -> float:
+    """The generalised index of the event that any of the planes is crossed; infinite without one."""
+    index = planes.index
+    least, rows = float(index.min(initial=np.inf)), relevant(index)
+    if len(rows) < 2 or abs(least) >= _FARTHEST:
+        return least
+    # No union is less likely than its likeliest part.
+    return min(SeriesSystem(planes.normal[rows], index[rows], lines).index(index[rows])[0], least)
+
+
+def system_indices(planes: Planes, designs: int, lines: int = ROUGH) -> Floats:
+    """The `union_index` of each design's planes."""
+    order = np.argsort(planes.points.owner, kind="stable")
+    ends = np.searchsorted(planes.points.owner[order], np.arange(designs + 1))
+    return np.array([union_index(planes[order[ends[i] : ends[i + 1]]], lines) for i in range(designs)])
+
+
+def system_members(problem: ReliabilityProblem) -> Bools:
+    """For each constraint, whether it is in the system: it has scatter, and no target of its own."""
+    return (problem.targets(1.0) > 0) & ~problem.own_targets
+
+
+def assess_system(model: Model, X: Floats, worst: Points, target: float) -> tuple[Floats, Bools]:
+    """The system's index at designs whose `worst` points are known, and whether it meets `target`."""
+    members = system_members(model.problem)
+    wide = worst_points(model, X, np.tile(members * (target + BEYOND), (len(X), 1)))
+    points = Points.join(worst, wide)
+    planes = Planes.at_worst(points[members[points.constraint] & (points.beta > 0)])
+    index = system_indices(planes.at_limits(model, X, target, SETTLED).distinct(), len(X), FINE)
+    return index, index >= target - _ALLOWED
