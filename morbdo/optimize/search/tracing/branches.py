@@ -19,8 +19,9 @@ _RETRIED = 2  # designs at first; all of the coarse front once the problem has s
 _SWAPPED = 40  # crossovers that are tried at first, for one evaluation each; and five times as many later
 _ROUNDS = 8
 _FRUITLESS = 2  # rounds in a row that find nothing better
-_ACCURACY = 1e-4  # of the objectives' ranges: enough to tell two branches apart
-_DISTINCT = 3e-3  # of those ranges: solutions that differ by more lie on different branches
+_ACCURACY = 1e-3  # of the objectives' ranges: enough to tell two branches apart
+_DISTINCT = 5e-3  # of those ranges: solutions that differ by more lie on different branches
+_NEARLY = 1e-4  # of a constraint's magnitude: a crossover may violate it by what interpolated shifts err
 _TASKS = 20  # at other discrete values, for each design of the front
 
 
@@ -72,7 +73,7 @@ def _swap_variables(trace: Trace, shifted: ShiftedProblem, count: int, rng: np.r
     swapped[np.arange(len(places)), places[:, 1]] = donors[tuple(places.T)]
     swapped = swapped[_beats(trace, trace.model.F(swapped))]
     if len(swapped):
-        swapped = swapped[distances_to_feasibility(shifted, swapped) <= _ACCURACY]
+        swapped = swapped[distances_to_feasibility(shifted, swapped) <= _NEARLY]
     return _adopt(trace, shifted, list(swapped))
 
 

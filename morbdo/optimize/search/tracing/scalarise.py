@@ -12,6 +12,7 @@ from morbdo.optimize.search.tracing.archive import Archive, Node
 
 # Accuracies and weights are shares of the objectives' ranges.
 _ACCURACY = 1e-6  # within the front
+_ROUGH = 1e-4  # of an end that is found for the first time, and solved for again in the next cycle
 _END_ACCURACY, _EXACT = 1e-8, 1e-12  # of its ends, where a small weight must act: in the cycles, and at last
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-4, 3e-2  # that breaks ties
 _PULL = 1e-2  # the weight that brings a design onto the edge of a front which its ray passes beside
@@ -33,7 +34,7 @@ def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, ex
     """The best design in one objective. The others break ties once the front F tells their scale."""
     alone = np.eye(F.shape[1])[objective]
     if len(F) < 2:
-        return Task(start, alone, accuracy=_ACCURACY, reach=reach)
+        return Task(start, alone, accuracy=_ROUGH, reach=reach)
     scale = pareto.extent(F, model.magnitude[model.objectives])
     weights = np.maximum(alone, _tie_break(model))
     return Task(start, weights, scale, accuracy=_EXACT if exact else _END_ACCURACY, reach=reach)

@@ -1,0 +1,64 @@
+"""Loose bounds change no answer, and cost little."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import morbdo
+import outside
+from morbdo import Design, Evolution, Gradient, Normal, ReliabilityProblem
+
+
+def product(lower, upper, unit=1.0):
+    return ReliabilityProblem(
+        {"x": Design(lower, upper), "y": Design(lower, upper), "q": Normal(1, 0.1)},
+        {"f": lambda x, y: (x + y) / unit},
+        {"g": lambda q, x, y: q - x * y / unit**2},
+    )
+
+
+@pytest.mark.parametrize("search", [None, Evolution(20)], ids=["gradient", "evolution"])
+@pytest.mark.parametrize("upper", [1e8, 1e9, 1e20])
+def test_the_least_sum_for_a_product(upper, search):
+    front = morbdo.solve(product(1e-3, upper), search=search)
+    assert front["f"][0] == pytest.approx(2 * 1.3**0.5, rel=1e-5)
+    assert front.converged
+
+
+@settings(max_examples=10)
+@given(st.integers(-5, 6), st.integers(1, 14), st.sampled_from([0, 1e-4]))
+def test_whatever_the_unit_and_the_looseness(size, looseness, lower):
+    unit = 10.0**size
+    front = morbdo.solve(product(lower * unit, unit * 10.0**looseness, unit))
+    assert front["f"][0] == pytest.approx(2 * 1.3**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("bound", [10, 1e9])
+@pytest.mark.parametrize(("centre", "least"), [(0, 0), (1.85, 3)])
+def test_an_optimum_in_bounds_on_both_sides_of_zero(bound, centre, least):
+    problem = ReliabilityProblem(
+        {"x": Design(-bound, bound), "y": Design(-bound, 2 * bound), "q": Normal(0, 0.1)},
+        {"f": lambda x, y: 1.5 * ((x - centre) ** 2 + (y - centre) ** 2)},
+        {"g": lambda q, x, y: q + x + y - 2},
+    )
+    front = morbdo.solve(problem)
+    assert front["f"][0] == pytest.approx(least, abs=1e-5)
+    assert front.converged
+
+
+def test_a_deterministic_optimum_at_zero_does_not_confine_the_search():
+    problem = ReliabilityProblem(
+        {"d": Design(-1e20, 1e20), "q": Normal(0, 1e3)}, {"f": "d"}, {"g": lambda q, d: q - d}
+    )
+    fronts = morbdo.sweep(problem, [3])
+    assert np.ravel([front.X for front in fronts.values()]) == pytest.approx([0, 3e3], abs=0.1)
+
+
+@pytest.mark.parametrize("search", [Evolution(), Gradient()], ids=["evolution", "gradient"])
+def test_a_front_in_a_corner_of_its_bounds(search):
+    front = morbdo.solve(outside.cre21_truss(), search=search, seed=2)
+    ratio, ends = outside.quality("cre21_truss", front)
+    assert ratio >= 0.995
+    assert ends <= 1e-4
+    assert front.constraint_calls <= 25_000
