@@ -21,7 +21,8 @@ _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILI
 _FRAMES = 8  # of the user's own, in a traceback
 # The keyword arguments that the library's messages advise, and that are options here.
 _KEYWORD = re.compile(
-    r"\b(?P<name>calibrate|cache|workers|surrogate|system|encoding|start)=(?:True\b|(?![\w-]))(?: \(--(?P=name)\))?"
+    r"\b(?P<name>calibrate|cache|workers|surrogate|system|encoding|start)=(?:True\b|(?![\w-]))"
+    r"(?: \(--(?P=name)\))?"
     r"|(?<![\w'-])(?P<cap>max_calls|max_time)\b(?P<value>=(?=\d))?=?"
 )
 _OWN_START = re.compile(r"\b(Design|Catalogue)\b")  # which have a start= of their own

@@ -8,12 +8,13 @@ from scipy import special
 from morbdo.display import text
 from morbdo.display.designs import row_column, turned, value_columns
 from morbdo.display.table import Column, Table
-from morbdo.results.elements import those_binding, unit_of
+from morbdo.results.elements import grouped, those_binding, unit_of
 from morbdo.results.front import FrontData
 from morbdo.results.sweep import SweepData
 
 _LISTED = 8  # fronts in a line
 _ACROSS = 6  # values of one design in a row; more read better down the page
+_WRITTEN_OUT = 100  # elements of an array, for one design: about ten lines
 _SYSTEM_GAP = 0.1  # in β, which at β = 3 is 1.4 times the probability: a smaller gap is not worth a remark
 
 
@@ -25,12 +26,22 @@ def front_table(front: FrontData) -> Table:
     ]
     title = f"Front for β = {front.beta:g}: {text.counted(len(front), 'design')}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
-    notes = [*front.remarks, *findings([front])]
+    notes = [*_in_full(front), *front.remarks, *findings([front])]
     if len(front) == 1 and len(columns) > _ACROSS:
         down = turned(columns, "", [f"row {front.rows[0]}"])
         return Table(title, down, [f"binding: {binding[0] or 'none'}"] * bool(front.constraints) + notes)
     columns += [Column("binding", binding, words=True)] * bool(front.constraints)
     return Table(title, [row_column(front.rows), *columns], notes)
+
+
+def _in_full(front: FrontData) -> list[str]:
+    """The elements of one design's long arrays, which its table gives only by their range."""
+    lines = []
+    for name, places in grouped(front.variables).items() if len(front) == 1 else ():
+        if 1 < len(places) <= _WRITTEN_OUT:
+            columns = [value_columns([front.variables[i]], front.X[:, [i]], {}, front.labels) for i in places]
+            lines.append(f"{name}: {'; '.join(column.cells[0] for (column,) in columns)}")
+    return lines
 
 
 def optimum_table(fronts: Sequence[FrontData]) -> Table:
@@ -39,9 +50,10 @@ def optimum_table(fronts: Sequence[FrontData]) -> Table:
     first, X = filled[0], np.vstack([front.best().X for front in filled])
     columns = value_columns(first.variables, X, first.units, first.labels, 6)
     betas = [f"{front.beta:g}" for front in filled]
+    notes = [f"At β = {betas[-1]}, {line}" for line in _in_full(filled[-1])]
     if len(columns) > len(filled):
-        return Table("The best design", turned(columns, "variable", [f"β = {beta}" for beta in betas]))
-    return Table("The best design", [Column("β", betas), *columns])
+        return Table("The best design", turned(columns, "variable", [f"β = {b}" for b in betas]), notes)
+    return Table("The best design", [Column("β", betas), *columns], notes)
 
 
 def findings(fronts: Sequence[FrontData]) -> list[str]:

@@ -86,6 +86,17 @@ def _pairs(
         if not any(map(len, fronts)):
             canvas.note_empty(ax, fronts)
     canvas.key(panels[-1], fronts, handles)
+
+    def view_init(*angles: Any, **named: Any) -> None:
+        """Turning the picture asks for the one in space, which then takes the panels' place."""
+        figure = panels[0].figure
+        if figure.axes[-1].name != "3d":
+            for panel in figure.axes:
+                panel.set(visible=False, in_layout=False)
+            _space(figure.add_subplot(projection="3d"), fronts, chosen, mark)
+        figure.axes[-1].view_init(*angles, **named)  # type: ignore[attr-defined]
+
+    panels[0].view_init = view_init  # type: ignore[attr-defined]
     return panels[0]
 
 

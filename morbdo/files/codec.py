@@ -19,6 +19,7 @@ from morbdo.results.elements import runs
 from morbdo.results.frozen import schema
 
 _ELEMENTS: dict[Any, type] = {Floats: float, Ints: int, Bools: bool}
+_READABLE = ("X", "F")  # never packed, since they are what other programs come for
 _MAX_NAMES = 10_000_000  # in one array: far beyond any problem, and still within memory
 
 # `Shifts` has a row a shift. On large problems u and the vectors are mostly zeros, since each constraint
@@ -38,7 +39,7 @@ def encode(value: Any, shaped: bool = False) -> Any:
         return _encode_shifts(value)
     if is_dataclass(value):
         kind: Any = type(value)
-        return {name: _encode_field(getattr(value, name), *form) for name, form in schema(kind).items()}
+        return {name: _encode_field(name, getattr(value, name), *form) for name, form in schema(kind).items()}
     if isinstance(value, Mapping):
         return {str(key): encode(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
@@ -46,7 +47,9 @@ def encode(value: Any, shaped: bool = False) -> Any:
     return value
 
 
-def _encode_field(value: Any, hint: Any, axes: tuple[str, ...]) -> Any:
+def _encode_field(name: str, value: Any, hint: Any, axes: tuple[str, ...]) -> Any:
+    if name in _READABLE:
+        return encode_array(value, bool(axes), packable=False)
     return _encode_names(value) if hint == tuple[str, ...] else encode(value, bool(axes))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 MAX_ENTRIES = 250_000_000  # in one array: 2 GB, and 5,000 constraints for 50,000 designs
 
-_LISTED = 20_000  # entries, at most, in an array that is written as lists
+_LISTED = 2_000  # entries, at most, in an array that is written as lists
 _STORED = {float: "<f8", int: "<i8", bool: "|b1"}
 _NOT_FINITE = ("inf", "-inf", "nan")  # strict JSON has no numbers for them
 
@@ -42,9 +42,9 @@ def finite(value: Any) -> Any:
     return value if math.isfinite(value) else str(value)
 
 
-def encode_array(array: np.ndarray, shaped: bool) -> Any:
+def encode_array(array: np.ndarray, shaped: bool, packable: bool = True) -> Any:
     """`shaped` says whether other fields give its shape; if not, it is written too."""
-    if array.size > _LISTED:
+    if packable and array.size > _LISTED:
         stored = array.astype(_STORED[type(array.flat[0].item())])
         packed = base64.b64encode(zlib.compress(stored.tobytes(), 1)).decode()
         return {"shape": list(array.shape), "type": stored.dtype.str, "zlib": packed}

@@ -107,6 +107,14 @@ def test_a_flat_front_is_seen_face_on_whichever_way_it_leans(make_front, signs):
     assert narrow > 0.7 * wide
 
 
+def test_three_objectives_can_still_be_turned(make_front):
+    ax = make_front([[1, 5, 2], [3, 4, 1]]).plot(new_figure())
+    ax.view_init(20, 30)
+    ax.figure.draw_without_rendering()
+    (shown,) = (axes for axes in ax.figure.axes if axes.get_visible())
+    assert (shown.elev, shown.azim, shown.get_zlabel()) == (20, 30, "f2")
+
+
 def test_parallel_coordinates_can_be_asked_for(make_front):
     front = make_front([[1, 5, 2], [3, 4, 1]])
     lines = front.plot_parallel(new_figure()).collections[0].get_segments()

@@ -77,6 +77,27 @@ def test_a_file_of_format_1_still_opens():
     assert fronts[3].units["volume"] == "mm³"
     assert fronts[3].shifts["yielding"].any()
     assert "No design found meets β = 5" in fronts[5].message
+    assert fronts[3].versions == json.loads(SAMPLE.read_text())["packages"]
+    assert (fronts[3].description, fronts[3].importance, list(fronts[3].rows)) == ((), None, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda G: G.update(zlib=G["zlib"][:-40]), "does not fill"),
+        (lambda G: G.update(zlib="abcd"), "cannot be unpacked"),
+        (lambda G: G.update(type="|O"), "type"),
+        (lambda G: G.update(shape=[3000, 2]), "shape"),
+    ],
+)
+def test_damage_to_a_packed_array_is_found(make_front, path, damage, message):
+    make_front(np.ones((3000, 1)), G=-np.arange(3000.0)[:, None]).save(path)
+    document = json.loads(path.read_text())
+    assert document["result"]["F"][0] == [1]
+    damage(document["result"]["G"])
+    path.write_text(json.dumps(document))
+    with pytest.raises(ProblemError, match=f"is damaged: result.G .*{message}"):
+        morbdo.load(path)
 
 
 @pytest.mark.parametrize("share", [0, 0.0005, 0.1, 0.5, 0.999])

@@ -39,13 +39,18 @@ function profile(values) {
   return element("div", { className: "profile", "aria-hidden": true }, bars);
 }
 
+function inFull(values) {
+  const text = Array.from(values, (value) => number(value)).join("; ");
+  return element("details", {}, element("summary", {}, "every value"), text);
+}
+
 function valueLines(quantities, design) {
   return quantities.flatMap((of) => {
     const values = of.values(design);
     if (!values.length) return [];
     const name = of.name + (of.size > 1 ? ` (${number(of.size)} elements)` : "");
     const row = line(name, `${shownValue(of, design)} ${of.labels ? "" : of.unit}`.trim());
-    return of.size > 1 && !of.labels ? [row, aside(profile(values))] : [row];
+    return of.size > 1 && !of.labels ? [row, aside(profile(values), inFull(values))] : [row];
   });
 }
 

@@ -15,7 +15,7 @@ function drawEvidence(node) {
     margin: { l: 48, r: 12, t: 10, b: 40 },
     dragmode: false,
     xaxis: axis("predicted distance beyond the limit, in β"),
-    yaxis: { ...axis("found less predicted, in β"), range: [-reach, reach] },
+    yaxis: { ...axis("error, in β"), range: [-reach, reach] },
     shapes: [{ ...band, fillcolor: "#e6f4ef", line: { width: 0 } }],
     annotations: [{ text: "tolerance", xref: "paper", x: 1, y: tolerance, yanchor: "top", showarrow: false }],
   };
