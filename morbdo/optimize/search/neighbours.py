@@ -3,15 +3,20 @@
 from itertools import combinations, islice, product
 
 import numpy as np
-from scipy.stats import rankdata
 
 from morbdo.arrays import Floats, Ints, norms
+from morbdo.model.catalogue import Catalogue
 from morbdo.model.elements import split_element
 from morbdo.model.model import Model
 
 _SIMILAR = 4  # rows of a catalogue that count as next to a row
 _ROWS = 200  # of a catalogue that are tried in all, the most similar first
 _PAIRS = 48  # moves of two variables at once
+
+
+def _ranks(catalogue: Catalogue) -> Floats:
+    """rows × columns: each value's rank in its column, which puts all columns on one scale."""
+    return np.column_stack([np.sort(column).searchsorted(column) for column in catalogue.columns.values()])
 
 
 class Neighbours:
@@ -25,9 +30,7 @@ class Neighbours:
         self._space = space = model.space
         self._designs = {i: design for i, design in enumerate(space.designs.values()) if design.discrete}
         self._features = {
-            i: rankdata(
-                list(model.problem.inputs.catalogues[split_element(name)[0]].columns.values()), axis=1
-            ).T
+            i: _ranks(model.problem.inputs.catalogues[split_element(name)[0]])
             for i, name in enumerate(space.design_names)
             if not space.ordered[i]
         }
