@@ -14,7 +14,7 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.tables import numerals
-from morbdo.tables.header_row import Header, are_units, wrong_unit
+from morbdo.tables.header_row import Header, are_units, unit_in, wrong_unit
 from morbdo.tables.match_headers import Wanted, bracketed, loose, same_unit
 from morbdo.tables.write_csv import from_text
 
@@ -85,10 +85,13 @@ class Body:
         return tuple(from_text(" ".join(cell.split())) for cell in cells)
 
     def stated_unit(self, column: int) -> str | None:
-        """The unit in brackets after a column's header, or else in the row of units."""
+        """The unit in brackets after a column's header, in the row of units, or beside all its numbers."""
         rest, beneath = bracketed(self._units[column] if self._units else "")
         unit = bracketed(self.header.cells[column])[1] or beneath or rest
-        return unit if unit.strip("-– ") else None
+        if unit.strip("-– "):
+            return unit
+        beside = {unit_in(row[column]) for row in self.rows if row[column].strip()}
+        return (beside.pop() or None) if len(beside) == 1 else None
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""

@@ -10,10 +10,11 @@ from morbdo.tables.grids import Grid
 from morbdo.tables.match_headers import Match, Wanted, bracketed, find
 
 _LISTED = 12  # names in a message
+_BESIDE = re.compile(r"(?P<before>[$€£¥]).*|.*\d (?P<after>\S+)")
 _NUMERIC = re.compile(r"[\s\d.,;+eE|-]*")
 # Enough to tell a row of units from a header, where no name or unit is known beforehand.
 _UNIT = re.compile(
-    r"(?:(?:[µμumckMG]?(?:m|g|t|N|Nm|Pa|J|W|Hz|s)|in|ft|lbf?|[kp]si|°?[CK]|%|-)[\d²³⁴^]*(?:[/·* ]|$))+"
+    r"(?:(?:[µμumckMG]?(?:m|g|t|N|Nm|Pa|J|W|Hz|s)|in|ft|lbf?|[kp]si|°?[CK]|[%$€£¥-])[\d²³⁴^]*(?:[/·* ]|$))+"
 )
 
 
@@ -110,7 +111,7 @@ def by_numbers(grid: Grid) -> tuple[int, Header] | None:
     Numbers with nothing above them get the headers ``column 1``, ``column 2`` and so on.
     """
     rows = [(number, cells) for number, cells in _filled_rows(grid) if not are_units(cells)]
-    numeric = [{i for i, cell in enumerate(cells) if _is_quantity(cell)} for _, cells in rows]
+    numeric = [{i for i, cell in enumerate(cells) if unit_in(cell) is not None} for _, cells in rows]
     options = []
     for place, (number, cells) in enumerate(rows[:-1]):
         headed = {i for i, cell in enumerate(cells) if cell.strip()} - numeric[place]
@@ -126,17 +127,20 @@ def by_numbers(grid: Grid) -> tuple[int, Header] | None:
     return None
 
 
-def _is_quantity(cell: str) -> bool:
-    """Whether a cell is a number, with or without a unit after it."""
-    number, _, unit = cell.strip().rpartition(" ")
-    return bool(numerals.readings(cell) or (_UNIT.fullmatch(unit) and numerals.readings(number)))
+def unit_in(cell: str) -> str | None:
+    """The unit beside a number, as in ``65 mm`` or ``$8.10``; empty for a bare number, and None for text."""
+    if numerals.readings(cell):
+        return ""
+    found = _BESIDE.fullmatch(cell.strip())
+    unit = found and (found["before"] or found["after"])
+    return unit if unit and _UNIT.fullmatch(unit) and numerals.readings(cell, unit) else None
 
 
 def are_units(cells: Sequence[str]) -> bool:
     """Whether a row looks like units alone. Lone letters such as m and t are as likely to be names."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     units = all(_UNIT.fullmatch(cell) or not bracketed(cell)[0] for cell in filled)
-    return units and any(len(cell) > 1 for cell in filled)
+    return units and not all(len(cell) == 1 and cell.isalpha() for cell in filled)
 
 
 def _filled_rows(grid: Grid) -> Iterator[tuple[int, list[str]]]:

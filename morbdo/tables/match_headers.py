@@ -12,6 +12,7 @@ from morbdo.tables.write_csv import as_text
 _BRACKETED = re.compile(
     r"(.*?(?:(?<=\S)\[\d+\])?)\s*(?!(?<=\S)\[\d+\])(?:\((.*)\)|\[(.*)\]|\{(.*)\})", re.DOTALL
 )
+_FULL_WIDTH = str.maketrans("（）［］", "()[]")
 _NO_UNIT = ("", "-", "–", "1")
 _LONGEST = 200  # characters of a header that are searched for a unit, so that a paragraph costs no more
 
@@ -50,7 +51,7 @@ def same_unit(a: str, b: str) -> bool:
 
 def bracketed(cell: str) -> tuple[str, str | None]:
     """``d (mm)`` as its name and its unit."""
-    found = _BRACKETED.fullmatch(cell.strip())
+    found = _BRACKETED.fullmatch(cell.strip().translate(_FULL_WIDTH))
     return (found[1], found[found.lastindex or 0]) if found else (cell.strip(), None)
 
 

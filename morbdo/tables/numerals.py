@@ -22,10 +22,10 @@ _PLAIN = {
 
 
 def readings(cell: str, unit: str | None = None) -> dict[str, float]:
-    """Decimal mark → the finite number that `cell` is with that mark. It may end in its `unit`."""
+    """Decimal mark → the finite number that `cell` is with that mark. Its `unit` may stand beside it."""
     if isinstance(cell, Exact):
         return dict.fromkeys(_GRAMMARS, float(cell))
-    text = cell.strip().removesuffix(unit or "")
+    text = cell.strip().removesuffix(unit or "").removeprefix(unit or "")
     if not text.isascii():
         # Spaces of any width and full-width digits become plain ones; a power such as 10³ must not.
         text = "".join(

@@ -230,6 +230,7 @@ def test_elements_labels_blanks_and_absent_columns(tmp_path):
     [
         "section,area (mm²),depth [mm]\nIPE 80,764.5,80\nIPE 100,1030,100\n",
         "section\tarea (mm²)\tdepth (mm)\nIPE 80\t764.5 mm²\t80\nIPE 100\t1030 mm²\t100\n",
+        "section,area （mm²）,depth\nIPE 80,764.5,80 mm\nIPE 100,1030,100 mm\n",
         "Rolled sections; 2024\n\nsection;area;depth\n;mm²;mm\nIPE 80;764,5;80\nIPE 100;1.030;100\n",
     ],
 )
@@ -241,6 +242,13 @@ def test_columns_that_are_not_known_beforehand(tmp_path, content):
     assert [table.is_numeric(name) for name in table.headers] == [False, True, True]
     assert table.words("section") == ("IPE 80", "IPE 100")
     assert list(table.numbers("Area")) == [764.5, 1030]
+
+
+@pytest.mark.parametrize("rows", [",-,$\na,1,8.1\nb,2,9\n", "a,1,$8.1\nb,2,$9\n"])
+def test_a_currency_is_a_unit(tmp_path, rows):
+    (path := tmp_path / "table.csv").write_text(f"name,count,price\n{rows}")
+    table = open_table(path)
+    assert (table.units, list(table.numbers("price"))) == ({"price": "$"}, [8.1, 9])
 
 
 @pytest.mark.parametrize("top", ["", "fy\n", "Tensile tests\nyield strength\n", "fy\nMPa\n"])
