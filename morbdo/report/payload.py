@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from morbdo.arrays import Floats, Ints
 from morbdo.model.elements import split_element
@@ -97,6 +98,7 @@ def _front(front: FrontData, result: int, objectives: tuple[str, ...]) -> dict[s
         "result": result,
         "beta": front.beta,
         "odds": odds(front.beta),
+        "pf": float(special.ndtr(-front.beta)),
         "system": bool(front.settings.get("system")),
         "rows": front.rows.tolist(),
         "X": _packed(front.X),

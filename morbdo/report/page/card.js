@@ -123,18 +123,21 @@ function driverPart(design) {
 }
 
 function reliabilityPart(design, sampled) {
-  const { beta, result, system } = design.front;
+  const { beta, odds, pf, result, system } = design.front;
   if (!beta)
     return [element("p", { className: "status warning" }, "This design makes no allowance for scatter.")];
   const together = system || result.constraints.length > 1 || result.constraints[0]?.size;
   const index = rowOf(design, "betaSystem")?.[0];
-  const rows = [line(system ? "the system may fail" : "each constraint may fail", design.front.odds)];
-  if (together && Number.isFinite(index)) rows.push(line("index of the system", `β = ${index.toFixed(2)}`));
-  if (together && sampled) {
-    rows.push(line("some constraint fails", probability(sampled.system[0])));
-  }
+  const allowed = `${system ? "The system" : "Each constraint"} may fail ${odds} times: pf ${probability(pf)}.`;
+  const rows = [];
+  if (together && Number.isFinite(index)) rows.push(line("system β, to first order", index.toFixed(2)));
+  if (together && sampled) rows.push(line("system pf, sampled", probability(sampled.system[0])));
   const words = sampled ? VERDICT_WORDS[sampled.verdict] : "Not verified by sampling.";
-  return [element("p", { className: `status ${sampled?.verdict ?? "unverified"}` }, words), lines(rows)];
+  return [
+    element("p", { className: `status ${sampled?.verdict ?? "unverified"}` }, words),
+    element("p", { className: "allowed" }, allowed),
+    lines(rows),
+  ];
 }
 
 function stepButton(text, label, step) {
