@@ -12,7 +12,6 @@ import numpy as np
 from morbdo.model.elements import width
 from morbdo.model.graph import Block
 from morbdo.model.model import Model
-from morbdo.model.summaries import MomentSummary
 from morbdo.optimize.anchors import pilot_count
 from morbdo.optimize.search.settings import Evolution, Search
 
@@ -70,4 +69,4 @@ def _designs(search: Search) -> int:
 def _places(model: Model, response: int) -> int:
     """The points that an objective takes for one design."""
     summary = model.summaries.get(response)
-    return len(summary.rule.points) if isinstance(summary, MomentSummary) else 1
+    return 1 if summary is None else len(summary.place(model.space.start()[None])[0])

@@ -6,7 +6,7 @@ from morbdo.model.distributions import Uniform
 from morbdo.model.elements import element_names
 from morbdo.model.fitting import few_for_range, few_for_tail
 from morbdo.model.model import Model
-from morbdo.model.summaries import MomentSummary
+from morbdo.model.summaries import MomentSummary, QuantileSummary
 
 _EXAMPLES = {"Std": "morbdo.Std(f)", "Quantile": "morbdo.Quantile(f, 0.95)", "Mean": "morbdo.Mean(f)"}
 _ROUGH = 0.01  # of the standard deviation: the estimated error of a quadrature that is worth a remark
@@ -19,6 +19,7 @@ def remarks_on(model: Model, beta: float) -> list[str]:
         *_statistics_of_one(model),
         *_ambiguities(model),
         *_rough_quadratures(model),
+        *_two_sided(model),
     ]
 
 
@@ -69,4 +70,14 @@ def _rough_quadratures(model: Model) -> list[str]:
         "has more interacting variables than the quadrature follows. verify measures it by sampling."
         for response, summary in model.summaries.items()
         if isinstance(summary, MomentSummary) and summary.error > _ROUGH
+    ]
+
+
+def _two_sided(model: Model) -> list[str]:
+    return [
+        f"The source of the objective {model.problem.responses[response].name!r} is extreme on both sides of "
+        "its median point, and its quantile counts one side only, so the true one lies farther out. verify "
+        "measures it by sampling. For a loss around a target value, Mean(source, plus=) is more accurate."
+        for response, summary in model.summaries.items()
+        if isinstance(summary, QuantileSummary) and summary.two_sided
     ]

@@ -51,7 +51,7 @@ class Statistic(ABC):
 
 @dataclass(frozen=True)
 class Quantile(Statistic):
-    """The value that `source` stays below with the probability `level`, to first order.
+    """The value that `source` stays below with the probability `level`.
 
     ``Quantile("tip", 0.95)`` is a deflection that one structure in twenty exceeds. To raise a low value, as
     of a strength, state ``Maximize(Quantile("strength", 0.05))``.

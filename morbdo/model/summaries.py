@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats, Ints, directions
 from morbdo.model.evaluator import Evaluator
 from morbdo.model.quadrature import Rule
 from morbdo.model.refinement import refined
@@ -78,17 +78,44 @@ class QuantileSummary(Summary):
     """A `Quantile`: the highest value of its response at the shifted points, of which it may hold several.
 
     The response is the source, negated for a level below one half. Until it is shifted it is the median.
+
+    Attributes
+    ----------
+    curved
+        Whether each value is corrected for curvature, by the mean change of the response over the tangent
+        plane. That is half the trace of its Hessian there, and takes two points for each direction.
+    two_sided
+        Whether the source was last seen to be about as extreme on the side opposite its MPP.
     """
 
     def __init__(self, evaluator: Evaluator, response: int, sign: float, statistic: Quantile) -> None:
         super().__init__(evaluator, response, sign * statistic.side)
         self.beta = statistic.beta * self._axes.any()
         self.shifts: Placement | None = None
+        self.curved = self.two_sided = False
+
+    def beside(self, u: Floats) -> Floats:
+        """points × 2(n − 1) × axes: one deviation either way along each direction of the tangent plane."""
+        own, count = directions(u[:, self._axes]), int(self._axes.sum())
+        # Householder's reflection takes the first axis to the normal, and so the others into the plane.
+        own[:, 0] += np.where(own[:, 0] < 0, -1, 1)
+        mirror, tangents = directions(own), np.zeros((len(u), count - 1, u.shape[1]))
+        tangents[:, :, self._axes] = np.eye(count)[1:] - 2 * mirror[:, 1:, None] * mirror[:, None]
+        return u[:, None] + np.concatenate([tangents, -tangents], axis=1)
 
     def place(self, X: Floats) -> tuple[Ints, Floats]:
-        return self.shifts(X) if self.shifts else (np.arange(len(X)), np.zeros((len(X), len(self._axes))))
+        if self.shifts is None:
+            return np.arange(len(X)), np.zeros((len(X), len(self._axes)))
+        owner, u = self.shifts(X)
+        if not self.curved:
+            return owner, u
+        around = np.concatenate([u[:, None], self.beside(u)], axis=1)
+        return np.repeat(owner, around.shape[1]), around.reshape(-1, u.shape[1])
 
     def reduce(self, owner: Ints, values: Floats, designs: int) -> Floats:
+        if self.curved:
+            around = values.reshape(-1, 2 * int(self._axes.sum()) - 1)
+            owner, values = owner[:: around.shape[1]], around[:, 0] + (around - around[:, :1]).sum(axis=1) / 2
         highest = np.full(designs, -np.inf)
         with np.errstate(invalid="ignore"):  # a point without a value leaves the design without one
             np.maximum.at(highest, owner, values)

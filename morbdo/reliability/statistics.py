@@ -8,6 +8,7 @@ be.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.model.model import Model
@@ -18,6 +19,12 @@ from morbdo.reliability.mpp.points import OTHER_BRANCH, SAME_POINT, Points, inte
 
 _ASCENT = Ascent(tolerance=1e-6, relative=0.0)  # an objective has no limit from which it could be far
 _TESTED = 12  # designs at which a quadrature is tested, and a quantile's other MPPs are looked for
+_CURVED = (
+    0.004  # of a quantile, or of its deviation if that is more: an error worth the points that correct it
+)
+_OTHER_SIDE = (
+    0.2  # of the tail: with so much on the other side, a quantile is a tenth of a deviation too mild
+)
 _CHANGED = 1.0  # the movement, in β, that any other change counts as: enough for another cycle
 
 
@@ -78,11 +85,34 @@ def _shift(model: Model, summary: QuantileSummary, X: Floats, tested: Ints, accu
     undefined = scouts[np.isinf(scouts.g) & ~np.isin(scouts.owner, held.owner[np.isinf(held.g)])].worst()
     points = Points.join(top, held[apart & held.u.any(axis=1)], undefined).distinct(within=SAME_POINT)
     summary.shifts = _Shifted(model.space, X.copy(), points)
+    summary.two_sided = _two_sided(model, X, top[tested], summary.beta)
+    newly_curved = not summary.curved and _curved(model, summary, X, top[tested])
+    summary.curved |= newly_curved
 
     known = np.isfinite(top.g) & np.isfinite(before.g)
     noise = model.precision[summary.response] * model.magnitude[summary.response]
     moved = ratio(top.g[known] - before.g[known] - noise, top.slope[known])
-    return float(moved.max(initial=_CHANGED * bool(len(undefined))))
+    return float(moved.max(initial=_CHANGED * (newly_curved or len(undefined) > 0)))
+
+
+def _curved(model: Model, summary: QuantileSummary, X: Floats, top: Points) -> bool:
+    """Whether curvature changes the quantile noticeably at any of the MPPs `top`."""
+    beside = summary.beside(top.u)
+    if not beside.size:
+        return False
+    rows = np.repeat(np.arange(len(top)), beside.shape[1])
+    values = top[rows].but(u=beside.reshape(len(rows), -1)).evaluated(model, X).g.reshape(len(top), -1)
+    if not np.isfinite(values).all() or not np.isfinite(top.g).all():
+        return False
+    correction = (values - top.g[:, None]).sum(axis=1) / 2
+    return bool((np.abs(correction) > _CURVED * np.maximum(np.abs(top.g), top.slope)).any())
+
+
+def _two_sided(model: Model, X: Floats, top: Points, beta: float) -> bool:
+    """Whether the opposite side reaches the quantile near enough to hold a fair part of its tail."""
+    radius = -special.ndtri(_OTHER_SIDE * special.ndtr(-beta))
+    opposite = top.but(u=-top.u * radius / beta).evaluated(model, X).g
+    return bool((np.isfinite(opposite) & (opposite > top.g)).any())
 
 
 def _highest_defined(points: Points) -> Points:

@@ -64,6 +64,26 @@ def test_cubics_of_normals(count, mean, seed):
     assert found == pytest.approx([average, std], abs=0.01 * std)
 
 
+@pytest.mark.parametrize(("count", "mean"), [(2, 5), (3, 5), (12, 5)])
+@pytest.mark.parametrize("level", [0.05, 0.9, 0.99])
+def test_quantiles_of_sums_of_squares_allow_for_curvature(count, mean, level):
+    found, model = figures(lambda x: (x**2).sum(axis=0), Normal(mean, 1, size=count), [Quantile("f", level)])
+    exact = stats.ncx2(count, count * mean**2)
+    assert found[0] == pytest.approx(exact.ppf(level), rel=0.01)
+    assert not remarks_on(model, 3)
+
+
+def test_a_curved_quantile_has_its_exact_optimum():
+    problem = ReliabilityProblem(
+        {"a": Design(1, 9), "x": Normal(0, 1, size=3)},
+        {"f": Quantile(lambda a, x: ((x + a) ** 2).sum(axis=0) + 900 / a, 0.95)},
+    )
+    best = minimize_scalar(lambda a: stats.ncx2.ppf(0.95, 3, 3 * a**2) + 900 / a, bounds=(1, 9))
+    front = morbdo.solve(problem)
+    assert front.converged
+    assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((best.x, best.fun), rel=2e-3)
+
+
 def test_correlated_and_skewed_variables():
     found, _ = figures(
         lambda x: x[0] - x[1], morbdo.Gumbel([9, 4], [2, 1]), correlation={("x[0]", "x[1]"): 0.6}
@@ -104,6 +124,7 @@ def test_a_quantile_with_a_worst_point_on_either_side_settles_between_them():
     )
     front = morbdo.solve(problem)
     assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((2, (0.5 * Z) ** 2), rel=1e-3)
+    assert "one side only" in front.notes[0]
 
 
 def test_a_quantile_keeps_clear_of_where_its_source_has_no_value():
