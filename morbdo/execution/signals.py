@@ -3,9 +3,12 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from morbdo.execution import descendants
 
 _SIGNALS = [signal.Signals[name] for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
@@ -19,40 +22,47 @@ class Terminated(BaseException):
 def unwinding_on_signals() -> Iterator[None]:
     """Let either signal leave the block as an exception, and only then end the process as it would have.
 
-    So programs are ended and the cache is closed. A signal that is ignored, as under ``nohup``, or that has
-    a handler already, is left alone. Only the main thread can do this.
+    So the cache is closed, and all programs started in the block are ended. A signal that is ignored, as
+    under ``nohup``, or that has a handler already, is left alone. Only the main thread can do this.
     """
     in_main = threading.current_thread() is threading.main_thread()
     taken = [number for number in _SIGNALS if in_main and signal.getsignal(number) is signal.SIG_DFL]
+    handler = _Handler()
     try:
         for number in taken:
-            signal.signal(number, _unwind)
+            signal.signal(number, handler)
         yield
     finally:
-        for number in taken:
-            if signal.getsignal(number) is _unwind:
-                signal.signal(number, signal.SIG_DFL)
+        _restore(taken)
         if _received and _received[0] in taken:
+            descendants.kill([*handler.programs, *descendants.of(os.getpid(), handler.since)])
             signal.raise_signal(_received[0])
             raise SystemExit(128 + _received[0])  # a container's first process does not die of a signal
 
 
-def _unwind(number: int, _: Any) -> None:
-    """A closing terminal sends several, and the later ones must not break off the tidying up."""
-    _received.append(number)
-    if len(_received) == 1:
-        raise Terminated
+class _Handler:
+    """Raises once: a closing terminal sends several signals, which must not break off the tidying up."""
+
+    def __init__(self) -> None:
+        self.since = time.time()
+        #: What was running at the signal. A program whose parent is ended first cannot be found afterwards.
+        self.programs: list[Any] = []
+
+    def __call__(self, number: int, _: Any) -> None:
+        _received.append(number)
+        if len(_received) == 1:
+            self.programs = descendants.of(os.getpid(), self.since)
+            raise Terminated
 
 
-def _forget() -> None:
-    """A process that the user's code forks must still end at once when it is told to."""
-    for number in _SIGNALS:
-        if signal.getsignal(number) is _unwind:
+def _restore(numbers: Iterable[int] = _SIGNALS) -> None:
+    for number in numbers:
+        if isinstance(signal.getsignal(number), _Handler):
             signal.signal(number, signal.SIG_DFL)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget)
+if hasattr(os, "register_at_fork"):  # a process that the user's code forks must still end at once
+    os.register_at_fork(after_in_child=_restore)
 
 
 def check() -> None:

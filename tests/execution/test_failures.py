@@ -153,9 +153,9 @@ script = 'sleep 600 & echo $! >> "$SOLVER_LOG"; wait'
 command = morbdo.Command(["sh", "-c", script, "{{x}}"], ["x"])
 if sys.argv[1] == "direct":
     command(1)
-if sys.argv[1] == "python":
+if sys.argv[1].startswith("python"):
     command = morbdo.pointwise(lambda x: subprocess.run(["sh", "-c", script]).returncode)
-workers = {"serial": None, "threads": ThreadPoolExecutor(2)}.get(sys.argv[1], 2)
+workers = {"serial": None, "python alone": None, "threads": ThreadPoolExecutor(2)}.get(sys.argv[1], 2)
 problem = morbdo.ReliabilityProblem({"x": morbdo.Design(0, 1)}, {"f": "x"}, {"g": command})
 morbdo.assess(problem, [[1]], workers=workers)
 """
@@ -165,17 +165,18 @@ morbdo.assess(problem, [[1]], workers=workers)
     ("workers", "sent"),
     [
         ("serial", "SIGINT"),
+        ("python alone", "SIGHUP"),
         ("threads", "SIGINT"),
         ("processes", "SIGINT"),
         ("processes", "SIGKILL"),
         ("direct", "SIGTERM"),
-        ("threads", "SIGHUP"),
+        ("threads", "SIGTERM"),
         ("python", "SIGTERM"),
     ],
 )
 def test_an_interrupted_run_leaves_no_program_running(bench, workers, sent):
     main = bench.start(HANGING, workers)
-    bench.until(lambda: len(bench.runs()) == (1 if workers in ("serial", "direct") else 2))
+    bench.until(lambda: len(bench.runs()) == (1 if workers in ("serial", "direct", "python alone") else 2))
     main.send_signal(getattr(signal, sent))
     errors = main.communicate(timeout=60)[1]  # ends only when the workers, which share its pipes, have too
     assert not [pid for pid in bench.runs() if not bench.ended(pid)]

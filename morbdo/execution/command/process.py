@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from morbdo.errors import ModelError
-from morbdo.execution import signals
+from morbdo.execution import descendants, signals
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 _TAIL_BYTES, _TAIL_LINES = 1_500, 12
@@ -94,20 +94,10 @@ def _end_tree(process: "subprocess.Popen[bytes]") -> None:
         return
     _signal_group(process, "SIGSTOP")  # or a script would go on to its next line as its child dies
     try:
-        end_descendants(process.pid)
+        descendants.kill(descendants.of(process.pid))
     finally:
         _signal_group(process, "SIGKILL")
         process.kill()
-
-
-def end_descendants(pid: int) -> None:
-    """Kill all that a process has started, and all that they have."""
-    import psutil
-
-    with suppress(psutil.Error):
-        for child in psutil.Process(pid).children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
 
 
 def _signal_group(process: "subprocess.Popen[bytes]", name: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from morbdo import checks
 from morbdo.errors import ProblemError
-from morbdo.execution.command.process import end_descendants
+from morbdo.execution import descendants
 from morbdo.execution.workers.parcel import stop_all
 from morbdo.execution.workers.pool import ExecutorPool, Pool
 
@@ -61,7 +61,7 @@ def _tether(lifeline: Any) -> None:
         with suppress(EOFError, OSError):
             lifeline.recv()
         time.sleep(_TIDYING * stop_all())
-        end_descendants(os.getpid())  # those that a Python function has started by itself
+        descendants.kill(descendants.of(os.getpid()))  # those that a Python function has started by itself
         os._exit(0)
 
     # Ctrl-C is the main process's to answer. Unlike SIG_IGN, a handler is not passed on to programs.

@@ -30,16 +30,15 @@ import morbdo
 command = morbdo.Command(["./solver.sh", "{{x}}", "{{y}}"], ["x", "y"])
 variables = {name: morbdo.Design(0.5, 3, std=0.05, start=1.5) for name in "xy"}
 limit = {"strength": morbdo.Constraint(command, upper=1)}
-problem = morbdo.ReliabilityProblem(variables, {"f1": "x", "f2": "y"}, limit, precision=1e-5)
-search = morbdo.Gradient(points=2)
-print(morbdo.solve(problem, search=search, cache="cache.sqlite", workers=int(sys.argv[1])).X.tolist())
+problem = morbdo.ReliabilityProblem(variables, {"cost": lambda x, y: x + y}, limit, precision=1e-5)
+print(morbdo.solve(problem, cache="cache.sqlite", workers=int(sys.argv[1])).X.tolist())
 """
 
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_killed_run_repeats_only_what_was_in_flight(bench, workers):
-    problem = bench.problem(bench.command(), objectives=2, precision=1e-5)
-    front = f"{morbdo.solve(problem, search=morbdo.Gradient(points=2)).X.tolist()}\n"
+    problem = bench.problem(bench.command(), precision=1e-5)
+    front = f"{morbdo.solve(problem).X.tolist()}\n"
     needed = len(bench.runs())
     bench.log.write_text("")
 
