@@ -21,8 +21,8 @@ _POLISH = 1.5  # iterations for one design of a front, from its neighbours
 _A_VARIABLE = 0.4  # further iterations for each design variable, of a descent and of a polish
 _GENERATIONS = 20  # after which evolution has mostly handed over to the descents
 _EXPLORED, _CERTIFIED = 8, 1.5  # gradients over u at a design that is explored in full, and at any other
-_ANCHORS = 12
-_NEWTON = 2  # iterations of a coupled system at one point
+_ANCHORS = 12  # designs of a front at which MPPs are searched for in every cycle
+_BINDING = 0.4  # the share of a function's further constraints that get shifted points of their own
 
 
 def likely_calls(model: Model, search: Search, betas: Sequence[float]) -> dict[str, int]:
@@ -30,7 +30,7 @@ def likely_calls(model: Model, search: Search, betas: Sequence[float]) -> dict[s
     calls = {}
     for block in model.problem.graph.blocks:
         points = sum(_front(model, block, search, beta, first=not i) for i, beta in enumerate(betas))
-        repeats = _NEWTON * width(block.output_sizes) if block.coupled else 1
+        repeats = 1 + width(block.output_sizes) * block.coupled  # a Jacobian for Newton's method
         calls.update({f.name: model.calls[f.name] + int(points * repeats) for f in block.functions})
     return calls
 
@@ -43,8 +43,9 @@ def _front(model: Model, block: Block, search: Search, beta: float, first: bool)
         return 0
     designs = int(problem.graph.reads[serves][:, space.design_columns].any(axis=0).sum())
     shifted = serves[model.constraints] & (problem.targets(beta) > 0)
-    # Of an array, about as many elements bind as there are design variables to size it with.
+    # Of an array, no more elements bind than there are design variables to size it with.
     limits = np.minimum(np.bincount(problem.groups[shifted]), max(designs, 1)).sum()
+    limits = min(limits, 1 + _BINDING * (limits - 1))
     objectives = [_places(model, response) for response in model.objectives.tolist() if serves[response]]
     places = limits + max([int((serves[model.constraints] & ~shifted).any()), *objectives])
     over_u = limits * (problem.axes[model.constraints][shifted].any(axis=0).sum() + 2)
