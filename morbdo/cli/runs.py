@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from morbdo.execution.cache.listing import Runs
     from morbdo.tables.columns import Columns
 
-_ROWS, _COLUMNS = 20, 16  # that the terminal shows
+_ROWS, _COLUMNS = 20, 12  # that the terminal shows
 
 
 def runs(

@@ -13,6 +13,9 @@ _NUMBER = re.compile(
 )
 _REPEAT = re.compile(r"(\d{1,7})\*(?=[^*])")  # list-directed output writes 3*0.5 for three equal values
 
+# One number in some locales. Read as two, it would pass for an array.
+_COMMA_INSIDE = re.compile(r"(?<!\S)[+-]?\d+,\d{3,}(?:[edq][+-]?\d+)?(?!\S)", re.IGNORECASE)
+
 
 def read_numbers(text: str) -> list[float]:
     """The numbers in a program's output, also as only Fortran prints them.
@@ -25,8 +28,13 @@ def read_numbers(text: str) -> list[float]:
     ValueError
         At a word that is not a number, such as the asterisks of a field that overflowed.
     """
+    if match := _COMMA_INSIDE.search(text):
+        raise ValueError(
+            f"{match[0]!r} could be one number or two. Have the program print decimal points, as most do "
+            "with env={'LC_ALL': 'C'}, or a blank after each comma"
+        )
     numbers: list[float] = []
-    for word in text.replace(",", " ").split():
+    for word in text.removeprefix("\ufeff").replace(",", " ").split():
         repeat = _REPEAT.match(word)
         numbers += list(_in_word(word, repeat.end() if repeat else 0)) * (int(repeat[1]) if repeat else 1)
     return numbers

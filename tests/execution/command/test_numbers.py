@@ -79,6 +79,13 @@ def test_what_could_be_read_in_two_ways_is_not_a_number(line):
         read_numbers(line)
 
 
+@pytest.mark.parametrize("line", ["0,125", "1,250000E-01 2,500000E+00"])
+def test_a_decimal_comma_does_not_make_two_numbers(line):
+    with pytest.raises(ValueError, match="could be one number or two"):
+        read_numbers(line)
+    assert read_numbers("\ufeff1,125,3 0.5,125\r\n") == [1, 125, 3, 0.5, 125]
+
+
 def test_a_field_that_overflowed_is_a_failed_run(bench):
     with pytest.raises(ModelError, match="did not fit the program's field"):
         Command(["echo", "1.0 ********"], [])()
