@@ -19,7 +19,6 @@ from morbdo.optimize.linearised import Linearised
 from morbdo.reliability.system import FINE, ROUGH, SeriesSystem
 
 _LINES = 32  # for each plane: their error cancels against that of the index before the step
-_SCATTERS = 3.0  # in β: a variable near zero is as large as the step that moves an index by this much
 _LEAST_CURVATURE = 1e-3  # of the greatest: keeps the step of a variable that costs nothing finite
 # In β: no member can be below the system, and a bound just under that keeps SLSQP in sane places.
 _BELOW = 0.05
@@ -62,8 +61,7 @@ class Sharing:
         self.local, self._index, self._members, self._floors = local, index, members, floors
         lines = int(np.clip(_LINES * members.sum(), ROUGH, FINE))
         self._system = SeriesSystem(local.planes.normal[members], index[members], lines)
-        reach = ratio(_SCATTERS, np.abs(local.rates).max(axis=0, initial=0), 1.0)
-        self.sizes = np.minimum(np.maximum(np.abs(local.values), reach), 1.0)
+        self.sizes = local.sizes
         objectives = (local.objectives * weights[:, None])[weights > 0] * self.sizes
         self.objectives = objectives / max(norms(objectives).max(), 1e-300)
 

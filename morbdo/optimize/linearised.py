@@ -1,6 +1,7 @@
 """The problem to first order about one design: its objectives, the indices of its planes, and its limits."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from morbdo.model.model import Model
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
 
+_SCATTERS = 3.0  # in β: a variable near zero is as large as the step that moves an index by this much
 _NEAR = 0.1  # of its magnitude: a constraint at the means with more room cannot come to bind in one step
 
 
@@ -37,6 +39,12 @@ class Linearised:
     means: Points
     gradients: Floats
     equal: Bools
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Of each variable: its value, but at least the step that matters to an index and at most the box."""
+        reach = ratio(_SCATTERS, np.abs(self.rates).max(axis=0, initial=0), 1.0)
+        return np.minimum(np.maximum(np.abs(self.values), reach), 1.0)
 
 
 def linearise(model: Model, X: Floats, planes: Planes, means: Points) -> list[Linearised]:

@@ -1,0 +1,196 @@
+"""`sensitivity`: what drives the risk of given designs, and what reliability costs there."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.api.assess import probe_centre
+from morbdo.api.designs import as_designs
+from morbdo.api.results import Front
+from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
+from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.systems import as_system
+from morbdo.api.tabular import Tabular
+from morbdo.arrays import Bools, Floats
+from morbdo.display.sensitivity import sensitivity_summary, sensitivity_table
+from morbdo.display.table import Table
+from morbdo.display.text import counted
+from morbdo.errors import ProblemError
+from morbdo.model.budget import Budget
+from morbdo.model.model import Model
+from morbdo.model.problem import ReliabilityProblem
+from morbdo.model.remarks import remarks_on
+from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
+from morbdo.reliability.system import BEYOND, system_indices, system_members
+from morbdo.results.sensitivity import SensitivityData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.figures.canvas import Place
+
+
+class Sensitivity(Tabular, SensitivityData):
+    def table(self) -> Table:
+        return sensitivity_table(self)
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw each variable's share of the risk, and beneath it what less scatter or a higher β is worth.
+
+        Parameters
+        ----------
+        ax
+            An empty figure to draw on, or the axes for the shares alone; by default a new figure.
+        """
+        from morbdo.figures.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self, ax)
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity {sensitivity_summary(self)}>"
+
+
+def sensitivity(
+    problem: ReliabilityProblem,
+    designs: Any,
+    beta: float | None = None,
+    *,
+    pf: float | None = None,
+    objective: str | None = None,
+    system: bool | None = None,
+    progress: Progress = False,
+    cache: str | PathLike[str] | None = None,
+    workers: int | Executor | None = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+) -> Sensitivity:
+    """Find which variables drive each constraint, and what a higher target or less scatter is worth.
+
+    Parameters
+    ----------
+    designs
+        A `Front`, an array with one row a design, or a mapping of name → values.
+    beta, pf
+        The target that the designs were found for; by default a reliable `Front`'s own, and otherwise β = 3.
+    objective
+        The one to price; by default the first. The others are held as they are.
+    system
+        Price the target of the whole system. By default as a `Front` was solved.
+
+    The other parameters are those of `solve`. A cap that the work would pass raises `BudgetError`.
+    """
+    check_problem(problem)
+    X, target, names = as_designs(problem, designs), checks.target(beta, pf), list(problem.objectives)
+    front = designs if isinstance(designs, Front) else None
+    if target is None:
+        target = front.beta if front is not None and front.beta else DEFAULT_BETA
+    if objective is not None and objective not in names:
+        raise ProblemError(f"There is no objective {objective!r}. {checks.suggestion(objective, names)}")
+    options = Options(
+        target,
+        0 if objective is None else names.index(objective),
+        as_system(system, front) and target > 0,
+        front if front is not None and front.beta == target and front.settings.get("calibrate") else None,
+    )
+    caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
+    with (
+        open_progress(progress) as tell,
+        open_model(problem, cache, workers, centre, budget=caps, monitor=tell) as model,
+    ):
+        found = sensitivity_model(model, X, options)
+    warn(found.notes)
+    return replace(found, taken=None if front is None else front.taken)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of `sensitivity`."""
+
+    beta: float
+    objective: int
+    system: bool
+    calibrated: Front | None  #: the designs, if calibration has decided where their constraints bind
+
+
+def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
+    """`sensitivity` on a model that is open."""
+    problem, space, targets = model.problem, model.space, model.problem.targets(options.beta)
+    model.monitor("searching for the most probable points")
+    found = drivers(model, X, targets)
+    members = system_members(problem) & options.system
+    together = system_indices(found.planes.among(np.flatnonzero(members)), len(X))
+    pricing = Pricing(model, X, options.objective, *_limits(found, targets, members, together, options))
+    model.monitor("pricing the target")
+    by_beta, by_scatter = pricing.prices(found.planes)
+
+    alone = np.where(members, np.inf, found.beta_form - pricing.held_to)
+    room = np.column_stack([np.where(targets > 0, alone, np.inf), together - pricing.system_to])
+    contributing = members & (room[:, -1:] < BINDING) & (found.beta_form < together[:, None] + BEYOND)
+    sign = -1.0 if problem.maximized[options.objective] else 1.0
+    return Sensitivity(
+        X=X,
+        variables=space.design_names,
+        constraints=tuple(problem.constraints),
+        random_variables=space.random_names,
+        units=dict(problem.units),
+        labels=dict(space.labels),
+        targets=targets,
+        beta_form=found.beta_form,
+        binding=(room[:, :-1] < BINDING) | contributing,
+        means=space.means(X)[:, space.random_columns],
+        stds=space.deviations(X),
+        importance=found.importance,
+        design_point=found.design_point,
+        dbeta_dmean=found.dbeta_dmean,
+        dbeta_dstd=found.dbeta_dstd,
+        objective=list(problem.objectives)[options.objective],
+        value=sign * model.F(X)[:, options.objective] + 0.0,
+        maximized=sign < 0,
+        price_of_beta=sign * by_beta + 0.0,
+        price_of_scatter=sign * by_scatter + 0.0,
+        system=options.system,
+        calls=model.calls,
+        notes=(
+            *_notes(model, room.min(axis=1) < -BINDING, np.isnan(by_beta)),
+            *failure_notes(model, model.evaluator.failures),
+            *remarks_on(model, options.beta),
+        ),
+    )
+
+
+def _limits(
+    found: Drivers, targets: Floats, members: Bools, together: Floats, options: Options
+) -> tuple[Floats, Bools, Floats]:
+    """The first-order indices at which the constraints and the system bind, as `Pricing` takes them."""
+    held_to, system_to = np.tile(targets, (len(together), 1)), np.full(len(together), options.beta)
+    if (front := options.calibrated) is not None and front.binding.shape == held_to.shape:
+        binding = front.binding & (targets > 0)
+        held_to = np.where(binding, found.beta_form, np.minimum(held_to, found.beta_form - 2 * BINDING))
+        held_to = np.where(targets > 0, np.maximum(held_to, BINDING), 0.0)
+        system_to = np.where(binding[:, members].any(axis=1), together, -np.inf)
+    return held_to, members, system_to
+
+
+def _notes(model: Model, missing: Bools, unpriced: Bools) -> list[str]:
+    def some(designs: Bools) -> str:
+        return "The design" if len(designs) == 1 else counted(int(designs.sum()), "design")
+
+    notes = []
+    if missing.any():
+        verb = "misses its" if missing.sum() == 1 else "miss their"
+        notes.append(f"{some(missing)} {verb} target. Give beta= the one that it was found for.")
+    if unpriced.any() and not model.space.continuous.any():
+        notes.append(
+            "Discrete variables have no derivative, so there is no price. Use sweep to see the steps."
+        )
+    elif unpriced.any():
+        verb = "is" if unpriced.sum() == 1 else "are"
+        notes.append(
+            f"{some(unpriced)} {verb} not optimal for this target, so there is no price: the objective can "
+            "be improved at no cost in reliability. The other figures hold."
+        )
+    return notes

@@ -1,0 +1,128 @@
+"""Sensitivities as a table: one design in full, or a row for each of several."""
+
+import numpy as np
+
+from morbdo.arrays import Floats, Ints
+from morbdo.display import text
+from morbdo.display.table import Column, Table
+from morbdo.results.elements import unit_of
+from morbdo.results.sensitivity import LESS_SCATTER, SensitivityData
+
+_CONSTRAINTS, _VARIABLES = 8, 6  # the most that are shown for one design, and for one constraint
+_LEADING = 3  # variables named in a sentence or in one cell
+_SLIGHT = 0.005  # of the importance, or of the best saving: less would print as nothing
+_LESS = f"{100 * LESS_SCATTER:g} % less scatter"
+
+
+def sensitivity_table(s: SensitivityData) -> Table:
+    table = _one_design(s) if len(s) == 1 else _several_designs(s)
+    return table.noted(*s.notes)
+
+
+def sensitivity_summary(s: SensitivityData) -> str:
+    """``of 2 designs at β = 3``."""
+    return f"of {text.counted(len(s), 'design')} at {text.targets(s.targets)}{' for the system' * s.system}"
+
+
+def _leading(shares: Floats, count: int) -> Ints:
+    """The places of the largest shares that are worth showing."""
+    order = np.argsort(-shares, kind="stable")[:count]
+    return order[shares[order] > _SLIGHT * shares.sum()]
+
+
+def _one_design(s: SensitivityData) -> Table:
+    governing = s.governing(0)
+    pairs = [(j, i) for j in governing[:_CONSTRAINTS] for i in _leading(s.importance[0, j], _VARIABLES)]
+    first = [bool(place == 0 or pairs[place - 1][0] != j) for place, (j, _) in enumerate(pairs)]
+    names, factors = s.random_variables, s.partial_factors[0]
+    columns = [
+        Column(
+            "constraint",
+            [s.constraints[j] * new for (j, _), new in zip(pairs, first, strict=True)],
+            words=True,
+        ),
+        Column("β", [f"{s.beta_form[0, j]:.2f}" * new for (j, _), new in zip(pairs, first, strict=True)]),
+        Column(
+            "variable", [text.with_unit(names[i], unit_of(names[i], s.units)) for _, i in pairs], words=True
+        ),
+        Column("share of risk", [f"{100 * s.importance[0, j, i]:.1f} %" for j, i in pairs]),
+        Column("mean", [text.number(s.means[0, i]) for _, i in pairs]),
+        Column("design point", [text.number(s.design_point[0, j, i]) for j, i in pairs]),
+        Column(
+            "partial factor",
+            [text.MISSING if np.isnan(factors[pair]) else f"{factors[pair]:.3f}" for pair in pairs],
+        ),
+    ]
+    notes = [*_price_of_beta(s), *_price_of_scatter(s)]
+    if len(governing) > _CONSTRAINTS:
+        notes.append(
+            f"{len(governing) - _CONSTRAINTS:,} more bind; to_frame() and a saved table have them all."
+        )
+    if not len(governing):
+        notes.append("No constraint depends on a random variable.")
+    elif not s.binding[0, governing].any():
+        notes.append("No constraint is at its target; this is the nearest.")
+    notes += [
+        "The design point is the likeliest way to fail; a partial factor is that over the mean."
+    ] * bool(pairs)
+    return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
+
+
+def _amount(s: SensitivityData, change: float) -> str:
+    """``334,869 mm³ (30.8 %)``."""
+    share = f" ({text.number(100 * abs(change / s.value[0]), 3)} %)" if s.value[0] else ""
+    return f"{text.number(abs(change), 4)} {s.units.get(s.objective, '')}".rstrip() + share
+
+
+def _price_of_beta(s: SensitivityData) -> list[str]:
+    price = s.price_of_beta[0]
+    if np.isnan(price):
+        return []
+    if np.isinf(price):
+        return ["The target cannot rise here: bounds, other limits or the other objectives hold the design."]
+    if not price:
+        return [f"A slightly higher β costs nothing in {s.objective}."]
+    return [f"One more unit of β {'raises' if price > 0 else 'lowers'} {s.objective} by {_amount(s, price)}."]
+
+
+def _savings(s: SensitivityData) -> Floats:
+    """designs × random variables: by how much less scatter would improve the objective."""
+    return np.maximum(np.nan_to_num(s.worth_of_less_scatter) * (1 if s.maximized else -1), 0)
+
+
+def _price_of_scatter(s: SensitivityData) -> list[str]:
+    savings = _savings(s)[0]
+    parts = [f"in {s.random_variables[i]} by {_amount(s, savings[i])}" for i in _leading(savings, _LEADING)]
+    verb = "raises" if s.maximized else "lowers"
+    return [f"{_LESS} {verb} {s.objective}: {'; '.join(parts)}."] if parts else []
+
+
+def _several_designs(s: SensitivityData) -> Table:
+    nearest, savings = [s.governing(design)[:1] for design in range(len(s))], _savings(s)
+    constraints, drivers, best = [], [], []
+    for design, chosen in enumerate(nearest):
+        shares = s.importance[design, chosen].sum(axis=0)
+        constraints.append("".join(s.constraints[j] + "*" * (not s.binding[design, j]) for j in chosen))
+        drivers.append(
+            ", ".join(f"{s.random_variables[i]} {100 * shares[i]:.0f}%" for i in _leading(shares, _LEADING))
+        )
+        worth = s.worth_of_less_scatter[design]
+        best.append(
+            "".join(
+                f"{s.random_variables[i]}: {text.number(worth[i], 4)}" for i in _leading(savings[design], 1)
+            )
+        )
+    columns = [
+        Column("name", s.names, words=True) if s.names else Column("row", [str(row) for row in s.rows]),
+        Column(text.titled(s.objective, s.units), [text.number(value) for value in s.value]),
+        Column("one more unit of β", [text.number(price, 4) for price in s.price_of_beta]),
+        Column(_LESS, [cell or text.MISSING for cell in best]),
+        Column("nearest constraint", constraints, words=True),
+        Column("driven by", drivers, words=True),
+    ]
+    notes = [f"Columns 3 and 4 are changes in {s.objective}; 4 is for the variable that saves most."]
+    notes += ["inf: the target cannot rise there with the other objectives held."] * bool(
+        np.isinf(s.price_of_beta).any()
+    )
+    notes += ["*: is not at its target."] * any(name.endswith("*") for name in constraints)
+    return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)

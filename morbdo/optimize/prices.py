@@ -1,0 +1,81 @@
+"""What reliability costs at an optimum: the Lagrange multipliers of its planes' indices.
+
+By the envelope theorem, the derivative of the best objective by anything is that of the Lagrangian, so no
+design needs optimising again.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog, nnls
+
+from morbdo.arrays import Bools, Floats, directions, norms, ratio
+from morbdo.optimize.linearised import Linearised
+
+_AT_LIMIT = 1e-3  # of the variables' sizes: a bound or a constraint at the means that is this near holds
+_NOT_OPTIMAL = 0.1  # of the objective's gradient: with more left unbalanced there is no optimum to price
+_ROUNDING = 2e-3  # of that gradient: what the few digits of a design leave unbalanced
+_RIDGE = 1e-4  # shares a price evenly among constraints that are interchangeable
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Of each index that binds, and of each objective; that of the one being priced is 1.
+
+    All are NaN at a design that is not optimal, and infinite where the target cannot be raised.
+    """
+
+    indices: Floats
+    objectives: Floats
+
+
+def multipliers(local: Linearised, rates: Floats, raised: Bools, objective: int) -> Multipliers:
+    """For the binding indices, which have the gradients `rates`, with the other objectives held.
+
+    Where more constraints bind than the design needs, the multipliers are not unique. These are the ones
+    for a rise in the target of the indices marked `raised`, which are those that make it dearest.
+    """
+    sizes, others = local.sizes, np.arange(len(local.objectives)) != objective
+    gradient = local.objectives[objective] * sizes
+    holding = np.vstack([rates * sizes, -local.objectives[others] * sizes, _limits(local)])
+    lengths = norms(holding)
+    worth = np.zeros(len(holding))
+    worth[: len(rates)] = ratio(raised, lengths[: len(rates)], 1.0) * raised
+    found = _balance(directions(holding).T, directions(gradient), worth)
+    found = ratio(found * norms(gradient), lengths) if np.isfinite(found).all() else found
+    weights = np.ones(len(others))
+    weights[others] = found[len(rates) : len(rates) + others.sum()]
+    return Multipliers(found[: len(rates)], weights)
+
+
+def _limits(local: Linearised) -> Floats:
+    """The directions in which the bounds, and the constraints at the means, push the design."""
+    sizes, unit = local.sizes, np.eye(len(local.values))
+    gradients = local.gradients * sizes
+    near = local.equal | (local.means.g > -_AT_LIMIT * norms(gradients))
+    at_lower, at_upper = -local.lower < _AT_LIMIT * sizes, local.upper < _AT_LIMIT * sizes
+    return np.vstack([-gradients[near], gradients[local.equal], unit[at_lower], -unit[at_upper]])
+
+
+def _balance(columns: Floats, gradient: Floats, worth: Floats) -> Floats:
+    """The weights ≥ 0 of `columns` that add up to `gradient`; of several, those of the greatest `worth`."""
+    if not worth.any() and not columns.size:
+        return np.zeros(len(worth))
+    least, residual = nnls(columns, gradient) if len(gradient) else (worth, np.inf)
+    if residual > _NOT_OPTIMAL:
+        return np.full(len(worth), np.nan)
+    if not worth.any():
+        return np.asarray(least)
+    worth, slack = worth / worth.max(), np.abs(columns @ least - gradient) + _ROUNDING
+    dearest = linprog(
+        -worth, np.vstack([columns, -columns]), np.concatenate([slack + gradient, slack - gradient])
+    )
+    if not dearest.success:
+        return np.full(len(worth), np.inf)
+    # The slack has let the weights grow a little, so fit those that are in use again.
+    used, found = dearest.x > 0, np.zeros(len(worth))
+    found[used] = nnls(columns[:, used], gradient)[0] if used.any() else 0.0
+    used |= worth > 0
+    system = np.vstack([columns[:, used], worth[used], _RIDGE * np.diag(worth[used] > 0)])
+    found[used] = nnls(system, np.concatenate([columns @ found, [worth @ found], np.zeros(used.sum())]))[0]
+    return found

@@ -1,0 +1,134 @@
+"""`SensitivityData`: what drives the risk of given designs, and what reliability costs there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.results.elements import design_values, grouped
+from morbdo.results.frozen import Axes, Frozen
+from morbdo.tables.columns import Columns, distinct, named
+
+#: The cut in one standard deviation whose worth is shown.
+LESS_SCATTER = 0.1
+_FIGURES = ("importance", "design_point", "dbeta_dmean", "dbeta_dstd")
+
+_EACH = Axes("X", "constraints", "random_variables")
+_VARIABLES = Axes("X", "random_variables")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SensitivityData(Frozen):
+    """Which variables drive each constraint, and what a change of target or of scatter is worth.
+
+    Attributes
+    ----------
+    X, variables, constraints, random_variables, units, labels, taken
+        The designs and their names, as in `Front`.
+    targets, beta_form, binding
+        Each constraint's target; and as designs × constraints, its first-order index and whether it binds.
+    means, stds
+        designs × random_variables: their means and standard deviations.
+    importance
+        designs × constraints × random_variables: each variable's share of the risk. It is α², and sums to
+        1; with correlation it is taken in the variables themselves. Zero for a constraint without scatter.
+    design_point
+        Likewise: the most probable point of failure, in the variables' own units.
+    dbeta_dmean, dbeta_dstd
+        Likewise: the derivatives of the index by each mean and by each standard deviation, the other held.
+    objective, value, maximized
+        The objective that is priced, its value at each design, and whether it is maximised.
+    price_of_beta
+        For each design, the objective's derivative by the target, with the design optimised again and the
+        other objectives held. Infinite where the target cannot rise, and NaN where the design is no optimum.
+    price_of_scatter
+        designs × random_variables: likewise, by each standard deviation.
+    system
+        Whether the target, and so the price, is that of the whole system.
+    calls, notes
+        Function name → points evaluated, and what was warned of.
+    names
+        What the designs are called in the table that ``morbdo sensitivity`` read them from.
+    """
+
+    X: Annotated[Floats, Axes("X", "variables")]
+    variables: tuple[str, ...]
+    constraints: tuple[str, ...]
+    random_variables: tuple[str, ...]
+    units: Mapping[str, str]
+    targets: Annotated[Floats, Axes("constraints")]
+    beta_form: Annotated[Floats, Axes("X", "constraints")]
+    binding: Annotated[Bools, Axes("X", "constraints")]
+    means: Annotated[Floats, _VARIABLES]
+    stds: Annotated[Floats, _VARIABLES]
+    importance: Annotated[Floats, _EACH]
+    design_point: Annotated[Floats, _EACH]
+    dbeta_dmean: Annotated[Floats, _EACH]
+    dbeta_dstd: Annotated[Floats, _EACH]
+    objective: str
+    value: Annotated[Floats, Axes("X")]
+    maximized: bool
+    price_of_beta: Annotated[Floats, Axes("X")]
+    price_of_scatter: Annotated[Floats, _VARIABLES]
+    system: bool
+    calls: Mapping[str, int]
+    notes: tuple[str, ...]
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    names: tuple[str, ...] = ()
+    taken: Annotated[Ints | None, Axes("X")] = None
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def rows(self) -> Ints:
+        """Each design's row number, which is that on its front if it was chosen from one."""
+        return np.arange(len(self)) if self.taken is None else self.taken
+
+    @property
+    def partial_factors(self) -> Floats:
+        """designs × constraints × random_variables: the design point over the mean; NaN where that is 0."""
+        return ratio(self.design_point, self.means[:, None], np.nan)
+
+    @property
+    def worth_of_less_scatter(self) -> Floats:
+        """designs × random_variables: the change of the objective for 10 % less scatter, to first order."""
+        return 0.0 - LESS_SCATTER * self.stds * self.price_of_scatter
+
+    def governing(self, design: int) -> Ints:
+        """The constraints that bind at a design, the nearest to its target first; or else that one alone."""
+        order = np.argsort(np.round(self.beta_form[design] - self.targets, 2), kind="stable")
+        order = order[self.importance[design, order].any(axis=1)]
+        order = order[(self.targets[order] > 0) | ~self.targets[order].any()]
+        binding = order[self.binding[design, order]]
+        return binding if len(binding) else order[:1]
+
+    def columns(self) -> Columns:
+        """Any ``name``; the design variables; the objective; ``price_of_beta``;
+        ``price_of_scatter_<variable>``; and for each constraint ``beta_form_<constraint>`` and, for the
+        variables that it depends on, ``importance_``, ``design_point_``, ``dbeta_dmean_`` and
+        ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the elements that govern are given."""
+        prices = {"price_of_beta": self.price_of_beta}
+        prices |= {
+            f"price_of_scatter_{n}": p
+            for n, p in zip(self.random_variables, self.price_of_scatter.T, strict=True)
+        }
+        groups = [
+            (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
+            ([self.objective], "f_", [self.value]),
+            (list(prices), "f_", list(prices.values())),
+        ]
+        shown = {int(places[0]) for places in grouped(self.constraints).values() if len(places) == 1}
+        for j in sorted(shown.union(*(self.governing(design).tolist() for design in range(len(self))))):
+            figures = {f"beta_form_{self.constraints[j]}": self.beta_form[:, j]}
+            for i in np.flatnonzero(self.importance[:, j].any(axis=0)):
+                pair = f"{self.constraints[j]}_{self.random_variables[i]}"
+                figures |= {f"{kind}_{pair}": getattr(self, kind)[:, j, i] for kind in _FIGURES}
+            groups.append((list(figures), "g_", list(figures.values())))
+        columns = named(groups)
+        if not self.names:
+            return columns
+        header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
+        return {header: np.array(self.names, dtype=str), **columns}
