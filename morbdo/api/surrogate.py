@@ -33,7 +33,6 @@ from morbdo.surrogate.surrogate import Surrogate
 Optimise = Callable[[Model, Targets, Outcome | None, Floats | None], tuple[Setting, Outcome]]
 
 _LATER_CHECKS = 4  # the most fronts of a sweep for which runs are kept back
-_MOVES = 0.05  # of its size: how far a design variable is varied where its effect is wanted
 _SLOW_SECONDS = (
     1.0  # of one run, from which the surrogate's own time is small beside that of the runs it saves
 )
@@ -59,8 +58,12 @@ class Study:
         start: Floats | None,
         share: float,
         tell: Callable[[str], None],
+        sampled: bool = False,
     ) -> tuple[Setting, Outcome, Callable[[Front], Front]]:
-        """What `optimise` gives on the refined surrogate, and what adds the evidence to its front."""
+        """What `optimise` gives on the refined surrogate, and what adds the evidence to its front.
+
+        The front gets a `share` of the caps. More than its balls is `sampled` for calibration or a system.
+        """
         settings: list[Setting] = []
 
         def solve(model: Model, held_back: Targets, last: Outcome | None) -> Outcome:
@@ -71,7 +74,9 @@ class Study:
             return outcome
 
         rounds = Rounds(self.surrogate, self.kriging.batch)
-        loop = FrontLoop(self.surrogate, rounds, solve, targets, self.kriging.tolerance, self.rng, tell)
+        loop = FrontLoop(
+            self.surrogate, rounds, solve, targets, self.kriging.tolerance, sampled, self.rng, tell
+        )
         # The runs for one front of a sweep serve the later ones too, which need only their checks kept back.
         calls, seconds = part_of(self.budget, 1 - share)
         with self.budget.reserving(
@@ -79,9 +84,10 @@ class Study:
         ):
             answer = loop.find(neighbour, start)
         self.forget_predicted_failures(settings[0].model)
-        return settings[0], answer.outcome, lambda front: self._completed(front, answer, rounds, targets)
+        outcome = replace(answer.outcome, targets=replace(answer.outcome.targets, stated=targets.stated))
+        return settings[0], outcome, lambda front: self._completed(front, answer, rounds)
 
-    def _completed(self, front: Front, answer: Answer, rounds: Rounds, targets: Targets) -> Front:
+    def _completed(self, front: Front, answer: Answer, rounds: Rounds) -> Front:
         confirmed, margin = answer.ending is Ending.CONFIRMED, float(answer.margins.max(initial=0.0))
         failures, notes = self.failures()
         message = front.message
@@ -100,7 +106,6 @@ class Study:
         )
         return replace(
             front,
-            targets=targets.stated,
             converged=front.converged and confirmed,
             rounds=made,
             failures={**front.failures, **failures},
@@ -165,15 +170,16 @@ def open_study(
     monitor: Monitor,
     designs: Floats | None = None,
     objectives: bool = True,
+    moves: float = 0.0,
 ) -> Iterator[Study]:
-    """A first surrogate for targets up to `beta`: over the whole box, or else about some `designs`."""
+    """A first surrogate for targets up to `beta`: over the whole box, or within `moves` of some `designs`."""
     slow = slow_functions(problem, objectives)
     earlier = None if kriging.data is None else EarlierRuns(kriging.data, problem, slow)
     rng, reach = np.random.default_rng(seed), max(beta, problem.targets(beta).max(initial=0.0))
     if designs is None:
         draw = initial.over_box(problem.space, reach, rng)
     else:
-        draw = initial.about(problem.space, designs, reach + 1, _MOVES * objectives, rng)
+        draw = initial.about(problem.space, designs, reach + 1, moves, rng)
     with open_runner(problem, cache, workers, budget, monitor) as runner:
         monitor("the first runs, for a surrogate")
         multiple = kriging.batch or runner.budget.workers
@@ -183,12 +189,17 @@ def open_study(
         yield Study(surrogate, kriging, rng)
 
 
-def suggest_surrogate(model: Model) -> None:
-    """Say that there are surrogates, if the first runs of a `model` without one have been slow."""
-    budget = model.budget
+def suggest_surrogate(monitor: Monitor) -> None:
+    """Have it said that there are surrogates, as soon as the first runs without one prove slow."""
+    monitor.on_run = lambda: _suggest(monitor)
+
+
+def _suggest(monitor: Monitor) -> None:
+    budget = monitor.budget
     if budget.run_seconds > _SLOW_SECONDS:
         declare = "" if budget.slow else "declare it as morbdo.pointwise(function) and "
-        checks.warn(
-            f"One run of the model takes {budget.run_seconds:.2g} s, and this search takes thousands. For "
-            f"an answer from a few dozen, {declare}use surrogate=True (--surrogate on the command line)."
+        monitor.on_run = lambda: None
+        monitor.notice(
+            f"One run of the model takes {budget.run_seconds:,.1f} s, and a search takes thousands. "
+            f"For an answer from a few dozen, {declare}use surrogate=True (--surrogate on the command line)."
         )

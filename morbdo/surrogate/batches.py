@@ -34,6 +34,10 @@ class Batch:
         self.doubts = doubts
         self.picked: list[int] = []
         inputs = surrogate.inputs(doubts.trials)
+        # Trials that would make the same runs have the same number here.
+        self._runs = np.unique(
+            np.nan_to_num(np.hstack([*inputs.values()]), nan=np.inf), axis=0, return_inverse=True
+        )[1].ravel()
         served: dict[Process, tuple[str, list[int]]] = {}
         for name, numbers in surrogate.split(surrogate.outputs).items():
             for output in np.intersect1d(numbers, doubts.output):
@@ -55,7 +59,7 @@ class Batch:
         return variances
 
     def pick(self, row: int) -> None:
-        if row not in self.picked:
+        if self._runs[row] not in self._runs[self.picked]:
             self.picked.append(int(row))
             for _, covariance in self._processes:
                 column = covariance[row].copy()
@@ -69,7 +73,7 @@ class Batch:
         """Pick up to `most` in all; stop at a `multiple` of the workers once none is worth `enough`."""
         while len(self.picked) < min(most, len(self.doubts)):
             values = worth(self.doubts, np.sqrt(ratio(self._variances(), self._first, 1.0)))
-            values[self.picked] = -np.inf
+            values[np.isin(self._runs, self._runs[self.picked])] = -np.inf
             if self.picked and values.max() < enough and len(self.picked) % multiple == 0:
                 break
             if values.max() == -np.inf:

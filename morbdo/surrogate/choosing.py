@@ -26,9 +26,21 @@ def _attended(survey: Survey) -> Doubts:
     return listed
 
 
+def _anywhere(survey: Survey, count: int) -> Trials:
+    """For want of any design at which the surrogate has a value."""
+    surrogate = survey.surrogate
+    X = surrogate.model.space.sample(count, np.random.default_rng(surrogate.runs.total))
+    each = (
+        Trials.at_means(surrogate.model, X, surrogate.serves(f).argmax().item()) for f in surrogate.functions
+    )
+    return Trials.join(*(trials.but(owner=np.full(count, -1)) for trials in each))
+
+
 def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds, tolerance: float) -> Trials:
     """Where a crash may reach into a ball, where better designs may lie, and where doubt is greatest."""
     size = rounds.size
+    if not len(survey.doubts) + len(prospects):
+        return _anywhere(survey, size)
     share = size if survey.doubt <= tolerance else max(1, int(_EXPLORING_SHARE * size))
     if len(hazards):
         hazards = hazards[
@@ -48,7 +60,7 @@ def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds
 
     batch.fill(promise, min(size, len(hazards) + share))
     batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
-    return batch.doubts.trials[batch.picked]
+    return batch.doubts.trials[batch.picked] if batch.picked else _anywhere(survey, size)
 
 
 def checking(survey: Survey, rounds: Rounds) -> Trials:
@@ -56,13 +68,15 @@ def checking(survey: Survey, rounds: Rounds) -> Trials:
 
     They are in an order in which the first few are a fair test too.
     """
+    if not len(survey.doubts):
+        return _anywhere(survey, rounds.size)
     _attended(survey)
     doubts, surrogate = survey.doubts, survey.surrogate
     tops = doubts[: survey.count]
     worth, owner, response = tops.shortfall(), tops.trials.owner, tops.trials.response
     ends = survey.F.argmin(axis=0)
     count = int(np.clip(_CHECKED_SHARE * surrogate.runs.made, *_CHECKED_DESIGNS))
-    designs = spread(survey.F / survey.scales.mean(axis=0), count, ends)
+    designs = survey.spread(count)
     along = np.isin(owner, designs) & (ranks(owner, worth) == 0)
     objective = response >= len(surrogate.model.constraints)
     at_ends = np.isin(owner, ends) & (ranks(2 * owner + objective, worth) == 0) & (worth > -_NEAR)

@@ -15,7 +15,7 @@ from morbdo.surrogate.transforms import Warps, straightest
 DEVIATIONS = 3.0  #: scaled by the errors seen, within which the truth is taken to lie
 _KINKED = 4  # outputs that may be modelled in pieces, which takes ten times as long
 _ROUGH_NOISE = 1e-7  # a smooth output needs less noise than this in its kernel
-_SPLIT_GROWTH = 1.2  # of the number of runs, after which they are shared among pieces afresh
+_SPLIT_GROWTH = 1.25  # of the number of runs, after which they are shared among pieces afresh
 _CAREFUL = 12  # outputs that are fitted in one round; the others take the best kernel going
 _KERNELS = 24  # in use at once, since a prediction costs as much again for each
 _GROWTH = 1.4  # of the number of runs, after which an output's kind of model is chosen afresh

@@ -16,6 +16,7 @@ _USUAL_WEIGHT = np.log(0.3)
 _PRIOR_WIDTH = 2.0  # of a log weight about the usual; the tails are heavy, so that data can overrule it
 #: What a warp's offset must gain in log-likelihood, being one more parameter to fit to few runs.
 OFFSET_COST = 2.0
+_RIPPLES = (30.0, 300.0)  # sums of the weights, for further starts
 _GLANCE, _POLISH = 8, 30  # iterations for each alternative, and for the best of them
 
 
@@ -56,6 +57,11 @@ def fit(sites: Mapping[bool, Sites], y: Floats, inputs: int, last: Fit | None, a
         starts = [descend(sites, y, start, _GLANCE) for start in starts]
     best = descend(sites, y, min(starts, key=lambda start: start.misfit), _POLISH)
     if afresh or last is None:
+        # From long correlations a ripple looks like noise, and no descent leads to the kernel that sees it.
+        for weight in _RIPPLES:
+            short = Kernel(False, True, np.full(inputs, weight / inputs), 1e-6, 1e-4)
+            if (glance := descend(sites, y, Fit(short, best.warp), _GLANCE)).misfit < best.misfit:
+                best = descend(sites, y, glance, _POLISH)
         other = replace(best.kernel, smooth=not best.kernel.smooth, noise=max(best.kernel.noise, 1e-10))
         best = min(best, descend(sites, y, Fit(other, best.warp), _POLISH), key=lambda each: each.misfit)
     return best

@@ -15,6 +15,7 @@ from morbdo.surrogate.predictor import CRASH_RISK
 from morbdo.surrogate.rounds import reserved_runs
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.surrogate import Surrogate
+from morbdo.surrogate.surroundings import sizes
 from morbdo.surrogate.trials import Trials
 
 #: Takes a count, and gives as many designs, and a point of u for each.
@@ -63,8 +64,7 @@ def about(space: Space, designs: Floats, beta: float, moves: float, rng: np.rand
 
     def draw(count: int) -> tuple[Floats, Floats]:
         X = designs[rng.permutation(max(count, len(designs)))[:count] % len(designs)]
-        sizes = np.clip(np.abs(X), space.span / 10, space.span) * space.continuous
-        moved = X + moves * sizes * rng.uniform(-1, 1, X.shape)
+        moved = X + moves * sizes(space, X) * rng.uniform(-1, 1, X.shape)
         inside = (moved >= space.lower) & (moved <= space.upper)
         return np.where(inside, moved, 2 * X - moved), ball(space, beta, count, rng)
 

@@ -19,6 +19,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.surrogate import choosing
 from morbdo.surrogate.drafts import draft_front
 from morbdo.surrogate.optimism import Optimist
+from morbdo.surrogate.probabilities import ALLOWANCE, LimitStates, refine_probabilities
 from morbdo.surrogate.rounds import Ending, Finding, Rounds
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.survey import HAZARD, Survey
@@ -31,6 +32,9 @@ AGREEMENT = 1 / 2  #: of the tolerance: how well the runs of a check must have b
 _LEAST_MARGIN = 1 / 3  # of the tolerance, by which every modelled constraint is held back
 _CAUTION = (2.0, 8.0)  # of a `Survey`: at first, and at most, doubling with each check that fails
 _EXPLORING_SHARE = 1 / 4  # of the runs may go to designs that are only hoped to be better
+_THOROUGH = 3  # rounds between thorough looks for better designs, lest a poor front be refined for long
+_FRONT_GAIN = 2.5  # times the gain that counts for a single optimum: a front's own spacing is coarser
+_SAMPLED_DESIGNS = 8
 _HAZARD_ROUNDS = 10  # in which runs close in on a region of crashes beside the front
 _SAFETY = 1.5  # times the largest error measured, since a few runs do not find the largest there is
 _ROUGH_RUNS = 20  # the latest runs, whose errors tell how rough a model is
@@ -51,18 +55,25 @@ class Answer:
 
 
 class FrontLoop:
-    """Finds the front for one set of targets."""
+    """Finds the front for one set of targets, which hold for `sampled` probabilities if calibration is on."""
 
     def __init__(
-        self, surrogate: Surrogate, rounds: Rounds, solve: Solve, targets: Targets, tolerance: float,
-        rng: np.random.Generator, tell: Callable[[str], None],
-    ) -> None:  # fmt: skip
+        self,
+        surrogate: Surrogate,
+        rounds: Rounds,
+        solve: Solve,
+        targets: Targets,
+        tolerance: float,
+        sampled: bool,
+        rng: np.random.Generator,
+        tell: Callable[[str], None],
+    ) -> None:
         self._surrogate, self._rounds, self._solve, self._targets = surrogate, rounds, solve, targets
         self._tolerance, self._rng, self._tell = tolerance, rng, tell
         self._last: Outcome | None = None
         self._hopes = np.empty((0, len(surrogate.model.space.span)))
         self._finished: Outcome | None = None
-        self._caution = _CAUTION[0]
+        self._caution, self._sampled = _CAUTION[0], sampled and targets.stated.any()
         self._explored = self._hazard_rounds = 0
 
     def find(self, neighbour: Outcome | None, start: Floats | None) -> Answer:
@@ -81,10 +92,13 @@ class FrontLoop:
             prospects = self._prospects(survey)
             if self._settled(survey) and not len(prospects):
                 margins = self._margins(survey.doubts, survey.doubts.shortfall())
+                self._refine_limit_states(survey, needed=self._finished is None)
                 answer = self._finish(
                     survey, np.clip(margins, _LEAST_MARGIN * self._tolerance, self._tolerance)
                 )
-                survey = self._survey(answer.outcome)
+                survey = self._survey(answer.outcome, finished=True)
+                if self._refine_limit_states(survey, needed=False):
+                    continue
                 if self._settled(survey):
                     if self._agrees(self._check(survey)):
                         return answer
@@ -117,7 +131,7 @@ class FrontLoop:
         targets = self._targets if self._finished is None else self._finished.targets
         return self._survey(draft_front(self._surrogate.model, targets, self._last, self._hopes, self._rng))
 
-    def _survey(self, outcome: Outcome) -> Survey:
+    def _survey(self, outcome: Outcome, finished: bool = False) -> Survey:
         """Of the designs or, if there are none, of the one that comes closest."""
         model, X, worst = self._surrogate.model, outcome.X, outcome.worst
         self._feasible = len(X) > 0
@@ -128,6 +142,8 @@ class FrontLoop:
             starts = Points.origins(outcome.targets.at(model.space.unit(X)), len(model.space.random_names))
             worst = Ascent()(model, X, starts)
         survey = Survey(self._surrogate, X, worst, self._caution, self._rng)
+        if finished and self._feasible:
+            survey.hold_to_targets()
         logger.info(
             "surrogate of %d runs: %d designs, best %s, doubt %.3g, last %s",
             self._surrogate.runs.total,
@@ -140,15 +156,27 @@ class FrontLoop:
 
     def _prospects(self, survey: Survey) -> Doubts:
         """The runs that could show a better design, while exploring has not had its share."""
-        found = Optimist(survey, self._feasible).prospects(
-            self._rng, thorough=survey.doubt <= self._tolerance
-        )
-        better = found.gain > self._tolerance
+        thorough = survey.doubt <= self._tolerance or len(self._rounds.history) % _THOROUGH == _THOROUGH - 1
+        found = Optimist(survey, self._feasible).prospects(self._rng, thorough)
+        better = found.gain > self._tolerance * (1 if survey.F.shape[1] == 1 else _FRONT_GAIN)
         self._hopes = found.X[better][:2]
         allowed = self._explored <= _EXPLORING_SHARE * self._surrogate.runs.made * (
             1 if self._feasible else 2
         )
         return found.doubts[better & (found.doubts.below > self._tolerance) & allowed]
+
+    def _refine_limit_states(self, survey: Survey, needed: bool) -> bool:
+        """Samples lie far beyond the balls. Run there if `needed` or in doubt, and say whether it was."""
+        if not (self._sampled and self._feasible):
+            return False
+        X, stated = survey.X[survey.spread(_SAMPLED_DESIGNS)], self._targets.stated
+        if (
+            not needed
+            and LimitStates(self._surrogate, X, stated, self._rng).doubt <= ALLOWANCE * self._tolerance
+        ):
+            return False
+        refine_probabilities(self._surrogate, self._rounds, X, stated, self._tolerance, self._rng, last=False)
+        return True
 
     def _improve(self, survey: Survey, prospects: Doubts) -> None:
         hazards = survey.hazards[: None if self._hazard_rounds < _HAZARD_ROUNDS else 0]
@@ -189,6 +217,7 @@ class FrontLoop:
 
     def _give_up(self, ending: Ending) -> Answer:
         """Hold the designs back by the errors measured; and by more, if runs at those designs call for it."""
+        self._caution = 1.0
         survey = self._draft()
         if len(survey.hazards):
             self._surrogate.renew_model(crash_risk=HAZARD / 2)

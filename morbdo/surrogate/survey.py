@@ -6,14 +6,16 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints, directions, norms, ranks
 from morbdo.model.model import Model
+from morbdo.reliability.certify import SHORTFALL
 from morbdo.reliability.mpp.points import Points, spread
 from morbdo.surrogate.surrogate import Surrogate
-from morbdo.surrogate.trials import Doubts, Trials
+from morbdo.surrogate.trials import FAILING_ANYWAY, Doubts, Trials
 
 _NEAREST, _OTHERS = 24, 8  # constraints looked at for one design: those nearest their limit, and some by lot
 _BALL_POINTS = 3000  # in all, beside the worst points
 _BALL_DESIGNS = 16
 _PER_BALL = (8, 100)  # the fewest and the most for one design and constraint
+_AXIS_ENDS = 0.25  # of those points: the ends of axes, at which single variables reach their extremes
 _TURNS = (0.15, 8.0)  # the tangent of the least and of the greatest turn away from a worst point
 #: Without scatter, one β stands for a move across this share of the design box.
 _BOX_SHARE = 0.01
@@ -22,7 +24,7 @@ OBJECTIVE_SHARE = 0.15
 HAZARD = 0.1  #: the risk of a crash from which a point is in doubt
 #: An error counts within this much β of the limit, and within so many times its own size. It counts from
 #: farther if it is beyond the doubt, since that is how a mode of failure shows that the surrogate lacks.
-_RELEVANT, _REACH, _SURPRISE_REACH = 0.1, 3, 30
+_RELEVANT, _REACH, _SURPRISE_REACH = 0.1, 3, 12
 
 
 class Survey:
@@ -59,6 +61,15 @@ class Survey:
         risk = surrogate.risk(trials)
         self.hazards = self.doubts[np.argsort(-risk, kind="stable")[: (risk > HAZARD).sum()]]
 
+    def hold_to_targets(self) -> None:
+        """For a finished front: a failure predicted in a ball, which certification missed, counts too."""
+        missed = np.nan_to_num(self.doubts.excess - SHORTFALL, posinf=0) * (
+            np.arange(len(self.doubts)) >= self.count
+        )
+        self.doubts = replace(
+            self.doubts, above=self.doubts.above + (1 + FAILING_ANYWAY) * np.maximum(missed, 0)
+        )
+
     @property
     def doubt(self) -> float:
         """By how much any design could miss its target unawares, or an objective be off, in β."""
@@ -72,6 +83,10 @@ class Survey:
         return np.where(
             span > least, np.clip(np.abs(self.F), span / 5, span), np.maximum(np.abs(self.F), least)
         )
+
+    def spread(self, count: int) -> Ints:
+        """Up to `count` of the designs, along the front from its ends."""
+        return spread(self.F / self.scales.mean(axis=0), count, self.F.argmin(axis=0))
 
     def _objective_trials(self) -> Trials:
         """At the means or, for a statistic, wherever that reads its source."""
@@ -95,8 +110,12 @@ class Survey:
         rows = np.repeat(rows, np.clip(_BALL_POINTS // max(len(rows), 1), *_PER_BALL))
         trials, axes = worst[rows], model.problem.axes[worst.response[rows]]
         turn = log_uniform(_TURNS, len(rows), rng)
-        # Cubes of normal numbers favour the axes, along which single variables reach their extremes.
-        away = directions(axes * rng.standard_normal(axes.shape) ** 3)
+        away = directions(axes * rng.standard_normal(axes.shape))
+        ends = rng.random((len(rows), 1)) < _AXIS_ENDS
+        away = np.where(
+            ends, np.sign(away) * (np.abs(away) == np.abs(away).max(axis=1, keepdims=True, initial=0)), away
+        )
+        turn[ends] = 1e6
         radius = self._radius[rows] * np.minimum(1, rng.uniform(0.4, 4, len(rows)))
         return trials.but(u=radius[:, None] * directions(directions(trials.u) + turn * away)), turn[:, 0]
 

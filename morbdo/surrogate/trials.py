@@ -9,7 +9,7 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.model import Model
 
 #: Of a predicted violation: so much doubt does not matter, since the design fails either way.
-_FAILING_ANYWAY = 0.25
+FAILING_ANYWAY = 0.25
 
 
 @dataclass(frozen=True)
@@ -95,5 +95,5 @@ class Doubts:
     def shortfall(self, share: Any = 1.0) -> Floats:
         """By how much a design could miss its target at each point unawares, with a `share` of the doubt."""
         with np.errstate(invalid="ignore"):
-            unaware = share * self.above + np.minimum(self.excess, -_FAILING_ANYWAY * self.excess)
+            unaware = share * self.above + np.minimum(self.excess, -FAILING_ANYWAY * self.excess)
         return np.where(np.isfinite(self.excess), unaware, -np.inf)
