@@ -1,11 +1,12 @@
 """The state of a run in words, and with bars. Another thread may be changing it meanwhile."""
 
+import math
 from typing import Any, NamedTuple
 
 from morbdo.display.characters import printable
 from morbdo.model.monitor import Monitor, Stage
 
-_NOTICEABLE = 1.0  # seconds for which a round of runs must last to get a bar, rather than flicker
+_NOTICEABLE = 1.0  # seconds: a shorter round of runs or time left is not shown, since it would flicker
 _BAR_SHARE = 0.25  # of the terminal's width
 _SPINNER = "|/-\\"
 
@@ -56,12 +57,12 @@ def _bars(monitor: Monitor) -> list[_Bar]:
         left = rounds * max(map(budget.seconds_of, budget.slow), default=0.0)
         left = min(left, batch.seconds_left or left) if batch.done >= budget.workers else left
         if batch.elapsed + left >= _NOTICEABLE:
-            figures = [f"{batch.done:,} of {batch.total:,}", *[f"{duration(left)} left"] * (left >= 1)]
+            figures = [f"{batch.done:,} of {batch.total:,}", *_left(left)]
             bars.append(_Bar(batch.text, batch.done / batch.total, figures))
     if budget.max_calls:
         spent = budget.spent
         left = (budget.max_calls - spent) * budget.elapsed / spent if spent >= budget.workers else 0.0
-        figures = [f"{spent:,} of {budget.max_calls:,}", *[f"up to {duration(left)} left"] * (left >= 1)]
+        figures = [f"{spent:,} of {budget.max_calls:,}", *_left(left, "up to ")]
         bars.append(_Bar("cap on runs", spent / budget.max_calls, figures))
     if budget.max_time:
         left = budget.max_time - budget.elapsed
@@ -70,10 +71,14 @@ def _bars(monitor: Monitor) -> list[_Bar]:
     return bars
 
 
+def _left(seconds: float, bound: str = "") -> list[str]:
+    return [f"{bound}{duration(seconds)} left"] if _NOTICEABLE <= seconds < math.inf else []
+
+
 def _of_stage(stage: Stage) -> _Bar:
     total, left = stage.total, stage.seconds_left or 0.0
-    share = min(stage.done / total, 1.0) if total else None
-    figures = [] if share is None else [f"{100 * share:.0f} %", *[f"{duration(left)} left"] * (left >= 1)]
+    share = min(float(stage.done / total), 1.0) if total else None
+    figures = [] if share is None else [f"{100 * share:.0f} %", *_left(left)]
     return _Bar(stage.text, share, [*figures, *filter(None, [stage.estimate])])
 
 

@@ -4,6 +4,7 @@ import io
 import re
 import threading
 
+import numpy as np
 import pytest
 from rich.console import Console
 
@@ -50,7 +51,7 @@ def test_a_known_total_gives_a_bar_and_the_time_left():
     monitor.batch = Stage("this round", 10, done=1)
     monitor("β = 3: [bold]cycle 2")
     with monitor.stage("sampling", total=8) as stage:
-        stage.update(done=2, estimate="pf 1.2e-03 ± 20 %")
+        stage.update(done=np.int64(2), estimate="pf 1.2e-03 ± 20 %")
         stage.started -= 60
         line = one_line(monitor)
         console = Console(file=io.StringIO(), width=80)
