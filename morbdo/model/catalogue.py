@@ -112,9 +112,9 @@ def _from_mapping(rows: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
 
 def _from_file(path: str | os.PathLike[str], encoding: str | None) -> tuple[list[Any], dict[Any, list[Any]]]:
     """In a table of numbers alone, such as bars by their diameter, the first column gives the labels too."""
-    from morbdo.tables.read import open_table
+    from morbdo.model.table_files import open_named
 
-    table = open_table(path, encoding=encoding)
+    table = open_named(path, encoding)
     texts = [name for name in table.headers if not table.is_numeric(name)]
     labels = _distinct([[word.strip() for word in table.words(name)] for name in [*texts, table.headers[0]]])
     numeric = [name for name in table.headers if name not in texts]

@@ -24,9 +24,9 @@ _POOR_FIT = 0.01  # the p-value of Kolmogorov's test, which errs towards a famil
 def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
     """The finite numbers to fit: given as such, or in a column of a data frame, a dict or a table's file."""
     if isinstance(data, str | os.PathLike):
-        from morbdo.tables.read import open_table
+        from morbdo.model.table_files import open_named
 
-        table = open_table(data, encoding=encoding)
+        table = open_named(data, encoding)
         column = _only([name for name in table.headers if table.is_numeric(name)], table.place, column)
         data = _without_blanks(table.numbers(column, blanks=True), f"{column!r} in {table.place}")
     elif hasattr(data, "columns") or isinstance(data, Mapping):

@@ -38,6 +38,31 @@ def test_every_form_gives_the_same_catalogue(rows, tmp_path):
     assert {name: list(values) for name, values in catalogue.columns.items()} == FRAME.to_dict("list")
 
 
+def test_a_table_is_found_beside_the_file_that_names_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study").mkdir()
+    FRAME.to_csv("study/ties.csv")
+    source = {"__file__": "study/problem.py", "Catalogue": Catalogue}
+    assert eval("Catalogue('ties.csv')", source).labels == ("L", "S", "M")
+    FRAME[:2].to_csv("ties.csv")
+    with pytest.raises(ProblemError, match="they differ"):
+        eval("Catalogue('ties.csv')", source)
+
+
+def test_a_catalogue_in_no_order_gives_the_front_that_enumeration_gives():
+    rng = np.random.default_rng(1)
+    area = rng.uniform(10, 100, 60)
+    inertia = area**2 * rng.uniform(0.5, 1.5, 60)
+    sections = Catalogue({f"S{i}": {"area": area[i], "inertia": inertia[i]} for i in range(60)})
+    objectives = {"mass": "area", "sag": lambda inertia, P: P / inertia}
+    problem = ReliabilityProblem(
+        {"s": sections, "P": Normal(20, 2)}, objectives, {"g": lambda P, area: P - area}
+    )
+    safe = np.flatnonzero(area >= 26)
+    best = {f"S{i}" for i in safe if not ((area[safe] < area[i]) & (inertia[safe] > inertia[i])).any()}
+    assert set(morbdo.solve(problem)["s"]) == best
+
+
 def test_the_optimiser_picks_a_row_and_the_front_shows_its_label():
     front = morbdo.solve(tie(Catalogue(ROWS, start="L")), search=morbdo.Evolution(10, 5))
     assert (list(front["bar"]), front.X[0, 0], front.F[0, 0]) == (["M"], 2, 2.5)
