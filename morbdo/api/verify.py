@@ -123,7 +123,7 @@ class Options:
 
     def inquiry(self, problem: ReliabilityProblem) -> Inquiry:
         targets = problem.targets(self.beta)
-        judged = self.system and self.beta > 0
+        judged = self.system and self.beta > 0 and bool(system_members(problem).any())
         # Against no target, as for a deterministic front, the system is all that would have one.
         members = system_members(problem) if judged else problem.targets(self.beta or DEFAULT_BETA) > 0
         sampling = self.method, self.cov, self.budget, self.tolerance, self.seed

@@ -116,7 +116,7 @@ class Shown:
         scale = pareto.extent(both.F[rows], model.magnitude[model.objectives])
         rows = rows[pareto.thin(both.F[rows] / scale, size)]
         rows = rows[np.lexsort(both.F[rows].T[::-1])]
-        dropped = max(new.dropped - (len(rows) - len(new.X)), 0)
+        dropped = max(new.dropped - max(len(rows) - len(new.X), 0), 0)
         return Shown(
             replace(_part(both, rows), dropped=dropped), Findings.join(later.found, self.found)[rows]
         )

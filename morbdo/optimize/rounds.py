@@ -77,16 +77,19 @@ class _Rounds:
                     break
                 found, anchors = self._examine_front(outcome, number)
                 shown = Shown.of(replace(outcome, notes=(*outcome.notes, *self._offset_notes())), found)
-                if settled := self._settled(outcome, found, number):
-                    kept = shown
-                    break
                 before, kept = kept, kept.joined(model, shown, front_size(self.setting.search))
+                settled = self._settled(outcome, found, number)
+                if settled and not stopped and model.space.continuous.all():
+                    kept = shown  # the earlier designs could only make its spacing uneven
                 safe = len(shown.outcome.X) == len(outcome.X)
-                settled = safe and self._bearable(found) and not kept.improves_on(model, before)
+                settled |= safe and self._bearable(found) and not kept.improves_on(model, before)
+                settled &= (
+                    not stopped or model.budget.left < model.budget.spent
+                )  # else there is room for more
                 if settled or number == _ROUNDS + isolating - 1:
                     break
                 outcome = self._solve(outcome, found[anchors], number < isolating)
-                stopped = outcome.stopped or stopped
+                stopped = outcome.stopped
         except (BudgetError, KeyboardInterrupt) as error:
             stopped = cause(model, error)
         return self._conclude(kept, found, settled, stopped)

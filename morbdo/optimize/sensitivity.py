@@ -9,7 +9,7 @@ from morbdo.model.model import Model
 from morbdo.optimize.linearised import Linearised, linearise
 from morbdo.optimize.prices import multipliers
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.planes import Planes, from_origin, locate, random_constraints
+from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
 from morbdo.reliability.statistics import follow_statistics
 from morbdo.reliability.system import SeriesSystem, relevant
@@ -35,8 +35,10 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     """At each constraint's nearest MPP; for one beyond the horizon, at the horizon on the way there."""
     space, (index, planes) = model.space, locate(model, X, np.tile(targets, (len(X), 1)))
     random, found = random_constraints(model), np.isfinite(planes.table(index.shape))
-    far = from_origin(model, X, random[~found[:, random].all(axis=0)], targets.max(initial=0))
-    far = far[~found[far.points.owner, far.points.constraint]]
+    far = at_origin(model, X, random[~found[:, random].all(axis=0)])
+    far = far[~found[far.points.owner, far.points.constraint]].at_limits(
+        model, X, targets.max(initial=0), SETTLED
+    )
     nearest = Planes.join(planes, far[np.isfinite(far.index)]).nearest()
 
     at, u = (nearest.points.owner, nearest.points.constraint), nearest.mpps

@@ -113,6 +113,11 @@ class Planes:
         """From where each plane was taken to its MPP."""
         return norms(self.mpps - self.points.u)
 
+    @property
+    def settled(self) -> Bools:
+        """Whether each plane was taken near enough to its MPP, or to one that it shares, to give an index."""
+        return self.distance <= SETTLED + _SHARED * np.clip(self.index, 1, HORIZON)
+
     def nearest(self) -> "Planes":
         """The plane of least index for each design and constraint, in that order."""
         order = np.lexsort((self.index, self.points.group))
@@ -190,11 +195,10 @@ def random_constraints(model: Model) -> Ints:
     return np.flatnonzero(model.problem.axes[model.constraints].any(axis=1) & ~model.problem.equalities)
 
 
-def from_origin(model: Model, X: Floats, constraints: Ints, goal: float) -> Planes:
-    """A plane for each design and each of `constraints`, without a look for further MPPs. See `at_limits`."""
+def at_origin(model: Model, X: Floats, constraints: Ints) -> Planes:
+    """The plane of each design and each of `constraints` at u = 0."""
     origins = Points.origins(np.ones((len(X), len(constraints))), len(model.space.random_names))
-    planes = Planes.taken(model, X, origins.but(constraint=constraints[origins.constraint]))
-    return planes.at_limits(model, X, goal, SETTLED)
+    return Planes.taken(model, X, origins.but(constraint=constraints[origins.constraint]))
 
 
 def locate(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes]:
@@ -205,7 +209,7 @@ def locate(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes]:
     random = random_constraints(model)
     wanted, rough = np.tile(np.isin(model.constraints, random), (len(X), 1)), [Planes.none(model)]
     for members in (random[places] for places in by_family(model, random) if len(places) > _FEW):
-        planes = from_origin(model, X, members, targets[:, members].max(initial=0))
+        planes = at_origin(model, X, members).at_limits(model, X, targets[:, members].max(initial=0), SETTLED)
         chosen = np.ravel([_representatives(planes[planes.points.owner == row]) for row in range(len(X))]) > 0
         wanted[:, members] = chosen.reshape(len(X), len(members))
         rough.append(planes[~chosen])
@@ -219,9 +223,7 @@ def _representatives(planes: Planes) -> Bools:
     """Which elements of one design and family deserve the full search."""
     chosen, order = np.zeros(len(planes), dtype=bool), np.argsort(planes.index, kind="stable")
     chosen[cluster(planes.normal, _ALIKE, order)[0][:_SEARCHED]] = True
-    unsettled = ~np.isfinite(planes.index) | (
-        (planes.distance > 2 * _SHARED + SETTLED) & (planes.index < HORIZON)
-    )
+    unsettled = ~np.isfinite(planes.index) | (~planes.settled & (planes.index < HORIZON))
     chosen[order[(unsettled & ~chosen)[order]][:_SEARCHED]] = True
     return chosen
 

@@ -10,7 +10,7 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import BudgetError
 from morbdo.model.model import Model
 from morbdo.reliability.mpp.forward import HORIZON
-from morbdo.reliability.planes import Planes, from_origin, locate, random_constraints
+from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.probabilities import Sampler, share_of_caps
 from morbdo.reliability.sampling.crude import monte_carlo
 from morbdo.reliability.sampling.estimates import Effort, Estimates
@@ -66,15 +66,20 @@ class Inquiry:
 
 
 def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bool]:
-    """The indices and planes of `locate`, or what a cap allows in their place, and whether they are whole."""
+    """The indices and planes of `locate`, or what a cap allows in their place, and whether they are whole.
+
+    An index that could not be found is NaN.
+    """
     with suppress(BudgetError), share_of_caps(model, _SEARCH_PARTS):
         return *locate(model, X, np.tile(targets, (len(X), 1))), True
-    random, planes = random_constraints(model), Planes.none(model)
+    planes = Planes.none(model)
     with suppress(BudgetError), share_of_caps(model, _SEARCH_PARTS):
-        planes = from_origin(model, X, random, targets.max())
-    planes = planes[np.abs(planes.index) < HORIZON]
-    index = planes.table((len(X), len(targets)))
-    return np.where(np.isinf(index), np.nan, index), planes, False
+        planes = at_origin(model, X, random_constraints(model))
+        for loosest in (np.inf, SETTLED):  # the likely failures first
+            planes = planes.at_limits(model, X, targets.max(), loosest)
+    planes = planes[np.isfinite(planes.index)]
+    index = planes[planes.settled].table((len(X), len(targets)))
+    return np.where(np.isinf(index), np.nan, index), planes[np.abs(planes.index) < HORIZON], False
 
 
 def probabilities(

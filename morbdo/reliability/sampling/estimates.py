@@ -12,6 +12,7 @@ Z95 = 1.959964
 #: The 95 % upper bound on the expected count of an event that was never seen: −ln 0.025.
 NONE_SEEN = 3.689
 
+_FEWEST = 3.0  # effective hits: fewer may be one lucky heavy weight, and bound nothing from below
 _FIRST_CHUNK = 1_000  # samples: enough to tell whether the sampling density suits the limit state
 _CHUNK_NUMBERS = 5_000_000  # in one array of a chunk, which bounds its memory
 _LEAST_CHUNK = 100  # samples, however wide they are
@@ -46,7 +47,10 @@ class Estimates:
         gamma interval). It is the normal one for many hits, and leans upwards for a few, as the truth does.
         """
         count = np.clip(ratio(mean, error, np.inf) ** 2, 1, 1e12)
-        low, high = special.gammaincinv(count, 0.025), special.gammaincinv(count + 1, 0.975)
+        low, high = (
+            special.gammaincinv(count, 0.025) * (count >= _FEWEST),
+            special.gammaincinv(count + 1, 0.975),
+        )
         pf, low, high = np.minimum([mean, mean * low / count, mean * high / count], 1.0)
         return cls(pf, low, high, samples)
 

@@ -146,8 +146,10 @@ class Trial:
             remote &= ~hit | (np.bincount(events.of_event, minlength=len(rows)) == 0)
             bound = np.maximum(special.ndtr(-HORIZON), expected)
             found.high[:] = np.where(remote, np.maximum(bound, found.high * hit), found.high)
-        # A density that does not suit can miss most of the probability, and not show it in its variance.
-        found.high[:] = np.minimum(found.high + unsuited * hit * tally.unseen(rows), 1.0)
+        # A density that is blind or does not suit can miss most of the probability, and not show it in its variance.
+        found.high[:] = np.minimum(
+            found.high + (unsuited | np.isnan(expected)) * hit * tally.unseen(rows), 1.0
+        )
         negligible = (found.high < effort.negligible * events.goals) & (tally.drawn[rows] >= effort.patience)
         undecided = (found.low <= events.limits) & (events.limits < found.high)
         return found, (remote | negligible | effort.precise(found, events.goals)) & ~undecided, unsuited
