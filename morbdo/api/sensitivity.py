@@ -13,6 +13,8 @@ from morbdo.api.designs import as_designs
 from morbdo.api.results import Front
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.surrogate_designs import open_refined
+from morbdo.api.surrogate_results import Evidence
 from morbdo.api.systems import as_system
 from morbdo.api.tabular import Tabular
 from morbdo.arrays import Bools, Floats
@@ -27,6 +29,7 @@ from morbdo.model.remarks import remarks_on
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.reliability.system import BEYOND, system_indices, system_members
 from morbdo.results.sensitivity import SensitivityData
+from morbdo.surrogate.settings import Kriging, as_kriging
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +37,10 @@ if TYPE_CHECKING:
     from morbdo.figures.canvas import Place
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sensitivity(Tabular, SensitivityData):
+    surrogate: Evidence | None = None
+
     def table(self) -> Table:
         return sensitivity_table(self)
 
@@ -67,6 +73,7 @@ def sensitivity(
     workers: int | Executor | None = None,
     max_calls: int | None = None,
     max_time: float | None = None,
+    surrogate: bool | Kriging | None = None,
 ) -> Sensitivity:
     """Find which variables drive each constraint, and what a higher target or less scatter is worth.
 
@@ -80,6 +87,8 @@ def sensitivity(
         The one to price; by default the first. The others are held as they are.
     system
         Price the target of the whole system. By default as a `Front` was solved.
+    surrogate
+        True or a `Kriging`, as in `verify`.
 
     The other parameters are those of `solve`. A cap that the work would pass raises `BudgetError`.
     """
@@ -97,11 +106,16 @@ def sensitivity(
         front if front is not None and front.beta == target and front.settings.get("calibrate") else None,
     )
     caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
-    with (
-        open_progress(progress) as tell,
-        open_model(problem, cache, workers, centre, budget=caps, monitor=tell) as model,
-    ):
-        found = sensitivity_model(model, X, options)
+    kriging = as_kriging(surrogate)
+    with open_progress(progress) as tell:
+        if kriging is None:
+            with open_model(problem, cache, workers, centre, budget=caps, monitor=tell) as model:
+                found = sensitivity_model(model, X, options)
+        else:
+            where = cache, workers, caps, tell
+            with open_refined(problem, X, designs, kriging, target, 0, *where, derivatives=True) as refined:
+                caveat = "The sensitivities may be off by as much."
+                found = refined.measured(lambda model: sensitivity_model(model, X, options), caveat)
     warn(found.notes)
     return replace(found, taken=None if front is None else front.taken)
 

@@ -14,6 +14,7 @@ from morbdo.api.designs import as_designs
 from morbdo.api.results import Front, Verification
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.surrogate_designs import COV, open_refined
 from morbdo.api.systems import as_system
 from morbdo.arrays import Floats
 from morbdo.display.text import counted
@@ -30,6 +31,7 @@ from morbdo.reliability.statistics import statistics_at
 from morbdo.reliability.system import system_members
 from morbdo.reliability.verdicts import BUDGETS, Inquiry, probabilities, search
 from morbdo.results.verification import STATISTIC_PARTS
+from morbdo.surrogate.settings import Kriging, as_kriging
 
 _AT_MEANS = 1e-6  # of the design: a constraint without a target holds if so small a change would mend it
 _STATISTICS_PARTS = 5  # under a cap the objectives get a fifth, since no verdict rests on them
@@ -53,6 +55,7 @@ def verify(
     system: bool | None = None,
     max_calls: int | None = None,
     max_time: float | None = None,
+    surrogate: bool | Kriging | None = None,
 ) -> Verification:
     """Measure failure probabilities by sampling, and judge them against the target.
 
@@ -78,6 +81,9 @@ def verify(
         own is still judged by that. By default as a `Front` was solved.
     max_calls, max_time
         Caps, as in `solve`. They are shared out among the designs, whose intervals are then wider.
+    surrogate
+        True or a `Kriging`: sample kriging models of the slow functions, which are refined near the limit
+        states. Their doubt widens the intervals. It goes on from the runs of a `Front` that has any.
 
     The other parameters are those of `solve`.
     """
@@ -98,13 +104,16 @@ def verify(
         checks.whole(seed, "seed", 0),
     )
     caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
-    with (
-        open_progress(progress) as tell,
-        open_model(
-            problem, cache, workers, centre, any(problem.statistics), budget=caps, monitor=tell
-        ) as model,
-    ):
-        verification = verify_model(model, X, options)
+    kriging, objectives = as_kriging(surrogate), any(problem.statistics)
+    with open_progress(progress) as tell:
+        if kriging is None:
+            with open_model(problem, cache, workers, centre, objectives, budget=caps, monitor=tell) as model:
+                verification = verify_model(model, X, options)
+        else:
+            finely = replace(options, cov=min(options.cov, COV))
+            opened = open_refined(problem, X, designs, kriging, target, seed, cache, workers, caps, tell)
+            with opened as refined:
+                verification = refined.verified(lambda model: verify_model(model, X, finely))
     warn(verification.notes)
     return replace(verification, taken=None if front is None else front.taken)
 

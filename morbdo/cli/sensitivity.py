@@ -12,6 +12,7 @@ from morbdo.cli import options
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.cli.options import OUTPUT, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
+from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def sensitivity(
     system: Annotated[bool, Parameter(group=TARGETS)] = False,
     evaluation: Evaluation = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
+    surrogate: Surrogate = EXACT,
     out: Annotated[list[Path] | None, options.SEVERAL, Parameter(group=OUTPUT)] = None,
     output: Output = options.TABLES,
 ) -> None:
@@ -67,16 +69,13 @@ def sensitivity(
         groups = by_target(designs, stated, None, encoding)
         target = _chosen_target(list(groups), asked, designs)
         with evaluation.opened() as where:
-            given = {"objective": objective, "system": system or None, "progress": not output.quiet}
-            found = _of_rows(
-                stated,
-                groups[target],
-                row,
-                beta=target if asked is None else asked,
-                **given,
-                **where,
-                **caps.keywords(),
-            )
+            given: dict[str, Any] = {
+                "objective": objective,
+                "system": system or None,
+                "progress": not output.quiet,
+            }
+            given |= {"beta": target if asked is None else asked, **caps.keywords(), **surrogate.keywords()}
+            found = _of_rows(stated, groups[target], row, **given, **where)
     for path in out or ():
         _write(found, path)
     # The notes were raised as warnings.

@@ -11,6 +11,7 @@ from morbdo.cli import options
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.cli.options import OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
+from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.cli.terminal import Status
 
 
@@ -30,6 +31,7 @@ def verify(
     seed: Annotated[int, Parameter(group=SAMPLING)] = 0,
     evaluation: Evaluation = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
+    surrogate: Surrogate = EXACT,
     out: Annotated[list[Path] | None, options.SEVERAL, Parameter(group=OUTPUT)] = None,
     output: Output = options.TABLES,
 ) -> Status:
@@ -73,7 +75,7 @@ def verify(
     with output.guarded(), open_problem(problem) as (_, stated):
         groups = by_target(designs, stated, target, encoding)
         with evaluation.opened() as where:
-            judging = {"system": system or None, **sampling, **caps.keywords()}
+            judging = {"system": system or None, **sampling, **caps.keywords(), **surrogate.keywords()}
             verdicts = verify_designs(stated, groups, not output.quiet, **judging, **where)
     for path in out or ():
         (verdicts.save_figure if path.suffix.lower() in FIGURES else verdicts.save)(path)

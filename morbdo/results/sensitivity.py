@@ -9,6 +9,7 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.results.elements import design_values, grouped
 from morbdo.results.frozen import Axes, Frozen
+from morbdo.results.surrogate import EvidenceData
 from morbdo.tables.columns import Columns, distinct, named
 
 #: The cut in one standard deviation whose worth is shown.
@@ -25,8 +26,8 @@ class SensitivityData(Frozen):
 
     Attributes
     ----------
-    X, variables, constraints, random_variables, units, labels, taken
-        The designs and their names, as in `Front`.
+    X, variables, constraints, random_variables, units, labels, taken, surrogate
+        As in `Front`.
     targets, beta_form, binding
         Each constraint's target; and as designs × constraints, its first-order index and whether it binds.
     means, stds
@@ -77,6 +78,7 @@ class SensitivityData(Frozen):
     notes: tuple[str, ...]
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     names: tuple[str, ...] = ()
+    surrogate: EvidenceData | None = None
     taken: Annotated[Ints | None, Axes("X")] = None
 
     def __len__(self) -> int:
