@@ -30,13 +30,15 @@ class Stage:
     done: float = 0
     estimate: str = ""  #: the result so far, such as ``pf 1.2e-03 ± 20 %``
     started: float = field(default_factory=time.monotonic)
+    moved: float = field(default_factory=time.monotonic)  #: when `done` last changed
     on_estimate: Callable[[], None] = lambda: None
 
     def update(
         self, done: float | None = None, total: float | None = None, estimate: str | None = None
     ) -> None:
         """Change what is given. That costs nothing, so it may be done at every step."""
-        self.done = self.done if done is None else done
+        if done is not None and done != self.done:
+            self.done, self.moved = done, time.monotonic()
         self.total = self.total if total is None else total
         if estimate is not None and estimate != self.estimate:
             self.estimate = estimate
@@ -44,7 +46,7 @@ class Stage:
 
     def advance(self, amount: float = 1) -> None:
         """Add to what is done."""
-        self.done += amount
+        self.update(self.done + amount)
 
     @property
     def elapsed(self) -> float:
@@ -56,7 +58,7 @@ class Stage:
         """At the pace so far, if there is one and the total is known."""
         if not self.total or not self.done:
             return None
-        return self.elapsed * max(self.total - self.done, 0) / self.done
+        return max((self.moved - self.started) * self.total / self.done - self.elapsed, 0.0)
 
 
 class Monitor:

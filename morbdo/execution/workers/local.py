@@ -72,7 +72,11 @@ def _tether(lifeline: Any) -> None:
 def make_pool(workers: Any, singly: bool) -> Pool:
     """The pool that the option ``workers=`` stands for."""
     if isinstance(workers, Executor):
-        return ExecutorPool(workers, getattr(workers, "_max_workers", None), singly)
+        pool = ExecutorPool(workers, getattr(workers, "_max_workers", None), singly)
+        # Only a Dask cluster answers, and its size is for planning alone, since it may grow.
+        with suppress(Exception):
+            pool.size = sum(workers._client.nthreads().values()) or 1  # type: ignore[attr-defined]
+        return pool
     if not isinstance(workers, Integral | None):
         hint = " For a Dask client, give client.get_executor(pure=False)." * hasattr(workers, "get_executor")
         raise ProblemError(

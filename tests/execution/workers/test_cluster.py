@@ -11,6 +11,7 @@ import pytest
 import morbdo
 from morbdo import ModelError, ProblemError
 from morbdo.execution.cluster import dask_executor
+from morbdo.execution.workers.local import make_pool
 
 distributed = pytest.importorskip("distributed", reason="Dask is not installed")
 
@@ -34,6 +35,10 @@ def test_a_command_takes_its_template_along(bench, executor):
     serial, remote = morbdo.solve(problem), morbdo.solve(problem, workers=executor)
     assert np.array_equal(serial.X, remote.X)
     assert serial.calls == remote.calls
+
+
+def test_the_clusters_size_is_known_for_planning(executor):
+    assert make_pool(executor, singly=False).size == 2
 
 
 def test_an_exception_arrives_with_its_cause(bench, executor):
