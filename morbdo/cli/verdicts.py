@@ -109,6 +109,8 @@ def verify_designs(
             with monitor.stage(f"β = {beta:.4g}"):
                 found = morbdo.verify(problem, values, beta=beta, progress=monitor, **options | caps)
             parts[beta] = replace(found, names=names)
+            if found.surrogate is not None:  # the next target goes on from these runs
+                options["surrogate"] = replace(options["surrogate"], data=found)
     return Verdicts(parts)
 
 
