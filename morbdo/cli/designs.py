@@ -40,7 +40,8 @@ def by_target(
         for oddity in _oddities(design, values):
             warnings.warn(f"{path} has {name} = {oddity}", MorbdoWarning, stacklevel=1)
     if target is not None:
-        return {target: next(iter(given.values())) if len(given) == 1 else together}
+        first, *others = given.values()
+        return {target: together} if others else {target: first}
     return {beta: designs for beta, designs in given.items() if beta} or given
 
 

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,18 @@ import numpy as np
 import morbdo
 from morbdo.api.results import Front, Verification
 from morbdo.api.session import open_progress
-from morbdo.api.tabular import Tabular
+from morbdo.api.tabular import TABLE_FORMATS, Tabular
+from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display import text
 from morbdo.display.table import Column, Table
+from morbdo.errors import ProblemError
+from morbdo.files.result_file import is_result
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.results.verification import VERDICTS
 from morbdo.tables.columns import Columns, named, stacked
 from morbdo.tables.read import Rows
 
+_WHOLE = (".html", ".json")  # files that hold a result with its verdicts
 _PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced
 _DOWN = 4  # panels in one column; more go in two
 
@@ -112,6 +116,27 @@ def verify_designs(
             if found.surrogate is not None:  # the next target goes on from these runs
                 options["surrogate"] = replace(options["surrogate"], data=found)
     return Verdicts(parts)
+
+
+def check_outputs(paths: Sequence[Path], designs: Path, own_targets: bool) -> list[str]:
+    """Refuse what ``verify`` could not write, before any work. Returns the lines that report the files."""
+    for path in paths:
+        if path.suffix.lower() in _WHOLE and not (own_targets and is_result(designs)):
+            raise ProblemError(
+                f"--out {path} is a result with its verdicts, so it needs a result rather than a table, "
+                "verified at its own targets: without --beta, --pf or --system."
+            )
+    return [check_output(path, (*TABLE_FORMATS, *_WHOLE, *FIGURES), [designs]) for path in paths]
+
+
+def write_outputs(verdicts: Verdicts, paths: Sequence[Path], designs: Path) -> None:
+    """Tables and figures of the verdicts, or the result `designs` with them. That comes last, since it can be
+    refused for a problem that has changed."""
+    for path in sorted(paths, key=lambda path: path.suffix.lower() in _WHOLE):
+        if path.suffix.lower() in _WHOLE:
+            morbdo.load(designs).verified(*verdicts.parts.values()).save(path)
+        else:
+            (verdicts.save_figure if path.suffix.lower() in FIGURES else verdicts.save)(path)
 
 
 def most_runs(problem: ReliabilityProblem, calls: Mapping[str, int]) -> int:

@@ -89,21 +89,33 @@ class Study:
                 "These designs make no allowance for scatter." if len(self.first) else "No design was found."
             )
         row = max(reached, key=lambda row: self.fronts[row][1].beta)
-        front, c = self.fronts[row][1], self.comparison
+        front = self.fronts[row][1]
+        opening = f"At β = {front.beta:.4g}, which allows {_allowance(front)}"
+        if front.taken is not None and len(front) == 1:
+            values = zip(front.objectives, front.F[0], strict=True)
+            has = [f"{name} {with_its_unit(value, unit_of(name, front.units))}" for name, value in values]
+            return f"{opening}, the chosen design (row {front.rows[0]}) has {sentence_list(has)}."
+        return f"{opening}, {self._prices(row)}"
+
+    def _prices(self, row: int) -> str:
+        """One front's best values. Where some have a price, those that have none are only named."""
+        c = self.comparison
         changes = (c.price[row] * signs(c.maximized)).tolist() if row else [math.nan] * len(c.objectives)
         free = [name for name, change in zip(c.objectives, changes, strict=True) if abs(change) < _FREE]
-        bests = [
-            f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}"
-            + f" ({text.change(change)})" * math.isfinite(change)
-            for name, value, change in zip(c.objectives, c.best[row], changes, strict=True)
-            if name not in free or len(free) == len(changes)
-        ]
-        sentence = f"At β = {front.beta:.4g}, which allows {_allowance(front)}, {sentence_list(bests)}"
+        free = free if len(free) < len(changes) else []
+        words = sentence_list(
+            [
+                f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}"
+                + f" ({text.change(change)})" * math.isfinite(change)
+                for name, value, change in zip(c.objectives, c.best[row], changes, strict=True)
+                if name not in free
+            ]
+        )
         if any(map(math.isfinite, changes)):
             base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
-            sentence += f", compared with {base}" + f" in {self.fronts[0][0]}" * self.several
+            words += f", compared with {base}" + f" in {self.fronts[0][0]}" * self.several
         unchanged = f" The best {sentence_list(free)} {'are' if len(free) > 1 else 'is'} unchanged."
-        return f"{sentence}." + unchanged * (0 < len(free) < len(changes))
+        return f"{words}." + unchanged * bool(free)
 
     def verification(self) -> tuple[str, str]:
         """The worst verdict, or "unverified" if some designs were not sampled; and that in a sentence."""
@@ -115,17 +127,20 @@ class Study:
             how = "calibrated by sampling" if reliable[0].settings.get("calibrate") else "held to first order"
             return "unverified", (
                 f"Not verified. The designs were {how}, and no independent sampling is recorded here. "
-                "morbdo run --verify adds it."
+                "morbdo verify, or run with --verify, adds it."
             )
+        checks = [verification for front in reliable for verification, _ in front.sampled().values()]
+        on = " on a surrogate" * any(check.surrogate is not None for check in checks)
         if counts["meets"] == total:
+            within = f"{100 * max(check.tolerance for check in checks):g} %"
             designs = f"all {total:,} reliable designs meet their" if total > 1 else "the design meets its"
-            return "meets", f"Verified by sampling: {designs} target."
+            return "meets", f"Verified by sampling{on}: {designs} target, with a tolerance of {within}."
         found = {"misses": "miss their target", "undecided": "are undecided", "meets": "meet their target"}
         alone = {"misses": "misses its target", "undecided": "is undecided", "meets": "meets its target"}
         parts = [f"{counts[v]:,} {(found if counts[v] > 1 else alone)[v]}" for v in found if counts[v]]
         sampled = f"{counts.total():,} of the {total:,}" if counts.total() < total else f"all {total:,}"
         worst = next((verdict for verdict in ("misses", "undecided") if counts[verdict]), "unverified")
-        return worst, f"Sampling has checked {sampled} reliable designs: {sentence_list(parts)}."
+        return worst, f"Sampling{on} has checked {sampled} reliable designs: {sentence_list(parts)}."
 
     def warnings(self) -> list[str]:
         """What was warned of, and why any front is empty."""
