@@ -176,7 +176,8 @@ class PoolRunner(Runner):
 
     def _keep(self, point: Point, outcome: Outcome) -> None:
         if point[0] in self._entries:
-            self._entries[point[0]].put(*point, outcome)
+            with signals.postponed():  # the run has been paid for
+                self._entries[point[0]].put(*point, outcome)
 
     def _end_unfinished(self) -> None:
         """After Ctrl-C or an error, end the runs under way. They were begun, so they count."""
