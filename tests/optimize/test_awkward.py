@@ -115,3 +115,12 @@ def test_an_optimum_that_no_constraint_holds_has_converged(edge):
     front = morbdo.solve(problem, 3)
     assert front["x"] == pytest.approx(1 if edge == "bound" else 2, abs=1e-3)
     assert front.converged
+
+
+@pytest.mark.filterwarnings("ignore:.*NaN")
+def test_a_model_that_works_in_a_small_part_of_the_box_is_found():
+    problem = ReliabilityProblem(
+        {"x": Design(0, 1), "y": Design(0, 1)},
+        {"f": lambda x, y: np.where(abs(x - 0.8) < 0.005, (y - 0.3) ** 2 + (x - 0.8) ** 2, np.nan)},
+    )
+    assert morbdo.solve(problem).X[0] == pytest.approx([0.8, 0.3], abs=1e-3)

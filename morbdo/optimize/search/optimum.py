@@ -11,7 +11,7 @@ from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimis
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
 
-_OTHER_STARTS = 6
+_OTHER_STARTS = 6  # enough to find a basin that covers a third of the box nine times in ten
 _WIDE_STARTS = 2  # of those, taken from all over bounds that have proved loose
 _KEPT = 3  # local optima
 _REACH = 0.05  # of the unit box: how far new shifts are expected to move an optimum

@@ -9,9 +9,7 @@ from morbdo.model.model import Model
 from morbdo.model.space import Space
 from morbdo.optimize.search.slsqp.tasks import Solution
 
-_GENEROUS = (
-    10  # natural lengths in a variable's scale; bounds that are as tight as that are left as the scale
-)
+GENEROUS = 10  # natural lengths in a variable's scale; bounds that are as tight as that are left as the scale
 #: A variable that may be at zero has no scale of its own. It gets this share of its range, up to one unit.
 _SHARE_OF_RANGE = 0.05
 _ROUND_OFF = 1e-5  # of that scale: a constraint that holds a variable this near zero holds it at zero
@@ -37,7 +35,7 @@ def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats,
     lower, upper, fallback = space.lower[free], space.upper[free], fallback_scales(space)
     held = (dG[near] != 0).any(axis=0) & (np.abs(x) > _ROUND_OFF * fallback)
     maybe_zero = ((np.sign(lower) != np.sign(upper)) & ~held) | (x == lower) | (x == upper)
-    scales = np.maximum(_GENEROUS * natural, fallback * maybe_zero)
+    scales = np.maximum(GENEROUS * natural, fallback * maybe_zero)
     return np.minimum(scales, np.where(np.isinf(scales), space.lengths[free], space.span[free]))
 
 

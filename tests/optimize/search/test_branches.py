@@ -4,12 +4,12 @@ from itertools import combinations
 
 import moocore
 import numpy as np
+import outside
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import morbdo
-import outside
 from morbdo import Design, Evolution, Gradient, ReliabilityProblem
 from morbdo.model.model import Model
 from morbdo.optimize import pareto

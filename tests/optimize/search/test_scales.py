@@ -1,12 +1,12 @@
 """Loose bounds change no answer, and cost little."""
 
 import numpy as np
+import outside
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import morbdo
-import outside
 from morbdo import Design, Evolution, Gradient, Normal, ReliabilityProblem
 
 

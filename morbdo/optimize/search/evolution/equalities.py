@@ -5,7 +5,7 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, dots, norms, ratio
 from morbdo.model.model import Model
 
-_STEPS = 12
+_STEPS = 12  # a curved equality takes about five; a design that is not there by then stays infeasible
 _SLOW = 0.3  # a step that leaves more of the residual than this calls for a design's own gradients
 _DEPENDENT = 1e-6  # a singular value below this share of the greatest marks a repeated equality
 

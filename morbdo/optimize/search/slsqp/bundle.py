@@ -17,6 +17,8 @@ from morbdo.optimize.shifted import Measured
 
 # Lengths are in the variables' scales, and gains in the objective's change over those.
 _LENGTH = 0.1  # of a step, for a slope of one
+_SHORT = 0.01  # the same where the bundle method begins, or begins again: an optimum is then near
+_TRUST = 3  # lengths: a step that mends a violation is cut to this
 #: The gain that a point may leave and count as optimal: that of a KKT residual of 3 %.
 OPTIMAL = 1e-4
 _SETTLED = 1e-7  # the gain at which the bundle method stops
@@ -106,7 +108,7 @@ class _Bundle:
         self._scaled, self._problem, self.x = scaled, scaled.problem, scaled.start
         self._form = _Form(scaled, self._problem.gradients(self.x), _MARGIN * (not scaled.relaxed))
         self._cuts = self._linearise(self.x, 0)
-        self._length, self._penalty = _LENGTH / 10, 1.0
+        self._length, self._penalty = _SHORT, 1.0
         self._settled = max(scaled.accuracy, _SETTLED)
 
     def run(self) -> bool:
@@ -124,7 +126,7 @@ class _Bundle:
             distant = norms(self._cuts.origin - z) > _LOCAL
             if not (distant if step is None else distant & (step.multipliers > 0)).any():
                 return step is not None and not mend
-            self._cuts, self._length = self._cuts[~distant], min(self._length, 10 * _LOCAL)
+            self._cuts, self._length = self._cuts[~distant], min(self._length, _SHORT)
         return False
 
     def _linearise(self, x: Floats, turn: int) -> _Cuts:
@@ -134,7 +136,7 @@ class _Bundle:
 
     def _try(self, step: Step, z: Floats, measured: Measured, mend: bool, turn: int) -> None:
         """Move if that pays (a serious step); in any case learn from the point (a null step)."""
-        share = min(1.0, 3 * self._length / max(float(norms(step.move)), _SETTLED))
+        share = min(1.0, _TRUST * self._length / max(float(norms(step.move)), _SETTLED))
         x = self._scaled.x(z + share * step.move)
         if not defined(there := self._problem.values(x)):
             self._length = min(self._length, float(norms(step.move))) / 4

@@ -14,6 +14,7 @@ from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.reliability.mpp.points import Points
 
 _STEPS = 5  # a good prediction needs one or two
+_DEPENDENT = 1e-6  # a singular value below this share of the greatest marks a repeated constraint
 _OFF_CHORD = 2e-3  # of the objectives' ranges: a design farther from where it was expected is no good one
 
 
@@ -37,7 +38,7 @@ def correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | No
         if move.any():
             jacobian = jacobian + np.outer(residual, move / (move @ move))
         sizes = np.maximum(norms(jacobian), np.finfo(float).tiny)
-        move = np.linalg.lstsq(jacobian / sizes[:, None], -residual / sizes, rcond=1e-6)[0]
+        move = np.linalg.lstsq(jacobian / sizes[:, None], -residual / sizes, rcond=_DEPENDENT)[0]
         x[free] = np.clip(x[free] + move * lengths, space.lower[free], space.upper[free])
     else:
         return None

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 Ask = Callable[[Any], Any]
 
-_AT_ONCE = 256
+_AT_ONCE = 256  # solvers, and so threads
 
 
 class _Abandoned(BaseException):

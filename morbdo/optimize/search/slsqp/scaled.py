@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from morbdo.arrays import Bools, Floats, directions, norms
-from morbdo.optimize.search.scales import LOOSE, fallback_scales
+from morbdo.optimize.search.scales import GENEROUS, LOOSE, fallback_scales
 from morbdo.optimize.search.slsqp.subproblem import Linearisation, Subproblem
 from morbdo.optimize.search.slsqp.tasks import Active
 from morbdo.optimize.shifted import Measured
@@ -37,8 +37,7 @@ class Scaled:
         self._far = (self._bounds - x[:, None]) / self.lengths[:, None]
         self.bounds = np.clip(self._far, -_FARTHEST, _FARTHEST)
         first, linear = problem.values(x), problem.gradients(x)
-        noise = model.precision.max()
-        self.accuracy = max(task.accuracy, min(100 * noise, 0.1 * noise**0.5))
+        self.accuracy = max(task.accuracy, _attainable(model.precision.max()))
         self.scale = self.objective_slopes(linear) if task.scale is None else task.scale
         self._origin = first.F if task.reference is None else task.reference
         self._weights = np.zeros(len(first.F)) if task.weights is None else task.weights / self.scale
@@ -139,7 +138,7 @@ class Scaled:
         problem = self.problem
         if np.abs(self.z(x)).max() > _FAR:
             return True
-        shrunk = (np.abs(x) < self.lengths / LOOSE / 10) & (np.abs(x) < np.abs(self.start) / 2)
+        shrunk = (np.abs(x) < self.lengths / (LOOSE * GENEROUS)) & (np.abs(x) < np.abs(self.start) / 2)
         if not shrunk.any():
             return False
         slopes = norms(problem.gradients(x).dG * self.lengths)
@@ -158,6 +157,11 @@ class Scaled:
     def merit(self, measured: Measured) -> tuple[float, float]:
         """What points are ranked by: their violation, then the task's objective."""
         return self.violation(measured), self.w(measured) + self.least_t(measured)
+
+
+def _attainable(noise: float) -> float:
+    """The finest accuracy worth asking for: well above the noise, but below the error of its differences."""
+    return min(100 * noise, noise**0.5 / 10)
 
 
 def _opposed(gradients: Floats, gaps: Floats) -> Bools:

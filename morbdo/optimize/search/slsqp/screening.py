@@ -1,7 +1,7 @@
 """Constraint screening: of many constraints, only those that could bind get a row in SLSQP.
 
 The task is solved with a working set of rows. The others are evaluated at its solution, and any that it
-violates join the set for another round.
+violates join the set for another round. The same goes for several shifts of one constraint.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.reliability.mpp.points import Points
 
 _ROWS = 3  # that a round adds, for each variable and five more; at most one for each variable can bind
-_ROUNDS = 40
+_ROUNDS = 40  # two or three are usual
 #: Of its magnitude: how nearly an equality must hold at a design that is not moved onto it.
 EQUAL = 1e-9
 _PARALLEL = 0.995  # the cosine between two gradients from which the nearer limit stands for both
@@ -34,12 +34,14 @@ def solve_task(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) ->
     if not task.following and (corrected := correct(model.space, task, points, ask)):
         return corrected
     count = _ROWS * (model.space.continuous.sum() + 5)
-    if len(points) <= count:
+    repeated = len(np.unique(points.constraint)) < len(points)
+    if len(points) <= count and (task.following or not repeated):
         return solve(Subproblem(shifted, task, points, ask))
 
     working = model.problem.equalities[points.constraint]
     x, measured = task.start, ask(Values(task.start, points, False))
     candidates = measured.limits > -task.reach * model.magnitude[points.constraint]
+    candidates &= ~_twins(measured)
     for _ in range(_ROUNDS):
         working[_nearest(shifted, x, measured, candidates & ~working, count, ask)] = True
         task = replace(task, start=x) if defined(measured) else task
@@ -50,6 +52,12 @@ def solve_task(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) ->
             break
     others = _as_it_is(shifted, x, replace(measured, limits=np.where(working, 0.0, measured.limits)))
     return replace(solution, violation=max(solution.violation, others.violation))
+
+
+def _twins(measured: Measured) -> Bools:
+    """The rows that lie beside a higher one of their constraint, as the shifts of earlier cycles do."""
+    points = measured.points.but(g=measured.limits)
+    return (points.beta > 0) & (points.distance_to(points.distinct()) > 0)
 
 
 def _as_it_is(shifted: ShiftedProblem, x: Floats, measured: Measured) -> Solution:

@@ -14,6 +14,7 @@ from morbdo.optimize.search.slsqp.tasks import Solution
 
 _RUNS = 30  # of SLSQP in all; each that ends early changes the scales thirtyfold or more
 _SETBACKS = 2  # runs that end short of an optimum, before the bundle method takes over
+_SLACK = 10  # times a coarse accuracy: the gain that may be left, since SLSQP stops on its last gain
 _FLATTENED = 30  # times: once the objective's slope has fallen so, the accuracy no longer means what it did
 
 
@@ -57,7 +58,7 @@ def _solution(scaled: Scaled, x: Floats, converged: bool) -> Solution:
 
 def _optimal(scaled: Scaled, x: Floats) -> bool:
     """Whether x meets the KKT conditions. SLSQP's last gradients, from a short step before, mostly tell."""
-    problem, allowed = scaled.problem, max(OPTIMAL, 10 * scaled.accuracy)
+    problem, allowed = scaled.problem, max(OPTIMAL, _SLACK * scaled.accuracy)
     if scaled.relaxed and not scaled.violation(problem.values(x)):
         return True
     last = problem.latest

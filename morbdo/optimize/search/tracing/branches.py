@@ -17,7 +17,7 @@ from morbdo.reliability.mpp.points import spread
 
 _RETRIED = 2  # designs at first; all of the coarse front once the problem has shown a second local optimum
 _SWAPPED = 40  # crossovers that are tried at first, for one evaluation each; and five times as many later
-_ROUNDS = 8
+_ROUNDS = 8  # each that pays finds a branch, and few fronts have more
 _FRUITLESS = 2  # rounds in a row that find nothing better
 _ACCURACY = 1e-3  # of the objectives' ranges: enough to tell two branches apart
 _DISTINCT = 5e-3  # of those ranges: solutions that differ by more lie on different branches

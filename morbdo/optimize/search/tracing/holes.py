@@ -14,6 +14,7 @@ from morbdo.optimize.shifted import ShiftedProblem
 LONG = 1.6  # spacings: a longer edge is looked into
 _ROUNDS = 30  # of filling; each about doubles the designs, or halves an edge beside a gap
 _AS_WIDE = 0.55  # of the widest hole: those split in one round; just over half, so that halves wait
+_NARROWEST = 1.5  # resolutions: a design in a narrower hole would count as a duplicate
 _EXCHANGES = 3  # rounds in which designs give way to others of more hypervolume
 
 
@@ -50,7 +51,7 @@ def fill(trace: Trace, shifted: ShiftedProblem, count: int, final: bool, strict:
 def _widest(archive: Archive, places: Floats, count: int) -> Ints:
     """The places to try in one round, each the farthest from the designs and from those before."""
     room, chosen = KDTree(archive.Z).query(places)[0], []
-    wide = max(_AS_WIDE * room.max(initial=0), 1.5 * archive.resolution)
+    wide = max(_AS_WIDE * room.max(initial=0), _NARROWEST * archive.resolution)
     outstanding = LONG / 2 * archive.spacing(count)
     for number in range(len(places)):
         i = room.argmax()

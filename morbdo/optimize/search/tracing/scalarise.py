@@ -15,6 +15,7 @@ _ACCURACY = 1e-6  # within the front
 _ROUGH = 1e-4  # of an end that is found for the first time, and solved for again in the next cycle
 _END_ACCURACY, _EXACT = 1e-8, 1e-12  # of its ends, where a small weight must act: in the cycles, and at last
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-4, 3e-2  # that breaks ties
+_OWN_NOISE = 30  # times the error of the objectives' own gradients: a lighter weight would be drowned
 _PULL = 1e-2  # the weight that brings a design onto the edge of a front which its ray passes beside
 _STEEPEST = 0.02  # the least component of a ray across an edge: a steeper one is ill-conditioned
 _CLOSE = 0.1  # between designs this near, with one active set, interpolation errs by about the accuracy
@@ -27,14 +28,16 @@ FROM_SEED = 0.1  #: one from near the front
 def _tie_break(model: Model) -> float:
     """The weight of the objectives that a task does not aim at: the least that the model's noise lets act."""
     noise = np.sqrt(model.precision)
-    return float(np.clip(max(30 * noise[model.objectives].max(), noise.max()), _LEAST_WEIGHT, _MOST_WEIGHT))
+    return float(
+        np.clip(max(_OWN_NOISE * noise[model.objectives].max(), noise.max()), _LEAST_WEIGHT, _MOST_WEIGHT)
+    )
 
 
 def end(model: Model, objective: int, start: Floats, F: Floats, reach: float, exact: bool = False) -> Task:
     """The best design in one objective. The others break ties once the front F tells their scale."""
     alone = np.eye(F.shape[1])[objective]
     if len(F) < 2:
-        return Task(start, alone, accuracy=_ROUGH, reach=reach)
+        return Task(start, alone, accuracy=_END_ACCURACY if len(F) else _ROUGH, reach=reach)
     scale = pareto.extent(F, model.magnitude[model.objectives])
     weights = np.maximum(alone, _tie_break(model))
     return Task(start, weights, scale, accuracy=_EXACT if exact else _END_ACCURACY, reach=reach)

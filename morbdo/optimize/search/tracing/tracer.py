@@ -14,7 +14,7 @@ from morbdo.optimize.search.tracing.branches import DiscreteTrials, retry_from_a
 from morbdo.optimize.search.tracing.trace import Trace
 from morbdo.optimize.shifted import ShiftedProblem
 
-_OTHER_STARTS = 3
+_OTHER_STARTS = 3  # for each end; later retries look for other branches
 _COARSE = 12  # designs for each objective after the first: as many as there are anchors by default
 _PLACEMENTS = 4  # at even steps, at most; each repair may call for another
 _FINEST, _OF_SPACING = 1e-3, 0.1  # the resolution: at most this share of the ranges, and of the spacing
