@@ -6,8 +6,8 @@ from morbdo.arrays import Floats, norms
 from morbdo.model.model import Model
 from morbdo.optimize.search.discrete import improve_discrete
 from morbdo.optimize.search.run import Run, designs_of, find_feasible
-from morbdo.optimize.search.scales import focus
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
+from morbdo.optimize.search.slsqp.scales import focus
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
 

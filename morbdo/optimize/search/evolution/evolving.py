@@ -12,8 +12,8 @@ from morbdo.optimize.search.evolution.local import LocalSearch
 from morbdo.optimize.search.evolution.population import Population
 from morbdo.optimize.search.optimum import Optimum
 from morbdo.optimize.search.run import Run, designs_of, find_feasible
-from morbdo.optimize.search.scales import LOOSE, focus
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
+from morbdo.optimize.search.slsqp.scales import LOOSE, focus
 from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.search.tracing.tracer import Tracer
 from morbdo.optimize.shifted import ShiftedProblem

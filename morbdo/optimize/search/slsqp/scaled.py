@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from morbdo.arrays import Bools, Floats, directions, norms
-from morbdo.optimize.search.scales import GENEROUS, LOOSE, fallback_scales
+from morbdo.optimize.search.slsqp.scales import GENEROUS, LOOSE, fallback_scales
 from morbdo.optimize.search.slsqp.subproblem import Linearisation, Subproblem
 from morbdo.optimize.search.slsqp.tasks import Active
 from morbdo.optimize.shifted import Measured

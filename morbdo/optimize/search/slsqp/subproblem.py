@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, norms
-from morbdo.optimize.search.scales import local_scales
 from morbdo.optimize.search.slsqp.lockstep import Ask
+from morbdo.optimize.search.slsqp.scales import local_scales
 from morbdo.optimize.search.slsqp.tasks import Task
 from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.reliability.mpp.points import Points

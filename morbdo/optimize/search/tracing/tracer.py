@@ -6,8 +6,8 @@ from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.run import Run, designs_of, find_feasible
-from morbdo.optimize.search.scales import focus
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility
+from morbdo.optimize.search.slsqp.scales import focus
 from morbdo.optimize.search.slsqp.tasks import Solution
 from morbdo.optimize.search.tracing import holes, placement, scalarise
 from morbdo.optimize.search.tracing.branches import DiscreteTrials, retry_from_afar
