@@ -19,6 +19,7 @@ SURPLUS = 1e-3  # in β, or in scales: how far inside every limit a search for f
 _ON_BOUND = 1e-12  # scales: round-off, within which a variable is put exactly on its bound
 _FLATTEST = 1e-4  # of an objective's magnitude: the least gradient by which it is scaled
 _TIGHTEST = 1e-10  # scales: the tolerance of an equality, and the least of any limit
+_STRICTER = 0.1  # of the accuracy: a limit's tolerance, so that aiming inside costs less than the accuracy
 _WIDEST = 1e-4  # in β: the greatest tolerance, a thirtieth of the shortfall that certification allows
 _NOISES = 3  # a tolerance is at least so many times the limit's noise
 _PARALLEL = 1e-5  # the sine of an angle below which differences cannot tell two gradients apart
@@ -66,7 +67,7 @@ class Scaled:
         slope = np.abs(first.points.slope) * first.factors
         self._unit = np.where(slope > 0, slope, sizes)
         noise = _NOISES * self.problem.model.precision[first.points.constraint] * sizes
-        wanted = np.minimum(max(self.task.accuracy, _TIGHTEST) * sizes, _WIDEST * self._unit)
+        wanted = np.minimum(max(_STRICTER * self.task.accuracy, _TIGHTEST) * sizes, _WIDEST * self._unit)
         gaps = (first.limits + 2 * np.maximum(wanted, noise)) / sizes
         #: The limits that hold as equalities.
         self.equal = self.problem.stated_equal | _opposed(linear.dG * self.lengths, gaps)

@@ -11,14 +11,14 @@ from morbdo.optimize.search.slsqp.tasks import Task
 from morbdo.optimize.search.tracing.archive import Archive, Node
 
 # Accuracies and weights are shares of the objectives' ranges.
-_ACCURACY = 1e-6  # within the front
+_ACCURACY = 1e-5  # within the front
 _ROUGH = 1e-4  # of an end that is found for the first time, and solved for again in the next cycle
 _END_ACCURACY, _EXACT = 1e-8, 1e-12  # of its ends, where a small weight must act: in the cycles, and at last
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-4, 3e-2  # that breaks ties
 _OWN_NOISE = 30  # times the error of the objectives' own gradients: a lighter weight would be drowned
 _PULL = 1e-2  # the weight that brings a design onto the edge of a front which its ray passes beside
 _STEEPEST = 0.02  # the least component of a ray across an edge: a steeper one is ill-conditioned
-_CLOSE = 0.1  # between designs this near, with one active set, interpolation errs by about the accuracy
+_CLOSE = 0.1  # between designs this near, with one active set, interpolation errs by less than the accuracy
 
 # Reaches, in the unit box: how far a design is expected to move.
 AFTER_SHIFT = 0.02  #: one that was optimal under the last shifts
