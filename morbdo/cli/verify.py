@@ -8,7 +8,6 @@ from cyclopts import Parameter
 
 from morbdo import checks
 from morbdo.cli import options
-from morbdo.cli.folder import FIGURES, check_output
 from morbdo.cli.options import OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.surrogate import EXACT, Surrogate
@@ -62,23 +61,23 @@ def verify(
     seed
         The same seed gives the same samples.
     out
-        Files to write: .csv or .xlsx for every figure of every design; .png, .svg or .pdf for a plot.
+        Files to write: .csv or .xlsx for every figure of every design; .png, .svg or .pdf for a plot;
+        .html or .json for the result with its verdicts.
     """
     from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
-    from morbdo.cli.verdicts import verify_designs
+    from morbdo.cli.verdicts import check_outputs, verify_designs, write_outputs
     from morbdo.tables.columns import records
 
     target = checks.target(beta, pf)
-    written = [check_output(path, (".csv", ".xlsx", *FIGURES), [designs]) for path in out or ()]
+    written = check_outputs(out or (), designs, own_targets=target is None and not system)
     sampling = {"method": method, "cov": cov, "budget": budget, "tolerance": tolerance, "seed": seed}
     with output.guarded(), open_problem(problem) as (_, stated):
         groups = by_target(designs, stated, target, encoding)
         with evaluation.opened() as where:
             judging = {"system": system or None, **sampling, **caps.keywords(), **surrogate.keywords()}
             verdicts = verify_designs(stated, groups, not output.quiet, **judging, **where)
-    for path in out or ():
-        (verdicts.save_figure if path.suffix.lower() in FIGURES else verdicts.save)(path)
+    write_outputs(verdicts, out or (), designs)
 
     # The notes were raised as warnings, and the rule need be stated only once.
     tables: list[Any] = [replace(part, notes=()).table() for part in verdicts.parts.values()]

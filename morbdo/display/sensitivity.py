@@ -16,7 +16,7 @@ _LESS = f"{100 * LESS_SCATTER:g} % less scatter"
 
 def sensitivity_table(s: SensitivityData) -> Table:
     table = _one_design(s) if len(s) == 1 else _several_designs(s)
-    return table.noted(*s.notes)
+    return table.noted(*([] if s.surrogate is None else [s.surrogate.summary]), *s.notes)
 
 
 def sensitivity_summary(s: SensitivityData) -> str:

@@ -60,7 +60,7 @@ class Sharing:
     ) -> None:
         self.local, self._index, self._members, self._floors = local, index, members, floors
         lines = int(np.clip(_LINES * members.sum(), ROUGH, FINE))
-        self._system = SeriesSystem(local.planes.normal[members], index[members], lines)
+        self._system = SeriesSystem(local.planes.normal[members], index[members], lines, local.rates[members])
         self.sizes = local.sizes
         objectives = (local.objectives * weights[:, None])[weights > 0] * self.sizes
         self.objectives = objectives / max(norms(objectives).max(), 1e-300)

@@ -14,6 +14,7 @@ from morbdo.optimize.linearised import Linearised
 
 _AT_LIMIT = 1e-3  # of the variables' sizes: a bound or a constraint at the means that is this near holds
 _NOT_OPTIMAL = 0.1  # of the objective's gradient: with more left unbalanced there is no optimum to price
+_STATIONARY = 1e-3  # of its magnitude: an objective whose gradient is smaller needs nothing to hold it
 _ROUNDING = 2e-3  # of that gradient: what the few digits of a design leave unbalanced
 _RIDGE = 1e-4  # shares a price evenly among constraints that are interchangeable
 
@@ -29,11 +30,14 @@ class Multipliers:
     objectives: Floats
 
 
-def multipliers(local: Linearised, rates: Floats, raised: Bools, objective: int) -> Multipliers:
+def multipliers(
+    local: Linearised, rates: Floats, raised: Bools, objective: int, magnitude: float
+) -> Multipliers:
     """For the binding indices, which have the gradients `rates`, with the other objectives held.
 
     Where more constraints bind than the design needs, the multipliers are not unique. These are the ones
     for a rise in the target of the indices marked `raised`, which are those that make it dearest.
+    `magnitude` is how much the objective changes across the box.
     """
     sizes, others = local.sizes, np.arange(len(local.objectives)) != objective
     gradient = local.objectives[objective] * sizes
@@ -41,8 +45,11 @@ def multipliers(local: Linearised, rates: Floats, raised: Bools, objective: int)
     lengths = norms(holding)
     worth = np.zeros(len(holding))
     worth[: len(rates)] = ratio(raised, lengths[: len(rates)], 1.0) * raised
-    found = _balance(directions(holding).T, directions(gradient), worth)
-    found = ratio(found * norms(gradient), lengths) if np.isfinite(found).all() else found
+    allowed = _NOT_OPTIMAL + float(ratio(_STATIONARY * magnitude, norms(gradient)))
+    found = _balance(directions(holding).T, directions(gradient), worth, allowed)
+    if not np.isfinite(found).all():
+        return Multipliers(np.full(len(rates), found[0]), np.full(len(others), found[0]))
+    found = ratio(found * norms(gradient), lengths)
     weights = np.ones(len(others))
     weights[others] = found[len(rates) : len(rates) + others.sum()]
     return Multipliers(found[: len(rates)], weights)
@@ -57,13 +64,16 @@ def _limits(local: Linearised) -> Floats:
     return np.vstack([-gradients[near], gradients[local.equal], unit[at_lower], -unit[at_upper]])
 
 
-def _balance(columns: Floats, gradient: Floats, worth: Floats) -> Floats:
-    """The weights ≥ 0 of `columns` that add up to `gradient`; of several, those of the greatest `worth`."""
-    if not worth.any() and not columns.size:
-        return np.zeros(len(worth))
-    least, residual = nnls(columns, gradient) if len(gradient) else (worth, np.inf)
-    if residual > _NOT_OPTIMAL:
-        return np.full(len(worth), np.nan)
+def _balance(columns: Floats, gradient: Floats, worth: Floats, allowed: float) -> Floats:
+    """The weights ≥ 0 of `columns` that add up to `gradient`; of several, those of the greatest `worth`.
+
+    A single NaN if more than `allowed` is left over, and a single infinity if their worth has no bound.
+    """
+    if not len(gradient) and worth.any():  # there is nothing to move
+        return np.array([np.nan])
+    least, residual = nnls(columns, gradient) if columns.size else (0 * worth, norms(gradient))
+    if residual > allowed:
+        return np.array([np.nan])
     if not worth.any():
         return np.asarray(least)
     worth, slack = worth / worth.max(), np.abs(columns @ least - gradient) + _ROUNDING
@@ -71,7 +81,7 @@ def _balance(columns: Floats, gradient: Floats, worth: Floats) -> Floats:
         -worth, np.vstack([columns, -columns]), np.concatenate([slack + gradient, slack - gradient])
     )
     if not dearest.success:
-        return np.full(len(worth), np.inf)
+        return np.array([np.inf])
     # The slack has let the weights grow a little, so fit those that are in use again.
     used, found = dearest.x > 0, np.zeros(len(worth))
     found[used] = nnls(columns[:, used], gradient)[0] if used.any() else 0.0

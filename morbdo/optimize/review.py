@@ -67,9 +67,7 @@ def review(model: Model, outcome: Outcome) -> Review:
         notes += _system_notes(pf[:, together], first[:, together], beta_system, known.system_target)
     top = outcome.worst.worst()
     binding = Planes.at_worst(top[top.binding(model)])
-    owner = binding.points.owner
-    drivers = importance(model.space, X[owner], binding.points.u, binding.normal)
-    return Review(pf, beta_system, drivers, owner, notes, known.message)
+    return Review(pf, beta_system, importance(model, X, binding), binding.points.owner, notes, known.message)
 
 
 def _first_order(planes: Planes, shape: tuple[int, int]) -> Floats:

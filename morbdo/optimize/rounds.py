@@ -23,7 +23,7 @@ from morbdo.optimize.system import System
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.probabilities import share_of_caps
-from morbdo.reliability.system import lines_for, system_indices, system_members
+from morbdo.reliability.system import FINE, system_indices, system_members
 
 _ROUNDS = 8  # two to four are usual
 _EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss
@@ -117,7 +117,7 @@ class _Rounds:
         judged = found.beta_system
         if system:
             of_members = planes.among(np.flatnonzero(system.members))
-            found.beta_system[:] = system_indices(of_members, len(X), lines_for(len(outcome.X)))
+            found.beta_system[:] = system_indices(of_members, len(X), FINE)
         if self.calibration:
             judged = self._sample(self.calibration, X, found, planes, fine)
         elif system:

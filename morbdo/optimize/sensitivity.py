@@ -44,7 +44,7 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     at, u = (nearest.points.owner, nearest.points.constraint), nearest.mpps
     tables = np.zeros((4, *index.shape, len(space.random_names)))
     tables[1] = space.means(X)[:, None, space.random_columns]
-    tables[0][at] = importance(space, X[at[0]], u, nearest.normal)
+    tables[0][at] = importance(model, X, nearest)
     tables[1][at] = space.points(X[at[0]], u)[:, space.random_columns]
     tables[2][at], tables[3][at] = index_derivatives(space, X[at[0]], u, nearest.normal)
     return Drivers(index, tables[0], tables[1], tables[2], tables[3], planes)
@@ -85,8 +85,9 @@ class Pricing:
 
     def _at(self, row: int, local: Linearised) -> tuple[float, Floats]:
         planes, x = local.planes, self.X[row]
+        magnitude = self.model.magnitude[self.model.objectives[self.objective]]
         weights, raised = self._binding_indices(row, planes)
-        found = multipliers(local, weights @ local.rates, raised, self.objective)
+        found = multipliers(local, weights @ local.rates, raised, self.objective, magnitude)
         if not np.isfinite([*found.indices, *found.objectives]).all():
             unknown = np.full(planes.normal.shape[1], np.nan)
             return float(np.sum([*found.indices, *found.objectives])), unknown

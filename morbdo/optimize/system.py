@@ -16,7 +16,7 @@ from morbdo.optimize.setting import Outcome
 from morbdo.reliability.certify import certify
 from morbdo.reliability.mpp.forward import HORIZON
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.planes import Planes
+from morbdo.reliability.planes import Planes, cluster
 from morbdo.reliability.system import BEYOND, SHORTFALL
 
 _WASTE = (0.002, 0.02)  # in β: by how much a single optimum, and a design of a front, may be too safe
@@ -117,6 +117,9 @@ class System:
         room = np.minimum(growth / np.clip(index, 1, HORIZON), _MOST_ROOM)
         firmness = np.where(held, 1.0, np.minimum(shares / (_LESSER * shares.max()), 1))
         working = self.target + firmness * np.minimum(index - room - self.target, _IGNORED)
+        # Searches share their points only on one and the same sphere.
+        _, sphere = cluster(working[:, None], _GIVEN_AWAY, np.argsort(working, kind="stable"))
+        working = (np.bincount(sphere, working) / np.bincount(sphere))[sphere]
         # One that lies right behind another is held as far out, and so is judged at the same points.
         major = firmness[constraint] > _SLIGHT
         if major.any():

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints, directions
+from morbdo.arrays import Bools, Floats, Ints, directions, norms
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.reliability.certify import worst_points
@@ -26,7 +26,12 @@ SHORTFALL = 0.005
 #: In β: how far beyond the target the members are explored. A failure there has 0.3 % of the risk at β = 3.
 BEYOND = 1.5
 _ALLOWED = 0.01  # in β: the promise itself, by which a design is judged that may have passed with other lines
-_BUNDLE = 0.75  # between unit normals: a correlation of 0.72 with the bundle's likeliest plane
+# Between unit normals, with few planes and with many: correlations of 0.94 and 0.72 with a bundle's first.
+# Lines are the more precise the narrower their bundle; counting, and the derivatives, the fewer the bundles.
+_BUNDLE, _FEW = (0.35, 0.75), 12
+_HIDDEN = 3.5  # deviations: under 0.03 % of such a plane's failures are its own
+_SAME_MOVE = 0.01  # between unit gradients
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 _LEAST_LINES = 16  # of any bundle
 _IGNORED = 1e-5  # of the likeliest plane's probability: planes that together have less are left out
 _FARTHEST = 37.0  # in β: Φ(−37) is the last probability that a float holds
@@ -35,10 +40,12 @@ _BLOCK_NUMBERS = 4_000_000  # in one array of lines × planes
 
 @lru_cache(maxsize=8)
 def _points(count: int, size: int) -> Floats:
-    """A Latin hypercube of standard normals."""
-    rng = np.random.default_rng(3)
-    cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
-    return np.asarray(special.ndtri((cells + rng.random(cells.shape)) / count))
+    """Standard normal points of which any run is evenly spread: Richtmyer's sequence in the first
+    coordinates, and random ones where there are too many for that to help."""
+    uniform = np.random.default_rng(3).random((count, size))
+    steps = np.sqrt(_PRIMES[:size])
+    uniform[:, : len(steps)] = (uniform[0, : len(steps)] + np.arange(count)[:, None] * steps) % 1
+    return np.asarray(special.ndtri(uniform))
 
 
 @dataclass(frozen=True)
@@ -56,12 +63,15 @@ class _Bundle:
 
 
 class SeriesSystem:
-    """The union of half-spaces with unit `normals`, as a function of their indices near `index`."""
+    """The union of half-spaces with unit `normals`, as a function of their indices near `index`.
 
-    def __init__(self, normals: Floats, index: Floats, lines: int = FINE) -> None:
-        index = np.clip(index, -_FARTHEST, _FARTHEST)
-        normals = _in_own_span(normals)
-        centres, centre = cluster(normals, _BUNDLE, np.argsort(index, kind="stable"))
+    `rates` are the gradients of the indices by whatever is going to change them.
+    """
+
+    def __init__(self, normals: Floats, index: Floats, lines: int = FINE, rates: Floats | None = None) -> None:
+        self._rows = _exposed(normals, np.clip(index, -_FARTHEST, _FARTHEST), rates)
+        normals, index = _in_own_span(normals[self._rows]), np.clip(index[self._rows], -_FARTHEST, _FARTHEST)
+        centres, centre = cluster(normals, _BUNDLE[len(index) > _FEW or rates is not None], np.argsort(index, kind="stable"))
         chances = np.bincount(centre, special.softmax(special.log_ndtr(-index)))
         pool, used = _points(lines, normals.shape[1] + 1), 0
         self._bundles = []
@@ -74,14 +84,30 @@ class SeriesSystem:
 
     def index(self, index: Floats) -> tuple[float, Floats]:
         """The system's generalised index, and its derivative by the index of each plane."""
-        index, density, total = np.clip(index, -_FARTHEST, _FARTHEST), np.zeros(len(index)), 0.0
+        derivatives, index = np.zeros(len(index)), np.clip(index[self._rows], -_FARTHEST, _FARTHEST)
+        density, total = np.zeros(len(index)), 0.0
         for bundle in self._bundles:
             reached, first = bundle.crossings(index)
             total += bundle.weights @ special.ndtr(-reached)
             heights = bundle.weights * np.exp(-(reached**2) / 2) / bundle.cosines[first]
             density[bundle.rows] = np.bincount(first, heights, len(bundle.rows))
         beta = -float(special.ndtri(np.clip(total, 1e-300, 1 - 1e-16)))
-        return beta, density / max(np.exp(-(beta**2) / 2), 1e-300)
+        derivatives[self._rows] = density / max(np.exp(-(beta**2) / 2), 1e-300)
+        return beta, derivatives
+
+
+def _exposed(normals: Floats, index: Floats, rates: Floats | None) -> Ints:
+    """The planes that are not hidden behind a likelier one which moves as they do."""
+    order, kept = np.argsort(index, kind="stable"), []
+    headings = np.zeros((len(index), 1)) if rates is None else directions(rates)
+    while len(order):
+        first, order = order[0], order[1:]
+        kept.append(first)
+        cosines = np.clip(normals[order] @ normals[first], -1, 1)
+        # By how many deviations each one's MPP lies beyond the first plane
+        depth = (cosines * index[order] - index[first]) / np.sqrt(1 - cosines**2 + 1e-12)
+        order = order[(depth < _HIDDEN) | (norms(headings[order] - headings[first]) > _SAME_MOVE)]
+    return np.sort(np.array(kept, dtype=np.intp))
 
 
 def _in_own_span(normals: Floats) -> Floats:
@@ -107,11 +133,6 @@ def _bundle(normals: Floats, index: Floats, centre: Ints, rows: Ints, leader: Fl
     if len(rows) == 1:  # all its lines cross at the same place
         return _Bundle(rows, np.ones(1), np.zeros((1, 1)), weights.sum(keepdims=True))
     return _Bundle(rows, bundle.cosines, bundle.across, weights)
-
-
-def lines_for(designs: int) -> int:
-    """The lines for each of so many designs to be judged. A front makes do with an error of 0.002."""
-    return FINE if designs == 1 else FINE // 4
 
 
 def relevant(index: Floats) -> Ints:

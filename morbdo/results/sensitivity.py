@@ -34,7 +34,7 @@ class SensitivityData(Frozen):
         designs × random_variables: their means and standard deviations.
     importance
         designs × constraints × random_variables: each variable's share of the risk. It is α², and sums to
-        1; with correlation it is taken in the variables themselves. Zero for a constraint without scatter.
+        1; with correlation it does not depend on the variables' order. Zero without scatter.
     design_point
         Likewise: the most probable point of failure, in the variables' own units.
     dbeta_dmean, dbeta_dstd

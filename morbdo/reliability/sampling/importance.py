@@ -146,7 +146,7 @@ class Trial:
             remote &= ~hit | (np.bincount(events.of_event, minlength=len(rows)) == 0)
             bound = np.maximum(special.ndtr(-HORIZON), expected)
             found.high[:] = np.where(remote, np.maximum(bound, found.high * hit), found.high)
-        # A density that is blind or does not suit can miss most of the probability, and not show it in its variance.
+        # A blind or unsuited density can miss most of the probability, and not show it in its variance.
         found.high[:] = np.minimum(
             found.high + (unsuited | np.isnan(expected)) * hit * tally.unseen(rows), 1.0
         )
