@@ -9,7 +9,7 @@ from morbdo.optimize.anchors import along_front as along_front
 from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.repair import Repaired, repair
-from morbdo.optimize.search.optimality import stopped_short
+from morbdo.optimize.search import optimality
 from morbdo.optimize.search.run import Run
 from morbdo.optimize.setting import Outcome as Outcome
 from morbdo.optimize.setting import Setting as Setting
@@ -83,13 +83,7 @@ def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
     with state.spending("certification", following=True):
         follow_statistics(state.model, front.X)
         F = state.model.F(front.X)
-        if (
-            len(F)
-            and not doubt
-            and state.search.exact
-            and stopped_short(state.shifted, front.X, F, front.worst)
-        ):
-            doubt = "The search stopped short of an optimum."
+        doubt = doubt or optimality.doubt(state.shifted, front.X, F, state.search.exact)
     advice = f"{doubt} The designs meet their target, but better ones may exist."
     rows = np.lexsort(F.T[::-1])
     return Outcome(
