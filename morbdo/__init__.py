@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from morbdo.api.results import Sweep as Sweep
     from morbdo.api.results import Verification as Verification
     from morbdo.api.results import load as load
+    from morbdo.api.sensitivity import Sensitivity as Sensitivity
+    from morbdo.api.sensitivity import sensitivity as sensitivity
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
     from morbdo.api.verify import verify as verify
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "api.assess": ["assess"],
     "api.verify": ["verify"],
+    "api.sensitivity": ["Sensitivity", "sensitivity"],
     "api.solve": ["solve", "sweep"],
     "errors": [
         "BudgetError",

@@ -11,11 +11,13 @@ from morbdo.api.designs import as_designs
 from morbdo.api.results import Assessment
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.systems import as_system
 from morbdo.arrays import Floats
 from morbdo.model.budget import Budget
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.remarks import remarks_on
 from morbdo.reliability.certify import passes, worst_points
+from morbdo.reliability.system import assess_system
 
 
 def assess(
@@ -29,6 +31,7 @@ def assess(
     progress: Progress = False,
     max_calls: int | None = None,
     max_time: float | None = None,
+    system: bool | None = None,
 ) -> Assessment:
     """Find each constraint's worst value at its target. To first order it meets the target where that is ≤ 0.
 
@@ -38,6 +41,8 @@ def assess(
         A `Front`, an array with one row a design, or a mapping of name → values.
     beta, pf
         The target; β = 3 if neither is given.
+    system
+        Also judge the event that any constraint fails, as `solve` does. By default as a `Front` was solved.
 
     The other parameters are those of `solve`. An assessment is all or nothing, so a cap that it would pass
     raises `BudgetError`.
@@ -45,6 +50,7 @@ def assess(
     check_problem(problem)
     X, target = as_designs(problem, designs), checks.target(beta, pf)
     space, target = problem.space, DEFAULT_BETA if target is None else target
+    system, beta_system = as_system(system, designs) and target > 0, None
     centre, budget = probe_centre(problem, X), Budget(max_calls, max_time)
     with (
         open_progress(progress) as monitor,
@@ -57,6 +63,9 @@ def assess(
         targets = problem.targets(target)
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
+        if system:
+            beta_system, together = assess_system(model, X, found, target)
+            meets &= together
     top, shape = found.worst(), (len(X), len(targets))
     assessment = Assessment(
         X=X,
@@ -67,6 +76,8 @@ def assess(
         G=top.g.reshape(shape),
         converged=top.converged.reshape(shape),
         meets=meets,
+        system=system,
+        beta_system=beta_system,
         u=top.u.reshape(*shape, len(space.random_names)),
         worst_points=top.locations(model, X)[:, space.random_columns].reshape(
             *shape, len(space.random_names)

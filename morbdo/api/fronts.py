@@ -9,14 +9,11 @@ import numpy as np
 from morbdo.api.infeasible import why_empty
 from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
-from morbdo.arrays import Bools, ranks
 from morbdo.model.description import describe
 from morbdo.model.model import Model
 from morbdo.model.remarks import remarks_on
+from morbdo.optimize.review import review
 from morbdo.optimize.setting import Outcome, Setting
-from morbdo.reliability.mpp.points import Points
-
-_RIVAL = 1.0  # a second MPP within this much β of a binding one adds noticeably to the probability
 
 
 def build_front(
@@ -30,8 +27,9 @@ def build_front(
     """`failures` and `rounds` are the evaluator's counts from before this front was begun."""
     model, problem = setting.model, setting.model.problem
     with setting.ledger.phase("certification", following=True):
+        risk = review(model, outcome)
         stop = _stop_note(model, outcome) if outcome.stopped else ""
-        message = "" if len(outcome.X) else stop or why_empty(model, outcome, beta)
+        message = "" if len(outcome.X) else stop or risk.message or why_empty(model, outcome, beta)
     history = setting.ledger.history()
     calls: Counter[str] = Counter()
     for cycle in history:
@@ -41,10 +39,8 @@ def build_front(
     top = outcome.worst.worst()
     shape = len(outcome.X), len(problem.constraints)
     binding = top.binding(model)
-    notes = [*outcome.notes, *failure_notes(model, failures), *remarks_on(model, beta)]
+    notes = [*outcome.notes, *risk.notes, *failure_notes(model, failures), *remarks_on(model, beta)]
     notes += [stop] * bool(stop and len(outcome.X))
-    if not settings["calibrate"]:
-        notes += _rival_notes(model, outcome.worst, top, binding)
     if outcome.dropped:
         notes.append(
             f"{outcome.dropped} design{'s' * (outcome.dropped != 1)} could not be shown to meet the target, "
@@ -69,6 +65,10 @@ def build_front(
         targets=outcome.targets.stated,
         working=top.beta.reshape(shape)[rows],
         binding=binding.reshape(shape)[rows],
+        random_variables=problem.space.random_names,
+        binding_importance=risk.binding_importance(rows),
+        pf_estimate=risk.pf_estimate[rows],
+        beta_system=risk.beta_system[rows],
         converged=outcome.converged,
         calls=dict(calls),
         constraint_functions=tuple(f.name for f in problem.graph.functions if values.intersection(f.outputs)),
@@ -83,20 +83,6 @@ def build_front(
         stopped=outcome.stopped,
         settings=dict(settings),
     )
-
-
-def _rival_notes(model: Model, worst: Points, top: Points, binding: Bools) -> list[str]:
-    rivals = worst[(ranks(worst.group, worst.g) > 0) & (worst.excess > -_RIVAL)]
-    rivals = rivals[np.isin(rivals.group, top.group[binding])]
-    notes = []
-    for constraint in np.unique(rivals.constraint):
-        count = len(np.unique(rivals.owner[rivals.constraint == constraint]))
-        notes.append(
-            f"The binding constraint {model.problem.responses[constraint].name!r} has more than one most "
-            f"probable point (MPP) at {count} design{'s' * (count != 1)}, so it fails more often than its "
-            "first-order β says. Measure that with verify, and correct it with calibrate=True."
-        )
-    return notes
 
 
 def _stop_note(model: Model, outcome: Outcome) -> str:

@@ -39,6 +39,7 @@ def solve(
     max_calls: int | None = None,
     max_time: float | None = None,
     surrogate: bool | Kriging | None = None,
+    system: bool = False,
 ) -> Front:
     """Find the best designs that meet a target reliability index.
 
@@ -59,6 +60,9 @@ def solve(
         The same seed gives the same front.
     progress
         True shows progress on stderr, if that is a terminal. A function receives it as lines of text.
+    system
+        Hold the event that *any* constraint fails to the target, and share that out among the constraints
+        where it is cheapest. A constraint with a target of its own keeps it, and stays out of the system.
     calibrate
         Adjust each constraint's working β until its *sampled* failure probability meets the target. This
         takes some 10⁵ evaluations for one design and millions for a front.
@@ -93,6 +97,7 @@ def solve(
         search=search,
         seed=seed,
         calibrate=calibrate,
+        system=system,
         start=start,
         surrogate=surrogate,
     )
@@ -123,6 +128,7 @@ def sweep(
     max_calls: int | None = None,
     max_time: float | None = None,
     surrogate: bool | Kriging | None = None,
+    system: bool = False,
     deterministic: bool = True,
 ) -> Sweep:
     """Find the deterministic front and one for each target, each starting from the one before.
@@ -148,6 +154,7 @@ def sweep(
         search=search,
         seed=seed,
         calibrate=calibrate,
+        system=system,
         start=start,
         surrogate=surrogate,
     )

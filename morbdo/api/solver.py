@@ -19,9 +19,9 @@ from morbdo.errors import BudgetError, ProblemError
 from morbdo.model.budget import Budget
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
-from morbdo.optimize import calibration, capped
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
+from morbdo.optimize.rounds import meet_target
 from morbdo.optimize.search.settings import Search, as_search
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.stopping import part_of, salvage
@@ -40,6 +40,7 @@ class Options:
     search: Search
     seed: int
     calibrate: bool
+    system: bool
     start: dict[float, Floats]  #: designs to begin from, by the target that they were found for
     surrogate: Kriging | None
 
@@ -52,6 +53,7 @@ class Options:
         search: Any,
         seed: Any,
         calibrate: Any,
+        system: Any,
         start: Any,
         surrogate: Any,
     ) -> "Options":
@@ -65,6 +67,7 @@ class Options:
             as_search(search, problem),
             checks.whole(seed, "seed", 0),
             checks.flag(calibrate, "calibrate"),
+            checks.flag(system, "system"),
             _starts(problem, start),
             as_kriging(surrogate),
         )
@@ -115,7 +118,9 @@ class Solver:
             with self._spending(share):
                 (setting, outcome), with_evidence = optimise(model, *aim), None
         else:
-            setting, outcome, with_evidence = study.find_front(optimise, *aim, share, tell)
+            setting, outcome, with_evidence = study.find_front(
+                optimise, *aim, share, tell, options.calibrate or options.system
+            )
         self.interrupted |= outcome.stopped == "interrupt"
         if others and not (self.interrupted or (outcome.stopped and not len(outcome.X))):
             outcome = self._count_survivors(setting, outcome, others)
@@ -136,10 +141,8 @@ class Solver:
     ) -> Outcome:
         if self.interrupted:
             return salvage(setting, targets, [], "interrupt")
-        outcome = capped.find_front_within_caps(setting, targets, neighbour, start)
-        if self.options.calibrate and outcome.targets.stated.any():
-            outcome = calibration.calibrate(setting, outcome, self.options.seed)
-        return outcome
+        system, calibrate, seed = self.options.system, self.options.calibrate, self.options.seed
+        return meet_target(setting, targets, neighbour, start, system=system, calibrate=calibrate, seed=seed)
 
     def _start(self, beta: float) -> Floats | None:
         """The designs given for this very target; or the nearest, where no front has gone before."""
@@ -159,7 +162,7 @@ class Solver:
         setting.tell("checking its designs against the targets")
         try:
             with setting.ledger.phase("certification", following=True), self._spending(_SURVIVORS):
-                self.survivors = count_survivors(setting.model, outcome.X, list(betas))
+                self.survivors = count_survivors(setting.model, outcome.X, list(betas), self.options.system)
         except BudgetError:
             note = "The cap left no room to count how many of these designs meet each target."
             return replace(outcome, notes=(*outcome.notes, note))
@@ -175,6 +178,7 @@ class Solver:
             "search": repr(options.search),
             "seed": options.seed,
             "calibrate": options.calibrate,
+            "system": options.system,
             **{name: cap for name, cap in caps.items() if cap is not None},
         }
 
@@ -193,8 +197,8 @@ def open_solver(
     centre = next(iter(options.start.values()))[0] if options.start else None
     with open_progress(progress) as monitor:
         if options.surrogate is None:
+            suggest_surrogate(monitor)
             with open_model(problem, cache, workers, centre, budget=budget, monitor=monitor) as model:
-                suggest_surrogate(model)
                 yield Solver(model, options)
         else:
             opened = open_study(

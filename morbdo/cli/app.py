@@ -15,6 +15,7 @@ from morbdo.cli.problems import list_problems, new
 from morbdo.cli.results import compare, report
 from morbdo.cli.run import run
 from morbdo.cli.runs import runs
+from morbdo.cli.sensitivity import sensitivity
 from morbdo.cli.terminal import Status
 from morbdo.cli.verify import verify
 from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
@@ -24,6 +25,7 @@ _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "check": check,
     "run": run,
     "verify": verify,
+    "sensitivity": sensitivity,
     "report": report,
     "choose": choose,
     "compare": compare,

@@ -30,6 +30,7 @@ def run(
     beta: Annotated[list[str] | None, SEVERAL, Parameter(group=TARGETS)] = None,
     pf: Annotated[list[float] | None, SEVERAL, Parameter(group=TARGETS)] = None,
     verify: Annotated[bool, Parameter(group=TARGETS)] = False,
+    system: Annotated[bool, Parameter(group=TARGETS)] = False,
     calibrate: Annotated[bool, Parameter(group=TARGETS)] = False,
     no_deterministic: Annotated[bool, Parameter(group=TARGETS)] = False,
     method: Annotated[Literal["asora", "sora", "pma", "ria"], Parameter(group=SEARCH)] = "asora",
@@ -60,6 +61,8 @@ def run(
         Targets as failure probabilities instead, such as 1e-3 1e-4.
     verify
         Check every design by sampling. Also writes verification.csv and verification.png.
+    system
+        Hold the event that any constraint fails to the target, rather than each one.
     calibrate
         Make the sampled failure probability meet the target, not only the first-order one.
     no_deterministic
@@ -97,6 +100,7 @@ def run(
         }
         settings |= {
             "calibrate": calibrate,
+            "system": system,
             "deterministic": not no_deterministic,
             "start": _start(start, stated),
             **surrogate.keywords(),
@@ -124,7 +128,9 @@ def run(
                     from morbdo.cli.verdicts import most_runs
 
                     left = caps.keywords(most_runs(stated, fronts.calls), time.monotonic() - began)
-                    verdicts = _verify(stated, fronts, **shared, **left)
+                    verdicts = _verify(
+                        stated, fronts, system=system, **shared, **left, **surrogate.keywords(fronts)
+                    )
             if verdicts is not None:
                 keeper.add(verdicts)
         except BaseException:

@@ -106,7 +106,9 @@ def shift(state: State, screened: Screened, accumulate: bool = False, overshoot:
     many times its shortfall, which gives up optimality for an end where the limit state defeats the cycles.
     """
     mpps, held = screened.mpps, screened.held
-    state.oscillating |= state.search.exact and screened.leap() > _LEAP
+    # An anchor that a front has only just gained borrowed its shifts from afar: its MPP has not leapt.
+    gained = len(screened.anchors) > len(state.shifts.anchors)
+    state.oscillating |= state.search.exact and not gained and screened.leap() > _LEAP
     accumulate |= state.oscillating
     beyond = 1 + overshoot * np.clip(mpps.excess / mpps.beta, 0, _MOST_OVERSHOOT)
     new = Points.join(screened.undefined, mpps.but(u=mpps.u * beyond[:, None]), screened.kept).distinct()

@@ -10,14 +10,16 @@ from morbdo.reliability.mpp.families import families
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.planes import Planes
+from morbdo.reliability.system import system_indices, system_members
 
 _CLEARLY_ABOVE_ZERO = 1.0  # a target from which a design at its limit at the means is sure to miss
 _MEMBERS = 5  # of a family that fail most at the highest target: one of them fails first at any other
 _AT_LIMIT = 1e-5  # the relative change of a design that would bring it to its limit
 
 
-def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, int]:
-    """β → the number of the designs X that meet it.
+def count_survivors(model: Model, X: Floats, betas: list[float], system: bool = False) -> dict[float, int]:
+    """β → the number of the designs X that meet it; as a `system`, if so asked.
 
     One certification at the highest β clears most constraints for all the lower ones; only the others
     need their index.
@@ -33,6 +35,7 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
         )
         X = np.delete(X, means.owner[at_limit], axis=0)
     index = np.full((len(X), len(highest)), np.inf)
+    together = np.full(len(X), np.inf)
     if highest.any() and len(X):
         targets = np.tile(highest, (len(X), 1))
         nothing = Points.origins(targets[:0], len(model.space.random_names))
@@ -44,5 +47,11 @@ def count_survivors(model: Model, X: Floats, betas: list[float]) -> dict[float, 
         failing = failing[(family < 0) | worst]
         _, distance = roots(model, X, failing, failing.beta, Ascent(tolerance=1e-4), tolerance=1e-1)
         np.minimum.at(index, (failing.owner, failing.constraint), distance)
-    meets = {beta: (index >= model.problem.targets(beta) - SHORTFALL).all(axis=1) for beta in betas}
+        if system:
+            planes = Planes.at_worst(found[system_members(model.problem)[found.constraint]])
+            together = system_indices(planes.at_limits(model, X, max(betas)), len(X))
+    meets = {
+        beta: (index >= model.problem.targets(beta) - SHORTFALL).all(axis=1) & (together >= beta - SHORTFALL)
+        for beta in betas
+    }
     return {beta: int(meets[beta].sum()) if beta else total for beta in betas}
