@@ -45,6 +45,7 @@ def one_run(name: str, seed: int) -> Record:
 def logged(log: Path, names: Iterable[str], seeds: int, run: Callable[[str, int], Record]) -> list[Record]:
     """A record for each name and seed: from the log, or else run and added to it."""
     records = [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []
+    log.parent.mkdir(parents=True, exist_ok=True)
     wanted = [(name, seed) for seed in range(seeds) for name in names]
     warnings.simplefilter("ignore", morbdo.MorbdoWarning)
     for name, seed in wanted:
@@ -79,7 +80,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--log", type=Path, default=Path("results/study_surrogate.jsonl"))
     given = parser.parse_args()
-    given.log.parent.mkdir(parents=True, exist_ok=True)
     records = logged(given.log, given.cases, given.seeds, one_run)
     print("| Kind | Solves | Converged | Short | Worst | Others short | Refused | Runs | Most |")
     print("| --- |" + " --: |" * 8)
