@@ -2,6 +2,9 @@
 
 A worked example for surrogates: ``morbdo run stepped-beam --surrogate``. The beam is 600 mm long and b wide,
 h1 deep in its inner half and h2 in its outer. Its tip carries P across the depth and Q across the width.
+In each half, √3 times the greatest axial stress at the integration points must stay below fy. The outermost
+of those points lie near the surface, so that is about 1.6 times the stress of beam theory.
+
 It needs the program ``ccx``, which is Debian's package ``calculix-ccx``.
 """
 
@@ -47,7 +50,6 @@ def read(folder: Path) -> dict[str, float]:
     """The tip's row is its number and three displacements; a stress row is two numbers and the tensor."""
     rows = [line.split() for line in (folder / "beam.dat").read_text().splitlines()]
     tip, *points = [row for row in rows if row and row[0].isdigit()]
-    # The integration points lie at 1/√3 of the way to the surface.
     inner, outer = np.sqrt(3) * np.abs([float(row[2]) for row in points]).reshape(2, -1).max(axis=1)
     return {"sag": abs(float(tip[2])), "inner_stress": inner, "outer_stress": outer}
 

@@ -179,7 +179,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--log", type=Path, default=Path("results/benchmark_surrogate.jsonl"))
     given = parser.parse_args()
-    records = logged(given.log, given.cases, given.seeds, one_run)
+    records = logged(given.log, dict.fromkeys(given.cases, given.seeds), one_run)
     print("| Problem | Converged | Runs | Most | Most rounds | Seconds | Worst quality | Worst shortfall |")
     print("| --- |" + " --: |" * 7)
     for name in given.cases:
@@ -187,10 +187,9 @@ def main() -> None:
             key: [record.get(key, np.nan) for record in records if record["name"] == name]
             for key in ("converged", "runs", "rounds", "seconds", "quality", "short")
         }
-        cells = f"{sum(own['converged'])} | {np.median(own['runs']):.0f} | {max(own['runs'])} | {max(own['rounds'])}"
-        print(
-            f"| `{name}` | {cells} | {max(own['seconds']):.1f} | {min(own['quality']):.4f} | {max(own['short']):.3f} |"
-        )
+        counts = sum(own["converged"]), int(np.median(own["runs"])), max(own["runs"]), max(own["rounds"])
+        worst = f"{max(own['seconds']):.1f}", f"{min(own['quality']):.4f}", f"{max(own['short']):.3f}"
+        print(f"| `{name}` | {' | '.join(map(str, (*counts, *worst)))} |")
     for record in (record for record in records if "verify_runs" in record):
         print(
             "Verifying the beam's knee: {verify_runs} more runs, and {verify_ratio:.3f} of its pf.".format(

@@ -1,16 +1,16 @@
 """How often a front that a surrogate calls converged is short of its β, over varied problems and seeds.
 
-Usage: python scripts/study_surrogate.py [--seeds 9] [--log study.jsonl] [CASE…]
+Usage: python scripts/study_surrogate.py [--seeds 10] [--log study.jsonl] [CASE…]
 
-Each finished run is added to the log, so the study can be stopped and taken up again. It takes about half an
-hour of one core.
+Each finished run is added to the log, so the study can be stopped and taken up again. It takes about a
+quarter of an hour of one core. The three cases that take longest get half as many seeds.
 """
 
 import argparse
 import json
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from surrogate_problems import CASES
 import morbdo
 
 Record = dict[str, Any]
+_LONGEST = ("strut_front", "tanaka", "crash_at_end")
 
 
 def one_run(name: str, seed: int) -> Record:
@@ -42,11 +43,11 @@ def one_run(name: str, seed: int) -> Record:
     }
 
 
-def logged(log: Path, names: Iterable[str], seeds: int, run: Callable[[str, int], Record]) -> list[Record]:
-    """A record for each name and seed: from the log, or else run and added to it."""
+def logged(log: Path, seeds: Mapping[str, int], run: Callable[[str, int], Record]) -> list[Record]:
+    """A record for each name and each of its seeds: from the log, or else run and added to it."""
     records = [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []
     log.parent.mkdir(parents=True, exist_ok=True)
-    wanted = [(name, seed) for seed in range(seeds) for name in names]
+    wanted = [(name, seed) for seed in range(max(seeds.values())) for name in seeds if seed < seeds[name]]
     warnings.simplefilter("ignore", morbdo.MorbdoWarning)
     for name, seed in wanted:
         if not any((record["name"], record["seed"]) == (name, seed) for record in records):
@@ -77,10 +78,11 @@ def row(title: str, records: list[Record]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=9)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--log", type=Path, default=Path("results/study_surrogate.jsonl"))
     given = parser.parse_args()
-    records = logged(given.log, given.cases, given.seeds, one_run)
+    seeds = {name: given.seeds // 2 if name in _LONGEST else given.seeds for name in given.cases}
+    records = logged(given.log, seeds, one_run)
     print("| Kind | Solves | Converged | Short | Worst | Others short | Refused | Runs | Most |")
     print("| --- |" + " --: |" * 8)
     for kind in dict.fromkeys(CASES[name].kind for name in given.cases):

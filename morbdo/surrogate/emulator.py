@@ -100,6 +100,8 @@ class Emulator:
         rows, Y = self.rows[~crashed], np.where(self._defined, self.values[~crashed], 0.0)
         sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
         varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= _FEWEST)
+        if (~self._defined).sum() < len(self._undefined):  # so other runs count as crashed now
+            self._pieces.clear()
         self._mend_warps(Y, sites[True], varied)
         if not self._chosen_at.any():
             needy = np.unique(np.linspace(0, Y.shape[1] - 1, _CAREFUL).round()).astype(np.intp)

@@ -43,14 +43,15 @@ def shortcoming(ending: Ending, rounds: Rounds, budget: Budget, tolerance: float
     if not rounds.findings:
         measured = "No run was left to measure its error."
     else:
-        error, doubt = (beta_words(value) for value in (rounds.findings[-1].error, rounds.history[-1].doubt))
+        error = beta_words(max(finding.error for finding in rounds.telling(ending)))
+        doubt = beta_words(rounds.history[-1].doubt)
         measured = (
             f"Its last runs were predicted to {error} in β, and it was in doubt by {doubt}; the tolerance is "
             f"{tolerance:g}."
         )
     caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
     cap = " or ".join(f"{name}={value:g}" for name, value in caps.items() if value is not None)
-    go_on = "with cache=, or with this result as Kriging(data=), no run is repeated."
+    go_on = "with the same cache= no run is made again, and Kriging(data=) takes a result's runs."
     cause, remedy = {
         Ending.CAPPED: (f"{cap} was reached before the surrogate was confirmed.", f"Raise the cap; {go_on}"),
         Ending.INTERRUPTED: (
@@ -60,8 +61,8 @@ def shortcoming(ending: Ending, rounds: Rounds, budget: Budget, tolerance: float
         Ending.ROUGH: (
             "The surrogate's errors stopped falling, so the model is too rough or too noisy for it.",
             "Print more digits, return each failure mode as an output of its own rather than their "
-            "greatest, or narrow the bounds. Otherwise allow the error with Kriging(tolerance=), or leave "
-            "out surrogate=.",
+            "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
+            "Kriging(tolerance=), or leave out surrogate=.",
         ),
         Ending.CRASHES: (
             "The answer borders on a region in which the model gives no value, and runs cannot place its "

@@ -16,28 +16,21 @@ from morbdo.optimize.setting import Outcome
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.surrogate import choosing
+from morbdo.surrogate import choosing, margins
 from morbdo.surrogate.drafts import draft_front
-from morbdo.surrogate.optimism import Optimist
+from morbdo.surrogate.exploration import Exploration
 from morbdo.surrogate.probabilities import ALLOWANCE, LimitStates, refine_probabilities
 from morbdo.surrogate.rounds import Ending, Finding, Rounds
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.survey import HAZARD, Survey
-from morbdo.surrogate.trials import Doubts
 
 #: The ordinary cycle, with the user's method and search: takes a model, targets, and a front to go on from.
 Solve = Callable[[Model, Targets, Outcome | None], Outcome]
 
-AGREEMENT = 1 / 2  #: of the tolerance: how well the runs of a check must have been predicted
+_AGREEMENT = 1 / 2  # of the tolerance: how well the runs of a check must have been predicted
 _LEAST_MARGIN = 1 / 3  # of the tolerance, by which every modelled constraint is held back
 _CAUTION = (2.0, 8.0)  # of a `Survey`: at first, and at most, doubling with each check that fails
-_EXPLORING_SHARE = 1 / 4  # of the runs may go to designs that are only hoped to be better
-_THOROUGH = 3  # rounds between thorough looks for better designs, lest a poor front be refined for long
-_FRONT_GAIN = 2.5  # times the gain that counts for a single optimum: a front's own spacing is coarser
-_SAMPLED_DESIGNS = 8
-_HAZARD_ROUNDS = 10  # in which runs close in on a region of crashes beside the front
-_SAFETY = 1.5  # times the largest error measured, since a few runs do not find the largest there is
-_ROUGH_RUNS = 20  # the latest runs, whose errors tell how rough a model is
+_SAMPLED_DESIGNS = 8  # of a front, about whose limit states the surrogate is refined for calibration
 _UNMEASURED = 1.0  # β: doubt that no run has borne out holds a design back by no more than this
 _HOPELESS = 6.0  # β: with a greater error no design can be vouched for
 _BEHIND = 0.01  # of an objective's size: more than holding back within the tolerance can cost
@@ -51,89 +44,79 @@ class Answer:
 
     outcome: Outcome
     ending: Ending
-    margins: Floats  #: per constraint: by how much its target was raised, in β
+    margins: Floats  #: per constraint: by how much it was held back, in β
 
 
+@dataclass
 class FrontLoop:
-    """Finds the front for one set of targets, which hold for `sampled` probabilities if calibration is on."""
+    """Finds the front for one set of targets. If probabilities are `sampled`, more than the balls matters."""
 
-    def __init__(
-        self,
-        surrogate: Surrogate,
-        rounds: Rounds,
-        solve: Solve,
-        targets: Targets,
-        tolerance: float,
-        sampled: bool,
-        rng: np.random.Generator,
-        tell: Callable[[str], None],
-    ) -> None:
-        self._surrogate, self._rounds, self._solve, self._targets = surrogate, rounds, solve, targets
-        self._tolerance, self._rng, self._tell = tolerance, rng, tell
-        self._last: Outcome | None = None
-        self._hopes = np.empty((0, len(surrogate.model.space.span)))
-        self._finished: Outcome | None = None
-        self._caution, self._sampled = _CAUTION[0], sampled and targets.stated.any()
-        self._explored = self._hazard_rounds = 0
+    surrogate: Surrogate
+    rounds: Rounds
+    solve: Solve
+    targets: Targets
+    tolerance: float
+    sampled: bool
+    rng: np.random.Generator
+    tell: Callable[[str], None]
+    _last: Outcome | None = None  # the latest draft or front that had designs
+    _finished: Outcome | None = None  # the latest whole front
+    _feasible: bool = False  # whether the latest draft or front had designs
+    _caution: float = _CAUTION[0]
 
     def find(self, neighbour: Outcome | None, start: Floats | None) -> Answer:
         """From the front for another target, or from some designs, or from nothing."""
-        self._last, self._hopes = neighbour, self._hopes if start is None else start
-        self._surrogate.renew_model()
+        hopes = np.empty((0, len(self.surrogate.model.space.span))) if start is None else start
+        self._last, self._exploration = neighbour, Exploration(self.rounds, hopes, self.tolerance, self.rng)
+        self.surrogate.renew_model()
         try:
             return self._loop()
         except KeyboardInterrupt:
-            with self._surrogate.runs.runner.budget.at_most(calls=0):
+            with self.surrogate.runs.runner.budget.at_most(calls=0):
                 return self._give_up(Ending.INTERRUPTED)
 
     def _loop(self) -> Answer:
-        while (ending := self._rounds.ending) is None:
-            survey = self._draft()
-            prospects = self._prospects(survey)
+        while (ending := self.rounds.ending) is None:
+            survey = self._draft()  # 1. fit, solve roughly, and see where that is in doubt
+            prospects = self._exploration.prospects(survey, self._feasible)
             if self._settled(survey) and not len(prospects):
-                margins = self._margins(survey.doubts, survey.doubts.shortfall())
+                doubt = np.clip(margins.for_doubt(survey), _LEAST_MARGIN * self.tolerance, self.tolerance)
                 self._refine_limit_states(survey, needed=self._finished is None)
-                answer = self._finish(
-                    survey, np.clip(margins, _LEAST_MARGIN * self._tolerance, self._tolerance)
-                )
+                answer = self._finish(survey, doubt, Ending.CONFIRMED)  # 2. the whole front, held back
                 survey = self._survey(answer.outcome, finished=True)
                 if self._refine_limit_states(survey, needed=False):
                     continue
                 if self._settled(survey):
-                    if self._agrees(self._check(survey)):
+                    if self._agrees(self._check(survey)):  # 3. true runs at its worst points
                         return answer
                     self._caution = min(2 * self._caution, _CAUTION[1])
                     continue
-            if (
-                len(survey.hazards)
-                and self._hazard_rounds >= _HAZARD_ROUNDS
-                and survey.doubt <= self._tolerance
-            ):
+            if self._exploration.ends_at_crashes(survey):
                 return self._give_up(Ending.CRASHES)
-            self._improve(survey, prospects)
+            self.tell(f"round {len(self.rounds.history) + 1}, in doubt by {survey.doubt:.2g} in β")
+            self.rounds.run(self._exploration.batch(survey, prospects), survey.compare, survey.doubt)
         return self._give_up(ending)
 
     def _settled(self, survey: Survey) -> bool:
-        return survey.doubt <= self._tolerance and not len(survey.hazards)
+        return survey.doubt <= self.tolerance and not len(survey.hazards)
 
     def _agrees(self, finding: Finding | None) -> bool:
-        return (
-            finding is not None
-            and finding.whole
-            and not finding.crashed
-            and finding.error <= AGREEMENT * self._tolerance
-        )
+        if finding is None or finding.crashed or not finding.whole:
+            return False
+        return finding.error <= _AGREEMENT * self.tolerance
 
     def _draft(self) -> Survey:
         """Take in the new runs, and survey a rough front."""
-        self._tell("fitting the surrogate")
-        self._surrogate.refit()
-        targets = self._targets if self._finished is None else self._finished.targets
-        return self._survey(draft_front(self._surrogate.model, targets, self._last, self._hopes, self._rng))
+        self.tell("fitting the surrogate")
+        self.surrogate.refit()
+        targets = self.targets if self._finished is None else self._finished.targets
+        return self._survey(
+            draft_front(self.surrogate.model, targets, self._last, self._exploration.hopes, self.rng)
+        )
 
     def _survey(self, outcome: Outcome, finished: bool = False) -> Survey:
         """Of the designs or, if there are none, of the one that comes closest."""
-        model, X, worst = self._surrogate.model, outcome.X, outcome.worst
+        model, X, worst = self.surrogate.model, outcome.X, outcome.worst
         self._feasible = len(X) > 0
         if self._feasible:
             self._last = outcome
@@ -141,116 +124,85 @@ class FrontLoop:
             X = outcome.closest[None]
             starts = Points.origins(outcome.targets.at(model.space.unit(X)), len(model.space.random_names))
             worst = Ascent()(model, X, starts)
-        survey = Survey(self._surrogate, X, worst, self._caution, self._rng)
+        survey = Survey(self.surrogate, X, worst, self._caution, self.rng)
         if finished and self._feasible:
             survey.hold_to_targets()
         logger.info(
-            "surrogate of %d runs: %d designs, best %s, doubt %.3g, last %s",
-            self._surrogate.runs.total,
+            "surrogate of %d runs: %d designs, doubt %.3g",
+            self.surrogate.runs.total,
             len(outcome.X),
-            survey.F.min(axis=0),
             survey.doubt,
-            self._rounds.history[-1:],
         )
         return survey
 
-    def _prospects(self, survey: Survey) -> Doubts:
-        """The runs that could show a better design, while exploring has not had its share."""
-        thorough = survey.doubt <= self._tolerance or len(self._rounds.history) % _THOROUGH == _THOROUGH - 1
-        found = Optimist(survey, self._feasible).prospects(self._rng, thorough)
-        better = found.gain > self._tolerance * (1 if survey.F.shape[1] == 1 else _FRONT_GAIN)
-        self._hopes = found.X[better][:2]
-        allowed = self._explored <= _EXPLORING_SHARE * self._surrogate.runs.made * (
-            1 if self._feasible else 2
-        )
-        return found.doubts[better & (found.doubts.below > self._tolerance) & allowed]
-
     def _refine_limit_states(self, survey: Survey, needed: bool) -> bool:
         """Samples lie far beyond the balls. Run there if `needed` or in doubt, and say whether it was."""
-        if not (self._sampled and self._feasible):
+        stated = self.targets.stated
+        if not (self.sampled and stated.any() and self._feasible):
             return False
-        X, stated = survey.X[survey.spread(_SAMPLED_DESIGNS)], self._targets.stated
-        if (
-            not needed
-            and LimitStates(self._surrogate, X, stated, self._rng).doubt <= ALLOWANCE * self._tolerance
-        ):
+        X, allowed = survey.X[survey.spread(_SAMPLED_DESIGNS)], ALLOWANCE * self.tolerance
+        if not needed and LimitStates(self.surrogate, X, stated, self.rng).doubt <= allowed:
             return False
-        refine_probabilities(self._surrogate, self._rounds, X, stated, self._tolerance, self._rng, last=False)
+        refine_probabilities(self.surrogate, self.rounds, X, stated, self.tolerance, self.rng, last=False)
         return True
 
-    def _improve(self, survey: Survey, prospects: Doubts) -> None:
-        hazards = survey.hazards[: None if self._hazard_rounds < _HAZARD_ROUNDS else 0]
-        trials = choosing.improving(survey, prospects, hazards, self._rounds, self._tolerance)
-        self._explored += int((trials.owner < 0).sum())
-        self._hazard_rounds += len(hazards) > 0
-        self._tell(f"round {len(self._rounds.history) + 1}, in doubt by {survey.doubt:.2g} in β")
-        self._rounds.run(trials, survey.compare, survey.doubt)
-
     def _check(self, survey: Survey) -> Finding | None:
-        self._tell("checking the front by true runs")
-        return self._rounds.run(
-            choosing.checking(survey, self._rounds), survey.compare, survey.doubt, last=True
-        )
+        self.tell("checking the front by true runs")
+        trials = choosing.checking(survey, self.rounds)
+        return self.rounds.run(trials, survey.compare, survey.doubt, last=True)
 
-    def _margins(self, doubts: Doubts, sizes: Floats) -> Floats:
-        """The greatest of `sizes` for each constraint."""
-        model = self._surrogate.model
-        margins = np.zeros(len(model.problem.responses))
-        np.maximum.at(margins, doubts.trials.response, sizes)
-        return margins[model.constraints]
-
-    def _finish(self, survey: Survey, margins: Floats, ending: Ending = Ending.CONFIRMED) -> Answer:
-        """The whole front, held back by `margins`: in β, or in its own unit where a constraint has no β.
+    def _finish(self, survey: Survey, wanted: Floats, ending: Ending) -> Answer:
+        """The whole front, held back by the `wanted` margins.
 
         The first is searched for afresh, since the drafts may have followed a local optimum.
         """
-        model, stated = self._surrogate.model, self._targets.stated
-        margins = margins * self._surrogate.modelled[model.constraints] * ~model.problem.equalities
-        at_means, offsets = survey.limits[survey.limits.nominal], np.zeros(len(model.problem.responses))
-        np.maximum.at(offsets, at_means.response, margins[at_means.response] * at_means.unit)
-        held = model.offset_by(offsets), replace(self._targets, stated=stated + margins * (stated > 0))
-        outcome = self._solve(*held, None if self._finished is None else self._last)
-        if self._finished is None and self._last is not None and _behind(outcome, survey):
-            outcome = self._solve(*held, self._last)
+        model, targets, kept = margins.held_back(survey, self.targets, wanted)
+        outcome = self.solve(model, targets, None if self._finished is None else self._last)
+        if (
+            not outcome.stopped
+            and self._finished is None
+            and self._last is not None
+            and _behind(outcome, survey)
+        ):
+            outcome = self.solve(model, targets, self._last)
+        if outcome.stopped:  # predictions have no cap, so the cycle has caught Ctrl-C
+            raise KeyboardInterrupt
         self._finished = outcome
-        return Answer(outcome, ending, margins)
+        return Answer(outcome, ending, kept)
 
     def _give_up(self, ending: Ending) -> Answer:
         """Hold the designs back by the errors measured; and by more, if runs at those designs call for it."""
-        self._caution = 1.0
+        surrogate, self._caution = self.surrogate, 1.0
         survey = self._draft()
         if len(survey.hazards):
-            self._surrogate.renew_model(crash_risk=HAZARD / 2)
-        margins = np.minimum(self._margins(survey.doubts, survey.doubts.shortfall()), _UNMEASURED)
-        measured = self._measured(self._rounds.latest(_ROUGH_RUNS if ending is Ending.ROUGH else 1))
-        if ending is Ending.CAPPED and self._surrogate.runs.runner.budget.left:
-            measured = np.minimum(
-                measured, _UNMEASURED
-            )  # of an older model; this one is about to be measured
+            surrogate.renew_model(crash_risk=HAZARD / 2)
+        measured = margins.for_errors(surrogate.model, self.rounds.telling(ending))
+        # Those errors are an earlier fit's. Where runs are left, this one is about to be measured itself.
+        most = _UNMEASURED if ending is Ending.CAPPED and surrogate.runs.runner.budget.left else _HOPELESS
+        least = np.clip(measured, self.tolerance, most)
         answer = self._finish(
-            survey, np.clip(np.maximum(margins, measured), self._tolerance, _HOPELESS), ending
+            survey, np.maximum(least, np.minimum(margins.for_doubt(survey), _UNMEASURED)), ending
         )
+        if not len(answer.outcome.X) and (answer.margins > least).any():
+            answer = self._finish(survey, least, ending)
         survey = self._survey(answer.outcome)
         finding = self._check(survey)
-        measured = measured if finding is None else self._measured([finding])
-        if not self._rounds.findings or measured.max(initial=0) > _HOPELESS:
+        measured = measured if finding is None else margins.for_errors(surrogate.model, [finding])
+        if not self.rounds.findings or measured.max(initial=0) > _HOPELESS:
             return replace(answer, outcome=_emptied(answer.outcome))
-        if (measured > answer.margins + self._tolerance).any() or (finding is not None and finding.crashed):
-            self._surrogate.refit()
-            self._surrogate.renew_model(crash_risk=HAZARD / 2)
+        if (measured > answer.margins + self.tolerance).any() or (finding is not None and finding.crashed):
+            surrogate.refit()
+            surrogate.renew_model(crash_risk=HAZARD / 2)
             answer = self._finish(survey, np.maximum(answer.margins, measured), ending)
         return answer
 
-    def _measured(self, findings: list[Finding]) -> Floats:
-        """Per constraint: the margin that the errors call for."""
-        each = [self._margins(f.errors, np.maximum(f.errors.above, f.errors.below)) for f in findings]
-        return _SAFETY * np.max([np.zeros(len(self._targets.stated)), *each], axis=0)
-
 
 def _behind(outcome: Outcome, draft: Survey) -> bool:
-    """Whether a front lacks something that the draft had: a design for each of its own that is as good."""
-    lag = ((outcome.F[:, None] - draft.F) / draft.scales).max(axis=2).min(axis=0, initial=np.inf)
-    return bool(lag.max() > _BEHIND + 1 / len(outcome.F) * (draft.F.shape[1] > 1) if len(outcome.F) else True)
+    """Whether some design of the draft has none in the front that is as good, give or take their spacing."""
+    if not len(outcome.F):
+        return True
+    lag = ((outcome.F[:, None] - draft.F) / draft.scales).max(axis=2).min(axis=0)
+    return bool(lag.max() > _BEHIND + (draft.F.shape[1] > 1) / len(outcome.F))
 
 
 def _emptied(outcome: Outcome) -> Outcome:

@@ -59,7 +59,7 @@ class LimitStates:
         self._middle = self.bounds().middle
 
     def _sample(self, X: Floats, targets: Floats, rng: np.random.Generator) -> tuple[Trials, Floats]:
-        model = self.surrogate.model
+        model, samples = self.surrogate.model, self.surrogate.affordable(_SAMPLES)
         radii = np.tile(
             (targets + 1) * (targets > 0) * self.surrogate.modelled[model.constraints], (len(X), 1)
         )
@@ -72,12 +72,12 @@ class LimitStates:
         low, _, high = self._first_order(0.0)
         near = self._heads.excess + self._heads.above > -_REMOTE
         urgency = np.where(near, (high - low) / np.maximum(low, self._floor[outer.constraint]), -np.inf)
-        near &= ranks(0 * outer.owner, urgency) < _SAMPLES // _PER_PAIR[0]
+        near &= ranks(0 * outer.owner, urgency) < samples // _PER_PAIR[0]
         outer, heads = outer[near], self._heads.trials[near]
         self._sampled = np.zeros(self._shape, dtype=bool)
         self._sampled[outer.owner, outer.constraint] = True
         mpps = first_order(model, X, np.tile(targets, (len(X), 1)), self._sampled)[1]
-        count = int(np.clip(_SAMPLES // max(len(heads), 1), *_PER_PAIR))
+        count = int(np.clip(samples // max(len(heads), 1), *_PER_PAIR))
         trials, weights = heads[np.repeat(np.arange(len(heads)), count)], np.empty((len(heads), count))
         for row in range(len(heads)):
             own, axes = (

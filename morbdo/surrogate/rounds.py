@@ -19,6 +19,7 @@ _BATCH_SHARE = 1 / 8  # of the runs made, so that the number of fits grows only 
 _RESERVE, _RESERVE_SHARE = 8, 1 / 5  # runs kept back for a last check: at most so many, and so much of a cap
 #: The error must halve within as many runs as were made before, and no fewer than these.
 _PATIENCE, _PATIENCE_PER_INPUT = 30, 10
+_ROUGH_RUNS = 20  # the latest runs, whose errors tell how rough a model is
 _SMOOTHING = 3  # rounds, of which the median counts, since one round can be lucky
 
 #: Takes trials and the residuals of their runs, and gives the errors that matter.
@@ -101,6 +102,10 @@ class Rounds:
         """The findings of as many of the last rounds as it takes to have so many runs."""
         counts = np.cumsum([each.tested for each in reversed(self.history)])
         return self.findings[::-1][: np.searchsorted(counts, runs) + 1]
+
+    def telling(self, ending: Ending) -> list[Finding]:
+        """The findings that tell the surrogate's error. While that is falling, only the last does."""
+        return self.latest(_ROUGH_RUNS if ending is Ending.ROUGH else 1)
 
     @property
     def ending(self) -> Ending | None:

@@ -14,6 +14,7 @@ from morbdo.surrogate.predictor import CRASH_RISK, Predictor, Stance
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.trials import Doubts, Trials
 
+_VALUES, _FEWEST_POINTS = 1_500_000, 1000  # outputs times points that take about a second to doubt
 _FOCUS = 400  # points that stand for a region
 _COUPLED_PRECISION = 1e-10  # what round-off leaves of a prediction; a coupling is solved no closer
 
@@ -71,6 +72,10 @@ class Surrogate:
     @property
     def outputs(self) -> Ints:
         return np.arange(sum(emulator.values.shape[1] for emulator in self.emulators.values()))
+
+    def affordable(self, points: int) -> int:
+        """So many points for `doubt`, or fewer where there are hundreds of outputs."""
+        return min(points, max(_VALUES // len(self.outputs), _FEWEST_POINTS))
 
     def doubt(self, trials: Trials) -> Doubts:
         """Predict the trials, and carry the outputs' doubts through the formulas that read them.

@@ -107,7 +107,9 @@ class Survey:
         model, worst = self.surrogate.model, self._constraints
         designs = spread(model.space.unit(self.X), _BALL_DESIGNS, rng.integers(len(self.X), size=1))
         rows = np.flatnonzero(np.isin(worst.owner, designs) & ~worst.nominal)
-        rows = np.repeat(rows, np.clip(_BALL_POINTS // max(len(rows), 1), *_PER_BALL))
+        rows = np.repeat(
+            rows, np.clip(self.surrogate.affordable(_BALL_POINTS) // max(len(rows), 1), *_PER_BALL)
+        )
         trials, axes = worst[rows], model.problem.axes[worst.response[rows]]
         turn = log_uniform(_TURNS, len(rows), rng)
         away = directions(axes * rng.standard_normal(axes.shape))
