@@ -16,7 +16,8 @@ from morbdo.reliability.mpp.points import spread
 
 _INNER = 2  # designs of a front that are checked beside its ends
 #: The gain that may be left, as a share of a single objective or of a front's ranges.
-_GAIN, _EVOLVED_GAIN = 2e-3, 0.05  # evolution alone is only expected to come near
+_GAIN = 2e-3
+_EVOLVED_OPTIMUM, _EVOLVED_FRONT = 5e-3, 0.05  # the same for evolution alone, which only comes near
 _NEAR_ZERO = 0.01  # of its magnitude: the least size of a single objective
 _NOISES = 100  # a gain below so many times an objective's noise may be none
 
@@ -33,7 +34,8 @@ def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
     magnitude = model.magnitude[model.objectives]
     scale = pareto.extent(F, np.clip(np.abs(F[0]), _NEAR_ZERO * magnitude, magnitude))
     noise = _NOISES * model.precision[model.objectives] * magnitude
-    allowed = np.maximum((_GAIN if exact else _EVOLVED_GAIN) * scale, noise)
+    share = _GAIN if exact else _EVOLVED_OPTIMUM if F.shape[1] == 1 else _EVOLVED_FRONT
+    allowed = np.maximum(share * scale, noise)
     rows, tasks = _checks(model, X, F, scale)
     for place, (row, solution) in enumerate(zip(rows, minimise(shifted, tasks), strict=True)):
         aimed = [place] if place < F.shape[1] else list(range(F.shape[1]))
@@ -50,10 +52,6 @@ def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
                 "or not smooth. State its precision=, or try Evolution()."
             )
     return ""
-
-
-def stopped_short(shifted: ShiftedProblem, X: Floats, F: Floats, worst: object) -> bool:
-    return bool(doubt(shifted, X, F, True))
 
 
 def _gain(model: Model, objective: int, before: Floats, after: Floats) -> str:

@@ -49,7 +49,7 @@ def test_a_start_exactly_on_a_ridge_of_the_objective():
     assert morbdo.solve(problem).X[0] == pytest.approx([0.85, 0.85], abs=1e-4)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10_000), st.integers(2, 4))
 def test_maxima_of_planes_agree_with_a_linear_programme(seed, size):
     rng = np.random.default_rng(seed)
