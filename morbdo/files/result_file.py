@@ -113,6 +113,8 @@ def _check(result: ResultData) -> None:
 def _check_front(front: FrontData) -> None:
     if not front.objectives or not all(np.isfinite(v).all() for v in (front.beta, front.X, front.F)):
         raise Damage("a front lacks objectives, or has a β, a design or an objective that is not finite")
+    if not np.isfinite([*front.targets, front.surrogate.tolerance if front.surrogate else 0]).all():
+        raise Damage("a front has a target or a tolerance that is not finite")
     if not set(front.constraint_functions) <= set(front.calls):
         raise Damage("a front lacks the calls of a constraint")
     for shifts in (front.shifts, *(cycle.shifts for cycle in front.history)):

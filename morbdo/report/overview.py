@@ -113,7 +113,7 @@ class Study:
         )
         if any(map(math.isfinite, changes)):
             base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
-            words += f", compared with {base}" + f" in {self.fronts[0][0]}" * self.several
+            words += f", compared with {base}" + f" in “{self.fronts[0][0]}”" * self.several
         unchanged = f" The best {sentence_list(free)} {'are' if len(free) > 1 else 'is'} unchanged."
         return f"{words}." + unchanged * bool(free)
 
@@ -127,7 +127,7 @@ class Study:
             how = "calibrated by sampling" if reliable[0].settings.get("calibrate") else "held to first order"
             return "unverified", (
                 f"Not verified. The designs were {how}, and no independent sampling is recorded here. "
-                "morbdo verify, or run with --verify, adds it."
+                "The command “morbdo verify” adds it."
             )
         checks = [verification for front in reliable for verification, _ in front.sampled().values()]
         on = " on a surrogate" * any(check.surrogate is not None for check in checks)

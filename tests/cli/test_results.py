@@ -115,6 +115,8 @@ def test_choose_keeps_the_row_and_its_file_can_be_verified(cli):
     assert (status, out.splitlines()[3].split()[0]) == (0, "1")
     assert morbdo.load("pick.json") == front.take(1)
     assert "meets 1" in cli("verify two-bar-truss pick.xlsx").out
+    assert cli("verify two-bar-truss pick.json --out checked.json").status == 0
+    assert morbdo.load("checked.json").verifications[0].verdicts == ("meets",)
     document = json.loads(cli("choose run --knee --json").out)
     assert (document["beta"], document["row"]) == (3, front.knee().rows[0])
     assert json.loads(cli("choose run --beta 2 --row 2 --json").out)["design"]["d"] == pytest.approx(80)
@@ -145,6 +147,7 @@ def test_report_writes_beside_the_result(cli):
         ("compare", "one result or more"),
         ("compare run/fronts.csv", "--objectives"),
         ("compare run --objectives mass", "no objective 'mass'"),
+        ("verify two-bar-truss run/fronts.csv --out v.html", "rather than a table"),
         ("report", "one result or more"),
         ("report run --out a.pdf", ".html, .xlsx"),
         ("choose run --knee --best volume", "one of --best"),

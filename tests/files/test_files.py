@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 import morbdo
 from morbdo import ProblemError
 from morbdo.files import result_file as files
+from morbdo.report.overview import Study
+from morbdo.report.payload import payload
 
-SAMPLE = Path(__file__).with_name("format_1.json")
+SAMPLE, SAMPLE_2 = (Path(__file__).with_name(f"format_{version}.json") for version in (1, 2))
 
 
 @pytest.fixture
@@ -79,6 +81,23 @@ def test_a_file_of_format_1_still_opens():
     assert "No design found meets β = 5" in fronts[5].message
     assert fronts[3].versions == json.loads(SAMPLE.read_text())["packages"]
     assert (fronts[3].description, fronts[3].importance, list(fronts[3].rows)) == ((), None, [0, 1, 2])
+
+
+def test_a_file_of_format_2_still_opens():
+    front = morbdo.load(SAMPLE_2)[3]
+    assert (front.title, list(front.rows), list(front["section"])) == (
+        "beam",
+        [0, 1, 7],
+        ["S 1", "S 1", "S 2"],
+    )
+    assert front["w"][0] == pytest.approx([2.2671, 1.3602], rel=1e-4)
+    assert front.constraints == ("yielding[0]", "yielding[1]")
+    assert {stated.name: stated.text for stated in front.description}["yielding"] == "stress ≤ fy"
+    assert front.importance[0, 0] == pytest.approx([0.718, 0.282], abs=1e-3)
+    assert (front.pf_estimate[0, 0], front.beta_system[0]) == pytest.approx((1.3e-3, 3), rel=0.01)
+    assert (len(front.surrogate.runs), front.surrogate.confirmed) == (35, True)
+    ((verification, row),) = front.sampled().values()
+    assert verification.verdicts[row] == "meets"
 
 
 @pytest.mark.parametrize(
@@ -155,7 +174,7 @@ def test_damage_is_located(path, damage, message):
 @settings(derandomize=True, deadline=None, max_examples=150, database=None)
 @given(data=st.data())
 def test_any_damage_is_refused_or_gives_a_usable_result(tmp_path_factory, data):
-    document = json.loads(SAMPLE.read_text())
+    document = json.loads(data.draw(st.sampled_from([SAMPLE, SAMPLE_2])).read_text())
     parent, key = document, "result"
     for _ in range(data.draw(st.integers(0, 6))):
         if isinstance(parent[key], dict | list) and parent[key]:
@@ -165,7 +184,8 @@ def test_any_damage_is_refused_or_gives_a_usable_result(tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "damaged.json"
     path.write_text(json.dumps(document))
     try:
-        outcome = str(morbdo.load(path))
+        outcome = str(result := morbdo.load(path))
+        payload(Study({"": result}))
     except ProblemError as error:
         outcome = str(error)
     assert "is damaged" in outcome or "Each front against" in outcome

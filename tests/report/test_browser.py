@@ -13,6 +13,8 @@ from morbdo.display import text
 from morbdo.files.front_tables import read_designs
 from morbdo.problems.two_bar_truss import problem
 
+SAMPLES = Path(__file__).parents[1] / "files"
+
 
 def card(page):
     rows = page.locator("#card tr:has(th)").all_inner_texts()
@@ -152,7 +154,7 @@ def test_three_objectives_with_arrays_and_what_drives_the_risk(visit, make_front
 
 
 def test_several_results_of_which_one_is_old(visit, make_sweep, tmp_path):
-    old = Path(__file__).parents[1] / "files" / "format_1.json"
+    old = SAMPLES / "format_1.json"
     new = make_sweep({3: [[1.2, 2e6]]}, objectives=("deflection", "volume"))
     new.save(tmp_path / "new.json")
     assert main(["report", str(old), str(tmp_path / "new.json"), "--out", str(tmp_path / "r.html")]) == 0
@@ -170,3 +172,11 @@ def test_one_objective_is_drawn_against_beta_and_no_design_needs_no_chart(visit,
     page = visit(replace(fronts, fronts=tuple(replace(front, **free) for front in fronts.fronts)))
     assert "+20.0 %" in page.text_content(".chart")
     assert "No design was found" in visit(truss[5]).inner_text(".headline")
+
+
+def test_a_surrogate_s_evidence_and_the_elements_of_a_short_array(visit):
+    fronts = morbdo.load(SAMPLES / "format_2.json")
+    page = visit(fronts)
+    assert fronts[3].surrogate.summary in page.inner_text(".statuses")
+    assert page.locator(".evidence .point").count() >= len(fronts[3].surrogate.found) > 0
+    assert (card(page)["section"], card(page)["yielding[1]"]) == ("S 1", "at the limit")

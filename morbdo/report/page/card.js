@@ -128,7 +128,7 @@ function reliabilityPart(design, sampled) {
     return [element("p", { className: "status warning" }, "This design makes no allowance for scatter.")];
   const together = system || result.constraints.length > 1 || result.constraints[0]?.size;
   const index = rowOf(design, "betaSystem")?.[0];
-  const allowed = `${system ? "The system" : "Each constraint"} may fail ${odds} times: pf ${probability(pf)}.`;
+  const allowed = `Target for ${system ? "the system" : "each constraint"}: pf ${probability(pf)} (${odds})`;
   const rows = [];
   if (together && Number.isFinite(index)) rows.push(line("system β, to first order", index.toFixed(2)));
   if (together && sampled) rows.push(line("system pf, sampled", probability(sampled.system[0])));

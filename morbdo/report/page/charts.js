@@ -1,6 +1,6 @@
 // The charts that suit the number of objectives, kept in step with the selection.
 
-import { designs, fronts, objectives, variables } from "./designs.js";
+import { designs, layers, objectives, variables } from "./designs.js";
 import { byId, element, number, titled } from "./format.js";
 import { choose, listen, refresh, state } from "./state.js";
 import { parallel, plane, price } from "./traces.js";
@@ -24,7 +24,7 @@ function thinned(some, count) {
 function draw(chart) {
   const kept = new Set(state.selection);
   const share = Math.min(1, chart.room / state.selection.length);
-  const inside = fronts.map((front) => {
+  const inside = layers.map((front) => {
     const some = front.designs.filter((design) => kept.has(design));
     return [front, thinned(some, Math.max(2, Math.ceil(share * some.length)))];
   });

@@ -56,6 +56,9 @@ export const fronts = data.fronts.map((stored) => {
   return front;
 });
 
+/** In the order of drawing: the most reliable last, over the others. */
+export const layers = fronts.filter((front) => front.designs.length).sort((a, b) => a.beta - b.beta);
+
 export const designs = fronts.flatMap((front) => front.designs);
 designs.forEach((design, index) => {
   design.index = index;

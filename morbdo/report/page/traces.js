@@ -1,7 +1,7 @@
 // What each kind of chart draws: Plotly's traces and layout, and what a dragged box means.
 
 import { rounded } from "./controls.js";
-import { fronts, objectives } from "./designs.js";
+import { fronts, layers, objectives } from "./designs.js";
 import { extent, literal, number, titled } from "./format.js";
 import { setCap, state } from "./state.js";
 
@@ -25,9 +25,8 @@ function axisFor(of) {
 
 /** Fronts that share a curve lie as ever smaller dots on each other, so that none is hidden. */
 function markerFor(front, largest, smallest) {
-  const filled = fronts.filter((other) => other.designs.length);
-  const step = Math.min(RIM, (largest - smallest) / Math.max(1, filled.length - 1));
-  const above = filled.length - 1 - filled.indexOf(front);
+  const step = Math.min(RIM, (largest - smallest) / Math.max(1, layers.length - 1));
+  const above = layers.length - 1 - layers.indexOf(front);
   return { color: front.colour, symbol: front.symbol, size: smallest + step * above };
 }
 
@@ -121,7 +120,7 @@ export function price() {
     return dots(some, TARGET, of, { mode: "lines+text", text, ...style });
   };
   const lines = () => [...new Set(fronts.map((front) => front.result))].map(line);
-  const [low, high] = extent(fronts.filter((front) => front.designs.length).map((front) => front.beta));
+  const [low, high] = extent(layers.map((front) => front.beta));
   const room = (high - low || 1) / 8; // for the first label
   view.layout.xaxis.range = [low - room, high + room / 2];
   return { ...view, traces: (inside, outside) => [...lines(), ...view.traces(inside, outside)] };
