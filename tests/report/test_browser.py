@@ -149,6 +149,7 @@ def test_three_objectives_with_arrays_and_what_drives_the_risk(visit, make_front
     page.get_by_text("2 of 3 designs").wait_for()
     assert drawn(page) == [[1, 2]] * 4
     assert "least at yielding[0], of 500" in page.inner_text("#card")
+    page.get_by_text("Caps on the design variables").click()
     page.get_by_role("spinbutton", name="A at most").fill("5")
     assert drawn(page) == [[1]] * 4
 
