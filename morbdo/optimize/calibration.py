@@ -133,10 +133,3 @@ def errors(estimates: Estimates, goals: Floats, binding: Bools, fine: bool) -> t
     highest = np.where((estimates.cov <= _MEASURED) & fine, estimates.pf, estimates.high)
     above, below = highest / goals - 1, (1 - np.nan_to_num(estimates.pf) / goals) * binding
     return float(above.max(initial=0)) / ALLOWED, float(below.max(initial=0)) / ALLOWED
-
-
-def calibrate(setting, outcome, seed):  # type: ignore[no-untyped-def]  # replaced by rounds.meet_target
-    rounds = __import__("morbdo.optimize.rounds", fromlist=["_Rounds"])
-    return rounds._Rounds(setting, None, Calibration(setting.model, outcome.targets.stated, seed)).run(
-        outcome
-    )

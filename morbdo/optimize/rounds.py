@@ -21,6 +21,7 @@ from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.stopping import cause, front_size
 from morbdo.optimize.system import System
 from morbdo.optimize.targets import Targets
+from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.probabilities import share_of_caps
 from morbdo.reliability.system import FINE, system_indices, system_members
@@ -72,6 +73,9 @@ class _Rounds:
         kept, found, settled, stopped = Shown.nothing(model, outcome), None, False, outcome.stopped
         isolating = _EXCLUSIONS * (self.calibration is None and not model.space.continuous.any())
         try:
+            if self.calibration and not len(outcome.X) and not stopped:
+                outcome = self._from_closest(outcome)
+                stopped = outcome.stopped
             for number in range(_ROUNDS + isolating):
                 if not len(outcome.X) or stopped == "interrupt":
                     break
@@ -83,9 +87,8 @@ class _Rounds:
                     kept = shown  # the earlier designs could only make its spacing uneven
                 safe = len(shown.outcome.X) == len(outcome.X)
                 settled |= safe and self._bearable(found) and not kept.improves_on(model, before)
-                settled &= (
-                    not stopped or model.budget.left < model.budget.spent
-                )  # else there is room for more
+                # Where a cap has cut the search short, go on while it leaves as much as has been spent.
+                settled &= not stopped or model.budget.left < model.budget.spent
                 if settled or number == _ROUNDS + isolating - 1:
                     break
                 outcome = self._solve(outcome, found[anchors], number < isolating)
@@ -93,6 +96,16 @@ class _Rounds:
         except (BudgetError, KeyboardInterrupt) as error:
             stopped = cause(model, error)
         return self._conclude(kept, found, settled, stopped)
+
+    def _from_closest(self, empty: Outcome) -> Outcome:
+        """Where first order admits no design, sample the closest: first order may be what is wrong."""
+        model, X, stated = self.setting.model, empty.closest[None], empty.targets.stated
+        with self.setting.ledger.phase("sampling", following=True):
+            closest = replace(empty, X=X, F=model.F(X), worst=worst_points(model, X, stated[None]))
+        if not np.isfinite(closest.worst.g).all() or not np.isfinite(closest.F).all():
+            return empty
+        found, _ = self._examine_front(closest, 0)
+        return self._solve(closest, found, False) if found.unsafe[0] <= 1 else empty
 
     def _examine_front(self, outcome: Outcome, number: int) -> tuple[Findings, Ints]:
         """What is found of the designs, and which of the findings give new targets."""

@@ -1,7 +1,7 @@
 """How far first order is off: failure probabilities that allow for curvature and further MPPs.
 
 Beside each MPP, g is evaluated on a few lines parallel to the normal, and each line gives the probability
-beyond its crossing (line sampling). A limit state that is nearly flat is cleared by two evaluations, however
+beyond its crossing (line sampling). A limit state that is nearly flat is cleared by three evaluations, however
 many variables it has. One that may fail clearly more often than its target gets more.
 """
 
@@ -19,8 +19,8 @@ from morbdo.reliability.planes import Planes
 
 #: Times the target probability: between 1.2, which is no cause for alarm, and 2, which is.
 ALARMING = 1.5
-_LINES = (2, 4, 8, 16, 32)  # for each MPP, in all, after each batch
-_DOUBT = 3.0  # standard errors within which an estimate may still lie on the other side of the alarm
+_LINES = (3, 6, 12, 24, 48)  # for each MPP, in all, after each batch
+_DOUBT = 4.0  # standard errors within which an estimate may still lie on the other side of the alarm
 _BINDING = 0.3  # in β: a constraint with less room fails at over a third of its target, to first order
 _MINOR_BRANCH = 1.5  # in β: an MPP this far behind the nearest adds under 1 % to its probability
 _EXAMINED = {False: (5, 2), True: (16, 6)}  # of a scalar and of an array: binding cases, and slack ones
@@ -99,6 +99,8 @@ def _sample_lines(
             np.add.at(
                 beyond, case[rows], _line_probabilities(model, X, planes[rows], np.arange(before, lines))
             )
+            # In one direction there are only two lines, so the third is the first again.
+            beyond[across == 1, 2:] = beyond[across == 1, :2].mean(axis=1, keepdims=True)
             changes = (beyond - first[:, None]) * (weight * open_)[:, None]
             total, squares = total + changes.sum(axis=1), squares + dots(changes, changes)
             drawn[open_], before = lines, lines

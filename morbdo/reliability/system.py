@@ -68,10 +68,14 @@ class SeriesSystem:
     `rates` are the gradients of the indices by whatever is going to change them.
     """
 
-    def __init__(self, normals: Floats, index: Floats, lines: int = FINE, rates: Floats | None = None) -> None:
+    def __init__(
+        self, normals: Floats, index: Floats, lines: int = FINE, rates: Floats | None = None
+    ) -> None:
         self._rows = _exposed(normals, np.clip(index, -_FARTHEST, _FARTHEST), rates)
         normals, index = _in_own_span(normals[self._rows]), np.clip(index[self._rows], -_FARTHEST, _FARTHEST)
-        centres, centre = cluster(normals, _BUNDLE[len(index) > _FEW or rates is not None], np.argsort(index, kind="stable"))
+        centres, centre = cluster(
+            normals, _BUNDLE[len(index) > _FEW or rates is not None], np.argsort(index, kind="stable")
+        )
         chances = np.bincount(centre, special.softmax(special.log_ndtr(-index)))
         pool, used = _points(lines, normals.shape[1] + 1), 0
         self._bundles = []
