@@ -20,7 +20,8 @@ from morbdo.reliability.planes import Planes
 #: Times the target probability: between 1.2, which is no cause for alarm, and 2, which is.
 ALARMING = 1.5
 _LINES = (3, 6, 12, 24, 48)  # for each MPP, in all, after each batch
-_DOUBT = 4.0  # standard errors within which an estimate may still lie on the other side of the alarm
+_DOUBT = 3.0  # standard errors within which an estimate may still lie on the other side of the alarm
+_MIRRORED = 5.0  # times first order's probability: the most that a line with none hints at
 _BINDING = 0.3  # in β: a constraint with less room fails at over a third of its target, to first order
 _MINOR_BRANCH = 1.5  # in β: an MPP this far behind the nearest adds under 1 % to its probability
 _EXAMINED = {False: (5, 2), True: (16, 6)}  # of a scalar and of an array: binding cases, and slack ones
@@ -101,8 +102,12 @@ def _sample_lines(
             )
             # In one direction there are only two lines, so the third is the first again.
             beyond[across == 1, 2:] = beyond[across == 1, :2].mean(axis=1, keepdims=True)
-            changes = (beyond - first[:, None]) * (weight * open_)[:, None]
-            total, squares = total + changes.sum(axis=1), squares + dots(changes, changes)
+            counted, level = (weight * open_)[:, None], first[:, None]
+            # A line with far less than first order's probability hints that another has as much more.
+            swings = (
+                np.maximum(beyond, np.minimum(ratio(level**2, beyond, np.inf), _MIRRORED * level)) - level
+            ) * counted
+            total, squares = total + ((beyond - level) * counted).sum(axis=1), squares + dots(swings, swings)
             drawn[open_], before = lines, lines
             found = first + ratio(total, drawn)
             open_ &= (across > 1) & (found + _DOUBT * ratio(np.sqrt(squares), drawn) > ALARMING * goals)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from risk_problems import least, paraboloid
 from scipy import stats
 
 import morbdo
@@ -46,3 +47,39 @@ def test_the_cars_front():
     front = morbdo.solve(builtin("car_side_impact"), search=morbdo.Gradient(12), calibrate=True)
     assert len(front) == 12
     check("car_side_impact", front, range(12), 1_000_000)
+
+
+@pytest.mark.parametrize("shape", [(20, 0.1), (100, 0.1), (100, -0.1, 4.5)])
+def test_many_small_curvatures(shape):
+    problem, exact = paraboloid(*shape)
+    with pytest.warns(morbdo.MorbdoWarning, match="moved a limit"):
+        front = morbdo.solve(problem, calibrate=True)
+    assert exact(front.X[0, 0]) == pytest.approx(TARGET, rel=0.08)
+    assert front.pf_estimate[0, 0] == pytest.approx(TARGET, rel=0.05)
+    assert front.converged
+    assert front.constraint_calls < 200_000
+
+
+def test_a_constraint_that_is_slack_to_first_order():
+    problem = least(lambda x, d: x.sum(axis=0) - d, 67.31, x=morbdo.Gamma(1, 1, size=50))
+    front = morbdo.solve(problem, calibrate=True)
+    assert stats.gamma.sf(front.X[0, 0], 50) == pytest.approx(TARGET, rel=0.08)
+
+
+def test_a_target_that_only_first_order_meets_is_refused():
+    problem, _ = paraboloid(20, 0.1)
+    with pytest.raises(morbdo.InfeasibleError, match="by sampling"):
+        morbdo.solve(
+            restated(problem, variables={**problem.variables, "d": morbdo.Design(0, 4)}), calibrate=True
+        )
+
+
+def test_a_target_that_only_sampling_meets_is_reached():
+    problem, exact = paraboloid(20, -0.1)
+    narrow = restated(problem, variables={**problem.variables, "d": morbdo.Design(-5, 2.5)})
+    assert exact(morbdo.solve(narrow, calibrate=True).X[0, 0]) == pytest.approx(TARGET, rel=0.08)
+
+
+def test_a_cap_that_leaves_no_samples_gives_no_design():
+    with pytest.raises(morbdo.BudgetError):
+        morbdo.solve(paraboloid(20, 0.1)[0], calibrate=True, max_calls=3_000)

@@ -18,21 +18,36 @@ def linear(beta):
     return limit_state(lambda a, b: 0.6 * a + 0.8 * b - beta, **PLANE)
 
 
+def events(problem, index, mpps):
+    """The failure of a problem's one constraint, of which first order is said to have found this much."""
+    one, mpps = np.ones(1), np.array(mpps, dtype=float)
+    first, of_event = np.zeros(1, dtype=int), np.zeros(len(mpps), dtype=int)
+    return Events(Model(problem), one / 2, first, index * one, 1e-3 * one, np.nan * one, mpps, of_event)
+
+
+TWO_SIDED = limit_state(lambda a, b: np.maximum(a - 3, -a - 3.2) + 0 * b, **PLANE)
+
+
 @pytest.mark.parametrize(
-    ("problem", "pf"),
+    ("problem", "index", "mpps", "pf"),
     [
-        (linear(3), stats.norm.sf(3)),
-        (linear(5), stats.norm.sf(5)),
-        (
-            limit_state(lambda a, b: np.maximum(a - 3, -a - 3.2) + 0 * b, **PLANE),
-            stats.norm.sf([3, 3.2]).sum(),
-        ),
+        (linear(3), 3, [[1.8, 2.4]], stats.norm.sf(3)),
+        (linear(5), 5, [[3, 4]], stats.norm.sf(5)),
+        (TWO_SIDED, 3, [[3, 0], [-3.2, 0]], stats.norm.sf([3, 3.2]).sum()),
+        (linear(3), 5, [[-3, -4]], stats.norm.sf(3)),
     ],
-    ids=["β = 3", "β = 5", "two MPPs"],
+    ids=["β = 3", "β = 5", "two MPPs", "a false MPP"],
 )
-def test_intervals_cover_the_true_probability(problem, pf):
-    results = [morbdo.verify(problem, [0.5], seed=seed) for seed in range(200)]
-    assert 0.90 <= np.mean([r.pf_low[0, 0] <= pf <= r.pf_high[0, 0] for r in results]) <= 0.99
+def test_intervals_cover_the_true_probability(problem, index, mpps, pf):
+    asked = events(problem, index, mpps)
+    results = [sample(asked, Effort(0.05, 100_000), seed) for seed in range(200)]
+    assert 0.90 <= np.mean([r.low[0] <= pf <= r.high[0] for r in results]) <= 0.99
+
+
+def test_both_mpps_are_found_and_sampled():
+    result = morbdo.verify(TWO_SIDED, [0.5], cov=0.02)
+    assert result.mpps[0, 0] == 2
+    assert result.pf[0, 0] == pytest.approx(stats.norm.sf([3, 3.2]).sum(), rel=0.06)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -45,10 +60,8 @@ def test_five_per_cent_at_beta_five_takes_few_samples_and_a_design_on_target_mee
 
 
 def test_a_missed_mpp_cannot_hide():
-    model = Model(limit_state(lambda a, b: np.abs(a) - 4 + 0 * b, **PLANE))
-    one_side, first, one = np.array([[4.0, 0.0]]), np.zeros(1, dtype=int), np.ones(1)
-    events = Events(model, one / 2, first, 4 * one, 1e-3 * one, np.nan * one, one_side, first)
-    assert sample(events, Effort(0.05, 100_000), seed=0).pf == pytest.approx(2 * stats.norm.sf(4), rel=0.15)
+    one_side = events(limit_state(lambda a, b: np.abs(a) - 4 + 0 * b, **PLANE), 4, [[4, 0]])
+    assert sample(one_side, Effort(0.05, 100_000), seed=0).pf == pytest.approx(2 * stats.norm.sf(4), rel=0.15)
 
 
 def test_a_small_budget_is_kept_and_leaves_the_verdict_open():
