@@ -22,6 +22,7 @@ _FAIR_TRIAL = 300  # samples aimed at an event, before they are held to say anyt
 _DISAGREEING = 4.0  # times first order's probability, either way: more than curvature near an MPP explains
 _COMMON = 0.02  # a probability above this is measured by the plain share alone, whatever first order says
 _DISPLACED = 0.5  # deviations between the median of g and g at the origin; sampling noise is about 0.1
+_FEW_VARIABLES = 8
 _UPPER_QUANTILE = 2.0  # in u: as far into the tail as a first chunk sees reliably
 
 
@@ -140,7 +141,11 @@ class Trial:
         remote = np.zeros(len(rows), dtype=bool)
         if self.mixture is None:
             apart = (found.low > _DISAGREEING * expected) | (found.high * _DISAGREEING < expected)
-            unsuited = (unsuited | (tried & apart) | (hinted > floor)) & (found.low < _COMMON)
+            # With few variables the defensive shares see enough for an estimate to answer the hint.
+            answered = _DISAGREEING * found.pf * (events.size <= _FEW_VARIABLES)
+            unsuited = (unsuited | (tried & apart) | (hinted > np.maximum(floor, answered))) & (
+                found.low < _COMMON
+            )
             # Where neither the search nor the samples come near failure, the bound is the search's.
             remote = ~unsuited & (np.maximum(found.pf, expected) < floor)
             remote &= ~hit | (np.bincount(events.of_event, minlength=len(rows)) == 0)
