@@ -18,6 +18,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         subprocess.run([sys.executable, "-m", "morbdo", *COMMAND.split()], cwd=folder, check=True)
         page = open_report(browser, Path(folder, "report.html"), height=1300)
+        page.add_style_tag(content="#variables { display: none }")  # the picture would cut through it
         bottom = page.evaluate(
             "Math.max(...['card', 'objective-caps'].map((id) => "
             "document.getElementById(id).getBoundingClientRect().bottom))"
