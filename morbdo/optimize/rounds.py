@@ -29,7 +29,7 @@ from morbdo.reliability.system import FINE, system_indices, system_members
 _ROUNDS = 8  # two to four are usual
 _EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss
 _ANCHOR_ROUNDS = 2  # in which calibration samples no other design while an anchor is off
-_STRICT_ROUNDS = 4  # in which a single calibrated design must be within half the tolerance
+_STRICT_ROUNDS, _STRICT = 4, 0.5  # in so many a single calibrated design gets this share of the tolerance
 _BEARABLE = 3.0  # times the tolerance
 _RETREATS = 2  # times that new targets which nothing meets are halved
 _SOLVING_PARTS = (4.0, 2.0)  # under a cap the first solution gets a quarter, and each later one half the rest
@@ -163,7 +163,7 @@ class _Rounds:
             # Nothing can take up slack; but calibration may lower a working β, which admits other designs.
             return bool(found.unsafe.max() <= 1 and (number > 0 or not self.calibration))
         strict = self.calibration is not None and number < _STRICT_ROUNDS and len(outcome.X) == 1
-        return bool(found.error.max() <= (0.5 if strict else 1))
+        return bool(found.error.max() <= (_STRICT if strict else 1))
 
     def _bearable(self, found: Findings) -> bool:
         """Whether the slack that is left may be of a kind that no working targets take up: that of discrete

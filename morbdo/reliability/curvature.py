@@ -1,8 +1,8 @@
 """How far first order is off: failure probabilities that allow for curvature and further MPPs.
 
 Beside each MPP, g is evaluated on a few lines parallel to the normal, and each line gives the probability
-beyond its crossing (line sampling). A limit state that is nearly flat is cleared by three evaluations, however
-many variables it has. One that may fail clearly more often than its target gets more.
+beyond its crossing (line sampling). A limit state that is nearly flat is cleared by three evaluations,
+however many variables it has. One that may fail clearly more often than its target gets more.
 """
 
 from contextlib import suppress

@@ -42,7 +42,8 @@ def cluster(points: Floats, radius: float | Floats, order: Ints) -> tuple[Ints, 
 
     Returns the rows of these centres, and for each point the number of its centre.
     """
-    radii, centres, centre = np.broadcast_to(radius, len(points)), [], np.empty(len(points), dtype=np.intp)
+    radii, centre = np.broadcast_to(radius, len(points)), np.empty(len(points), dtype=np.intp)
+    centres: list[int] = []
     while len(order):
         near = ~(norms(points[order] - points[order[0]]) > radii[order[0]])
         centre[order[near]] = len(centres)

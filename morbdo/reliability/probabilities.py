@@ -17,6 +17,8 @@ from morbdo.reliability.system import union_index
 
 # Of the largest probability: parts that sum to less are added to the system's, not sampled.
 _NEGLIGIBLE = 2e-3
+_SPENT = 0.9  # of the budget: sampling again could add little
+_FINER = 0.7  # of its parts' coefficient of variation: a union that had twice their samples
 
 
 @contextmanager
@@ -72,26 +74,18 @@ class Sampler:
         """The probability that any of `members` fails, given their own `parts`, as an array of one."""
         if not len(members):
             return Estimates.exact(np.zeros(1))
-        bounds = np.array([parts.pf, parts.low, parts.high])
-        least, most = bounds.max(axis=1), np.minimum(bounds.sum(axis=1), 1)
         order = np.argsort(parts.high, kind="stable")
         minor = order[np.cumsum(parts.high[order]) < _NEGLIGIBLE * parts.pf.max()]
         major = np.setdiff1d(np.arange(len(members)), minor)
-        alone = parts[major[:1]]
-        if (
-            len(major) == 1
-            and not least[1] <= limit < most[2]
-            and (alone.cov[0] <= effort.cov or np.isnan(limit))
-        ):
-            found = alone
-        elif most[0] == 0 or least[1] == 1:
-            return Estimates(most[:1], least[1:2], most[2:], np.zeros(1))
-        else:
+        found = parts[major[:1]]
+        enough = effort.precise(found, np.array([goal])) | (found.high < effort.negligible * goal)
+        enough |= found.samples >= _SPENT * effort.budget
+        open_ = parts.low.max() <= limit < parts.high.sum()
+        if (len(major) > 1 or open_ or not enough[0]) and parts.pf.any() and parts.low.max() < 1:
             found = sample(self._joint(members[major], goal, limit), effort, self.seed)
-        total = np.array([found.pf, found.low, found.high])[:, 0] + bounds[:, minor].sum(axis=1) * [1, 0, 1]
-        # The union lies between its largest part and the sum of its parts, whatever its samples say.
-        pf, low, high = np.clip(np.where(np.isnan(total), most, total), least, most)[:, None]
-        return Estimates(pf, np.fmin(low, pf), np.fmax(high, pf), found.samples)
+        elif len(major) > 1:
+            found = Estimates.unknown(1)
+        return _within_parts(found, parts, minor)
 
     def _joint(self, members: Ints, goal: float, limit: float) -> Events:
         """The single event that any of `members` fails."""
@@ -107,3 +101,16 @@ class Sampler:
             of_event=np.zeros(near.sum(), dtype=np.intp),
             joint=True,
         )
+
+
+def _within_parts(union: Estimates, parts: Estimates, minor: Ints) -> Estimates:
+    """With the `minor` parts added. A union lies between its largest part and the sum of its parts."""
+    bounds = np.array([parts.pf, parts.low, parts.high])
+    least, most = bounds.max(axis=1), np.minimum(bounds.sum(axis=1), 1)
+    total = np.array([union.pf, union.low, union.high])[:, 0] + bounds[:, minor].sum(axis=1) * [1, 0, 1]
+    if np.isnan(most[0]) or union.cov[0] < _FINER * parts.cov.min():
+        least, most = least[1], most[2]  # the parts' own estimates could only spoil it
+    elif np.isnan(total[0]):
+        total[0] = most[0]
+    pf, low, high = np.clip(total, least, most)[:, None]
+    return Estimates(pf, np.fmin(low, pf), np.fmax(high, pf), union.samples)

@@ -19,6 +19,7 @@ from morbdo.reliability.sampling.estimates import Effort, Estimates
 BUDGETS = {"importance": 100_000, "monte-carlo": 1_000_000}
 _NEGLIGIBLE = 1e-3  # of the target probability
 _PATIENCE = 25.0  # samples × cov² that a negligible probability gets: a few times what a plane takes
+_NEARLY = 1.2  # a precision, or a budget, that is missed by less than this factor counts as reached
 _UNTARGETED = 3.0  # the β whose probability stands in for a target, where a constraint has none
 _SEARCH_PARTS = 3  # under a cap the search for MPPs gets a third, since the samples decide
 _SYSTEM_PARTS = (3, 1.5)  # the constraints get a third of the samples if the system is judged, else two
@@ -62,7 +63,7 @@ class Inquiry:
     def unfinished(self, found: Estimates) -> Bools:
         """Which estimates matter, and have neither the precision asked for nor had their budget."""
         matters = (found.high > _NEGLIGIBLE * self.goals.min(initial=1)) & (found.low < found.high)
-        return matters & (found.cov > 1.2 * self.cov) & (found.samples < self.budget / 2)
+        return matters & (found.cov > _NEARLY * self.cov) & (_NEARLY * found.samples < self.budget)
 
 
 def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bool]:

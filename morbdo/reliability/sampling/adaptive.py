@@ -23,6 +23,7 @@ from morbdo.reliability.sampling.importance import INEFFICIENT, Trial, aim
 from morbdo.reliability.sampling.mixture import Gaussian, Mixture
 
 _AFFORDABLE = 8  # levels' worth of samples: what a descent, a fit and a first estimate take at the least
+_DESCENT, _FIT = 0.5, 0.25  # of the samples left: the most that each takes, so that some remain to measure
 _REFITS = 8  # at most; with few variables one will do
 _ENOUGH_TO_FIT = 20  # failures
 # Effective failures for each variable: the noise in the mean then costs under 1.7 times the samples.
@@ -78,13 +79,13 @@ class _Sampler:
                 Trial(events, effort, aim(events, effort)[0], np.inf).run(results, self.rng, self.stage)
                 return rows[:0]
             self.stage.update(estimate="the samples contradict first order; adapting")
-            descent = subset.descend(events, floor, min(budget, events.room) / 2, self.rng)
+            descent = subset.descend(events, floor, _DESCENT * min(budget, events.room), self.rng)
             results.samples[:] += descent.spent
             if descent.probability <= floor and results.pf.max() < descent.probability:
                 results.low[:], results.high[:] = 0.0, descent.probability
                 return rows[:0]
             mixture, seen = (
-                self._fit(events, descent, results, min(budget, events.room) / 4),
+                self._fit(events, descent, results, _FIT * min(budget, events.room)),
                 results.low.max(),
             )
             # Subset simulation is the fallback only if it has found what importance sampling knows of.
