@@ -62,3 +62,11 @@ def test_a_selection_is_near_the_best_that_keeps_the_ends(seed, size):
     assert sorted(chosen) in sets
     best = max(moocore.hypervolume(Z[rows], ref=reference) for rows in sets)
     assert moocore.hypervolume(Z[chosen], ref=reference) >= 0.98 * best
+
+
+def test_a_front_is_traced_without_repeating_work_along_it():
+    front = morbdo.solve(outside.ten_bar(), search=Gradient())
+    ratio, ends = outside.quality("ten_bar", front)
+    assert ratio >= 0.995
+    assert ends <= 1e-4
+    assert outside.runs(front) <= 15_000
