@@ -177,7 +177,7 @@ class _Rounds:
         if calibration and calibration.rebase(found):
             old = Targets(old.stated)
             self.setting = replace(self.setting, model=calibration.model.offset_by(calibration.offsets))
-        elif len(outcome.X) == 1 and not isolated:
+        elif len(outcome.X) == len(found.rows) and self.setting.model.space.continuous.all():
             old = Targets(old.stated)
         # Starting where they are expected to end, the designs have their own targets from the first.
         space, seeds = self.setting.model.space, outcome.X.copy()

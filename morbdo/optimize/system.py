@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.optimize import nnls
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.model.model import Model
@@ -144,11 +145,20 @@ def _implied(model: Model, sharing: Sharing, best: Allocation) -> Bools:
     # A discrete choice can change an index by itself.
     discrete = model.space.design_columns[~model.space.continuous]
     implied = np.asarray(~model.problem.graph.reads[local.planes.points.constraint][:, discrete].any(axis=1))
-    rates = directions(local.rates * sizes)
+    rates = local.rates * sizes
+    free = rates - rates @ basis @ basis.T
     for row in np.argsort(-best.shares, kind="stable"):
         rest = rates[row] - basis @ (rates[row] @ basis)
-        if norms(rest) > _INDEPENDENT:
+        if norms(rest) > _INDEPENDENT * norms(rates[row]):
             implied[row], basis = False, np.column_stack([basis, directions(rest)])
+    # A limit pushes one way only, so those held must also be able to push as the whole system does.
+    push = best.shares @ free
+    while implied.any() and not implied.all():
+        left = push - free[~implied].T @ nnls(free[~implied].T, push)[0]
+        helps = np.where(implied, best.shares * (free @ left), 0.0)
+        if norms(left) <= _INDEPENDENT * norms(push) + _AT_BOUND or helps.max() <= 0:
+            break
+        implied[helps.argmax()] = False
     return implied
 
 
