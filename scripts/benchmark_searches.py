@@ -22,7 +22,8 @@ def row(name: str, search: morbdo.Evolution | morbdo.Gradient, seeds: int) -> st
     ratios, ends = np.transpose([OUTSIDE["quality"](name, front) for front in fronts])
     calls = [OUTSIDE["runs"](front) if name == "ten_bar" else front.constraint_calls for front in fronts]
     cost = f"{np.median(calls):,.0f} | {max(calls):,}"
-    return f"| `{name}` | {type(search).__name__} | {cost} | {ratios.min():.4f} | {100 * max(ends.max(), 0):.4f} % |"
+    quality = f"{ratios.min():.4f} | {100 * max(ends.max(), 0):.4f} %"
+    return f"| `{name}` | {type(search).__name__} | {cost} | {quality} |"
 
 
 def main() -> None:

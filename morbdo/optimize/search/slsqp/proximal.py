@@ -33,7 +33,7 @@ def proximal_step(
     size, root = len(bounds), _CURVATURE**0.5
     normals = np.vstack([-slopes, np.eye(size), -np.eye(size)])
     levels = np.maximum(np.concatenate([values, bounds[:, 0], -bounds[:, 1]]) / length, -_OUT_OF_REACH)
-    lifted = np.append(objective, np.zeros(2 * size))
+    lifted = np.append(objective, np.zeros(2 * size)).astype(float)
     solved = least_distance(np.column_stack([normals, lifted / root]), levels + lifted / _CURVATURE)
     if solved is None:
         return None
