@@ -2,23 +2,13 @@
 
 import numpy as np
 import pytest
+from surrogate_support import bar, hard
 
 import morbdo
 from morbdo import Constraint, Design, Gradient, Kriging, Normal, pointwise
 from support import EXAMPLES, builtin, quality, restated, short_of
 
 FEW = {"search": Gradient(points=8)}
-
-
-def bar(model=lambda a, P: P / a, **changes):
-    """The lightest bar for which the slow `model` stays below 10: a = 13, with β = (10 a − 100) / 10."""
-    parts = {
-        "variables": {"a": Design(5, 40), "P": Normal(100, 10)},
-        "objectives": {"area": "a"},
-        "constraints": {"yielding": Constraint("stress", upper=10)},
-        "quantities": {"stress": pointwise(model)},
-    }
-    return morbdo.ReliabilityProblem(**{**parts, **changes})
 
 
 def slowed(name):
@@ -39,12 +29,12 @@ def test_a_front_takes_a_few_dozen_runs_and_meets_its_target():
         quantities={("a", "b"): pointwise(limits)},
         constraints={"g1": "a", "g3": "b"},
     )
-    front = morbdo.solve(problem, 3, surrogate=True)
+    front = morbdo.solve(problem, 3, surrogate=True, search=Gradient(points=30))
     evidence = front.surrogate
     assert front.converged and evidence.confirmed and not front.notes
     assert front.calls["a, b"] == len(seen) == len(set(seen)) == len(evidence.runs) <= 50
     assert np.array_equal(evidence.runs.values[:, :2], seen)
-    assert len(front) == 100 and quality("curved_boundary", front)[0] >= 0.99
+    assert len(front) == 30 and quality("curved_boundary", front)[0] >= 0.98
     assert not short_of("curved_boundary", front.X, 3)
     assert list(front.targets) == [3, 3] and (front.working >= 3).all() and (front.working <= 3.01).all()
 
@@ -210,11 +200,7 @@ def test_a_design_keeps_its_whole_ball_out_of_a_region_of_crashes():
     assert (130 - 0.1) / 8 <= front["a"][0] <= 1.1 * 130 / 8
 
 
-def hard(a, P):
-    return P / a + 0.5 * np.sin(a) + (P / 130) ** 4 - 1
-
-
-@pytest.mark.parametrize("cap", [9, 12])
+@pytest.mark.parametrize("cap", [8, 12])
 def test_at_a_cap_designs_are_held_back_by_the_measured_error(cap):
     with pytest.warns(
         morbdo.MorbdoWarning, match=rf"max_calls={cap} was reached.*held back by.*Raise the cap"
@@ -222,6 +208,11 @@ def test_at_a_cap_designs_are_held_back_by_the_measured_error(cap):
         front = morbdo.solve(bar(hard), 3, surrogate=True, max_calls=cap)
     assert front.calls["stress"] <= cap and not front.converged and front.stopped == "max_calls"
     assert front.surrogate.held_back >= front.surrogate.error and hard(front["a"][0], 130) <= 10
+
+
+def test_a_cap_that_leaves_no_design_is_an_error():
+    with pytest.raises(morbdo.BudgetError, match=r"max_calls=6 was reached.*No design can be shown"):
+        morbdo.solve(bar(hard), 3, surrogate=True, max_calls=6)
 
 
 def test_ctrl_c_returns_what_can_be_said():

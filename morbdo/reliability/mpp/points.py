@@ -8,7 +8,7 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
 from morbdo.model.model import Model
 
-MAX_BRANCHES = 8  #: points kept for one design and constraint
+MAX_BRANCHES = 16  #: points kept for one design and constraint, as for the greatest stress of as many parts
 SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum
 SAME_POINT = 1e-3  #: of β: shifts nearer than this hold a constraint equally well
 OTHER_BRANCH = 0.6  #: of β: a search from this far off may well end at another maximum

@@ -35,7 +35,6 @@ function draw(chart) {
   const layout = {
     ...structuredClone(chart.view.layout),
     font: FONT,
-    margin: { l: 48, r: 12, t: 10, b: 40 },
     showlegend: false,
     hovermode: "closest",
     hoverlabel: { bgcolor: "white", font: { color: "#1c2530" } },

@@ -2,6 +2,7 @@
 
 const IN_FULL = 1e10; // from here on a number gets an exponent
 const TINY = 1e-4; // and so it does below this
+const DIGITS = new Intl.NumberFormat("en-US", { maximumFractionDigits: 12 });
 
 /** To five significant figures, as the terminal shows it. */
 export function number(value, digits = 5) {
@@ -10,7 +11,7 @@ export function number(value, digits = 5) {
   if (size === Infinity) return value > 0 ? "∞" : "-∞";
   if (size >= IN_FULL || (size && size < TINY)) return Number(value.toPrecision(digits)).toExponential();
   const rounded = size >= 10 ** (digits - 1) ? Math.round(value) : Number(value.toPrecision(digits));
-  return (rounded + 0).toLocaleString("en-US", { maximumFractionDigits: 12 });
+  return DIGITS.format(rounded + 0);
 }
 
 export function probability(value) {
@@ -19,7 +20,7 @@ export function probability(value) {
 }
 
 export function counted(count, noun) {
-  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+  return `${DIGITS.format(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 export function titled({ name, unit }) {

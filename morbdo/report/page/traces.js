@@ -23,6 +23,12 @@ function axisFor(of) {
   return { ...axis, tickvals: used, ticktext: used.map((place) => literal(of.labels[place])) };
 }
 
+/** Room for the upright axis. Plotly finds that itself, but draws all the dots again if it needs more. */
+function marginFor(of) {
+  const digits = Math.max(...of.range.map((end) => number(end, 2).length));
+  return { l: 44 + 8 * digits, r: 24, t: 10, b: 48 };
+}
+
 /** Fronts that share a curve lie as ever smaller dots on each other, so that none is hidden. */
 function markerFor(front, largest, smallest) {
   const step = Math.min(RIM, (largest - smallest) / Math.max(1, layers.length - 1));
@@ -81,7 +87,7 @@ export function plane(x, y, [largest, smallest], named = false) {
   const hovertemplate = `%{fullData.name}, %{text}${shown(x, "x")}${shown(y, "y")}<extra></extra>`;
   return {
     label: `${titled(y)} against ${titled(x)}`,
-    layout: { xaxis: axisFor(x), yaxis: axisFor(y) },
+    layout: { xaxis: axisFor(x), yaxis: axisFor(y), margin: marginFor(y) },
     traces: (inside, outside) => [
       dots(outside, x, y, { marker: { color: FAINT, size: smallest } }),
       ...inside.map(([front, some]) =>
@@ -165,6 +171,7 @@ export function parallel() {
   return {
     label: "The objectives as parallel coordinates, with the best values at the foot",
     layout: {
+      margin: { l: 48, r: 12, t: 10, b: 48 },
       xaxis: {
         tickvals: [...objectives.keys()],
         ticktext: objectives.map(({ name, unit }) => literal(name) + (unit ? `<br>(${literal(unit)})` : "")),
