@@ -93,9 +93,9 @@ def shortened(names: Sequence[str]) -> str:
     return ", ".join(names[:_LISTED]) + ", …" * (len(names) > _LISTED)
 
 
-def listing(names: Iterable[str], values: Iterable[float], digits: int = 6) -> str:
+def listing(names: Iterable[str], values: Iterable[float | str], digits: int = 6) -> str:
     """``a=1, b=2, A=[3, 4, 5]``, for messages. Of a long array only the first elements are shown."""
-    groups: list[tuple[str, bool, list[float]]] = []
+    groups: list[tuple[str, bool, list[float | str]]] = []
     for name, value in zip(names, values, strict=True):
         if groups and groups[-1][1] and name == f"{groups[-1][0]}[{len(groups[-1][2])}]":
             groups[-1][2].append(value)
@@ -103,7 +103,7 @@ def listing(names: Iterable[str], values: Iterable[float], digits: int = 6) -> s
             groups.append((name.removesuffix("[0]"), name.endswith("[0]"), [value]))
     texts = []
     for name, array, numbers in groups:
-        text = ", ".join(f"{number:.{digits}g}" for number in numbers[:_LISTED])
+        text = ", ".join(repr(n) if isinstance(n, str) else f"{n:.{digits}g}" for n in numbers[:_LISTED])
         rest = f", … {len(numbers):,} in all" * (len(numbers) > _LISTED)
         texts.append(f"{name}=[{text}{rest}]" if array else f"{name}={text}")
     return ", ".join(texts)

@@ -157,7 +157,6 @@ def stepped_beam(seed: int) -> Record:
     return {
         **described([front], seconds, ours / direct, short),
         **verified,
-        "direct_runs": direct_beam().calls[knee.surrogate.runs.functions[0]],
     }
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
@@ -21,7 +20,7 @@ _BESIDE = 0.02  # of each range: a search that a region without values has stopp
 def why_empty(model: Model, outcome: Outcome, beta: float) -> str:
     """The message of an `InfeasibleError`, or of an empty front."""
     goal = f"No design found meets β = {beta:g}" if beta else "No feasible design was found"
-    design = checks.listing(model.space.design_names, outcome.closest, 5)
+    design = model.space.describe(outcome.closest)
     try:
         return f"{goal}. At the closest, {design}, {_diagnosis(model, outcome, beta)}"
     except BudgetError:
@@ -68,14 +67,15 @@ def _violations(model: Model, X: Floats, points: Points) -> tuple[str, str] | No
 
 def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: float) -> tuple[str, str]:
     """The constraint that is farthest below its target, with the β that it reaches, and a remedy."""
-    candidates = worst[worst.beta > 0]
-    candidates = candidates.constraint[np.argsort(-candidates.excess, kind="stable")[:_NAMED]]
+    random = worst[worst.beta > 0]
+    candidates = random.constraint[np.argsort(-random.excess, kind="stable")[:_NAMED]]
     if len(candidates):
         index = first_order(model, X, targets, np.isin(model.constraints, candidates)[None])[0][0]
         j = candidates[(targets[0] - index)[candidates].argmax()]
         if index[j] < targets[0, j] - SHORTFALL:
             own = f" of its own target {targets[0, j]:.4g}" * bool(targets[0, j] != beta)
-            finding = f"{_names(model, j[None])[0]} reaches β = {index[j]:.4g}{own}"
+            reached = f"reaches β = {index[j]:.4g}{own}" if np.isfinite(index[j]) else "always fails"
+            finding = f"{_names(model, j[None])[0]} {reached}"
             return finding, "Lower the target, widen the bounds or reduce the scatter."
     finding = "no constraint is clearly violated, but the search could not hold on to a certified design"
     return finding, "Check that design with assess, and give it as start=."

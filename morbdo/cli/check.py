@@ -40,7 +40,7 @@ def check(
     pf
         Targets as failure probabilities instead.
     no_deterministic
-        Leave the front at β = 0 out of the estimate.
+        Leave the deterministic front out of the estimate.
     search
         As for run, like --population, --generations and --points.
     """

@@ -77,7 +77,7 @@ class Keeper:
             return
         self.finish()
         if self.folder.files:
-            betas = ", ".join(f"{beta:g}" for beta in self._latest)
+            betas = ", ".join(f"{beta:g}" for beta, front in self._latest.items() if len(front))
             terminal.complain("kept", "\n".join([f"The fronts for β = {betas}.", *_written(self.folder)]))
 
 

@@ -21,6 +21,7 @@ TARGETS, SEARCH, SAMPLING, EVALUATION, OUTPUT = (
 )
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 SEVERAL = Parameter(consume_multiple=True)
+Encoding = Annotated[str | None, Parameter(group=Group("Input", sort_key=-1))]
 
 
 @Parameter(name="*", group=OUTPUT)

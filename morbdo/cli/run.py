@@ -94,6 +94,7 @@ def run(
         )
     verdicts, began = None, time.monotonic()
     with output.guarded(), open_problem(problem) as (name, stated):
+        keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
         settings: dict[str, Any] = {
             "method": method,
             "search": search_settings(stated, search, population, generations, points),
@@ -111,7 +112,6 @@ def run(
         surveyed = slips.before_run(stated) if caps == options.UNCAPPED else None
         for remark in (*slips.in_statement(stated, betas), *(surveyed or ())):
             terminal.complain("warning", remark)  # at once: the run may be long
-        keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
         try:
             with evaluation.opened() as where:
                 shared = {"seed": seed, "progress": not output.quiet, **where}

@@ -26,7 +26,7 @@ def sensitivity(
     *,
     row: Annotated[list[int] | None, options.SEVERAL] = None,
     objective: str | None = None,
-    encoding: str | None = None,
+    encoding: options.Encoding = None,
     beta: Annotated[float | None, Parameter(group=TARGETS)] = None,
     pf: Annotated[float | None, Parameter(group=TARGETS)] = None,
     system: Annotated[bool, Parameter(group=TARGETS)] = False,

@@ -23,7 +23,7 @@ class Surrogate:
     surrogate_data
         Start from earlier runs: a table such as morbdo runs writes, or a result found with --surrogate.
     surrogate_tolerance
-        The error allowed, in β (0.01).
+        The error allowed in the reliability index (0.01).
     surrogate_batch
         The runs of one round; by default enough to fill the workers.
     """

@@ -26,7 +26,7 @@ def verify(
     method: Annotated[Literal["importance", "monte-carlo"], Parameter(group=SAMPLING)] = "importance",
     cov: Annotated[float, Parameter(group=SAMPLING)] = 0.05,
     budget: Annotated[int | None, Parameter(group=SAMPLING)] = None,
-    encoding: str | None = None,
+    encoding: options.Encoding = None,
     seed: Annotated[int, Parameter(group=SAMPLING)] = 0,
     evaluation: Evaluation = options.LOCALLY,
     caps: Caps = options.UNCAPPED,

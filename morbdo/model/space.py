@@ -12,6 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.model.catalogue import RowNumber
 from morbdo.model.correlation import Correlation
@@ -71,6 +72,12 @@ class Space:
         self._correlation = Correlation(correlation, self.designs, self._random, self._at_designs)
         #: reach[i, k]: random variable i moves with axis k.
         self.reach = self._correlation.reach
+
+    def describe(self, design: Floats) -> str:
+        """One design for a message, with a catalogue's label in place of its row number."""
+        named = zip(self.design_names, design, strict=True)
+        values = [self.labels[name][round(x)] if name in self.labels else x for name, x in named]
+        return checks.listing(self.design_names, values, 5)
 
     def _columns(self, names: tuple[str, ...]) -> Ints:
         columns = {name: column for column, name in enumerate(self.names)}

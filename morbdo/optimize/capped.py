@@ -24,15 +24,12 @@ from morbdo.optimize.search.settings import Evolution, Gradient, Search
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.state import State
-from morbdo.optimize.stopping import cause as cause
-from morbdo.optimize.stopping import front_size, part_of, salvage
+from morbdo.optimize.stopping import cause, front_size, part_of, salvage
 from morbdo.optimize.targets import Targets
 
 _GENEROUS = 10.0  # times the least that a search takes: few take more
 _WORTH_TRYING = 1.5  # times that least: with fewer runs the search would only use up those of the small front
-_RESERVE = (
-    0.35  # of the runs left, for certification, which takes a tenth to a third of a run; or else for growth
-)
+_RESERVE = 0.35  # of the runs left: certification takes a tenth to a third of a run; else it is for growth
 _MOST_RESERVED = 0.6  # of the runs left: where one design may take more, it is certified before any search
 _AFTERWARDS = 0.02  # of the runs left: for the estimate of first order's error, after a front has grown
 _FIRST_DESIGNS = 3  # both ends, and one between them

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.optimize.anchors import along_front as along_front
 from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.closest import most_reliable
 from morbdo.optimize.repair import Repaired, repair
 from morbdo.optimize.search import optimality
 from morbdo.optimize.search.run import Run
-from morbdo.optimize.setting import Outcome as Outcome
-from morbdo.optimize.setting import Setting as Setting
+from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.settling import Settling
 from morbdo.optimize.shifts import Shifts
 from morbdo.optimize.state import State

@@ -100,7 +100,7 @@ class System:
                 found.anchors[place, model.space.continuous] += best.step
                 # At an optimum the loss is of second order in the indices, and Φ's curvature is β.
                 loss = self.target / 2 * np.maximum(now.shares, best.shares) @ (best.index - now.index) ** 2
-                found.note(place, 0.0, loss / _waste(outcome))
+                found.note(place, 0.0, float(loss) / _waste(outcome))
             working = self._working(local, best, implied) + np.nan_to_num(found.bias[place])
             found.working[place, self.members] = working[self.members]
 

@@ -5,6 +5,7 @@ out among planes (max-affine regression: Magnani and Boyd, 2009). Then each goes
 it best without having seen it, and the pieces are fitted again.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,7 +129,7 @@ def _extended(last: Pieces, rows: Floats, y: Floats) -> Ints:
 
 
 def _settled(
-    rows: Floats, y: Floats, labels: Ints, side: float, fits: list[Fit | None] | list[Fit], afresh: bool
+    rows: Floats, y: Floats, labels: Ints, side: float, fits: Sequence[Fit | None], afresh: bool
 ) -> Pieces | None:
     """Fit the pieces and move runs between them, in turn. None if a piece is left with too few."""
     best, fewest = None, (np.ptp(rows, axis=0) > 0).sum() + _SPARE_RUNS

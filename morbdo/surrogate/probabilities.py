@@ -80,14 +80,12 @@ class LimitStates:
         count = int(np.clip(samples // max(len(heads), 1), *_PER_PAIR))
         trials, weights = heads[np.repeat(np.arange(len(heads)), count)], np.empty((len(heads), count))
         for row in range(len(heads)):
-            own, axes = (
-                mpps[mpps.group == outer.group[row]],
-                np.flatnonzero(model.problem.axes[outer.constraint[row]]),
-            )
+            own = mpps[mpps.group == outer.group[row]]
+            axes = np.flatnonzero(model.problem.axes[outer.constraint[row]])
             own = own if len(own) else outer[[row]]
-            samples = slice(row * count, (row + 1) * count)
-            trials.u[samples, axes], weights[row] = Mixture(own.u[:, axes], outer.beta[row]).draw(count, rng)
-            trials.unit[samples] = own.slope.max() or heads.unit[row]
+            drawn = slice(row * count, (row + 1) * count)
+            trials.u[drawn, axes], weights[row] = Mixture(own.u[:, axes], outer.beta[row]).draw(count, rng)
+            trials.unit[drawn] = own.slope.max() or heads.unit[row]
         return trials, weights.ravel() / count
 
     def _first_order(self, error: float) -> Floats:

@@ -91,7 +91,7 @@ class Survey:
     def _objective_trials(self) -> Trials:
         """At the means or, for a statistic, wherever that reads its source."""
         model, parts = self.surrogate.model, [self.limits[:0]]
-        for column, response in enumerate(model.objectives):
+        for column, response in enumerate(model.objectives.tolist()):
             if self.surrogate.modelled[response]:
                 trials = Trials.at_means(model, self.X, response)
                 if response in model.summaries:

@@ -46,3 +46,17 @@ def test_an_equality_that_cannot_hold():
 def test_the_weakest_of_many_elements_is_named():
     limit = Constraint(morbdo.pointwise(lambda d, q: q + np.linspace(0, 4, 300) - d))
     assert "'g[299]' reaches β = 2." in message({"g": limit})
+
+
+def test_a_catalogues_row_is_named_by_its_label():
+    bars = morbdo.Catalogue({"M8": {"area": 3.0}, "M10": {"area": 5.5}, "M6": {"area": 2.0}})
+    problem = ReliabilityProblem(
+        {"bar": bars, "q": Normal(5, 0.5)}, {"f": "area"}, {"g": lambda q, area: q - area}
+    )
+    with pytest.raises(InfeasibleError, match=r"bar='M10', 'g' reaches β = 1\. "):
+        morbdo.solve(problem)
+
+
+def test_a_constraint_that_fails_wherever_the_variables_lie():
+    text = message({"g": lambda d, w: 20 + w - d}, w=morbdo.Uniform(0, 1))
+    assert "'g' always fails" in text

@@ -99,7 +99,8 @@ def test_a_cache_that_holds_the_whole_run_needs_no_allowance(tmp_path):
 
 def test_a_cap_on_time(monkeypatch):
     runs = []
-    monkeypatch.setattr(time, "monotonic", lambda: 600.0 * len(runs))
+    for clock in ("monotonic", "time"):
+        monkeypatch.setattr(time, clock, lambda: 600.0 * len(runs))
     front = morbdo.solve(slow_truss(lambda: runs.append(None)), max_time=600 * 900)
     assert (front.stopped, len(runs) <= 900, len(front) >= 3) == ("max_time", True, True)
 

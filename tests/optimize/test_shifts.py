@@ -28,7 +28,7 @@ def test_one_shift_is_not_enough_for_a_curved_front_and_anchors_are():
 
 def test_an_inactive_constraint_gets_one_step_and_no_search():
     base = builtin("three_limit_states")
-    problem = restated(base, constraints={**base.constraints, "far": lambda x1, x2: np.exp(x1) + x2**3 - 1e4})
+    problem = restated(base, constraints={**base.constraints, "far": lambda x1, x2: np.exp(x1) + x2**3 - 300})
     asora, sora = (morbdo.solve(problem, method=method) for method in ("asora", "sora"))
     for cycle in asora.history:
         assert "far" not in cycle.active

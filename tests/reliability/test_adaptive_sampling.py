@@ -35,11 +35,12 @@ def test_a_design_that_first_order_puts_at_its_limit_may_never_fail():
     assert result.pf_high[0, 0] < 1e-8
 
 
-def test_more_modes_than_the_search_keeps():
-    problem = least(lambda x, d: x.max(axis=0) - d, x=Normal(0, 1, size=30))
-    assert morbdo.verify(problem, [4.5], cov=0.08).pf[0, 0] == pytest.approx(
-        30 * stats.norm.sf(4.5), rel=0.25
-    )
+@pytest.mark.parametrize(("modes", "seed"), [(20, 1), (20, 3), (30, 0)])
+def test_more_modes_than_the_search_keeps(modes, seed):
+    problem = least(lambda x, d: x.max(axis=0) - d, x=Normal(0, 1, size=modes))
+    result, exact = morbdo.verify(problem, [4.5], cov=0.08, seed=seed), modes * stats.norm.sf(4.5)
+    assert result.pf[0, 0] == pytest.approx(exact, rel=0.25)
+    assert result.pf_low[0, 0] < exact < result.pf_high[0, 0]
 
 
 def test_a_sum_of_skewed_variables():

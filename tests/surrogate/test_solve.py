@@ -163,7 +163,7 @@ def test_batches_fill_the_workers():
 
 
 def test_a_target_out_of_reach_is_said_to_be_so():
-    with pytest.raises(morbdo.InfeasibleError, match=r"a = 12.*'yielding' reaches β = 2\. Lower"):
+    with pytest.raises(morbdo.InfeasibleError, match=r"a=12.*'yielding' reaches β = 2\. Lower"):
         morbdo.solve(bar(variables={"a": Design(5, 12), "P": Normal(100, 10)}), 3, surrogate=True)
 
 

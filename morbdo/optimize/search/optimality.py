@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
@@ -39,7 +38,7 @@ def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
     rows, tasks = _checks(model, X, F, scale)
     for place, (row, solution) in enumerate(zip(rows, minimise(shifted, tasks), strict=True)):
         aimed = [place] if place < F.shape[1] else list(range(F.shape[1]))
-        design = checks.listing(model.space.design_names, X[row], 5)
+        design = model.space.describe(X[row])
         if solution.feasible and (F[row] - solution.F > allowed)[aimed].all():
             gain = _gain(model, aimed[0], F[row], solution.F)
             remedy = "Solve again with this result as start=" + (

@@ -14,7 +14,7 @@ from morbdo.reliability.mpp.steps import beyond_steps
 _DOUBTFUL = 0.3  # the residual from which a group gets more scouts, and a search from the best
 _SADDLE = 0.5  # the residual at which the maximum of a quadratic limit state turns into a saddle
 _INSIDE = 0.999  # of β: a maximum nearer the origin than this is not on the sphere
-_ROUNDS = 10  # of searches from scouts: two a round can find twice the branches that are kept
+_ROUNDS = 10  # of searches from scouts: two a round can find more than the branches that are kept
 _CLOSE_BY = 0.1  # the tangent of the angle from a lesser maximum at which it is tested for a saddle
 _ESCAPED = 0.3  # of β: a search that ends this far from where it was tested has left for another maximum
 

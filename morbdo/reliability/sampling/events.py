@@ -8,6 +8,7 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.model import Model
+from morbdo.reliability.mpp.points import MAX_BRANCHES
 
 _BATCH_NUMBERS = 2_000_000  # values asked of the model at once
 
@@ -66,6 +67,11 @@ class Events:
     def first_order(self) -> Floats:
         """The probability of each event to first order."""
         return np.asarray(special.ndtr(-self.index))
+
+    @property
+    def crowded(self) -> Bools:
+        """Whether a constraint has as many MPPs as a search keeps, so that there may be any number more."""
+        return (np.bincount(self.of_event, minlength=len(self)) >= MAX_BRANCHES) & (not self.joint)
 
     @property
     def room(self) -> float:

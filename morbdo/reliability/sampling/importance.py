@@ -141,6 +141,7 @@ class Trial:
         remote = np.zeros(len(rows), dtype=bool)
         if self.mixture is None:
             apart = (found.low > _DISAGREEING * expected) | (found.high * _DISAGREEING < expected)
+            apart |= events.crowded
             # With few variables the defensive shares see enough for an estimate to answer the hint.
             answered = _DISAGREEING * found.pf * (events.size <= _FEW_VARIABLES)
             unsuited = (unsuited | (tried & apart) | (hinted > np.maximum(floor, answered))) & (

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from outside import OPTIMA
 from scipy.optimize import linprog
 
 import morbdo
@@ -29,6 +30,17 @@ def test_the_greatest_of_ten_stresses(beta):
     front = morbdo.solve(problem, beta)
     assert front["h"][0] == pytest.approx(np.sqrt(moments * (10 + beta) / 5), rel=1e-3)
     assert front.converged
+
+
+def test_the_greatest_of_ten_stresses_that_each_have_an_mpp():
+    moments = 1 - np.arange(10) / 10
+    problem = ReliabilityProblem(
+        {"h": Design(0.1, 5, size=10, cov=0.02), "q": morbdo.Gumbel(10, 1), "s": morbdo.LogNormal(5, 0.25)},
+        {"total": lambda h: h.sum(axis=0)},
+        {"g": lambda h, q, s: (moments * (q / h**2).T).T.max(axis=0) - s},
+    )
+    front = morbdo.solve(problem)
+    assert front.converged and front.F[0, 0] == pytest.approx(OPTIMA["segments"], rel=1e-3)
 
 
 def test_a_front_along_a_kink():
