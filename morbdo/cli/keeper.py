@@ -36,7 +36,9 @@ class Keeper:
     def __call__(self, fronts: "Sweep") -> None:
         if not any(map(len, fronts.fronts)):
             return
-        titled = tuple(replace(front, title=self._title) for front in fronts.fronts)
+        # A target that Ctrl-C left no time for is not one that is out of reach.
+        reached = (front for front in fronts.fronts if len(front) or front.stopped != "interrupt")
+        titled = tuple(replace(front, title=self._title) for front in reached)
         self._latest = fronts = replace(fronts, fronts=titled)
         if (start := time.monotonic()) >= self._due:
             self._save(fronts)
@@ -77,7 +79,7 @@ class Keeper:
             return
         self.finish()
         if self.folder.files:
-            betas = ", ".join(f"{beta:g}" for beta, front in self._latest.items() if len(front))
+            betas = ", ".join(f"{beta:g}" for beta in self._latest)
             terminal.complain("kept", "\n".join([f"The fronts for β = {betas}.", *_written(self.folder)]))
 
 

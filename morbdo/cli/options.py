@@ -15,13 +15,13 @@ from morbdo import checks
 from morbdo.cli import terminal
 from morbdo.errors import ProblemError
 
-TARGETS, SEARCH, SAMPLING, EVALUATION, OUTPUT = (
+INPUT, TARGETS, SEARCH, SAMPLING, EVALUATION, OUTPUT = (
     Group(name, sort_key=place)
-    for place, name in enumerate(("Targets", "Search", "Sampling", "Evaluation", "Output"))
+    for place, name in enumerate(("Input", "Targets", "Search", "Sampling", "Evaluation", "Output"), -1)
 )
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 SEVERAL = Parameter(consume_multiple=True)
-Encoding = Annotated[str | None, Parameter(group=Group("Input", sort_key=-1))]
+Encoding = Annotated[str | None, Parameter(group=INPUT)]
 
 
 @Parameter(name="*", group=OUTPUT)

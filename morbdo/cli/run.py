@@ -122,7 +122,7 @@ def run(
                         stated, betas, callback=keeper, **settings, **shared, **caps.keywords()
                     )
                 if fronts.fronts[-1].stopped == "interrupt":
-                    raise KeyboardInterrupt
+                    raise KeyboardInterrupt(fronts.fronts[-1].message)
                 keeper.finish()
                 if verify:
                     from morbdo.cli.verdicts import most_runs

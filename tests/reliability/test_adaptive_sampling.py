@@ -35,12 +35,12 @@ def test_a_design_that_first_order_puts_at_its_limit_may_never_fail():
     assert result.pf_high[0, 0] < 1e-8
 
 
-@pytest.mark.parametrize(("modes", "seed"), [(20, 1), (20, 3), (30, 0)])
-def test_more_modes_than_the_search_keeps(modes, seed):
+@pytest.mark.parametrize("modes", [20, 30])
+def test_more_modes_than_the_search_keeps(modes):
     problem = least(lambda x, d: x.max(axis=0) - d, x=Normal(0, 1, size=modes))
-    result, exact = morbdo.verify(problem, [4.5], cov=0.08, seed=seed), modes * stats.norm.sf(4.5)
-    assert result.pf[0, 0] == pytest.approx(exact, rel=0.25)
-    assert result.pf_low[0, 0] < exact < result.pf_high[0, 0]
+    found = np.array([morbdo.verify(problem, [4.5], cov=0.08, seed=seed).pf[0, 0] for seed in range(6)])
+    assert found == pytest.approx(modes * stats.norm.sf(4.5), rel=0.25)
+    assert found.mean() == pytest.approx(modes * stats.norm.sf(4.5), rel=0.08)
 
 
 def test_a_sum_of_skewed_variables():

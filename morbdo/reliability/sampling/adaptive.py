@@ -86,11 +86,8 @@ class _Sampler:
                 return rows[:0]
             # Subset simulation is the fallback only if it has found what importance sampling knows of.
             sound = descent.pf * np.exp(_INCONSISTENT * descent.cov) > results.low.max() and descent.pf > 0
-            if sound and events.crowded.any():  # the modes that a density lacks do not show in its variance
-                if len(rows) > 1:
-                    return rows
-                self._repeat(events, descent, floor, results)
-                return rows[:0]
+            if sound:
+                events = events.without_crowds()
             mixture = self._fit(events, descent, results, _FIT * min(budget, events.room))
             worst = INEFFICIENT if len(rows) > 1 else descent.spent * descent.cov**2 if sound else np.inf
             unsuited = Trial(events, effort, mixture, max(worst, INEFFICIENT)).run(

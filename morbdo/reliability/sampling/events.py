@@ -73,6 +73,11 @@ class Events:
         """Whether a constraint has as many MPPs as a search keeps, so that there may be any number more."""
         return (np.bincount(self.of_event, minlength=len(self)) >= MAX_BRANCHES) & (not self.joint)
 
+    def without_crowds(self) -> "Events":
+        """Less the MPPs of `crowded` events. Samples aimed at some modes of many seem precise, and are not."""
+        kept = ~self.crowded[self.of_event]
+        return replace(self, mpps=self.mpps[kept], of_event=self.of_event[kept])
+
     @property
     def room(self) -> float:
         """How many samples the run's caps allow now. Half of the time left is kept, as the pace varies."""
