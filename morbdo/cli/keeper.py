@@ -38,8 +38,9 @@ class Keeper:
             return
         # A target that Ctrl-C left no time for is not one that is out of reach.
         reached = (front for front in fronts.fronts if len(front) or front.stopped != "interrupt")
-        titled = tuple(replace(front, title=self._title) for front in reached)
-        self._latest = fronts = replace(fronts, fronts=titled)
+        titled = {front.beta: replace(front, title=self._title) for front in reached}
+        survivors = {beta: count for beta, count in fronts.survivors.items() if beta in titled}
+        self._latest = fronts = replace(fronts, fronts=tuple(titled.values()), survivors=survivors)
         if (start := time.monotonic()) >= self._due:
             self._save(fronts)
             self._due = start + (time.monotonic() - start) / _SAVING_SHARE

@@ -45,7 +45,7 @@ def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData
         if version > VERSION:
             raise ProblemError(
                 f"{file} has format version {version}, from a newer morbdo; morbdo {__version__} "
-                f"reads up to version {VERSION}. Upgrade with: pip install --upgrade morbdo"
+                f"reads up to version {VERSION}. Upgrade morbdo to read it."
             )
         kind = decode(str, document.get("kind"), "kind")
         if version < 1 or kind not in kinds:

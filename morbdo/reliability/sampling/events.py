@@ -74,7 +74,7 @@ class Events:
         return (np.bincount(self.of_event, minlength=len(self)) >= MAX_BRANCHES) & (not self.joint)
 
     def without_crowds(self) -> "Events":
-        """Less the MPPs of `crowded` events. Samples aimed at some modes of many seem precise, and are not."""
+        """Less the MPPs of `crowded` events. Samples aimed at some modes of many only seem precise."""
         kept = ~self.crowded[self.of_event]
         return replace(self, mpps=self.mpps[kept], of_event=self.of_event[kept])
 
