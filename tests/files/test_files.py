@@ -140,7 +140,7 @@ def test_a_foreign_file_is_called_so(path, data):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     path.write_text(json.dumps({"format": files.FORMAT, "version": files.VERSION + 1}))
-    with pytest.raises(ProblemError, match=r"newer morbdo.*upgrade"):
+    with pytest.raises(ProblemError, match=r"newer morbdo.*Upgrade"):
         morbdo.load(path)
 
 
