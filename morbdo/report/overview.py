@@ -102,6 +102,11 @@ class Study:
         c = self.comparison
         changes = (c.price[row] * signs(c.maximized)).tolist() if row else [math.nan] * len(c.objectives)
         free = [name for name, change in zip(c.objectives, changes, strict=True) if abs(change) < _FREE]
+        base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
+        base += f" in “{self.fronts[0][0]}”" * self.several
+        if len(free) == len(changes) > 1:  # the price lies between the ends
+            kept = f"{100 * c.hypervolume[row]:.1f} %"
+            return f"each objective can be as good as for {base}, and {kept} of the trade-off is kept."
         free = free if len(free) < len(changes) else []
         words = sentence_list(
             [
@@ -112,8 +117,7 @@ class Study:
             ]
         )
         if any(map(math.isfinite, changes)):
-            base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
-            words += f", compared with {base}" + f" in “{self.fronts[0][0]}”" * self.several
+            words += f", compared with {base}"
         unchanged = f" The best {sentence_list(free)} {'are' if len(free) > 1 else 'is'} unchanged."
         return f"{words}." + unchanged * bool(free)
 

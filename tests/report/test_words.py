@@ -18,6 +18,18 @@ def check(truss):
     return morbdo.verify(problem, truss[3].take([0, 4]))
 
 
+def test_a_price_that_lies_between_the_ends():
+    corner = morbdo.ReliabilityProblem(
+        {"x": morbdo.Design(0, 2), "y": morbdo.Design(0, 2), "q": morbdo.Normal(1, 0.1)},
+        {"a": lambda x: 1 + x, "b": lambda y: 1 + y},
+        {"g": lambda q, x, y: q - x - y},
+    )
+    fronts = morbdo.sweep(corner, [3], search=morbdo.Gradient(5))
+    kept = 100 * fronts.compare().hypervolume[1]
+    assert kept < 90
+    assert f"ignores scatter, and {kept:.1f} % of the trade-off is kept." in Study({"": fronts}).headline()
+
+
 def test_the_question_and_its_answer(truss):
     study = Study({"": truss})
     assert study.question().startswith("Choose d and H to minimise volume (mm³) and deflection (mm), while")

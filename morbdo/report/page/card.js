@@ -119,7 +119,10 @@ function driverPart(design) {
       shares.flatMap((share, i) => (i % 2 ? bar(shares[i - 1], share) : [])),
     ),
   ]);
-  return each.length ? [element("h4", {}, "What drives its risk"), ...each] : [];
+  if (!beta || !drivers) return [];
+  const slack = "No constraint is at its limit. The command “morbdo sensitivity” shows what drives each.";
+  const shown = each.length ? each : [element("p", { className: "allowed" }, slack)];
+  return [element("h4", {}, "What drives its risk"), ...shown];
 }
 
 function reliabilityPart(design, sampled) {
