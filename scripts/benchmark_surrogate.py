@@ -143,7 +143,7 @@ def direct_beam() -> morbdo.Front:
 
 
 def stepped_beam(seed: int) -> Record:
-    """Its hypervolume is set against that of the direct search. Then its knee is verified."""
+    """Its hypervolume is set against that of the direct search. Then its knee and its lightest are verified."""
     problem, reference = builtin("stepped_beam"), direct_beam().F
     front, seconds = timed(morbdo.solve, problem, 3, seed=seed)
     ours, direct = (
@@ -151,13 +151,12 @@ def stepped_beam(seed: int) -> Record:
         for F in (front.F, reference)
     )
     short = max(shortfall(beam_formulas(x), x[None], 3) for x in front.X)
-    knee = morbdo.verify(problem, front.knee(), surrogate=True, seed=seed)
-    truth = morbdo.verify(beam_formulas(knee.X[0]), knee.X, cov=0.005, budget=10**6)
-    verified = {"verify_runs": max(knee.calls.values()), "verify_ratio": knee.pf.max() / truth.pf.max()}
-    return {
-        **described([front], seconds, ours / direct, short),
-        **verified,
-    }
+    verified = []
+    for design in (front.knee(), front.take(0)):
+        found = morbdo.verify(problem, design, surrogate=True, seed=seed)
+        truth = morbdo.verify(beam_formulas(design.X[0]), design.X, cov=0.005, budget=10**6)
+        verified.append((max(found.calls.values()), abs(found.pf.max() / truth.pf.max() - 1)))
+    return {**described([front], seconds, ours / direct, short), "verified": verified}
 
 
 CASES: dict[str, Callable[[int], Record] | None] = {
@@ -189,12 +188,9 @@ def main() -> None:
         counts = sum(own["converged"]), int(np.median(own["runs"])), max(own["runs"]), max(own["rounds"])
         worst = f"{max(own['seconds']):.1f}", f"{min(own['quality']):.4f}", f"{max(own['short']):.3f}"
         print(f"| `{name}` | {' | '.join(map(str, (*counts, *worst)))} |")
-    for record in (record for record in records if "verify_runs" in record):
-        print(
-            "Verifying the beam's knee: {verify_runs} more runs, and {verify_ratio:.3f} of its pf.".format(
-                **record
-            )
-        )
+    if verified := [pair for record in records for pair in record.get("verified", ())]:
+        runs, error = np.max(verified, axis=0)
+        print(f"\nVerifying one design of the beam: at most {runs:.0f} more runs, to {error:.1%} of its pf.")
 
 
 if __name__ == "__main__":

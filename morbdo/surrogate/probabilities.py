@@ -25,6 +25,7 @@ ALLOWANCE = 2.0
 _SAMPLES, _PER_PAIR = 30_000, (100, 2000)  # in all, and the fewest and most for one design and constraint
 _BLUR = 0.15  # β: the limit is blurred by this much, so that a few hundred samples feel a small shift of it
 _NEGLIGIBLE = 0.01  # of the target: a smaller probability need only be known to be that small
+_SAFEST = 1e-4  # of the target: down to this, the greatest probability of safer designs stands for the target
 _REMOTE = 4.0  # β: a constraint with this much room beyond its target, for all its doubt, is not sampled
 _FAR = 100.0  # β: stands for an infinite excess
 _CHECKED = 6  # runs at least, which must come out as predicted
@@ -45,7 +46,6 @@ class LimitStates:
 
     def __init__(self, surrogate: Surrogate, X: Floats, targets: Floats, rng: np.random.Generator) -> None:
         self.surrogate, self._shape = surrogate, (len(X), len(targets))
-        self._floor = _NEGLIGIBLE * special.ndtr(-targets)
         trials, self._weights = self._sample(X, targets, rng)
         doubts, risk = surrogate.doubt(trials), surrogate.risk(trials)
         # Between good runs and a crash a sample may fail or not, whatever its value would be.
@@ -69,7 +69,9 @@ class LimitStates:
             trials_at(model, X, outer.but(slope=outer.slope * np.isfinite(outer.g)))
         )
         self._radii = outer.beta
-        low, _, high = self._first_order(0.0)
+        (low, middle, high), goals = self._first_order(0.0), special.ndtr(-targets)
+        greatest = (middle / goals[outer.constraint]).max(initial=_SAFEST)
+        self._floor = _NEGLIGIBLE * goals * min(greatest, 1.0)
         near = self._heads.excess + self._heads.above > -_REMOTE
         urgency = np.where(near, (high - low) / np.maximum(low, self._floor[outer.constraint]), -np.inf)
         near &= ranks(0 * outer.owner, urgency) < samples // _PER_PAIR[0]

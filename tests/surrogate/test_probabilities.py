@@ -34,6 +34,12 @@ def test_verify_from_nothing():
     assert (found.pf_system_low <= truth).all() and (truth <= found.pf_system_high).all()
 
 
+def test_a_very_safe_design_is_measured_as_well():
+    found = morbdo.verify(CURVED, [6.0], surrogate=True)
+    assert curved_pf(6.0) < 0.1 * found.pf_target[0] and found.calls["g"] <= 60
+    assert found.pf[0, 0] == pytest.approx(curved_pf(6.0), rel=0.1)
+
+
 def test_at_a_cap_the_interval_is_as_wide_as_the_doubt():
     with pytest.warns(morbdo.MorbdoWarning, match="max_calls=12 was reached.*intervals are widened"):
         found = morbdo.verify(CURVED, [3.3], surrogate=True, max_calls=12)
