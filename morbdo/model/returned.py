@@ -1,7 +1,6 @@
 """Reading what a user's function returned: which part is which output, and how each part is shaped."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.model.elements import MAX_ELEMENTS, Size, size_words
+from morbdo.model.likeness import suggest_another_order
 
 
 class Unreadable(Exception):
@@ -35,6 +35,11 @@ def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Seq
         return result if isinstance(result, tuple) and len(result) == 1 else [result]
     if isinstance(result, float) and not np.isfinite(result):
         return [result] * len(outputs)
+    if suggest_another_order(names := _names_of_parts(result, len(outputs)), outputs):
+        raise Unreadable(
+            f"returned parts named {names!r:.80}, which suggests another order than {list(outputs)!r:.80}",
+            "Return a dict with the outputs' names.",
+        )
     parts = result
     if not isinstance(result, tuple | list) and np.ndim(result):
         parts = result if isinstance(result, np.ndarray) else np.asarray(result)
@@ -75,6 +80,16 @@ def _labels(result: Any, outputs: Sequence[str]) -> tuple[list[Any], Callable[[A
     return None
 
 
+def _names_of_parts(result: Any, count: int) -> list[Any]:
+    """The names of a frame's rows, or of the Series in a list.
+
+    They may be left over from arithmetic, so they can speak against an order but cannot give one.
+    """
+    if isinstance(result, tuple | list):
+        return [getattr(part, "name", None) for part in result]
+    return list(result.index) if hasattr(result, "loc") and len(result) == count else []
+
+
 def _has_any(result: Any, outputs: Sequence[str]) -> bool:
     return type(result).__module__ != "builtins" and any(hasattr(result, name) for name in outputs)
 
@@ -89,7 +104,9 @@ def _by_label(
     if None not in found and len(set(found)) == len(found) and all(labels.count(f) == 1 for f in found):
         return [part(label) for label in found]
     ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))
-    if ordered and (len(outputs) == 1 or not _contradict(labels, outputs)):
+    named = set(found) - {None}
+    misplaced = any(found[i : i + 1] != [label] for i, label in enumerate(labels) if label in named)
+    if ordered and (len(outputs) == 1 or not (misplaced or suggest_another_order(labels, outputs))):
         tabular = hasattr(result, "columns") or getattr(getattr(result, "dtype", None), "names", None)
         return [part(label) for label in labels] if tabular and len(labels) == len(outputs) else None
     kind = "dict" if isinstance(result, Mapping) else type(result).__name__
@@ -97,21 +114,6 @@ def _by_label(
         if label is None:
             raise Unreadable(f"returned a {kind} without {name!r}", checks.suggestion(name, map(str, labels)))
     raise Unreadable(f"returned a {kind} in which a label stands twice", "Give each output its own.")
-
-
-def _contradict(labels: Sequence[Any], outputs: Sequence[str]) -> bool:
-    """Whether a label names, as ``tip`` or ``tip_mm`` does, an output other than the one at its position."""
-
-    def words(text: Any) -> set[str]:
-        return set(re.findall(r"[^\W_]+", str(text).casefold()))
-
-    for position, label in enumerate(labels):
-        named = [
-            i for i, name in enumerate(outputs) if isinstance(label, str) and words(name) <= words(label)
-        ]
-        if named and position not in named:
-            return True
-    return False
 
 
 def numbers(part: Any) -> Floats:

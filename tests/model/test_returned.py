@@ -11,6 +11,7 @@ import pytest
 import morbdo
 from morbdo import Constraint, Design, ModelError, Normal, ReliabilityProblem
 from morbdo.model.model import Model
+from morbdo.model.returned import Unreadable, split
 
 
 class Plain:
@@ -85,3 +86,47 @@ def test_a_square_table_is_read_the_right_way_round_and_stays_vectorised(stack):
 def test_labels_that_leave_a_doubt_are_refused(pack, message):
     with pytest.raises(ModelError, match=message):
         Model(beam(pack))
+
+
+def fields(names):
+    return namedtuple("Result", names)(*range(len(names.split())))
+
+
+@pytest.mark.parametrize(
+    ("result", "outputs"),
+    [
+        (fields("tipDeflection midDeflection"), "mid tip"),
+        (fields("tip tip_rotation"), "mid tip"),
+        (fields("utip other"), "mid tip"),
+        (fields("tip1 mid2"), "mid tip"),
+        (fields("tip mid"), "mid_sag tip_sag"),
+        (fields("tip_mm mid_mm kg"), "mid_sag tip_sag mass"),
+        (fields("stress_max_mpa stress_mpa"), "stress stress_max"),
+        (fields("uy ux"), "x y"),
+        (fields("stress2 stress1"), "s1 s2"),
+        (fields("I_y other"), "A I"),
+        (pd.Series([0, 1], [b"tip", b"mid"]), "mid tip"),
+        (pd.Series({("u", "tip"): 0, ("u", "mid"): 1}), "mid tip"),
+        (pd.DataFrame({"mm": [0, 1]}, ["utip", "umid"]), "mid tip"),
+        ([pd.Series([0], name="tip"), pd.Series([1], name="mid")], "mid tip"),
+    ],
+)
+def test_labels_that_suggest_another_order_are_refused(result, outputs):
+    with pytest.raises(Unreadable):
+        split(result, outputs.split(), None)
+
+
+@pytest.mark.parametrize(
+    ("result", "outputs"),
+    [
+        (fields("umid utip"), "mid tip"),
+        (fields("buckling mass"), "a b"),
+        (fields("sigma max_deflection"), "max_stress sag"),
+        (fields("tip_mm tip_rad"), "tip tip_rotation"),
+        (fields("f0 f1 f2"), "g1 g2 g3"),
+        (pd.Series([0, 1, 2]), "g1 g2 g3"),
+        ([pd.Series([0], name="tip"), pd.Series([1], name="tip")], "mid tip"),
+    ],
+)
+def test_other_labels_leave_the_order_alone(result, outputs):
+    assert np.ravel(split(result, outputs.split(), None)).tolist() == list(range(len(result)))
