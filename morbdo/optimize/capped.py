@@ -35,7 +35,7 @@ _AFTERWARDS = 0.02  # of the runs left: for the estimate of first order's error,
 _FIRST_DESIGNS = 3  # both ends, and one between them
 _LEAST_GENERATIONS = 20  # that evolution takes before it stalls
 _LEAST_GRADIENTS = (20, 2)  # that SLSQP takes for an end or an optimum, and for each design between
-_SECURING_GRADIENTS = 15  # for each binding constraint: two cycles, and a pilot's scouts and searches
+_SECURING_GRADIENTS = 24  # for each binding constraint: three cycles, and a pilot's scouts and searches
 _SMALL_EVOLUTION = 0.15  # of the runs left, in designs tried: each takes a run for every shifted point
 _BATCH = 0.7  # of the runs left that a batch is planned for, since one that is cut short is lost
 
@@ -78,7 +78,9 @@ class _Attempts:
         if cautious:
             small = self._begin_small()
         growing = small is not None and small[0].search.grow(len(small[1].X))
-        if (not growing or budget.left >= _WORTH_TRYING * least) and (outcome := self._as_asked(_RESERVE)):
+        # Where even the small search has not finished, the runs that are left must secure a design.
+        worth_trying = budget.left >= _WORTH_TRYING * least if growing else small or not cautious
+        if worth_trying and (outcome := self._as_asked(_RESERVE)):
             return outcome
         if shrinks and not cautious:
             small = self._begin_small()

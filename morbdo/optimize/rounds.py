@@ -32,7 +32,8 @@ _ANCHOR_ROUNDS = 2  # in which calibration samples no other design while an anch
 _STRICT_ROUNDS, _STRICT = 4, 0.5  # in so many a single calibrated design gets this share of the tolerance
 _BEARABLE = 3.0  # times the tolerance
 _RETREATS = 2  # times that new targets which nothing meets are halved
-_SOLVING_PARTS = (4.0, 2.0)  # under a cap the first solution gets a quarter, and each later one half the rest
+_FIRST_PARTS = (4.0, 1.5)  # of a cap the first solution gets a quarter; if that finds none, most of the rest
+_LATER_PARTS = 2.0  # each later one gets half of what is left
 
 
 def meet_target(
@@ -55,8 +56,11 @@ def meet_target(
         System(members, float(stated[members].max())) if members.any() else None,
         Calibration(model, stated, seed) if calibrate else None,
     )
-    with share_of_caps(model, _SOLVING_PARTS[0]):
-        first = find_front_within_caps(setting, targets, neighbour, start)
+    for parts in _FIRST_PARTS:
+        with share_of_caps(model, parts):
+            first = find_front_within_caps(setting, targets, neighbour, start)
+        if len(first.X) or first.stopped in ("", "interrupt"):
+            break
     return rounds.run(first)
 
 
@@ -185,7 +189,7 @@ class _Rounds:
         seeds[found.rows] += (moved - seeds[found.rows]) * (found.anchors != space.unit(seeds[found.rows]))
         outcome, working, before = replace(outcome, X=seeds), found.working, outcome.targets.at(found.anchors)
         for _ in range(_RETREATS + 1):
-            with share_of_caps(self.setting.model, _SOLVING_PARTS[1]):
+            with share_of_caps(self.setting.model, _LATER_PARTS):
                 targets = Targets(
                     old.stated, found.anchors, working, ~self.setting.model.space.continuous, isolated
                 )

@@ -48,6 +48,12 @@ def test_a_capped_front_has_fewer_designs_and_both_ends():
     assert short_of("two_bar_truss", front.X, 3) == []
 
 
+@pytest.mark.parametrize(("cap", "system"), [(220, False), (280, False), (430, False), (1200, True)])
+def test_a_cap_that_is_too_small_for_any_search_still_gives_a_design(cap, system):
+    front = morbdo.solve(slow_truss(), search=Gradient(8), max_calls=cap, system=system)
+    assert len(front) and short_of("two_bar_truss", front.X, 3) == []
+
+
 @settings(max_examples=14)
 @given(
     st.integers(0, 900),
