@@ -143,7 +143,7 @@ def direct_beam() -> morbdo.Front:
 
 
 def stepped_beam(seed: int) -> Record:
-    """Its hypervolume is set against that of the direct search. Then its knee and its lightest are verified."""
+    """Its hypervolume is set against the direct search's. Its knee and lightest design are verified."""
     problem, reference = builtin("stepped_beam"), direct_beam().F
     front, seconds = timed(morbdo.solve, problem, 3, seed=seed)
     ours, direct = (

@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.results import Front
+from morbdo.api.results import Front, load
 from morbdo.api.surrogate_results import Evidence, Runs
 from morbdo.arrays import Floats
 from morbdo.execution.runners import open_runner
+from morbdo.files.result_file import is_result
 from morbdo.model.budget import Budget
 from morbdo.model.model import Model
 from morbdo.model.monitor import Monitor
@@ -127,7 +130,7 @@ class Study:
         return "interrupt" if ending is Ending.INTERRUPTED else ""
 
     def shortcoming(self, ending: Ending, rounds: Rounds, tolerance: float, consequence: str) -> str:
-        return evidence.shortcoming(ending, rounds, self.budget, tolerance, consequence)
+        return evidence.shortcoming(ending, rounds, self.surrogate.runs, tolerance, consequence)
 
     def evidence(self, rounds: Rounds, tolerance: float, confirmed: bool, held_back: float = 0.0) -> Evidence:
         runs = Runs(**evidence.run_table(self.surrogate))
@@ -141,8 +144,10 @@ class Study:
 
     def forget_predicted_failures(self, model: Model) -> None:
         """Only true runs are reported as failed."""
-        for name in self.surrogate.emulators:
-            model.evaluator.failures.pop(name, None)
+        for block in model.problem.graph.blocks:
+            if any(function.name in self.surrogate.emulators for function in block.functions):
+                for name in (block.name, *(function.name for function in block.functions)):
+                    model.evaluator.failures.pop(name, None)
 
     def failures(self) -> tuple[dict[str, int], list[str]]:
         """The true runs that gave no value since this was last asked, and a note for each function."""
@@ -174,7 +179,9 @@ def open_study(
 ) -> Iterator[Study]:
     """A first surrogate for targets up to `beta`: over the whole box, or within `moves` of some `designs`."""
     slow = slow_functions(problem, objectives)
-    earlier = None if kriging.data is None else EarlierRuns(kriging.data, problem, slow)
+    data = kriging.data
+    data = load(data) if isinstance(data, str | PathLike) and is_result(Path(data)) else data
+    earlier = None if data is None else EarlierRuns(data, problem, slow)
     rng, reach = np.random.default_rng(seed), max(beta, problem.targets(beta).max(initial=0.0))
     if designs is None:
         draw = initial.over_box(problem.space, reach, rng)
@@ -184,7 +191,7 @@ def open_study(
         monitor("the first runs, for a surrogate")
         multiple = kriging.batch or runner.budget.workers
         surrogate = initial.first_surrogate(
-            problem, slow, TrueRuns(runner, earlier), draw, multiple, objectives
+            problem, slow, TrueRuns(problem, runner, earlier), draw, multiple, objectives
         )
         yield Study(surrogate, kriging, rng)
 

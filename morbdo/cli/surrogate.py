@@ -8,8 +8,6 @@ from cyclopts import Group, Parameter
 
 import morbdo
 
-_RESULT = ".json"
-
 
 @Parameter(name="*", group=Group("Surrogate", sort_key=3.5))
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +36,6 @@ class Surrogate:
         if self == EXACT:
             return {}
         data: Any = self.surrogate_data
-        if data is not None and (data.is_dir() or data.suffix.lower() == _RESULT):
-            data = morbdo.load(data)
         last = getattr(earlier, "fronts", [earlier])[-1]
         data = earlier if getattr(last, "surrogate", None) is not None else data
         given = {"tolerance": self.surrogate_tolerance, "batch": self.surrogate_batch, "data": data}

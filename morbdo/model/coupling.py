@@ -126,4 +126,5 @@ def _jacobian(disciplines: Disciplines, rows: Ints, y: Floats, f: Floats, steps:
     size = y.shape[1]
     moved = y[:, None, :] + steps[:, :, None] * np.eye(size)
     values = disciplines(np.repeat(rows, size), moved.reshape(-1, size)).reshape(-1, size, size)
-    return ((values - f[:, None, :]) / steps[:, :, None]).transpose(0, 2, 1)
+    with np.errstate(invalid="ignore"):  # an iterate that has diverged gives NaN, and is given up
+        return ((values - f[:, None, :]) / steps[:, :, None]).transpose(0, 2, 1)

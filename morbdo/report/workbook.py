@@ -15,6 +15,7 @@ from morbdo.report.overview import Study, verdict_words
 from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.front import FrontData, front_headers
+from morbdo.results.surrogate import RUNS_SHEET
 from morbdo.results.sweep import ResultData
 from morbdo.tables.columns import named
 from morbdo.tables.write_workbook import Block, to_workbook
@@ -34,7 +35,7 @@ def result_workbook(result: ResultData) -> bytes:
     run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
     sheets["Run"] = [_block(table) for table in run]
     if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
-        sheets["True runs"] = [Block(evidence[-1].runs.columns())]
+        sheets[RUNS_SHEET] = [Block(evidence[-1].runs.columns())]
     return to_workbook(sheets)
 
 

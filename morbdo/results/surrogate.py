@@ -11,6 +11,7 @@ from morbdo.results.frozen import Axes, Frozen
 from morbdo.tables.columns import Columns, named
 
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
+RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook
 LEAST_ERROR = 1e-4  #: β: a smaller error is told as this
 
 
@@ -104,12 +105,15 @@ class EvidenceData(Frozen):
     @property
     def summary(self) -> str:
         """The evidence in words."""
-        total = len(self.runs)
-        opening = f"Found on kriging models of {total:,} true run{'s' * (total != 1)}."
+        total, functions = len(self.runs), len(set(self.runs.functions))
+        opening = f"Found on kriging models of {total:,} true run{'s' * (total != 1)}"
+        opening += f", of {functions} functions together." if functions > 1 else "."
         if not self.history:
             return f"{opening} None was left to test them."
         last = self.history[-1].tested
         tested = f"The last {last:,} were" if last != 1 else "The last was"
+        if self.confirmed and not len(self.predicted):
+            return f"{opening} {tested} predicted beforehand to be far from any limit, and came out so."
         verdict = "within" if self.confirmed else "which does not confirm"
         held = f" Designs are held back by up to {self.held_back:.2g}." * (self.held_back > 0)
         return (

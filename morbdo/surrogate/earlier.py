@@ -14,7 +14,7 @@ from morbdo.model.function import Function
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.reliability.mpp.points import spread
 from morbdo.results.front import FrontData
-from morbdo.results.surrogate import FUNCTION, EvidenceData, RunsData
+from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, EvidenceData, RunsData
 from morbdo.results.sweep import SweepData
 from morbdo.results.verification import VerificationData
 from morbdo.surrogate.transforms import Scaling
@@ -81,7 +81,8 @@ class EarlierRuns:
 
     def __init__(self, data: Any, problem: ReliabilityProblem, slow: Sequence[Function]) -> None:
         data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
-        self._table = open_table(data) if isinstance(data, str | PathLike) else _Columns(data)
+        named = isinstance(data, str | PathLike)
+        self._table = open_table(data, sheet=RUNS_SHEET) if named else _Columns(data)
         self._problem, self._slow = problem, slow
         self._stems = {split_element(header)[0]: header for header in self._table.headers}
         self._known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}

@@ -94,6 +94,13 @@ class Emulator:
         self.rows, self.values = np.vstack([self.rows, rows]), np.vstack([self.values, values])
         self.stand_in = np.append(self.stand_in, np.arange(len(self.stand_in), len(self.rows)))
 
+    def correct(self, places: Ints, values: Floats) -> None:
+        """Replace the outputs of runs that were made again."""
+        if not np.array_equal(self.values[places], values, equal_nan=True):
+            self.values = self.values.copy()
+            self.values[places], self._fitted = values, 0
+            self._pieces.clear()
+
     def refit(self, focus: Floats | None, needy: Ints) -> None:
         """Take in all runs. The `needy` outputs, neediest first, get a kernel of their own."""
         crashed = self.crashed

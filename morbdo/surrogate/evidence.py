@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from morbdo.model.budget import Budget
 from morbdo.results.surrogate import beta_words
 from morbdo.surrogate.rounds import Ending, Rounds
+from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.surrogate import Surrogate
 
 
@@ -38,7 +38,7 @@ def findings(rounds: Rounds) -> dict[str, Any]:
     }
 
 
-def shortcoming(ending: Ending, rounds: Rounds, budget: Budget, tolerance: float, consequence: str) -> str:
+def shortcoming(ending: Ending, rounds: Rounds, runs: TrueRuns, tolerance: float, consequence: str) -> str:
     """Why the answer is not confirmed, with the error, its `consequence` and the next step."""
     if not rounds.findings:
         measured = "No run was left to measure its error."
@@ -49,6 +49,7 @@ def shortcoming(ending: Ending, rounds: Rounds, budget: Budget, tolerance: float
             f"Its last runs were predicted to {error} in β, and it was in doubt by {doubt}; the tolerance is "
             f"{tolerance:g}."
         )
+    budget = runs.runner.budget
     caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
     cap = " or ".join(f"{name}={value:g}" for name, value in caps.items() if value is not None)
     go_on = "with the same cache= no run is made again, and Kriging(data=) takes a result's runs."
@@ -60,7 +61,9 @@ def shortcoming(ending: Ending, rounds: Rounds, budget: Budget, tolerance: float
         ),
         Ending.ROUGH: (
             "The surrogate's errors stopped falling, so the model is too rough or too noisy for it.",
-            "Print more digits, return each failure mode as an output of its own rather than their "
+            "If the model has changed since the earlier runs, leave them out. "
+            * bool(runs.given)
+            + "Print more digits, return each failure mode as an output of its own rather than their "
             "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
             "Kriging(tolerance=), or leave out surrogate=.",
         ),

@@ -101,7 +101,7 @@ class FrontLoop:
         return survey.doubt <= self.tolerance and not len(survey.hazards)
 
     def _agrees(self, finding: Finding | None) -> bool:
-        if finding is None or finding.crashed or not finding.whole:
+        if finding is None or finding.crashed or finding.recovered or not finding.whole:
             return False
         return finding.error <= _AGREEMENT * self.tolerance
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, ranks
+from morbdo.arrays import Bools, Floats, ranks
+from morbdo.reliability.certify import worst_points
 from morbdo.reliability.mpp.forward import first_order
-from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling.mixture import Mixture
 from morbdo.surrogate.batches import Batch, shortlist
 from morbdo.surrogate.rounds import Ending, Rounds
@@ -47,24 +46,27 @@ class LimitStates:
     def __init__(self, surrogate: Surrogate, X: Floats, targets: Floats, rng: np.random.Generator) -> None:
         self.surrogate, self._shape = surrogate, (len(X), len(targets))
         trials, self._weights = self._sample(X, targets, rng)
-        doubts, risk = surrogate.doubt(trials), surrogate.risk(trials)
+        self.doubts = self._doubted(trials)
+        self._middle = self.bounds().middle
+
+    def _doubted(self, trials: Trials) -> Doubts:
+        doubts, risk = self.surrogate.doubt(trials), self.surrogate.risk(trials)
         # Between good runs and a crash a sample may fail or not, whatever its value would be.
         unsure = (risk > HAZARD) & (risk < 1 - HAZARD)
-        self.doubts = replace(
+        return replace(
             doubts,
             excess=np.clip(doubts.excess, -_FAR, _FAR),
             above=np.where(unsure, 2 * _FAR, doubts.above),
             below=np.where(unsure, 2 * _FAR, doubts.below),
         )
-        self._middle = self.bounds().middle
 
     def _sample(self, X: Floats, targets: Floats, rng: np.random.Generator) -> tuple[Trials, Floats]:
         model, samples = self.surrogate.model, self.surrogate.affordable(_SAMPLES)
         radii = np.tile(
             (targets + 1) * (targets > 0) * self.surrogate.modelled[model.constraints], (len(X), 1)
         )
-        starts = Points.origins(radii, len(model.space.random_names))
-        outer = Ascent(tolerance=1e-3)(model, X, starts[starts.beta > 0])
+        outer = worst_points(model, X, radii).worst()
+        outer = outer[outer.beta > 0]
         self._heads = self.surrogate.doubt(
             trials_at(model, X, outer.but(slope=outer.slope * np.isfinite(outer.g)))
         )
@@ -72,7 +74,7 @@ class LimitStates:
         (low, middle, high), goals = self._first_order(0.0), special.ndtr(-targets)
         greatest = (middle / goals[outer.constraint]).max(initial=_SAFEST)
         self._floor = _NEGLIGIBLE * goals * min(greatest, 1.0)
-        near = self._heads.excess + self._heads.above > -_REMOTE
+        near = self._near
         urgency = np.where(near, (high - low) / np.maximum(low, self._floor[outer.constraint]), -np.inf)
         near &= ranks(0 * outer.owner, urgency) < samples // _PER_PAIR[0]
         outer, heads = outer[near], self._heads.trials[near]
@@ -90,6 +92,10 @@ class LimitStates:
             trials.unit[drawn] = own.slope.max() or heads.unit[row]
         return trials, weights.ravel() / count
 
+    @property
+    def _near(self) -> Bools:
+        return self._heads.excess + self._heads.above > -_REMOTE
+
     def _first_order(self, error: float) -> Floats:
         """The three probabilities of each design and constraint, from its worst point beyond the target."""
         return special.ndtr(_shifted(self._heads, error) - self._radii)
@@ -106,14 +112,30 @@ class LimitStates:
     @property
     def doubt(self) -> float:
         """By how much any sampled probability could be off, in β."""
-        low, middle, high = (
-            special.ndtri(np.clip(p, self._floor, 1 - 1e-3)) for p in vars(self.bounds()).values()
-        )
-        return float(np.maximum(high - middle, middle - low)[self._sampled].max(initial=0.0))
+        bounds = self.bounds()
+        return max(self._apart(bounds.high, bounds.middle), self._apart(bounds.middle, bounds.low))
+
+    def _apart(self, first: Floats, second: Floats) -> float:
+        """The most by which two tables differ in any sampled probability, in β."""
+        indices = special.ndtri(np.clip([first, second], self._floor, 1 - 1e-3))
+        return float(np.ptp(indices, axis=0)[self._sampled].max(initial=0.0))
+
+    def withstands_refit(self, allowed: float) -> bool:
+        """Take in the latest runs, and say whether the probabilities stay where they were, and as sure.
+
+        A crash, or an error far from any limit, can show that the samples were in the wrong place.
+        """
+        self.surrogate.refit()
+        near = self._near
+        self._heads, self.doubts = self.surrogate.doubt(self._heads.trials), self._doubted(self.doubts.trials)
+        moved = self._apart(self.bounds().middle, self._middle)
+        return max(moved, self.doubt) <= allowed and not (self._near & ~near).any()
 
     def choose(self, rounds: Rounds, count: int) -> Trials:
         """The samples whose side of the limit is in doubt, each by the probability that lies about it."""
         doubts, trials = self.doubts, self.doubts.trials
+        if not len(trials):
+            return trials
         # A run settles its neighbours too, and those are many where the weights are small.
         density = -((trials.u**2).sum(axis=1)) / 2
         scale = np.maximum(self._middle, self._floor)[trials.owner, trials.response]
@@ -128,6 +150,20 @@ class LimitStates:
         batch = Batch(self.surrogate, doubts[rows])
         batch.fill(lambda own, left: worth(own, stake[rows], left), rounds.rounded(count))
         return batch.doubts.trials[batch.picked]
+
+    def unsampled(self, count: int) -> Trials:
+        """The worst points of designs that a slow function is predicted to leave far from every limit.
+
+        No sample tests that prediction. Of many such designs, the `count` in most doubt are taken.
+        """
+        heads, rows = self._heads, []
+        owner, response = heads.trials.owner, heads.trials.response
+        for function in self.surrogate.functions:
+            served = self.surrogate.serves(function)[response]
+            own = np.flatnonzero(served & ~np.isin(owner, owner[served & self._sampled[owner, response]]))
+            own = own[ranks(owner[own], (heads.excess + heads.above)[own]) == 0]
+            rows.append(own[np.argsort(-heads.above[own], kind="stable")[:count]])
+        return heads.trials[np.unique(np.concatenate(rows))]
 
     def compare(self, trials: Trials, residuals: list[dict[str, Floats]]) -> Doubts:
         """What runs at `trials` have shown, where that bears on a probability."""
@@ -174,22 +210,23 @@ def refine_probabilities(
 ) -> tuple[Bounds, Ending]:
     """Run until the probabilities are no longer in doubt, and runs at the limit states agree.
 
-    The surrogate's model is then the one that those runs have tested. See `Rounds.run` for `last`.
+    See `Rounds.run` for `last`.
     """
     allowed = ALLOWANCE * tolerance
     _run_certain(surrogate, X, targets)
     while True:
         surrogate.refit()
         states = LimitStates(surrogate, X, targets, rng)
-        if (ending := rounds.ending) is not None or not len(states.doubts):
+        if (ending := rounds.ending) is not None:
             break
         settled = states.doubt <= allowed
         surrogate.runs.runner.monitor(f"refining the limit states, in doubt by {states.doubt:.2g} in β")
         trials = states.choose(rounds, max(rounds.size, _CHECKED * settled))
+        trials = Trials.join(trials, states.unsampled(_CHECKED * (settled and last)))
+        if not len(trials):
+            return states.bounds(), Ending.CONFIRMED
         finding = rounds.run(trials, states.compare, states.doubt, last)
-        if settled and finding is not None and finding.whole and finding.error <= allowed:
-            return states.bounds(finding.error), Ending.CONFIRMED
-    error = max(
-        (finding.error for finding in rounds.latest(_CHECKED)), default=0.0 if ending is None else np.inf
-    )
-    return states.bounds(error), ending or Ending.CONFIRMED
+        error = finding.error if settled and finding is not None and finding.whole else np.inf
+        if error <= allowed and states.withstands_refit(allowed):
+            return states.bounds(error), Ending.CONFIRMED
+    return states.bounds(max((each.error for each in rounds.latest(_CHECKED)), default=np.inf)), ending

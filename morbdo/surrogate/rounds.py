@@ -10,6 +10,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
 from morbdo.results.surrogate import Round
+from morbdo.surrogate.predictor import CRASH_RISK
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.trials import Doubts, Trials
 
@@ -42,6 +43,7 @@ class Finding:
 
     errors: Doubts  #: `above` where the truth was higher than predicted, and `below` where it was lower
     crashed: bool  #: whether a run that the answer depends on gave no value
+    recovered: bool  #: whether a run worked that was predicted to crash
     whole: bool  #: whether the caps allowed all of the round
 
     @property
@@ -92,8 +94,13 @@ class Rounds:
                     self.cut_short, residuals = self.cut_short or Ending.CAPPED, []
         if not residuals:
             return None
-        lost = [any(np.isnan(values).any() for values in each.values()) for each in residuals]
-        finding = Finding(compare(part, residuals), bool((lost & (part.owner >= 0)).any()), part is trials)
+        lost = np.array([any(np.isnan(values).any() for values in each.values()) for each in residuals])
+        finding = Finding(
+            compare(part, residuals),
+            crashed=bool((lost & (part.owner >= 0)).any()),
+            recovered=bool((~lost & (self._surrogate.risk(part) > CRASH_RISK)).any()),
+            whole=part is trials,
+        )
         self.findings.append(finding)
         self.history.append(Round(self._runs.total, len(part), finding.error, doubt))
         return finding

@@ -1,6 +1,6 @@
 """Running the slow functions for real, in batches, and keeping what they gave."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError, ModelError
 from morbdo.model import records
+from morbdo.model.elements import split_element
 from morbdo.model.function import Function
+from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Job, Runner
 from morbdo.surrogate.emulator import Emulator
 
@@ -27,13 +29,16 @@ class TrueRuns:
     ----------
     rounds
         The batches sent so far.
+    given
+        Function name → how many of its first runs are earlier ones.
     """
 
-    def __init__(self, runner: Runner, earlier: Earlier | None) -> None:
-        self.runner, self._earlier = runner, earlier
+    def __init__(self, problem: ReliabilityProblem, runner: Runner, earlier: Earlier | None) -> None:
+        self.runner, self._earlier, self._continuous = runner, earlier, _continuous_names(problem)
         self.emulators: dict[str, Emulator] = {}
         self.rounds = 0
-        self._given: Counter[str] = Counter()
+        self.given: Counter[str] = Counter()
+        self._repeated: defaultdict[str, set[int]] = defaultdict(set)  # the places of given runs made again
         self._never_worked: dict[str, Floats] = {}
 
     @property
@@ -44,12 +49,12 @@ class TrueRuns:
     @property
     def made(self) -> int:
         """The same without the earlier ones. What a cache served counts, so that it changes no choice."""
-        return max(len(emulator.rows) - self._given[name] for name, emulator in self.emulators.items())
+        return max(len(emulator.rows) - self.given[name] for name, emulator in self.emulators.items())
 
     def crashes(self) -> dict[str, Floats]:
         """Function name → the inputs of the runs made that gave no value."""
         return {
-            name: e.rows[self._given[name] :][e.crashed[self._given[name] :]]
+            name: e.rows[self.given[name] :][e.crashed[self.given[name] :]]
             for name, e in self.emulators.items()
         }
 
@@ -59,7 +64,7 @@ class TrueRuns:
             self.emulators.pop(function.name, None)
             if self._earlier and (found := self._earlier(function, rows[0])):
                 self._begin(*found)
-                self._given[function.name] = len(found[1])
+                self.given[function.name] = len(found[1])
         jobs = [(function, _distinct(rows)) for function, rows in jobs if function.name not in self.emulators]
         for (function, rows), results in zip(jobs, self._send(jobs), strict=True):
             fullest = max(results, key=lambda record: (len(record), np.isfinite(record).sum()))
@@ -104,11 +109,21 @@ class TrueRuns:
         return results
 
     def run(self, jobs: Sequence[Job]) -> list[Floats]:
-        """The outputs for each job, from one batch. A point that has been run before is not run again."""
+        """The outputs for each job, from one batch. Only an earlier run is ever made again: it is no
+        evidence, since the model may have changed."""
         fresh = [(function, self._fresh(function, rows)) for function, rows in jobs]
         fresh = [job for job in fresh if len(job[1])]
-        self._add(fresh)
-        self._try_again(fresh, _KNOWN_RISK)
+        added = []
+        for (function, rows), results in zip(fresh, self._send(fresh), strict=True):
+            emulator, known = self.emulators[function.name], self._places(function)
+            places = np.array([known.get(row.tobytes(), -1) for row in rows])
+            values, new = function.table(results, rows), places < 0
+            emulator.correct(places[~new], values[~new])
+            self._repeated[function.name].update(places[~new].tolist())
+            if new.any():
+                emulator.add(rows[new], values[new])
+                added.append((function, rows[new]))
+        self._try_again(added, _KNOWN_RISK)
         return [self._outputs(function, rows) for function, rows in jobs]
 
     def _add(self, jobs: Sequence[Job]) -> None:
@@ -119,8 +134,9 @@ class TrueRuns:
         return {row.tobytes(): place for place, row in enumerate(self.emulators[function.name].rows)}
 
     def _fresh(self, function: Function, rows: Floats) -> Floats:
-        known, rows = self._places(function), _distinct(rows)
-        return rows[[row.tobytes() not in known for row in rows]]
+        known, rows, name = self._places(function), _distinct(rows), function.name
+        places = [known.get(row.tobytes(), -1) for row in rows]
+        return rows[[place < self.given[name] and place not in self._repeated[name] for place in places]]
 
     def _outputs(self, function: Function, rows: Floats) -> Floats:
         emulator, known = self.emulators[function.name], self._places(function)
@@ -134,9 +150,8 @@ class TrueRuns:
             places = np.arange(len(emulator.rows))[-len(rows) :]
             places = places[emulator.crashed[places] & (emulator.risk(rows) < expected)]
             rows = emulator.rows[places]
-            beside = np.where(
-                rows == rows.round(), rows, rows + _NUDGE * (np.median(emulator.rows, axis=0) - rows)
-            )
+            free = [not self._continuous.isdisjoint((n, split_element(n)[0])) for n in function.input_names]
+            beside = rows + _NUDGE * (np.median(emulator.rows, axis=0) - rows) * free * (rows != rows.round())
             if len(rows):
                 again.append((function, beside))
                 crashes.append(places)
@@ -149,6 +164,17 @@ class TrueRuns:
             beside = np.arange(len(emulator.rows))[-len(places) :]
             worked = ~emulator.crashed[beside]
             emulator.stand_in[places[worked]] = beside[worked]
+
+
+def _continuous_names(problem: ReliabilityProblem) -> set[str]:
+    """The variables that take any value rather than one of a list, and the quantities that depend on them."""
+    space = problem.space
+    names = {*space.random_names, *(name for name, design in space.designs.items() if not design.discrete)}
+    stems = {split_element(name)[0] for name in names}
+    for block in problem.graph.blocks:
+        if any(name in names or name in stems for name in block.inputs):
+            names.update(block.outputs)
+    return names
 
 
 def _distinct(rows: Floats) -> Floats:

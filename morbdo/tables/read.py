@@ -133,9 +133,13 @@ class OpenTable:
         return matches[0].column
 
 
-def open_table(path: PathLike, *, encoding: str | None = None) -> OpenTable:
-    """The table in a file: the row that heads the most columns of numbers, and the rows beneath it."""
+def open_table(path: PathLike, *, encoding: str | None = None, sheet: str | None = None) -> OpenTable:
+    """The table in a file: the row that heads the most columns of numbers, and the rows beneath it.
+
+    Of a workbook that has a `sheet` of that title, no other is read.
+    """
     found = [option for grid in next(_readings(path, encoding)) if (option := header_row.by_numbers(grid))]
+    found = [option for option in found if _title(option[1]) == sheet] or found
     if not found:
         raise ProblemError(f"{as_path(path)} has no table: a header row, with columns of numbers beneath it.")
     sheets = [header for _, header in found if isinstance(header.grid, SheetGrid)]

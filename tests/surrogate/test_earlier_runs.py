@@ -114,3 +114,27 @@ def test_a_unit_that_differs_is_refused(tmp_path):
     (tmp_path / "runs.csv").write_text("a,P (N),stress\n10,100,10\n20,90,4.5\n")
     with pytest.raises(morbdo.ProblemError, match="'P' in N, but the problem has it in kN"):
         morbdo.solve(bar(units={"P": "kN"}), 3, surrogate=Kriging(data=tmp_path / "runs.csv"))
+
+
+def test_the_runs_of_an_older_model_are_no_evidence():
+    bolts = np.arange(1, 9)
+    problem = morbdo.ReliabilityProblem(
+        {"n": morbdo.Design(1, 8, integer=True), "P": morbdo.Normal(100, 10)},
+        {"bolts": "n"},
+        {"shear": morbdo.Constraint("P", upper="capacity")},
+        quantities={"capacity": morbdo.pointwise(lambda n: 25 * n)},
+    )
+    old = morbdo.Kriging(data={"n": bolts, "capacity": 27 * bolts})
+    front = morbdo.solve(problem, 3, surrogate=old, search=morbdo.Evolution(8, 8))
+    assert front.calls["capacity"] > 0
+    assert front["n"][0] >= 6  # the table would allow 5
+
+
+@pytest.mark.parametrize("name", ["result.json", "result.xlsx"])
+def test_a_saved_result_gives_its_runs(name, tmp_path):
+    first = morbdo.solve(bar(), 3, surrogate=True)
+    first.save(tmp_path / name)
+    again = morbdo.solve(bar(), 2, surrogate=morbdo.Kriging(data=tmp_path / name))
+    assert again.surrogate.runs.values[: len(first.surrogate.runs)] == pytest.approx(
+        first.surrogate.runs.values
+    )

@@ -40,6 +40,31 @@ def test_a_very_safe_design_is_measured_as_well():
     assert found.pf[0, 0] == pytest.approx(curved_pf(6.0), rel=0.1)
 
 
+def test_a_design_that_earlier_runs_call_very_safe_is_still_tested():
+    earlier = morbdo.solve(bar(), 3, surrogate=True)
+    weaker = bar(lambda a, P: P / a + 8.5 * (a / 40) ** 12)
+    found = morbdo.verify(weaker, [40], surrogate=morbdo.Kriging(data=earlier.surrogate.runs))
+    assert found.calls["stress"] > 0 and found.verdicts == ("misses",)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_softening_that_the_first_runs_miss(seed):
+    problem = morbdo.ReliabilityProblem(
+        {"a": Design(5, 50), "P": Normal(100, 10), "fy": Normal(10, 0.7)},
+        {"area": "a"},
+        {"g": morbdo.Constraint("stress", upper="fy")},
+        quantities={"stress": pointwise(lambda a, P: P / a * (1 + 3 * np.logaddexp(0, P - 125)))},
+    )
+    found = morbdo.verify(problem, [50], surrogate=True, seed=seed)
+    assert found.pf[0, 0] == pytest.approx(morbdo.verify(problem, [50], cov=0.02).pf[0, 0], rel=0.2)
+
+
+def test_checking_runs_that_crash_confirm_nothing():
+    found = morbdo.verify(bar(lambda a, P: np.nan if P > 128 else P / a), [14.3], surrogate=True)
+    assert found.verdicts == ("misses",)
+    assert found.pf[0, 0] == pytest.approx(stats.norm.sf(2.8), rel=0.2)
+
+
 def test_at_a_cap_the_interval_is_as_wide_as_the_doubt():
     with pytest.warns(morbdo.MorbdoWarning, match="max_calls=12 was reached.*intervals are widened"):
         found = morbdo.verify(CURVED, [3.3], surrogate=True, max_calls=12)

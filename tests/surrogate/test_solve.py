@@ -167,6 +167,18 @@ def test_a_target_out_of_reach_is_said_to_be_so():
         morbdo.solve(bar(variables={"a": Design(5, 12), "P": Normal(100, 10)}), 3, surrogate=True)
 
 
+def test_a_crash_is_tried_again_only_at_sizes_that_exist():
+    meshes = {2.5: 1.0, 3.5: 1.4, 4.5: 1.8}
+    variables = {"a": Design(5, 40), "t": Design(choices=list(meshes)), "P": Normal(100, 10)}
+    problem = bar(
+        lambda a, t, P: P / (a * meshes[t]) * (np.nan if a < 8 else 1),
+        variables=variables,
+        objectives={"steel": lambda a, t: a * t**2},
+    )
+    front = morbdo.solve(problem, 3, surrogate=True, search=morbdo.Evolution(10, 10))
+    assert front.failures["stress"] and front.X[0] == pytest.approx([13, 2.5], rel=0.002)
+
+
 def test_rounded_outputs():
     front = morbdo.solve(bar(lambda a, P: round(P / a, 3)), 3, surrogate=True)
     assert front.converged and 12.99 <= front["a"][0] <= 13.02
