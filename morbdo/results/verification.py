@@ -162,13 +162,13 @@ class VerificationData(Frozen):
         """How the verdicts are reached, in words."""
         judged = "every constraint"
         if self.system_target:
-            judged = "the system" + ", and of every constraint outside it," * bool(
-                self.targets[self.alone].any()
-            )
+            others = bool(self.targets[self.alone].any())
+            judged = "the system" + ", and of every constraint outside it," * others
+        remedy = "more samples" if self.surrogate is None else "a surrogate with a finer tolerance"
         return (
             f"Tolerance {100 * self.tolerance:g} %: a design meets its target if the 95 % interval of "
             f"{judged} lies below {1 + self.tolerance:g} × the target probability, and misses it if "
-            "one lies wholly above. Otherwise it is undecided, and needs more samples."
+            f"one lies wholly above. Otherwise it is undecided, and needs {remedy}."
         )
 
     def columns(self) -> Columns:

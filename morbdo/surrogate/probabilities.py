@@ -218,6 +218,8 @@ def refine_probabilities(
         surrogate.refit()
         states = LimitStates(surrogate, X, targets, rng)
         if (ending := rounds.ending) is not None:
+            if last and ending is Ending.CAPPED:  # earlier rounds may have kept runs back to measure the error
+                rounds.run(states.choose(rounds, _CHECKED), states.compare, states.doubt, last)
             break
         settled = states.doubt <= allowed
         surrogate.runs.runner.monitor(f"refining the limit states, in doubt by {states.doubt:.2g} in β")

@@ -72,6 +72,11 @@ def test_at_a_cap_the_interval_is_as_wide_as_the_doubt():
     assert found.pf_low[0, 0] <= curved_pf(3.3) <= found.pf_high[0, 0] > 1.3 * found.pf_low[0, 0]
 
 
+def test_sensitivities_at_a_cap_use_the_runs_kept_back_to_measure_their_error():
+    found = morbdo.sensitivity(CURVED, [3.4], surrogate=True, max_calls=11)
+    assert found.calls["g"] == 11 and np.isfinite(found.surrogate.error)
+
+
 def test_calibration_and_then_verify_from_its_runs():
     front = morbdo.solve(CURVED, 3, surrogate=True, calibrate=True)
     assert front.converged and front.calls["g"] <= 80

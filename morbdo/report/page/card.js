@@ -9,7 +9,7 @@ const BARS = 100; // in the profile of a long array
 const FOLDED = 8; // with more constraints than this, those with room to spare are folded away
 const VERDICT_WORDS = {
   meets: "Meets its target by sampling.",
-  undecided: "Undecided: it needs more samples.",
+  undecided: "Undecided: sampling was not precise enough.",
   misses: "Misses its target by sampling.",
 };
 
