@@ -63,3 +63,10 @@ def test_the_worked_examples_script_prints_the_table_in_the_manual():
     for objective in ("6.72566", "27.74657", "3,038.61", "15.1842", "1,087,777"):
         assert objective in printed
         assert objective in manual
+
+    def numbers(pairs):
+        return [int(count.replace(",", "")) for pair in pairs for count in pair]
+
+    found = numbers(re.findall(r"constraint calls +([\d,]+) +([\d,]+)", printed))
+    stated = numbers(re.findall(r"([\d,]+) / ([\d,]+) \|$", manual, re.M))
+    assert len(stated) == 12 and found == pytest.approx(stated, rel=0.1)
