@@ -1,9 +1,9 @@
 """Whether labels that are not the outputs' names still say that the outputs come in another order."""
 
-import os
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def _differences(texts: Sequence[str]) -> list[str]:
     """Each without the beginning and the end that all have in common."""
     rest = [text.casefold() for text in texts]
     for _ in range(2):
-        common = len(os.path.commonprefix(rest))
+        common = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*rest, strict=False))))
         rest = [text[common:][::-1] for text in rest]
     return rest
 

@@ -12,6 +12,7 @@ own effect a. What remains is how the effects combine, and a rule does that in o
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -22,6 +23,8 @@ from morbdo.arrays import Floats, Ints, ratio
 _RIDGE = 1e-6  # of the variance squared: keeps λ smooth where the effects vanish
 _REACH = 0.4, 1.2  # in steps: the coordinates of the points that give λ, about one deviation
 _CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+_POWERS = np.array([[1, 1], [1, 2], [2, 1], [2, 2]])  # of x and y, in the terms of a pair
+_AT_ONCE = 16  # triples whose products are held at every point
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,15 @@ class Rule:
     pairs: tuple[tuple[int, ...], ...] = ()
     triples: tuple[tuple[int, ...], ...] = ()  #: each with its three pairs among `pairs`
 
+    def _hermite(self, z: Floats) -> Floats:
+        """points × degrees: the orthonormal Hermite polynomials that the nodes can tell apart."""
+        return hermite_e.hermevander(z, self.nodes - 1) / np.sqrt(special.factorial(np.arange(self.nodes)))
+
     @cached_property
     def _gauss(self) -> tuple[Floats, Floats]:
         """The nodes but the origin, and the map from effects there to orthonormal Hermite coefficients."""
         z, weights = hermite_e.hermegauss(self.nodes)
-        norms = np.sqrt(special.factorial(np.arange(self.nodes)))
-        transform = weights[:, None] / weights.sum() * hermite_e.hermevander(z, self.nodes - 1) / norms
+        transform = weights[:, None] / weights.sum() * self._hermite(z)
         return np.delete(z, self.nodes // 2), np.delete(transform, self.nodes // 2, axis=0)
 
     @property
@@ -74,11 +80,6 @@ class Rule:
         changes, count = values[:, 1:] - values[:, :1], self.axes * (self.nodes - 1)
         return changes[:, :count].reshape(len(values), self.axes, self.nodes - 1), changes[:, count:]
 
-    def _effects(self, along: Floats, signs: Floats) -> Floats:
-        """designs × points × axes: each axis's own effect at points given in units of `step`."""
-        below, above = along[:, None, :, self.nodes // 2 - 1], along[:, None, :, self.nodes // 2]
-        return above * (signs > 0) + below * (signs < 0)
-
     def _lambda(self, along: Floats, off: Floats) -> Floats:
         if self.axes < 2:
             return np.zeros(len(along))
@@ -88,34 +89,36 @@ class Rule:
         return ratio(fit, (products**2).sum(axis=1) + _RIDGE * variance**2)
 
     def _interactions(self, along: Floats, off: Floats) -> tuple[Floats, Floats]:
-        """designs × pairs × corners, and designs × triples: what the lower orders leave over."""
-        left = off - self._summed(along, self._signs)
-        pairs = left[:, : 4 * len(self.pairs)].reshape(len(off), -1, 4)
-        signs = self._signs[4 * len(self.pairs) :]
-        return pairs, left[:, 4 * len(self.pairs) :] - self._of_pairs(pairs, signs)
+        """The coefficients of xy, xy², x²y and x²y², as designs × pairs × 4, and of each triple's xyz."""
+        below, above = along[:, :, self.nodes // 2 - 1], along[:, :, self.nodes // 2]
+        left = off - above @ (self._signs > 0).T - below @ (self._signs < 0).T
+        corners = left[:, : 4 * len(self.pairs)].reshape(len(off), -1, 4)
+        triples = left[:, 4 * len(self.pairs) :] - corners[:, self._sides, 0].sum(axis=2)
+        at_corners = ((self.step * _CORNERS[:, None]) ** _POWERS).prod(axis=2)
+        return corners @ (1 / at_corners) / 4, triples / self.step**3
 
-    def _summed(self, along: Floats, signs: Floats) -> Floats:
-        return along[:, :, self.nodes // 2] @ (signs > 0).T + along[:, :, self.nodes // 2 - 1] @ (signs < 0).T
+    @cached_property
+    def _sides(self) -> Ints:
+        """triples × 3: the places of its pairs."""
+        place = {pair: i for i, pair in enumerate(self.pairs)}
+        sides = [place[pair] for triple in self.triples for pair in combinations(triple, 2)]
+        return np.array(sides, dtype=np.intp).reshape(-1, 3)
 
-    def _of_pairs(self, pairs: Floats, signs: Floats) -> Floats:
-        at_corner = (signs[:, np.array(self.pairs)][:, :, None, :] == _CORNERS).all(axis=3)
-        return np.einsum("dpc,npc->dn", pairs, at_corner)
-
-    def predict(self, values: Floats, signs: Floats) -> Floats:
-        """What the rule takes the function to be at points given in units of `step`."""
-        along, off = self._split(values)
+    def predict(self, values: Floats, u: Floats) -> Floats:
+        """designs × points: the polynomial that the rule takes the function to be, at the points u."""
+        (along, off), z = self._split(values), np.ascontiguousarray(u.T)
+        series, total = along @ self._gauss[1], np.zeros((len(values), len(u)))
+        factor = np.zeros((len(values), 1)) if self.pairs else self._lambda(along, off)[:, None]
+        for axis in range(self.axes):
+            total += (series[:, axis] @ self._hermite(z[axis]).T) * (1 + factor * total)
         if self.pairs:
             pairs, triples = self._interactions(along, off)
-            products = signs[:, np.array(self.triples, dtype=np.intp).reshape(-1, 3)].prod(axis=2)
-            return (
-                values[:, :1]
-                + self._summed(along, signs)
-                + self._of_pairs(pairs, signs)
-                + triples @ products.T
-            )
-        total, factor = np.zeros((len(values), len(signs))), self._lambda(along, off)[:, None]
-        for effect in np.moveaxis(self._effects(along, signs), 2, 0):
-            total += effect + factor * total * effect
+            for i, (x, y) in enumerate(self.pairs):
+                xy = z[x] * z[y]
+                total += pairs[:, i] @ np.array([xy, xy * z[y], xy * z[x], xy * xy])
+            for start in range(0, len(self.triples), _AT_ONCE):
+                part = slice(start, start + _AT_ONCE)
+                total += triples[:, part] @ np.array([z[i] * z[j] * z[k] for i, j, k in self.triples[part]])
         return values[:, :1] + total
 
     def moments(self, values: Floats) -> tuple[Floats, Floats]:
@@ -128,22 +131,28 @@ class Rule:
             mean, variance = _combined(series, self._lambda(along, off))
         return values[:, 0] + mean, np.sqrt(variance)
 
+    def scale(self, values: Floats) -> Floats:
+        """The deviation by which errors are judged: a false λ inflates the rule's own, and hides them."""
+        seen = np.abs(values - values[:, :1]).max(axis=1)
+        return np.asarray(np.minimum(self.moments(values)[1], np.sqrt(self.axes) * seen))
+
     def _with_interactions(self, series: Floats, pairs: Floats, triples: Floats) -> tuple[Floats, Floats]:
-        """Each pair's interaction is a polynomial in xy, xy², x²y and x²y², and a triple's is xyz."""
-        (x, y), h = _CORNERS.T, self.step
-        xy, xyy, xxy, xxyy = (pairs @ sign / 4 for sign in (x * y / h**2, x / h**3, y / h**3, x * x / h**4))
+        xy, xyy, xxy, xxyy = np.moveaxis(pairs, 2, 0)
         # Since y² is 1 + √2 He₂(y) / ‖He₂‖, part of each term belongs to the axes' own series.
         for axis, linear in zip(np.array(self.pairs).T, (xyy, xxy), strict=True):
             np.add.at(series[:, :, 1].T, axis, linear.T)
             np.add.at(series[:, :, 2].T, axis, np.sqrt(2) * xxyy.T)
-        variance = (series[..., 1:] ** 2).sum(axis=(1, 2)) + ((triples / h**3) ** 2).sum(axis=1)
+        variance = (series[..., 1:] ** 2).sum(axis=(1, 2)) + (triples**2).sum(axis=1)
         variance += (xy**2 + 2 * xyy**2 + 2 * xxy**2 + 4 * xxyy**2).sum(axis=1)
         return series[..., 0].sum(axis=1) + xxyy.sum(axis=1), variance
 
     def unresolved(self, values: Floats) -> Floats:
-        """At each design, the share of the axes' variance in the highest degree that the nodes can see."""
+        """At each design, the share of the axes' variance in the highest two degrees that the nodes see.
+
+        One would not do, since an odd function, such as a uniform variable, has no even degree.
+        """
         squares = (self._split(values)[0] @ self._gauss[1])[..., 1:] ** 2
-        return ratio(squares[..., -1].sum(axis=1), squares.sum(axis=(1, 2)))
+        return ratio(squares[..., -2:].sum(axis=(1, 2)), squares.sum(axis=(1, 2)))
 
 
 def _combined(series: Floats, factor: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,8 @@ from morbdo.model.model import Model
 from morbdo.model.summaries import MomentSummary, QuantileSummary
 
 _EXAMPLES = {"Std": "morbdo.Std(f)", "Quantile": "morbdo.Quantile(f, 0.95)", "Mean": "morbdo.Mean(f)"}
-_ROUGH = 0.01  # of the standard deviation: the estimated error of a quadrature that is worth a remark
+_ROUGH = 0.01  # the estimated error of a statistic that is worth a remark
+_GROSS = 0.2  # an estimate beyond this rests on a few extreme points, and the error may be far greater
 
 
 def remarks_on(model: Model, beta: float) -> list[str]:
@@ -19,7 +20,7 @@ def remarks_on(model: Model, beta: float) -> list[str]:
         *_statistics_of_one(model),
         *_ambiguities(model),
         *_rough_quadratures(model),
-        *_two_sided(model),
+        *_rough_quantiles(model),
     ]
 
 
@@ -65,19 +66,28 @@ def _ambiguities(model: Model) -> list[str]:
 
 def _rough_quadratures(model: Model) -> list[str]:
     return [
-        f"The objective {model.problem.responses[response].name!r} may be some {100 * summary.error:.2g} % "
-        "of a standard deviation off: its source has a kink or a step within the scatter, is very skewed, or "
-        "has more interacting variables than the quadrature follows. verify measures it by sampling."
+        _rough(model, response, summary.error, " of a standard deviation")
         for response, summary in model.summaries.items()
         if isinstance(summary, MomentSummary) and summary.error > _ROUGH
     ]
 
 
-def _two_sided(model: Model) -> list[str]:
+def _rough_quantiles(model: Model) -> list[str]:
     return [
-        f"The source of the objective {model.problem.responses[response].name!r} is extreme on both sides of "
-        "its median point, and its quantile counts one side only, so the true one lies farther out. verify "
-        "measures it by sampling. For a loss around a target value, Mean(source, plus=) is more accurate."
+        f"The objective {model.problem.responses[response].name!r} is a quantile to first order only, and "
+        "may be off: its source has no value at the points, some three deviations out, that would correct "
+        "it. verify measures it by sampling."
+        if np.isnan(summary.error)
+        else _rough(model, response, summary.error, "")
         for response, summary in model.summaries.items()
-        if isinstance(summary, QuantileSummary) and summary.two_sided
+        if isinstance(summary, QuantileSummary) and not summary.error <= _ROUGH
     ]
+
+
+def _rough(model: Model, response: int, error: float, unit: str) -> str:
+    amount = f"some {100 * error:.2g} %{unit} off" if error < _GROSS else "wrong altogether"
+    return (
+        f"The objective {model.problem.responses[response].name!r} may be {amount}: its source has a kink or "
+        "a step within the scatter, is very skewed, or has more interacting variables than the quadrature "
+        "follows. verify measures it by sampling."
+    )

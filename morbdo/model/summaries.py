@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, directions
+from morbdo.arrays import Floats, Ints
+from morbdo.errors import ModelError
+from morbdo.model.correction import NOTICEABLE, Correction, examined
 from morbdo.model.evaluator import Evaluator
 from morbdo.model.quadrature import Rule
 from morbdo.model.refinement import refined
 from morbdo.model.statistics import Moments, Quantile
+from morbdo.model.tail import Tail
 
 #: Takes designs, and gives the points in u for them: the row of each point's design, and the point.
 Placement = Callable[[Floats], tuple[Ints, Floats]]
@@ -31,8 +35,19 @@ class Summary(ABC):
         """A `Placement`."""
 
     @abstractmethod
-    def reduce(self, owner: Ints, values: Floats, designs: int) -> Floats:
+    def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
         """The objective, signed for minimising, from the response at those points."""
+
+    def _tiled(self, u: Floats, designs: int) -> tuple[Ints, Floats]:
+        """Points on the response's own axes, the same for all designs or not, as a `Placement` gives them."""
+        full = np.zeros((designs, u.shape[-2], len(self._axes)))
+        full[..., self._axes] = u
+        return np.repeat(np.arange(designs), u.shape[-2]), np.concatenate(full)
+
+    def _sample(self, X: Floats, u: Floats) -> Floats:
+        owner, tiled = self._tiled(u, len(X))
+        points = self._evaluator.problem.space.points(X[owner], tiled)
+        return self._evaluator.table(points, np.array([self.response])).reshape(len(X), -1)
 
 
 class MomentSummary(Summary):
@@ -50,22 +65,12 @@ class MomentSummary(Summary):
         self.is_scatter = not statistic.weights[0]
         self.rule, self.error = Rule(int(self._axes.sum())), 0.0
 
-    def _tiled(self, u: Floats, designs: int) -> tuple[Ints, Floats]:
-        full = np.zeros((len(u), len(self._axes)))
-        full[:, self._axes] = u
-        return np.repeat(np.arange(designs), len(u)), np.tile(full, (designs, 1))
-
     def place(self, X: Floats) -> tuple[Ints, Floats]:
         return self._tiled(self.rule.points, len(X))
 
-    def reduce(self, owner: Ints, values: Floats, designs: int) -> Floats:
+    def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
         mean, std = self.rule.moments(values.reshape(designs, -1))
         return self._sign * (self._weights[0] * mean + self._weights[1] * std)
-
-    def _sample(self, X: Floats, u: Floats) -> Floats:
-        owner, tiled = self._tiled(u, len(X))
-        points = self._evaluator.problem.space.points(X[owner], tiled)
-        return self._evaluator.table(points, np.array([self.response])).reshape(len(X), -1)
 
     def refine(self, X: Floats) -> bool:
         """Make the quadrature good enough at these designs, and say whether that has changed it."""
@@ -81,45 +86,63 @@ class QuantileSummary(Summary):
 
     Attributes
     ----------
-    curved
-        Whether each value is corrected for curvature, by the mean change of the response over the tangent
-        plane. That is half the trace of its Hessian there, and takes two points for each direction.
-    two_sided
-        Whether the source was last seen to be about as extreme on the side opposite its MPP.
+    correction
+        For what first order misses, once that has been seen to matter.
+    error
+        The estimated error when it was last examined, as a share of the quantile, or of the deviation if that
+        is more. NaN if first order is not exact and the error could not be measured.
     """
 
     def __init__(self, evaluator: Evaluator, response: int, sign: float, statistic: Quantile) -> None:
         super().__init__(evaluator, response, sign * statistic.side)
         self.beta = statistic.beta * self._axes.any()
         self.shifts: Placement | None = None
-        self.curved = self.two_sided = False
-
-    def beside(self, u: Floats) -> Floats:
-        """points × 2(n − 1) × axes: one deviation either way along each direction of the tangent plane."""
-        own, count = directions(u[:, self._axes]), int(self._axes.sum())
-        # Householder's reflection takes the first axis to the normal, and so the others into the plane.
-        own[:, 0] += np.where(own[:, 0] < 0, -1, 1)
-        mirror, tangents = directions(own), np.zeros((len(u), count - 1, u.shape[1]))
-        tangents[:, :, self._axes] = np.eye(count)[1:] - 2 * mirror[:, 1:, None] * mirror[:, None]
-        return u[:, None] + np.concatenate([tangents, -tangents], axis=1)
+        self.correction: Correction | None = None
+        self.error = 0.0
 
     def place(self, X: Floats) -> tuple[Ints, Floats]:
-        if self.shifts is None:
-            return np.arange(len(X)), np.zeros((len(X), len(self._axes)))
-        owner, u = self.shifts(X)
-        if not self.curved:
+        origins = np.arange(len(X)), np.zeros((len(X), len(self._axes)))
+        owner, u = origins if self.shifts is None else self.shifts(X)
+        if self.correction is None:
             return owner, u
-        around = np.concatenate([u[:, None], self.beside(u)], axis=1)
-        return np.repeat(owner, around.shape[1]), around.reshape(-1, u.shape[1])
+        others, nodes = self._tiled(self.correction.rule.points, len(X))
+        return np.append(owner, others), np.vstack([u, nodes])
 
-    def reduce(self, owner: Ints, values: Floats, designs: int) -> Floats:
-        if self.curved:
-            around = values.reshape(-1, 2 * int(self._axes.sum()) - 1)
-            owner, values = owner[:: around.shape[1]], around[:, 0] + (around - around[:, :1]).sum(axis=1) / 2
-        highest = np.full(designs, -np.inf)
-        with np.errstate(invalid="ignore"):  # a point without a value leaves the design without one
-            np.maximum.at(highest, owner, values)
-        return self._sign * highest
+    def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
+        if self.correction is None:
+            return self._sign * _highest(owner, values, designs)
+        rule, tail = self.correction.rule, self.correction.tail
+        # Each design's last points are the rule's.
+        last = np.cumsum(np.bincount(owner))[:, None] + np.arange(-len(rule.points), 0)
+        nodes = np.argsort(owner, kind="stable")[last]
+        shifted = np.setdiff1d(np.arange(len(owner)), nodes)
+        known, owner = np.nan_to_num(values[nodes]), owner[shifted]
+        predicted = rule.predict(known, u[shifted][:, self._axes])[owner, np.arange(len(owner))]
+        change = tail.quantiles(rule, known) - _highest(owner, predicted, designs)
+        # The nodes lie beyond β, so a design does not fail for lack of a value there.
+        change[np.isnan(values[nodes]).any(axis=1)] = 0
+        return self._sign * (_highest(owner, values[shifted], designs) + change)
+
+    def correct(self, X: Floats, mpps: Floats) -> bool:
+        """Measure the error at these designs, mend it if that pays, and say whether anything has changed."""
+        before, count = self.correction, int(self._axes.sum())
+        start, finding = before or Correction(Rule(count), Tail(count, self.beta)), None
+        with suppress(ModelError):  # the model need not work beyond β
+            finding = examined(start, lambda u: self._sample(X, u), mpps[:, self._axes])
+        if finding is None:
+            self.error = np.nan
+        elif before or (max(finding.error, NOTICEABLE) < min(finding.change, finding.plain_error)):
+            self.correction, self.error = finding.correction, finding.error
+        else:
+            self.error = finding.plain_error
+        return self.correction != before
+
+
+def _highest(owner: Ints, values: Floats, designs: int) -> Floats:
+    highest = np.full(designs, -np.inf)
+    with np.errstate(invalid="ignore"):  # a point without a value leaves the design without one
+        np.maximum.at(highest, owner, values)
+    return highest
 
 
 def summaries_of(evaluator: Evaluator) -> dict[int, Summary]:
@@ -146,13 +169,13 @@ def summarised(
             owner, u = summary.place(X)
             every.append(space.points(X[owner], u))
             asked.append(np.full(len(owner), response))
-            taken.append((summary, own, owner))
+            taken.append((summary, own, owner, u))
     joined = np.vstack(every)
     values = evaluator(
         joined, np.append(rows[plain], np.arange(len(points), len(joined))), np.concatenate(asked)
     )
     result, parts = np.empty(len(rows)), np.split(values, np.cumsum([len(part) for part in asked])[:-1])
     result[plain] = parts[0]
-    for (summary, own, owner), part in zip(taken, parts[1:], strict=True):
-        result[own] = summary.reduce(owner, part, len(own))
+    for (summary, own, owner, u), part in zip(taken, parts[1:], strict=True):
+        result[own] = summary.reduce(owner, u, part, len(own))
     return result

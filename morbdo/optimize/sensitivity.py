@@ -130,6 +130,7 @@ def _statistics_by_deviation(model: Model, x: Floats, weights: Floats) -> Floats
         moves = space.parameter_derivatives(designs, u)[1] * steps
         points[1 + np.arange(len(axes)), :, space.random_columns[axes]] += moves.T[axes]
         values = raw.table(points.reshape(-1, points.shape[2]), np.array([response]))[:, 0]
-        found = summary.reduce(np.repeat(np.arange(len(points)), len(u)), values, len(points))
+        owner = np.repeat(np.arange(len(points)), len(u))
+        found = summary.reduce(owner, np.tile(u, (len(points), 1)), values, len(points))
         derivatives[objective, axes] = (found[1:] - found[0]) / steps[axes]
     return derivatives

@@ -1,8 +1,8 @@
 """Keeping the objectives that are statistics true to the designs in hand.
 
 A `Quantile` is shifted as a constraint is: a cycle takes it at its last most probable points, which are then
-searched for again. The quadrature of a `Mean` or `Std` is tested at the same designs, and enlarged if need
-be.
+searched for again, and corrected unless first order is seen to be exact. The quadrature of a `Mean` or `Std`
+is tested at the same designs, and enlarged if need be.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints, ratio
+from morbdo.arrays import Floats, Ints, directions, norms, ratio
+from morbdo.errors import ModelError
+from morbdo.model.correction import NOTICEABLE
 from morbdo.model.model import Model
 from morbdo.model.space import Space
 from morbdo.model.summaries import MomentSummary, QuantileSummary
@@ -19,12 +21,9 @@ from morbdo.reliability.mpp.points import OTHER_BRANCH, SAME_POINT, Points, inte
 
 _ASCENT = Ascent(tolerance=1e-6, relative=0.0)  # an objective has no limit from which it could be far
 _TESTED = 12  # designs at which a quadrature is tested, and a quantile's other MPPs are looked for
-_CURVED = (
-    0.004  # of a quantile, or of its deviation if that is more: an error worth the points that correct it
-)
-_OTHER_SIDE = (
-    0.2  # of the tail: with so much on the other side, a quantile is a tenth of a deviation too mild
-)
+_SUSPECTS = 3  # of those, the least exact, which decide whether a quantile needs a correction
+_ACROSS = 4  # directions, at most, in which the tangent plane is tried
+_MINOR = 0.01  # of the tail: a part so small moves a quantile by at most about a hundredth of a deviation
 _CHANGED = 1.0  # the movement, in β, that any other change counts as: enough for another cycle
 
 
@@ -55,8 +54,13 @@ def follow_statistics(model: Model, X: Floats, accumulate: bool = False) -> floa
     for summary in model.summaries.values():
         if isinstance(summary, MomentSummary):
             movements.append(_CHANGED * summary.refine(X[tested]))
-        elif isinstance(summary, QuantileSummary) and summary.beta:
-            movements.append(_shift(model.unsummarised(), summary, X, tested, accumulate))
+        elif isinstance(summary, QuantileSummary) and model.problem.axes[summary.response].any():
+            raw = model.unsummarised()
+            movements.append(
+                _shift(raw, summary, X, tested, accumulate)
+                if summary.beta
+                else _median(raw, summary, X[tested])
+            )
     return max(movements)
 
 
@@ -85,34 +89,66 @@ def _shift(model: Model, summary: QuantileSummary, X: Floats, tested: Ints, accu
     undefined = scouts[np.isinf(scouts.g) & ~np.isin(scouts.owner, held.owner[np.isinf(held.g)])].worst()
     points = Points.join(top, held[apart & held.u.any(axis=1)], undefined).distinct(within=SAME_POINT)
     summary.shifts = _Shifted(model.space, X.copy(), points)
-    summary.two_sided = _two_sided(model, X, top[tested], summary.beta)
-    newly_curved = not summary.curved and _curved(model, summary, X, top[tested])
-    summary.curved |= newly_curved
+    changed = _correct(model, summary, X, top[tested], directions(top.u[tested]), Points.join(top, scouts))
 
     known = np.isfinite(top.g) & np.isfinite(before.g)
     noise = model.precision[summary.response] * model.magnitude[summary.response]
     moved = ratio(top.g[known] - before.g[known] - noise, top.slope[known])
-    return float(moved.max(initial=_CHANGED * (newly_curved or len(undefined) > 0)))
+    return float(moved.max(initial=_CHANGED * (changed or len(undefined) > 0)))
 
 
-def _curved(model: Model, summary: QuantileSummary, X: Floats, top: Points) -> bool:
-    """Whether curvature changes the quantile noticeably at any of the MPPs `top`."""
-    beside = summary.beside(top.u)
-    if not beside.size:
+def _median(model: Model, summary: QuantileSummary, X: Floats) -> float:
+    """A median's MPP is the origin, so it needs no shift, but it may need a correction."""
+    top = Points.origins(np.zeros((len(X), 1)), len(model.space.random_names))
+    top = top.but(constraint=np.full(len(X), summary.response), beta=np.ones(len(X))).evaluated(model, X)
+    gradient = np.nan_to_num(model.normal_gradient(X, top.u, top.constraint, top.g)[0])
+    return _CHANGED * _correct(model, summary, X, top.but(slope=norms(gradient)), directions(gradient), top)
+
+
+def _correct(
+    model: Model, summary: QuantileSummary, X: Floats, top: Points, normal: Floats, scouts: Points
+) -> bool:
+    """Correct the quantile unless first order is exact at the MPPs `top`. True if that has changed it."""
+    top, normal, summary.error = top[np.isfinite(top.g)], normal[np.isfinite(top.g)], 0.0
+    if not len(top):
         return False
-    rows = np.repeat(np.arange(len(top)), beside.shape[1])
-    values = top[rows].but(u=beside.reshape(len(rows), -1)).evaluated(model, X).g.reshape(len(top), -1)
-    if not np.isfinite(values).all() or not np.isfinite(top.g).all():
-        return False
-    correction = (values - top.g[:, None]).sum(axis=1) / 2
-    return bool((np.abs(correction) > _CURVED * np.maximum(np.abs(top.g), top.slope)).any())
+    changed = False
+    if summary.correction is None:
+        departures = _departures(model, summary.beta, X, top, normal, scouts)
+        worst = np.argsort(-departures)[: min(_SUSPECTS, np.count_nonzero(departures > NOTICEABLE))]
+        changed = len(worst) > 0 and summary.correct(X[top.owner[worst]], top.u[worst])
+    return summary.correction is not None and (summary.correct(X[top.owner], top.u) or changed)
 
 
-def _two_sided(model: Model, X: Floats, top: Points, beta: float) -> bool:
-    """Whether the opposite side reaches the quantile near enough to hold a fair part of its tail."""
-    radius = -special.ndtri(_OTHER_SIDE * special.ndtr(-beta))
-    opposite = top.but(u=-top.u * radius / beta).evaluated(model, X).g
-    return bool((np.isfinite(opposite) & (opposite > top.g)).any())
+def _departures(model: Model, beta: float, X: Floats, top: Points, normal: Floats, scouts: Points) -> Floats:
+    """At each MPP, how far the source is from one that only rises along the normal, as a share of its size.
+
+    In such a one no point is higher than another as far along. Beside the scouts, some are tried across
+    the tangent plane, and one at either end of the normal.
+    """
+    axes = model.problem.axes[top.constraint[0]]
+    count = min(_ACROSS, int(axes.sum()) - 1)
+    headings = np.random.default_rng(0).standard_normal((count, len(axes))) * axes
+    across = directions(headings - (normal @ headings.T)[..., None] * normal[:, None]) * np.sqrt(
+        axes.sum() + 1
+    )
+    # Where there is no slope, any line will do.
+    line = np.where(normal.any(axis=1, keepdims=True), normal, axes / np.sqrt(axes.sum()))
+    far = -special.ndtri(_MINOR * special.ndtr(-beta)) * line[:, None]
+    u = np.concatenate([-far, far, top.u[:, None] + across, top.u[:, None] - across], axis=1)
+    tried = top[np.repeat(np.arange(len(top)), u.shape[1])].but(u=np.concatenate(u))
+    try:
+        rises = tried.evaluated(model, X).g.reshape(len(top), -1) - top.g[:, None]
+    except ModelError:  # the model need not work beyond β
+        return np.full(len(top), np.inf)
+    rises[np.isinf(rises)] = 0
+    wrong = np.column_stack([rises[:, 0], -rises[:, 1], np.abs(rises[:, 2:])]).max(axis=1)
+    for row, owner in enumerate(top.owner):
+        own = scouts[(scouts.owner == owner) & np.isfinite(scouts.g)]
+        along = own.u @ normal[row]
+        behind = along[:, None] <= along + SAME_POINT
+        wrong[row] = (own.g[:, None] - own.g)[behind].max(initial=wrong[row])
+    return np.where(wrong > 0, ratio(wrong, np.maximum(np.abs(top.g), top.slope), np.inf), 0.0)
 
 
 def _highest_defined(points: Points) -> Points:

@@ -73,6 +73,48 @@ def test_quantiles_of_sums_of_squares_allow_for_curvature(count, mean, level):
     assert not remarks_on(model, 3)
 
 
+@pytest.mark.parametrize(
+    ("f", "x", "level", "exact"),
+    [
+        # The first three are from two million samples.
+        (lambda x: 1 + x.prod(axis=0), Normal(0, 1, size=3), 0.95, 2.344),
+        (lambda x: x[0] + (x[1] ** 2 - x[2] ** 2) / 4, Normal(0, 1, size=3), 0.95, 1.832),
+        (lambda x: x.sum(axis=0), LogNormal(1, 0.3, size=8), 0.5, 7.953),
+        (lambda x: x.prod(axis=0), morbdo.Uniform(0, 2, size=3), 0.95, 8 / np.exp(stats.gamma.ppf(0.05, 3))),
+        (lambda x: x[0] * x[1] + x[2] * x[3], Normal(0, 1, size=4), 0.999, stats.laplace.ppf(0.999)),
+        (lambda x: (x**2).sum(axis=0), Normal(1, 1, size=10), 0.5, stats.ncx2.ppf(0.5, 10, 10)),
+        (lambda x: (x**2).sum(axis=0), Normal(2, 1, size=6), 1 - 1e-6, stats.ncx2.isf(1e-6, 6, 24)),
+    ],
+)
+def test_quantiles_that_first_order_misses(f, x, level, exact):
+    found, model = figures(f, x, [Quantile("f", level)])
+    assert found[0] == pytest.approx(exact, rel=0.01)
+    assert not remarks_on(model, 3)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95])
+def test_a_quantile_that_first_order_gets_right_takes_one_point_a_design(level):
+    _, model = figures(lambda x, d: d * x.prod(axis=0), LogNormal(1, 0.3, size=8), [Quantile("f", level)])
+    before = model.calls["f"]
+    model.F(np.array([[0.7]]))
+    assert model.calls["f"] == before + 1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_quantile_that_cannot_be_corrected_is_within_its_stated_error(count):
+    found, model = figures(lambda x: x.max(axis=0), Normal(1, 0.3, size=count), [Quantile("f", 0.95)])
+    assert found[0] == pytest.approx(
+        stats.norm.ppf(0.95 ** (1 / count), 1, 0.3), rel=model.summaries[0].error
+    )
+    assert "kink" in remarks_on(model, 3)[0]
+
+
+def test_a_quantile_whose_source_ends_short_of_the_nodes_stays_first_order_and_says_so():
+    found, model = figures(lambda x: np.sqrt(x).sum(axis=0), Normal(2, 1, size=2), [Quantile("f", 0.9)])
+    assert found[0] == pytest.approx(2 * math.sqrt(2 + stats.norm.ppf(0.9) / math.sqrt(2)))
+    assert "first order only" in remarks_on(model, 3)[0]
+
+
 def test_a_curved_quantile_has_its_exact_optimum():
     problem = ReliabilityProblem(
         {"a": Design(1, 9), "x": Normal(0, 1, size=3)},
@@ -99,6 +141,24 @@ def test_the_cost_is_linear_in_the_variables_read(f):
     assert many < 4.5 * few
 
 
+@pytest.mark.parametrize("count", [8, 13, 14, 20])
+def test_a_dense_cubic_is_exact_up_to_13_variables_and_remarked_on_beyond(count):
+    found, model = figures(lambda x: 10 + x.sum(axis=0) ** 3, Normal(0, 1, size=count), [Std("f")])
+    if count <= 13:
+        assert found[0] == pytest.approx(math.sqrt(15 * count**3))
+    assert ["wrong altogether" in remark for remark in remarks_on(model, 3)] == [True] * (count > 13)
+
+
+def test_uniform_variables_get_enough_nodes():
+    found, _ = figures(lambda x: x.sum(axis=0), morbdo.Uniform(1, 2, size=3))
+    assert found == pytest.approx([4.5, 0.5], rel=5e-3)
+
+
+def test_a_penalty_far_out_is_remarked_on():
+    _, model = figures(lambda x: 1 + np.maximum(x[0] + x[1] - 3.5, 0), Normal(0, 1, size=2), [Std("f")])
+    assert "wrong altogether" in remarks_on(model, 3)[0]
+
+
 def test_a_kink_within_the_scatter_is_remarked_on():
     _, model = figures(lambda x: np.abs(x[0]), Normal(0, 1, size=1), [Std("f")])
     assert "kink" in remarks_on(model, 3)[0]
@@ -123,8 +183,8 @@ def test_a_quantile_with_a_worst_point_on_either_side_settles_between_them():
         {"x": Design(0, 9, std=0.5)}, {"miss": Quantile(lambda x: (x - 2) ** 2, 0.95)}
     )
     front = morbdo.solve(problem)
-    assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((2, (0.5 * Z) ** 2), rel=1e-3)
-    assert "one side only" in front.notes[0]
+    assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((2, 0.25 * stats.chi2.ppf(0.95, 1)), rel=1e-3)
+    assert not front.notes
 
 
 def test_a_quantile_keeps_clear_of_where_its_source_has_no_value():
