@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from morbdo.arrays import Bools, Floats, directions, norms
-from morbdo.optimize.search.slsqp.scales import GENEROUS, LOOSE, fallback_scales
+from morbdo.optimize.search.slsqp.scales import GENEROUS, LOOSE, magnitudes_at, move_limits
 from morbdo.optimize.search.slsqp.subproblem import Linearisation, Subproblem
 from morbdo.optimize.search.slsqp.tasks import Active
 from morbdo.optimize.shifted import Measured
@@ -28,13 +28,15 @@ _LEAST_RAY = 1e-6  # stands for a zero in a ray, when points are ranked
 
 
 class Scaled:
-    """The standard form of `problem` at the point x."""
+    """The standard form of `problem` at the point x. A `cautious` one keeps within the move limits."""
 
-    def __init__(self, problem: Subproblem, x: Floats) -> None:
-        self.problem, self.task, self.start = problem, problem.task, x
+    def __init__(self, problem: Subproblem, x: Floats, cautious: bool = False) -> None:
+        self.problem, self.task, self.start, self.cautious = problem, problem.task, x, cautious
         model, task = problem.model, problem.task
-        self.lengths = problem.lengths = problem.scales_at(x)
-        self._bounds = problem.bounds.copy()
+        self.lengths = problem.lengths = problem.scales_at(x, cautious)
+        self._limited = np.clip(move_limits(model.space, x), problem.bounds[:, :1], problem.bounds[:, 1:])
+        self._bounds = self._limited if cautious else problem.bounds.copy()
+        self._own = self._bounds != problem.bounds
         self._far = (self._bounds - x[:, None]) / self.lengths[:, None]
         self.bounds = np.clip(self._far, -_FARTHEST, _FARTHEST)
         first, linear = problem.values(x), problem.gradients(x)
@@ -49,18 +51,13 @@ class Scaled:
 
     def objective_slopes(self, linear: Linearisation) -> Floats:
         """The size of each objective's gradient over z."""
-        model = self.problem.model
-        least = _FLATTEST * model.magnitude[model.objectives]
-        space = model.space
-        if (
-            (LOOSE * self.lengths < space.lengths[space.continuous])
-            & (self.lengths != fallback_scales(space))
-        ).any():
-            # The magnitudes were measured over far greater lengths, and may be far too great.
-            least = np.clip(
-                _FLATTEST * np.abs(self.problem.values(linear.x).F), np.finfo(float).tiny ** 0.25, least
-            )
-        return np.maximum(norms(linear.dF * self.lengths), least)
+        problem, model = self.problem, self.problem.model
+        slopes, magnitude = norms(linear.dF * self.lengths), model.magnitude[model.objectives]
+        if (slopes < _FLATTEST * magnitude).any():  # measured over loose bounds, it may be far too great
+            F = problem.values(linear.x).F
+            here = magnitudes_at(model.space, linear.x, F, lambda x: problem.values(x).F)
+            magnitude = np.minimum(magnitude, here)
+        return np.maximum(slopes, _FLATTEST * magnitude)
 
     def _scale_limits(self, first: Measured, linear: Linearisation) -> None:
         sizes = self._sizes = self.problem.sizes
@@ -137,14 +134,19 @@ class Scaled:
     def outgrown(self, x: Floats) -> bool:
         """Whether the scales of the start no longer suit the variables, or excuse a violation, at x."""
         problem = self.problem
-        if np.abs(self.z(x)).max() > _FAR:
+        if np.abs(self.z(x)).max() > _FAR or (self._own & (x[:, None] == self._bounds)).any():
             return True
-        shrunk = (np.abs(x) < self.lengths / (LOOSE * GENEROUS)) & (np.abs(x) < np.abs(self.start) / 2)
-        if not shrunk.any():
+        moved = np.abs(x - self.start) > np.abs(self.start) / 2
+        if not (moved & (np.abs(x) < self.lengths / (LOOSE * GENEROUS))).any():
             return False
         slopes = norms(problem.gradients(x).dG * self.lengths)
         excused = (problem.values(x).limits > 0) & (LOOSE * slopes < self._sizes)
-        return bool(excused.any() or (LOOSE * problem.scales_at(x) < self.lengths).any())
+        return bool(excused.any() or (LOOSE * problem.scales_at(x, self.cautious) < self.lengths).any())
+
+    def leapt(self) -> bool:
+        """Whether a point beyond the move limits has been tried."""
+        lower, upper = self._limited.T
+        return any(((x < lower) | (x > upper)).any() for x, _ in self.problem.seen.values())
 
     def active(self, x: Floats) -> Active | None:
         """The limits that bind at x, with their latest gradients. None if a constraint binds twice."""

@@ -1,10 +1,10 @@
 """Scaling the variables by where the search is, so that loose bounds cost nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from morbdo.arrays import Floats, ratio
+from morbdo.arrays import Bools, Floats, ratio
 from morbdo.model.model import Model
 from morbdo.model.space import Space
 from morbdo.optimize.search.slsqp.tasks import Solution
@@ -16,17 +16,20 @@ _ROUND_OFF = 1e-5  # of that scale: a constraint that holds a variable this near
 _LEAST_BOX = (
     100.0  # units: the working box of such a variable, which must also hold stricter targets' designs
 )
+_SHRINK = 10  # times: a step that overshoots a limit by no more than this can find its way back
+_ASIDE = 0.1  # of each variable: a move that shows how an objective changes, even from its minimum
+_TINY = np.finfo(float).tiny ** 0.25  # a magnitude that can still be divided by and squared
 LOOSE = 30  # times its scale: a longer range wastes samples, and blurs distances between designs
 
 
-def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats, dG: Floats) -> Floats:
+def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats, dG: Floats, cautious: bool) -> Floats:
     """A scale for each continuous variable at x, at most its range.
 
     A variable's *natural length* is the distance over which it changes a response by that response's own
-    size. The constraints near their limits decide; the objectives can only lengthen it.
+    size. The constraints near their limits decide, or to be `cautious` all; the objectives can only lengthen it.
     """
     free = space.continuous
-    near = limits > -np.abs(dG) @ np.abs(x)
+    near = (limits > -np.abs(dG) @ np.abs(x)) | cautious
     by_objectives, by_limits = _natural(x, F, dF), _natural(x, limits[near], dG[near])
     by_objectives = np.where(np.isinf(by_objectives), by_limits, by_objectives)
     by_limits = np.where(np.isinf(by_limits), by_objectives, by_limits)
@@ -34,7 +37,7 @@ def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats,
     natural = np.maximum(natural, space.scatter[space.design_columns][free])
     lower, upper, fallback = space.lower[free], space.upper[free], fallback_scales(space)
     held = (dG[near] != 0).any(axis=0) & (np.abs(x) > _ROUND_OFF * fallback)
-    maybe_zero = ((np.sign(lower) != np.sign(upper)) & ~held) | (x == lower) | (x == upper)
+    maybe_zero = (may_be_zero(space) & ~held) | (x == lower) | (x == upper)
     scales = np.maximum(GENEROUS * natural, fallback * maybe_zero)
     return np.minimum(scales, np.where(np.isinf(scales), space.lengths[free], space.span[free]))
 
@@ -48,6 +51,31 @@ def _natural(x: Floats, values: Floats, gradients: Floats) -> Floats:
 def fallback_scales(space: Space) -> Floats:
     """The scale of each continuous variable where its value says nothing of its size."""
     return np.minimum(_SHARE_OF_RANGE * space.span[space.continuous], 1.0)
+
+
+def move_limits(space: Space, x: Floats) -> Floats:
+    """variables × 2: bounds that keep each variable from shrinking by more than a decade, until it is zero.
+
+    A function of the variables' ratios looks flat from far above its limit, and has a pole just beyond it.
+    """
+    zero = _ROUND_OFF * fallback_scales(space) * may_be_zero(space)
+    return np.column_stack(
+        [np.where(x > zero, x / _SHRINK, -np.inf), np.where(x < -zero, x / _SHRINK, np.inf)]
+    )
+
+
+def may_be_zero(space: Space) -> Bools:
+    """The continuous variables whose bounds reach zero."""
+    return (np.sign(space.lower) != np.sign(space.upper))[space.continuous]
+
+
+def magnitudes_at(space: Space, x: Floats, F: Floats, objectives: Callable[[Floats], Floats]) -> Floats:
+    """How large the `objectives` are around x, where they are F, whatever the bounds. Takes one evaluation."""
+    free = space.continuous
+    own = np.maximum(np.abs(x), fallback_scales(space) * may_be_zero(space))
+    move = _ASIDE * np.minimum(own, space.span[free])
+    aside = np.where(x + move > space.upper[free], x - move, x + move)
+    return np.fmax(np.maximum(np.abs(F), _TINY), np.abs(objectives(aside) - F) / _ASIDE)
 
 
 def focus(model: Model, solutions: Sequence[Solution]) -> bool:

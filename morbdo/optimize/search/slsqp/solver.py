@@ -12,7 +12,8 @@ from morbdo.optimize.search.slsqp.sqp import run_slsqp
 from morbdo.optimize.search.slsqp.subproblem import Subproblem
 from morbdo.optimize.search.slsqp.tasks import Solution
 
-_RUNS = 30  # of SLSQP in all; each that ends early changes the scales thirtyfold or more
+_RUNS = 60  # of SLSQP in a row; each that ends early changes the scales tenfold or more
+_DESCENTS = 4  # by the bundle method; each but the last ends where its scales no longer suit
 _SETBACKS = 2  # runs that end short of an optimum, before the bundle method takes over
 _SLACK = 10  # times a coarse accuracy: the gain that may be left, since SLSQP stops on its last gain
 _FLATTENED = 30  # times: once the objective's slope has fallen so, the accuracy no longer means what it did
@@ -26,26 +27,37 @@ def solve(problem: Subproblem) -> Solution:
     scaled = Scaled(problem, x)
     if problem.task.checking and _optimal(scaled, x):
         return _solution(scaled, x, True)
-    setbacks = 0
+    for _ in range(_DESCENTS):
+        scaled, x, optimal = _runs(scaled)
+        # Points that follow the design have no lasting linearisation.
+        if optimal or problem.task.following or not problem.task.persistent:
+            return _solution(scaled, x, optimal)
+        x, optimal = descend(scaled)
+        if not scaled.outgrown(x):
+            return replace(_solution(scaled, x, optimal), active=None)  # a kink has no one gradient
+        scaled = Scaled(problem, x)
+    return _solution(scaled, x, False)
+
+
+def _runs(scaled: Scaled) -> tuple[Scaled, Floats, bool]:
+    """Run SLSQP until it reaches an optimum or stalls: the last scales, the point, and which it was."""
+    problem, setbacks, cautious = scaled.problem, 0, False
     for _ in range(_RUNS):
         x, success = run_slsqp(scaled)
         edge = bound_failure(problem, x) if setbacks < _SETBACKS else None
         if edge is not None:
             x, setbacks = edge, setbacks + 1
+        elif not (success or cautious) and scaled.leapt() and (_overshot(scaled, x) or not scaled.outgrown(x)):
+            x, cautious = scaled.start if _overshot(scaled, x) else x, True
         elif not (scaled.outgrown(x) or (success and _flattened(scaled, x))):
             if success and _optimal(scaled, x):
-                return _solution(scaled, x, True)
+                return scaled, x, True
             setbacks += 1
             if setbacks >= _SETBACKS or not _progressed(scaled, x):
                 break
-        scaled = Scaled(problem, x)
+        scaled = Scaled(problem, x, cautious)
     scaled = Scaled(problem, x)
-    if _optimal(scaled, x) and (scaled.relaxed or not scaled.violation(problem.values(x))):
-        return _solution(scaled, x, True)
-    # Points that follow the design have no lasting linearisation.
-    if problem.task.following or not problem.task.persistent:
-        return _solution(scaled, x, False)
-    return replace(_solution(scaled, *descend(scaled)), active=None)  # a kink has no one gradient
+    return scaled, x, _optimal(scaled, x) and (scaled.relaxed or not scaled.violation(problem.values(x)))
 
 
 def _solution(scaled: Scaled, x: Floats, converged: bool) -> Solution:
@@ -80,3 +92,9 @@ def _progressed(scaled: Scaled, x: Floats) -> bool:
     """Whether the run moved, and at least halved any violation."""
     left, had = (scaled.violation(scaled.problem.values(at)) for at in (x, scaled.start))
     return not (np.array_equal(x, scaled.start) or left > had / 2 > 0)
+
+
+def _overshot(scaled: Scaled, x: Floats) -> bool:
+    """Whether the run ended beyond a limit that its start met."""
+    before, after = (scaled.problem.values(at).limits > 0 for at in (scaled.start, x))
+    return bool((after & ~before & ~scaled.equal).any())

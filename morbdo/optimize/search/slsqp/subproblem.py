@@ -100,12 +100,12 @@ class Subproblem:
     def distance(self, a: Floats, b: Floats) -> float:
         return float(norms((a - b) / self.lengths))
 
-    def scales_at(self, x: Floats) -> Floats:
+    def scales_at(self, x: Floats, cautious: bool) -> Floats:
         """The scales that suit the variables at x."""
         measured, linear = self.values(x), self.gradients(x)
         sizes = np.abs(measured.F) + (0 if self.task.scale is None else self.task.scale)
         limits = np.where(self.stated_equal, np.abs(measured.limits), measured.limits)
-        return local_scales(self.model.space, x, sizes, linear.dF, limits, linear.dG)
+        return local_scales(self.model.space, x, sizes, linear.dF, limits, linear.dG, cautious)
 
 
 def defined(measured: Measured) -> bool:
