@@ -28,14 +28,14 @@ _LEAST_RAY = 1e-6  # stands for a zero in a ray, when points are ranked
 
 
 class Scaled:
-    """The standard form of `problem` at the point x. A `cautious` one keeps within the move limits."""
+    """The standard form of `problem` at the point x."""
 
-    def __init__(self, problem: Subproblem, x: Floats, cautious: bool = False) -> None:
-        self.problem, self.task, self.start, self.cautious = problem, problem.task, x, cautious
+    def __init__(self, problem: Subproblem, x: Floats) -> None:
+        self.problem, self.task, self.start = problem, problem.task, x
         model, task = problem.model, problem.task
-        self.lengths = problem.lengths = problem.scales_at(x, cautious)
+        self.lengths = problem.lengths = problem.scales_at(x)
         self._limited = np.clip(move_limits(model.space, x), problem.bounds[:, :1], problem.bounds[:, 1:])
-        self._bounds = self._limited if cautious else problem.bounds.copy()
+        self._bounds = self._limited if problem.cautious else problem.bounds.copy()
         self._own = self._bounds != problem.bounds
         self._far = (self._bounds - x[:, None]) / self.lengths[:, None]
         self.bounds = np.clip(self._far, -_FARTHEST, _FARTHEST)
@@ -141,7 +141,7 @@ class Scaled:
             return False
         slopes = norms(problem.gradients(x).dG * self.lengths)
         excused = (problem.values(x).limits > 0) & (LOOSE * slopes < self._sizes)
-        return bool(excused.any() or (LOOSE * problem.scales_at(x, self.cautious) < self.lengths).any())
+        return bool(excused.any() or (LOOSE * problem.scales_at(x) < self.lengths).any())
 
     def leapt(self) -> bool:
         """Whether a point beyond the move limits has been tried."""

@@ -19,27 +19,36 @@ _LEAST_BOX = (
 _SHRINK = 10  # times: a step that overshoots a limit by no more than this can find its way back
 _ASIDE = 0.1  # of each variable: a move that shows how an objective changes, even from its minimum
 _TINY = np.finfo(float).tiny ** 0.25  # a magnitude that can still be divided by and squared
+_DOMINANT = 1e3  # natural lengths by the objectives: over more, one variable's slope would hide the others'
 LOOSE = 30  # times its scale: a longer range wastes samples, and blurs distances between designs
 
 
-def local_scales(space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats, dG: Floats, cautious: bool) -> Floats:
+def local_scales(
+    space: Space, x: Floats, F: Floats, dF: Floats, limits: Floats, dG: Floats, cautious: bool
+) -> Floats:
     """A scale for each continuous variable at x, at most its range.
 
     A variable's *natural length* is the distance over which it changes a response by that response's own
-    size. The constraints near their limits decide, or to be `cautious` all; the objectives can only lengthen it.
+    size. The constraints near their limits decide, and the objectives lengthen it. To be `cautious`,
+    the other constraints may shorten it.
     """
     free = space.continuous
-    near = (limits > -np.abs(dG) @ np.abs(x)) | cautious
-    by_objectives, by_limits = _natural(x, F, dF), _natural(x, limits[near], dG[near])
-    by_objectives = np.where(np.isinf(by_objectives), by_limits, by_objectives)
-    by_limits = np.where(np.isinf(by_limits), by_objectives, by_limits)
-    natural = np.maximum(by_limits, np.sqrt(by_limits * by_objectives))
+    near, by_objectives = limits > -np.abs(dG) @ np.abs(x), _natural(x, F, dF)
+    natural = _blended(by_objectives, _natural(x, limits[near], dG[near]))
+    if cautious:
+        natural = np.minimum(natural, _blended(by_objectives, _natural(x, limits, dG)))
     natural = np.maximum(natural, space.scatter[space.design_columns][free])
     lower, upper, fallback = space.lower[free], space.upper[free], fallback_scales(space)
     held = (dG[near] != 0).any(axis=0) & (np.abs(x) > _ROUND_OFF * fallback)
     maybe_zero = (may_be_zero(space) & ~held) | (x == lower) | (x == upper)
     scales = np.maximum(GENEROUS * natural, fallback * maybe_zero)
     return np.minimum(scales, np.where(np.isinf(scales), space.lengths[free], space.span[free]))
+
+
+def _blended(by_objectives: Floats, by_limits: Floats) -> Floats:
+    by_objectives = np.where(np.isinf(by_objectives), by_limits, by_objectives)
+    by_limits = np.where(np.isinf(by_limits), by_objectives, by_limits)
+    return np.clip(by_limits, np.sqrt(by_limits * by_objectives), _DOMINANT * by_objectives)
 
 
 def _natural(x: Floats, values: Floats, gradients: Floats) -> Floats:

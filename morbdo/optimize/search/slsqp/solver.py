@@ -41,21 +41,26 @@ def solve(problem: Subproblem) -> Solution:
 
 def _runs(scaled: Scaled) -> tuple[Scaled, Floats, bool]:
     """Run SLSQP until it reaches an optimum or stalls: the last scales, the point, and which it was."""
-    problem, setbacks, cautious = scaled.problem, 0, False
+    problem, setbacks = scaled.problem, 0
     for _ in range(_RUNS):
         x, success = run_slsqp(scaled)
         edge = bound_failure(problem, x) if setbacks < _SETBACKS else None
         if edge is not None:
             x, setbacks = edge, setbacks + 1
-        elif not (success or cautious) and scaled.leapt() and (_overshot(scaled, x) or not scaled.outgrown(x)):
-            x, cautious = scaled.start if _overshot(scaled, x) else x, True
+        elif (
+            not (success or problem.cautious)
+            and scaled.leapt()
+            and (_overshot(scaled, x) or not scaled.outgrown(x))
+        ):
+            x = scaled.start if _overshot(scaled, x) else x
+            problem.take_care()
         elif not (scaled.outgrown(x) or (success and _flattened(scaled, x))):
             if success and _optimal(scaled, x):
                 return scaled, x, True
             setbacks += 1
             if setbacks >= _SETBACKS or not _progressed(scaled, x):
                 break
-        scaled = Scaled(problem, x, cautious)
+        scaled = Scaled(problem, x)
     scaled = Scaled(problem, x)
     return scaled, x, _optimal(scaled, x) and (scaled.relaxed or not scaled.violation(problem.values(x)))
 

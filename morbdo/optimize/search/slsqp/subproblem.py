@@ -58,6 +58,8 @@ class Subproblem:
         self.lengths = space.lengths[self._free]  #: the scale of each variable
         self.seen: dict[bytes, tuple[Floats, Measured]] = {}
         self.latest: Linearisation | None = None
+        #: Whether steps keep within move limits, and every limit is differentiated however far away it looks.
+        self.cautious = False
         self.stated_equal = self.model.problem.equalities[points.constraint]
         self._magnitude = self.model.magnitude[points.constraint]
 
@@ -90,22 +92,26 @@ class Subproblem:
         if not defined(measured):
             raise Stalled
         reach = self.task.reach if last is None else max(2 * self.distance(x, last.x), _LEAST_REACH)
-        fresh = (measured.limits > -reach * self.sizes) | self.stated_equal
+        fresh = (measured.limits > -reach * self.sizes) | self.stated_equal | self.cautious
         result, count = self._ask(Gradients(self.design(x), measured, np.flatnonzero(fresh))), len(measured.F)
         dG = np.zeros((len(fresh), len(x))) if last is None else last.dG.copy()
         dG[fresh] = result[count:] * measured.factors[fresh, None]
         self.latest = Linearisation(x, result[:count], dG, fresh)
         return self.latest
 
+    def take_care(self) -> None:
+        """Be cautious from now on, and forget the gradients of a point that may be far away."""
+        self.cautious, self.latest = True, None
+
     def distance(self, a: Floats, b: Floats) -> float:
         return float(norms((a - b) / self.lengths))
 
-    def scales_at(self, x: Floats, cautious: bool) -> Floats:
+    def scales_at(self, x: Floats) -> Floats:
         """The scales that suit the variables at x."""
         measured, linear = self.values(x), self.gradients(x)
         sizes = np.abs(measured.F) + (0 if self.task.scale is None else self.task.scale)
         limits = np.where(self.stated_equal, np.abs(measured.limits), measured.limits)
-        return local_scales(self.model.space, x, sizes, linear.dF, limits, linear.dG, cautious)
+        return local_scales(self.model.space, x, sizes, linear.dF, limits, linear.dG, self.cautious)
 
 
 def defined(measured: Measured) -> bool:
