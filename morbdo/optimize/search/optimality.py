@@ -8,7 +8,7 @@ from morbdo.arrays import Floats
 from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.slsqp.batch import minimise
-from morbdo.optimize.search.slsqp.scales import magnitudes_at
+from morbdo.optimize.search.slsqp.scales import magnitudes_near
 from morbdo.optimize.search.slsqp.tasks import Task
 from morbdo.optimize.search.tracing import scalarise
 from morbdo.optimize.shifted import ShiftedProblem
@@ -31,7 +31,7 @@ def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
     model = shifted.model
     if not len(X) or not model.space.continuous.any():
         return ""
-    magnitude = _magnitude(model, X[0], F)
+    magnitude = magnitudes_near(model, X[0], F, _NEAR_ZERO)
     scale = pareto.extent(F, np.clip(np.abs(F[0]), _NEAR_ZERO * magnitude, magnitude))
     noise = _NOISES * model.precision[model.objectives] * magnitude
     share = _GAIN if exact else _EVOLVED_OPTIMUM if F.shape[1] == 1 else _EVOLVED_FRONT
@@ -52,21 +52,6 @@ def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
                 "or not smooth. State its precision=, or try Evolution()."
             )
     return ""
-
-
-def _magnitude(model: Model, x: Floats, F: Floats) -> Floats:
-    """Of the objectives, which have the values F[0] at x: over the box, unless it is far less around x."""
-    free, magnitude = model.space.continuous, model.magnitude[model.objectives]
-    size = np.abs(F).max(axis=0)
-    if (size >= _NEAR_ZERO * magnitude).all():
-        return magnitude
-
-    def objectives(values: Floats) -> Floats:
-        design = x.copy()
-        design[free] = values
-        return model.F(design[None])[0]
-
-    return np.minimum(magnitude, np.maximum(size, magnitudes_at(model.space, x[free], F[0], objectives)))
 
 
 def _gain(model: Model, objective: int, before: Floats, after: Floats) -> str:

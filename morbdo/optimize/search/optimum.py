@@ -7,7 +7,7 @@ from morbdo.model.model import Model
 from morbdo.optimize.search.discrete import improve_discrete
 from morbdo.optimize.search.run import Run, designs_of, find_feasible
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility, minimise
-from morbdo.optimize.search.slsqp.scales import focus
+from morbdo.optimize.search.slsqp.scales import focus, small_starts
 from morbdo.optimize.search.slsqp.tasks import Solution, Task
 from morbdo.optimize.shifted import ShiftedProblem
 
@@ -70,6 +70,7 @@ class Optimum(Run):
         starts = whole.sample(_OTHER_STARTS, self._rng)
         if focus(self._model, [first]):
             starts[_WIDE_STARTS:] = self._model.space.sample(_OTHER_STARTS - _WIDE_STARTS, self._rng)
+        starts = np.vstack([starts, small_starts(whole)])
         others = minimise(shifted, [Task(start, np.ones(1), persistent=False) for start in starts])
         best = min(others, key=_merit)
         return [first, *others, *([] if best.converged else self._descend(shifted, best.x[None]))]

@@ -20,6 +20,9 @@ _SHRINK = 10  # times: a step that overshoots a limit by no more than this can f
 _ASIDE = 0.1  # of each variable: a move that shows how an objective changes, even from its minimum
 _TINY = np.finfo(float).tiny ** 0.25  # a magnitude that can still be divided by and squared
 _DOMINANT = 1e3  # natural lengths by the objectives: over more, one variable's slope would hide the others'
+_STEEP = 1e4  # times its size on a front: with a greater magnitude an objective would seem to have no range
+_MANY_DECADES = 1e5  # a ratio of bounds from which a narrow basin may lie far below every even sample
+_SMALL_STARTS = np.array([0.1, 0.4])  # of such a range, on a logarithmic scale
 LOOSE = 30  # times its scale: a longer range wastes samples, and blurs distances between designs
 
 
@@ -87,6 +90,32 @@ def magnitudes_at(space: Space, x: Floats, F: Floats, objectives: Callable[[Floa
     return np.fmax(np.maximum(np.abs(F), _TINY), np.abs(objectives(aside) - F) / _ASIDE)
 
 
+def magnitudes_near(model: Model, design: Floats, F: Floats, share: float) -> Floats:
+    """The objectives' magnitudes; where their values F are below this `share` of those, no more than they
+    are around the design, whose values are F[0]."""
+    free, magnitude = model.space.continuous, model.magnitude[model.objectives]
+    size = np.abs(F).max(axis=0)
+    if (size >= share * magnitude).all():
+        return magnitude
+
+    def objectives(x: Floats) -> Floats:
+        moved = design.copy()
+        moved[free] = x
+        return model.F(moved[None])[0]
+
+    return np.minimum(magnitude, np.maximum(size, magnitudes_at(model.space, design[free], F[0], objectives)))
+
+
+def small_starts(space: Space) -> Floats:
+    """Starts in the decades that even sampling misses, if the range of any variable spans many."""
+    far = np.where(np.abs(space.upper) >= np.abs(space.lower), space.upper, space.lower)
+    least = np.abs(np.clip(0.0, space.lower, space.upper))
+    least = np.where(least > 0, least, 1.0)
+    wide = space.continuous & (np.abs(far) > _MANY_DECADES * least)
+    starts = np.sign(far) * least * (np.abs(far) / least) ** _SMALL_STARTS[:, None]
+    return np.where(wide, starts, space.start())[: len(starts) * wide.any()]
+
+
 def focus(model: Model, solutions: Sequence[Solution]) -> bool:
     """Fit the model's working box to the solutions, where it is far too wide or misses them."""
     space, free = model.space, model.space.continuous
@@ -105,4 +134,7 @@ def focus(model: Model, solutions: Sequence[Solution]) -> bool:
         columns = np.flatnonzero(free)[changed]
         lower[columns], upper[columns] = low[changed], high[changed]
         model.focus(known[0].x, lower, upper)
+    if len(model.objectives) > 1:
+        near = magnitudes_near(model, known[0].x, np.array([s.F for s in known]), 1 / _STEEP)
+        model.magnitude[model.objectives] = np.minimum(model.magnitude[model.objectives], _STEEP * near)
     return bool(changed.any())

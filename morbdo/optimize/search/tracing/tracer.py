@@ -7,7 +7,7 @@ from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.search.run import Run, designs_of, find_feasible
 from morbdo.optimize.search.slsqp.batch import distances_to_feasibility
-from morbdo.optimize.search.slsqp.scales import focus
+from morbdo.optimize.search.slsqp.scales import focus, small_starts
 from morbdo.optimize.search.slsqp.tasks import Solution
 from morbdo.optimize.search.tracing import holes, placement, scalarise
 from morbdo.optimize.search.tracing.branches import DiscreteTrials, retry_from_afar
@@ -78,7 +78,8 @@ class Tracer(Run):
             return []
         if len(trace.seeds):
             return trace.start_from_seeds(shifted, self._coarse)
-        return self._reach_ends(shifted, np.vstack([space.start(), space.sample(_OTHER_STARTS, self._rng)]))
+        starts = [space.start(), space.sample(_OTHER_STARTS, self._rng), small_starts(space)]
+        return self._reach_ends(shifted, np.vstack(starts))
 
     def _reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> list[Solution]:
         """Each objective's best; with more than two, also the best of all but one."""
