@@ -97,6 +97,8 @@ class Evolving(Run):
             generations = max(2, generations // 2)  # this front only has to place the first anchors
         stall = self._stall(shifted)
         population.evolve(shifted, generations, stall.generations, stall.gain)
+        if len(population.equalities) and not self._polish:
+            population.tighten(shifted)
         return self._best(shifted)
 
     def _stall(self, shifted: ShiftedProblem) -> _Stall:
@@ -186,7 +188,7 @@ class Evolving(Run):
             return ours < theirs * (1 - loss)
 
         if behind():
-            population.score(shifted, population.X)
+            population.tighten(shifted)
         return behind()
 
     def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:

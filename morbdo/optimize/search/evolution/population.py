@@ -17,6 +17,7 @@ from morbdo.optimize.shifted import ShiftedProblem
 
 _NEWCOMERS = 0.1  # of a warm start's designs are random, since the front may have moved
 _EQUAL = 1e-6  # of its magnitude: how nearly an equality must hold. SLSQP does the rest.
+_EXACT = 1e-12  # the same for designs that are compared with SLSQP's, or certified: little above round-off
 _MATINGS = 10  # tries at offspring that are new; a small catalogue soon has none to offer
 _TIE = 1e-9  # the share by which violations are changed at random
 _LEAST_RANGE = 0.1  # of its magnitude: the scale of an objective's progress where the front is one design
@@ -99,6 +100,13 @@ class Population:
         """Make X the population, as `shifted` sees it."""
         self.X, (self.F, G) = X, _Evolved(shifted, X, self.equalities).evaluate(X)
         self.violation = np.maximum(G, 0).sum(axis=1)
+
+    def tighten(self, shifted: ShiftedProblem) -> None:
+        """Score the designs again, exactly on the equalities, whose tolerance the best have used up."""
+        model, X = self._model, self.X
+        if len(self.equalities) and model.space.continuous.any():
+            X = project(model, X, self.equalities, max(_EXACT, model.precision[self.equalities].max()))
+        self.score(shifted, X)
 
     def start_again(self, shifted: ShiftedProblem, X: Floats) -> None:
         """Forget all designs but X."""
