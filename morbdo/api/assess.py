@@ -51,6 +51,7 @@ def assess(
     X, target = as_designs(problem, designs), checks.target(beta, pf)
     space, target = problem.space, DEFAULT_BETA if target is None else target
     system, beta_system = as_system(system, designs) and target > 0, None
+    notes: list[str] = []
     centre, budget = probe_centre(problem, X), Budget(max_calls, max_time)
     with (
         open_progress(progress) as monitor,
@@ -64,7 +65,7 @@ def assess(
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
         if system:
-            beta_system, together = assess_system(model, X, found, target)
+            beta_system, together, notes = assess_system(model, X, found, target)
             meets &= together
     top, shape = found.worst(), (len(X), len(targets))
     assessment = Assessment(
@@ -85,7 +86,7 @@ def assess(
         calls=model.calls,
         units=dict(model.problem.units),
         labels=dict(space.labels),
-        notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
+        notes=(*notes, *failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
     )
     warn(assessment.notes)
     return assessment

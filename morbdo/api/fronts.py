@@ -38,7 +38,6 @@ def build_front(
 
     top = outcome.worst.worst()
     shape = len(outcome.X), len(problem.constraints)
-    binding = top.binding(model)
     notes = [*outcome.notes, *risk.notes, *failure_notes(model, failures), *remarks_on(model, beta)]
     notes += [stop] * bool(stop and len(outcome.X))
     if outcome.dropped:
@@ -64,7 +63,7 @@ def build_front(
         description=describe(problem),
         targets=outcome.targets.stated,
         working=top.beta.reshape(shape)[rows],
-        binding=binding.reshape(shape)[rows],
+        binding=risk.binding[rows],
         random_variables=problem.space.random_names,
         binding_importance=risk.binding_importance(rows),
         pf_estimate=risk.pf_estimate[rows],

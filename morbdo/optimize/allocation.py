@@ -16,6 +16,7 @@ from scipy.optimize import brentq, minimize
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.optimize.linearised import Linearised
+from morbdo.reliability.mpp.forward import HORIZON
 from morbdo.reliability.system import FINE, ROUGH, SeriesSystem
 
 _LINES = 32  # for each plane: their error cancels against that of the index before the step
@@ -104,7 +105,7 @@ class Sharing:
             index = np.where(self._members, np.maximum(self._index, height), self._index)
             return self._at(index, np.zeros(len(self.sizes)))
 
-        low, high = min(target, self._index[self._members].min()), target + _MOST_RAISED
+        low, high = np.clip(self._index[self._members].min(), -HORIZON, target), target + _MOST_RAISED
         if raised(low).system >= target:
             return raised(low)
         return raised(brentq(lambda height: raised(height).system - target, low, high, xtol=_FEASIBLE / 10))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.model.model import Model
 from morbdo.optimize.findings import Findings
@@ -123,6 +124,17 @@ class Calibration:
         working -= change * per_unit
         working[:] = np.where(stated > 0, np.clip(working, _POSSIBLE[0], stated + _POSSIBLE[1]), 0.0)
         return bool(moved.any())
+
+    def notes(self) -> list[str]:
+        """A warning if a limit was moved."""
+        moved = np.flatnonzero(self.offsets)
+        if not len(moved):
+            return []
+        names = [self.model.problem.responses[j].name for j in moved]
+        return [
+            "First order is so far off that calibration moved a limit, as well as its working β. G and the "
+            f"first-order figures include these offsets: {checks.listing(names, self.offsets[moved], 5)}."
+        ]
 
 
 def errors(estimates: Estimates, goals: Floats, binding: Bools, fine: bool) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from morbdo.optimize import pareto
 from morbdo.optimize.setting import Outcome
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
+from morbdo.reliability.treads import with_secants
 
 _PROGRESS = 1e-3  # of the hypervolume
 
@@ -54,7 +55,8 @@ class Findings:
     def begin(cls, model: Model, outcome: Outcome, rows: Ints, planes: Planes) -> "Findings":
         """Nothing wrong and nothing changed, at the designs `rows`, which have these planes."""
         anchors = model.space.unit(outcome.X[rows])
-        working, top = outcome.targets.at(anchors), outcome.worst.of(rows).worst()
+        working = outcome.targets.at(anchors)
+        top = with_secants(model, outcome.X[rows], outcome.worst.of(rows).worst())
         shape = working.shape
         return cls(
             rows,

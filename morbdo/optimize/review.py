@@ -9,10 +9,12 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.model.model import Model
 from morbdo.optimize.setting import Outcome
+from morbdo.reliability.crowding import crowding_notes, left_out
 from morbdo.reliability.curvature import ALARMING, second_order
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.sensitivity import importance
 from morbdo.reliability.system import system_indices, system_members
+from morbdo.reliability.treads import with_secants, worst_planes
 
 _NAMED = 3  # constraints that get a warning each; the rest share one
 _FURTHER = (
@@ -40,6 +42,7 @@ class Review:
 
     pf_estimate: Floats
     beta_system: Floats
+    binding: Bools
     importance: Floats  #: a row for each design and constraint that binds
     owner: Ints  #: the design of each such row
     notes: list[str]
@@ -54,7 +57,7 @@ def review(model: Model, outcome: Outcome) -> Review:
     """What is not known yet takes a few evaluations beside each binding constraint's MPP."""
     known = outcome if isinstance(outcome, Examined) else Examined.of(outcome)
     X, stated, members = outcome.X, outcome.targets.stated, system_members(model.problem)
-    planes = Planes.at_worst(outcome.worst[outcome.worst.beta > 0])
+    planes = worst_planes(model, X, outcome.worst)
     pf, beta_system, notes = known.sampled, known.beta_system, []
     if beta_system is None or not len(X):
         beta_system = system_indices(planes.among(np.flatnonzero(members)), len(X))
@@ -64,10 +67,16 @@ def review(model: Model, outcome: Outcome) -> Review:
         pf, first = second_order(model, X, planes, stated), _first_order(planes, (len(X), len(stated)))
         together = members & (known.system_target > 0)
         notes = _notes(model, np.where(together, np.nan, pf), first, planes)
+        unseen = left_out(model, planes, len(X)) * ~together
+        unseen *= np.fmax(pf, first) + unseen > ALARMING * special.ndtr(-stated)
+        notes += crowding_notes(model, unseen, "it may fail more often than its target and pf_estimate say")
         notes += _system_notes(pf[:, together], first[:, together], beta_system, known.system_target)
-    top = outcome.worst.worst()
-    binding = Planes.at_worst(top[top.binding(model)])
-    return Review(pf, beta_system, importance(model, X, binding), binding.points.owner, notes, known.message)
+    top = with_secants(model, X, outcome.worst.worst())
+    binding = top.binding(model)
+    drivers = importance(model, X, Planes.at_worst(top[binding]))
+    return Review(
+        pf, beta_system, binding.reshape(pf.shape), drivers, top.owner[binding], notes, known.message
+    )
 
 
 def _first_order(planes: Planes, shape: tuple[int, int]) -> Floats:

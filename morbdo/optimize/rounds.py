@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
 from morbdo.optimize.anchors import along_front
@@ -19,12 +18,13 @@ from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.review import Examined
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.stopping import cause, front_size
-from morbdo.optimize.system import System
+from morbdo.optimize.system import System, rivalry_notes
 from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.probabilities import share_of_caps
 from morbdo.reliability.system import FINE, system_indices, system_members
+from morbdo.reliability.treads import worst_planes
 
 _ROUNDS = 8  # two to four are usual
 _EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss
@@ -73,6 +73,25 @@ class _Rounds:
     calibration: Calibration | None
 
     def run(self, outcome: Outcome) -> Examined:
+        kept, last, settled, stopped = self._iterate(outcome)
+        model, system, middle = self.setting.model, self.system, kept.outcome
+        if not system or not len(middle.X):
+            return self._conclude(kept, last, settled, stopped, [])
+        doubts = [] if self.calibration else system.doubts(model, middle)
+        try:
+            with self.setting.ledger.phase("certification", following=True):
+                rivals = [] if stopped else system.rivals(model, kept, self._planes)
+            doubts += rivalry_notes(model, rivals)
+            for objective in rivals:  # a single design gains the ends of its front, at least
+                if len(middle.X) == 1 and not stopped:
+                    end, *_, stopped = replace(self, system=replace(system, alone=objective))._iterate(middle)
+                    kept = kept.joined(model, end, front_size(self.setting.search))
+        except (BudgetError, KeyboardInterrupt) as error:
+            stopped = cause(model, error)
+        return self._conclude(kept, last, settled, stopped, doubts)
+
+    def _iterate(self, outcome: Outcome) -> tuple[Shown, Findings | None, bool, str]:
+        """The safe designs, the last findings, whether the rounds settled, and what stopped them."""
         model = self.setting.model
         kept, found, settled, stopped = Shown.nothing(model, outcome), None, False, outcome.stopped
         isolating = _EXCLUSIONS * (self.calibration is None and not model.space.continuous.any())
@@ -84,7 +103,8 @@ class _Rounds:
                 if not len(outcome.X) or stopped == "interrupt":
                     break
                 found, anchors = self._examine_front(outcome, number)
-                shown = Shown.of(replace(outcome, notes=(*outcome.notes, *self._offset_notes())), found)
+                offsets = self.calibration.notes() if self.calibration else []
+                shown = Shown.of(replace(outcome, notes=(*outcome.notes, *offsets)), found)
                 before, kept = kept, kept.joined(model, shown, front_size(self.setting.search))
                 settled = self._settled(outcome, found, number)
                 if settled and not stopped and model.space.continuous.all():
@@ -99,7 +119,7 @@ class _Rounds:
                 stopped = outcome.stopped
         except (BudgetError, KeyboardInterrupt) as error:
             stopped = cause(model, error)
-        return self._conclude(kept, found, settled, stopped)
+        return kept, found, settled, stopped
 
     def _from_closest(self, empty: Outcome) -> Outcome:
         """Where first order admits no design, sample the closest: first order may be what is wrong."""
@@ -116,16 +136,21 @@ class _Rounds:
         setting, model, X = self.setting, self.setting.model, outcome.X
         setting.tell("calibrating by sampling" if self.calibration else "sharing out the system's target")
         with setting.ledger.phase("sampling" if self.calibration else "certification", following=True):
-            planes = Planes.at_worst(outcome.worst[outcome.worst.beta > 0])
-            if self.system and not self.calibration:
-                planes = self.system.planes(model, outcome)
-            planes = planes.at_limits(model, X, outcome.targets.stated.max()).distinct()
+            planes = self._planes(outcome)
             found = self._examine(outcome, planes, along_front(model, X, setting.method.anchor_count(model)))
             if self.calibration and number < _ANCHOR_ROUNDS and found.error.max() > 1:
                 return found, np.arange(len(found.rows))
             others = self._examine(outcome, planes, np.setdiff1d(np.arange(len(X)), found.rows), fine=False)
             found = Findings.join(found, self._examine(outcome, planes, others.rows[others.error > 1]))
         return Findings.join(found, others[others.error <= 1]), np.arange(len(found.rows))
+
+    def _planes(self, outcome: Outcome) -> Planes:
+        model = self.setting.model
+        if self.system and not self.calibration:
+            planes = self.system.planes(model, outcome)
+        else:
+            planes = worst_planes(model, outcome.X, outcome.worst)
+        return planes.at_limits(model, outcome.X, outcome.targets.stated.max()).distinct()
 
     def _examine(self, outcome: Outcome, planes: Planes, rows: Ints, fine: bool = True) -> Findings:
         """Judge some designs. If `fine`, precisely enough to give them new targets, and do so."""
@@ -199,17 +224,9 @@ class _Rounds:
             working = (working + before) / 2
         return new
 
-    def _offset_notes(self) -> list[str]:
-        offsets = self.calibration.offsets if self.calibration else np.zeros(0)
-        if not offsets.any():
-            return []
-        names = [self.setting.model.problem.responses[j].name for j in np.flatnonzero(offsets)]
-        return [
-            "First order is so far off that calibration moved a limit, as well as its working β. G and the "
-            f"first-order figures include these offsets: {checks.listing(names, offsets[offsets != 0], 5)}."
-        ]
-
-    def _conclude(self, kept: Shown, last: Findings | None, settled: bool, stopped: str) -> Examined:
+    def _conclude(
+        self, kept: Shown, last: Findings | None, settled: bool, stopped: str, doubts: list[str]
+    ) -> Examined:
         outcome, message = kept.outcome, ""
         if len(outcome.X) and not settled and not stopped:
             note = (
@@ -220,7 +237,8 @@ class _Rounds:
             outcome = replace(outcome, notes=(*outcome.notes, note))
         elif last is not None and not len(outcome.X) and not stopped:
             message = self._why_none(last)
-        outcome = replace(outcome, converged=outcome.converged and settled and not stopped, stopped=stopped)
+        converged = outcome.converged and settled and not stopped and not doubts
+        outcome = replace(outcome, converged=converged, stopped=stopped, notes=(*outcome.notes, *doubts))
         return Examined.of(
             outcome,
             system_target=self.system.target if self.system else 0.0,

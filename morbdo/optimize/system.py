@@ -1,6 +1,7 @@
 """A target for the whole system: judging each design by it, and turning it into working targets."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import orth
@@ -11,16 +12,19 @@ from morbdo.model.model import Model
 from morbdo.optimize import pareto
 from morbdo.optimize.allocation import Allocation, Sharing
 from morbdo.optimize.anchors import along_front, pilot_count
-from morbdo.optimize.findings import Findings
+from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.linearised import Linearised, linearise
 from morbdo.optimize.setting import Outcome
 from morbdo.reliability.certify import certify
+from morbdo.reliability.crowding import system_crowding
 from morbdo.reliability.mpp.forward import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes, cluster
 from morbdo.reliability.system import BEYOND, SHORTFALL
+from morbdo.reliability.treads import with_secants, worst_planes
 
 _WASTE = (0.002, 0.02)  # in β: by how much a single optimum, and a design of a front, may be too safe
+_RIVALRY = 3.0  # times that: what an objective must lose by the common shares, to have an end of its own
 # In β, by all constraints together: room that keeps the minor ones from binding by mistake.
 _GIVEN_AWAY = 0.001
 _MOST_ROOM = 0.5  # in β, for one constraint
@@ -40,12 +44,13 @@ class System:
 
     members: Bools
     target: float
+    alone: int | None = None  #: an objective for whose sake alone the target is shared out
 
     def planes(self, model: Model, outcome: Outcome) -> Planes:
         """The planes of a whole front. A member that has more room than its working β is certified again
         farther out, since another way to fail may begin just beyond that β."""
         X, worst, reach = outcome.X, outcome.worst[outcome.worst.beta > 0], self.target + BEYOND
-        top = worst.worst()
+        top = with_secants(model, X, worst.worst())
         slack = top[self.members[top.constraint] & (top.excess < -_SLACK) & (top.beta < reach - _SLACK)]
         if len(slack):
             again = np.unique(slack.constraint)
@@ -59,7 +64,7 @@ class System:
             worst = Points.join(
                 worst[~np.isin(worst.group, slack.group) | (worst.excess > -BEYOND / 2)], wide
             )
-        return Planes.at_worst(worst)
+        return worst_planes(model, X, worst)
 
     def judge(self, found: Findings, outcome: Outcome) -> None:
         """Note how far each design's first-order index is from the target."""
@@ -67,6 +72,22 @@ class System:
         for place, index in enumerate(found.beta_system):
             surplus = index - self.target
             found.note(place, -surplus / SHORTFALL, surplus / _waste(outcome) if held[place] else 0.0)
+
+    def doubts(self, model: Model, outcome: Outcome) -> list[str]:
+        """Why designs that were judged to meet the target may not."""
+        planes = worst_planes(model, outcome.X, outcome.worst[self.members[outcome.worst.constraint]])
+        return system_crowding(model, planes, len(outcome.X), self.target)
+
+    def rivals(self, model: Model, shown: Shown, planes: Callable[[Outcome], Planes]) -> list[int]:
+        """The objectives that have their best design in common, but would share the target out otherwise."""
+        outcome, best, rivals = shown.outcome, shown.outcome.F.argmin(axis=0), []
+        for objective in np.flatnonzero(np.bincount(best)[best] > 1).tolist():
+            rows = best[[objective]]
+            found, alone = replace(shown.found[rows], rows=rows), replace(self, alone=objective)
+            before, found.wasteful[0] = found.wasteful[0], 0.0
+            alone.share_out(model, outcome, found, planes(outcome).of(rows), np.full(1, np.nan))
+            rivals += [objective] * bool(found.wasteful[0] > _RIVALRY * max(before, 1))
+        return rivals
 
     def share_out(
         self, model: Model, outcome: Outcome, found: Findings, planes: Planes, judged: Floats
@@ -85,9 +106,10 @@ class System:
             own, members = near & (planes.points.owner == place), self.members[local.planes.points.constraint]
             if not members.any():
                 continue
-            sharing = Sharing(
-                local, index[own], members, floors[own], _weights(model, outcome, found.rows[place])
-            )
+            weights = _weights(model, outcome, found.rows[place])
+            if self.alone is not None:
+                weights *= np.arange(len(weights)) == self.alone
+            sharing = Sharing(local, index[own], members, floors[own], weights)
             now = sharing.as_it_is()
             # What the sharing gets wrong at this design, it gets wrong nearby too.
             target = self.target + _GIVEN_AWAY + np.nan_to_num(now.system - judged[place])
@@ -160,6 +182,16 @@ def _implied(model: Model, sharing: Sharing, best: Allocation) -> Bools:
             break
         implied[helps.argmax()] = False
     return implied
+
+
+def rivalry_notes(model: Model, rivals: list[int]) -> list[str]:
+    """The warning for objectives that agree at any fixed working targets, and so have no front to search."""
+    names = " and ".join(repr(list(model.problem.objectives)[objective]) for objective in rivals)
+    return [
+        f"Part of the front is missing: {names} can gain at the cost of another objective only by sharing "
+        "out the system's target differently, and the search does not follow that. For a design there, "
+        "optimise one objective and hold the others by constraints."
+    ] * bool(rivals)
 
 
 def _waste(outcome: Outcome) -> float:

@@ -16,8 +16,10 @@ from morbdo.arrays import Bools, Floats, Ints, directions, norms
 from morbdo.model.model import Model
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.reliability.certify import worst_points
+from morbdo.reliability.crowding import system_crowding
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, cluster
+from morbdo.reliability.treads import worst_planes
 
 #: Lines in all, for an error of about 0.001 in β, and of about 0.005.
 FINE, ROUGH = 16_384, 1_024
@@ -168,11 +170,11 @@ def system_members(problem: ReliabilityProblem) -> Bools:
     return (problem.targets(1.0) > 0) & ~problem.own_targets
 
 
-def assess_system(model: Model, X: Floats, worst: Points, target: float) -> tuple[Floats, Bools]:
-    """The system's index at designs whose `worst` points are known, and whether it meets `target`."""
+def assess_system(model: Model, X: Floats, worst: Points, target: float) -> tuple[Floats, Bools, list[str]]:
+    """For designs with known `worst` points: the system's index, whether it meets `target`, and warnings."""
     members = system_members(model.problem)
     wide = worst_points(model, X, np.tile(members * (target + BEYOND), (len(X), 1)))
-    points = Points.join(worst, wide)
-    planes = Planes.at_worst(points[members[points.constraint] & (points.beta > 0)])
+    own = worst_planes(model, X, worst[members[worst.constraint]])
+    planes = Planes.join(own, worst_planes(model, X, wide))
     index = system_indices(planes.at_limits(model, X, target, SETTLED).distinct(), len(X), FINE)
-    return index, index >= target - _ALLOWED
+    return index, index >= target - _ALLOWED, system_crowding(model, own, len(X), target)

@@ -145,3 +145,45 @@ def test_the_welded_beam_by_sampling():
     crude = morbdo.verify(problem, front, method="monte-carlo", budget=600_000, cov=0.001)
     assert len(front) == 5
     assert crude.pf_system / TARGET == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:The working targets did not settle")
+def test_rounded_members():
+    problem = least(lambda U, d: np.round(U, 1) - d, U=Normal(0, 1, size=6))
+    front = morbdo.solve(problem, system=True)
+    assert front.X[0, 0] == pytest.approx(3.5, abs=0.01)  # fails from 3.55 on; at 3.4 its β is 2.94
+    assert front.beta_system[0] == pytest.approx(independent(np.full(6, 3.55)), abs=0.01)
+    short = morbdo.assess(problem, {"d": 3.49}, system=True)
+    assert short.beta_system[0] == pytest.approx(independent(np.full(6, 3.45)), abs=0.01)
+
+
+def test_more_mpps_than_are_kept_leave_the_system_in_doubt():
+    problem = least(lambda x, d: x.max(axis=0) - d, x=Normal(0, 1, size=30))
+    with pytest.warns(morbdo.MorbdoWarning, match="at least 16 most probable.*as an array"):
+        front = morbdo.solve(problem, system=True)
+    assert not front.converged
+    with pytest.warns(morbdo.MorbdoWarning, match="beta_system may be too high"):
+        morbdo.assess(problem, front)
+
+
+def two_margins(objectives):
+    variables = {"a": Design(0, 10), "b": Design(0, 10), "U": Normal(0, 1), "V": Normal(0, 1)}
+    return morbdo.ReliabilityProblem(
+        variables, objectives, {"g": lambda U, a: U - a, "h": lambda V, b: V - b}
+    )
+
+
+def test_objectives_that_compete_for_the_shares_alone_get_their_ends_and_a_warning():
+    problem = two_margins({"f1": lambda a, b: a + 3 * b, "f2": lambda a, b: 3 * a + b})
+    with pytest.warns(morbdo.MorbdoWarning, match="Part of the front is missing"):
+        front = morbdo.solve(problem, system=True, search=morbdo.Gradient(8))
+    a = np.linspace(3.01, 4, 1000)
+    b = stats.norm.ppf((1 - TARGET) / stats.norm.cdf(a))
+    assert not front.converged
+    assert front.F.min(axis=0) == pytest.approx((a + 3 * b).min(), rel=1e-3)
+    assert independent(front.X) == pytest.approx(3, abs=0.01)
+
+
+def test_objectives_that_agree_on_the_shares_do_not():
+    problem = two_margins({"f1": lambda a, b: a + b, "f2": lambda a, b: (a + b) ** 2})
+    assert morbdo.solve(problem, system=True, search=morbdo.Gradient(8)).converged

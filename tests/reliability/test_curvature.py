@@ -20,6 +20,10 @@ def beside(lift):
     return problem, stats.norm.sf(3 - lift(*U)).mean() / TARGET
 
 
+def bowl(x):
+    return x[0] + 0.1 * (x[1:] ** 2).sum(axis=0)
+
+
 def solved(problem):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -100,3 +104,39 @@ def test_a_front_keeps_its_risk():
     assert front.pf_estimate[front.binding] == pytest.approx(TARGET, rel=0.02)
     assert front.importance.sum(axis=2) == pytest.approx(1.0 * front.binding)
     assert "β = 2.55" in str(front)
+
+
+@pytest.mark.parametrize(("size", "least_d"), [(10, 20), (20, 30), (50, 60), (50, 82)])
+def test_a_slack_sphere_fails_in_the_tail_of_the_radius(size, least_d):
+    front, notes = solved(least(lambda x, d: (x**2).sum(axis=0) - d, least_d, x=Normal(0, 1, size=size)))
+    assert front.pf_estimate[0, 0] == pytest.approx(stats.chi2.sf(least_d, size), rel=0.35)
+    assert "is curved" in notes[0]
+
+
+@pytest.mark.parametrize(("size", "least_d"), [(20, 5), (100, 14)])
+def test_so_does_a_slack_paraboloid(size, least_d):
+    front, _ = solved(least(lambda x, d: bowl(x) - d, least_d, x=Normal(0, 1, size=size)))
+    assert front.pf_estimate[0, 0] == pytest.approx(paraboloid(size, 0.1)[1](least_d), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "shape", [lambda g: np.minimum(g, 0.05), np.sign, lambda g: g**3, lambda g: np.expm1(3 * g)]
+)
+def test_the_estimate_depends_on_the_sign_of_g_alone(shape):
+    front, _ = solved(least(lambda x, d: shape(bowl(x) - d), 0, 10, x=Normal(0, 1, size=5)))
+    assert front.pf_estimate[0, 0] == pytest.approx(paraboloid(5, 0.1)[1](3), rel=0.1)
+
+
+def test_a_rounded_output_keeps_its_risk():
+    front, notes = solved(least(lambda x, d: np.round(bowl(x), 2) - d, x=Normal(0, 1, size=10)))
+    assert front.binding.all()
+    assert 2.5 < front.beta_system[0] < 3.01
+    assert front.pf_estimate[0, 0] == pytest.approx(paraboloid(10, 0.1)[1](3.005), rel=0.5)
+    assert "is curved" in notes[0]
+
+
+@pytest.mark.parametrize(("times", "warned"), [(2.2, True), (0.3, False)])
+def test_more_mpps_than_are_kept_are_warned_of_if_they_could_matter(times, warned):
+    least_d = stats.norm.isf(times * TARGET / 30)
+    _, notes = solved(least(lambda x, d: x.max(axis=0) - d, least_d, x=Normal(0, 1, size=30)))
+    assert ["return them as an array" in note for note in notes] == [True] * warned
