@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
     from morbdo.figures.canvas import Place
 
+_MOVED = 0.2  # in β: an index this far from the working β at which it binds shows a limit that was moved
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sensitivity(Tabular, SensitivityData):
@@ -139,7 +141,9 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
     together = system_indices(found.planes.among(np.flatnonzero(members)), len(X))
     pricing = Pricing(model, X, options.objective, *_limits(found, targets, members, together, options))
     model.monitor("pricing the target")
-    by_beta, by_scatter = pricing.prices(found.planes)
+    by_beta, by_scatter, kinks = pricing.prices(found.planes)
+    moved = _moved_limits(found, options.calibrated)
+    by_beta[moved.any(axis=1)] = by_scatter[moved.any(axis=1)] = np.nan
 
     alone = np.where(members, np.inf, found.beta_form - pricing.held_to)
     room = np.column_stack([np.where(targets > 0, alone, np.inf), together - pricing.system_to])
@@ -169,7 +173,7 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
         system=options.system,
         calls=model.calls,
         notes=(
-            *_notes(model, room.min(axis=1) < -BINDING, np.isnan(by_beta)),
+            *_notes(model, room.min(axis=1) < -BINDING, np.isnan(by_beta), kinks, moved),
             *failure_notes(model, model.evaluator.failures),
             *remarks_on(model, options.beta),
         ),
@@ -189,7 +193,15 @@ def _limits(
     return held_to, members, system_to
 
 
-def _notes(model: Model, missing: Bools, unpriced: Bools) -> list[str]:
+def _moved_limits(found: Drivers, front: Front | None) -> Bools:
+    """designs × constraints: those that bind at a limit which calibration has moved."""
+    if front is None or front.binding.shape != found.beta_form.shape:
+        return np.zeros(found.beta_form.shape, dtype=bool)
+    indices = np.where(front.binding & np.isfinite(found.beta_form), found.beta_form, np.nan)
+    return np.abs(indices - front.working) > _MOVED
+
+
+def _notes(model: Model, missing: Bools, unpriced: Bools, kinks: Bools, moved: Bools) -> list[str]:
     def some(designs: Bools) -> str:
         return "The design" if len(designs) == 1 else counted(int(designs.sum()), "design")
 
@@ -197,6 +209,18 @@ def _notes(model: Model, missing: Bools, unpriced: Bools) -> list[str]:
     if missing.any():
         verb = "misses its" if missing.sum() == 1 else "miss their"
         notes.append(f"{some(missing)} {verb} target. Give beta= the one that it was found for.")
+    for marked, reason in (
+        (kinks, "the worst point of {} lies on a kink or a step"),
+        (moved, "first order is so far off that calibration moved the limit of {}"),
+    ):
+        if (designs := marked.any(axis=1)).any():
+            name = model.problem.responses[marked.any(axis=0).argmax()].name
+            verb = "has" if designs.sum() == 1 else "have"
+            notes.append(
+                f"{some(designs)} {verb} no price, since {reason.format(repr(name))}. "
+                "Use sweep to see what the target costs."
+            )
+            unpriced = unpriced & ~designs
     if unpriced.any() and not model.space.continuous.any():
         notes.append(
             "Discrete variables have no derivative, so there is no price. Use sweep to see the steps."

@@ -11,6 +11,7 @@ from scipy.optimize import linprog, nnls
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.optimize.linearised import Linearised
+from morbdo.optimize.sides import Sides
 
 _AT_LIMIT = 1e-3  # of the variables' sizes: a bound or a constraint at the means that is this near holds
 _NOT_OPTIMAL = 0.1  # of the objective's gradient: with more left unbalanced there is no optimum to price
@@ -30,28 +31,33 @@ class Multipliers:
     objectives: Floats
 
 
-def multipliers(
-    local: Linearised, rates: Floats, raised: Bools, objective: int, magnitude: float
-) -> Multipliers:
+def multipliers(sides: Sides, rates: Floats, raised: Bools, objective: int, magnitude: float) -> Multipliers:
     """For the binding indices, which have the gradients `rates`, with the other objectives held.
 
     Where more constraints bind than the design needs, the multipliers are not unique. These are the ones
     for a rise in the target of the indices marked `raised`, which are those that make it dearest.
     `magnitude` is how much the objective changes across the box.
     """
-    sizes, others = local.sizes, np.arange(len(local.objectives)) != objective
-    gradient = local.objectives[objective] * sizes
-    holding = np.vstack([rates * sizes, -local.objectives[others] * sizes, _limits(local)])
+    local, own = sides.local, sides.objectives == objective
+    sizes, count = local.sizes, sides.objectives.max() + 1
+    gradients = local.objectives[own] * sizes
+    gradient, length = gradients[0], norms(gradients).max()
+    holding = np.vstack([rates * sizes, -local.objectives[~own] * sizes, _limits(local)])
+    if len(gradients) > 1:  # minimise instead one more variable, which no side of the objective may pass
+        holding = np.block(
+            [[holding, np.zeros((len(holding), 1))], [-gradients, np.full((own.sum(), 1), length)]]
+        )
+        gradient = np.append(0 * gradient, length)
     lengths = norms(holding)
     worth = np.zeros(len(holding))
     worth[: len(rates)] = ratio(raised, lengths[: len(rates)], 1.0) * raised
-    allowed = _NOT_OPTIMAL + float(ratio(_STATIONARY * magnitude, norms(gradient)))
+    allowed = _NOT_OPTIMAL + float(ratio(_STATIONARY * magnitude, length))
     found = _balance(directions(holding).T, directions(gradient), worth, allowed)
     if not np.isfinite(found).all():
-        return Multipliers(np.full(len(rates), found[0]), np.full(len(others), found[0]))
-    found = ratio(found * norms(gradient), lengths)
-    weights = np.ones(len(others))
-    weights[others] = found[len(rates) : len(rates) + others.sum()]
+        return Multipliers(np.full(len(rates), found[0]), np.full(count, found[0]))
+    found = ratio(found * length, lengths)
+    weights = np.eye(count)[objective]
+    np.add.at(weights, sides.objectives[~own], found[len(rates) : len(rates) + (~own).sum()])
     return Multipliers(found[: len(rates)], weights)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats
 from morbdo.model.model import Model
-from morbdo.optimize.linearised import Linearised, linearise
+from morbdo.optimize.linearised import linearise
 from morbdo.optimize.prices import multipliers
+from morbdo.optimize.sides import Sides, on_kinks, sides
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
@@ -16,6 +17,7 @@ from morbdo.reliability.system import SeriesSystem, relevant
 
 #: In β: a constraint, or a system, with less room than this binds.
 BINDING = 0.02
+_NO_PART = 0.01  # of a system's index: a plane with a smaller share cannot spoil a price
 _STEP = 1e-3  # of a standard deviation, for the derivative of a statistic
 
 
@@ -69,8 +71,9 @@ class Pricing:
     members: Bools
     system_to: Floats
 
-    def prices(self, planes: Planes) -> tuple[Floats, Floats]:
-        """The derivatives of the objective, signed for minimising, by the target and by each deviation."""
+    def prices(self, planes: Planes) -> tuple[Floats, Floats, Bools]:
+        """The derivatives of the objective, signed for minimising, by the target and by each deviation;
+        and, as designs × constraints, the kinks that leave a design without them."""
         model, X, constraint = self.model, self.X, planes.points.constraint
         follow_statistics(model, X)
         room = planes.index - self.held_to[planes.points.owner, constraint]
@@ -79,15 +82,24 @@ class Pricing:
         means = Points.origins(self.held_to, len(model.space.random_names))
         locals_ = linearise(model, X, planes, means[means.beta == 0].evaluated(model, X))
         by_beta, by_scatter = np.zeros(len(X)), np.zeros((len(X), len(model.space.random_names)))
+        kinks = np.zeros(self.held_to.shape, dtype=bool)
         for row, local in enumerate(locals_):
-            by_beta[row], by_scatter[row] = self._at(row, local)
-        return by_beta, by_scatter
+            sided, near = sides(model, X[row], local), self._near(row, local.planes)
+            constraints = near.points.constraint
+            shared = self.members[constraints] & np.isin(constraints, sided.kinked)
+            kinks[row, constraints[on_kinks(model, X[row], near) | shared]] = True
+            by_beta[row], by_scatter[row] = (np.nan, np.nan) if kinks[row].any() else self._at(row, sided)
+        return by_beta, by_scatter, kinks
 
-    def _at(self, row: int, local: Linearised) -> tuple[float, Floats]:
-        planes, x = local.planes, self.X[row]
+    def _near(self, row: int, planes: Planes) -> Planes:
+        """The planes that have a part in an index that binds."""
+        return planes[self._binding_indices(row, planes)[0].max(axis=0, initial=0) > _NO_PART]
+
+    def _at(self, row: int, sided: Sides) -> tuple[float, Floats]:
+        local, planes, x = sided.local, sided.local.planes, self.X[row]
         magnitude = self.model.magnitude[self.model.objectives[self.objective]]
         weights, raised = self._binding_indices(row, planes)
-        found = multipliers(local, weights @ local.rates, raised, self.objective, magnitude)
+        found = multipliers(sided, weights @ local.rates, raised, self.objective, magnitude)
         if not np.isfinite([*found.indices, *found.objectives]).all():
             unknown = np.full(planes.normal.shape[1], np.nan)
             return float(np.sum([*found.indices, *found.objectives])), unknown

@@ -218,7 +218,9 @@ def refine_probabilities(
         surrogate.refit()
         states = LimitStates(surrogate, X, targets, rng)
         if (ending := rounds.ending) is not None:
-            if last and ending is Ending.CAPPED:  # earlier rounds may have kept runs back to measure the error
+            if (
+                last and ending is Ending.CAPPED
+            ):  # earlier rounds may have kept runs back to measure the error
                 rounds.run(states.choose(rounds, _CHECKED), states.compare, states.doubt, last)
             break
         settled = states.doubt <= allowed

@@ -142,3 +142,49 @@ def test_a_variable_that_is_only_correlated_has_no_share():
     assert s.importance[0, 0] == pytest.approx([0, 1])
     assert s.dbeta_dstd[0, 0] == pytest.approx([0, -3], abs=1e-3)
     assert s.design_point[0, 0] == pytest.approx([2.4, 3], abs=1e-3)
+
+
+FALLING = 1 - np.arange(4)[:, None] / 10
+
+
+@pytest.mark.parametrize(
+    ("objective", "stress", "h", "price"),
+    [
+        # Every member is fully stressed, h² = FALLING · (10 + β) / 5.
+        (lambda h: h.sum(axis=0), lambda h, q: (FALLING * q / h**2).max(axis=0), 2.6 * FALLING, None),
+        # All are equally thick, h⁸ = (10 + β) / 5.
+        (
+            lambda h: h.max(axis=0),
+            lambda h, q: q / h.prod(axis=0) ** 2,
+            2.6**0.25 + 0 * FALLING,
+            2.6**0.125 / 104,
+        ),
+    ],
+    ids=["constraint", "objective"],
+)
+def test_prices_at_a_kink(objective, stress, h, price):
+    problem = morbdo.ReliabilityProblem(
+        {"h": Design(0.1, 5, size=4), "q": Normal(10, 1)},
+        {"f": objective},
+        {"g": morbdo.Constraint(stress, upper=5)},
+    )
+    s, price = morbdo.sensitivity(problem, h.T**0.5), price or (h**0.5).sum() / 26
+    assert s.price_of_beta == pytest.approx([price], rel=5e-3)
+    assert s.price_of_scatter[0] == pytest.approx([3 * price], rel=5e-3)
+
+
+def test_a_worst_point_on_a_kink_has_no_price():
+    problem = least(lambda a, b, d: np.minimum(a, b) - d, a=Normal(0, 1), b=Normal(0, 2))
+    with pytest.warns(MorbdoWarning, match="worst point of 'g' lies on a kink"):
+        s = morbdo.sensitivity(problem, {"d": 6 / 5**0.5})
+    assert np.isnan(s.price_of_beta).all()
+
+
+def test_a_limit_that_calibration_moved_has_no_price():
+    problem = least(
+        lambda a, b, d: a + 0.1 * (b * b).sum(axis=0) - d, a=Normal(0, 1), b=Normal(0, 1, size=19)
+    )
+    with pytest.warns(MorbdoWarning, match="moved a limit"):
+        front = morbdo.solve(problem, calibrate=True)
+    with pytest.warns(MorbdoWarning, match="calibration moved the limit of 'g'"):
+        assert np.isnan(morbdo.sensitivity(problem, front).price_of_scatter).all()

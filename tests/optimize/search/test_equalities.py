@@ -83,3 +83,15 @@ def test_equalities_that_cannot_hold_are_named(limits, search):
     problem = blend({f"sum{i}": Constraint(total, equals=limit) for i, limit in enumerate(limits)})
     with pytest.raises(morbdo.InfeasibleError, match=r"'sum\d'"):
         morbdo.solve(problem, search=search)
+
+
+@pytest.mark.parametrize("polish", [True, False])
+def test_an_equality_that_changes_greatly_across_a_catalogue(polish):
+    problem = ReliabilityProblem(
+        {"h": Design(choices=[10, 100, 12]), "b": Design(1, 3), "q": Normal(1, 0.1)},
+        {"area": lambda b, h: b * h},
+        {"g": lambda b, q: q - b, "sag": Constraint(lambda b, h: 2e6 / (b * h**3), equals=1)},
+    )
+    front = morbdo.solve(problem, search=Evolution(10, 10, polish=polish))
+    assert front["area"] == pytest.approx([200], rel=1e-8)
+    assert front.converged

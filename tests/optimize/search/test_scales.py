@@ -62,3 +62,38 @@ def test_a_front_in_a_corner_of_its_bounds(search):
     assert ratio >= 0.995
     assert ends <= 1e-4
     assert front.constraint_calls <= 25_000
+
+
+def loose(objectives, g, upper, lower=1e-3):
+    variables = {"x": Design(lower, upper[0]), "y": Design(lower, upper[1]), "q": Normal(10, 1)}
+    return ReliabilityProblem(variables, objectives, {"g": g})
+
+
+@pytest.mark.parametrize(
+    ("f", "g", "upper", "least"),
+    [
+        (lambda x, y: x + y, lambda x, y, q: q / (x * y) - 1, (1e20, 1e20), 2 * 13**0.5),
+        (lambda x, y: x + y, lambda x, y, q: 1 - x * y * y / q, (1e10, 1e15), 3 * 3.25 ** (1 / 3)),
+        (lambda x, y: np.log(x + y), lambda x, y, q: np.log(q / x / y), (1e4, 1e10), np.log(52) / 2),
+        (lambda x, y: x * x + y * y, lambda x, y, q: q / (x * y) - 1, (1e10, 1e15), 26),
+        (
+            lambda x, y: 2 - np.exp(-((x - 5) ** 2 + (y - 4) ** 2) / 50),
+            lambda x, y, q: q - x * y,
+            (1e8, 1e8),
+            1,
+        ),
+    ],
+    ids=["ratio", "inverse", "logarithm", "squares", "plateau"],
+)
+def test_whatever_the_algebraic_form(f, g, upper, least):
+    front = morbdo.solve(loose({"f": f}, g, upper), seed=1)
+    assert front["f"][0] == pytest.approx(least, rel=1e-4)
+    assert front.converged
+
+
+def test_steep_objectives_keep_their_front():
+    objectives = {"a": lambda x, y: x**4 + (y / 4) ** 4, "b": lambda x, y: (x / 4) ** 4 + y**4}
+    problem = loose(objectives, lambda x, y, q: q - x * y, (1e10, 1e15), lower=1e-6)
+    front = morbdo.solve(problem, search=Evolution(20, 20), seed=3)
+    assert front.F.min(axis=0) == pytest.approx([338 / 16] * 2, rel=1e-3)
+    assert front.converged

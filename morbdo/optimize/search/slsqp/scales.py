@@ -82,7 +82,7 @@ def may_be_zero(space: Space) -> Bools:
 
 
 def magnitudes_at(space: Space, x: Floats, F: Floats, objectives: Callable[[Floats], Floats]) -> Floats:
-    """How large the `objectives` are around x, where they are F, whatever the bounds. Takes one evaluation."""
+    """How large the `objectives` are around x, where they are F, whatever the bounds. One evaluation."""
     free = space.continuous
     own = np.maximum(np.abs(x), fallback_scales(space) * may_be_zero(space))
     move = _ASIDE * np.minimum(own, space.span[free])
