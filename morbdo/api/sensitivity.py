@@ -213,7 +213,8 @@ def _notes(model: Model, missing: Bools, unpriced: Bools, kinks: Bools, moved: B
         (kinks, "the worst point of {} lies on a kink or a step"),
         (moved, "first order is so far off that calibration moved the limit of {}"),
     ):
-        if (designs := marked.any(axis=1)).any():
+        designs = np.count_nonzero(marked, axis=1) > 0
+        if designs.any():
             name = model.problem.responses[marked.any(axis=0).argmax()].name
             verb = "has" if designs.sum() == 1 else "have"
             notes.append(

@@ -89,8 +89,8 @@ def _kinked(model: Model, x: Floats, local: Linearised, points: Points, slopes: 
 
     def bends(rows: Points, steps: float) -> Floats:
         X = _moved(model, x, local, np.outer([-steps, 0, steps], heading))
-        values = rows.of(np.zeros(len(X), dtype=np.intp))
-        values = values[np.argsort(values.owner, kind="stable")].evaluated(model, X).g.reshape(len(X), -1)
+        line = rows.of(np.zeros(len(X), dtype=np.intp))
+        values = line[np.argsort(line.owner, kind="stable")].evaluated(model, X).g.reshape(len(X), -1)
         return np.abs(np.diff(np.where(np.isfinite(values), values, np.nan), 2, axis=0)[0]) / (steps * _ASIDE)
 
     if not free.any():
