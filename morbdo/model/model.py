@@ -12,6 +12,7 @@ from morbdo.model.nodes import DOUBLE_PRECISION
 from morbdo.model.precision import in_decades, levelled, measure_precision, probe_points
 from morbdo.model.problem import ReliabilityProblem
 from morbdo.model.runner import Runner
+from morbdo.model.sparsity import Sparsity
 from morbdo.model.summaries import summaries_of, summarised
 
 _PROBES = 4  # attempts to find points at which the model works
@@ -75,6 +76,7 @@ class Model:
         self.precision = np.full(len(problem.responses), max(problem.precision or 0, DOUBLE_PRECISION))
         self.stepped = np.zeros(len(problem.responses), dtype=bool)
         self.offsets = np.zeros(len(problem.responses))
+        self._sparsity = Sparsity(problem.graph.reads.shape)
         self.summaries = summaries_of(self.evaluator) if objectives else {}
         if values.size:
             self._measure(points, values, attempt)
@@ -210,4 +212,5 @@ class Model:
     ) -> tuple[Floats, Floats]:
         """The gradient in those of `columns` that each response reads, and the variables' sizes."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
-        return Differences(self.space, self.entries, self.precision)(points, responses, values, wanted)
+        differences = Differences(self.space, self.entries, self.precision)
+        return self._sparsity(differences, points, responses, values, wanted)

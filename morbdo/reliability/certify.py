@@ -36,10 +36,13 @@ def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
     """Those of designs that have nothing to do with each other, each explored thoroughly by itself."""
     origins = Points.origins(targets, len(model.space.random_names))
 
-    def search(wanted: Bools) -> Points:
-        return explore(model, X, _EXACT(model, X, origins.among(wanted)), _EXACT, THOROUGH)[0]
+    def climb(wanted: Bools) -> Points:
+        return _EXACT(model, X, origins.among(wanted))
 
-    return _LARGE_FAMILIES(model, X, targets, search)[0]
+    def search(wanted: Bools) -> Points:
+        return explore(model, X, climb(wanted), _EXACT, THOROUGH)[0]
+
+    return _LARGE_FAMILIES(model, X, targets, search, climb=climb)[0]
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,15 @@ class Pilots:
         held = held[held.beta > 0]
         starts, multimodal = _completed(model, targets, held), []
 
+        def climb(wanted: Bools) -> Points:
+            return ASCENT(model, X, starts.among(wanted)).distinct()
+
         def search(wanted: Bools) -> Points:
-            found, groups = explore(model, X, ASCENT(model, X, starts.among(wanted)).distinct(), ASCENT, DEEP)
+            found, groups = explore(model, X, climb(wanted), ASCENT, DEEP)
             multimodal.append(found.constraint[np.isin(found.group, groups)])
             return found
 
-        found, searched = Sharing(survey_places)(model, X, targets, search, held, evaluate=True)
+        found, searched = Sharing(survey_places)(model, X, targets, search, held, evaluate=True, climb=climb)
         return cls(X, found, searched, np.unique(np.concatenate(multimodal)))
 
     def joined(self, more: "Pilots") -> "Pilots":

@@ -13,7 +13,9 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, directions, norms, ranks
 from morbdo.model.elements import width
 from morbdo.model.model import Model
+from morbdo.model.sparsity import MANY
 from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.mpp.steps import smooth_on_axes
 from morbdo.reliability.mpp.tangents import Placement, Tangents
 
 #: Searches the groups marked in a table designs × constraints, and gives their maxima.
@@ -55,11 +57,13 @@ class Sharing:
         search: Search,
         expected: Points | None = None,
         evaluate: bool = False,
+        climb: Search | None = None,
     ) -> tuple[Points, Bools]:
         """The maxima of every group, and which groups were searched.
 
         Worst points `expected` from earlier work tell which members to begin with. Where they come without a
-        forecast of g, `evaluate` them.
+        forecast of g, `evaluate` them. In many variables it is too dear to explore every leader: after the
+        first rounds one only has to `climb` to its maximum, unless the scouts or the axes speak against it.
         """
         family = families(model, self.smallest)
         searched = (family < 0) | model.stepped[model.constraints] | (targets == 0)
@@ -78,20 +82,43 @@ class Sharing:
         count = _FIRST_LEADERS
         while True:
             judged = [self._judge(tangents, found, searched) for tangents in groups]
-            doubtful = Points.join(found[:0], *(doubtful for _, doubtful in judged))
+            doubtful = Points.join(found[:0], *(doubtful for _, doubtful, _ in judged))
             if not len(doubtful):
-                return Points.join(found, *(settled for settled, _ in judged)), searched
+                return Points.join(found, *(settled for settled, _, _ in judged)), searched
             new = np.zeros_like(searched)
             _mark(new, _leaders(doubtful, family, count))
-            found, searched, count = Points.join(found, search(new)), searched | new, 2 * count
+            searched = searched | new
+            if climb and count > _FIRST_LEADERS:
+                for tangents, (_, _, plain) in zip(groups, judged, strict=True):
+                    many = model.problem.axes[plain.constraint].sum(axis=1) >= MANY
+                    climbed = _climbed(model, X, tangents, climb, plain[many].among(new), new.shape)
+                    found, new[climbed.owner, climbed.constraint] = Points.join(found, climbed), False
+            found, count = Points.join(found, search(new)) if new.any() else found, 2 * count
 
-    def _judge(self, tangents: Tangents, found: Points, searched: Bools) -> tuple[Points, Points]:
-        """The worst points of the members that are settled without a search, and of those in doubt."""
+    def _judge(self, tangents: Tangents, found: Points, searched: Bools) -> tuple[Points, Points, Points]:
+        """The worst points of the members that are settled without a search, of those in doubt, and of
+        those among the latter that no scout contradicts."""
         estimate = tangents.estimate(found, searched)
         top = estimate.predicted
         allowed = _TOLERANCE * top.slope + np.maximum(-self.doubt * top.g, min(self.doubt, _FAILING) * top.g)
         doubtful = np.isin(top.group, top.group[~(estimate.error <= allowed)])
-        return estimate.points(self.at_leaders)[~doubtful].worst(), top[doubtful].worst()
+        plain = doubtful & ~np.isin(top.group, top.group[~np.isfinite(estimate.error)])
+        return estimate.points(self.at_leaders)[~doubtful].worst(), top[doubtful].worst(), top[plain].worst()
+
+
+def _climbed(
+    model: Model, X: Floats, tangents: Tangents, climb: Search, members: Points, shape: tuple[int, ...]
+) -> Points:
+    """The local maxima of those `members` that no scout exceeds, and that have no step on any axis."""
+    if not len(members):
+        return members
+    wanted = np.zeros(shape, dtype=bool)
+    _mark(wanted, members)
+    found = climb(wanted)
+    top = found.worst()
+    top = top[top.converged & (top.slope > 0) & (tangents.above(top) <= _TOLERANCE * top.slope)]
+    smooth = smooth_on_axes(model, X, top.but(beta=tangents.radii[top.owner]))
+    return found[np.isin(found.group, top.group[smooth])]
 
 
 def families(model: Model, smallest: int = _SMALLEST) -> Ints:

@@ -13,7 +13,7 @@ from morbdo.arrays import Floats, Ints
 #: For some functions, from a place between 0 and 1 for each: their values.
 Functions = Callable[[Ints, Floats], Floats]
 
-_FOURTH = np.array([1.0, -4, 6, -4, 1])
+FOURTH = np.array([1.0, -4, 6, -4, 1])
 _HALVINGS = 5  # after which a smooth function's fourth differences have fallen a millionfold
 _BISECTIONS = 8  # more, which place a jump to 3e-5 of the path
 _SURVIVING = 1 / 3  # of the least jump: a fourth difference shows a jump up to threefold
@@ -29,7 +29,7 @@ def find_jumps(functions: Functions, least: Floats) -> tuple[Ints, Floats, Float
     rows, left, spacing = np.arange(len(least)), np.zeros(len(least)), 0.25
     values = at(rows, left[:, None] + spacing * np.arange(5))
     for remaining in reversed(range(_HALVINGS + 1)):
-        rough = np.abs(values @ _FOURTH) > least[rows]
+        rough = np.abs(values @ FOURTH) > least[rows]
         rows, left, values = rows[rough], left[rough], values[rough]
         if not len(rows):
             return rows, left, left
@@ -38,7 +38,7 @@ def find_jumps(functions: Functions, least: Floats) -> tuple[Ints, Floats, Float
             finer = np.repeat(values, 2, axis=1)[:, :9]
             finer[:, 1::2] = at(rows, left[:, None] + spacing * np.arange(1, 9, 2))
             windows = np.lib.stride_tricks.sliding_window_view(finer, 5, axis=1)
-            roughest = np.nan_to_num(np.abs(windows @ _FOURTH)).argmax(axis=1)
+            roughest = np.nan_to_num(np.abs(windows @ FOURTH)).argmax(axis=1)
             values, left = windows[np.arange(len(rows)), roughest], left + spacing * roughest
 
     # The function is as good as straight by now, so each side is a line with the median slope.

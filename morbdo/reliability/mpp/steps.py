@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from morbdo.arrays import Floats, Ints, directions, dots, norms, pairs, ranks
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks
 from morbdo.model.model import Model
+from morbdo.model.sparsity import MANY
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.jumps import find_jumps
+from morbdo.reliability.mpp.jumps import FOURTH, find_jumps
 from morbdo.reliability.mpp.points import Points
 
 _LEAST = 0.02  # the height of the smallest step that is looked for, in β
@@ -42,6 +43,21 @@ def steps_between(model: Model, X: Floats, top: Points) -> None:
     model.stepped[at.constraint[jumping]] = True
 
 
+def smooth_on_axes(model: Model, X: Floats, top: Points) -> Bools:
+    """Which of the maxima `top` show no sign of a step along any axis. Those of one ball share the points."""
+    smooth = np.zeros(len(top), dtype=bool)
+    traits = np.column_stack([top.owner, top.beta, np.packbits(model.problem.axes[top.constraint], axis=1)])
+    balls, ball = np.unique(traits, axis=0, return_inverse=True)
+    for number, (owner, beta) in enumerate(balls[:, :2]):
+        rows = np.flatnonzero(ball.ravel() == number)
+        axes = np.eye(top.u.shape[1])[model.problem.axes[top.constraint[rows[0]]]]
+        u = (beta * np.linspace(-1, 1, len(FOURTH))[:, None, None] * axes + 0.0).reshape(-1, axes.shape[1])
+        values = model.table(model.space.points(X[np.full(len(u), int(owner))], u), top.constraint[rows])
+        fourth = np.tensordot(FOURTH, values.reshape(len(FOURTH), len(axes), len(rows)), 1)
+        smooth[rows] = (np.abs(fourth) <= _LEAST * top.slope[rows]).all(axis=0)
+    return smooth
+
+
 def beyond_steps(
     model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, thorough: bool
 ) -> Points:
@@ -53,7 +69,11 @@ def beyond_steps(
     ball = _Ball.of(model, X, top, sign)
     rows, axis = np.nonzero(model.problem.axes[top.constraint])
     ends = top.beta[rows, None] * np.eye(top.u.shape[1])[axis]
-    met, edge, across = ball.cross(rows, -ends, ends)
+    doubtful = np.bincount(rows, minlength=len(top)) < MANY
+    doubtful[~doubtful] = ~smooth_on_axes(model, X, top[~doubtful])
+    paths = np.flatnonzero(doubtful[rows])
+    met, edge, across = ball.cross(rows[paths], -ends[paths], ends[paths])
+    met = paths[met]
     model.stepped[top.constraint[rows[met]]] = True
     harder = np.tile(thorough | model.stepped[top.constraint[rows]], 2)
     around = np.tile(rows, 2)[harder]

@@ -45,7 +45,8 @@ class Tangents:
         axes = np.asarray(model.problem.axes[members].any(axis=0))
         self._scouted = placement is not None
         owner, u = placement(len(X), axes) if placement else (np.empty(0, np.intp), np.empty((0, len(axes))))
-        beta = self._targets.max(axis=1)[owner]
+        self.radii = self._targets.max(axis=1)  #: of each design's ball that holds all the members'
+        beta = self.radii[owner]
         self._scouts = Points.at(owner, np.full(len(owner), -1), beta, u * beta[:, None])
 
     def estimate(self, found: Points, searched: Bools) -> Estimate:
@@ -81,11 +82,20 @@ class Tangents:
                 error[rows[evidence.unlike(leaders, ~waiting[design], beta[rows] * slope[rows])]] = np.inf
         return Estimate(tangent, predicted, error)
 
+    def above(self, top: Points) -> Floats:
+        """By how much the highest scout exceeds each of some members' maxima, carried to its sphere."""
+        scouts, highest = self._scouts, np.full((len(self._X), len(self._members)), -np.inf)
+        values = self._model.table(self._model.space.points(self._X[scouts.owner], scouts.u), self._members)
+        for design in np.unique(scouts.owner):
+            highest[design] = values[scouts.owner == design].max(axis=0)
+        carried = top.g + top.slope * (self.radii[top.owner] - top.beta)
+        return highest[top.owner, np.searchsorted(self._members, top.constraint)] - carried
+
     def _bases(self, found: Points) -> Points:
         """The leaders' maxima, and the origin for a design that has none."""
         maxima = found[np.isin(found.constraint, self._members) & (found.beta > 0) & np.isfinite(found.g)]
         owner = np.setdiff1d(np.arange(len(self._X)), maxima.owner)
-        origins = Points.origins(self._targets.max(axis=1)[owner, None], maxima.u.shape[1])
+        origins = Points.origins(self.radii[owner, None], maxima.u.shape[1])
         return Points.join(maxima, origins.but(owner=owner, constraint=np.full(len(owner), -1)))
 
     def _linearised_at(self, bases: Points, values: Floats, waiting: Bools) -> tuple[Ints, Ints]:

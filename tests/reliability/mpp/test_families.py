@@ -91,3 +91,29 @@ def test_a_front_along_which_the_binding_element_changes():
     index = (1.5 - (2 - front.X) @ normals.T).min(axis=1) / 0.05
     assert (len(front), index) == (25, pytest.approx(3, abs=0.01))
     assert front.calls["clearance"] <= 3_000
+
+
+def own_variables(size, extra=lambda U: 0.0):
+    """U0 + 0.05 U[i] ≤ d, with something `extra` in one late element."""
+    odd = np.arange(size) == size - 3
+    return ReliabilityProblem(
+        {"d": Design(0, 10), "U0": Normal(0, 1), "U": Normal(0, 1, size=size)},
+        {"f": "d"},
+        {"g": lambda U0, U, d: U0 + 0.05 * U + np.multiply.outer(odd, extra(U) + 0 * U0) - d},
+    )
+
+
+def test_elements_with_a_variable_each_cost_in_proportion():
+    front = morbdo.solve(own_variables(120))
+    assert front.X[0, 0] == pytest.approx(3 * np.hypot(1, 0.05), abs=1e-3)
+    assert front.constraint_calls < 25 * 120
+
+
+@pytest.mark.filterwarnings("ignore::morbdo.MorbdoWarning")
+@pytest.mark.parametrize(
+    ("extra", "least"),
+    [(lambda U: 1.0 * (U[5] > 1), 1 + 8**0.5), (lambda U: 2.5 * np.maximum(-U[5] - 1, 0), 5.57)],
+    ids=["a step", "another MPP"],
+)
+def test_one_of_them_that_hides_something_is_explored(extra, least):
+    assert morbdo.solve(own_variables(60, extra)).X[0, 0] == pytest.approx(least, abs=0.02)
