@@ -23,6 +23,7 @@ Search = Callable[[Bools], Points]
 
 _SMALLEST = 5  # members: fewer would mostly all be leaders
 _FIRST_LEADERS = 16  # of a family at one design; each further round may add twice as many as the last
+_UNSETTLING = 8  # where leaders settle nobody, one in so many of those that a round may add lead at least
 _NEAR = 0.5  # in β: a member that is expected to have less room leads from the start
 _TOLERANCE = 5e-4  # in β: the doubt left in a member that is at its limit; a sixth of the shortfall allowed
 _FAILING = 0.1  # of its excess: the doubt left in a member that fails in any case
@@ -79,7 +80,7 @@ class Sharing:
             for members in (np.flatnonzero(family == label) for label in np.unique(family[family >= 0]))
             if not searched[:, members].all()
         ]
-        count = _FIRST_LEADERS
+        count, waiting = _FIRST_LEADERS, np.inf
         while True:
             judged = [self._judge(tangents, found, searched) for tangents in groups]
             doubtful = Points.join(found[:0], *(doubtful for _, doubtful, _ in judged))
@@ -87,7 +88,10 @@ class Sharing:
                 return Points.join(found, *(settled for settled, _, _ in judged)), searched
             new = np.zeros_like(searched)
             _mark(new, _leaders(doubtful, family, count))
-            searched = searched | new
+            if len(doubtful) >= waiting and count > _FIRST_LEADERS:  # the last leaders settled no other
+                own = doubtful.but(constraint=family[doubtful.constraint]).group
+                _mark(new, doubtful[ranks(own, doubtful.excess) < count // _UNSETTLING])
+            searched, waiting = searched | new, len(doubtful) - new.sum()
             if climb and count > _FIRST_LEADERS:
                 for tangents, (_, _, plain) in zip(groups, judged, strict=True):
                     many = model.problem.axes[plain.constraint].sum(axis=1) >= MANY
