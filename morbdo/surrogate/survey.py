@@ -105,7 +105,8 @@ class Survey:
     def _balls(self, rng: np.random.Generator) -> tuple[Trials, Floats]:
         """Points of the spheres at all angles from the worst ones, and a few inside; and each one's turn."""
         model, worst = self.surrogate.model, self._constraints
-        designs = spread(model.space.unit(self.X), _BALL_DESIGNS, rng.integers(len(self.X), size=1))
+        first = np.append(self.F.argmin(axis=0), rng.integers(len(self.X)))  # the ends, and others each time
+        designs = spread(model.space.unit(self.X), _BALL_DESIGNS, first)
         rows = np.flatnonzero(np.isin(worst.owner, designs) & ~worst.nominal)
         rows = np.repeat(
             rows, np.clip(self.surrogate.affordable(_BALL_POINTS) // max(len(rows), 1), *_PER_BALL)

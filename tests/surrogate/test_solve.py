@@ -167,6 +167,16 @@ def test_a_target_out_of_reach_is_said_to_be_so():
         morbdo.solve(bar(variables={"a": Design(5, 12), "P": Normal(100, 10)}), 3, surrogate=True)
 
 
+def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
+    problem = morbdo.ReliabilityProblem(
+        {"x": Design(1, 8, std=0.2), "y": Design(1, 8, std=0.2)},
+        {"f1": "x", "f2": "y"},
+        {"g": pointwise(lambda x, y: np.nan if y > 6.5 else 1 - x * y / 9 - 0.02 * x)},
+    )
+    front = morbdo.solve(problem, 3, surrogate=True, seed=1, search=Gradient(50))
+    assert 5.5 < front["y"].max() <= 6.5 - 2.99 * 0.2
+
+
 def test_a_crash_is_tried_again_only_at_sizes_that_exist():
     meshes = {2.5: 1.0, 3.5: 1.4, 4.5: 1.8}
     variables = {"a": Design(5, 40), "t": Design(choices=list(meshes)), "P": Normal(100, 10)}

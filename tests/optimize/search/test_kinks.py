@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 import morbdo
 from morbdo import Design, Evolution, Gradient, MorbdoWarning, Normal, ReliabilityProblem
 from morbdo.optimize.search.optimum import Optimum
+from morbdo.optimize.search.slsqp.proximal import proximal_step
 from morbdo.optimize.search.tracing.tracer import Tracer
 from support import straight
 
@@ -41,6 +42,11 @@ def test_the_greatest_of_ten_stresses_that_each_have_an_mpp():
     )
     front = morbdo.solve(problem)
     assert front.converged and front.F[0, 0] == pytest.approx(OPTIMA["segments"], rel=1e-3)
+
+
+def test_a_bundle_that_has_lost_its_objective_gives_no_step():
+    bounds = np.array([[-1.0, 1.0]])
+    assert proximal_step(np.array([-1.0]), np.ones((1, 1)), np.array([False]), bounds, 0.1) is None
 
 
 def test_a_front_along_a_kink():

@@ -28,8 +28,10 @@ def proximal_step(
 
     Plane i is ``values[i] + slopes[i] · d``, the objective is zero at d = 0, and its slopes are about one.
     The gain is ``length`` times the squared residual of the KKT conditions, plus their complementarity gap.
-    None if no move within the `bounds` satisfies the constraints.
+    None if no move within the `bounds` satisfies the constraints, or no plane is the objective's.
     """
+    if not objective.any():
+        return None
     size, root = len(bounds), _CURVATURE**0.5
     normals = np.vstack([-slopes, np.eye(size), -np.eye(size)])
     levels = np.maximum(np.concatenate([values, bounds[:, 0], -bounds[:, 1]]) / length, -_OUT_OF_REACH)
