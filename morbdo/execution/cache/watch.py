@@ -64,6 +64,7 @@ class Watch:
         self._store, self._series, self._on_log = store, series, on_log
         self._files: dict[str, _File] = {}
         self._packages: set[str] = set()
+        self._own: set[str] = set()  # files that runs have been shown to write, and that were forgotten
         self._known = {os.path.abspath(path): "" for path in store.files}  # whole path → name
         self.trouble = Path()
         for name, was in store.dependencies(series).items():
@@ -115,6 +116,7 @@ class Watch:
             self._known[path] = name
             first = stamp(path) if here == digest else _UNKNOWN
             file = self._files[name] = _File(Path(path), digest, first, stored=False)
+            file.writes = _EVIDENCE * (name in self._own)
         file.reads += 1
         if rewritten:  # perhaps within one tick of the file's clock
             file.stamp = _UNKNOWN
@@ -129,6 +131,7 @@ class Watch:
         if not file.log and file.writes < _EVIDENCE:
             return Verdict.HOLD
         if file.made and not file.log:
+            self._own.add(name)
             self._forget(name)
             return Verdict.KEEP
         if not file.log and (file.digest not in _EMPTY or file.of_command):

@@ -156,10 +156,10 @@ def test_a_log_among_the_arguments_is_named_as_one_and_must_stay_as_it_was_left(
 
 def test_a_log_is_recognised_when_many_runs_write_it_at_once(bench):
     command = Command(
-        ["sh", "-c", f"echo run >> {bench.folder}/new.log; echo {{{{x}}}}", "{{y}}"], ["x", "y"]
+        ["sh", "-c", f"echo run >> {bench.folder}/new.log; sleep 0.05; echo {{{{x}}}}", "{{y}}"], ["x", "y"]
     )
-    problem, rows = bench.problem(command), np.arange(60.0).reshape(30, 2)
-    for calls in (30, 0):
+    problem, rows = bench.problem(command), np.arange(120.0).reshape(60, 2)
+    for calls in (60, 0):
         with ThreadPoolExecutor(8) as pool, open_runner(problem, bench.cache, pool) as runner:
             runner.run([(problem.graph.functions[0], rows)])
         assert runner.calls["stress"] == calls
