@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import morbdo
+from morbdo.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,9 +36,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         else:
-            command = [sys.executable, "-m", *shlex.split(code, comments=True)]
-            done = subprocess.run(command, capture_output=True, text=True)
-            assert done.returncode == 0, f"{code}\n{done.stdout}{done.stderr}"
+            assert main(shlex.split(code, comments=True)[1:]) == 0, code
 
 
 @each_page

@@ -45,7 +45,7 @@ def test_saved_results_and_tables_are_compared_on_one_scale(truss, tmp_path):
     comparison = truss.compare(tmp_path / "front.json", tmp_path / "other.csv", truss[3])
     assert list(comparison.hypervolume[4:]) == [comparison.hypervolume[2]] * 3
     assert np.isnan(comparison.beta[5])
-    assert "other.csv" in str(comparison)
+    assert "other.csv" in str(comparison).replace("\n", "")  # a long path may be folded
 
 
 def test_a_table_of_ours_is_split_by_beta_and_keeps_shared_names_apart(make_sweep, tmp_path):

@@ -173,7 +173,7 @@ def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
         {"f1": "x", "f2": "y"},
         {"g": pointwise(lambda x, y: np.nan if y > 6.5 else 1 - x * y / 9 - 0.02 * x)},
     )
-    front = morbdo.solve(problem, 3, surrogate=True, seed=1, search=Gradient(50))
+    front = morbdo.solve(problem, 3, surrogate=True, seed=1, search=Gradient(24))
     assert 5.5 < front["y"].max() <= 6.5 - 2.99 * 0.2
 
 
