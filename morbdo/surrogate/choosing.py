@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from morbdo.arrays import Floats, ranks
+from morbdo.arrays import Floats, Ints, norms, ranks
 from morbdo.reliability.mpp.points import spread
 from morbdo.surrogate.batches import Batch, shortlist
 from morbdo.surrogate.rounds import Rounds
@@ -16,6 +16,7 @@ _CHECKED_DESIGNS, _CHECKED_SHARE = (6, 14), 1 / 10  # of a front: within these, 
 #: Further points of the balls, which look for a failure that the surrogate lacks: one an axis, within these.
 _ELSEWHERE = (3, 8)
 _CLOSE = 0.3  # β: points with less room than this are equally worth such a look
+_ON_AXIS = 0.98  # of the radius: a point with so large a component stands for the end of that axis
 _NEAR = 0.1  # β: a constraint that comes this near its limit anywhere gets a run of its own
 
 
@@ -63,6 +64,22 @@ def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds
     return batch.doubts.trials[batch.picked] if batch.picked else _anywhere(survey, size)
 
 
+def _other_modes(survey: Survey, checked: Ints) -> Doubts:
+    """Where a binding output is rough, it may be the greatest of several modes, and kriging's own doubt says
+    little of a mode that lies under the known one. So each axis gets a run at its less favourable end."""
+    doubts, trials = survey.doubts, survey.doubts.trials
+    binding = checked[doubts.excess[checked] > -_NEAR]
+    binding = binding[[survey.surrogate.rough(doubts.output[[row]]) for row in binding]]
+    groups = trials.owner * 2**24 + trials.response
+    size, radius = np.abs(trials.u), norms(trials.u[binding]).max(initial=0.0)
+    at_end = np.isin(groups, groups[binding]) & (size.max(axis=1, initial=0) > _ON_AXIS * radius)
+    rows = np.flatnonzero(at_end & np.isfinite(doubts.excess))
+    if not len(rows):
+        return doubts[:0]
+    rows = rows[ranks(size[rows].argmax(axis=1), (doubts.excess + doubts.above)[rows]) == 0]
+    return doubts[rows[np.argsort(-doubts.excess[rows], kind="stable")][: _ELSEWHERE[1]]]
+
+
 def checking(survey: Survey, rounds: Rounds) -> Trials:
     """The worst points at the ends and along the front, each binding constraint's, and a few others.
 
@@ -91,7 +108,7 @@ def checking(survey: Survey, rounds: Rounds) -> Trials:
         )
 
     elsewhere = int(np.clip(doubts.trials.u.any(axis=0).sum(), *_ELSEWHERE))
-    first = Doubts.join(tops[fixed], survey.hazards[:elsewhere])
+    first = Doubts.join(tops[fixed], survey.hazards[:elsewhere], _other_modes(survey, fixed))
     batch = Batch(surrogate, Doubts.join(first, doubts[shortlist(doubts, curiosity(doubts))]))
     for row in range(len(first)):
         batch.pick(row)

@@ -177,6 +177,19 @@ def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
     assert 5.5 < front["y"].max() <= 6.5 - 2.99 * 0.2
 
 
+def test_a_second_mode_that_lies_just_under_the_known_one():
+    def either(w, t, X, Y, R, E):
+        stress, sway = 600 * (Y / t + X / w) / (w * t), 4e6 / (E * w * t) * np.hypot(Y / t**2, X / w**2)
+        return np.maximum(stress / R, sway / 2.25) - 1
+
+    loads = {"X": Normal(500, 100), "Y": morbdo.Gumbel(1000, 100)}
+    steel = {"R": morbdo.LogNormal(4e4, 2e3), "E": Normal(29e6, 1.45e6)}
+    variables, area = {"w": Design(1, 5), "t": Design(1, 5), **loads, **steel}, {"area": lambda w, t: w * t}
+    slow = morbdo.ReliabilityProblem(variables, area, {"g": pointwise(either)})
+    front = morbdo.solve(slow, 3, surrogate=True, seed=4)
+    assert morbdo.assess(morbdo.ReliabilityProblem(variables, area, {"g": either}), front, 2.99).meets.all()
+
+
 def test_a_crash_is_tried_again_only_at_sizes_that_exist():
     meshes = {2.5: 1.0, 3.5: 1.4, 4.5: 1.8}
     variables = {"a": Design(5, 40), "t": Design(choices=list(meshes)), "P": Normal(100, 10)}
