@@ -114,7 +114,9 @@ class Formulas:
             Z = np.array(
                 [Z[0], *(least(objective(1), z, cap) for z, cap in zip(starts, caps, strict=True)), Z[-1]]
             )
-        return self.F(design(Z))
+        # SLSQP may give up at a point that misses the target.
+        worst = [max(self._worst(name, x, beta) for name in self.problem.constraints) for x in design(Z)]
+        return self.F(design(Z[np.array(worst) < 1e-6]))
 
 
 def hypervolume_ratio(F: np.ndarray, exact: np.ndarray) -> float:
