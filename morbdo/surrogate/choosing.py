@@ -16,6 +16,7 @@ _CHECKED_DESIGNS, _CHECKED_SHARE = (6, 14), 1 / 10  # of a front: within these, 
 #: Further points of the balls, which look for a failure that the surrogate lacks: one an axis, within these.
 _ELSEWHERE = (3, 8)
 _CLOSE = 0.3  # β: points with less room than this are equally worth such a look
+_HARD = 4  # runs for each input and one: about twice the first batch, which does for a near power law
 _ON_AXIS = 0.98  # of the radius: a point with so large a component stands for the end of that axis
 _NEAR = 0.1  # β: a constraint that comes this near its limit anywhere gets a run of its own
 
@@ -65,11 +66,11 @@ def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds
 
 
 def _other_modes(survey: Survey, checked: Ints) -> Doubts:
-    """Where a binding output is rough, it may be the greatest of several modes, and kriging's own doubt says
+    """A function that was hard to learn may be the greatest of several modes, and kriging's own doubt says
     little of a mode that lies under the known one. So each axis gets a run at its less favourable end."""
     doubts, trials = survey.doubts, survey.doubts.trials
-    binding = checked[doubts.excess[checked] > -_NEAR]
-    binding = binding[[survey.surrogate.rough(doubts.output[[row]]) for row in binding]]
+    hard = any(len(e.rows) > _HARD * (e.varying + 1) for e in survey.surrogate.emulators.values())
+    binding = checked[(doubts.excess[checked] > -_NEAR) & hard]
     groups = trials.owner * 2**24 + trials.response
     size, radius = np.abs(trials.u), norms(trials.u[binding]).max(initial=0.0)
     at_end = np.isin(groups, groups[binding]) & (size.max(axis=1, initial=0) > _ON_AXIS * radius)

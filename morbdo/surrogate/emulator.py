@@ -171,7 +171,11 @@ class Emulator:
     def _split(self, rows: Floats, y: Floats, output: int) -> None:
         """Model an output in pieces if that predicts its runs better. Only a rough one can gain by it."""
         process, warp, last = self.process_of(output), self.warps[[output]], self._pieces.pop(output, None)
-        rough = self.rough(output)
+        rough = (
+            not process.kernel.smooth
+            or process.kernel.noise > _ROUGH_NOISE
+            or process.kernel.remote_noise > _ROUGH_NOISE
+        )
         afresh = len(y) >= _SPLIT_GROWTH * self._split_at[output]
         if last is not None or (rough and afresh and len(self._pieces) < _KINKED):
             self._split_at[output] = len(y) if afresh else self._split_at[output]
@@ -224,15 +228,6 @@ class Emulator:
     def risk(self, rows: Floats) -> Floats:
         """How near each row is to a crash: see `CrashRegion.risk`."""
         return np.full(len(rows), -np.inf) if self.crashes is None else self.crashes.risk(rows)
-
-    def rough(self, output: int) -> bool:
-        """Whether the runs show an output to be less than smooth, as the greatest of several modes is."""
-        kernel = self.process_of(output).kernel
-        return (
-            output in self._pieces
-            or not kernel.smooth
-            or max(kernel.noise, kernel.remote_noise) > _ROUGH_NOISE
-        )
 
     def process_of(self, output: int) -> Process:
         return next(group.process for group in self._groups if output in group.outputs)

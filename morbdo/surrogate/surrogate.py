@@ -73,14 +73,6 @@ class Surrogate:
     def outputs(self) -> Ints:
         return np.arange(sum(emulator.values.shape[1] for emulator in self.emulators.values()))
 
-    def rough(self, outputs: Ints) -> bool:
-        """Whether any of these numbered outputs is less than smooth."""
-        return any(
-            self.emulators[name].rough(int(output - numbers[0]))
-            for name, numbers in self.split(self.outputs).items()
-            for output in np.intersect1d(numbers, outputs)
-        )
-
     def affordable(self, points: int) -> int:
         """So many points for `doubt`, or fewer where there are hundreds of outputs."""
         return min(points, max(_VALUES // len(self.outputs), _FEWEST_POINTS))
