@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/.demo
 	$(BIN)/morbdo run two-bar-truss --beta 2 2.6 3 --verify
 
+# Each core has a process of its own, so threads in the linear algebra would only slow them.
 test: .venv/.dev
-	$(BIN)/python -m pytest -n auto
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

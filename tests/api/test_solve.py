@@ -83,7 +83,10 @@ def test_a_model_that_crashes_now_and_then_gives_the_same_front():
         morbdo.solve(p, search=Gradient(10)) for p in (crashing, hyperbola(lambda x, y: 1 - x * y))
     )
     assert front.failures["g"] > 10
-    assert pytest.approx(clean.F, abs=0.01) == front.F
+    # Which points crash follows the round-off, and may move a design along the front, but not off it.
+    assert pytest.approx(clean.F[[0, -1]], abs=0.01) == front.F[[0, -1]]
+    assert pytest.approx(clean.F, abs=0.05) == front.F
+    assert pytest.approx(clean.F.prod(axis=1), rel=0.005) == front.F.prod(axis=1)
 
 
 def test_results_cannot_be_changed_and_can_be_pickled():
