@@ -29,29 +29,29 @@ if TYPE_CHECKING:
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
     from morbdo.execution.command.fortran import read_numbers as read_numbers
-    from morbdo.model.catalogue import Catalogue as Catalogue
-    from morbdo.model.design import Design as Design
-    from morbdo.model.distributions import Gamma as Gamma
-    from morbdo.model.distributions import Gumbel as Gumbel
-    from morbdo.model.distributions import LogNormal as LogNormal
-    from morbdo.model.distributions import Normal as Normal
-    from morbdo.model.distributions import Uniform as Uniform
-    from morbdo.model.distributions import Weibull as Weibull
-    from morbdo.model.from_pymoo import from_pymoo as from_pymoo
-    from morbdo.model.pointwise import pointwise as pointwise
-    from morbdo.model.problem import ReliabilityProblem as ReliabilityProblem
-    from morbdo.model.responses import Constraint as Constraint
-    from morbdo.model.responses import Maximize as Maximize
-    from morbdo.model.statistics import Mean as Mean
-    from morbdo.model.statistics import Quantile as Quantile
-    from morbdo.model.statistics import Std as Std
     from morbdo.optimize.methods import ASORA as ASORA
     from morbdo.optimize.methods import PMA as PMA
     from morbdo.optimize.methods import RIA as RIA
     from morbdo.optimize.methods import SORA as SORA
-    from morbdo.optimize.search.settings import Evolution as Evolution
-    from morbdo.optimize.search.settings import Gradient as Gradient
     from morbdo.optimize.shifted import ShiftedProblem as ShiftedProblem
+    from morbdo.probability.distributions import Gamma as Gamma
+    from morbdo.probability.distributions import Gumbel as Gumbel
+    from morbdo.probability.distributions import LogNormal as LogNormal
+    from morbdo.probability.distributions import Normal as Normal
+    from morbdo.probability.distributions import Uniform as Uniform
+    from morbdo.probability.distributions import Weibull as Weibull
+    from morbdo.problem.design import Catalogue as Catalogue
+    from morbdo.problem.design import Design as Design
+    from morbdo.problem.from_pymoo import from_pymoo as from_pymoo
+    from morbdo.problem.function import pointwise as pointwise
+    from morbdo.problem.problem import ReliabilityProblem as ReliabilityProblem
+    from morbdo.problem.responses import Constraint as Constraint
+    from morbdo.problem.responses import Maximize as Maximize
+    from morbdo.problem.statistics import Mean as Mean
+    from morbdo.problem.statistics import Quantile as Quantile
+    from morbdo.problem.statistics import Std as Std
+    from morbdo.search.settings import Evolution as Evolution
+    from morbdo.search.settings import Gradient as Gradient
     from morbdo.surrogate.settings import Kriging as Kriging
 
 # Names are imported on first use, so that `morbdo --help` need not wait for pymoo and SciPy.
@@ -71,16 +71,15 @@ _EXPORTS = {
     "execution.cluster": ["dask_executor"],
     "execution.command.command": ["Command"],
     "execution.command.fortran": ["read_numbers"],
-    "model.design": ["Design"],
-    "model.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
-    "model.from_pymoo": ["from_pymoo"],
-    "model.pointwise": ["pointwise"],
-    "model.catalogue": ["Catalogue"],
-    "model.problem": ["ReliabilityProblem"],
-    "model.responses": ["Constraint", "Maximize"],
-    "model.statistics": ["Mean", "Quantile", "Std"],
+    "problem.design": ["Catalogue", "Design"],
+    "probability.distributions": ["Gamma", "Gumbel", "LogNormal", "Normal", "Uniform", "Weibull"],
+    "problem.from_pymoo": ["from_pymoo"],
+    "problem.function": ["pointwise"],
+    "problem.problem": ["ReliabilityProblem"],
+    "problem.responses": ["Constraint", "Maximize"],
+    "problem.statistics": ["Mean", "Quantile", "Std"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
-    "optimize.search.settings": ["Evolution", "Gradient"],
+    "search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
     "surrogate.settings": ["Kriging"],
     "api.results": ["Assessment", "Front", "Sweep", "Verification", "load"],

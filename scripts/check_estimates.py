@@ -9,8 +9,8 @@ import warnings
 import morbdo
 from morbdo.cli.estimate import likely_calls
 from morbdo.cli.problems import built_in, open_problem
-from morbdo.model.model import Model
-from morbdo.optimize.search.settings import as_search
+from morbdo.evaluation.model import Model
+from morbdo.search.settings import as_search
 
 BETAS = [0.0, 3.0]
 

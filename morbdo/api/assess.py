@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs
+from morbdo.api.designs import as_designs, as_system
 from morbdo.api.results import Assessment
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
-from morbdo.api.systems import as_system
 from morbdo.arrays import Floats
-from morbdo.model.budget import Budget
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.remarks import remarks_on
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.remarks import remarks_on
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
 from morbdo.reliability.system import assess_system
 

@@ -9,11 +9,11 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.results import Front, Sweep
 from morbdo.arrays import Floats
+from morbdo.elements import element_names, split_element
 from morbdo.errors import ProblemError
-from morbdo.files.front_tables import read_designs
-from morbdo.model.catalogue import row_of
-from morbdo.model.elements import element_names, split_element
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.files.sources import read_designs
+from morbdo.problem.design import row_of
+from morbdo.problem.problem import ReliabilityProblem
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
@@ -134,3 +134,13 @@ def _check_values(problem: ReliabilityProblem, X: Floats) -> None:
                 f"{name!r} is {stray[0]:g}, which is no row of its catalogue. Give a label such as "
                 f"{space.labels[name][0]!r}, or a row number from 0 to {design.upper:g}."
             )
+
+
+# The option ``system=`` of the functions that judge given designs.
+
+
+def as_system(system: Any, designs: Any) -> bool:
+    """By default, as the front that the designs come from was solved."""
+    if system is None:
+        return isinstance(designs, Front) and bool(designs.settings.get("system"))
+    return checks.flag(system, "system")

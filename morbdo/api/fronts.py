@@ -6,14 +6,113 @@ from typing import Any
 
 import numpy as np
 
-from morbdo.api.infeasible import why_empty
 from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
-from morbdo.model.description import describe
-from morbdo.model.model import Model
-from morbdo.model.remarks import remarks_on
+from morbdo.arrays import Floats, Ints
+from morbdo.errors import BudgetError
+from morbdo.evaluation.model import Model
+from morbdo.evaluation.remarks import remarks_on
 from morbdo.optimize.review import review
 from morbdo.optimize.setting import Outcome, Setting
+from morbdo.problem.description import describe
+from morbdo.reliability.certify import ASCENT, SHORTFALL
+from morbdo.reliability.mpp.forward import first_order
+from morbdo.reliability.mpp.groups import Sharing
+from morbdo.reliability.mpp.points import Points
+
+# Saying why a front is empty: the closest design, what it violates, and what might help.
+
+
+_NAMED = 3  # constraints in one message
+_ROUND_OFF = 1e-6  # the relative change of a design that would mend a violation too small to name
+_BESIDE = 0.02  # of each range: a search that a region without values has stopped ends nearer to it than this
+
+
+def why_empty(model: Model, outcome: Outcome, beta: float) -> str:
+    """The message of an `InfeasibleError`, or of an empty front."""
+    goal = f"No design found meets β = {beta:g}" if beta else "No feasible design was found"
+    design = model.space.describe(outcome.closest)
+    try:
+        return f"{goal}. At the closest, {design}, {_diagnosis(model, outcome, beta)}"
+    except BudgetError:
+        return f"{goal}. The closest is {design}."
+
+
+def _diagnosis(model: Model, outcome: Outcome, beta: float) -> str:
+    problem, X = model.problem, outcome.closest[None]
+    at_means = model.table(model.space.means(X), np.arange(len(problem.responses)))[0]
+    if np.isnan(at_means).any() or not problem.constraints:
+        name = problem.responses[np.isnan(at_means).argmax()].name
+        return f"{name!r} has no value. {_failures(model)} Check the model there."
+
+    targets = outcome.targets.at(model.space.unit(X))
+    origins = Points.origins(targets, len(model.space.random_names))
+    worst = Sharing()(model, X, targets, lambda wanted: ASCENT(model, X, origins.among(wanted)))[0].worst()
+    finding, remedy = _violations(model, X, worst[worst.beta == 0]) or _shortfall(
+        model, X, targets, worst, beta
+    )
+    if _borders_on_failure(model, X, worst):
+        remedy = (
+            "The model has no value just beyond it, which is what stopped the search. Mend it there first."
+        )
+    return " ".join(filter(None, [f"{finding}.", remedy, _failures(model)]))
+
+
+def _violations(model: Model, X: Floats, points: Points) -> tuple[str, str] | None:
+    """The constraints taken at the means that do not hold, and a remedy."""
+    broken = points[~points.hold(model, X, within=_ROUND_OFF)]
+    if not len(broken):
+        return None
+    broken = broken[np.argsort(-np.abs(broken.g) / model.magnitude[broken.constraint], kind="stable")]
+    names = _names(model, broken.constraint[:_NAMED])
+    parts = [f"{name} is violated by {abs(g):.4g}" for name, g in zip(names, broken.g, strict=False)]
+    parts += [f"so are {len(broken) - _NAMED:,} more"] * (len(broken) > _NAMED)
+    finding = f"{' and '.join(parts)} at the means"
+    if model.problem.equalities[broken.constraint].any():
+        return (
+            finding,
+            "An equality must hold together with the bounds and all other constraints: ease one of them.",
+        )
+    return finding, f"Widen the bounds or ease {'that constraint' if len(broken) == 1 else 'one of those'}."
+
+
+def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: float) -> tuple[str, str]:
+    """The constraint that is farthest below its target, with the β that it reaches, and a remedy."""
+    random = worst[worst.beta > 0]
+    candidates = random.constraint[np.argsort(-random.excess, kind="stable")[:_NAMED]]
+    if len(candidates):
+        index = first_order(model, X, targets, np.isin(model.constraints, candidates)[None])[0][0]
+        j = candidates[(targets[0] - index)[candidates].argmax()]
+        if index[j] < targets[0, j] - SHORTFALL:
+            own = f" of its own target {targets[0, j]:.4g}" * bool(targets[0, j] != beta)
+            reached = f"reaches β = {index[j]:.4g}{own}" if np.isfinite(index[j]) else "always fails"
+            finding = f"{_names(model, j[None])[0]} {reached}"
+            return finding, "Lower the target, widen the bounds or reduce the scatter."
+    finding = "no constraint is clearly violated, but the search could not hold on to a certified design"
+    return finding, "Check that design with assess, and give it as start=."
+
+
+def _borders_on_failure(model: Model, X: Floats, worst: Points) -> bool:
+    """Whether the model has no value at a worst point, or a short way from the design."""
+    if not model.evaluator.failures:
+        return False
+    space = model.space
+    steps = np.diag(_BESIDE * space.span)
+    beside = space.snap(np.clip(np.vstack([X + steps, X - steps]), space.lower, space.upper))
+    nearest = worst[[worst.excess.argmax()]].of(np.zeros(len(beside), dtype=np.intp))
+    values = np.append(nearest.evaluated_near(model, beside).g, model.F(beside))
+    return not np.isfinite(np.append(values, worst.g)).all()
+
+
+def _failures(model: Model) -> str:
+    return " ".join(failure_notes(model, model.evaluator.failures))
+
+
+def _names(model: Model, constraints: Ints) -> list[str]:
+    return [repr(model.problem.responses[j].name) for j in constraints]
+
+
+# Turning the outcome of the cycle into a `Front`, with what the user should know about it.
 
 
 def build_front(

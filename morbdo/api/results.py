@@ -5,29 +5,139 @@ Figures and the HTML page are imported when they are asked for, since their libr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
-from morbdo.api.surrogate_results import Evidence
-from morbdo.api.tabular import TABLE_FORMATS, Tabular
 from morbdo.disk import PathLike, as_path, write_bytes
-from morbdo.display.assessment import assessment_summary, assessment_table
-from morbdo.display.comparison import comparison_table
-from morbdo.display.fronts import findings, front_line, front_table, sweep_line
-from morbdo.display.table import Table
-from morbdo.display.verification import verification_summary, verification_table
+from morbdo.display import text
+from morbdo.display.designs import (
+    assessment_summary,
+    assessment_table,
+    verification_summary,
+    verification_table,
+)
+from morbdo.display.fronts import comparison_table, findings, front_line, front_table, sweep_line
+from morbdo.display.table import Column, Table
+from morbdo.display.text import titled
 from morbdo.errors import ProblemError
 from morbdo.files import result_file, sources
 from morbdo.report.workbook import result_workbook
 from morbdo.results.assessment import AssessmentData
 from morbdo.results.comparison import ComparisonData
 from morbdo.results.front import FrontData
+from morbdo.results.frozen import Frozen
+from morbdo.results.surrogate import EvidenceData, RunsData
 from morbdo.results.sweep import ResultData, SweepData, fronts_of, with_verifications
 from morbdo.results.verification import VerificationData
+from morbdo.tables.write import to_csv, to_frame
+from morbdo.tables.write_workbook import Block, to_workbook
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from morbdo.figures.canvas import Place
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.figures.canvas import Place
+
+# What results with rows share: they print as a table, and become a data frame or a CSV file.
+
+
+TABLE_FORMATS = (".csv", ".xlsx")
+
+_NOTEBOOK_ROWS = 20
+
+
+class Tabular(Frozen):
+    """Base of the public results, whose data give `columns` for programs. Each adds a `table` for people."""
+
+    def __init_subclass__(cls) -> None:
+        """So that ``help`` shows the attributes, a result has the docstring of its data."""
+        super().__init_subclass__()
+        cls.__doc__ = cls.__doc__ or cls.__bases__[-1].__doc__
+
+    def table(self) -> Table:
+        """What ``print`` and a notebook show."""
+        raise NotImplementedError
+
+    def to_frame(self) -> "DataFrame":
+        """The `columns` as a `pandas.DataFrame`. Needs the ``pandas`` extra."""
+        return to_frame(self.columns())
+
+    def save(self, path: PathLike) -> None:
+        """Write the `columns` to a file whose name ends in ``.csv`` or ``.xlsx``."""
+        file = as_path(path)
+        if file.suffix.lower() not in TABLE_FORMATS:
+            raise ProblemError(
+                f"A {type(self).__name__} is saved as a table, so {file} must end in .csv or .xlsx."
+            )
+        write_bytes(file, to_csv(self.columns()) if file.suffix.lower() == ".csv" else self._workbook())
+
+    def _workbook(self) -> bytes:
+        units = getattr(self, "units", {})
+        columns = {titled(header, units): values for header, values in self.columns().items()}
+        return to_workbook({type(self).__name__: [Block(columns)]})
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+    def __rich__(self) -> Any:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        return self.table().shortened(_NOTEBOOK_ROWS).html()
+
+
+# A surrogate's evidence as users get it, with its table of runs and its figure.
+
+
+_SHOWN_COLUMNS = 24
+
+
+class Runs(Tabular, RunsData):
+    def table(self) -> Table:
+        shown = zip(self.names[:_SHOWN_COLUMNS], self.values.T, strict=False)
+        columns = [Column(name, [text.number(value) for value in values]) for name, values in shown]
+        more = len(self.names) - len(columns)
+        notes = [f"And {text.counted(more, 'more column')}: see to_frame() or save()."] * (more > 0)
+        numbers = Column("run", [str(row) for row in range(len(self))])
+        return Table(text.counted(len(self), "true run"), [numbers, *columns], notes)
+
+    def __repr__(self) -> str:
+        return f"<Runs: {len(self):,} of {text.listed(self.names)}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evidence(EvidenceData):
+    __doc__ = EvidenceData.__doc__
+
+    runs: Runs
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw the error of each round against the runs made, with the doubt before it and the tolerance.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        """
+        from morbdo.figures.surrogate import plot_evidence
+
+        return plot_evidence(self, ax)
+
+    def __str__(self) -> str:
+        return self.summary
+
+    def __repr__(self) -> str:
+        return f"<Evidence: {self.summary}>"
+
+
+# The results as users get them: their data, with methods that hand it to files, tables and figures.
+#
+# Figures and the HTML page are imported when they are asked for, since their libraries are slow to load.
+
 
 _OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
 

@@ -9,24 +9,21 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.assess import probe_centre
-from morbdo.api.designs import as_designs
-from morbdo.api.results import Front
+from morbdo.api.designs import as_designs, as_system
+from morbdo.api.results import Evidence, Front, Tabular
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
-from morbdo.api.surrogate_designs import open_refined
-from morbdo.api.surrogate_results import Evidence
-from morbdo.api.systems import as_system
-from morbdo.api.tabular import Tabular
+from morbdo.api.surrogate import open_refined
 from morbdo.arrays import Bools, Floats
 from morbdo.display.sensitivity import sensitivity_summary, sensitivity_table
 from morbdo.display.table import Table
 from morbdo.display.text import counted
 from morbdo.errors import ProblemError
-from morbdo.model.budget import Budget
-from morbdo.model.model import Model
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.remarks import remarks_on
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.model import Model
+from morbdo.evaluation.remarks import remarks_on
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.system import BEYOND, system_indices, system_members
 from morbdo.results.sensitivity import SensitivityData
 from morbdo.surrogate.settings import Kriging, as_kriging

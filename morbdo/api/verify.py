@@ -10,26 +10,24 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.assess import probe_centre
-from morbdo.api.designs import as_designs
+from morbdo.api.designs import as_designs, as_system
 from morbdo.api.results import Front, Verification
 from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
 from morbdo.api.solve import DEFAULT_BETA
-from morbdo.api.surrogate_designs import COV, open_refined
-from morbdo.api.systems import as_system
+from morbdo.api.surrogate import COV, open_refined
 from morbdo.arrays import Floats
 from morbdo.display.text import counted
 from morbdo.errors import BudgetError, ProblemError
-from morbdo.model.budget import Budget
-from morbdo.model.model import Model
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.remarks import remarks_on
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.model import Model
+from morbdo.evaluation.remarks import remarks_on
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.probabilities import share_of_caps
-from morbdo.reliability.sampling.estimates import Estimates
-from morbdo.reliability.sampling.objectives import sample_statistics
+from morbdo.reliability.sampling.crude import sample_statistics
+from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.statistics import statistics_at
 from morbdo.reliability.system import system_members
-from morbdo.reliability.verdicts import BUDGETS, Inquiry, probabilities, search
+from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search, share_of_caps
 from morbdo.results.verification import STATISTIC_PARTS
 from morbdo.surrogate.settings import Kriging, as_kriging
 

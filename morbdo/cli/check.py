@@ -44,13 +44,13 @@ def check(
     search
         As for run, like --population, --generations and --points.
     """
-    from morbdo.api.progress import open_progress
-    from morbdo.api.session import failure_notes, open_model
-    from morbdo.cli import findings, slips
-    from morbdo.cli.findings_text import parts
-    from morbdo.cli.survey import Survey
-    from morbdo.model.remarks import remarks_on
-    from morbdo.optimize.search.settings import as_search
+    from morbdo.api.session import failure_notes, open_model, open_progress
+    from morbdo.cli import findings
+    from morbdo.cli.findings import parts
+    from morbdo.cli.input_warnings import in_statement, in_survey
+    from morbdo.cli.screening import Survey
+    from morbdo.evaluation.remarks import remarks_on
+    from morbdo.search.settings import as_search
 
     betas = options.targets(beta, pf) or [3.0]
     fronts = betas if no_deterministic else sorted({0.0, *betas})
@@ -61,7 +61,7 @@ def check(
             survey = Survey.of(model)
             objectives = findings.objectives(survey)
             remarks = [*failure_notes(model, model.evaluator.failures), *remarks_on(model, max(betas))]
-            remarks += [*slips.in_statement(stated, betas), *slips.in_survey(survey)]
+            remarks += [*in_statement(stated, betas), *in_survey(survey)]
             found = findings.Findings(
                 problem=name,
                 beta=max(betas),

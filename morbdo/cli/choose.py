@@ -53,7 +53,7 @@ def choose(
         Files to write: the design as .json, .csv, .xlsx or .html; or the fronts with the design marked, as
         .png, .svg or .pdf.
     """
-    from morbdo.tables.columns import records
+    from morbdo.tables.write import records
 
     if (best is not None) + knee + (row is not None) > 1 or (cap and row is not None):
         raise ProblemError("Give one of --best, --knee and --row; --cap goes with the first two.")

@@ -12,10 +12,10 @@ from morbdo.api.results import Front
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
-from morbdo.files.front_tables import read_designs
 from morbdo.files.result_file import is_result
-from morbdo.model.design import Design
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.files.sources import read_designs
+from morbdo.problem.design import Design
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.sweep import fronts_of
 from morbdo.tables.read import Rows, join
 

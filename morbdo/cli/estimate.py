@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from morbdo.model.elements import width
-from morbdo.model.graph import Block
-from morbdo.model.model import Model
-from morbdo.optimize.anchors import pilot_count
-from morbdo.optimize.search.settings import Evolution, Search
+from morbdo.elements import width
+from morbdo.evaluation.model import Model
+from morbdo.optimize.shifts import pilot_count
+from morbdo.problem.graph import Block
+from morbdo.search.settings import Evolution, Search
 
 _STARTS = 7  # descents of a first search, unless every design variable has its start
 _COLD, _WARM = 5, 5  # iterations of a descent from afar, and of all the later cycles together

@@ -16,7 +16,7 @@ from morbdo.cli.options import TABLES, Output
 from morbdo.errors import MorbdoError, ProblemError
 
 if TYPE_CHECKING:
-    from morbdo.model.problem import ReliabilityProblem
+    from morbdo.problem.problem import ReliabilityProblem
 
 _ALIKE = 0.75  # of its letters: a name that shares fewer with another is no slip of the fingers
 _FILE = re.compile(r"(?P<path>.+\.py)(?::(?P<name>.*))?", re.IGNORECASE | re.DOTALL)
@@ -112,7 +112,7 @@ def open_problem(reference: str) -> Iterator[tuple[str, "ReliabilityProblem"]]:
             or f"Check the path, or start it with: morbdo new {shlex.quote(str(path))}"
         )
         raise ProblemError(f"There is no file {path}. {hint}")
-    from morbdo.model.problem import ReliabilityProblem  # before a sibling can hide one of its imports
+    from morbdo.problem.problem import ReliabilityProblem  # before a sibling can hide one of its imports
 
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)

@@ -38,7 +38,7 @@ def compare(
         raise ProblemError("Give compare one result or more, such as: morbdo compare results/two-bar-truss")
     from morbdo.api.results import Comparison
     from morbdo.files import sources
-    from morbdo.tables.columns import records
+    from morbdo.tables.write import records
 
     written = [check_output(out, (".csv", ".xlsx"), results)] if out else []
     comparison = Comparison._of(sources.compare(results, objectives, maximize, encoding))

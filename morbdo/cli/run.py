@@ -9,18 +9,17 @@ from cyclopts import Parameter
 
 import morbdo
 from morbdo.cli import options, terminal
+from morbdo.cli.checkpoint import Keeper, answer
 from morbdo.cli.folder import RunFolder
-from morbdo.cli.keeper import Keeper, answer
-from morbdo.cli.options import OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output
+from morbdo.cli.options import EXACT, OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output, Surrogate
 from morbdo.cli.problems import open_problem
-from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.cli.terminal import Status
 from morbdo.errors import BudgetError, MorbdoWarning, ProblemError
 
 if TYPE_CHECKING:
     from morbdo.api.results import Sweep
     from morbdo.cli.verdicts import Verdicts
-    from morbdo.model.problem import ReliabilityProblem
+    from morbdo.problem.problem import ReliabilityProblem
 
 
 def run(
@@ -106,11 +105,11 @@ def run(
             "start": _start(start, stated),
             **surrogate.keywords(),
         }
-        from morbdo.cli import slips
+        from morbdo.cli.input_warnings import before_run, in_fronts, in_statement
 
         # A capped run has no evaluation to spare for a survey.
-        surveyed = slips.before_run(stated) if caps == options.UNCAPPED else None
-        for remark in (*slips.in_statement(stated, betas), *(surveyed or ())):
+        surveyed = before_run(stated) if caps == options.UNCAPPED else None
+        for remark in (*in_statement(stated, betas), *(surveyed or ())):
             terminal.complain("warning", remark)  # at once: the run may be long
         try:
             with evaluation.opened() as where:
@@ -136,7 +135,7 @@ def run(
         except BaseException:
             keeper.rescue()
             raise
-    for remark in slips.in_fronts(stated, fronts.fronts) if surveyed is None else ():
+    for remark in in_fronts(stated, fronts.fronts) if surveyed is None else ():
         warnings.warn(remark, MorbdoWarning, stacklevel=1)
     missed = verdicts is not None and verdicts.missed
     if missed and not calibrate:
@@ -151,8 +150,8 @@ def _start(path: Path | None, problem: "ReliabilityProblem") -> Any:
     """A result as it is, so that each target begins from its own front; or the designs of a table."""
     if path is None:
         return None
-    from morbdo.files.front_tables import read_designs
     from morbdo.files.result_file import is_result
+    from morbdo.files.sources import read_designs
 
     return (
         morbdo.load(path)

@@ -14,8 +14,8 @@ from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
     from morbdo.display.table import Table
-    from morbdo.execution.cache.listing import Runs
-    from morbdo.tables.columns import Columns
+    from morbdo.execution.cache.store import Runs
+    from morbdo.tables.write import Columns
 
 _ROWS, _COLUMNS = 20, 12  # that the terminal shows
 
@@ -48,9 +48,8 @@ def runs(
         Write every row and column to this .csv file.
     """
     from morbdo.disk import write_bytes
-    from morbdo.execution.cache.listing import columns_of, read_runs
-    from morbdo.tables.columns import records
-    from morbdo.tables.write_csv import to_csv
+    from morbdo.execution.cache.store import columns_of, read_runs
+    from morbdo.tables.write import records, to_csv
 
     written = [check_output(out, (".csv",), [cache])] if out else []
     everything = read_runs(cache)

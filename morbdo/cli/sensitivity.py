@@ -10,9 +10,8 @@ import morbdo
 from morbdo import checks
 from morbdo.cli import options
 from morbdo.cli.folder import FIGURES, check_output
-from morbdo.cli.options import OUTPUT, TARGETS, Caps, Evaluation, Output
+from morbdo.cli.options import EXACT, OUTPUT, TARGETS, Caps, Evaluation, Output, Surrogate
 from morbdo.cli.problems import open_problem
-from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -59,9 +58,9 @@ def sensitivity(
     out
         Files to write: .csv or .xlsx for every figure of every design; .png, .svg or .pdf for a plot.
     """
-    from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
-    from morbdo.tables.columns import records
+    from morbdo.cli.summary import cost_line
+    from morbdo.tables.write import records
 
     asked = checks.target(beta, pf)
     written = [check_output(path, (".csv", ".xlsx", *FIGURES), [designs]) for path in out or ()]

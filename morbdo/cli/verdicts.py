@@ -12,18 +12,17 @@ from typing import Any
 import numpy as np
 
 import morbdo
-from morbdo.api.results import Front, Verification
+from morbdo.api.results import TABLE_FORMATS, Front, Tabular, Verification
 from morbdo.api.session import open_progress
-from morbdo.api.tabular import TABLE_FORMATS, Tabular
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display import text
 from morbdo.display.table import Column, Table
 from morbdo.errors import ProblemError
 from morbdo.files.result_file import is_result
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.verification import VERDICTS
-from morbdo.tables.columns import Columns, named, stacked
 from morbdo.tables.read import Rows
+from morbdo.tables.write import Columns, named, stacked
 
 _WHOLE = (".html", ".json")  # files that hold a result with its verdicts
 _PANELS = 12  # with more fronts than this, the figure shows some, evenly spaced

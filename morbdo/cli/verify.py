@@ -8,9 +8,8 @@ from cyclopts import Parameter
 
 from morbdo import checks
 from morbdo.cli import options
-from morbdo.cli.options import OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output
+from morbdo.cli.options import EXACT, OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output, Surrogate
 from morbdo.cli.problems import open_problem
-from morbdo.cli.surrogate import EXACT, Surrogate
 from morbdo.cli.terminal import Status
 
 
@@ -64,10 +63,10 @@ def verify(
         Files to write: .csv or .xlsx for every figure of every design; .png, .svg or .pdf for a plot;
         .html or .json for the result with its verdicts.
     """
-    from morbdo.cli.cost import cost_line
     from morbdo.cli.designs import by_target
+    from morbdo.cli.summary import cost_line
     from morbdo.cli.verdicts import check_outputs, verify_designs, write_outputs
-    from morbdo.tables.columns import records
+    from morbdo.tables.write import records
 
     target = checks.target(beta, pf)
     written = check_outputs(out or (), designs, own_targets=target is None and not system)

@@ -1,11 +1,17 @@
-"""Designs as columns of text, with catalogues by their labels and long arrays by their ranges."""
+"""Given designs as tables: their variables, with an assessment or a verification."""
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from morbdo.arrays import Floats, Ints
 from morbdo.display import text
-from morbdo.display.table import Column
+from morbdo.display.table import Column, Table
+from morbdo.results.assessment import AssessmentData
 from morbdo.results.elements import grouped, labelled, unit_of
+from morbdo.results.verification import VERDICTS, VerificationData
+
+# Designs as columns of text, with catalogues by their labels and long arrays by their ranges.
 
 
 def row_column(rows: Ints) -> Column:
@@ -37,3 +43,126 @@ def turned(columns: Sequence[Column], first: str, headers: Sequence[str]) -> lis
     """The columns as rows, beneath one of `headers` for each row that they had."""
     names = Column(first, [column.header for column in columns], words=True)
     return [names, *(Column(h, [column.cells[i] for column in columns]) for i, h in enumerate(headers))]
+
+
+# An assessment as a table.
+
+
+_ACROSS = 6  # designs or values side by side; more read better down the page
+
+
+def assessment_table(assessment: AssessmentData) -> Table:
+    """A row a design, or for few designs a row a value. A long array shows its worst element."""
+    a = assessment
+    columns = value_columns(a.variables, a.X, a.units, a.labels)
+    columns += [_constraint_column(a, name, places) for name, places in grouped(a.constraints).items()]
+    if a.system and a.beta_system is not None:
+        columns.append(Column("system β", [f"{beta:.2f}" for beta in a.beta_system]))
+    columns.append(
+        Column("verdict", ["meets" if meets else "misses" for meets in a.meets], True, follows=True)
+    )
+    down = 0 < len(a) <= _ACROSS < len(columns)
+    columns = (
+        turned(columns, "", [f"row {row}" for row in range(len(a))])
+        if down
+        else [row_column(np.arange(len(a))), *columns]
+    )
+    notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
+    notes += ["?: the search did not converge."] * (not a.converged.all())
+    return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
+
+
+def _constraint_column(a: AssessmentData, name: str, places: Ints) -> Column:
+    G, sure = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
+    cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
+    if len(places) == 1:
+        return Column(f"g {name}", cells)
+    worst = [f"{cell} at [{g.argmax()}]" for cell, g in zip(cells, G, strict=True)]
+    return Column(f"g {name}, worst of {len(places):,}", worst)
+
+
+def assessment_summary(assessment: AssessmentData) -> str:
+    """``at β = 3: met by 1 of 2 designs``."""
+    share = f"{assessment.meets.sum():,} of {text.counted(len(assessment), 'design')}"
+    return f"{'as a system ' * assessment.system}at {text.targets(assessment.targets)}: met by {share}"
+
+
+# A verification as a table.
+
+
+_SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
+_STATISTICS_ROWS = 5  # with more designs than this, only each statistic's largest error is told
+
+
+def verification_table(v: VerificationData) -> Table:
+    """A row a design, with the constraint that decides its verdict."""
+    columns, notes = [row_column(v.rows)], [v.rule]
+    if v.names:
+        columns.append(Column("name", v.names, words=True))
+    elif len(v.variables) <= _SHOWN_VARIABLES and not v.system_target:
+        columns += value_columns(v.variables, v.X, v.units, v.labels)
+    if v.system_target:
+        columns += _system_columns(v)
+    elif v.constraints:
+        roomy = len(columns) == 1 and len(v.constraints) > 1
+        columns += _constraint_columns(v)
+        columns += [Column("system pf", [*map(text.probability, v.pf_system)])] * roomy
+        notes += ["system pf: the probability that one constraint or another fails."] * roomy
+    columns.append(Column("verdict", v.verdicts, words=True, follows=True))
+    notes += ["*: has no target, and is judged at the means."] * (not v.targets[v.governing].all())
+    notes += [v.surrogate.summary] if v.surrogate is not None else []
+    return Table(f"Verification {verification_summary(v)}", columns, [*notes, *_statistics(v), *v.notes])
+
+
+def _worst(v: VerificationData) -> Column:
+    names = [v.constraints[i] + "*" * (not v.targets[i]) for i in v.governing]
+    return Column("worst constraint", names, words=True)
+
+
+def _constraint_columns(v: VerificationData) -> list[Column]:
+    at = np.arange(len(v)), v.governing
+    return [
+        _worst(v),
+        Column("FORM β", [text.MISSING if np.isnan(beta) else f"{beta:.2f}" for beta in v.beta_form[at]]),
+        Column("sampled pf", [*map(text.probability, v.pf[at])]),
+        Column("95 % interval", [*map(text.interval, v.pf_low[at], v.pf_high[at])], follows=True),
+    ]
+
+
+def _system_columns(v: VerificationData) -> list[Column]:
+    return [
+        Column("system pf", [*map(text.probability, v.pf_system)]),
+        Column("95 % interval", [*map(text.interval, v.pf_system_low, v.pf_system_high)], follows=True),
+        _worst(v),
+        Column("its pf", [*map(text.probability, v.pf[np.arange(len(v)), v.governing])], follows=True),
+    ]
+
+
+def _statistics(v: VerificationData) -> list[str]:
+    """How far sampling bears out the objectives that are statistics."""
+    stated, sampled, low, high = v.statistic_stated, v.statistic_sampled, v.statistic_low, v.statistic_high
+    if stated is None or sampled is None or low is None or high is None:
+        return []
+    lines = []
+    for i, name in enumerate(v.statistics):
+        farthest = [int(np.nan_to_num(np.abs(stated - sampled))[:, i].argmax())] if len(v) else []
+        for row in range(len(v)) if len(v) <= _STATISTICS_ROWS else farthest:
+            lines.append(
+                f"{text.titled(name, v.units)} in row {v.rows[row]}"
+                f"{', where they differ most' * (len(v) > _STATISTICS_ROWS)}: "
+                f"{text.number(stated[row, i], 4)} as optimised, "
+                f"{text.number(sampled[row, i], 4)} as sampled "
+                f"(95 % interval {text.number(low[row, i], 4)} to {text.number(high[row, i], 4)})."
+            )
+    return lines
+
+
+def verification_summary(v: VerificationData) -> str:
+    """``at β = 3 (pf 1.35e-03): meets 2, misses 1``."""
+    verdicts, targets = v.verdicts, np.unique(v.pf_target[v.targets > 0])[::-1]
+    counts = ", ".join(
+        f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
+    )
+    chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
+    system = "as a system " * bool(v.system_target)
+    return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from morbdo.display.characters import printable
-from morbdo.model.monitor import Monitor, Stage
+from morbdo.evaluation.monitor import Monitor, Stage
 
 _NOTICEABLE = 1.0  # seconds: a shorter round of runs or time left is not shown, since it would flicker
 _BAR_SHARE = 0.25  # of the terminal's width

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import shutil
 import sys
 import time
@@ -13,7 +14,24 @@ from typing import Any
 
 from morbdo.execution.digests import MISSING, file_digest, stamp, written_at
 from morbdo.execution.origin import is_installed, package_of
-from morbdo.execution.paths import whole_paths
+
+# Finding the names of files in text.
+
+
+# A whole path within other text: after a separator, or an option such as -I.
+_WHOLE_PATH = re.compile(
+    r"""(?:^|(?<=[\s=,;:@<>("'])|(?<=-[A-Za-z]))(?:/|[A-Za-z]:[\\/])[^\s,;:<>|&()"'\0]+"""
+)
+_QUOTED = re.compile(r"""(["'])((?:/|[A-Za-z]:[\\/])[^\n]*?)\1""")
+
+
+def whole_paths(text: str) -> list[str]:
+    """What may be whole paths in a command line or an input deck."""
+    return [*_WHOLE_PATH.findall(text), *(path for _, path in _QUOTED.findall(text))]
+
+
+# Seeing which files and modules one evaluation opens, through Python's audit hook.
+
 
 #: What is reported in place of a digest: Python code wrote the file without reading it; the file was
 #: written, by whatever means, between the start of the run and its reading.

@@ -11,19 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.monitor import Change, Monitor, Stage, warn_caller
+from morbdo.evaluation.runner import Job, Runner
 from morbdo.execution import signals
 from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.command import Command
 from morbdo.execution.health import Health
 from morbdo.execution.outcome import Outcome
-from morbdo.execution.workers.local import make_pool
-from morbdo.execution.workers.pool import Batch, Point, Pool
-from morbdo.model.budget import Budget
-from morbdo.model.function import Function, layers
-from morbdo.model.monitor import Change, Monitor, Stage, warn_caller
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.records import Records, stacked
-from morbdo.model.runner import Job, Runner
+from morbdo.execution.workers.pool import Batch, Point, Pool, make_pool
+from morbdo.problem.function import Function, layers
+from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.records import Records, stacked
 
 if TYPE_CHECKING:
     from morbdo.execution.cache.entries import Entries

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, norms
-from morbdo.model.elements import split_element
+from morbdo.elements import split_element
 from morbdo.results.front import FrontData
 
 _GAP = 0.04  # of the objectives' ranges

@@ -11,11 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from morbdo.arrays import Floats
 from morbdo.display import text
 from morbdo.figures import canvas, joining
-from morbdo.figures.callouts import Callout, place_callouts
-from morbdo.figures.marks import ring
-from morbdo.results.choice import places, signs
+from morbdo.figures.callouts import Callout, place_callouts, ring
 from morbdo.results.comparison import best_values
-from morbdo.results.front import FrontData
+from morbdo.results.front import FrontData, column_numbers, signs
 
 BETA_AXIS = "target reliability index β"
 
@@ -33,7 +31,7 @@ def plot_price(
 ) -> Axes:
     """One objective in its own unit with the price on each point; several by their prices alone."""
     first = fronts[0]
-    chosen = places(objectives, first.objectives, "objective")
+    chosen = column_numbers(objectives, first.objectives, "objective")
     ax, betas = canvas.axes(place), np.array([front.beta for front in fronts])
     best, price = best_values([front.F for front in fronts], first.maximized)
     canvas.note_empty(ax, fronts)

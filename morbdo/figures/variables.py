@@ -12,11 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from morbdo.arrays import Floats, ratio
 from morbdo.display import text
 from morbdo.figures import canvas, joining
-from morbdo.figures.marks import check_mark, ring
+from morbdo.figures.callouts import check_mark, ring
 from morbdo.figures.trends import BETA_AXIS
-from morbdo.results.choice import places
 from morbdo.results.elements import LONG, grouped, labelled, unit_of
-from morbdo.results.front import FrontData
+from morbdo.results.front import FrontData, column_numbers
 
 _PANELS = 30  # at most: further variables must be asked for by name
 _ACROSS = 5  # panels, at most
@@ -79,7 +78,7 @@ def _groups(names: tuple[str, ...], wanted: Sequence[str] | None) -> dict[str, l
         return {name: columns.tolist() for name, columns in grouped(names).items()}
     known = {**grouped(names, long=0), **{name: np.array([column]) for column, name in enumerate(names)}}
     groups: dict[str, list[int]] = {}
-    for place in places(wanted, titles := tuple(known), "design variable"):
+    for place in column_numbers(wanted, titles := tuple(known), "design variable"):
         columns = known[titles[place]].tolist()
         groups |= {titles[place]: columns} if len(columns) > LONG else {names[i]: [i] for i in columns}
     return groups

@@ -8,11 +8,9 @@ import numpy as np
 
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
-from morbdo.files.codec import decode, encode
-from morbdo.files.packing import Damage, expect
-from morbdo.results.front import FrontData
+from morbdo.files.codec import Damage, decode, encode, expect
+from morbdo.results.front import FrontData, current_versions
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
-from morbdo.results.versions import current_versions
 from morbdo.version import __version__
 
 FORMAT, VERSION = "morbdo-result", 2

@@ -2,17 +2,76 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import PurePath
 
+import numpy as np
+
+from morbdo import checks
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
-from morbdo.files.front_tables import read_by_target
 from morbdo.files.result_file import RESULT_NAME, is_result, read_result
-from morbdo.results.choice import places
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.comparison import ComparedFront, ComparisonData, compared, measure
-from morbdo.results.front import FrontData, front_headers
+from morbdo.results.elements import unit_of
+from morbdo.results.front import FrontData, column_numbers, front_headers
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
-from morbdo.tables.match_headers import Wanted, same_unit
+from morbdo.tables.body import Body
+from morbdo.tables.header import Wanted, same_unit
+from morbdo.tables.read import Rows, join, locate, rows_of
+
+# Designs and fronts read from tables, each row with its target.
+
+
+FRONT_SHEET = "β = "  # how the title of each front's sheet starts, in a workbook of ours
+
+_TARGET = Wanted("β", alias="beta", required=False)
+
+
+def read_designs(
+    path: PathLike, problem: ReliabilityProblem, targets: bool = True, encoding: str | None = None
+) -> dict[float | None, Rows]:
+    """The designs in a table with a column for each design variable of `problem`. See `read_by_target`."""
+    names, labels = problem.space.design_names, problem.space.labels
+    headers = front_headers(names, tuple(problem.objectives))
+    wanted = [
+        Wanted(name, unit_of(name, problem.units) or None, header, labels=labels.get(name, ()))
+        for name, header in zip(names, headers, strict=False)
+    ]
+    return read_by_target(path, wanted, targets, encoding)
+
+
+def read_by_target(
+    path: PathLike, wanted: Sequence[Wanted], targets: bool = True, encoding: str | None = None
+) -> dict[float | None, Rows]:
+    """β → the rows of the `wanted` columns that have it in the column ``beta``, in rising order of β.
+
+    Where there is no such column, or `targets` is false, all rows come under None.
+    """
+    bodies = locate(path, [*wanted, *[_TARGET] * targets], encoding, FRONT_SHEET)
+    parts = [rows_of(body) for body in bodies]
+    values, names = join(parts)
+    if not targets or np.isnan(values[:, -1]).any():
+        return {None: Rows(values[:, : len(wanted)], names)}
+    betas = np.unique(values[:, -1])
+    if len(betas) > checks.MAX_BETAS + 1:
+        raise ProblemError(
+            f"{as_path(path)} has more than {checks.MAX_BETAS:,} different targets in its column 'beta'."
+        )
+    for body, part in zip(bodies, parts, strict=True):
+        _check_targets(body, part.values[:, -1].tolist())
+    groups = {float(beta): values[:, -1] == beta for beta in betas}
+    return {beta: Rows(values[rows, :-1], tuple(compress(names, rows))) for beta, rows in groups.items()}
+
+
+def _check_targets(body: Body, betas: list[float]) -> None:
+    for number, beta in zip(body.numbers, betas, strict=True):
+        if not 0 <= beta <= checks.MAX_BETA:
+            fault = f"{beta:g} is not a target from 0 to {checks.MAX_BETA:g}. Mend it, or rename the column."
+            raise body.header.error(number, body.header.found[-1][0].column, fault)
+
+
+# Fronts from results, result files and tables, gathered for a comparison.
 
 
 def compare(
@@ -68,7 +127,7 @@ def _as_in(
     """The objectives' columns, and whether each is maximised, as a result states them."""
     if maximize:
         raise ProblemError("A saved result says which objectives are maximised, so leave out --maximize.")
-    chosen = places(objectives, front.objectives, "objective")
+    chosen = column_numbers(objectives, front.objectives, "objective")
     headers = front_headers(front.variables, front.objectives)[len(front.variables) :]
     wanted = [Wanted(front.objectives[i], front.units.get(front.objectives[i]), headers[i]) for i in chosen]
     return wanted, tuple(front.maximized[i] for i in chosen)
@@ -83,7 +142,7 @@ def _as_named(
             "A table does not say which of its columns are objectives. Name them with --objectives, or add "
             "the result.json of a run."
         )
-    highest = places(maximize, tuple(objectives), "objective") if maximize else []
+    highest = column_numbers(maximize, tuple(objectives), "objective") if maximize else []
     return [Wanted(name) for name in objectives], tuple(i in highest for i in range(len(objectives)))
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.optimize.state import State
-from morbdo.reliability.mpp.families import Sharing
+from morbdo.reliability.mpp.explore import failing_axes
+from morbdo.reliability.mpp.groups import Sharing
 from morbdo.reliability.mpp.inverse import SCREEN
 from morbdo.reliability.mpp.points import OTHER_BRANCH, Points
-from morbdo.reliability.mpp.scouts import failing_axes
 from morbdo.reliability.statistics import follow_statistics
 
 logger = logging.getLogger("morbdo")

@@ -11,12 +11,12 @@ from scipy import special
 
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.optimize.findings import Findings
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.probabilities import Sampler
 from morbdo.reliability.sampling import subset
-from morbdo.reliability.sampling.estimates import Effort, Estimates
+from morbdo.reliability.sampling.events import Effort, Estimates
+from morbdo.reliability.verification import Sampler
 
 #: Of the target probability: by how much a calibrated design may be off it.
 ALLOWED = 0.08

@@ -5,17 +5,92 @@ from dataclasses import replace
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.optimize.assessment import screen, shift
-from morbdo.optimize.closest import most_reliable
+from morbdo.evaluation.model import Model
+from morbdo.optimize.assessment import Screened, screen, shift
+from morbdo.optimize.methods import RIA
 from morbdo.optimize.repair import Repaired, repair
-from morbdo.optimize.search import optimality
-from morbdo.optimize.search.run import Run
 from morbdo.optimize.setting import Outcome, Setting
-from morbdo.optimize.settling import Settling
-from morbdo.optimize.shifts import Shifts
+from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.optimize.state import State
-from morbdo.optimize.targets import Targets
+from morbdo.reliability.certify import SHORTFALL
+from morbdo.reliability.mpp.points import OTHER_BRANCH
 from morbdo.reliability.statistics import follow_statistics
+from morbdo.search import optimality
+from morbdo.search.local.solver import minimise
+from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.run import Run
+
+# When the cycles have settled, when to give up on that, and why they did not.
+
+
+_STAGE_CYCLES = 30  # a smooth problem settles in three or four
+_INFEASIBLE_CYCLES = 3  # in a row without a feasible design: new shifts rarely make room
+_SLOW_CYCLES = 2  # that fail to halve the movement: the MPPs are then taking turns
+
+
+class Settling:
+    """Watches how far the shifts move, through the stages of a search."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.doubt = ""  #: why the last stage did not settle
+        self._begin_stage()
+
+    def _begin_stage(self) -> None:
+        self._movement = np.inf
+        self._cycles = self._slow = self._infeasible = 0
+
+    def finished(self, screened: Screened) -> bool:
+        """Take in a cycle. True once the search's last stage is over."""
+        search = self._state.search
+        # Shifts that pile up close in only linearly, so they need go no further than certification asks.
+        tolerance = max(search.tolerance, SHORTFALL / 2 * self._state.oscillating)
+        movement = screened.movement(self._state.model, search.tolerance)
+        self._cycles += 1
+        self._infeasible = 0 if search.feasible else self._infeasible + 1
+        self._slow += search.exact and not movement < self._movement / 2
+        self._state.oscillating |= self._slow >= _SLOW_CYCLES
+        self._movement = movement
+        self.doubt = "" if movement <= tolerance else self._reason_to_stop(screened)
+        if movement > tolerance and not self.doubt:
+            return False
+        self._begin_stage()
+        return not search.promote()
+
+    def _reason_to_stop(self, screened: Screened) -> str:
+        if self._infeasible == _INFEASIBLE_CYCLES:
+            return f"The last {_INFEASIBLE_CYCLES} cycles found no feasible design."
+        if not (self._state.search.exhausted or self._cycles == _STAGE_CYCLES):
+            return ""
+        mpps, name = screened.mpps, "an objective"
+        if self._movement > screened.statistics:
+            name = repr(self._state.shifts.constraints[mpps.constraint[mpps.excess.argmax()]])
+        moving = f"the shift of {name} still moved by {self._movement:.2g} in β"
+        if self._state.search.exhausted:
+            return f"The generations were used up while {moving}. Give Evolution more generations."
+        leaping = " Its worst point leaps from cycle to cycle, as it does at a resonance."
+        return f"After {self._cycles} cycles {moving}.{leaping * (screened.leap() > OTHER_BRANCH)}"
+
+
+# When no design meets the target: the one that comes closest.
+
+
+_ACCURACY = 1e-5  # in β; the result is shown to four digits
+
+
+def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
+    """Minimise the greatest shortfall in β, from each start.
+
+    Shifts taken at designs far from feasible say little about which is closest, so this works on the
+    reliability index itself.
+    """
+    shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), targets)
+    tasks = [Task(start, accuracy=_ACCURACY) for start in np.unique(starts, axis=0)]
+    return min(minimise(shifted, tasks), key=lambda solution: solution.violation)
+
+
+# The cycle of SORA (Du and Chen, 2004) and ASORA: optimise, screen, shift; then certify.
 
 
 def run_cycles(state: State) -> Outcome:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
-from morbdo.model.model import Model
-from morbdo.optimize import pareto
+from morbdo.evaluation.model import Model
 from morbdo.optimize.setting import Outcome
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.treads import with_secants
+from morbdo.reliability.system import with_secants
+from morbdo.search import pareto
 
 _PROGRESS = 1e-3  # of the hypervolume
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import MappingProxyType
 
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.optimize.shifts import Shifts
 
 PHASES = ("setup", "optimisation", "assessment", "certification", "sampling")

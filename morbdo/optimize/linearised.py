@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
 

@@ -9,7 +9,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, ratio
 from morbdo.errors import ProblemError
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import RULES, Ascent
 from morbdo.reliability.mpp.points import Points

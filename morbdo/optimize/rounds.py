@@ -11,20 +11,17 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
-from morbdo.optimize.anchors import along_front
 from morbdo.optimize.calibration import Calibration
-from morbdo.optimize.capped import find_front_within_caps
+from morbdo.optimize.capped import cause, find_front_within_caps, front_size
 from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.review import Examined
 from morbdo.optimize.setting import Outcome, Setting
-from morbdo.optimize.stopping import cause, front_size
+from morbdo.optimize.shifts import Targets, along_front
 from morbdo.optimize.system import System, rivalry_notes
-from morbdo.optimize.targets import Targets
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.probabilities import share_of_caps
-from morbdo.reliability.system import FINE, system_indices, system_members
-from morbdo.reliability.treads import worst_planes
+from morbdo.reliability.system import FINE, system_indices, system_members, worst_planes
+from morbdo.reliability.verification import share_of_caps
 
 _ROUNDS = 8  # two to four are usual
 _EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Bools, Floats
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.optimize.linearised import linearise
-from morbdo.optimize.prices import multipliers
-from morbdo.optimize.sides import Sides, on_kinks, sides
+from morbdo.optimize.prices import Sides, multipliers, on_kinks, sides
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives

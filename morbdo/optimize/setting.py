@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
-from morbdo.optimize.search.settings import Search
-from morbdo.optimize.shifts import Shifts
-from morbdo.optimize.targets import Targets
+from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.reliability.mpp.points import Points
+from morbdo.search.settings import Search
 
 
 @dataclass(frozen=True)

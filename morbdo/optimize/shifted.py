@@ -9,11 +9,10 @@ from pymoo.core.problem import Problem
 
 from morbdo.arrays import Bools, Floats
 from morbdo.errors import ProblemError
-from morbdo.model.model import Model
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.evaluation.model import Model
 from morbdo.optimize.methods import ASORA, Method
-from morbdo.optimize.shifts import Shifts
-from morbdo.optimize.targets import Targets
+from morbdo.optimize.shifts import Shifts, Targets
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
 from morbdo.reliability.statistics import follow_statistics

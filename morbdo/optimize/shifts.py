@@ -1,14 +1,17 @@
 """Shifts: each constraint's most probable points, held at anchor designs along the front."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from morbdo import checks
-from morbdo.arrays import Floats, Ints, norms, read_only
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.reliability.mpp.points import Points
+from morbdo.arrays import Bools, Floats, Ints, dots, norms, ratio, read_only
+from morbdo.evaluation.model import Model
+from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.mpp.points import Points, spread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,3 +103,94 @@ class Shifts(Mapping[str, Floats]):
     def __repr__(self) -> str:
         shifted = ", ".join(self.constraints[i] for i in np.unique(self.constraint)) or "no constraint"
         return f"<Shifts of {shifted}, at {len(self.anchors)} anchor{'s' * (len(self.anchors) != 1)}>"
+
+
+# Choosing a few designs to stand for a front: the anchors of the shifts, and the pilots of certification.
+
+
+def along_front(model: Model, X: Floats, count: int) -> Ints:
+    """Up to `count` designs spread along a front, ends included; a single one is taken from its middle."""
+    if len(X) == 1:
+        return np.zeros(1, dtype=np.intp)
+    F = model.F(X)
+    if count == 1 and F.shape[1] > 1:
+        return np.argsort(F[:, 0], kind="stable")[[len(X) // 2]]
+    return spread(model.space.unit(X), count, F.argmin(axis=0))
+
+
+def pilot_count(designs: int) -> int:
+    """How many of a front's designs certification explores in full: its ends, and 7 more of 100."""
+    return 2 + math.isqrt(designs // 2)
+
+
+def further_pilots(pilots: Floats, covered: Floats, new: Floats, count: int) -> Ints:
+    """Of `new` designs, the farthest from the `pilots` in turn: until there are `count` pilots, and none is
+    farther from one than the designs `covered` so far were, or than pilots are from each other. All are in
+    the unit box."""
+
+    def distance(designs: Floats) -> Floats:
+        return np.min([norms(designs - pilot) for pilot in pilots], axis=0)
+
+    between = np.sort(norms(pilots[:, None] - pilots), axis=1)[:, 1:2]
+    reach, apart = max(distance(covered).max(initial=0.0), between.max(initial=0.0)), distance(new)
+    chosen: list[int] = []
+    while len(chosen) < count and (len(pilots) + len(chosen) < count or apart.max() >= reach):
+        if chosen and not apart.max():
+            break
+        chosen.append(int(apart.argmax()))
+        apart = np.minimum(apart, norms(new - new[chosen[-1]]))
+    return np.array(chosen, dtype=np.intp)
+
+
+# The β that each constraint is held to, which calibration and a system's target let vary along the front.
+
+
+_SAME_PLACE = 0.01  # in the unit box: a new anchor this near an old one takes its place
+_OTHER_CHOICE = 1e3  # in the unit box: added to the distance of an anchor with other discrete values
+_SAME_DESIGN = 1e-12  # in the unit box: round-off
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The stated targets, one a constraint, and working values at some designs."""
+
+    stated: Floats
+    anchors: Floats | None = None  #: designs, in the unit box
+    working: Floats | None = None  #: anchors × constraints
+    #: For each variable, whether it is discrete. An anchor with the same discrete values comes first.
+    discrete: Bools | None = None
+    #: Whether the working values hold at the anchors alone, which suits designs that are wholly discrete.
+    isolated: bool = False
+
+    def at(self, designs: Floats) -> Floats:
+        """designs × constraints, for designs in the unit box: between the nearest anchors on either side."""
+        if self.anchors is None or self.working is None:
+            return np.tile(self.stated, (len(designs), 1))
+        distance = self._distances(designs, self.anchors)
+        first = distance.argmin(axis=1)
+        near = distance[np.arange(len(designs)), first]
+        if self.isolated:
+            return np.where(near[:, None] <= _SAME_DESIGN, self.working[first], self.stated)
+        # Two anchors on one side of a design say nothing of what lies on its other side.
+        away = designs - self.anchors[first]
+        ahead = away @ self.anchors.T > dots(away, self.anchors[first])[:, None] + _SAME_DESIGN
+        ahead &= (distance < _OTHER_CHOICE) | (near[:, None] >= _OTHER_CHOICE)
+        second = np.where(ahead.any(axis=1), np.where(ahead, distance, np.inf).argmin(axis=1), first)
+        towards = self.anchors[second] - self.anchors[first]
+        share = np.clip(ratio(dots(away, towards), dots(towards, towards)), 0, 1)
+        return self.working[first] + share[:, None] * (self.working[second] - self.working[first])
+
+    def after(self, old: "Targets") -> "Targets":
+        """With those anchors of `old` too that are not beside one of these."""
+        if self.anchors is None or self.working is None or old.anchors is None or old.working is None:
+            return self
+        apart = self._distances(old.anchors, self.anchors).min(axis=1) > _SAME_PLACE
+        anchors, working = [self.anchors, old.anchors[apart]], [self.working, old.working[apart]]
+        return replace(self, anchors=np.vstack(anchors), working=np.vstack(working))
+
+    def _distances(self, designs: Floats, anchors: Floats) -> Floats:
+        distance = cdist(designs, anchors)
+        if self.discrete is None or not self.discrete.any():
+            return np.asarray(distance)
+        differ = cdist(designs[:, self.discrete], anchors[:, self.discrete]) > _SAME_DESIGN
+        return np.asarray(distance + _OTHER_CHOICE * differ)

@@ -8,20 +8,19 @@ from scipy.linalg import orth
 from scipy.optimize import nnls
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
-from morbdo.model.model import Model
-from morbdo.optimize import pareto
+from morbdo.evaluation.model import Model
 from morbdo.optimize.allocation import Allocation, Sharing
-from morbdo.optimize.anchors import along_front, pilot_count
 from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.linearised import Linearised, linearise
 from morbdo.optimize.setting import Outcome
+from morbdo.optimize.shifts import along_front, pilot_count
 from morbdo.reliability.certify import certify
 from morbdo.reliability.crowding import system_crowding
 from morbdo.reliability.mpp.forward import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes, cluster
-from morbdo.reliability.system import BEYOND, SHORTFALL
-from morbdo.reliability.treads import with_secants, worst_planes
+from morbdo.reliability.system import BEYOND, SHORTFALL, with_secants, worst_planes
+from morbdo.search import pareto
 
 _WASTE = (0.002, 0.02)  # in β: by how much a single optimum, and a design of a front, may be too safe
 _RIVALRY = 3.0  # times that: what an objective must lose by the common shares, to have an end of its own

@@ -6,13 +6,20 @@ from functools import partial
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
-from morbdo.model.model import Model
-from morbdo.reliability.mpp.explore import DEEP, LIGHT, THOROUGH, explore
-from morbdo.reliability.mpp.families import Sharing
+from morbdo.evaluation.model import Model
+from morbdo.reliability.mpp.discontinuities import steps_between
+from morbdo.reliability.mpp.explore import (
+    DEEP,
+    LIGHT,
+    THOROUGH,
+    explore,
+    spot_checks,
+    spot_places,
+    survey_places,
+)
+from morbdo.reliability.mpp.groups import Sharing
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_BRANCHES, OTHER_BRANCH, Points, interpolate
-from morbdo.reliability.mpp.scouts import spot_checks, spot_places, survey_places
-from morbdo.reliability.mpp.steps import steps_between
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003

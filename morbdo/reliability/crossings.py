@@ -7,7 +7,7 @@ evaluations a line, and one that is rounded, capped or cubed gives the same answ
 import numpy as np
 
 from morbdo.arrays import Floats, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import Points
 
 _STEPS = 30  # enough to reach any limit, and then for bisection to close in on a thousandth

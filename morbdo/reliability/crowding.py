@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import MAX_BRANCHES
 from morbdo.reliability.planes import Planes
 

@@ -10,12 +10,120 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints, dots, norms, pairs, ratio
+from morbdo.arrays import Floats, Ints, directions, dots, norms, pairs, ratio
 from morbdo.errors import BudgetError, ModelError
-from morbdo.model.model import Model
-from morbdo.reliability.lines import BATCHES, Lines, directions_within
+from morbdo.evaluation.model import Model
+from morbdo.reliability.crossings import crossings
 from morbdo.reliability.mpp.points import spread
 from morbdo.reliability.planes import Planes
+
+# Line sampling beside MPPs: lines parallel to a plane's normal, and the probability beyond each crossing.
+#
+# A limit state that bends towards the origin fails mostly far from the MPP, in the tail of the lines'
+# distance from it. So each of the first lines stands for the parabola through its crossing and the MPP, at
+# all distances. The later ones are placed where those parabolas fail most, and weighted for that.
+
+
+BATCHES = (3, 6, 12, 24, 48)  #: lines for each MPP, in all, after each batch
+_SCORES = np.linspace(-4, 7, 89)  # the normal scores of the distances over which a parabola is summed
+_MASS = special.softmax(-(_SCORES**2) / 2)
+_CROSSING = 0.05  # in β: the bracket within which a crossing is interpolated
+_LEVEL = 1e-3  # in β: a line on which g is no higher than this above the MPP's lies on the plane
+_CERTAIN = -4.0  # in β: a line that fails from here on fails as good as always
+_ABOVE = 2.0  # in β, beyond the ball: a later crossing adds nothing, and is extrapolated
+_FARTHEST = 37.0  # in β: Φ(−37) is the last probability that a float holds
+
+
+def directions_within(model: Model, planes: Planes) -> Ints:
+    """The number of directions within each plane along which its constraint can change."""
+    return np.asarray(model.problem.axes[planes.points.constraint].sum(axis=1) - 1)
+
+
+class Lines:
+    """The lines of some planes. Of the planes of one design and constraint, a point counts for the one whose
+    normal it is nearest to, so their probabilities add up."""
+
+    def __init__(self, model: Model, X: Floats, planes: Planes) -> None:
+        self._model, self._X, self._planes = model, X, planes
+        self._across = directions_within(model, planes)
+        #: planes × scores: distances from the MPP, and the share of the later lines that lie at each
+        self._radii = np.sqrt(special.chdtri(np.maximum(self._across, 1)[:, None], special.ndtr(-_SCORES)))
+        self._shares = np.zeros(self._radii.shape)
+
+    def probabilities(self, rows: Ints, numbers: Ints) -> Floats:
+        """rows × numbers: each line's estimate of its plane's probability. Ask in the order of `BATCHES`."""
+        return self._weighted(rows, numbers) if numbers[0] else self._parabolas(rows, numbers)
+
+    def _parabolas(self, rows: Ints, numbers: Ints) -> Floats:
+        """The first lines. They cost one evaluation each, unless g rises towards failure on them."""
+        planes, radii = self._planes[rows], self._radii[rows, None]
+        radius = np.sqrt(self._across[rows, None] + 2.0)
+        lines, entry = self._lines(rows, numbers, radius * np.ones(len(numbers)))
+        g, slope = planes.points.g[:, None], planes.points.slope[:, None]
+        there = lines.points.g.reshape(entry.shape)
+        scale = np.minimum(slope, self._model.magnitude[planes.points.constraint, None])
+        rising = there - g > np.where(there > 0, _LEVEL, _CROSSING) * scale
+
+        centre, bent = planes.index, rising.any(axis=1) & (planes.points.excess < -_CROSSING)
+        crossing = np.minimum(lines.index.reshape(entry.shape), _FARTHEST)
+        crossing[rising] = self._crossings(lines[rising.ravel()], entry[rising])
+        nearer = centre[bent] - self._crossings(planes[bent], np.full(bent.sum(), _CERTAIN))
+        centre[bent] -= nearer
+        crossing[bent] -= nearer[:, None] * ~rising[bent]
+
+        outward, centre = radii / radius[..., None], centre[:, None, None]
+        parabolas = centre + (crossing[..., None] - centre) * outward**2
+        failing = special.logsumexp(special.log_ndtr(-np.minimum(parabolas, centre)), axis=1)
+        self._shares[rows] = special.softmax(failing + np.log(_MASS), axis=1)
+        return np.asarray(special.ndtr(-np.maximum(parabolas, entry[..., None] * outward)) @ _MASS)
+
+    def _weighted(self, rows: Ints, numbers: Ints) -> Floats:
+        """Later lines, at even quantiles of the distance at which the parabolas fail."""
+        quantiles = (np.arange(len(numbers)) + 0.5) / len(numbers)
+        score = (self._shares[rows].cumsum(axis=1)[:, None] < quantiles[:, None]).sum(axis=2)
+        lines, entry = self._lines(rows, numbers, self._radii[rows[:, None], score])
+        crossing = np.maximum(self._crossings(lines, entry.ravel()).reshape(entry.shape), entry)
+        return np.asarray(special.ndtr(-crossing) * _MASS[score] / self._shares[rows[:, None], score])
+
+    def _lines(self, rows: Ints, numbers: Ints, radii: Floats) -> tuple[Planes, Floats]:
+        """The lines' starts, evaluated; and, rows × numbers, from where each counts for its own plane."""
+        planes, own = self._planes, np.repeat(rows, len(numbers))
+        points, normal = planes.points[own], planes.normal[own]
+        aside = radii.reshape(-1, 1) * self._sideways(own, np.tile(numbers, len(rows)))
+        line, other = pairs(points.group, planes.points.group)
+        line, other = line[own[line] != other], planes.normal[other[own[line] != other]]
+        entry = np.full(len(own), -np.inf)
+        np.maximum.at(entry, line, ratio(dots(aside[line], other), 1 - dots(normal[line], other)))
+        starts = points.but(u=points.u + aside).evaluated_near(self._model, self._X)
+        return Planes(starts, normal), entry.reshape(radii.shape)
+
+    def _crossings(self, lines: Planes, entry: Floats) -> Floats:
+        """How far along its normal each line begins to fail. It is not followed far below its `entry`."""
+        height = dots(lines.points.u, lines.normal)
+        limits = np.minimum(np.maximum(entry, _CERTAIN) - height, -1), np.full(len(lines), _ABOVE)
+        steps = crossings(self._model, self._X, lines.points, lines.normal, limits, _CROSSING)
+        return np.minimum(height + steps, _FARTHEST)
+
+    def _sideways(self, rows: Ints, number: Ints) -> Floats:
+        """The direction of each line within its plane. The first has a good share of every axis."""
+        axes, normal = (
+            self._model.problem.axes[self._planes.points.constraint[rows]],
+            self._planes.normal[rows],
+        )
+        rng = np.random.default_rng(4)
+        table = rng.standard_normal((BATCHES[-1], axes.shape[1]))
+        table[0] = np.sign(table[0]) * rng.uniform(0.8, 1, axes.shape[1])
+        opposite = table[0] * (-1.0) ** number[:, None]
+        heading = np.where((self._across[rows] == 1)[:, None], opposite, table[number]) * axes
+        return directions(heading - dots(heading, normal)[:, None] * normal)
+
+
+# How far first order is off: failure probabilities that allow for curvature and further MPPs.
+#
+# Beside each MPP, g is evaluated on a few lines parallel to the normal, and each line gives the probability
+# beyond its crossing (line sampling). A limit state that is nearly flat is cleared by three evaluations,
+# however many variables it has. One that may fail clearly more often than its target gets more.
+
 
 #: Times the target probability: between 1.2, which is no cause for alarm, and 2, which is.
 ALARMING = 1.5

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks
-from morbdo.model.model import Model
-from morbdo.reliability.mpp.families import families
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.forward import HORIZON, first_order, roots
+from morbdo.reliability.mpp.groups import families
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import SAME_BRANCH, Points
 

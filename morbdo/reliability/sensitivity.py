@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from morbdo.arrays import Floats, directions, norms, ratio
-from morbdo.model.model import Model
-from morbdo.model.space import Space
+from morbdo.evaluation.model import Model
+from morbdo.problem.space import Space
 from morbdo.reliability.planes import Planes
 
 _BLOCK_NUMBERS = 4_000_000  # in one array of Jacobians

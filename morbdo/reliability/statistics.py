@@ -12,12 +12,12 @@ from scipy import special
 
 from morbdo.arrays import Floats, Ints, directions, norms, ratio
 from morbdo.errors import ModelError
-from morbdo.model.correction import NOTICEABLE
-from morbdo.model.model import Model
-from morbdo.model.space import Space
-from morbdo.model.summaries import MomentSummary, QuantileSummary
+from morbdo.evaluation.model import Model
+from morbdo.evaluation.summaries import MomentSummary, QuantileSummary
+from morbdo.problem.space import Space
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import OTHER_BRANCH, SAME_POINT, Points, interpolate, spread
+from morbdo.robust.quantile import NOTICEABLE
 
 _ASCENT = Ascent(tolerance=1e-6, relative=0.0)  # an objective has no limit from which it could be far
 _TESTED = 12  # designs at which a quadrature is tested, and a quantile's other MPPs are looked for

@@ -9,13 +9,11 @@ from functools import cached_property
 from scipy import special
 
 from morbdo.display import text
-from morbdo.display.comparison import caution
-from morbdo.display.fronts import findings
+from morbdo.display.fronts import caution, findings
 from morbdo.files.sources import check_same_objectives
-from morbdo.results.choice import signs
 from morbdo.results.comparison import ComparisonData, compared, measure
 from morbdo.results.elements import runs, unit_of
-from morbdo.results.front import FrontData
+from morbdo.results.front import FrontData, signs
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
 from morbdo.results.verification import VERDICTS
 

@@ -12,14 +12,13 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints
-from morbdo.model.elements import split_element
+from morbdo.elements import split_element
 from morbdo.report.overview import Study, odds
 from morbdo.results.elements import grouped, unit_of
 from morbdo.results.front import FrontData, front_headers
 from morbdo.results.sweep import fronts_of
 from morbdo.results.verification import VERDICTS
-from morbdo.tables.columns import distinct
-from morbdo.tables.write_csv import as_text
+from morbdo.tables.write import as_text, distinct
 
 _CHECKS = 2_000  # of a surrogate's predictions, in a chart
 _DRIVERS = 4  # variables named for each binding constraint

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from morbdo.display import text
-from morbdo.display.comparison import KEPT, KEPT_NOTE, share
+from morbdo.display.fronts import KEPT, KEPT_NOTE, share
 from morbdo.display.table import Column, Table
 from morbdo.report.overview import Study, odds, verdict_words
-from morbdo.results.choice import signs
 from morbdo.results.elements import runs, unit_of
-from morbdo.results.front import FrontData
+from morbdo.results.front import FrontData, signs
 from morbdo.results.surrogate import beta_words
 from morbdo.results.sweep import some_targets
 

@@ -7,17 +7,16 @@ import numpy as np
 from scipy import special
 
 from morbdo.display import text
-from morbdo.display.comparison import KEPT, KEPT_NOTE
+from morbdo.display.fronts import KEPT, KEPT_NOTE
 from morbdo.display.table import Column, Table
-from morbdo.files.front_tables import FRONT_SHEET
+from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
 from morbdo.report.overview import Study, verdict_words
-from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
-from morbdo.results.front import FrontData, front_headers
+from morbdo.results.front import FrontData, front_headers, signs
 from morbdo.results.surrogate import RUNS_SHEET
 from morbdo.results.sweep import ResultData
-from morbdo.tables.columns import named
+from morbdo.tables.write import named
 from morbdo.tables.write_workbook import Block, to_workbook
 
 _LINE = 120  # characters of running text in a row, since a cell's text runs on rather than wraps

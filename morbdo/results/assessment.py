@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from morbdo.arrays import Bools, Floats
 from morbdo.results.elements import design_values
 from morbdo.results.frozen import Frozen
-from morbdo.tables.columns import Columns, named
+from morbdo.tables.write import Columns, named
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,12 +8,12 @@ from itertools import compress
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
-from morbdo.optimize.pareto import extent, hypervolume
-from morbdo.results.choice import signs
 from morbdo.results.elements import those_binding
+from morbdo.results.front import signs
 from morbdo.results.frozen import Frozen
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
-from morbdo.tables.columns import Columns, named
+from morbdo.search.pareto import extent, hypervolume
+from morbdo.tables.write import Columns, named
 
 # Of an objective's largest size: a best value below it is zero but for the optimiser's tolerance, and has no
 # meaningful multiples.

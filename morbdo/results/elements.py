@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
-from morbdo.model.elements import split_element
+from morbdo.elements import split_element
 
 LONG = 12  # elements: a longer array is shown as a whole, and element by element only in files
 

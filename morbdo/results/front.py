@@ -1,24 +1,99 @@
 """`FrontData`: the certified designs for one target."""
 
+import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import metadata
 from typing import Annotated, Any, Self
 
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats, Ints
+from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.errors import InfeasibleError, ProblemError
-from morbdo.model.description import Stated
 from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
-from morbdo.results import choice
+from morbdo.problem.description import Stated
 from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.frozen import Axes, Frozen
 from morbdo.results.surrogate import EvidenceData
 from morbdo.results.verification import VerificationData
-from morbdo.results.versions import current_versions
-from morbdo.tables.columns import Columns, distinct, named
+from morbdo.tables.write import Columns, distinct, named
+from morbdo.version import __version__
+
+# Choosing one design from a front.
+
+
+_BULGE = 0.01  # of the objectives' ranges: a front that bulges less is straight
+
+
+def signs(maximized: tuple[bool, ...]) -> Floats:
+    """The factors that turn objectives into ones to minimise."""
+    return np.where(maximized, -1.0, 1.0)
+
+
+def column_numbers(names: Any, known: tuple[str, ...], kind: str) -> list[int]:
+    """Where one name, or each of several, stands among the `known`; all of them for None."""
+    if names is None:
+        return list(range(len(known)))
+    chosen = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    for name in chosen or [""]:
+        if name not in known:
+            raise ProblemError(f"There is no {kind} {name!r}. {checks.suggestion(name, known)}")
+    return [known.index(name) for name in chosen]
+
+
+def within(
+    F: Floats,
+    objectives: tuple[str, ...],
+    maximized: tuple[bool, ...],
+    caps: Mapping[str, float] | None,
+    beta: float,
+) -> Ints:
+    """The rows of F that are no worse than `caps`; an error if there are none. `beta` is for that."""
+    if not isinstance(caps, Mapping | None):
+        raise ProblemError(f"caps must be a dict of objective → worst value allowed, not {caps!r}.")
+    sign = signs(maximized)
+    Z = F * sign
+    rows, met = np.arange(len(Z)), list[str]()
+    for name, value in (caps or {}).items():
+        (column,) = column_numbers([name], objectives, "objective")
+        cap = checks.number(value, f"The cap on {name!r}")
+        wish = f"{name} {'≥' if maximized[column] else '≤'} {cap:g}"
+        kept = Z[rows, column] <= sign[column] * cap
+        if not kept.any():
+            among = f"with {' and '.join(met)} " * bool(met)
+            raise InfeasibleError(
+                f"No design {among}on the front for β = {beta:g} has {wish}; the best has "
+                f"{sign[column] * Z[rows, column].min():.7g}. Ease the cap or lower the target."
+            )
+        rows, met = rows[kept], [*met, wish]
+    return rows
+
+
+def knee(Z: Floats) -> int:
+    """The row of Z, all minimised, that bulges most towards the ideal point, or else the most even one."""
+    Z = ratio(Z - Z.min(axis=0), np.ptp(Z, axis=0))
+    total = Z.sum(axis=1)
+    bulges = total.min() < total[Z.argmin(axis=0)].min() - _BULGE
+    return int((total if bulges else Z.max(axis=1)).argmin())
+
+
+# The versions of the software that makes a result.
+
+
+_LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")
+
+
+@cache
+def current_versions() -> dict[str, str]:
+    """Package → version."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"morbdo": __version__, "python": platform.python_version(), **libraries}
+
+
+# `FrontData`: the certified designs for one target.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -215,9 +290,9 @@ class FrontData(Frozen):
         InfeasibleError
             If no design is within the caps. The message has the nearest value.
         """
-        (goal,) = [0] if objective is None else choice.places([objective], self.objectives, "objective")
+        (goal,) = [0] if objective is None else column_numbers([objective], self.objectives, "objective")
         rows = self._within(caps)
-        return self.take(rows[(self.F[rows, goal] * choice.signs(self.maximized)[goal]).argmin()])
+        return self.take(rows[(self.F[rows, goal] * signs(self.maximized)[goal]).argmin()])
 
     def knee(self, caps: Mapping[str, float] | None = None) -> Self:
         """The design at the knee, beyond which a gain in one objective costs more in the others.
@@ -228,12 +303,12 @@ class FrontData(Frozen):
         of the part within them.
         """
         rows = self._within(caps)
-        return self.take(rows[choice.knee(self.F[rows] * choice.signs(self.maximized))])
+        return self.take(rows[knee(self.F[rows] * signs(self.maximized))])
 
     def _within(self, caps: Mapping[str, float] | None) -> Ints:
         if not len(self):
             raise InfeasibleError(f"The front has no design to choose. {self.message}".strip())
-        return choice.within(self.F, self.objectives, self.maximized, caps, self.beta)
+        return within(self.F, self.objectives, self.maximized, caps, self.beta)
 
     def sampled(self) -> dict[int, tuple[VerificationData, int]]:
         """Place on this front → the latest of the `verifications` that has that design, and its row there."""

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self, cast, get_origin, get_type_hints
 import numpy as np
 
 from morbdo.arrays import Ints, read_only
-from morbdo.tables.columns import Columns
+from morbdo.tables.write import Columns
 
 
 class Axes(tuple[str, ...]):

@@ -10,7 +10,7 @@ from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.results.elements import design_values, grouped
 from morbdo.results.frozen import Axes, Frozen
 from morbdo.results.surrogate import EvidenceData
-from morbdo.tables.columns import Columns, distinct, named
+from morbdo.tables.write import Columns, distinct, named
 
 #: The cut in one standard deviation whose worth is shown.
 LESS_SCATTER = 0.1

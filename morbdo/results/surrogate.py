@@ -8,7 +8,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.results.frozen import Axes, Frozen
-from morbdo.tables.columns import Columns, named
+from morbdo.tables.write import Columns, named
 
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
 RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook

@@ -13,7 +13,7 @@ from morbdo.errors import ProblemError
 from morbdo.results.front import FrontData
 from morbdo.results.frozen import Frozen
 from morbdo.results.verification import VerificationData
-from morbdo.tables.columns import Columns, stacked
+from morbdo.tables.write import Columns, stacked
 
 _FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
 _SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability

@@ -12,7 +12,7 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.results.elements import design_values
 from morbdo.results.frozen import Axes, Frozen
 from morbdo.results.surrogate import EvidenceData
-from morbdo.tables.columns import Columns, distinct, named
+from morbdo.tables.write import Columns, distinct, named
 
 VERDICTS = ("meets", "undecided", "misses")
 STATISTIC_PARTS = ("stated", "sampled", "low", "high")

@@ -8,17 +8,17 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Bools, Floats
+from morbdo.elements import element_names, split_element
 from morbdo.errors import ProblemError
-from morbdo.model.elements import element_names, split_element
-from morbdo.model.function import Function
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.problem.function import Function
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.points import spread
 from morbdo.results.front import FrontData
 from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, EvidenceData, RunsData
 from morbdo.results.sweep import SweepData
 from morbdo.results.verification import VerificationData
 from morbdo.surrogate.transforms import Scaling
-from morbdo.tables.match_headers import same_unit
+from morbdo.tables.header import same_unit
 from morbdo.tables.read import open_table
 
 _MOST, _KEPT = 500, 250  # runs of one function: of more than the first, so many are kept, spread evenly

@@ -8,15 +8,14 @@ import numpy as np
 
 from morbdo.arrays import Floats, norms, ratio
 from morbdo.errors import BudgetError
-from morbdo.model.function import Function
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.space import Space
-from morbdo.surrogate.predictor import CRASH_RISK
+from morbdo.problem.function import Function
+from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.space import Space
+from morbdo.surrogate.candidates import Trials
 from morbdo.surrogate.rounds import reserved_runs
 from morbdo.surrogate.runs import TrueRuns
-from morbdo.surrogate.surrogate import Surrogate
+from morbdo.surrogate.surrogate import CRASH_RISK, Surrogate
 from morbdo.surrogate.surroundings import sizes
-from morbdo.surrogate.trials import Trials
 
 #: Takes a count, and gives as many designs, and a point of u for each.
 Draw = Callable[[int], tuple[Floats, Floats]]

@@ -4,6 +4,7 @@ It ends on evidence, not on the kriging variance alone: true runs at the finishe
 must come out as they were predicted.
 """
 
+import copy
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,18 +12,82 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.model.model import Model
-from morbdo.optimize.setting import Outcome
-from morbdo.optimize.targets import Targets
+from morbdo.evaluation.model import Model
+from morbdo.optimize.assessment import screen, shift
+from morbdo.optimize.cycle import first_state
+from morbdo.optimize.history import Ledger
+from morbdo.optimize.methods import ASORA
+from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.shifts import Targets, along_front
+from morbdo.reliability.certify import certify, share_branches
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.surrogate import choosing, margins
-from morbdo.surrogate.drafts import draft_front
+from morbdo.search.settings import Evolution, Gradient, Search
+from morbdo.surrogate.error_bounds import HAZARD, Survey, for_doubt, for_errors, held_back
 from morbdo.surrogate.exploration import Exploration
+from morbdo.surrogate.infill import checking
 from morbdo.surrogate.probabilities import ALLOWANCE, LimitStates, refine_probabilities
 from morbdo.surrogate.rounds import Ending, Finding, Rounds
 from morbdo.surrogate.surrogate import Surrogate
-from morbdo.surrogate.survey import HAZARD, Survey
+
+# A rough front, which only has to say where to run next: a few cycles, and no repair.
+
+
+_CYCLES = 4
+_SETTLED = 0.02  # β: a movement of the shifts that changes nothing about where to run
+_PILOTS = 3
+_TRACING = Gradient(points=36)  # whose cycles carry a third of that
+_EVOLVING = Evolution(pop_size=32, generations=40, polish=True)
+
+
+def draft_front(
+    model: Model, targets: Targets, last: Outcome | None, extra: Floats, rng: np.random.Generator
+) -> Outcome:
+    """About a dozen designs, from the `last` ones and some `extra`. They may miss their target a little."""
+    model = copy.copy(model)  # a search may narrow its box
+    search: Search = _TRACING if model.space.continuous.all() else _EVOLVING
+    setting = Setting(model, ASORA(), search, rng, Ledger(model, {}), lambda text: None)
+    seeds = np.vstack([extra, *([] if last is None else [_between(model, last, rng)])])
+    state = first_state(setting, targets, last, seeds if len(seeds) else None)
+    for _ in range(_CYCLES):
+        X = state.optimise()
+        screened = screen(state, X)
+        shift(state, screened, accumulate=False)
+        if screened.movement(model, _SETTLED) <= _SETTLED and not state.search.promote():
+            break
+    F = model.F(X)
+    order = np.lexsort(F.T[::-1])[: len(X) if state.search.feasible else 0]
+    X, F, worst = X[order], F[order], state.certificate.worst
+    if len(X):
+        pilots = along_front(model, X, _PILOTS)
+        worst = share_branches(model, X, certify(model, X, state.betas(X), state.shifted.points(X), pilots))
+    return Outcome(
+        X=X, F=F, worst=worst, targets=targets, shifts=state.shifts, converged=False, repaired=0, dropped=0,
+        closest=state.visited[-1], notes=(),
+    )  # fmt: skip
+
+
+def _between(model: Model, last: Outcome, rng: np.random.Generator) -> Floats:
+    """The ends of a front, and a design on the way from each other one to its nearest.
+
+    So each draft has other designs than the one before, and the runs come to cover the whole front.
+    """
+    if len(last.X) < 3 or last.F.shape[1] == 1 or not model.space.continuous.all():
+        return last.X
+    unit = model.space.unit(last.X)
+    near = np.argsort(((unit[:, None] - unit) ** 2).sum(axis=2), axis=1)[
+        np.arange(len(unit)), rng.integers(1, 3, len(unit))
+    ]
+    share = rng.uniform(0, 0.5, (len(unit), 1))
+    share[last.F.argmin(axis=0)] = 0
+    return last.X + share * (last.X[near] - last.X)
+
+
+# The loop around the cycle: solve on the surrogate, run where the answer is in doubt, and fit again.
+#
+# It ends on evidence, not on the kriging variance alone: true runs at the finished front's own worst points
+# must come out as they were predicted.
+
 
 #: The ordinary cycle, with the user's method and search: takes a model, targets, and a front to go on from.
 Solve = Callable[[Model, Targets, Outcome | None], Outcome]
@@ -80,7 +145,7 @@ class FrontLoop:
             survey = self._draft()  # 1. fit, solve roughly, and see where that is in doubt
             prospects = self._exploration.prospects(survey, self._feasible)
             if self._settled(survey) and not len(prospects):
-                doubt = np.clip(margins.for_doubt(survey), _LEAST_MARGIN * self.tolerance, self.tolerance)
+                doubt = np.clip(for_doubt(survey), _LEAST_MARGIN * self.tolerance, self.tolerance)
                 self._refine_limit_states(survey, needed=self._finished is None)
                 answer = self._finish(survey, doubt, Ending.CONFIRMED)  # 2. the whole front, held back
                 survey = self._survey(answer.outcome, finished=True)
@@ -148,7 +213,7 @@ class FrontLoop:
 
     def _check(self, survey: Survey) -> Finding | None:
         self.tell("checking the front by true runs")
-        trials = choosing.checking(survey, self.rounds)
+        trials = checking(survey, self.rounds)
         return self.rounds.run(trials, survey.compare, survey.doubt, last=True)
 
     def _finish(self, survey: Survey, wanted: Floats, ending: Ending) -> Answer:
@@ -156,7 +221,7 @@ class FrontLoop:
 
         The first is searched for afresh, since the drafts may have followed a local optimum.
         """
-        model, targets, kept = margins.held_back(survey, self.targets, wanted)
+        model, targets, kept = held_back(survey, self.targets, wanted)
         outcome = self.solve(model, targets, None if self._finished is None else self._last)
         if (
             not outcome.stopped
@@ -176,18 +241,16 @@ class FrontLoop:
         survey = self._draft()
         if len(survey.hazards):
             surrogate.renew_model(crash_risk=HAZARD / 2)
-        measured = margins.for_errors(surrogate.model, self.rounds.telling(ending))
+        measured = for_errors(surrogate.model, self.rounds.telling(ending))
         # Those errors are an earlier fit's. Where runs are left, this one is about to be measured itself.
         most = _UNMEASURED if ending is Ending.CAPPED and surrogate.runs.runner.budget.left else _HOPELESS
         least = np.clip(measured, self.tolerance, most)
-        answer = self._finish(
-            survey, np.maximum(least, np.minimum(margins.for_doubt(survey), _UNMEASURED)), ending
-        )
+        answer = self._finish(survey, np.maximum(least, np.minimum(for_doubt(survey), _UNMEASURED)), ending)
         if not len(answer.outcome.X) and (answer.margins > least).any():
             answer = self._finish(survey, least, ending)
         survey = self._survey(answer.outcome)
         finding = self._check(survey)
-        measured = measured if finding is None else margins.for_errors(surrogate.model, [finding])
+        measured = measured if finding is None else for_errors(surrogate.model, [finding])
         if not self.rounds.findings or measured.max(initial=0) > _HOPELESS:
             return replace(answer, outcome=_emptied(answer.outcome))
         if (measured > answer.margins + self.tolerance).any() or (finding is not None and finding.crashed):

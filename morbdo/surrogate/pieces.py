@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.surrogate.fitting import Fit, factorised, fit
-from morbdo.surrogate.process import Process, Sites
+from morbdo.surrogate.kriging import Fit, Process, Sites, factorised, fit
 from morbdo.surrogate.transforms import Warps
 
 MOST_PIECES = 4

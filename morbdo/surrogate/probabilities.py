@@ -12,12 +12,12 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, ranks
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.mpp.forward import first_order
-from morbdo.reliability.sampling.mixture import Mixture
-from morbdo.surrogate.batches import Batch, shortlist
+from morbdo.reliability.sampling.importance import Mixture
+from morbdo.surrogate.candidates import Doubts, Trials
+from morbdo.surrogate.error_bounds import HAZARD, trials_at
+from morbdo.surrogate.infill import Batch, shortlist
 from morbdo.surrogate.rounds import Ending, Rounds
 from morbdo.surrogate.surrogate import Surrogate
-from morbdo.surrogate.survey import HAZARD, trials_at
-from morbdo.surrogate.trials import Doubts, Trials
 
 #: Times the tolerance: the doubt allowed in the β of a probability. The usual one is then 7 % at β = 3.
 ALLOWANCE = 2.0

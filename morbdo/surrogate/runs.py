@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from morbdo.arrays import Floats
+from morbdo.elements import split_element
 from morbdo.errors import BudgetError, ModelError
-from morbdo.model import records
-from morbdo.model.elements import split_element
-from morbdo.model.function import Function
-from morbdo.model.problem import ReliabilityProblem
-from morbdo.model.runner import Job, Runner
+from morbdo.evaluation.runner import Job, Runner
+from morbdo.problem import records
+from morbdo.problem.function import Function
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.emulator import Emulator
 
 #: Takes a function and a row of inputs; gives it with its outputs' sizes, and its earlier inputs and outputs.

@@ -5,8 +5,8 @@ from typing import Any
 
 from morbdo import checks
 from morbdo.errors import ProblemError
-from morbdo.model.function import Function
-from morbdo.model.problem import ReliabilityProblem
+from morbdo.problem.function import Function
+from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.earlier import check_data
 from morbdo.surrogate.initial import varying_inputs
 from morbdo.surrogate.rounds import MOST_RUNS

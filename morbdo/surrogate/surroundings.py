@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.model.space import Space
+from morbdo.problem.space import Space
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.statistics import follow_statistics
-from morbdo.surrogate import choosing
+from morbdo.surrogate.error_bounds import Survey
+from morbdo.surrogate.infill import improving
 from morbdo.surrogate.rounds import Rounds
 from morbdo.surrogate.surrogate import Surrogate
-from morbdo.surrogate.survey import Survey
 
 MOVE = 0.05  #: of its size: how far a design variable is varied where its effect is wanted
 _NEAR = 1.0  # β: a constraint with less room than this could bind after such a move
@@ -55,6 +55,6 @@ def refine_surroundings(
         if not len(near) or (agreed and survey.doubt <= tolerance):
             return
         finding = rounds.run(
-            choosing.improving(survey, near[:0], near[:0], rounds, tolerance), survey.compare, survey.doubt
+            improving(survey, near[:0], near[:0], rounds, tolerance), survey.compare, survey.doubt
         )
         agreed = finding is not None and finding.error <= tolerance

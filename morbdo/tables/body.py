@@ -14,9 +14,8 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.tables import numerals
-from morbdo.tables.header_row import Header, are_units, unit_in, wrong_unit
-from morbdo.tables.match_headers import Wanted, bracketed, loose, same_unit
-from morbdo.tables.write_csv import from_text
+from morbdo.tables.header import Header, Wanted, are_units, bracketed, loose, same_unit, unit_in, wrong_unit
+from morbdo.tables.write import from_text
 
 MAX_ROWS = 100_000
 

@@ -4,8 +4,11 @@
 ``book.xlsx:Sheet 2`` names one sheet. Each error is a `ProblemError` with the row and the column at fault.
 """
 
+import filecmp
 import math
+import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +19,11 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
-from morbdo.tables import header_row, read_workbook
 from morbdo.tables.body import Body
 from morbdo.tables.encodings import decodings
-from morbdo.tables.grids import SEPARATORS, Grid, SheetGrid, TextGrid
-from morbdo.tables.header_row import Header
-from morbdo.tables.match_headers import Wanted, bracketed, find
-from morbdo.tables.write_csv import from_text
+from morbdo.tables.grids import SEPARATORS, Grid, SheetGrid, TextGrid, is_workbook, read_sheets
+from morbdo.tables.header import Header, Wanted, bracketed, by_names, by_numbers, find
+from morbdo.tables.write import from_text
 
 MAX_BYTES = 50_000_000
 
@@ -65,7 +66,7 @@ def locate(
     """
     faults: list[tuple[int, ProblemError]] = []
     for grids in _readings(path, encoding):
-        headers = [header for grid in grids if (header := header_row.by_names(grid, wanted))]
+        headers = [header for grid in grids if (header := by_names(grid, wanted))]
         if not headers:
             raise _empty(path)
         best = max(headers, key=lambda header: header.merit)
@@ -138,7 +139,7 @@ def open_table(path: PathLike, *, encoding: str | None = None, sheet: str | None
 
     Of a workbook that has a `sheet` of that title, no other is read.
     """
-    found = [option for grid in next(_readings(path, encoding)) if (option := header_row.by_numbers(grid))]
+    found = [option for grid in next(_readings(path, encoding)) if (option := by_numbers(grid))]
     found = [option for option in found if _title(option[1]) == sheet] or found
     if not found:
         raise ProblemError(f"{as_path(path)} has no table: a header row, with columns of numbers beneath it.")
@@ -155,8 +156,8 @@ def _readings(path: PathLike, encoding: str | None) -> Iterator[Sequence[Grid]]:
     if not file.exists() and (sheet := _SHEET.fullmatch(str(file))):
         file, title = Path(sheet["file"]), sheet["title"]
     data = read_bytes(file, MAX_BYTES, "table")
-    if read_workbook.is_workbook(data):
-        yield read_workbook.sheets(file, data, title)
+    if is_workbook(data):
+        yield read_sheets(file, data, title)
     else:
         for text, guess in decodings(file, data, encoding):
             yield [TextGrid(str(file), text, separator, guess) for separator in SEPARATORS]
@@ -182,3 +183,28 @@ def _title(header: Header) -> str:
 
 def _empty(path: PathLike) -> ProblemError:
     return ProblemError(f"{as_path(path)} is empty. It needs a header row, with rows of numbers beneath it.")
+
+
+# The tables that a problem names, which may lie in the working directory or beside its own file.
+
+
+_WITH_SHEET = re.compile(r"(.+\.xls[xm]):.+", re.IGNORECASE)
+# The modules between the user's line that names a table and the reading of it.
+_READERS = ("morbdo.tables.", "morbdo.probability.", "morbdo.problem.", "morbdo.elements")
+
+
+def open_named(path: str | os.PathLike[str], encoding: str | None) -> OpenTable:
+    """Two different files of that name are refused rather than chosen between."""
+    name, frame = os.path.expanduser(path), sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_READERS):
+        frame = frame.f_back
+    folder = Path(frame.f_globals.get("__file__") or "").parent
+    file = sheet[1] if (sheet := _WITH_SHEET.fullmatch(name)) else name
+    if not os.path.isfile(folder / file):
+        return open_table(path, encoding=encoding)
+    if os.path.isfile(file) and not filecmp.cmp(file, folder / file, shallow=False):
+        raise ProblemError(
+            f"{file!r} could be {Path(file).absolute()} or {(folder / file).absolute()}, and they differ. "
+            "Give the whole path."
+        )
+    return open_table(folder / name, encoding=encoding)

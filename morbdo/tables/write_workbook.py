@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from morbdo.errors import ProblemError
-from morbdo.tables.columns import Columns
+from morbdo.tables.write import Columns
 
 MAX_COLUMNS = 16_384  # Excel's
 _MAX_TEXT = 32_767  # characters in a cell: Excel's too

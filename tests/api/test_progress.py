@@ -9,10 +9,10 @@ import pytest
 from rich.console import Console
 
 import morbdo
-from morbdo.api import progress
+from morbdo.api import session as progress
 from morbdo.display.progress import duration, one_line, panel
-from morbdo.model.budget import Budget
-from morbdo.model.monitor import Monitor, Stage
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.monitor import Monitor, Stage
 
 
 def rod(strength):

@@ -10,7 +10,7 @@ import pytest
 
 import morbdo
 from morbdo.execution.runners import open_runner
-from morbdo.model.function import Crash
+from morbdo.problem.function import Crash
 
 
 def record(model, outputs=("stress", "sag"), rows=((1, 2, 3), (4, 5, 6), (7, 8, 9), (2, 2, 2))):

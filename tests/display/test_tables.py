@@ -14,7 +14,7 @@ from rich.console import Console
 import morbdo
 from morbdo.display import text
 from morbdo.problems.two_bar_truss import problem
-from morbdo.tables.columns import distinct
+from morbdo.tables.write import distinct
 
 
 def rendered(result, width, encoding="utf-8"):

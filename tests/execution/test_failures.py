@@ -12,10 +12,10 @@ import pytest
 
 import morbdo
 from morbdo import ModelError, MorbdoWarning
+from morbdo.evaluation.budget import Budget
 from morbdo.execution.health import STREAK
 from morbdo.execution.runners import open_runner
 from morbdo.execution.workers.task import KEPT_FOLDERS
-from morbdo.model.budget import Budget
 
 
 def evaluate(problem, xs, cache=None, workers=None, budget=None):

@@ -7,7 +7,7 @@ import pytest
 
 import morbdo
 from morbdo import Design, Gradient, LogNormal, Normal, ReliabilityProblem
-from morbdo.optimize.search.optimum import Optimum
+from morbdo.search.optimum import Optimum
 from support import restated
 
 SPRING = ReliabilityProblem(

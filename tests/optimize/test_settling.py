@@ -4,7 +4,7 @@ import outside
 import pytest
 
 import morbdo
-from morbdo.optimize import settling
+from morbdo.optimize import cycle as settling
 from support import builtin
 
 

@@ -4,10 +4,9 @@ from scipy import stats
 
 import morbdo
 from morbdo import Constraint, Normal
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.sampling.adaptive import sample
-from morbdo.reliability.sampling.estimates import Effort
-from morbdo.reliability.sampling.events import Events
+from morbdo.reliability.sampling.events import Effort, Events
 from support import builtin, counted, limit_state, restated
 
 PLANE = {"a": Normal(0, 1), "b": Normal(0, 1)}

@@ -10,7 +10,7 @@ import pytest
 import morbdo
 from morbdo.cli import main
 from morbdo.display import text
-from morbdo.files.front_tables import read_designs
+from morbdo.files.sources import read_designs
 from morbdo.problems.two_bar_truss import problem
 
 SAMPLES = Path(__file__).parents[1] / "files"

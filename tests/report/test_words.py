@@ -7,7 +7,7 @@ import pytest
 from openpyxl import load_workbook
 
 import morbdo
-from morbdo.files.front_tables import read_designs
+from morbdo.files.sources import read_designs
 from morbdo.problems.two_bar_truss import problem
 from morbdo.report import record
 from morbdo.report.overview import Study, odds

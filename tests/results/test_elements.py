@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from openpyxl import load_workbook
 
 import morbdo
+from morbdo.elements import element_names
 from morbdo.figures.canvas import new_figure
-from morbdo.files.front_tables import read_designs
-from morbdo.model.elements import element_names
+from morbdo.files.sources import read_designs
 from morbdo.results.elements import runs
 
 SECTIONS = {"IPE 100": {"area": 10}, "=HEA": {"area": 21}}

@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from morbdo.surrogate.crashes import CrashRegion
-from morbdo.surrogate.fitting import factorised, fit
+from morbdo.surrogate.emulator import CrashRegion
+from morbdo.surrogate.kriging import Kernel, Process, Sites, factorised, fit
 from morbdo.surrogate.pieces import find_pieces, plain_score
-from morbdo.surrogate.process import Kernel, Process, Sites
 from morbdo.surrogate.transforms import Scaling, Warps
 
 RNG = np.random.default_rng(0)

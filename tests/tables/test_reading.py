@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import morbdo
 from morbdo import ProblemError
-from morbdo.files import front_tables as reading
-from morbdo.tables.match_headers import Wanted
+from morbdo.files import sources as reading
+from morbdo.tables.header import Wanted
 from morbdo.tables.read import open_table, read_rows
 
 COLUMNS = [Wanted("d", "mm"), Wanted("Höhe", "mm")]

@@ -5,7 +5,7 @@ import pytest
 from openpyxl import Workbook
 
 from morbdo import MorbdoWarning, ProblemError
-from morbdo.tables.match_headers import Wanted
+from morbdo.tables.header import Wanted
 from morbdo.tables.read import open_table, read_rows
 from morbdo.tables.write_workbook import Block, number_format, to_workbook
 
@@ -64,7 +64,7 @@ def test_a_cell_that_is_no_number_is_located(book, cell, message):
 def test_a_workbook_that_is_cut_short_too_large_or_old_is_refused(book, monkeypatch):
     path = book(s=TABLE)
     whole = path.read_bytes()
-    monkeypatch.setattr("morbdo.tables.read_workbook.MAX_UNPACKED", 100)
+    monkeypatch.setattr("morbdo.tables.grids.MAX_UNPACKED", 100)
     for data, message in [
         (whole, "the limit"),
         (whole[:999], "cut short"),

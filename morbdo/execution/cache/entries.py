@@ -10,16 +10,14 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.execution.cache import dependencies
 from morbdo.execution.cache.contents import Unreadable
 from morbdo.execution.cache.matching import ByFingerprint, ByVersion
 from morbdo.execution.cache.store import Evaluation, Series, Store
-from morbdo.execution.cache.watch import Verdict, Watch
+from morbdo.execution.cache.watch import Verdict, Watch, grown
 from morbdo.execution.command.command import Command
 from morbdo.execution.outcome import Outcome
-from morbdo.model import records
-from morbdo.model.function import Function, layers
-from morbdo.model.pointwise import version_of
+from morbdo.problem import records
+from morbdo.problem.function import Function, layers, version_of
 
 _REMEDY = "If that file has no say in the results, give the function a version=."
 #: By fingerprint: the files that a function has read once and may be holding on to, with their digests.
@@ -88,7 +86,7 @@ class Entries:
         if isinstance(match, ByFingerprint):
             self._watch = Watch(store, self._id, match.named, self._on_log)
             self._seen = _loaded.setdefault(match.drift.digest, {})
-            for name in dependencies.grown(store.dependencies(self._id), match.named):
+            for name in grown(store.dependencies(self._id), match.named):
                 self._on_log(match.named.get(name, Path(name)))
 
     def _on_log(self, path: Path) -> None:

@@ -16,8 +16,7 @@ from morbdo.execution.command.command import Command
 from morbdo.execution.command.identity import added_state, identify
 from morbdo.execution.digests import package_digest, sha256
 from morbdo.execution.origin import is_installed, places_of
-from morbdo.model.function import Function
-from morbdo.model.pointwise import pointwise, version_of
+from morbdo.problem.function import Function, pointwise, version_of
 
 PYTHON = "the version of Python"
 _NAMED = "|"  # before a label that is also what messages call the part

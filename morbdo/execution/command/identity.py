@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from morbdo.execution.audit import whole_paths
 from morbdo.execution.command.command import Command
 from morbdo.execution.command.template import has_placeholder
 from morbdo.execution.digests import sha256
-from morbdo.execution.paths import whole_paths
 
 
 def identify(command: Command) -> tuple[dict[str, Any], dict[str, Path]]:

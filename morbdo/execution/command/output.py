@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.elements import flat_names
 from morbdo.execution.command.fortran import read_numbers
 from morbdo.execution.command.process import STDERR, STDOUT, tail
 from morbdo.execution.command.template import Values
 from morbdo.execution.origin import is_installed
-from morbdo.model.elements import flat_names
-from morbdo.model.function import Crash
+from morbdo.problem.function import Crash
 
 _LAST_LINE_BYTES = 100_000  # searched first for the last line; most are far shorter
 _COMMAND_CHARACTERS = 2_000  # of a command line, in a report

@@ -11,7 +11,8 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from morbdo.errors import ModelError
-from morbdo.execution import descendants, signals
+from morbdo.execution import signals
+from morbdo.execution.signals import kill, of
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 _TAIL_BYTES, _TAIL_LINES = 1_500, 12
@@ -94,7 +95,7 @@ def _end_tree(process: "subprocess.Popen[bytes]") -> None:
         return
     _signal_group(process, "SIGSTOP")  # or a script would go on to its next line as its child dies
     try:
-        descendants.kill(descendants.of(process.pid))
+        kill(of(process.pid))
     finally:
         _signal_group(process, "SIGKILL")
         process.kill()

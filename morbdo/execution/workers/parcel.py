@@ -1,4 +1,4 @@
-"""How a function gets to a worker process, and what the worker does with it."""
+"""How a function and the user's modules get to a worker process, and what the worker does with them."""
 
 import functools
 import io
@@ -8,21 +8,134 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from types import CodeType, FunctionType
+from importlib import import_module
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from morbdo.errors import ProblemError
+from morbdo.execution import bytecode
 from morbdo.execution.origin import is_users
 from morbdo.execution.outcome import Outcome
 from morbdo.execution.signals import unwinding_on_signals
-from morbdo.execution.workers import modules
 from morbdo.execution.workers.task import Task
-from morbdo.model.function import Function
+from morbdo.problem.function import Function
+
+# The user's own modules in a worker.
+#
+# One that a function holds is sent whole. One that it imports as it runs comes from its file, and is then
+# given what the main script has set in it.
+
+
+#: Module → the path to an attribute of it, or of one of its classes → the attribute's pickle.
+Settings = dict[str, dict[tuple[str, ...], bytes]]
+
+
+class _Sent(ModuleType):
+    """A module whose attributes are its functions' globals, so that ``model.area = 3`` reaches them.
+
+    cloudpickle alone gives the module and its functions separate copies.
+    """
+
+    __slots__ = ("_globals",)
+
+    def __getattribute__(self, name: str) -> Any:
+        names = object.__getattribute__(self, "_globals")
+        if name == "__dict__":
+            return names
+        if name in names:
+            return names[name]
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self)[name] = value
+
+
+def reduce(module: ModuleType) -> tuple[Any, ...]:
+    """The recipe for a module. Functions that share their globals still do after one pickle."""
+    names = {name: value for name, value in vars(module).items() if name != "__builtins__"}
+    member = FunctionType((lambda: None).__code__, vars(module))
+    return _rebuild, (member,), names, None, None, _fill
+
+
+def _rebuild(member: FunctionType) -> ModuleType:
+    module = _Sent(member.__globals__.get("__name__", ""))
+    object.__setattr__(module, "_globals", member.__globals__)
+    return module
+
+
+def _fill(module: ModuleType, names: dict[str, Any]) -> None:
+    vars(module).update(names)
+
+
+def module_settings(functions: Iterable[FunctionType]) -> Settings:
+    """The attributes of the loaded modules that `functions` import, and of those that these use in turn."""
+    found: Settings = {}
+    queue = [name for function in functions for name in _imports(function)]
+    while queue:
+        name = queue.pop()
+        if name in found or name == "__main__" or not is_users(module := sys.modules.get(name)):
+            continue
+        found[name] = {}
+        for path, value in _attributes(module, name):
+            queue += _imports(value) if isinstance(value, FunctionType) else []
+            queue.append(value.__name__ if isinstance(value, ModuleType) else _home(value))
+            if (data := _pickled(value)) is not None:
+                found[name][path] = data
+    return found
+
+
+def apply(sent: Settings) -> None:
+    """Import the modules, and set what differs. What is equal stays the object that its module made."""
+    for name, attributes in sent.items():
+        try:
+            module = import_module(name)
+        except ImportError:  # the function meets the same error, and may expect it
+            continue
+        for (*within, attribute), data in attributes.items():
+            holder = getattr(module, within[0]) if within else module
+            if attribute not in vars(holder) or _pickled(vars(holder)[attribute]) != data:
+                with suppress(AttributeError):  # such as the members of an Enum
+                    setattr(holder, attribute, pickle.loads(data))
+
+
+def _imports(function: FunctionType) -> list[str]:
+    return [
+        name
+        for module, members in bytecode.imports(function)
+        for name in (module, *(f"{module}.{member}" for member in members))
+    ]
+
+
+def _home(value: Any) -> str:
+    return str((value if isinstance(value, type | FunctionType) else type(value)).__module__)
+
+
+def _attributes(module: Any, name: str) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, value in list(vars(module).items()):
+        if not key.startswith("__"):
+            yield (key,), value
+            if isinstance(value, type) and value.__module__ == name:
+                members = list(vars(value).items())
+                yield from (((key, inner), item) for inner, item in members if not inner.startswith("_"))
+
+
+def _pickled(value: Any) -> bytes | None:
+    """None for what cannot be sent, such as a lock: the worker has its own."""
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception:
+        return None
+
+
+# How a function gets to a worker process, and what the worker does with it.
+
 
 _LOADED = 32  # functions that a worker remembers
 _LIGHT_BYTES = 50_000  # above which a parcel's contents are sent only to workers that ask for them
@@ -66,7 +179,7 @@ def pack(function: Function) -> bytes:
             ):
                 functions.append(value)
             if is_users(value):
-                return modules.reduce(value)
+                return reduce(value)
             if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need
                 return _code_in, (value.co_filename, *self.dispatch_table[CodeType](value))
             return super().reducer_override(value)
@@ -82,7 +195,7 @@ def pack(function: Function) -> bytes:
                 f"{function.name!r} cannot be sent to worker processes: {error}. Open or import "
                 "what it holds inside the function, or use threads: workers=ThreadPoolExecutor(4)."
             ) from error
-        return pickle.dumps((data.getvalue(), modules.settings(functions), os.getpid()))
+        return pickle.dumps((data.getvalue(), module_settings(functions), os.getpid()))
 
 
 def _code_in(file: str, make: Any, arguments: tuple[Any, ...]) -> Any:
@@ -141,7 +254,7 @@ def _unpacked(parcel: Parcel) -> tuple[Function, Task] | None:
                 return None
             function, settings, sender = pickle.loads(parcel.data)
             if sender != os.getpid():
-                modules.apply(settings)
+                apply(settings)
             if sender == os.getppid():
                 _follow_parent(sender)
             found = pickle.loads(function), Task(parcel.traced)

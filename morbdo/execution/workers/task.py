@@ -14,7 +14,7 @@ from morbdo.errors import ModelError
 from morbdo.execution.audit import Trace, tracing
 from morbdo.execution.command.process import Supervisor, supervisor
 from morbdo.execution.outcome import Outcome
-from morbdo.model.function import Crash, Function
+from morbdo.problem.function import Crash, Function
 
 KEPT_FOLDERS = 3  #: of failed runs, for one function in one process
 _MOST_EXTRAS = 1_000  # numbers that the cache keeps of a run beside its outputs

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, norms, ranks, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
+from morbdo.reliability.mpp.discontinuities import beyond_steps
 from morbdo.reliability.mpp.explore import LIGHT, THOROUGH, Scouting, explore
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import ON_SPHERE, Points
-from morbdo.reliability.mpp.steps import beyond_steps
 
 #: The model is not evaluated farther out than this, or two beyond the target.
 HORIZON = 8.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 
 MAX_BRANCHES = 16  #: points kept for one design and constraint, as for the greatest stress of as many parts
 SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum

@@ -15,12 +15,10 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints, directions, norms
 from morbdo.errors import BudgetError
-from morbdo.model.monitor import Stage
+from morbdo.evaluation.monitor import Stage
 from morbdo.reliability.sampling import subset
-from morbdo.reliability.sampling.estimates import Effort, Estimates
-from morbdo.reliability.sampling.events import Events
-from morbdo.reliability.sampling.importance import INEFFICIENT, Trial, aim
-from morbdo.reliability.sampling.mixture import Gaussian, Mixture
+from morbdo.reliability.sampling.events import Effort, Estimates, Events
+from morbdo.reliability.sampling.importance import INEFFICIENT, Gaussian, Mixture, Trial, aim
 
 _AFFORDABLE = 8  # levels' worth of samples: what a descent, a fit and a first estimate take at the least
 _DESCENT, _FIT = 0.5, 0.25  # of the samples left: the most that each takes, so that some remain to measure

@@ -1,14 +1,18 @@
-"""The events whose probabilities are sampled at one design."""
+"""The events whose probabilities are sampled at one design, and the estimates that come of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints
-from morbdo.model.model import Model
+from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import MAX_BRANCHES
+
+# The events whose probabilities are sampled at one design.
+
 
 _BATCH_NUMBERS = 2_000_000  # values asked of the model at once
 
@@ -113,3 +117,103 @@ class Events:
     def highest(self, values: Floats) -> Floats:
         """From a value for each constraint, along the last axis, the highest for each event."""
         return values.max(axis=-1, keepdims=True) if self.joint else values
+
+
+# Sampled probabilities with their intervals, and how precisely they are wanted.
+
+
+Z95 = 1.959964
+#: The 95 % upper bound on the expected count of an event that was never seen: −ln 0.025.
+NONE_SEEN = 3.689
+
+_FEWEST = 3.0  # effective hits: fewer may be one lucky heavy weight, and bound nothing from below
+_FIRST_CHUNK = 1_000  # samples: enough to tell whether the sampling density suits the limit state
+_CHUNK_NUMBERS = 5_000_000  # in one array of a chunk, which bounds its memory
+_LEAST_CHUNK = 100  # samples, however wide they are
+# Of the samples so far: the least chunk worth a batch, and the most to stake on a guess.
+_GROWTH = (0.25, 1.25)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """For each of some events, its probability with a 95 % interval and the samples drawn for it."""
+
+    pf: Floats
+    low: Floats
+    high: Floats
+    samples: Floats
+
+    @classmethod
+    def unknown(cls, count: int) -> "Estimates":
+        """What is known before any sample."""
+        return cls(np.full(count, np.nan), np.zeros(count), np.ones(count), np.zeros(count))
+
+    @classmethod
+    def exact(cls, pf: Floats) -> "Estimates":
+        """Probabilities that need no sample."""
+        return cls(pf.copy(), pf.copy(), pf.copy(), np.zeros(len(pf)))
+
+    @classmethod
+    def of_means(cls, mean: Floats, error: Floats, samples: Floats) -> "Estimates":
+        """From means of weighted hits and their standard errors.
+
+        The interval is that of the Poisson count with the same coefficient of variation (Fay and Feuer's
+        gamma interval). It is the normal one for many hits, and leans upwards for a few, as the truth does.
+        """
+        count = np.clip(ratio(mean, error, np.inf) ** 2, 1, 1e12)
+        low, high = (
+            special.gammaincinv(count, 0.025) * (count >= _FEWEST),
+            special.gammaincinv(count + 1, 0.975),
+        )
+        pf, low, high = np.minimum([mean, mean * low / count, mean * high / count], 1.0)
+        return cls(pf, low, high, samples)
+
+    @property
+    def cov(self) -> Floats:
+        """The coefficient of variation that the interval stands for; infinite without a failure."""
+        return np.nan_to_num(
+            ratio(self.high - self.low, 2 * Z95 * self.pf, np.inf), nan=np.inf, posinf=np.inf
+        )
+
+    def __getitem__(self, events: Any) -> "Estimates":
+        return Estimates(*(getattr(self, field.name)[events] for field in fields(self)))
+
+    def __setitem__(self, events: Any, others: "Estimates") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[events] = getattr(others, field.name)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When to stop sampling a probability.
+
+    Attributes
+    ----------
+    cov, budget
+        Sample until this coefficient of variation is reached, or this many samples are spent.
+    negligible, patience
+        A probability below this share of its target is given up on after this many samples.
+    remote
+        One that neither first order nor the samples put above this share of its target is not sought at all.
+    relaxed
+        One that is a share off its target needs a coefficient of variation of only this times that share.
+    """
+
+    cov: float
+    budget: int
+    negligible: float = 0.0
+    patience: float = 0.0
+    remote: float = 1e-6
+    relaxed: float = 0.0
+
+    def precise(self, found: Estimates, goals: Floats) -> Bools:
+        """Whether each estimate has the precision that is asked of it."""
+        with np.errstate(divide="ignore"):
+            distance = np.minimum(np.abs(np.log(found.pf / goals)), 1.0)
+        return found.cov <= np.maximum(self.cov, self.relaxed * distance)
+
+    def chunk(self, spent: float, cov: float, width: int) -> int:
+        """How many samples of `width` numbers to draw next, when `spent` have the precision `cov`."""
+        needed = spent * (min(cov / self.cov, 10) ** 2 * 1.05 - 1)
+        size = np.clip(needed, _GROWTH[0] * spent, _GROWTH[1] * spent) if spent else _FIRST_CHUNK
+        return int(max(1, min(size, max(_CHUNK_NUMBERS // width, _LEAST_CHUNK))))

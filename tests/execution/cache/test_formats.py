@@ -16,8 +16,9 @@ import pytest
 
 import morbdo
 from morbdo import MorbdoWarning
-from morbdo.execution.cache import fingerprint, released
-from morbdo.execution.cache.released import Released
+from morbdo.execution.cache import fingerprint
+from morbdo.execution.cache import format_1 as released
+from morbdo.execution.cache.format_1 import Released
 
 DATA = Path(__file__).parents[1] / "data"
 COMMANDS = ["template"]

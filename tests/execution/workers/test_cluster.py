@@ -11,7 +11,7 @@ import pytest
 import morbdo
 from morbdo import ModelError, ProblemError
 from morbdo.execution.cluster import dask_executor
-from morbdo.execution.workers.local import make_pool
+from morbdo.execution.workers.pool import make_pool
 
 distributed = pytest.importorskip("distributed", reason="Dask is not installed")
 

@@ -19,8 +19,8 @@ import pytest
 import morbdo
 from morbdo import ModelError, MorbdoWarning, ProblemError
 from morbdo.execution.workers import pool
-from morbdo.execution.workers.local import make_pool
 from morbdo.execution.workers.parcel import evaluate
+from morbdo.execution.workers.pool import make_pool
 
 
 @pytest.fixture(scope="module")

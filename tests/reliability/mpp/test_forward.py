@@ -5,7 +5,7 @@ from scipy import stats
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.forward import first_order
 from support import builtin, limit_state
 

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import morbdo
 from morbdo import Gumbel, LogNormal, Normal, Uniform, Weibull
-from morbdo.model.model import Model
+from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.inverse import RULES, Ascent
 from morbdo.reliability.mpp.points import Points
 from support import builtin, limit_state, worst_on_sphere

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import morbdo
 from morbdo import Design, Maximize, Normal, ReliabilityProblem
-from morbdo.model.model import Model
-from morbdo.optimize.retreat import retreat
-from morbdo.optimize.targets import Targets
+from morbdo.evaluation.model import Model
+from morbdo.optimize.repair import retreat
+from morbdo.optimize.shifts import Targets
 from morbdo.reliability.certify import certify, passes
 from morbdo.reliability.mpp.points import Points
 from support import limit_state

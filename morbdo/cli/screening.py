@@ -1,0 +1,106 @@
+"""A first look at a problem, for a run a variable: its responses at the start, and what moves them."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from morbdo.arrays import Floats, Ints, norms, ratio
+from morbdo.elements import split_element
+from morbdo.errors import ModelError
+from morbdo.evaluation.model import Model
+
+_OF_RANGE, _OF_VALUE = 0.1, 0.25  # a design variable is moved by the smaller of these shares
+_STEP = 0.2  # of such a move or of a deviation: long enough for rounded output, short enough for a slope
+_NOTICED = 0.02  # of the strongest influence among designs, or among parameters: weaker ones go unmentioned
+_ROUND_OFF = 1e-12  # of a constraint's value
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The constraints at the means of the start design, and with each variable moved in turn."""
+
+    model: Model
+    start: Floats  #: the design
+    g: Floats
+    moves: Floats  #: per variable: a deviation, or a fair part of a design's range; zero for a catalogue
+    slopes: Floats  #: constraints × variables
+    batch: tuple[int, float]  #: the points that gave them, and the seconds that those took
+
+    @classmethod
+    def of(cls, model: Model) -> "Survey":
+        space = model.space
+        start = space.start()
+        point = space.means(start[None])[0]
+        moves, steps = _moves(model, start, point)
+        moved = np.flatnonzero((steps != 0) & model.problem.graph.reads[model.constraints].any(axis=0))
+        points = np.tile(point, (1 + len(moved), 1))
+        points[1 + np.arange(len(moved)), moved] += steps[moved]
+        began = time.perf_counter()
+        values = model.table(points, model.constraints)
+        batch = len(points), time.perf_counter() - began
+        slopes = np.zeros((len(model.constraints), len(point)))
+        slopes[:, moved] = np.nan_to_num(values[1:] - values[0]).T / steps[moved]
+        return cls(model, start, values[0], moves, slopes, batch)
+
+    @cached_property
+    def point(self) -> Floats:
+        return self.model.space.means(self.start[None])[0]
+
+    @cached_property
+    def index(self) -> Floats:
+        """Per constraint: the mean-value reliability index, which is rough; NaN where nothing scatters."""
+        space, count = self.model.space, len(self.g)
+        X, u = np.tile(self.start, (count, 1)), np.zeros((count, len(space.random_names)))
+        return ratio(-self.g, norms(space.normal_gradient(X, u, self.slopes)), np.nan)
+
+    @cached_property
+    def worst(self) -> Ints:
+        """For each constraint as it was stated, the element that is nearest to failure, or has no value."""
+        groups = self.model.problem.groups
+        order = np.lexsort((-self.g, np.nan_to_num(self.index, nan=np.inf), ~np.isnan(self.g), groups))
+        return order[np.searchsorted(groups[order], np.unique(groups))]
+
+    def influences(self, constraint: int) -> list[tuple[str, float]]:
+        """The variables that move a constraint, the strongest first, each with the change over its move."""
+        changes = self.slopes[constraint] * self.moves
+        sizes, designed = np.abs(changes), np.isin(np.arange(len(changes)), self.model.space.design_columns)
+        strongest = np.where(designed, sizes[designed].max(initial=0.0), sizes[~designed].max(initial=0.0))
+        noticed = np.flatnonzero(
+            sizes > np.maximum(_NOTICED * strongest, _ROUND_OFF * abs(self.g[constraint]))
+        )
+        order = noticed[np.argsort(-np.abs(changes[noticed]), kind="stable")]
+        return [(self.model.space.names[column], float(changes[column])) for column in order]
+
+    def at_corner(self, constraint: int, worst: bool) -> float:
+        """g at the corner of the design box to which its slopes lead; NaN where the model fails there.
+
+        Catalogues have no slopes, so their smallest rows are tried, and their largest.
+        """
+        space, inputs = self.model.space, self.model.problem.inputs
+        rising = self.slopes[constraint, space.design_columns] > 0
+        corners = np.tile(np.where(rising == worst, space.upper, space.lower), (2, 1))
+        for name in space.labels:
+            catalogue = inputs.catalogues.get(name) or inputs.catalogues[split_element(name)[0]]
+            rank = np.argsort(np.argsort(list(catalogue.columns.values()))).sum(axis=0)
+            corners[:, space.design_names.index(name)] = rank.argmin(), rank.argmax()
+        with suppress(ModelError):
+            values = self.model.values(space.means(corners), np.full(2, constraint))
+            return float(values.max() if worst else values.min())
+        return np.nan
+
+
+def _moves(model: Model, start: Floats, point: Floats) -> tuple[Floats, Floats]:
+    """Each variable's move, and the signed step that is taken in it."""
+    space = model.space
+    moves = np.zeros(len(point))
+    moves[space.random_columns] = space.deviations(start[None])[0]
+    shares = np.minimum(_OF_RANGE * space.span, np.where(start == 0, np.inf, _OF_VALUE * np.abs(start)))
+    moves[space.design_columns] = np.maximum(moves[space.design_columns], shares) * space.ordered
+    steps = np.where(point + _STEP * moves > space.ceiling, -_STEP, _STEP) * moves
+    for column, value, design in zip(space.design_columns, start, space.designs.values(), strict=True):
+        if design.discrete and design.ordered:
+            steps[column] = design.beside(value)[-1] - value
+    return moves, steps

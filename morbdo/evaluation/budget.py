@@ -1,0 +1,146 @@
+"""The caps on a run's evaluations and time, and what has been spent against them."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from morbdo import checks
+from morbdo.errors import BudgetError
+from morbdo.problem.function import Function
+
+
+class Budget:
+    """Counts new evaluations, and refuses those that would pass a cap.
+
+    The caps hold for each *slow* function (a `Command`, or one declared `pointwise`), or for every function
+    where none is slow. A *run* is one evaluation of such a function. The clock starts when the budget is
+    made, and one budget may serve several models in turn.
+
+    Attributes
+    ----------
+    calls
+        Function name → new evaluations, with probes, retries and runs that were interrupted.
+    slow
+        The names of the slow functions.
+    workers
+        How many runs can be under way at once. For an executor that does not say, 1.
+    """
+
+    def __init__(self, max_calls: int | None = None, max_time: float | None = None) -> None:
+        self.max_calls = None if max_calls is None else checks.whole(max_calls, "max_calls", 0)
+        self.max_time = None if max_time is None else checks.positive(max_time, "max_time")
+        self.calls: Counter[str] = Counter()
+        self.slow: tuple[str, ...] = ()
+        self.workers = 1
+        self._started = time.monotonic()
+        # The caps in force, which `reserving` and `at_most` lower for a while.
+        self._call_cap: float = math.inf if self.max_calls is None else self.max_calls
+        self._time_cap = math.inf if self.max_time is None else self.max_time
+        self._timed: dict[str, tuple[int, float]] = {}
+
+    def govern(self, functions: Iterable[Function]) -> None:
+        """Learn which of a problem's functions are slow."""
+        self.slow = tuple(function.name for function in functions if function.declared_pointwise)
+
+    def governs(self, name: str) -> bool:
+        """Whether the caps hold for the function of that name."""
+        return not self.slow or name in self.slow
+
+    @property
+    def limited(self) -> bool:
+        """Whether the user has set a cap."""
+        return self.max_calls is not None or self.max_time is not None
+
+    @property
+    def spent(self) -> int:
+        """The runs so far of the function that has had most."""
+        return max((count for name, count in self.calls.items() if self.governs(name)), default=0)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the budget was made."""
+        return time.monotonic() - self._started
+
+    @property
+    def calls_left(self) -> float:
+        """The runs that the cap on calls leaves to every function; infinite without one."""
+        return max(self._call_cap - self.spent, 0)
+
+    @property
+    def seconds_left(self) -> float:
+        """For how long runs may still be started; infinite without a cap on time."""
+        return max(self._time_cap - self.elapsed, 0.0)
+
+    @property
+    def left(self) -> float:
+        """The runs that both caps leave, to plan with: time is turned into runs at the pace so far.
+
+        The pace is that of the whole run, with its idle workers and morbdo's own time.
+        """
+        seconds = self.seconds_left
+        if math.isinf(seconds) or (seconds and not self.spent):
+            return self.calls_left
+        return min(self.calls_left, math.floor(seconds * self.spent / self.elapsed))
+
+    @property
+    def run_seconds(self) -> float:
+        """How long one point takes on one worker, through all pointwise functions; 0 until one has run."""
+        return sum(map(self.seconds_of, self._timed))
+
+    def seconds_of(self, name: str) -> float:
+        """The mean time of one evaluation of a pointwise function; 0 until it has run."""
+        count, seconds = self._timed.get(name, (1, 0.0))
+        return seconds / count
+
+    @contextmanager
+    def reserving(self, calls: float = 0, seconds: float = 0.0) -> Iterator[None]:
+        """Keep back some runs and some time, until the block ends. Without a cap that changes nothing."""
+        with self._capped(self._call_cap - calls, self._time_cap - seconds):
+            yield
+
+    @contextmanager
+    def at_most(self, calls: float = math.inf, seconds: float = math.inf) -> Iterator[None]:
+        """Allow the block only so many further runs and seconds, whether or not there is a cap."""
+        with self._capped(self.spent + calls, self.elapsed + seconds):
+            yield
+
+    @contextmanager
+    def _capped(self, calls: float, seconds: float) -> Iterator[None]:
+        before = self._call_cap, self._time_cap
+        self._call_cap, self._time_cap = min(before[0], calls), min(before[1], seconds)
+        try:
+            yield
+        finally:
+            self._call_cap, self._time_cap = before
+
+    def allows(self, name: str, count: int) -> bool:
+        """Whether a function may be evaluated at `count` further points."""
+        if not count or not self.governs(name):
+            return True
+        return self.calls[name] + count <= self._call_cap and self.seconds_left > 0
+
+    def check(self, name: str, count: int) -> None:
+        """Raise a `BudgetError` unless a function may be evaluated at `count` further points."""
+        if not self.allows(name, count):
+            raise self.out_of_time(name) if not self.seconds_left else self._out_of_calls(name, count)
+
+    def record(self, name: str, count: int = 1, seconds: float | None = None) -> None:
+        """Book evaluations, and the time that they took where it is known."""
+        self.calls[name] += count
+        if seconds is not None:
+            timed, total = self._timed.get(name, (0, 0.0))
+            self._timed[name] = timed + count, total + seconds
+
+    def out_of_time(self, name: str) -> BudgetError:
+        """The error for a function that was not started because the time is up."""
+        cap = "The time allowed" if self.max_time is None else f"max_time={self.max_time:g}"
+        return BudgetError(f"{cap} is used up, after {self.calls[name]:,} runs of {name!r}.")
+
+    def _out_of_calls(self, name: str, count: int) -> BudgetError:
+        cap = "The number of runs allowed" if self.max_calls is None else f"max_calls={self.max_calls}"
+        return BudgetError(
+            f"{cap} is used up: {name!r} has run {self.calls[name]:,} times, and the next step needs "
+            f"{count:,} more."
+        )

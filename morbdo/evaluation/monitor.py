@@ -1,0 +1,119 @@
+"""What a run is doing at the moment. The algorithms report here, and `morbdo.api.session` shows it."""
+
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from morbdo.errors import MorbdoWarning, Notice
+from morbdo.evaluation.budget import Budget
+
+
+class Change(Enum):
+    """What a display is told of."""
+
+    NEWS = auto()  #: a new headline, stage or estimate
+    RUN = auto()  #: a slow function has finished a run
+    COUNT = auto()  #: any other count has moved
+
+
+@dataclass(eq=False)
+class Stage:
+    """A piece of work. With a `total`, in any unit, it has a bar and a time left."""
+
+    text: str
+    total: float | None = None
+    done: float = 0
+    estimate: str = ""  #: the result so far, such as ``pf 1.2e-03 ± 20 %``
+    started: float = field(default_factory=time.monotonic)
+    moved: float = field(default_factory=time.monotonic)  #: when `done` last changed
+    on_estimate: Callable[[], None] = lambda: None
+
+    def update(
+        self, done: float | None = None, total: float | None = None, estimate: str | None = None
+    ) -> None:
+        """Change what is given. That costs nothing, so it may be done at every step."""
+        if done is not None and done != self.done:
+            self.done, self.moved = done, time.monotonic()
+        self.total = self.total if total is None else total
+        if estimate is not None and estimate != self.estimate:
+            self.estimate = estimate
+            self.on_estimate()
+
+    def advance(self, amount: float = 1) -> None:
+        """Add to what is done."""
+        self.update(self.done + amount)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since it began."""
+        return time.monotonic() - self.started
+
+    @property
+    def seconds_left(self) -> float | None:
+        """At the pace so far, if there is one and the total is known."""
+        if not self.total or not self.done:
+            return None
+        return max((self.moved - self.started) * self.total / self.done - self.elapsed, 0.0)
+
+
+class Monitor:
+    """The state of the work in hand. This class shows nothing; displays derive from it.
+
+    Call it with a line of text to say what is being done. Counts of runs are added by the display.
+
+    Attributes
+    ----------
+    stages
+        Those under way, the outermost first.
+    batch
+        The runs that are being waited for, if any.
+    hits, failures
+        Function name → points that the cache served, and runs that gave no value.
+    on_run
+        Called after each run of a pointwise function.
+    """
+
+    def __init__(self) -> None:
+        self.headline = "starting"
+        self.stages: list[Stage] = []
+        self.batch: Stage | None = None
+        self.budget = Budget()
+        self.hits: Counter[str] = Counter()
+        self.failures: Counter[str] = Counter()
+        self.on_run: Callable[[], None] = lambda: None
+
+    def __call__(self, text: str) -> None:
+        """Say what is being done from now on."""
+        self.headline = text
+        self.changed(Change.NEWS)
+
+    @contextmanager
+    def stage(self, text: str, total: float | None = None) -> Iterator[Stage]:
+        """A piece of work within the present one."""
+        stage = Stage(text, total, on_estimate=lambda: self.changed(Change.NEWS))
+        self.stages.append(stage)
+        try:
+            self.changed(Change.NEWS)
+            yield stage
+        finally:
+            self.stages.remove(stage)
+
+    def notice(self, text: str) -> None:
+        """Warn at once, while the user can still act on it."""
+        warn_caller(text, Notice)
+
+    def changed(self, change: Change) -> None:
+        """For displays that do not keep their own time."""
+
+
+def warn_caller(note: str, category: type[Warning] = MorbdoWarning) -> None:
+    """Warn at the line that called into morbdo."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, category, stacklevel=level)

@@ -1,0 +1,58 @@
+"""Running pointwise functions. This runner works through them in turn; `morbdo.execution` has others."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from morbdo.arrays import Floats
+from morbdo.evaluation.budget import Budget
+from morbdo.evaluation.monitor import Change, Monitor
+from morbdo.problem.function import Function
+from morbdo.problem.records import Records, stacked
+
+Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
+
+
+class Runner:
+    """Evaluates pointwise functions, and keeps count of every evaluation made, within the budget."""
+
+    def __init__(self, budget: Budget | None = None, monitor: Monitor | None = None) -> None:
+        self.budget, self.monitor = budget or Budget(), monitor or Monitor()
+        self.monitor.budget = self.budget
+        #: function name → points at which it ran
+        self.calls: Counter[str] = Counter()
+        self._adopted: dict[tuple[Function, bytes], Floats] = {}
+
+    def spend(self, function: Function, count: int = 1) -> None:
+        """Book evaluations that are about to be made, or raise a `BudgetError` if they would pass a cap."""
+        self.budget.check(function.name, count)
+        self._book(function, count)
+
+    def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
+        self.calls[function.name] += count
+        self.budget.record(function.name, count, seconds)
+        self.monitor.changed(Change.RUN if function.name in self.budget.slow else Change.COUNT)
+        if seconds is not None:
+            self.monitor.on_run()
+
+    def knows(self, function: Function) -> bool:
+        """Whether `function` is known to be pointwise, so that it need not be probed."""
+        return function.declared_pointwise
+
+    def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
+        """Take over a function that probing has shown to be pointwise.
+
+        `singles` holds the probe's outputs by their inputs, so that they are not computed again.
+        `from_start` is false if earlier batches were evaluated as arrays.
+        """
+        self._adopted.update({(function, inputs): values for inputs, values in singles.items()})
+
+    def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
+        """Each job's records. No job depends on another."""
+        return [stacked([self._at(function, row) for row in rows]) for function, rows in jobs]
+
+    def _at(self, function: Function, row: Floats) -> Floats:
+        values = self._adopted.pop((function, row.tobytes()), None)
+        if values is None:
+            self.spend(function)
+            values = function.at(row)
+        return values

@@ -1,1 +1,0 @@
-"""What the user states, and how it is evaluated: variables, functions and their differences."""

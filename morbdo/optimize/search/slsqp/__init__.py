@@ -1,1 +1,0 @@
-"""Scalar subproblems of the shifted problem, solved side by side by SLSQP."""

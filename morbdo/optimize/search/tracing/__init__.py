@@ -1,1 +1,0 @@
-"""Tracing a front from its ends inwards."""

@@ -1,0 +1,1 @@
+"""Random variables: their distributions, fitted or stated, and their dependence."""

@@ -1,0 +1,288 @@
+"""Distributions of random parameters, each a map from a standard normal z to the variable itself."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from morbdo import checks
+from morbdo.arrays import Floats
+from morbdo.elements import Elementwise, is_array, spread
+from morbdo.errors import ProblemError
+from morbdo.probability import fitting
+
+_NEWTON_STEPS = 8  # reach the last bit of a Weibull shape for any cov
+_NARROW = 1e-5  # a cov below which the first guess at that shape is better than a step in round-off
+
+
+class Distribution(Elementwise, ABC):
+    """A continuous distribution with a mean and a standard deviation."""
+
+    mean: float
+    std: float
+    #: The number of measurements that it was fitted to, if it was.
+    fitted_to: int | None = None
+
+    @abstractmethod
+    def from_normal(self, z: Floats) -> Floats:
+        """The values that have the same probability below them as the standard normal values `z`."""
+
+    @property
+    def upper_limit(self) -> float:
+        """The greatest value that the variable can take."""
+        return math.inf
+
+
+class Named(Distribution):
+    """One of morbdo's own distributions, which can be fitted to measurements."""
+
+    #: Whether the variable is positive. These are also the families whose shape follows std / mean.
+    positive: ClassVar[bool] = False
+
+    @classmethod
+    def fit(
+        cls, data: Any, column: str | None = None, *, size: int | None = None, encoding: str | None = None
+    ) -> Self:
+        """The member of this family under which the measurements are likeliest. Print it for its parameters.
+
+        A run warns if they are few for the tail that its target reaches.
+
+        Parameters
+        ----------
+        data
+            Numbers, a data frame, or the path of a CSV file or a workbook.
+        column
+            The table's column, if it has several of numbers.
+        size
+            Makes an array of independent variables, each with this distribution.
+        encoding
+            That of a CSV file, where it is not recognised.
+        """
+        family = next(kind.__name__ for kind in cls.__mro__ if kind.__module__ == __name__)
+        values = fitting.measurements(data, column, encoding, family)
+        best = fitting.fitted(family, values, cls.positive)
+        parameters = best.support() if issubclass(cls, Uniform) else (best.mean(), best.std())
+        variable = cls(*map(float, parameters), size=size)  # type: ignore[call-arg]
+        for each in (variable, *variable.elements):
+            object.__setattr__(each, "fitted_to", len(values))
+        for remark in fitting.remarks(
+            f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best
+        ):
+            checks.warn(remark)
+        return variable
+
+    def _shown(self, parameters: str) -> str:
+        fit = f" fitted to {self.fitted_to:,} values" if self.fitted_to else ""
+        return self._with_size(f"{type(self).__name__}({parameters})") + fit
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Family(Named):
+    """A distribution stated by the mean and the deviation of the variable itself.
+
+    With `size`, or with arrays as parameters, it is an array of independent variables.
+    """
+
+    mean: float
+    std: float
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        std: ArrayLike | None = None,
+        *,
+        cov: ArrayLike | None = None,
+        size: int | None = None,
+    ) -> None:
+        name = type(self).__name__
+        if (std is None) == (cov is None):
+            samples = f" For measurements, use {name}.fit(values)." * (std is None and is_array(mean))
+            raise ProblemError(
+                f"{name} needs one of std and cov: {name}(mean, std) or {name}(mean, cov=…).{samples}"
+            )
+        if elements := spread(name, size, {"mean": mean, "std": std, "cov": cov}, type(self)):
+            self._gather(elements, ("mean", "std"))
+            return
+        mean = (checks.positive if self.positive else checks.number)(mean, f"The mean of {name}")
+        if cov is not None:
+            if mean == 0:
+                raise ProblemError(f"{name} with a mean of zero has no cov. Give std.")
+            std = checks.positive(cov, f"The cov of {name}") * abs(mean)
+        if checks.number(std, f"The standard deviation of {name}") == 0:
+            raise ProblemError(
+                f"The standard deviation of {name} is zero. Give a constant as a plain number."
+            )
+        object.__setattr__(self, "mean", mean)
+        object.__setattr__(self, "std", checks.positive(std, f"The standard deviation of {name}"))
+
+    def __repr__(self) -> str:
+        return self._shown(f"mean={self.mean!r}, std={self.std!r}")
+
+    def from_normal(self, z: Floats) -> Floats:
+        return self.quantile(np.asarray(z, dtype=float), np.asarray(self.mean), np.asarray(self.std))
+
+    @staticmethod
+    @abstractmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        """`from_normal` for any member of the family; the arguments broadcast."""
+
+
+class Normal(Family):
+    """Normal variable: ``Normal(mean, std)`` or ``Normal(mean, cov=…)``."""
+
+    @staticmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        return mean + std * z
+
+
+class LogNormal(Family):
+    """Log-normal variable, by the mean and `std` or `cov` of the variable itself, not of its logarithm."""
+
+    positive = True
+
+    @staticmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        variance = np.log1p((std / mean) ** 2)
+        return mean * np.exp(np.sqrt(variance) * z - variance / 2)
+
+
+class Gumbel(Family):
+    """Gumbel variable for maxima (extreme value type I), by its mean and `std` or `cov`."""
+
+    @staticmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        return mean - std * math.sqrt(6) / math.pi * (np.euler_gamma + np.log(-special.log_ndtr(z)))
+
+
+class Weibull(Family):
+    """Two-parameter Weibull variable, by its mean and `std` or `cov`."""
+
+    positive = True
+
+    @staticmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        power = _weibull_power(std / mean)
+        return mean / special.gamma(1 + power) * (-special.log_ndtr(-z)) ** power
+
+
+class Gamma(Family):
+    """Gamma variable, by its mean and `std` or `cov`."""
+
+    positive = True
+
+    @staticmethod
+    def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        shape, z = np.broadcast_arrays((mean / std) ** 2, z)
+        tail, upper = special.ndtr(-np.abs(z)), z > 0
+        standard = np.empty(z.shape)
+        standard[upper] = special.gammainccinv(shape[upper], tail[upper])
+        standard[~upper] = special.gammaincinv(shape[~upper], tail[~upper])
+        return standard * std**2 / mean
+
+
+def _weibull_power(cov: Floats) -> Floats:
+    """One over the Weibull shape: the root of log Γ(1 + 2p) − 2 log Γ(1 + p) = log(1 + cov²), by Newton."""
+    covs, back = np.unique(cov, return_inverse=True)
+    goal = np.log1p(covs**2)
+    power = np.sqrt(6 * goal) / math.pi  # exact as cov → 0, and better there than the noisy Newton step
+    for _ in range(_NEWTON_STEPS):
+        excess = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - goal
+        step = excess / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
+        power = power - np.where(covs > _NARROW, step, 0)
+    return power[back].reshape(np.shape(cov))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Uniform(Named):
+    """Variable spread evenly between `lower` and `upper`; with `size` or arrays of ends, an array of them."""
+
+    lower: float
+    upper: float
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, *, size: int | None = None) -> None:
+        if elements := spread("Uniform", size, {"lower": lower, "upper": upper}, Uniform):
+            self._gather(elements, ("lower", "upper", "mean", "std"))
+            return
+        object.__setattr__(self, "lower", lower)
+        object.__setattr__(self, "upper", upper)
+        lower = checks.number(lower, "The lower end of Uniform")
+        upper = checks.number(upper, "The upper end of Uniform")
+        if lower >= upper:
+            raise ProblemError(f"Uniform({lower:g}, {upper:g}) is empty: give the lower end, then the upper.")
+        object.__setattr__(self, "mean", (lower + upper) / 2)
+        object.__setattr__(self, "std", (upper - lower) / math.sqrt(12))
+
+    def __repr__(self) -> str:
+        return self._shown(f"lower={self.lower!r}, upper={self.upper!r}")
+
+    def from_normal(self, z: Floats) -> Floats:
+        tail = (self.upper - self.lower) * special.ndtr(-np.abs(z))
+        return np.where(np.greater(z, 0), self.upper - tail, self.lower + tail)
+
+    @property
+    def upper_limit(self) -> float:
+        return self.upper
+
+
+# Distributions from `scipy.stats` as random parameters.
+
+
+class SciPyDistribution(Distribution):
+    """A continuous `scipy.stats` distribution, frozen or new-style."""
+
+    def __init__(self, source: Any, name: str) -> None:
+        kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
+        if kinds & {"rv_discrete", "DiscreteDistribution"}:
+            raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
+        self.source, frozen = source, hasattr(source, "ppf")
+        self._below, self._above = (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
+        try:
+            mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
+        except TypeError as error:
+            raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
+        if np.ndim(mean):
+            raise ProblemError(
+                f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
+            )
+        if not np.isfinite(mean):
+            raise ProblemError(
+                f"The distribution of {name!r} has no finite mean, at which objectives are taken. "
+                "Check its parameters, or truncate it."
+            )
+        self.has_variance = bool(np.isfinite(std))
+        self.mean = float(mean)
+        self.std = float(std if self.has_variance else np.ptp(self.from_normal(np.array([-0.5, 0.5]))))
+        self._upper_limit = float(source.support()[1])
+
+    @staticmethod
+    def accepts(source: Any) -> bool:
+        """Whether `source` looks like a distribution from `scipy.stats`."""
+        return not isinstance(source, type) and (hasattr(source, "ppf") or hasattr(source, "iccdf"))
+
+    @staticmethod
+    def separated(source: Any, name: str) -> Any:
+        """A list with one distribution an element, if `source` is frozen with array parameters."""
+        positional = {f"parameter {i + 1}": value for i, value in enumerate(getattr(source, "args", ()))}
+
+        def one(**values: Any) -> Any:
+            return source.dist(*[values.pop(key) for key in positional], **values)
+
+        parameters = {**positional, **getattr(source, "kwds", {})}
+        return spread(f"the distribution of {name!r}", None, parameters, one) or source
+
+    def from_normal(self, z: Floats) -> Floats:
+        # Each half from its own tail: ppf(Φ(z)) is infinite from z = 8.3.
+        z = np.asarray(z, dtype=float)
+        tail, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
+        for half, inverse in ((z > 0, self._above), (z <= 0, self._below)):
+            if half.any():
+                values[half] = inverse(tail[half])
+        return values
+
+    @property
+    def upper_limit(self) -> float:
+        return self._upper_limit

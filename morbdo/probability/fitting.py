@@ -1,0 +1,175 @@
+"""Fitting a named family to measurements by maximum likelihood."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Floats
+from morbdo.errors import ProblemError
+
+_LEAST = 3  # two values fix two parameters, and leave nothing to say how well
+_MOST = 10_000_000
+#: In β: the standard error of a fitted tail from which the data are few for it. At β = 3 that is a factor of
+#: about three in the failure probability, which takes 62 values to reach.
+_DOUBTFUL = 0.3
+_LEAST_TARGET, _USUAL_TARGET = 1.0, 3.0  # data that are few for the first are few for any run
+_POOR_FIT = 0.01  # the p-value of Kolmogorov's test, which errs towards a family fitted to the same data
+
+
+def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
+    """The finite numbers to fit: given as such, or in a column of a data frame, a dict or a table's file."""
+    if isinstance(data, str | os.PathLike):
+        from morbdo.tables.read import open_named
+
+        table = open_named(data, encoding)
+        column = _only([name for name in table.headers if table.is_numeric(name)], table.place, column)
+        data = _without_blanks(table.numbers(column, blanks=True), f"{column!r} in {table.place}")
+    elif hasattr(data, "columns") or isinstance(data, Mapping):
+        numeric = [name for name in data if np.asarray(data[name]).dtype.kind in "iuf"]
+        column = _only(numeric, "The table", column)
+        if column not in data:
+            raise ProblemError(
+                f"The table has no column {column!r}. {checks.suggestion(column, map(str, data))}"
+            )
+        data = data[column]
+    elif column is not None:
+        raise ProblemError(f"column={column!r} needs a table: a file's path or a data frame.")
+    values = _as_floats(data, family)
+    if hasattr(data, "dropna"):  # in pandas, NaN is an empty cell
+        values = _without_blanks(values, repr(getattr(data, "name", None) or "the data"))
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise ProblemError(
+            f"{family}.fit needs finite numbers, and value {i + 1} is {values[i]}. Leave it out."
+        )
+    if not _LEAST <= len(values) <= _MOST:
+        raise ProblemError(
+            f"{family}.fit needs from {_LEAST} to {_MOST:,} values, not {len(values):,}. With a known mean "
+            "and deviation, state those instead."
+        )
+    if values.min() == values.max():
+        raise ProblemError(f"All the values are {values[0]:g}. Give a constant as a plain number.")
+    return values
+
+
+def _only(numeric: list[Any], place: str, column: str | None) -> Any:
+    if column is None and len(numeric) != 1:
+        names = ", ".join(map(repr, numeric)) or "none"
+        raise ProblemError(f"{place} has {len(numeric)} columns of numbers ({names}). Name one with column=.")
+    return numeric[0] if column is None else column
+
+
+def _as_floats(data: Any, family: str) -> Floats:
+    try:
+        values = np.ma.compressed(data) if np.ma.isMaskedArray(data) else data
+        values = np.array(values if hasattr(values, "__array__") else list(values), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"{family}.fit takes numbers, a data frame or a table's path: {error}.") from None
+    if values.size and values.size not in values.shape:
+        raise ProblemError(f"{family}.fit takes one column of values, not shape {values.shape}. Pick one.")
+    return values.ravel()
+
+
+def _without_blanks(values: Floats, what: str) -> Floats:
+    """A column may end before the table does, but a gap in it is worth a word."""
+    filled = np.flatnonzero(~np.isnan(values))
+    if len(filled) and (gaps := int(filled[-1]) + 1 - len(filled)):
+        checks.warn(f"{what} has {gaps:,} cell{'s' * (gaps != 1)} without a number, left out of the fit.")
+    return values[filled]
+
+
+def fitted(family: str, values: Floats, positive: bool) -> Any:
+    """The frozen SciPy distribution of that family under which `values` are likeliest."""
+    from scipy import optimize, special, stats
+
+    if positive and values.min() <= 0:
+        raise ProblemError(
+            f"A {family} variable is positive, and value {values.argmin() + 1} is {values.min():g}. Fit a "
+            "Normal or a Gumbel, or leave out values that stand for missing ones."
+        )
+    mean, std = values.mean(), values.std()
+
+    def root(function: Callable[[float], float], guess: float) -> float:
+        """Of a monotonic function of a positive number."""
+        return math.exp(
+            optimize.brentq(lambda t: function(math.exp(t)), *np.log(guess) + np.array([-14, 14]))
+        )
+
+    if family == "Normal":
+        return stats.norm(mean, std)
+    if family == "Uniform":
+        return stats.uniform(values.min(), np.ptp(values))
+    if family == "Gumbel":
+        x = values - mean
+        scale = root(lambda s: s + special.softmax(-x / s) @ x, std)
+        return stats.gumbel_r(mean - scale * (special.logsumexp(-x / scale) - math.log(len(x))), scale)
+    logs = np.log(values / mean)
+    if family == "LogNormal":
+        return stats.lognorm(logs.std(), scale=mean * math.exp(logs.mean()))
+    if family == "Weibull":
+        shape = root(lambda k: special.softmax(k * logs) @ logs - logs.mean() - 1 / k, 1 / logs.std())
+        scale = mean * math.exp((special.logsumexp(shape * logs) - math.log(len(logs))) / shape)
+        return stats.weibull_min(shape, scale=scale)
+    shape = stats.gamma.fit(values / mean, floc=0)[0]
+    return stats.gamma(shape, scale=mean / shape)
+
+
+def _tail_error(count: int, beta: float) -> float:
+    """The standard error, in β, of the value that a fit to `count` measurements puts β deviations out.
+
+    This is the figure for a normal variable, whose mean and deviation have variances σ²/n and σ²/2n.
+    """
+    return math.sqrt((1 + beta**2 / 2) / count)
+
+
+def few_for_tail(subject: str, count: int, beta: float) -> str | None:
+    """A remark if a fit to `count` values leaves the tail that `beta` reaches in doubt."""
+    error = _tail_error(count, beta)
+    if error <= _DOUBTFUL:
+        return None
+    enough = math.floor(count * (error / _DOUBTFUL) ** 2) + 1
+    return (
+        f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
+        f"what the fit puts there may truly lie at β = {max(beta - 2 * error, 0):.1f} to "
+        f"{beta + 2 * error:.1f}. Measure more (about {enough:,} in all), or take the scatter from a "
+        "standard or from experience."
+    )
+
+
+def few_for_range(subject: str, count: int, beta: float) -> str | None:
+    """The same for a uniform variable, whose fitted ends are the least and the greatest of the values."""
+    pf = NormalDist().cdf(-beta)
+    if 1 / (count + 1) <= pf:
+        return None
+    return (
+        f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
+        f"one further value in {count + 1:,} would lie beyond each end, and the target is one in "
+        f"{1 / pf:,.0f}. State the ends that it cannot pass, as Uniform(lower, upper)."
+    )
+
+
+def remarks(subject: str, values: Floats, distribution: Any) -> list[str]:
+    """What can be said before a target is known."""
+    found = [_poor_fit(subject, values, distribution)]
+    if _tail_error(len(values), _LEAST_TARGET) > _DOUBTFUL:
+        found.append(few_for_tail(subject, len(values), _USUAL_TARGET))
+    return list(filter(None, found))
+
+
+def _poor_fit(subject: str, values: Floats, distribution: Any) -> str | None:
+    """A remark if the values are unlikely to come from the fitted distribution."""
+    from scipy import stats
+
+    distinct, counts = np.unique(values, return_counts=True)
+    # Halfway up each step, so that rounded values are not held against the family.
+    gap = np.abs(distribution.cdf(distinct) - (np.cumsum(counts) - counts / 2) / len(values)).max()
+    if stats.kstwobign.sf(gap * math.sqrt(len(values))) > _POOR_FIT:
+        return None
+    return (
+        f"{subject} fits the values poorly: the share below some value differs by {100 * gap:.2g} % from "
+        "theirs. Try another family, and look for outliers or mixed batches."
+    )

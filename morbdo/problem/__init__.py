@@ -1,0 +1,1 @@
+"""What the user states: variables, functions, objectives and constraints."""

@@ -1,0 +1,139 @@
+"""A problem as the user stated it, in plain words, to be kept with its results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from morbdo.elements import element_names
+from morbdo.probability.distributions import Distribution, SciPyDistribution, Uniform
+from morbdo.problem.design import Catalogue, Design
+from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.responses import Limit, Response
+
+_SHOWN = 8  # items of a list, before the rest are left out
+_IN_FULL = 1e9  # smaller numbers are written without an exponent
+
+
+@dataclass(frozen=True)
+class Stated:
+    """One entry of a problem. An array is one entry."""
+
+    name: str
+    role: str  #: design, random, constant, correlation, quantity, objective, constraint or equality
+    text: str  #: one line, without the name or the unit
+    size: int | None = None
+    discrete: bool = False
+
+
+def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
+    """The variables, correlations, quantities, objectives and constraints, each kind in the order stated."""
+    stated, graph = problem.stated, problem.graph
+    entries = [_variable(problem, name) for name in stated.variables]
+    entries += [Stated(", ".join(pair), "correlation", _number(r)) for pair, r in stated.correlation.items()]
+    quantities = [name for key in stated.quantities for name in (key if isinstance(key, tuple) else (key,))]
+    own = {
+        name: f"a function of {_listed(f.inputs) or 'nothing'}" for f in graph.functions for name in f.outputs
+    }
+    entries += [Stated(name, "quantity", own.pop(name), problem.sizes.get(name)) for name in quantities]
+
+    firsts, counts = np.unique(graph.stated, return_index=True, return_counts=True)[1:]
+    responses = [problem.responses[first] for first in firsts]
+    objectives = zip(responses[len(stated.constraints) :], problem.maximized, problem.statistics, strict=True)
+    for response, maximized, statistic in objectives:
+        figure = f"the {statistic.label} of " if statistic else ""
+        text = f"{'maximise' if maximized else 'minimise'} {figure}{own.get(response.value, response.value)}"
+        entries.append(Stated(response.name, "objective", text))
+    for name, response, count in zip(stated.constraints, responses, counts, strict=False):
+        text = _limits(response, own.get(response.value, response.value))
+        role = "equality" if response.equality else "constraint"
+        entries.append(Stated(name, role, text, None if response.name == name else int(count)))
+    return tuple(entries)
+
+
+def _variable(problem: ReliabilityProblem, name: str) -> Stated:
+    inputs, size = problem.inputs, problem.sizes.get(name)
+    if name in inputs.constants:
+        return Stated(name, "constant", _values(inputs.constants[name]), size)
+    if name in inputs.catalogues:
+        return Stated(name, "design", _catalogue(inputs.catalogues[name]), size, discrete=True)
+    elements = [inputs.scalars[each] for each in element_names(name, size)]
+    designs = [element for element in elements if isinstance(element, Design)]
+    if designs:
+        return Stated(name, "design", _design(designs), size, any(design.discrete for design in designs))
+    return Stated(name, "random", _random([e for e in elements if isinstance(e, Distribution)]), size)
+
+
+def family_name(variable: Design | Distribution) -> str:
+    """``LogNormal``, or SciPy's name for one of its distributions."""
+    if isinstance(variable, SciPyDistribution):
+        return getattr(getattr(variable.source, "dist", None), "name", type(variable.source).__name__)
+    return (variable.distribution if isinstance(variable, Design) else type(variable)).__name__
+
+
+def _catalogue(catalogue: Catalogue) -> str:
+    return f"one of {len(catalogue):,}: {_listed(catalogue.labels)}; with {_listed(list(catalogue.columns))}"
+
+
+def _design(elements: list[Design]) -> str:
+    first = elements[0]
+    if first.choices and all(element.choices == first.choices for element in elements):
+        text = f"one of {_listed([_number(choice) for choice in first.choices])}"
+    else:
+        text = f"{_values([e.lower for e in elements])} to {_values([e.upper for e in elements])}"
+        text += ", whole numbers" * all(element.integer for element in elements)
+    random = [element for element in elements if element.random]
+    scatter = [
+        f"{kind} {_values([getattr(element, kind) or 0 for element in elements])}"
+        for kind in ("std", "cov")
+        if any(getattr(element, kind) for element in random)
+    ]
+    return f"{text}; {_families(random)} scatter, {', '.join(scatter)}" if random else text
+
+
+def _random(elements: list[Distribution]) -> str:
+    uniform = [element for element in elements if isinstance(element, Uniform)]
+    if len(uniform) == len(elements):
+        text = f"Uniform, {_values([e.lower for e in uniform])} to {_values([e.upper for e in uniform])}"
+    else:
+        means, deviations = _values([e.mean for e in elements]), _values([e.std for e in elements])
+        text = f"{_families(elements)}, mean {means}, std {deviations}"
+    counts = [element.fitted_to for element in elements if element.fitted_to]
+    return f"{text}, fitted to {_values(counts)} values" if counts else text
+
+
+def _families(elements: Sequence[Design | Distribution]) -> str:
+    return " or ".join(dict.fromkeys(map(family_name, elements)))
+
+
+def _limits(response: Response, source: str) -> str:
+    def shown(limit: Limit) -> str:
+        return limit if isinstance(limit, str) else _values(np.ravel(np.asarray(limit, dtype=float)))
+
+    if response.equality:
+        return f"{source} = {shown(response.upper)}, at the means"
+    if response.upper is None:
+        text = f"{source} ≥ {shown(response.lower)}"
+    else:
+        lower = "" if response.lower is None else f"{shown(response.lower)} ≤ "
+        text = f"{lower}{source} ≤ {shown(response.upper)}"
+    if response.beta is None:
+        return text
+    return f"{text}, at β = {response.beta:.4g}" if response.beta else f"{text}, at the means"
+
+
+def _values(values: Any) -> str:
+    """One number if all are the same, and otherwise a list of the first few."""
+    if np.ptp(values) == 0:
+        return _number(values[0])
+    return f"[{_listed([_number(value) for value in values[: _SHOWN + 1]])}]"
+
+
+def _number(value: float) -> str:
+    text = f"{value:.6g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < _IN_FULL else text
+
+
+def _listed(texts: Sequence[str]) -> str:
+    return ", ".join(texts[:_SHOWN]) + ", …" * (len(texts) > _SHOWN)

@@ -1,0 +1,337 @@
+"""Design variables: what the optimiser sets."""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from morbdo import checks
+from morbdo.arrays import Floats, read_only
+from morbdo.elements import MAX_VARIABLES, Elementwise, Size, spread
+from morbdo.errors import ProblemError
+from morbdo.probability.distributions import Family, Normal
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Design(Elementwise):
+    """A design variable, or an array of them.
+
+    Parameters
+    ----------
+    lower, upper
+        Bounds; for a random design variable, on its mean. They may be left out with `choices`.
+    std, cov
+        A constant standard deviation or coefficient of variation. With either the variable is random
+        and the optimiser sets its mean.
+    distribution
+        The family of a random design variable: `Normal`, `LogNormal`, `Gumbel`, `Weibull` or `Gamma`.
+    start
+        Where the search begins.
+    integer
+        Allow whole numbers only.
+    choices
+        Allow these values only, such as the thicknesses in stock.
+    size
+        The length of an array. The bounds, `std`, `cov` and `start` may each be an array too.
+    """
+
+    lower: float
+    upper: float
+    std: float | None
+    cov: float | None
+    distribution: type[Family]
+    start: float | None
+    integer: bool
+    choices: tuple[float, ...] | None
+    #: Whether neighbouring values are alike. The row numbers of a catalogue are not.
+    ordered: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        std: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        distribution: type[Family] = Normal,
+        start: ArrayLike | None = None,
+        integer: bool = False,
+        choices: Iterable[float] | None = None,
+        size: int | None = None,
+    ) -> None:
+        integer = checks.flag(integer, "integer")
+        allowed = None if choices is None else _choices(choices, integer)
+        one = functools.partial(Design, distribution=distribution, integer=integer, choices=allowed)
+        parameters = {"lower": lower, "upper": upper, "std": std, "cov": cov, "start": start}
+        if elements := spread("Design", size, parameters, one):
+            self._gather(elements, _FIELDS)
+            return
+        low, high = _bounds(lower, upper, integer, allowed)
+        if start is not None and not low <= checks.number(start, "start") <= high:
+            raise ProblemError(f"start={start!s} lies outside the bounds, {low:g} to {high:g}.")
+        values = (low, high, *_scatter(std, cov, distribution, low), distribution, start, integer, allowed)
+        for name, value in zip(_FIELDS, values, strict=True):
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return self._with_size(f"Design({', '.join(f'{name}={getattr(self, name)!r}' for name in _FIELDS)})")
+
+    @property
+    def random(self) -> bool:
+        """Whether the variable scatters about the designed value."""
+        return self.std is not None or self.cov is not None
+
+    @property
+    def discrete(self) -> bool:
+        """Whether only separate values are allowed."""
+        return self.integer or self.choices is not None
+
+    def snap(self, values: Floats) -> Floats:
+        """The allowed values nearest to `values`."""
+        if self.choices is not None:
+            choices = np.array(self.choices)
+            return choices[np.searchsorted((choices[1:] + choices[:-1]) / 2, values)]
+        return np.clip(np.round(values) if self.integer else values, self.lower, self.upper)
+
+    def beside(self, value: float) -> list[float]:
+        """The allowed values of a discrete variable that are next to `value`."""
+        if self.choices is None:
+            return [v for v in (value - 1, value + 1) if self.lower <= v <= self.upper]
+        return [c for c in self.choices if c < value][-1:] + [c for c in self.choices if c > value][:1]
+
+    def spread(self, fractions: Floats) -> Floats:
+        """Map [0, 1) onto the allowed values, each with an equal share."""
+        if self.choices is not None:
+            return np.array(self.choices)[(fractions * len(self.choices)).astype(int)]
+        values = self.lower + fractions * (self.upper - self.lower + self.integer)
+        return np.floor(values) if self.integer else values
+
+
+_FIELDS = tuple(field.name for field in fields(Design))
+
+
+def _choices(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
+    if integer:
+        raise ProblemError("Give integer=True or choices, not both.")
+    if isinstance(choices, str) or not isinstance(choices, Iterable):
+        raise ProblemError(f"choices must be a list of numbers, not {choices!r}.")
+    values = tuple(sorted({checks.number(choice, "Each of choices") for choice in choices}))
+    if len(values) < 2:
+        raise ProblemError("choices needs two different values or more. Give a constant as a plain number.")
+    return values
+
+
+def _bounds(lower: Any, upper: Any, integer: bool, choices: tuple[float, ...] | None) -> tuple[float, float]:
+    if choices is not None:
+        lower, upper = choices[0] if lower is None else lower, choices[-1] if upper is None else upper
+    lower = checks.number(lower, "The lower bound of Design")
+    upper = checks.number(upper, "The upper bound of Design")
+    shown = f"Design({lower:g}, {upper:g})"
+    if lower > upper:
+        raise ProblemError(f"The bounds of {shown} are reversed: give the lower bound, then the upper.")
+    if choices is not None:
+        if choices[0] < lower or choices[-1] > upper:
+            raise ProblemError(f"{shown} has choices outside its bounds. With choices, leave the bounds out.")
+        return choices[0], choices[-1]
+    if integer:
+        lower, upper = float(math.ceil(lower)), float(math.floor(upper))
+    if lower >= upper:
+        raise ProblemError(
+            f"The bounds of {shown} leave nothing to choose. Widen them, or give a fixed value as a plain "
+            "number (or as a distribution, if it is random)."
+        )
+    return lower, upper
+
+
+def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[float | None, float | None]:
+    if not (isinstance(family, type) and issubclass(family, Family)):
+        raise ProblemError(
+            f"distribution must be one of the classes Normal, LogNormal, Gumbel, Weibull and Gamma, "
+            f"not {family!r}. For example: Design(1, 5, cov=0.1, distribution=morbdo.LogNormal)."
+        )
+    if std is not None and cov is not None:
+        raise ProblemError("Give a Design std or cov, not both.")
+    for what, value in (("standard deviation (std)", std), ("coefficient of variation (cov)", cov)):
+        if value is not None and checks.number(value, f"The {what} of Design") < 0:
+            raise ProblemError(f"The {what} of Design cannot be negative: {value}.")
+    if std is None and cov is None and family is not Normal:
+        raise ProblemError(f"A {family.__name__} Design needs std or cov.")
+    if family.positive and lower <= 0:
+        raise ProblemError(f"A {family.__name__} variable is positive: raise its lower bound above zero.")
+    return (float(std) if std else None), (float(cov) if cov else None)
+
+
+# `Catalogue`: a design variable that picks a row of a table.
+
+
+MAX_ROWS = 10_000
+_EXAMPLE = "{'IPE 100': {'area': 1030, 'inertia': 1.71e6}, 'IPE 120': {…}}"
+
+
+class RowNumber(Design):
+    """The design variable that stands for one pick from a catalogue."""
+
+    ordered = False
+    labels: tuple[str, ...]
+
+    def __init__(self, labels: tuple[str, ...], start: int | None) -> None:
+        super().__init__(0, len(labels) - 1, integer=True, start=start)
+        object.__setattr__(self, "labels", labels)
+
+
+class Catalogue:
+    """A choice among the rows of a table, such as rolled sections or materials, in no assumed order.
+
+    Functions read the chosen row's columns by name: ``area``, or ``beam_area`` for the catalogue under
+    the name ``beam``, which tells apart two catalogues with the same columns.
+
+    Parameters
+    ----------
+    rows
+        Label → {column: number}; or a data frame or the path of a table, with the labels in its index or its
+        first column of text.
+    start
+        The label of the row at which the search begins.
+    size
+        Makes an array of so many picks, whose columns are then arrays too.
+    encoding
+        That of a CSV file, where it is not recognised.
+    """
+
+    def __init__(
+        self, rows: Any, *, start: Any = None, size: int | None = None, encoding: str | None = None
+    ) -> None:
+        if isinstance(rows, str | os.PathLike):
+            labels, columns = _from_file(rows, encoding)
+        else:
+            labels, columns = _from_frame(rows) if hasattr(rows, "columns") else _from_mapping(rows)
+        self.labels = _checked_labels(labels)
+        if not columns:
+            raise ProblemError(f"The catalogue has no column of numbers. State it like {_EXAMPLE}.")
+        self._columns = {name: _column(name, self.labels, values) for name, values in columns.items()}
+        self.size: Size = (
+            None if size is None else checks.whole(size, "The size of Catalogue", 1, MAX_VARIABLES)
+        )
+        self.start = None if start is None else self.labels[row_of(start, self.labels, "start")]
+
+    @property
+    def columns(self) -> Mapping[str, Floats]:
+        """Column → its value in each row."""
+        return MappingProxyType(self._columns)
+
+    def row_number(self) -> RowNumber:
+        """The design variable of one pick."""
+        return RowNumber(self.labels, None if self.start is None else self.labels.index(self.start))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        picks = "" if self.size is None else f"; {self.size} picks"
+        return f"<Catalogue of {len(self):,} rows: {', '.join(self._columns)}{picks}>"
+
+
+def row_of(label: Any, labels: tuple[str, ...], what: str) -> int:
+    """The number of the row with that label."""
+    if str(label).strip() not in labels:
+        raise ProblemError(
+            f"{what} is {str(label)!r}, which the catalogue lacks. {checks.suggestion(label, labels)}"
+        )
+    return labels.index(str(label).strip())
+
+
+def _from_mapping(rows: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
+    if not isinstance(rows, Mapping) or not all(hasattr(row, "keys") for row in rows.values()):
+        raise ProblemError(
+            f"Catalogue takes a dict of rows such as {_EXAMPLE}, a data frame or a table's path, not "
+            f"{rows!r:.60}. For a plain list of values, use Design(choices=[…])."
+        )
+    table = {label: dict(row) for label, row in rows.items()}
+    names = dict.fromkeys(name for row in table.values() for name in row)
+    for label, row in table.items():
+        for name in names:
+            if name not in row:
+                other = next(other for other in table if name in table[other])
+                raise ProblemError(
+                    f"Row {label!r} of the catalogue has no {name!r}, which row {other!r} has. "
+                    "Give every row the same columns."
+                )
+    columns = {name: [row[name] for row in table.values()] for name in names}
+    return list(table), {name: values for name, values in columns.items() if not _is_text(values)}
+
+
+def _from_file(path: str | os.PathLike[str], encoding: str | None) -> tuple[list[Any], dict[Any, list[Any]]]:
+    """In a table of numbers alone, such as bars by their diameter, the first column gives the labels too."""
+    from morbdo.tables.read import open_named
+
+    table = open_named(path, encoding)
+    texts = [name for name in table.headers if not table.is_numeric(name)]
+    labels = _distinct([[word.strip() for word in table.words(name)] for name in [*texts, table.headers[0]]])
+    numeric = [name for name in table.headers if name not in texts]
+    return labels, _as_arguments([(name, table.numbers(name).tolist()) for name in numeric])
+
+
+def _from_frame(frame: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
+    """The labels are the index or, where that only counts the rows, a column of text."""
+    from morbdo.tables.header import bracketed
+
+    columns = [(bracketed(str(name))[0], column.tolist()) for name, column in frame.items()]
+    labels, texts = frame.index.tolist(), [values for _, values in columns if _is_text(values)]
+    if texts and frame.index.name is None and not all(isinstance(label, str) for label in labels):
+        labels = _distinct(texts)
+    return labels, _as_arguments([(name, values) for name, values in columns if not _is_text(values)])
+
+
+def _distinct(columns: list[list[Any]]) -> list[Any]:
+    """The first column in which no entry is repeated; failing that the first of all, to be refused."""
+    return next((values for values in columns if len(set(values)) == len(values)), columns[0])
+
+
+def _as_arguments(columns: list[tuple[str, list[Any]]]) -> dict[Any, list[Any]]:
+    """With headers that can name a function's argument: ``Wel,y`` becomes ``Wel_y``."""
+    named: dict[Any, list[Any]] = {}
+    for header, values in columns:
+        name = header if header.isidentifier() else re.sub(r"\W+", "_", header).strip("_")
+        if named.setdefault(name, values) is not values:
+            raise ProblemError(f"Two columns of the catalogue have the name {name!r}. Rename one.")
+    return named
+
+
+def _is_text(values: list[Any]) -> bool:
+    """Whether a column holds words, such as a maker's name, and not numbers with a stray word among them."""
+    texts = [value for value in values if isinstance(value, str)]
+    return bool(texts) and all(isinstance(value, str) or value is None or value != value for value in values)
+
+
+def _checked_labels(labels: list[Any]) -> tuple[str, ...]:
+    if not 2 <= len(labels) <= MAX_ROWS:
+        raise ProblemError(
+            f"A catalogue needs from 2 to {MAX_ROWS:,} rows, and this one has {len(labels):,}."
+            + " Give the values of a fixed row as plain numbers." * (len(labels) == 1)
+        )
+    texts: dict[str, None] = {}
+    for row, label in enumerate(labels):
+        text = "" if label is None or label != label else str(label).strip()
+        if not text:
+            raise ProblemError(f"Row {row + 1} of the catalogue has no label.")
+        if text in texts:
+            raise ProblemError(f"Two rows of the catalogue have the label {text!r}. Give each its own.")
+        texts[text] = None
+    return tuple(texts)
+
+
+def _column(name: Any, labels: tuple[str, ...], values: list[Any]) -> Floats:
+    if not isinstance(name, str) or not name.strip():
+        raise ProblemError(f"The columns of a catalogue are names, as in {_EXAMPLE}; {name!r} is not one.")
+    numbers = [
+        checks.number(int(value) if isinstance(value, bool | np.bool_) else value, f"{name!r} of {label!r}")
+        for label, value in zip(labels, values, strict=True)
+    ]
+    return read_only(numbers)

@@ -1,0 +1,212 @@
+"""`ReliabilityProblem`: everything that the user states, checked once."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.elements import Size, as_numbers, is_array, split_element
+from morbdo.errors import ProblemError
+from morbdo.problem.graph import Graph, Wiring, statistic_of
+from morbdo.problem.responses import Constraint, Maximize
+from morbdo.problem.space import Space
+from morbdo.problem.statistics import Source, Statistic
+from morbdo.problem.variables import FIT_ADVICE, Variables
+
+_COARSEST = 0.01  # a stated precision of two digits; anything coarser is more likely a number of digits
+
+
+class ReliabilityProblem:
+    """A design problem under uncertainty.
+
+    Functions take the variables, quantities and objectives that they need as arguments of the same
+    name. They receive a batch, with the points along the last axis: ``(points,)`` for a number and
+    ``(size, points)`` for an array. One written for a single point is called point by point.
+
+    Parameters
+    ----------
+    variables
+        Name → `Design`, `Catalogue`, a distribution (morbdo's, or a continuous one from `scipy.stats`), or a
+        constant number or array.
+    objectives
+        Name → a function or a quantity's name, minimised at the means; a `Quantile`, `Mean` or `Std` of
+        either; or `Maximize` of any of these.
+    constraints
+        Name → a function that is safe where it is at most zero, or a `Constraint`. Each element of an
+        array is a constraint of its own.
+    quantities
+        Name → function, or a tuple of names → one function that returns them all as a tuple or a dict.
+        Quantities that read each other in a cycle are solved as a coupled system at every point.
+    correlation
+        Pair of names → Pearson correlation between the variables themselves. Elements are named ``A[0]``.
+    guesses
+        Coupled quantity → the number or array at which its solution starts; 1 where not given.
+    precision
+        Relative precision of the model's outputs, such as 1e-6 for seven printed digits. It sets
+        finite-difference steps and tolerances, and is measured where not given.
+    units
+        Name → unit, for tables and plots.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Any],
+        objectives: Mapping[str, Source | Statistic | Maximize],
+        constraints: Mapping[str, Source | Constraint] | None = None,
+        *,
+        quantities: Mapping[Any, Callable[..., Any]] | None = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        guesses: Mapping[str, Any] | None = None,
+        precision: float | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        self.variables = _named(variables, "variables", "{'d': morbdo.Design(20, 80)}")
+        self.objectives = _named(objectives, "objectives", "{'volume': function}")
+        self.constraints = _named(constraints, "constraints", "{'yielding': function}")
+        self.quantities = _named(quantities, "quantities", "{'stress': function}", tuples=True)
+        self.correlation = _named(correlation, "correlation", "{('P', 'M'): 0.5}", tuples=True)
+        self.guesses = _named(guesses, "guesses", "{'y': 1.0}")
+        self.units = _named(units, "units", "{'d': 'mm'}")
+        self.precision = None if precision is None else checks.positive(precision, "precision")
+        if self.precision is not None and self.precision > _COARSEST:
+            raise ProblemError(
+                f"precision is relative, like 1e-6 for seven digits; {precision} is too coarse."
+            )
+
+        self.inputs = Variables(self.variables)
+        self.space = Space(self.inputs.scalars, self.correlation)
+        if not self.objectives:
+            raise ProblemError("A problem needs at least one objective.")
+        self.maximized = tuple(isinstance(stated, Maximize) for stated in self.objectives.values())
+        #: Per objective: its `Quantile`, `Mean` or `Std`, or None for one that is taken at the means.
+        self.statistics = tuple(map(statistic_of, self.objectives.values()))
+        names = [*self.variables, *self.inputs.columns]
+        self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints)
+        #: The problem as the user stated it; see `with_sizes`.
+        self.stated = self
+        self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
+        self._check_guesses()
+        self._check_units()
+        for name in self.inputs.like_samples():
+            checks.warn(
+                f"{name!r} is taken as an array of {self.sizes[name]:,} constants, but looks like "
+                f"measurements. {FIT_ADVICE} If they are constants, give them as a tuple."
+            )
+
+    def _lay_out(self, sizes: Mapping[str, Size]) -> None:
+        #: Name → size of the variables and outputs that are known to be arrays.
+        self.sizes = {name: size for name, size in sizes.items() if size}
+        self.graph = Graph(self.inputs, self._wiring, self.sizes)
+        #: The constraints, then the objectives, with one for each element of an array.
+        self.responses = self.graph.responses
+        constraints = self.responses[: -len(self.objectives)]
+        #: Per constraint: whether it is an equality, and its place among the constraints as they were stated.
+        self.equalities: Bools = np.array([response.equality for response in constraints], dtype=bool)
+        self.groups: Ints = self.graph.stated[: len(constraints)]
+        self._betas = np.array([response.beta for response in constraints], dtype=float)
+        #: Per constraint: whether it has a target of its own, in place of the run's.
+        self.own_targets: Bools = ~np.isnan(self._betas)
+        #: responses × axes of u: whether the response depends on the axis.
+        self.axes: Bools = self.graph.reads[:, self.space.random_columns]
+        if self.correlation:
+            self.axes = self.axes.astype(np.float32) @ self.space.reach.astype(np.float32) > 0
+
+    def with_sizes(self, sizes: Mapping[str, Size]) -> "ReliabilityProblem":
+        """The problem that a run works on, once functions have returned outputs of these sizes.
+
+        Its `constraints` and `units` have an entry for each element of an array.
+        """
+        flat = object.__new__(ReliabilityProblem)
+        vars(flat).update(vars(self))
+        flat._lay_out({**self.sizes, **sizes})
+        stated = list(self.stated.constraints.items())
+        names = [response.name for response in flat.responses[: len(flat.groups)]]
+        flat.constraints = MappingProxyType(
+            {name: stated[group][1] for name, group in zip(names, flat.groups, strict=True)}
+        )
+        if len(flat.constraints) < len(names):
+            twice = Counter(names).most_common(1)[0][0]
+            raise ProblemError(f"{twice!r} names a constraint and an element of another. Rename one.")
+        units = self.stated.units
+        arrays = {name: split_element(name)[0] for name in (*self.space.names, *names)}
+        flat.units = MappingProxyType({**{n: units[a] for n, a in arrays.items() if a in units}, **units})
+        return flat
+
+    def _guessed_sizes(self) -> dict[str, int]:
+        sizes = {}
+        for name, guess in self.guesses.items():
+            if is_array(guess):
+                sizes[name] = len(as_numbers(guess, f"The guess for {name!r}"))
+            else:
+                checks.number(guess, f"The guess for {name!r}")
+        return sizes
+
+    def _check_guesses(self) -> None:
+        coupled = [name for block in self.graph.blocks if block.coupled for name in block.outputs]
+        for name in self.guesses:
+            if name not in coupled:
+                hint = (
+                    checks.suggestion(name, coupled)
+                    if coupled
+                    else "No quantities read each other in a cycle."
+                )
+                raise ProblemError(f"guesses names {name!r}, which is not a coupled quantity. {hint}")
+
+    def _check_units(self) -> None:
+        outputs = [name for function in self.graph.functions for name in function.outputs]
+        unsized = {*self.constraints, *outputs}
+        names = dict.fromkeys([*self.variables, *self.objectives, *self.constraints, *outputs])
+        names |= dict.fromkeys([*self.space.names, *self.inputs.columns])
+        for name, unit in self.units.items():
+            if name not in names and split_element(name)[0] not in unsized:
+                raise ProblemError(
+                    f"units names {name!r}, which the problem lacks. {checks.suggestion(name, names)}"
+                )
+            if not isinstance(unit, str):
+                raise ProblemError(f"The unit of {name!r} must be text, not {unit!r}.")
+
+    def targets(self, beta: float) -> Floats:
+        """Each constraint's target in a run at `beta`: zero for one that is taken at the means."""
+        targets = np.where(self.own_targets, self._betas, beta)
+        return targets * self.axes[: len(targets)].any(axis=1) * (beta > 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.stated is not self:
+            return ReliabilityProblem.with_sizes, (self.stated, self.sizes)
+        mappings = ("variables", "objectives", "constraints", "quantities", "correlation", "guesses", "units")
+        return _restate, ({name: dict(getattr(self, name)) for name in mappings}, self.precision)
+
+    def __repr__(self) -> str:
+        def shown(name: str) -> str:
+            return f"{name} ({self.sizes[name]:,})" if name in self.sizes else name
+
+        firsts = {name: self.space.names[first] for name, first in self.inputs.first.items()}
+        parts = {
+            "design": [shown(name) for name, first in firsts.items() if first in self.space.designs],
+            "random": [shown(name) for name, first in firsts.items() if first not in self.space.designs],
+            "objectives": self.objectives,
+            "constraints": self.stated.constraints,
+        }
+        listed = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in parts.items() if names)
+        return f"<ReliabilityProblem {listed}>"
+
+
+def _restate(mappings: dict[str, Any], precision: float | None) -> ReliabilityProblem:
+    return ReliabilityProblem(**mappings, precision=precision)
+
+
+def _named(mapping: Any, what: str, example: str, tuples: bool = False) -> Mapping[Any, Any]:
+    """A read-only copy of one of the problem's mappings."""
+    if mapping is None:
+        mapping = {}
+    if not isinstance(mapping, Mapping):
+        raise ProblemError(f"{what} must be a dict such as {example}, not {type(mapping).__name__}.")
+    for key in mapping:
+        names = key if tuples and isinstance(key, tuple) and key else (key,)
+        if not all(isinstance(name, str) and name.strip() for name in names):
+            raise ProblemError(f"The keys of {what} are names, as in {example}; {key!r} is not one.")
+    return MappingProxyType(dict(mapping))

@@ -1,0 +1,229 @@
+"""Reading what a user's function returned: which part is which output, and how each part is shaped."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from itertools import takewhile
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Floats
+from morbdo.elements import MAX_ELEMENTS, Size, size_words
+
+# Whether labels that are not the outputs' names still say that the outputs come in another order.
+
+
+_TELLING = 3  # letters from which a word counts inside another: ``a`` in ``mass`` is chance
+_EVIDENCE = 1.0  # in whole names: one label that names another output, or two that share half their words
+_ROUND_OFF = 1e-9
+
+
+def suggest_another_order(labels: Sequence[Any], outputs: Sequence[str]) -> bool:
+    """True for ``utip, umid`` or ``tipSag, other`` against ``mid, tip``; false for ``first, second``."""
+    if len(labels) != len(outputs) or len(outputs) < 2 or not any(labels := tuple(map(_text, labels))):
+        return False
+    return _reordered(labels, tuple(outputs))
+
+
+def _text(label: Any) -> str:
+    """The words in a label. A number only counts the parts, and says nothing of them."""
+    if isinstance(label, tuple):
+        return " ".join(filter(None, map(_text, label)))
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return "" if label is None or isinstance(label, int | float | np.number) else str(label)
+
+
+@lru_cache(maxsize=256)
+def _reordered(labels: tuple[str, ...], outputs: tuple[str, ...]) -> bool:
+    from scipy.optimize import linear_sum_assignment
+
+    given, wanted = _differences(labels), _differences(outputs)
+    if sorted(given) == sorted(wanted):  # as uy, ux and x, y
+        return given != wanted
+    names = [_words(name) for name in outputs]
+    likeness = np.array(
+        [[max(_share(label, name), _share(name, label)) for name in names] for label in map(_words, labels)]
+    )
+    # On a tie a label keeps its place.
+    rows, places = linear_sum_assignment(likeness + _ROUND_OFF * np.eye(len(names)), maximize=True)
+    return bool(likeness[rows, places][rows != places].sum() > _EVIDENCE - _ROUND_OFF)
+
+
+def _differences(texts: Sequence[str]) -> list[str]:
+    """Each without the beginning and the end that all have in common."""
+    rest = [text.casefold() for text in texts]
+    for _ in range(2):
+        common = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*rest, strict=False))))
+        rest = [text[common:][::-1] for text in rest]
+    return rest
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+
+
+def _share(words: Sequence[str], others: Sequence[str]) -> float:
+    """The share of `words` that are found among `others`."""
+    joined = "".join(others)
+    return sum(word in (joined if len(word) >= _TELLING else others) for word in words) / max(len(words), 1)
+
+
+# Reading what a user's function returned: which part is which output, and how each part is shaped.
+
+
+class Unreadable(Exception):
+    """What is wrong with a result, as words that follow the function's name, and what to do about it."""
+
+    def __init__(self, fault: str, remedy: str = "") -> None:
+        super().__init__(fault, remedy)
+        self.fault, self.remedy = fault, remedy
+
+
+def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Sequence[Any]:
+    """One part an output: by label wherever the result has labels, and otherwise by position.
+
+    `points_first` says whether a bare table has a row a point; it is None for a single point.
+    """
+    parts: Any
+    if type(result) not in (float, np.float64, tuple, list) and (labelled := _labels(result, outputs)):
+        parts = _by_label(result, *labelled, outputs)
+        if parts is not None:
+            return parts
+    if len(outputs) == 1:
+        return result if isinstance(result, tuple) and len(result) == 1 else [result]
+    if isinstance(result, float) and not np.isfinite(result):
+        return [result] * len(outputs)
+    if suggest_another_order(names := _names_of_parts(result, len(outputs)), outputs):
+        raise Unreadable(
+            f"returned parts named {names!r:.80}, which suggests another order than {list(outputs)!r:.80}",
+            "Return a dict with the outputs' names.",
+        )
+    parts = result
+    if not isinstance(result, tuple | list) and np.ndim(result):
+        parts = result if isinstance(result, np.ndarray) else np.asarray(result)
+        if parts.ndim == 2 and (len(parts) == 1 if points_first is None else points_first):
+            parts = parts.T
+    if not (isinstance(parts, tuple | list) or np.ndim(parts)) or len(parts) != len(outputs):
+        raise Unreadable(
+            f"must return a tuple of {len(outputs)} values or a dict with those names, "
+            f"but returned {result!r:.80}"
+        )
+    return parts
+
+
+def _labels(result: Any, outputs: Sequence[str]) -> tuple[list[Any], Callable[[Any], Any]] | None:
+    """The labels of a result that has some, and the way to the part under each."""
+    if isinstance(result, Mapping):
+        return list(result), result.__getitem__
+    if getattr(getattr(result, "dtype", None), "names", None):  # a structured array, or one of its rows
+        return list(result.dtype.names), result.__getitem__
+    if isinstance(result, np.ndarray | np.generic):
+        return None
+    if hasattr(result, "_fields"):
+        return list(result._fields), lambda name: getattr(result, name)
+    if hasattr(result, "columns"):  # a data frame; one with a row an output is read by its index
+        in_index = hasattr(result, "loc") and all(name in result.index for name in outputs)
+        if in_index and not all(name in result.columns for name in outputs):
+            return list(result.index), result.loc.__getitem__
+        return list(result.columns), result.__getitem__
+    if hasattr(result, "keys") and hasattr(result, "__getitem__"):  # such as a Series
+        return list(result.keys()), result.__getitem__
+    if hasattr(result, "to_series") and getattr(result, "ndim", 0) == 1:  # an xarray with a coordinate
+        return _labels(result.to_series(), outputs)
+    if hasattr(result, "__array__") or hasattr(result, "__float__"):
+        return None
+    if dataclasses.is_dataclass(result) or isinstance(result, SimpleNamespace) or _has_any(result, outputs):
+        names = [name for name in dir(result) if not name.startswith("_")]
+        return names, lambda name: getattr(result, name)
+    return None
+
+
+def _names_of_parts(result: Any, count: int) -> list[Any]:
+    """The names of a frame's rows, or of the Series in a list.
+
+    They may be left over from arithmetic, so they can speak against an order but cannot give one.
+    """
+    if isinstance(result, tuple | list):
+        return [getattr(part, "name", None) for part in result]
+    return list(result.index) if hasattr(result, "loc") and len(result) == count else []
+
+
+def _has_any(result: Any, outputs: Sequence[str]) -> bool:
+    return type(result).__module__ != "builtins" and any(hasattr(result, name) for name in outputs)
+
+
+def _by_label(
+    result: Any, labels: list[Any], part: Callable[[Any], Any], outputs: Sequence[str]
+) -> list[Any] | None:
+    """The parts under the outputs' names, or None if the labels leave them to be read by position."""
+    texts = [label for label in labels if isinstance(label, str)]
+    folded = {label.strip().casefold(): label for label in texts}
+    found = [name if name in texts else folded.get(name.casefold()) for name in outputs]
+    if None not in found and len(set(found)) == len(found) and all(labels.count(f) == 1 for f in found):
+        return [part(label) for label in found]
+    ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))
+    named = set(found) - {None}
+    misplaced = any(found[i : i + 1] != [label] for i, label in enumerate(labels) if label in named)
+    if ordered and (len(outputs) == 1 or not (misplaced or suggest_another_order(labels, outputs))):
+        tabular = hasattr(result, "columns") or getattr(getattr(result, "dtype", None), "names", None)
+        return [part(label) for label in labels] if tabular and len(labels) == len(outputs) else None
+    kind = "dict" if isinstance(result, Mapping) else type(result).__name__
+    for name, label in zip(outputs, found, strict=True):
+        if label is None:
+            raise Unreadable(f"returned a {kind} without {name!r}", checks.suggestion(name, map(str, labels)))
+    raise Unreadable(f"returned a {kind} in which a label stands twice", "Give each output its own.")
+
+
+def numbers(part: Any) -> Floats:
+    """A part as floats, with NaN for all that is not a finite real number."""
+    try:
+        values = np.asarray(part)
+        if values.dtype.kind in "USb":
+            raise TypeError
+        if values.dtype.kind == "c":
+            values = np.where(values.imag == 0, values.real, np.nan)
+        values = values.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise Unreadable(
+            f"must return numbers, but returned {part!r:.80}",
+            "Write a comparison such as a <= b as the difference a - b.",
+        ) from None
+    known = np.isfinite(values)
+    return np.where(known & ~np.ma.getmaskarray(part) if np.ma.isMaskedArray(part) else known, values, np.nan)
+
+
+def size_at_point(values: Floats, array_from: int | None) -> Size:
+    """The size of a part that one point gave.
+
+    A lone value is an array of one only if it has `array_from` dimensions or more. That is None for a
+    function that reads no array, since such functions often wrap their number in one.
+    """
+    if values.size == 1:
+        return 1 if array_from is not None and values.ndim >= array_from else None
+    if values.size not in values.shape or not values.size:
+        raise Unreadable(
+            f"returned shape {values.shape} for one point, and an output has one dimension at most",
+            "Flatten it with np.ravel, or declare several outputs as quantities={('a', 'b'): function}.",
+        )
+    if values.size > MAX_ELEMENTS:
+        raise Unreadable(
+            f"returned {values.size:,} values, and an array may have {MAX_ELEMENTS:,}",
+            "Return those that can matter, or the greatest of each region.",
+        )
+    return values.size
+
+
+def by_point(values: Floats, size: Size, points: int, points_first: bool) -> Floats:
+    """points × elements, from a part that a batch gave."""
+    if size is None and values.size == points:
+        return values.reshape(points, 1)
+    if size is not None and values.shape == ((points, size) if points_first else (size, points)):
+        return values if points_first else values.T
+    raise Unreadable(
+        f"must return {size_words(size)} a point, but returned shape {values.shape} for {points:,} points"
+    )

@@ -1,0 +1,1 @@
+"""The numerical methods behind objectives that allow for scatter."""

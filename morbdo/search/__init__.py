@@ -1,0 +1,1 @@
+"""Deterministic solvers for one objective or a front."""

@@ -1,0 +1,1 @@
+"""Local optimisation of many scalar subproblems side by side."""

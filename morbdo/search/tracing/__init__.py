@@ -1,0 +1,1 @@
+"""Tracing a front by a sequence of scalar subproblems."""
