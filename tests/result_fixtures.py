@@ -12,7 +12,8 @@ from morbdo.problems import two_bar_truss
 @pytest.fixture(scope="session")
 def truss():
     """A real sweep. The truss cannot reach β = 5, so that front is empty."""
-    return morbdo.sweep(two_bar_truss.problem, [2, 3, 5], search=morbdo.Gradient(points=10))
+    with pytest.warns(morbdo.MorbdoWarning, match="No design found meets β = 5"):
+        return morbdo.sweep(two_bar_truss.problem, [2, 3, 5], search=morbdo.Gradient(points=10))
 
 
 @pytest.fixture(scope="session")

@@ -27,6 +27,7 @@ def steps(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
+@pytest.mark.may_warn("was cut short to keep within max_calls")
 def test_the_code_runs(page, tmp_path, monkeypatch):
     if '"ccx"' in page.read_text("utf-8") and not shutil.which("ccx"):
         pytest.skip("CalculiX (ccx) is not installed")

@@ -20,6 +20,7 @@ def rod(strength):
     return morbdo.ReliabilityProblem(variables, {"mass": "area"}, {"g": morbdo.pointwise(strength)})
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_each_run_is_counted_as_it_finishes_and_hits_apart(tmp_path):
     problem, lines = rod(lambda area, load: load - area if area < 1.9 else None), []
     front = morbdo.solve(problem, progress=lines.append, cache=tmp_path / "runs.sqlite")

@@ -41,6 +41,7 @@ def column(correlation, order="PMY"):
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5])
+@pytest.mark.may_warn("not optimal for this target")
 def test_importance_agrees_with_openturns_in_any_order(correlation):
     def found(order):
         problem, correlations = column(correlation, order)
@@ -70,6 +71,7 @@ def test_importance_agrees_with_openturns_in_any_order(correlation):
 
 
 @pytest.mark.parametrize("family", [Normal, Gumbel, LogNormal, morbdo.Weibull])
+@pytest.mark.may_warn("misses its target", "not optimal for this target")
 def test_derivatives_of_the_index_agree_with_differences(family):
     def problem(mean=10.0, std=2.0):
         return least(lambda q, r, d: q - d * r, 1, 50, q=family(mean, std), r=LogNormal(1, 0.1))

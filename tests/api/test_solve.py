@@ -71,12 +71,14 @@ def hyperbola(g):
     return ReliabilityProblem(variables, {"f1": "x", "f2": "y"}, {"g": g})
 
 
+@pytest.mark.may_warn("gave NaN", "kept missing the target")
 def test_a_front_keeps_its_distance_from_where_a_constraint_is_undefined():
     front = morbdo.solve(hyperbola(lambda x, y: np.where(x > 1.62, np.nan, 1 - x * y)), search=Gradient(10))
     assert len(front) == 10
     assert 1.465 < front["x"].max() <= 1.62 - 2.99 * 0.05
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_a_model_that_crashes_now_and_then_gives_the_same_front():
     crashing = hyperbola(lambda x, y: np.where((x * y * 1e9).astype(int) % 13 == 0, np.nan, 1 - x * y))
     front, clean = (

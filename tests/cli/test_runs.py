@@ -31,6 +31,7 @@ def table(path="runs.csv"):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.may_warn("crashed at")
 def test_runs_are_listed_in_order_with_named_columns_and_every_digit(cli):
     record(morbdo.pointwise(beam))
     before = Path("runs.sqlite").read_bytes()
@@ -45,6 +46,7 @@ def test_runs_are_listed_in_order_with_named_columns_and_every_digit(cli):
     assert json.loads(cli("runs runs.sqlite --json").out)["runs"][2]["sag"] is None
 
 
+@pytest.mark.may_warn("is not used")
 def test_versions_are_kept_apart_and_functions_share_their_columns(cli):
     for version in (1, 2):
         record(morbdo.pointwise(lambda A, P, k=version: (A, k * P), version=str(version)), rows=[(1, 2, 3)])

@@ -28,6 +28,7 @@ def batch(problem, start, stop):
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 60), st.lists(st.integers(1, 30), max_size=5), st.integers(0, 2), st.integers(1, 60))
+@pytest.mark.may_warn("crashed at")
 def test_no_batch_passes_the_cap(cap, sizes, threads, crash_from):
     """Crashes in a row make the runner repeat a good point, which has to fit too."""
     ran = []

@@ -80,6 +80,7 @@ def test_a_point_without_a_solution_fails_and_names_the_quantities():
     assert (G[1] == np.inf).all()
 
 
+@pytest.mark.may_warn("did not converge at")
 def test_a_singular_point_is_failed_rather_than_given_an_arbitrary_solution():
     assert morbdo.assess(builtin("coupled_limit_states"), [[4, 4]], 0).G[0, 0] == np.inf
 

@@ -187,6 +187,7 @@ def test_a_quantile_with_a_worst_point_on_either_side_settles_between_them():
     assert not front.notes
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_a_quantile_keeps_clear_of_where_its_source_has_no_value():
     problem = ReliabilityProblem(
         {"x": Design(0, 5, std=0.1)}, {"f": Quantile(lambda x: np.sqrt(x - 1), 0.95)}
@@ -263,6 +264,7 @@ def spread(values):
         (lambda d, A: d + A.std(), None),
     ],
 )
+@pytest.mark.may_warn("takes a statistic")
 def test_a_statistic_of_an_argument_gets_a_warning_that_names_the_remedy(objective, meant):
     problem = ReliabilityProblem({"d": Design(1, 2, std=0.1), "A": Design(1, 2, size=2)}, {"f": objective})
     remarks = [note for note in morbdo.solve(problem).notes if "statistic" in note]

@@ -45,6 +45,7 @@ def test_a_crash_is_a_failed_point_and_is_warned_of(bench, wrapped):
     assert len(bench.folders()) <= KEPT_FOLDERS + 1
 
 
+@pytest.mark.may_warn("crashed at")
 def test_many_crashes_in_a_row_do_not_stop_a_model_that_still_works(bench):
     values = evaluate(bench.problem(bench.command(crash_above=4)), [2, *np.linspace(5, 6, 3 * STREAK), 4])
     assert np.isnan(values[1:-1]).all()
@@ -89,6 +90,7 @@ def test_a_function_that_gave_nothing_anywhere_is_tried_again(bench):
     assert evaluate(problem, [1, 2], bench.cache).tolist() == [1, 0.5]
 
 
+@pytest.mark.may_warn("crashed at", "gave NaN")
 def test_cached_crashes_give_the_same_front_without_a_run(bench):
     problem = bench.problem(bench.command(crash_above=1.55))
     first = morbdo.solve(problem, cache=bench.cache)
@@ -102,6 +104,7 @@ def test_cached_crashes_give_the_same_front_without_a_run(bench):
     assert bench.runs() == runs
 
 
+@pytest.mark.may_warn("crashed at")
 def test_a_raised_time_limit_repeats_only_the_failures(bench):
     def problem(timeout):
         script = 'echo $1 >> "$SOLVER_LOG"; [ $1 = 1.0 ] && sleep 1.5; echo $1'
@@ -129,6 +132,7 @@ def test_a_failed_run_is_tried_again_and_each_attempt_counts(bench, threads):
     assert not bench.folders()
 
 
+@pytest.mark.may_warn("crashed at")
 def test_retries_stay_within_the_cap(bench):
     values = evaluate(bench.problem(flaky(1, retries=5)), [1, 2, 3], budget=Budget(5))
     assert np.array_equal(values, [1, 2, np.nan], equal_nan=True)

@@ -60,6 +60,7 @@ def test_many_small_curvatures(shape):
     assert front.constraint_calls < 200_000
 
 
+@pytest.mark.may_warn("calibration moved a limit")
 def test_a_constraint_that_is_slack_to_first_order():
     problem = least(lambda x, d: x.sum(axis=0) - d, 67.31, x=morbdo.Gamma(1, 1, size=50))
     front = morbdo.solve(problem, calibrate=True)

@@ -49,6 +49,7 @@ def test_a_capped_front_has_fewer_designs_and_both_ends():
 
 
 @pytest.mark.parametrize(("cap", "system"), [(220, False), (280, False), (430, False), (1200, True)])
+@pytest.mark.may_warn("was cut short")
 def test_a_cap_that_is_too_small_for_any_search_still_gives_a_design(cap, system):
     front = morbdo.solve(slow_truss(), search=Gradient(8), max_calls=cap, system=system)
     assert len(front) and short_of("two_bar_truss", front.X, 3) == []
@@ -62,6 +63,7 @@ def test_a_cap_that_is_too_small_for_any_search_still_gives_a_design(cap, system
     st.sampled_from([None, 3]),
     st.booleans(),
 )
+@pytest.mark.may_warn("left no room to count", "was cut short")
 def test_the_cap_is_never_passed_and_what_comes_back_is_safe(cap, method, search, threads, swept):
     runs = itertools.count()
     with ThreadPoolExecutor(threads or 1) as pool:
@@ -83,6 +85,7 @@ def test_a_cap_with_room_changes_nothing(name, search):
     assert (capped.X.tolist(), capped.converged, capped.stopped) == (free.X.tolist(), True, "")
 
 
+@pytest.mark.may_warn("was cut short")
 def test_an_optimum_that_is_cut_short_is_still_certified():
     problem = builtin("hock_schittkowski")
     free = morbdo.solve(problem)
@@ -103,6 +106,7 @@ def test_a_cache_that_holds_the_whole_run_needs_no_allowance(tmp_path):
     assert (again.X.tolist(), again.converged) == (first.X.tolist(), True)
 
 
+@pytest.mark.may_warn("was cut short")
 def test_a_cap_on_time(monkeypatch):
     runs = []
     for clock in ("monotonic", "time"):
@@ -111,6 +115,7 @@ def test_a_cap_on_time(monkeypatch):
     assert (front.stopped, len(runs) <= 900, len(front) >= 3) == ("max_time", True, True)
 
 
+@pytest.mark.may_warn("left no room to count", "was cut short")
 def test_a_sweep_shares_its_cap():
     fronts = morbdo.sweep(slow_truss(), [2, 3], max_calls=2500)
     assert fronts.calls["y, b"] <= 2500
@@ -132,6 +137,7 @@ def test_ctrl_c_with_nothing_certified_goes_on_up():
         morbdo.solve(interrupting(50)[0])
 
 
+@pytest.mark.may_warn("was interrupted")
 def test_ctrl_c_ends_a_sweep():
     total = morbdo.sweep(slow_truss(), [2, 3], search=Gradient(4))[0].calls["y, b"]
     problem, runs = interrupting(total + 5)

@@ -9,12 +9,14 @@ from support import builtin
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.may_warn("more than one most probable point")
 def test_a_damper_with_two_resonances_settles(seed):
     front = morbdo.solve(outside.damper(), seed=seed)
     assert (front.F[0, 0], front.converged) == (pytest.approx(outside.OPTIMA["damper"], rel=2e-3), True)
     assert front.constraint_calls <= 10_000
 
 
+@pytest.mark.may_warn("still moved by")
 def test_cycles_that_run_out_name_the_constraint(monkeypatch):
     monkeypatch.setattr(settling, "_STAGE_CYCLES", 2)
     front = morbdo.solve(builtin("hock_schittkowski"))

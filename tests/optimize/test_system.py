@@ -129,6 +129,7 @@ def test_a_sweep():
 
 
 @pytest.mark.parametrize("cap", [40, 90, 200])
+@pytest.mark.may_warn("was cut short")
 def test_under_a_cap_only_designs_that_meet_it_are_returned(cap):
     try:
         front = morbdo.solve(SEPARATE, system=True, max_calls=cap)

@@ -40,12 +40,14 @@ def test_a_column_of_a_table_gives_what_its_numbers_give(tmp_path):
 
 
 @pytest.mark.parametrize(("beta", "warned"), [(2, False), (3, True)])
+@pytest.mark.may_warn("which are few for the tail")
 def test_a_run_warns_where_the_data_are_few_for_its_target(beta, warned):
     problem = limit_state(lambda fy: 200 - fy, fy=LogNormal.fit(VALUES), idle=Normal.fit(VALUES[:20]))
     for result in (morbdo.solve(problem, beta), morbdo.assess(problem, [0.5], beta)):
         assert ["'fy' is fitted to 40 values" in note for note in result.notes] == [True] * warned
 
 
+@pytest.mark.may_warn("which are few for the tail")
 def test_a_fitted_range_needs_as_many_values_as_the_target_is_rare():
     problem = limit_state(lambda a: a - 2, a=Uniform.fit(np.linspace(0, 1, 200)))
     assert "beyond each end" in morbdo.assess(problem, [0.5], 3).notes[0]

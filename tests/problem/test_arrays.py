@@ -78,6 +78,7 @@ def test_a_function_that_is_right_for_a_batch_is_not_judged_by_what_a_point_broa
     assert morbdo.assess(problem, [1, 1, 6]).G.ravel() == pytest.approx([24])
 
 
+@pytest.mark.may_warn("gives other values for arrays")
 def test_a_function_that_reads_differently_as_a_batch_and_as_a_point_is_remarked_on():
     problem = bars(3, lambda A, P, share: np.sort(-share) * P / A)
     assert "declare it morbdo.pointwise" in morbdo.assess(problem, [1, 1, 1]).notes[0]

@@ -18,6 +18,7 @@ class Disc(ElementwiseProblem):
 @pytest.mark.parametrize(
     ("name", "scatter"), [("welded_beam", {"std": 0.01}), ("truss2d", {"cov": 0.02}), ("osy", {"std": 0.02})]
 )
+@pytest.mark.may_warn("gave NaN", "more than one most probable point")
 def test_pymoo_problems_become_reliable(name, scatter):
     source = get_problem(name)
     front = morbdo.solve(morbdo.from_pymoo(source, **scatter), search=morbdo.Evolution(30))

@@ -86,6 +86,7 @@ def test_crude_sampling_without_a_failure_gives_an_upper_bound_in_bounded_chunks
     assert max(sizes) < 1_000_000
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_samples_without_a_value_count_as_failures():
     problem = limit_state(lambda a: np.where(a > 2, np.nan, -1.0), a=Normal(0, 1))
     assert morbdo.verify(problem, [0.5]).pf[0, 0] == pytest.approx(stats.norm.sf(2), rel=0.15)

@@ -59,6 +59,7 @@ def test_hock_and_schittkowskis_problem_71(search):
     assert front["f"][0] == pytest.approx(17.0140173, rel=1e-7 if search is None or search.polish else 0.03)
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_an_equality_holds_at_the_means_of_random_variables():
     problem = ReliabilityProblem(
         {"x": Design(0, 9, std=0.1), "y": Design(0, 9, std=0.1)},

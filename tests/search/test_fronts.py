@@ -111,6 +111,7 @@ def test_a_non_convex_front_is_traced():
 
 
 @pytest.mark.parametrize("search", [Evolution(), Gradient()], ids=["evolution", "gradient"])
+@pytest.mark.may_warn("stopped short of an optimum")
 def test_a_disconnected_front_keeps_its_pieces_and_has_no_dominated_design(search):
     def wavy(x, y):
         return 1 + 0.1 * np.cos(16 * np.arctan2(x, y)) - x**2 - y**2
@@ -213,6 +214,7 @@ ALGORITHMS = {
 
 @pytest.mark.parametrize("polish", [False, True])
 @pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.may_warn("stopped short of an optimum")
 def test_the_same_seed_gives_the_same_front_even_with_tied_violations(name, polish):
     problem = straight()
     problem = restated(

@@ -33,6 +33,7 @@ def test_the_greatest_of_ten_stresses(beta):
     assert front.converged
 
 
+@pytest.mark.may_warn("more than one most probable point")
 def test_the_greatest_of_ten_stresses_that_each_have_an_mpp():
     moments = 1 - np.arange(10) / 10
     problem = ReliabilityProblem(

@@ -24,6 +24,7 @@ def test_worked_examples(name, method):
 
 @pytest.mark.parametrize("search", [None, morbdo.Evolution(40)], ids=["gradient", "evolution"])
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.may_warn("did not converge at")
 def test_worked_examples_without_a_start(name, search):
     assert morbdo.solve(started(builtin(name)), search=search).F[0, 0] == pytest.approx(
         EXAMPLES[name], rel=1e-5
@@ -32,6 +33,7 @@ def test_worked_examples_without_a_start(name, search):
 
 @pytest.mark.parametrize("start", [(0, 0), (10, 10), (10, 0), (0, 10), (8, 1), (5, 5)])
 @pytest.mark.parametrize("name", ["three_limit_states", "coupled_limit_states"])
+@pytest.mark.may_warn("did not converge at")
 def test_infeasible_and_degenerate_starts(name, start):
     problem = started(builtin(name), x1=start[0], x2=start[1])
     assert morbdo.solve(problem).X[0] == pytest.approx([3.43908, 3.28658], abs=1e-4)
@@ -150,12 +152,14 @@ def test_wavy_limit_state_whatever_the_search_in_the_cycles(mpp):
 
 
 @pytest.mark.parametrize(("beta", "weight"), [(2, 25.3311), (3, 29.3222)])
+@pytest.mark.may_warn("more than one most probable point")
 def test_least_weight_of_the_car(beta, weight):
     car = builtin("car_side_impact")
     problem = restated(car, objectives={"weight": car.objectives["weight"]}, units={})
     assert morbdo.solve(problem, beta).F[0, 0] == pytest.approx(weight, abs=1e-3)
 
 
+@pytest.mark.may_warn("more than one most probable point")
 def test_mpps_on_either_side_are_both_kept():
     problem = ReliabilityProblem(
         {"centre": Design(-3, 3, std=0.5), "width": Design(0, 9)},
@@ -191,6 +195,7 @@ def test_rescaling_changes_no_answer(of_variable, of_constraint, of_objective):
 
 @settings(max_examples=15)
 @given(st.floats(0, 3.5), st.floats(0.01, 0.5), st.sampled_from(["three_limit_states", "two_disciplines"]))
+@pytest.mark.may_warn("more than one most probable point")
 def test_a_higher_beta_never_gives_a_better_optimum(beta, step, name):
     beta = min(beta, 2.5) if name == "two_disciplines" else beta
     assert morbdo.solve(builtin(name), beta).F[0, 0] <= morbdo.solve(builtin(name), beta + step).F[0, 0]

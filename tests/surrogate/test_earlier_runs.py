@@ -116,6 +116,7 @@ def test_a_unit_that_differs_is_refused(tmp_path):
         morbdo.solve(bar(units={"P": "kN"}), 3, surrogate=Kriging(data=tmp_path / "runs.csv"))
 
 
+@pytest.mark.may_warn("errors stopped falling")
 def test_the_runs_of_an_older_model_are_no_evidence():
     bolts = np.arange(1, 9)
     problem = morbdo.ReliabilityProblem(

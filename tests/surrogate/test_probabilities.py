@@ -59,6 +59,7 @@ def test_a_softening_that_the_first_runs_miss(seed):
     assert found.pf[0, 0] == pytest.approx(morbdo.verify(problem, [50], cov=0.02).pf[0, 0], rel=0.2)
 
 
+@pytest.mark.may_warn("gave no value in")
 def test_checking_runs_that_crash_confirm_nothing():
     found = morbdo.verify(bar(lambda a, P: np.nan if P > 128 else P / a), [14.3], surrogate=True)
     assert found.verdicts == ("misses",)
@@ -72,6 +73,7 @@ def test_at_a_cap_the_interval_is_as_wide_as_the_doubt():
     assert found.pf_low[0, 0] <= curved_pf(3.3) <= found.pf_high[0, 0] > 1.3 * found.pf_low[0, 0]
 
 
+@pytest.mark.may_warn("before the surrogate was confirmed", "misses its target")
 def test_sensitivities_at_a_cap_use_the_runs_kept_back_to_measure_their_error():
     found = morbdo.sensitivity(CURVED, [3.4], surrogate=True, max_calls=11)
     assert found.calls["g"] == 11 and np.isfinite(found.surrogate.error)

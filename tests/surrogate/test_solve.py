@@ -167,6 +167,7 @@ def test_a_target_out_of_reach_is_said_to_be_so():
         morbdo.solve(bar(variables={"a": Design(5, 12), "P": Normal(100, 10)}), 3, surrogate=True)
 
 
+@pytest.mark.may_warn("gave no value in", "had to be left out", "kept missing the target")
 def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
     problem = morbdo.ReliabilityProblem(
         {"x": Design(1, 8, std=0.2), "y": Design(1, 8, std=0.2)},
@@ -177,6 +178,7 @@ def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
     assert 5.5 < front["y"].max() <= 6.5 - 2.99 * 0.2
 
 
+@pytest.mark.may_warn("more than one most probable point")
 def test_a_second_mode_that_lies_just_under_the_known_one():
     def either(w, t, X, Y, R, E):
         stress, sway = 600 * (Y / t + X / w) / (w * t), 4e6 / (E * w * t) * np.hypot(Y / t**2, X / w**2)
@@ -190,6 +192,7 @@ def test_a_second_mode_that_lies_just_under_the_known_one():
     assert morbdo.assess(morbdo.ReliabilityProblem(variables, area, {"g": either}), front, 2.99).meets.all()
 
 
+@pytest.mark.may_warn("gave no value in")
 def test_a_crash_is_tried_again_only_at_sizes_that_exist():
     meshes = {2.5: 1.0, 3.5: 1.4, 4.5: 1.8}
     variables = {"a": Design(5, 40), "t": Design(choices=list(meshes)), "P": Normal(100, 10)}
@@ -230,6 +233,7 @@ def test_crashes_by_chance_and_in_a_region_apart_cost_only_runs():
     assert front.failures["stress"] == np.isnan(front.surrogate.runs["stress"]).sum()
 
 
+@pytest.mark.may_warn("borders on a region", "gave no value in")
 def test_a_design_keeps_its_whole_ball_out_of_a_region_of_crashes():
     front = morbdo.solve(bar(lambda a, P: np.nan if P / a > 8 else P / a), 3, surrogate=True)
     assert (130 - 0.1) / 8 <= front["a"][0] <= 1.1 * 130 / 8

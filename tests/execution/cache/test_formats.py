@@ -92,6 +92,7 @@ def test_a_log_that_grew_in_the_runs_is_accepted_with_a_word(bench, models):
         ("template", "something has changed.*version='v"),
     ],
 )
+@pytest.mark.may_warn("is written in every run")
 def test_what_format_1_would_have_served_stale_is_run_again(bench, models, name, words):
     Path("log").write_text("other data\n")
     Path("data").write_text("other data\n")

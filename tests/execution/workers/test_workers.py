@@ -73,6 +73,7 @@ def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, 
     np.testing.assert_equal([found[x].values[0] for x in range(300)], [model(x, 1) for x in range(300)])
 
 
+@pytest.mark.may_warn("crashed at", "gave NaN")
 def test_a_command_that_crashes_gives_the_same_front(bench):
     problem = bench.problem(bench.command(crash_above=1.55))
     serial, parallel = morbdo.solve(problem), morbdo.solve(problem, workers=2)

@@ -63,6 +63,7 @@ def test_plane_elements_that_face_every_way(seed, size, count):
     ],
     ids=["flat", "saddle", "other side", "steep", "step"],
 )
+@pytest.mark.may_warn("more than one most probable point")
 def test_one_element_that_fails_in_a_way_of_its_own(hidden, worst):
     def effects(x):
         return np.append(x[0] - np.linspace(0, 2, 99), hidden(x))
@@ -72,6 +73,7 @@ def test_one_element_that_fails_in_a_way_of_its_own(hidden, worst):
     assert morbdo.assess(problem, [worst - 0.1, worst + 0.1]).meets.tolist() == [False, True]
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_an_element_without_a_value_fails():
     def effects(x):
         return np.append(x[0] - np.linspace(0, 2, 99), np.sqrt(2.5 - x[1]) - 9)

@@ -101,6 +101,7 @@ def test_a_correlated_design_variable_is_optimised_to_its_target():
         (limit_state(lambda a: a - 20, a=Normal(0, 1)), 20, 0),
     ],
 )
+@pytest.mark.may_warn("gave NaN")
 def test_signed_index_and_probability(problem, beta, pf):
     result = morbdo.verify(problem, [0.5], cov=0.01)
     assert result.beta_form[0, 0] == pytest.approx(beta, abs=1e-5)
@@ -122,6 +123,7 @@ def test_extreme_magnitudes(factor):
 
 
 @pytest.mark.parametrize("target", [3, 4, 5, 6])
+@pytest.mark.may_warn("gave NaN")
 def test_the_index_does_not_depend_on_the_target_or_on_a_pole_farther_out(target):
     problem = limit_state(lambda t, P: P / t - 100, t=Normal(2.25, 0.4), P=Normal(100, 5))
     found = morbdo.verify(problem, [0.5], beta=target, budget=100).beta_form[0, 0]
