@@ -1,6 +1,7 @@
 """Array types, and small array operations that every layer needs."""
 
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,47 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class ParallelArrays:
+    """Base of the frozen dataclasses that are tables: every field has one entry a row, along its first axis.
+
+    A field is an array or another such table. Rows are chosen as in NumPy, by a slice, a mask or an array
+    of indices, and the result is a table of the same class.
+    """
+
+    def _columns(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(column[rows] for column in self._columns()))
+
+    def __setitem__(self, rows: Any, others: Self) -> None:
+        """Overwrite some rows in place, which also changes any table that shares these arrays."""
+        for column, values in zip(self._columns(), others._columns(), strict=True):
+            column[rows] = values
+
+    @classmethod
+    def join(cls, *parts: Self) -> Self:
+        """The rows of one or more tables, in the order given."""
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        return cls(
+            *(c[0].join(*c) if isinstance(c[0], ParallelArrays) else np.concatenate(c) for c in columns)
+        )
+
+    def but(self, **changes: Any) -> Self:
+        """The same table with some fields replaced. It shares the other arrays with this one."""
+        return replace(self, **changes)
+
+    def replaced(self, rows: Ints, others: Self) -> Self:
+        """A copy in which `others` take the places of `rows`."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(rows))
+        return self.join(self, others)[order]
 
 
 def norms(vectors: Floats) -> Floats:

@@ -1,12 +1,11 @@
 """Limit states as tangent planes in standard normal space, taken at points that many constraints share."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks
+from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, directions, dots, norms, pairs, ranks
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.forward import HORIZON, first_order, roots
 from morbdo.reliability.mpp.groups import families
@@ -53,7 +52,7 @@ def cluster(points: Floats, radius: float | Floats, order: Ints) -> tuple[Ints, 
 
 
 @dataclass(frozen=True)
-class Planes:
+class Planes(ParallelArrays):
     """For each row of `points` the plane that touches g there, with its unit `normal` towards failure."""
 
     points: Points
@@ -74,16 +73,6 @@ class Planes:
         points = points.but(beta=np.maximum(points.beta, 1e-300)).evaluated_near(model, X)
         gradient, _ = model.normal_gradient(X[points.owner], points.u, points.constraint, points.g)
         return cls(points.but(slope=norms(gradient)), directions(gradient))
-
-    @classmethod
-    def join(cls, *parts: "Planes") -> "Planes":
-        return cls(Points.join(*(part.points for part in parts)), np.vstack([part.normal for part in parts]))
-
-    def __len__(self) -> int:
-        return len(self.normal)
-
-    def __getitem__(self, rows: Any) -> "Planes":
-        return Planes(self.points[rows], self.normal[rows])
 
     def of(self, owners: Ints) -> "Planes":
         """The rows of some designs, renumbered as in ``X[owners]``."""
@@ -130,11 +119,6 @@ class Planes:
         place = ranks(self.points.group, -self.index)
         same = (place[k] < place[i]) & (norms(self.normal[i] - self.normal[k]) < SAME_BRANCH)
         return self[np.setdiff1d(np.arange(len(self)), i[same])]
-
-    def replaced(self, rows: Ints, others: "Planes") -> "Planes":
-        order = np.arange(len(self))
-        order[rows] = len(self) + np.arange(len(rows))
-        return Planes.join(self, others)[order]
 
     def at_limits(self, model: Model, X: Floats, goal: float, loosest: float = np.inf) -> "Planes":
         """The planes at their own MPPs, by the iteration of Hasofer, Lind, Rackwitz and Fiessler.

@@ -1,11 +1,10 @@
 """A table of points in u-space, each belonging to one design and one constraint."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
+from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, directions, dots, norms, pairs, ranks, ratio
 from morbdo.evaluation.model import Model
 
 MAX_BRANCHES = 16  #: points kept for one design and constraint, as for the greatest stress of as many parts
@@ -22,7 +21,7 @@ _BLENDED = 0.7  # of β (about 40°): MPPs of neighbouring anchors that differ b
 
 
 @dataclass(frozen=True)
-class Points:
+class Points(ParallelArrays):
     """Rows of worst points. A design and constraint (a *group*) has one row for each MPP branch."""
 
     owner: Ints  #: the row of the design in its X
@@ -44,19 +43,6 @@ class Points:
         """u = 0 for each entry of the table designs × constraints."""
         owner, constraint = np.indices(targets.shape).reshape(2, -1)
         return cls.at(owner, constraint, targets.ravel().astype(float), np.zeros((targets.size, axes)))
-
-    @classmethod
-    def join(cls, *parts: "Points") -> "Points":
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.owner)
-
-    def __getitem__(self, rows: Any) -> "Points":
-        return Points(*(getattr(self, f.name)[rows] for f in fields(self)))
-
-    def but(self, **changes: Any) -> "Points":
-        return replace(self, **changes)
 
     def of(self, owners: Ints) -> "Points":
         """The rows of some designs, renumbered as in ``X[owners]``."""

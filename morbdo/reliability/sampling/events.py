@@ -1,13 +1,12 @@
 """The events whose probabilities are sampled at one design, and the estimates that come of it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, ratio
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import MAX_BRANCHES
 
@@ -135,7 +134,7 @@ _GROWTH = (0.25, 1.25)
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Estimates(ParallelArrays):
     """For each of some events, its probability with a 95 % interval and the samples drawn for it."""
 
     pf: Floats
@@ -174,13 +173,6 @@ class Estimates:
         return np.nan_to_num(
             ratio(self.high - self.low, 2 * Z95 * self.pf, np.inf), nan=np.inf, posinf=np.inf
         )
-
-    def __getitem__(self, events: Any) -> "Estimates":
-        return Estimates(*(getattr(self, field.name)[events] for field in fields(self)))
-
-    def __setitem__(self, events: Any, others: "Estimates") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[events] = getattr(others, field.name)
 
 
 @dataclass(frozen=True)
