@@ -13,13 +13,11 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
-from morbdo.optimize.assessment import screen, shift
-from morbdo.optimize.cycle import first_state
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import ASORA
 from morbdo.optimize.setting import Outcome, Setting
-from morbdo.optimize.shifts import Targets, along_front
-from morbdo.reliability.certify import certify, share_branches
+from morbdo.optimize.shifts import Targets
+from morbdo.optimize.solve import coarse_front
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.settings import Evolution, Gradient, Search
@@ -33,9 +31,6 @@ from morbdo.surrogate.surrogate import Surrogate
 # A rough front, which only has to say where to run next: a few cycles, and no repair.
 
 
-_CYCLES = 4
-_SETTLED = 0.02  # β: a movement of the shifts that changes nothing about where to run
-_PILOTS = 3
 _TRACING = Gradient(points=36)  # whose cycles carry a third of that
 _EVOLVING = Evolution(pop_size=32, generations=40, polish=True)
 
@@ -48,23 +43,7 @@ def draft_front(
     search: Search = _TRACING if model.space.continuous.all() else _EVOLVING
     setting = Setting(model, ASORA(), search, rng, Ledger(model, {}), lambda text: None)
     seeds = np.vstack([extra, *([] if last is None else [_between(model, last, rng)])])
-    state = first_state(setting, targets, last, seeds if len(seeds) else None)
-    for _ in range(_CYCLES):
-        X = state.optimise()
-        screened = screen(state, X)
-        shift(state, screened, accumulate=False)
-        if screened.movement(model, _SETTLED) <= _SETTLED and not state.search.promote():
-            break
-    F = model.F(X)
-    order = np.lexsort(F.T[::-1])[: len(X) if state.search.feasible else 0]
-    X, F, worst = X[order], F[order], state.certificate.worst
-    if len(X):
-        pilots = along_front(model, X, _PILOTS)
-        worst = share_branches(model, X, certify(model, X, state.betas(X), state.shifted.points(X), pilots))
-    return Outcome(
-        X=X, F=F, worst=worst, targets=targets, shifts=state.shifts, converged=False, repaired=0, dropped=0,
-        closest=state.visited[-1], notes=(),
-    )  # fmt: skip
+    return coarse_front(setting, targets, last, seeds if len(seeds) else None)
 
 
 def _between(model: Model, last: Outcome, rng: np.random.Generator) -> Floats:
