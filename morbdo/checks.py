@@ -1,21 +1,20 @@
 """Checks on what users pass in, made once at the boundary."""
 
 import math
-import sys
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from statistics import NormalDist
 from typing import Any
 
-from morbdo.errors import MorbdoWarning, ProblemError
+from morbdo.errors import ProblemError
+from morbdo.text import listing as listing
+from morbdo.text import shortened
 
 MAX_BETA = 12.0  # a failure probability of 2e-33
 _LEAST_PF = 1e-32  # the round figure within that
 MAX_BETAS = 1_000
 MAX_POPULATION = 10_000
-_LISTED = 20  # the names, or the elements of one array, that a message shows
 
 
 def number(value: Any, what: str) -> float:
@@ -69,14 +68,6 @@ def target(beta: Any, pf: Any) -> float | None:
     return float(beta) + 0.0  # turns -0.0 into 0.0
 
 
-def warn(remark: str, category: type[Warning] = MorbdoWarning) -> None:
-    """Raise a warning at the user's line that led here."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(remark, category, stacklevel=level)
-
-
 def suggestion(name: Any, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to a mistyped one, or else lists them."""
     names = list(dict.fromkeys(known))
@@ -86,24 +77,3 @@ def suggestion(name: Any, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean {close[0]!r}?"
     return f"The names are: {shortened(names)}."
-
-
-def shortened(names: Sequence[str]) -> str:
-    """``a, b, c``, without the end of a long list."""
-    return ", ".join(names[:_LISTED]) + ", …" * (len(names) > _LISTED)
-
-
-def listing(names: Iterable[str], values: Iterable[float | str], digits: int = 6) -> str:
-    """``a=1, b=2, A=[3, 4, 5]``, for messages. Of a long array only the first elements are shown."""
-    groups: list[tuple[str, bool, list[float | str]]] = []
-    for name, value in zip(names, values, strict=True):
-        if groups and groups[-1][1] and name == f"{groups[-1][0]}[{len(groups[-1][2])}]":
-            groups[-1][2].append(value)
-        else:
-            groups.append((name.removesuffix("[0]"), name.endswith("[0]"), [value]))
-    texts = []
-    for name, array, numbers in groups:
-        text = ", ".join(repr(n) if isinstance(n, str) else f"{n:.{digits}g}" for n in numbers[:_LISTED])
-        rest = f", … {len(numbers):,} in all" * (len(numbers) > _LISTED)
-        texts.append(f"{name}=[{text}{rest}]" if array else f"{name}={text}")
-    return ", ".join(texts)

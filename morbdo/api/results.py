@@ -30,6 +30,7 @@ from morbdo.results.sweep import ResultData, SweepData, fronts_of, with_verifica
 from morbdo.results.verification import VerificationData
 from morbdo.tables.write import to_csv, to_frame
 from morbdo.tables.write_workbook import Block, to_workbook
+from morbdo.text import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -101,9 +102,9 @@ class Runs(Tabular, RunsData):
         shown = zip(self.names[:_SHOWN_COLUMNS], self.values.T, strict=False)
         columns = [Column(name, [text.number(value) for value in values]) for name, values in shown]
         more = len(self.names) - len(columns)
-        notes = [f"And {text.counted(more, 'more column')}: see to_frame() or save()."] * (more > 0)
+        notes = [f"And {counted(more, 'more column')}: see to_frame() or save()."] * (more > 0)
         numbers = Column("run", [str(row) for row in range(len(self))])
-        return Table(text.counted(len(self), "true run"), [numbers, *columns], notes)
+        return Table(counted(len(self), "true run"), [numbers, *columns], notes)
 
     def __repr__(self) -> str:
         return f"<Runs: {len(self):,} of {text.listed(self.names)}>"

@@ -20,6 +20,7 @@ from morbdo.cli.terminal import Status
 from morbdo.cli.verify import verify
 from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
 from morbdo.execution.signals import unwinding_on_signals
+from morbdo.text import on_command_line
 
 _COMMANDS: dict[str, Callable[..., Status | None]] = {
     "check": check,
@@ -40,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and return its exit status."""
     tokens = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with unwinding_on_signals(), terminal.tidy_warnings():
+        with unwinding_on_signals(), on_command_line(), terminal.tidy_warnings():
             status = _app()(tokens, print_error=False, exit_on_error=False)
         sys.stdout.flush()
         return int(status or Status.DONE)

@@ -2,7 +2,6 @@
 
 import textwrap
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -10,7 +9,9 @@ from typing import TYPE_CHECKING
 from morbdo.cli import terminal
 from morbdo.cli.folder import REPORT_NAME, RunFolder
 from morbdo.cli.options import Output
-from morbdo.errors import InfeasibleError, MorbdoWarning
+from morbdo.errors import InfeasibleError
+from morbdo.notes import warn
+from morbdo.text import shortened
 
 if TYPE_CHECKING:
     from morbdo.api.results import Sweep
@@ -54,8 +55,7 @@ class Keeper:
         from morbdo.figures.canvas import new_figure, save_figure
 
         if self._latest is not None and not self._finished:
-            for remark in self._latest.remarks:
-                warnings.warn(remark, MorbdoWarning, stacklevel=1)
+            warn(*self._latest.remarks)
             self._save(self._latest)
             self._latest.plot(figure := new_figure())
             self.folder.write("fronts.png", lambda path: save_figure(figure, path))
@@ -86,7 +86,7 @@ class Keeper:
 
 def _written(folder: RunFolder) -> Sequence[str]:
     moved = [f"Moved the earlier result to {folder.earlier}"] * bool(folder.earlier)
-    stale = ", ".join(folder.stale[:_NAMED]) + ", …" * (len(folder.stale) > _NAMED)
+    stale = shortened(folder.stale, _NAMED)
     left = [f"These figures there are older than this result: {stale}"] * bool(stale)
     names = textwrap.wrap(", ".join(path.name for path in folder.files), _WIDTH)
     return [*moved, f"Wrote to {folder.path}:", *(f"  {line}" for line in names), *left]

@@ -1,6 +1,5 @@
 """The designs that ``verify`` is given, from a result or a table."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -11,9 +10,10 @@ from morbdo.api.designs import as_designs
 from morbdo.api.results import Front
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
-from morbdo.errors import InfeasibleError, MorbdoWarning, ProblemError
+from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.files.result_file import is_result
 from morbdo.files.sources import read_designs
+from morbdo.notes import warn
 from morbdo.problem.design import Design
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.sweep import fronts_of
@@ -38,7 +38,7 @@ def by_target(
     together = join([g if isinstance(g, Rows) else Rows(as_designs(problem, g)) for g in given.values()])
     for (name, design), values in zip(problem.space.designs.items(), together.values.T, strict=True):
         for oddity in _oddities(design, values):
-            warnings.warn(f"{path} has {name} = {oddity}", MorbdoWarning, stacklevel=1)
+            warn(f"{path} has {name} = {oddity}")
     if target is not None:
         first, *others = given.values()
         return {target: together} if others else {target: first}

@@ -12,11 +12,12 @@ from morbdo.arrays import Floats
 from morbdo.cli.estimate import likely_calls
 from morbdo.cli.screening import Survey
 from morbdo.display.table import Column, Table
-from morbdo.display.text import MISSING, counted, number, span, targets, with_unit
+from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
 from morbdo.problem.description import describe, family_name
 from morbdo.reliability.statistics import statistics_at
 from morbdo.search.settings import Search
+from morbdo.text import counted, shortened
 
 # What ``check`` finds, as plain data. An array is one entry, with the extremes over its elements.
 
@@ -262,11 +263,7 @@ def _worse(limit: Limit) -> str:
     if limit.equality or math.isnan(limit.g):
         return MISSING
     sides = {"larger": limit.worse_if_larger, "smaller": limit.worse_if_smaller}
-    texts = [
-        f"{side} {', '.join(names[:_INFLUENCES])}{', …' * (len(names) > _INFLUENCES)}"
-        for side, names in sides.items()
-        if names
-    ]
+    texts = [f"{side} {shortened(names, _INFLUENCES)}" for side, names in sides.items() if names]
     return "; ".join(texts) or "nothing nearby"
 
 

@@ -1,7 +1,6 @@
 """The command ``run``."""
 
 import time
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -14,7 +13,8 @@ from morbdo.cli.folder import RunFolder
 from morbdo.cli.options import EXACT, OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output, Surrogate
 from morbdo.cli.problems import open_problem
 from morbdo.cli.terminal import Status
-from morbdo.errors import BudgetError, MorbdoWarning, ProblemError
+from morbdo.errors import BudgetError, ProblemError
+from morbdo.notes import Kind, warn
 
 if TYPE_CHECKING:
     from morbdo.api.results import Sweep
@@ -114,9 +114,8 @@ def run(
         try:
             with evaluation.opened() as where:
                 shared = {"seed": seed, "progress": not output.quiet, **where}
-                with warnings.catch_warnings():
-                    # The keeper gives the remarks on each front, without repeating them for every target.
-                    warnings.filterwarnings("ignore", "β = ", MorbdoWarning)
+                # The remarks on the fronts are given when they are saved, which Ctrl-C does not prevent.
+                with terminal.without_warnings(Kind.FRONT):
                     fronts = morbdo.sweep(
                         stated, betas, callback=keeper, **settings, **shared, **caps.keywords()
                     )
@@ -136,11 +135,11 @@ def run(
             keeper.rescue()
             raise
     for remark in in_fronts(stated, fronts.fronts) if surveyed is None else ():
-        warnings.warn(remark, MorbdoWarning, stacklevel=1)
+        warn(remark)
     missed = verdicts is not None and verdicts.missed
     if missed and not calibrate:
         advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
-        warnings.warn(advice, MorbdoWarning, stacklevel=1)
+        warn(advice)
     answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
     return Status.DONE if reached and not missed else Status.MISSED
@@ -168,7 +167,7 @@ def _verify(problem: "ReliabilityProblem", fronts: "Sweep", **options: Any) -> "
         return verify_designs(problem, designs, **options) if designs else None
     except BudgetError:
         advice = "The cap left no room for --verify. Choose a design, and check it with: morbdo verify"
-        warnings.warn(advice, MorbdoWarning, stacklevel=1)
+        warn(advice)
         return None
 
 

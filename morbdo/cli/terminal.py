@@ -14,18 +14,12 @@ from rich.console import Console
 from rich.text import Text
 
 from morbdo.display.characters import printable
-from morbdo.errors import ModelError, MorbdoError, MorbdoWarning, Notice
+from morbdo.errors import MorbdoWarning, Notice
+from morbdo.notes import Kind, as_note
 
 # Code without a file has a name in angle brackets, and no lines to show.
 _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILINE)
 _FRAMES = 8  # of the user's own, in a traceback
-# The keyword arguments that the library's messages advise, and that are options here.
-_KEYWORD = re.compile(
-    r"\b(?P<name>calibrate|cache|workers|surrogate|system|encoding|start)=(?:True\b|(?![\w-]))"
-    r"(?: \(--(?P=name)\))?"
-    r"|(?<![\w'-])(?P<cap>max_calls|max_time)\b(?P<value>=(?=\d))?=?"
-)
-_OWN_START = re.compile(r"\b(Design|Catalogue)\b")  # which have a start= of their own
 
 
 class Status(IntEnum):
@@ -76,7 +70,7 @@ def complain(kind: str, message: str) -> None:
 
 def report(error: BaseException, message: str) -> None:
     """Print an error, and the lines of the user's own code that led to it."""
-    complain("error", _worded(error, message))
+    complain("error", message)
     console = _console(stderr=True)
     for line in _users_lines(error):
         console.print(printable(line.rstrip("\n"), console.encoding), soft_wrap=True)
@@ -108,10 +102,10 @@ def tidy_warnings() -> Iterator[None]:
 
     def take(message: Warning | str, *_: Any) -> None:
         if not isinstance(message, Notice):
-            held[_worded(message, str(message))] = None
+            held[str(message)] = None
         elif str(message) not in shown:
             shown.add(str(message))
-            complain("warning", _worded(message, str(message)))
+            complain("warning", str(message))
 
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
@@ -123,14 +117,15 @@ def tidy_warnings() -> Iterator[None]:
                 complain("warning", message)
 
 
-def _worded(cause: BaseException | str, message: str) -> str:
-    """Where the library advises a keyword argument, such as ``calibrate=True``, the option for it."""
+@contextmanager
+def without_warnings(kind: Kind) -> Iterator[None]:
+    """Drop the warnings whose notes are of this kind."""
+    show = warnings.showwarning
 
-    def option(found: re.Match[str]) -> str:
-        if found["name"] == "start" and _OWN_START.search(message):
-            return found[0]
-        return f"--{found['name'] or found['cap'].replace('_', '-')}" + " " * bool(found["value"])
+    def sift(message: Warning | str, *details: Any) -> None:
+        if not (isinstance(message, MorbdoWarning) and as_note(message.args[0]).kind is kind):
+            show(message, *details)
 
-    # What a model raised is the user's own text.
-    ours = isinstance(cause, MorbdoWarning | MorbdoError) and not isinstance(cause, ModelError)
-    return _KEYWORD.sub(option, message) if ours else message
+    with warnings.catch_warnings():
+        warnings.showwarning = sift  # type: ignore[assignment]
+        yield

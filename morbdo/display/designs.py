@@ -10,6 +10,7 @@ from morbdo.display.table import Column, Table
 from morbdo.results.assessment import AssessmentData
 from morbdo.results.elements import grouped, labelled, unit_of
 from morbdo.results.verification import VERDICTS, VerificationData
+from morbdo.text import counted
 
 # Designs as columns of text, with catalogues by their labels and long arrays by their ranges.
 
@@ -83,7 +84,7 @@ def _constraint_column(a: AssessmentData, name: str, places: Ints) -> Column:
 
 def assessment_summary(assessment: AssessmentData) -> str:
     """``at β = 3: met by 1 of 2 designs``."""
-    share = f"{assessment.meets.sum():,} of {text.counted(len(assessment), 'design')}"
+    share = f"{assessment.meets.sum():,} of {counted(len(assessment), 'design')}"
     return f"{'as a system ' * assessment.system}at {text.targets(assessment.targets)}: met by {share}"
 
 

@@ -13,6 +13,7 @@ from morbdo.results.comparison import ComparisonData
 from morbdo.results.elements import grouped, those_binding, unit_of
 from morbdo.results.front import FrontData, signs
 from morbdo.results.sweep import SweepData, some_targets
+from morbdo.text import counted, shortened
 
 # Fronts and sweeps as tables, and in a line.
 
@@ -29,7 +30,7 @@ def front_table(front: FrontData) -> Table:
         *value_columns(front.variables, front.X, front.units, front.labels),
         *value_columns(front.objectives, front.F, front.units, {}),
     ]
-    title = f"Front for β = {front.beta:g}: {text.counted(len(front), 'design')}"
+    title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
     notes = [*_in_full(front), *front.remarks, *findings([front])]
     if len(front) == 1 and len(columns) > _ACROSS:
@@ -84,7 +85,7 @@ def system_remark(fronts: Sequence[FrontData]) -> str:
 
 def front_line(front: FrontData) -> str:
     """Its size and the range of each objective."""
-    parts = [text.counted(len(front), "design")]
+    parts = [counted(len(front), "design")]
     if len(front) == 1:
         columns = value_columns(front.variables, front.X, {}, front.labels)
         values = (c.cells[0] if c.words else c.cells[0].replace(",", "") for c in columns)
@@ -97,8 +98,8 @@ def front_line(front: FrontData) -> str:
 def sweep_line(sweep: SweepData[FrontData]) -> str:
     """Its targets and their numbers of designs."""
     sizes = [f"{front.beta:g} ({len(front):,})" for front in sweep.fronts]
-    shown = sizes if len(sizes) <= _LISTED else [*sizes[:4], "…", *sizes[-2:]]
-    return f"<Sweep of {', '.join(sweep.fronts[0].objectives)}; β (designs): {', '.join(shown)}>"
+    shown = shortened(sizes, _LISTED, keep_last=2)
+    return f"<Sweep of {', '.join(sweep.fronts[0].objectives)}; β (designs): {shown}>"
 
 
 # A comparison of fronts as a table.

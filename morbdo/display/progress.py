@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from morbdo.display.characters import printable
 from morbdo.evaluation.monitor import Monitor, Stage
+from morbdo.text import counted
 
 _NOTICEABLE = 1.0  # seconds: a shorter round of runs or time left is not shown, since it would flicker
 _BAR_SHARE = 0.25  # of the terminal's width
@@ -42,7 +43,7 @@ def costs(monitor: Monitor) -> list[str]:
         spent = details(f"{calls.total():,} evaluations", hits.total(), failures.total())
         return [spent] * bool(calls.total() or hits.total())
     return [
-        details(f"{calls[name]:,} run{'s' * (calls[name] != 1)} of {name!r}", hits[name], failures[name])
+        details(f"{counted(calls[name], 'run')} of {name!r}", hits[name], failures[name])
         + f", {duration(budget.seconds_of(name))} a run" * bool(budget.seconds_of(name))
         for name in budget.slow
     ]

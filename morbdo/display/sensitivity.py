@@ -7,6 +7,7 @@ from morbdo.display import text
 from morbdo.display.table import Column, Table
 from morbdo.results.elements import unit_of
 from morbdo.results.sensitivity import LESS_SCATTER, SensitivityData
+from morbdo.text import counted
 
 _CONSTRAINTS, _VARIABLES = 8, 6  # the most that are shown for one design, and for one constraint
 _LEADING = 3  # variables named in a sentence or in one cell
@@ -21,7 +22,7 @@ def sensitivity_table(s: SensitivityData) -> Table:
 
 def sensitivity_summary(s: SensitivityData) -> str:
     """``of 2 designs at β = 3``."""
-    return f"of {text.counted(len(s), 'design')} at {text.targets(s.targets)}{' for the system' * s.system}"
+    return f"of {counted(len(s), 'design')} at {text.targets(s.targets)}{' for the system' * s.system}"
 
 
 def _leading(shares: Floats, count: int) -> Ints:

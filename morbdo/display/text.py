@@ -7,6 +7,7 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.results.elements import unit_of
+from morbdo.text import counted as counted
 
 MISSING = "–"
 _IN_FULL = 1e10  # from here on a number has too many digits to take in, and gets an exponent
@@ -45,11 +46,6 @@ def change(percent: float, decimals: int = 1) -> str:
     if math.isnan(percent):
         return MISSING
     return f"{percent:+,.{decimals}f} %" if round(percent, decimals) else "0 %"
-
-
-def counted(count: int, noun: str) -> str:
-    """``1 design``, ``2 designs``."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def targets(betas: Iterable[float]) -> str:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from morbdo import checks
 from morbdo.errors import BudgetError
 from morbdo.problem.function import Function
+from morbdo.text import argument
 
 
 class Budget:
@@ -135,11 +136,13 @@ class Budget:
 
     def out_of_time(self, name: str) -> BudgetError:
         """The error for a function that was not started because the time is up."""
-        cap = "The time allowed" if self.max_time is None else f"max_time={self.max_time:g}"
+        cap = "The time allowed" if self.max_time is None else argument("max_time", f"{self.max_time:g}")
         return BudgetError(f"{cap} is used up, after {self.calls[name]:,} runs of {name!r}.")
 
     def _out_of_calls(self, name: str, count: int) -> BudgetError:
-        cap = "The number of runs allowed" if self.max_calls is None else f"max_calls={self.max_calls}"
+        cap = (
+            "The number of runs allowed" if self.max_calls is None else argument("max_calls", self.max_calls)
+        )
         return BudgetError(
             f"{cap} is used up: {name!r} has run {self.calls[name]:,} times, and the next step needs "
             f"{count:,} more."

@@ -1,16 +1,15 @@
 """What a run is doing at the moment. The algorithms report here, and `morbdo.api.session` shows it."""
 
-import sys
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from morbdo.errors import MorbdoWarning, Notice
+from morbdo.errors import Notice
 from morbdo.evaluation.budget import Budget
+from morbdo.notes import warn
 
 
 class Change(Enum):
@@ -105,15 +104,10 @@ class Monitor:
 
     def notice(self, text: str) -> None:
         """Warn at once, while the user can still act on it."""
-        warn_caller(text, Notice)
+        warn(text, category=Notice)
 
     def changed(self, change: Change) -> None:
         """For displays that do not keep their own time."""
 
 
-def warn_caller(note: str, category: type[Warning] = MorbdoWarning) -> None:
-    """Warn at the line that called into morbdo."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("morbdo", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(note, category, stacklevel=level)
+warn_caller = warn

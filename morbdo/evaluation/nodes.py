@@ -6,7 +6,6 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.elements import Size, size_words, width
 from morbdo.errors import ModelError, ProblemError
@@ -17,6 +16,7 @@ from morbdo.problem.function import Function
 from morbdo.problem.graph import Block
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.records import Records
+from morbdo.text import listing
 
 # Remembering a function's recent outputs, so that no point is computed twice.
 
@@ -178,7 +178,7 @@ class Nodes:
             if report and (failed := np.isnan(values).any(axis=1)).any():
                 self.failures[node.name] += int(failed.sum())
                 if node.name not in self.first_failure:
-                    self.first_failure[node.name] = checks.listing(node.input_names, rows[failed.argmax()])
+                    self.first_failure[node.name] = listing(node.input_names, rows[failed.argmax()])
             outputs = values
             if len(values) < len(defined):
                 outputs = np.full((len(defined), values.shape[1]), np.nan)

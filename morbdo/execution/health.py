@@ -6,6 +6,7 @@ from morbdo.errors import ModelError
 from morbdo.execution.outcome import Outcome
 from morbdo.execution.workers.pool import Point
 from morbdo.execution.workers.task import KEPT_FOLDERS
+from morbdo.text import argument, counted
 
 STREAK = 12  #: crashes in a row that call a model into doubt; as many as the first probes try
 
@@ -64,7 +65,8 @@ class Health:
                 raise ModelError(
                     f"{self._name!r} has stopped working: it failed {STREAK} times in a row, and then at a "
                     "point where it had worked. Check what it depends on, such as a licence server or disk "
-                    f"space, and run again; with cache= no finished run is lost. {control.crash}"
+                    f"space, and run again; with {argument('cache')} no finished run is lost. "
+                    f"{control.crash}"
                 ) from control.error
             self._settle()
 
@@ -82,7 +84,7 @@ class Health:
             else f" The folders of the first {KEPT_FOLDERS} are kept." * (self._crashes > KEPT_FOLDERS)
         )
         return (
-            f"{self._name!r} crashed at {self._crashes:,} point{'s' * (self._crashes != 1)}, counted as "
+            f"{self._name!r} crashed at {counted(self._crashes, 'point')}, counted as "
             f"failed.{recalled} For example: {self._example.crash}"
         )
 

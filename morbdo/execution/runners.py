@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
 from morbdo.evaluation.budget import Budget
-from morbdo.evaluation.monitor import Change, Monitor, Stage, warn_caller
+from morbdo.evaluation.monitor import Change, Monitor, Stage
 from morbdo.evaluation.runner import Job, Runner
 from morbdo.execution import signals
 from morbdo.execution.audit import CLOCK_TICK
@@ -20,9 +20,11 @@ from morbdo.execution.command.command import Command
 from morbdo.execution.health import Health
 from morbdo.execution.outcome import Outcome
 from morbdo.execution.workers.pool import Batch, Point, Pool, make_pool
+from morbdo.notes import warn
 from morbdo.problem.function import Function, layers
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.records import Records, stacked
+from morbdo.text import argument
 
 if TYPE_CHECKING:
     from morbdo.execution.cache.entries import Entries
@@ -209,14 +211,17 @@ def open_runner(
         runner = PoolRunner(problem, pool, entries, budget, monitor)
         yield runner
         notes = [health.finish() for health in runner.health.values()]
-    options = ["cache="] * (cache is not None) + ["workers="] * (type(pool) is not Pool)
+    options = [
+        argument(name)
+        for name, given in (("cache", cache is not None), ("workers", type(pool) is not Pool))
+        if given
+    ]
     if options and not runner.health:
         notes.append(
             f"{' and '.join(options)} did nothing: every function takes arrays, and only pointwise ones are "
             "cached or go to workers. Declare a slow function as morbdo.pointwise(function)."
         )
-    for note in filter(None, notes):
-        warn_caller(note)
+    warn(*filter(None, notes))
 
 
 def _open_cache(

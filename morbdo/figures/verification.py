@@ -12,6 +12,7 @@ from morbdo.display import text
 from morbdo.figures import canvas
 from morbdo.results.elements import grouped
 from morbdo.results.verification import VerificationData
+from morbdo.text import counted
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
 _NO_TARGET = 1e-3  # stands in for that target where there is none
@@ -90,7 +91,7 @@ def _by_design(v: VerificationData, ax: Axes, floor: float) -> Axes:
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if hidden := len(events) - len(seen):
-        _remark(ax, f"{text.counted(hidden, 'constraint')} below {text.probability(floor)} throughout")
+        _remark(ax, f"{counted(hidden, 'constraint')} below {text.probability(floor)} throughout")
     if handles:
         canvas.legend(ax, handles, "bars: 95 % interval" if seen else None)
     return canvas.finish(ax, "design" if named else "design (row)", "failure probability")

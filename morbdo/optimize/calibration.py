@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.evaluation.model import Model
 from morbdo.optimize.findings import Findings
@@ -17,6 +16,7 @@ from morbdo.reliability.planes import Planes
 from morbdo.reliability.sampling import subset
 from morbdo.reliability.sampling.events import Effort, Estimates
 from morbdo.reliability.verification import Sampler
+from morbdo.text import listing
 
 #: Of the target probability: by how much a calibrated design may be off it.
 ALLOWED = 0.08
@@ -133,7 +133,7 @@ class Calibration:
         names = [self.model.problem.responses[j].name for j in moved]
         return [
             "First order is so far off that calibration moved a limit, as well as its working β. G and the "
-            f"first-order figures include these offsets: {checks.listing(names, self.offsets[moved], 5)}."
+            f"first-order figures include these offsets: {listing(names, self.offsets[moved], 5)}."
         ]
 
 

@@ -10,13 +10,14 @@ from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.methods import SORA
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts, Targets
-from morbdo.optimize.state import Certificate, State, designs
+from morbdo.optimize.state import Certificate, State
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
 from morbdo.reliability.mpp.points import SAME_POINT, Points
 from morbdo.search import pareto
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Task
 from morbdo.search.run import Run
+from morbdo.text import counted
 
 # The last resort for designs that keep missing their target: backing away from failure.
 #
@@ -115,7 +116,7 @@ def repair(state: State, certificate: Certificate) -> Repaired:
         misses = np.array([len(missed), certificate.failing.excess.max()])
         stalls, previous = stalls + (misses > previous / 2).all(), misses
         if round_ == _ROUNDS or (stalls == _STALLS and len(X) > 1):
-            state.setting.tell(f"moving {designs(len(missed))} away from failure")
+            state.setting.tell(f"moving {counted(len(missed), 'design')} away from failure")
             with state.spending("certification", following=True):
                 X, worst, dropped = retreat(state.model, state.targets, X, certificate.worst)
                 state.certified = [Certificate.of(state.model, X, worst)]
@@ -149,7 +150,7 @@ def _anchor_misses(state: State, certificate: Certificate) -> None:
 def _optimise_again(state: State, missed: Floats) -> bool:
     """The cycle for the designs that missed, each its own anchor. False if they had to give up optimality."""
     for cycle in range(_CYCLES):
-        state.setting.tell(f"repairing {designs(len(missed))}")
+        state.setting.tell(f"repairing {counted(len(missed), 'design')}")
         with state.spending("optimisation"):
             X = state.search.repair(state.shifted, missed)
         screened = screen(state, X)

@@ -20,6 +20,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.sensitivity import importance
 from morbdo.reliability.system import system_indices, system_members, with_secants, worst_planes
+from morbdo.text import argument
 
 _NAMED = 3  # constraints that get a warning each; the rest share one
 _FURTHER = (
@@ -137,7 +138,7 @@ def _warning(subject: str, pf: float, goal: float, designs: Bools, also: str = "
     return (
         f"{subject}, so first order understates its risk: it is estimated to fail about {times:,.10g} times "
         f"as often as its target (pf {pf:.1e} against {goal:.1e}){where}.{also} Measure that with verify, "
-        "and correct it with calibrate=True."
+        f"and correct it with {argument('calibrate', True)}."
     )
 
 

@@ -12,6 +12,7 @@ from morbdo.arrays import Bools, Floats, Ints, dots, norms, ratio, read_only
 from morbdo.evaluation.model import Model
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.points import Points, spread
+from morbdo.text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +103,7 @@ class Shifts(Mapping[str, Floats]):
 
     def __repr__(self) -> str:
         shifted = ", ".join(self.constraints[i] for i in np.unique(self.constraint)) or "no constraint"
-        return f"<Shifts of {shifted}, at {len(self.anchors)} anchor{'s' * (len(self.anchors) != 1)}>"
+        return f"<Shifts of {shifted}, at {counted(len(self.anchors), 'anchor')}>"
 
 
 # Choosing a few designs to stand for a front: the anchors of the shifts, and the pilots of certification.

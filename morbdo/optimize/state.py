@@ -14,6 +14,7 @@ from morbdo.optimize.shifts import Shifts, Targets, along_front, further_pilots,
 from morbdo.reliability.certify import Pilots, passes, share_branches
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.run import Run
+from morbdo.text import counted
 
 # The best designs that an optimiser has tried, which outlast it if a cap stops it halfway.
 
@@ -142,7 +143,7 @@ class State:
         self.setting.tell("completing the front")
         with self.spending("optimisation", following=True):
             X = self.search.complete(self.shifted)
-        self.setting.tell(f"certifying {designs(len(X))}")
+        self.setting.tell(f"certifying {counted(len(X), 'design')}")
         with self.spending("certification", following=True):
             self.certificate = Certificate.of(self.model, X, self._worst_points(X))
             self.certified = [self.certificate]
@@ -176,8 +177,3 @@ class State:
             return along_front(self.model, X, pilot_count(total))
         unit = self.model.space.unit
         return further_pilots(unit(self._pilots.X), unit(self.certificate.X), unit(X), pilot_count(total))
-
-
-def designs(count: int) -> str:
-    """``1 design`` or ``2 designs``."""
-    return f"{count} design{'s' * (count != 1)}"

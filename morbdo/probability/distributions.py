@@ -13,6 +13,7 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.elements import Elementwise, is_array, spread
 from morbdo.errors import ProblemError
+from morbdo.notes import warn
 from morbdo.probability import fitting
 
 _NEWTON_STEPS = 8  # reach the last bit of a Weibull shape for any cov
@@ -72,7 +73,7 @@ class Named(Distribution):
         for remark in fitting.remarks(
             f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best
         ):
-            checks.warn(remark)
+            warn(remark)
         return variable
 
     def _shown(self, parameters: str) -> str:

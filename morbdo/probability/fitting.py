@@ -11,6 +11,8 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
+from morbdo.notes import warn
+from morbdo.text import counted
 
 _LEAST = 3  # two values fix two parameters, and leave nothing to say how well
 _MOST = 10_000_000
@@ -78,7 +80,7 @@ def _without_blanks(values: Floats, what: str) -> Floats:
     """A column may end before the table does, but a gap in it is worth a word."""
     filled = np.flatnonzero(~np.isnan(values))
     if len(filled) and (gaps := int(filled[-1]) + 1 - len(filled)):
-        checks.warn(f"{what} has {gaps:,} cell{'s' * (gaps != 1)} without a number, left out of the fit.")
+        warn(f"{what} has {counted(gaps, 'cell')} without a number, left out of the fit.")
     return values[filled]
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 from scipy import special
 
-from morbdo import checks
 from morbdo.arrays import Floats, directions
 from morbdo.errors import ProblemError
+from morbdo.text import shortened
 
 _TERMS = 40  # of each series
 _BISECTIONS = 54  # that halve an interval of length 2 down to the last bit
@@ -44,7 +44,7 @@ def cholesky(values: Floats, correlation: dict[tuple[int, int], float], names: S
         )
         matrices[:, i, k] = matrices[:, k, i] = _solve(powers, pearson[start : start + size])
     if np.linalg.eigvalsh(matrices).min() < _SINGULAR:
-        among = checks.shortened([names[i] for i in np.unique(pairs)])
+        among = shortened([names[i] for i in np.unique(pairs)])
         raise ProblemError(
             f"The correlations among {among} cannot all hold: their matrix is not positive definite. "
             "Check their signs, and weaken the strongest. A pair that is not listed counts as uncorrelated."

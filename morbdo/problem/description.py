@@ -11,6 +11,7 @@ from morbdo.probability.distributions import Distribution, SciPyDistribution, Un
 from morbdo.problem.design import Catalogue, Design
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Limit, Response
+from morbdo.text import shortened
 
 _SHOWN = 8  # items of a list, before the rest are left out
 _IN_FULL = 1e9  # smaller numbers are written without an exponent
@@ -34,7 +35,9 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
     entries += [Stated(", ".join(pair), "correlation", _number(r)) for pair, r in stated.correlation.items()]
     quantities = [name for key in stated.quantities for name in (key if isinstance(key, tuple) else (key,))]
     own = {
-        name: f"a function of {_listed(f.inputs) or 'nothing'}" for f in graph.functions for name in f.outputs
+        name: f"a function of {shortened(f.inputs, _SHOWN) or 'nothing'}"
+        for f in graph.functions
+        for name in f.outputs
     }
     entries += [Stated(name, "quantity", own.pop(name), problem.sizes.get(name)) for name in quantities]
 
@@ -73,13 +76,14 @@ def family_name(variable: Design | Distribution) -> str:
 
 
 def _catalogue(catalogue: Catalogue) -> str:
-    return f"one of {len(catalogue):,}: {_listed(catalogue.labels)}; with {_listed(list(catalogue.columns))}"
+    labels, columns = shortened(catalogue.labels, _SHOWN), shortened(list(catalogue.columns), _SHOWN)
+    return f"one of {len(catalogue):,}: {labels}; with {columns}"
 
 
 def _design(elements: list[Design]) -> str:
     first = elements[0]
     if first.choices and all(element.choices == first.choices for element in elements):
-        text = f"one of {_listed([_number(choice) for choice in first.choices])}"
+        text = f"one of {shortened([_number(choice) for choice in first.choices], _SHOWN)}"
     else:
         text = f"{_values([e.lower for e in elements])} to {_values([e.upper for e in elements])}"
         text += ", whole numbers" * all(element.integer for element in elements)
@@ -127,13 +131,9 @@ def _values(values: Any) -> str:
     """One number if all are the same, and otherwise a list of the first few."""
     if np.ptp(values) == 0:
         return _number(values[0])
-    return f"[{_listed([_number(value) for value in values[: _SHOWN + 1]])}]"
+    return f"[{shortened([_number(value) for value in values[: _SHOWN + 1]], _SHOWN)}]"
 
 
 def _number(value: float) -> str:
     text = f"{value:.6g}"
     return f"{float(text):.0f}" if "e+" in text and abs(value) < _IN_FULL else text
-
-
-def _listed(texts: Sequence[str]) -> str:
-    return ", ".join(texts[:_SHOWN]) + ", …" * (len(texts) > _SHOWN)

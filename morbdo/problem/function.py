@@ -16,6 +16,7 @@ from morbdo.elements import Size, flat_names, size_words, width
 from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.problem import records, returned
 from morbdo.problem.records import Records
+from morbdo.text import listing
 
 # Declaring a function slow: it takes one point at a time, goes to the workers and is cached.
 
@@ -278,4 +279,4 @@ class Function:
         return ModelError(f"{self.name!r} {fault}{self._where(row)}. {remedy}".rstrip())
 
     def _where(self, row: Floats | None) -> str:
-        return f" at {checks.listing(self.input_names, row, 10)}" if self.inputs and row is not None else ""
+        return f" at {listing(self.input_names, row, 10)}" if self.inputs and row is not None else ""

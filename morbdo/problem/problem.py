@@ -11,6 +11,7 @@ from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.elements import Size, as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
+from morbdo.notes import warn
 from morbdo.problem.graph import Graph, Wiring, statistic_of
 from morbdo.problem.responses import Constraint, Maximize
 from morbdo.problem.space import Space
@@ -92,7 +93,7 @@ class ReliabilityProblem:
         self._check_guesses()
         self._check_units()
         for name in self.inputs.like_samples():
-            checks.warn(
+            warn(
                 f"{name!r} is taken as an array of {self.sizes[name]:,} constants, but looks like "
                 f"measurements. {FIT_ADVICE} If they are constants, give them as a tuple."
             )

@@ -12,11 +12,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.probability.distributions import Distribution, Family
 from morbdo.problem.correlation import Correlation
 from morbdo.problem.design import Design, RowNumber
+from morbdo.text import listing
 
 _STEP = 1e-5  # for central differences of the transform, which cost no model evaluations
 _PARTS = 10  # a design variable's size is at least its range over this
@@ -76,7 +76,7 @@ class Space:
         """One design for a message, with a catalogue's label in place of its row number."""
         named = zip(self.design_names, design, strict=True)
         values = [self.labels[name][round(x)] if name in self.labels else x for name, x in named]
-        return checks.listing(self.design_names, values, 5)
+        return listing(self.design_names, values, 5)
 
     def _columns(self, names: tuple[str, ...]) -> Ints:
         columns = {name: column for column, name in enumerate(self.names)}

@@ -7,6 +7,7 @@ from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import MAX_BRANCHES
 from morbdo.reliability.planes import Planes
+from morbdo.text import argument
 
 _TOLERATED = 0.015  # of a system's target probability: 0.005 in β
 
@@ -34,7 +35,8 @@ def crowding_notes(model: Model, crowded: Floats, consequence: str) -> list[str]
     return [
         f"{names[0]}{others} has at least {MAX_BRANCHES} most probable points (MPPs), which is all that a "
         f"search keeps, so {consequence}. If it is the greatest of many values, return them as an array, and "
-        "each is counted. Otherwise measure it with verify, and correct it with calibrate=True."
+        f"each is counted. Otherwise measure it with verify, and correct it with "
+        f"{argument('calibrate', True)}."
     ]
 
 

@@ -16,6 +16,7 @@ from morbdo.results.elements import runs, unit_of
 from morbdo.results.front import FrontData, signs
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
 from morbdo.results.verification import VERDICTS
+from morbdo.text import counted
 
 _NAMED = 6  # names in a sentence; more are counted instead
 _FREE = 0.05  # per cent: a smaller price rounds to nothing
@@ -195,10 +196,8 @@ def sentence_list(words: Sequence[str]) -> str:
 
 def _named(names: Sequence[str], kind: str) -> str:
     """Scalars and arrays by name, or all by their number."""
-    groups = [
-        name if size is None else f"{name} ({text.counted(size, 'element')})" for name, size in runs(names)
-    ]
-    return sentence_list(groups) if len(groups) <= _NAMED else text.counted(len(names), kind)
+    groups = [name if size is None else f"{name} ({counted(size, 'element')})" for name, size in runs(names)]
+    return sentence_list(groups) if len(groups) <= _NAMED else counted(len(names), kind)
 
 
 def _allowance(front: FrontData) -> str:

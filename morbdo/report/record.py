@@ -13,6 +13,7 @@ from morbdo.results.elements import runs, unit_of
 from morbdo.results.front import FrontData, signs
 from morbdo.results.surrogate import beta_words
 from morbdo.results.sweep import some_targets
+from morbdo.text import counted
 
 _FUNCTIONS = 12  # in the table of costs; the rest are summed
 _STOPS = {
@@ -90,7 +91,7 @@ def problem_tables(front: FrontData) -> list[Table]:
     for role, title in _ROLES.items():
         if own := [entry[1:] for entry in entries if entry[0] == role]:
             names = [
-                name if size is None else f"{name} ({text.counted(size, 'element')})" for name, size, _ in own
+                name if size is None else f"{name} ({counted(size, 'element')})" for name, size, _ in own
             ]
             units = [unit_of(name if size is None else f"{name}[0]", front.units) for name, size, _ in own]
             columns = {"name": names, "as stated": [words for _, _, words in own], "unit": units}
@@ -119,15 +120,15 @@ def cost_table(fronts: Sequence[FrontData]) -> Table:
     names = list(dict.fromkeys(name for front in fronts for name in front.calls))
     groups = {name: [name] for name in names[:_FUNCTIONS]}
     if rest := names[_FUNCTIONS:]:
-        groups[text.counted(len(rest), "other function")] = rest
+        groups[counted(len(rest), "other function")] = rest
     columns = [
         Column(header, [f"{sum(calls[name] for name in group):,}" for group in groups.values()])
         for place, (header, calls) in enumerate(counts.items())
         if calls or not place
     ]
     cycles, rounds = sum(len(front.history) for front in fronts), sum(front.rounds for front in fronts)
-    note = f"{text.counted(cycles, 'cycle')} of optimisation and assessment"
-    note += f", and {text.counted(rounds, 'round')} of runs that could go side by side" * bool(rounds)
+    note = f"{counted(cycles, 'cycle')} of optimisation and assessment"
+    note += f", and {counted(rounds, 'round')} of runs that could go side by side" * bool(rounds)
     return Table(
         "Evaluations",
         [Column("function", list(groups), words=True), *columns],

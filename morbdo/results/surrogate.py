@@ -9,6 +9,7 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.results.frozen import Axes, Frozen
 from morbdo.tables.write import Columns, named
+from morbdo.text import counted
 
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
 RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook
@@ -106,7 +107,7 @@ class EvidenceData(Frozen):
     def summary(self) -> str:
         """The evidence in words."""
         total, functions = len(self.runs), len(set(self.runs.functions))
-        opening = f"Found on kriging models of {total:,} true run{'s' * (total != 1)}"
+        opening = f"Found on kriging models of {counted(total, 'true run')}"
         opening += f", of {functions} functions together." if functions > 1 else "."
         if not self.history:
             return f"{opening} None was left to test them."

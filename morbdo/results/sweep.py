@@ -10,10 +10,12 @@ from typing import TypeVar
 import numpy as np
 
 from morbdo.errors import ProblemError
+from morbdo.notes import Kind, Note
 from morbdo.results.front import FrontData
 from morbdo.results.frozen import Frozen
 from morbdo.results.verification import VerificationData
 from morbdo.tables.write import Columns, stacked
+from morbdo.text import shortened
 
 _FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
 _SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability
@@ -67,10 +69,7 @@ class SweepData(Frozen, Mapping[float, AnyFront]):
             for remark in front.remarks:
                 gist = _FIGURES.sub("", remark) if len(front) else ""
                 alike.setdefault(gist, {}).setdefault(front.beta, remark)
-        return tuple(
-            f"β = {beta:g}: {remark}" + f" Likewise for β = {some_targets(b for b, _ in rest)}." * bool(rest)
-            for (beta, remark), *rest in (group.items() for group in alike.values())
-        )
+        return tuple(_on_fronts(remarks) for remarks in alike.values())
 
     def columns(self) -> Columns:
         """The `Front.columns` of all fronts, one beneath the other."""
@@ -124,7 +123,14 @@ def _belongs(verification: VerificationData, front: FrontData) -> bool:
     )
 
 
+def _on_fronts(remarks: dict[float, str]) -> Note:
+    """The first of several fronts' `remarks`, with the targets of the others."""
+    first, *others = remarks
+    likewise = f" Likewise for β = {some_targets(others)}." if others else ""
+    return Note(f"β = {first:g}: {remarks[first]}{likewise}", Kind.FRONT, f"{first:g}")
+
+
 def some_targets(betas: Iterable[float]) -> str:
     """``2, 3, 4``, with the middle left out of a long list."""
     words = [f"{beta:.4g}" for beta in betas]
-    return ", ".join(words if len(words) <= _LISTED else [*words[:2], "…", words[-1]])
+    return shortened(words, _LISTED, keep_last=1)

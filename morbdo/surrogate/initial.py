@@ -16,6 +16,7 @@ from morbdo.surrogate.rounds import reserved_runs
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.surrogate import CRASH_RISK, Surrogate
 from morbdo.surrogate.surroundings import sizes
+from morbdo.text import argument
 
 #: Takes a count, and gives as many designs, and a point of u for each.
 Draw = Callable[[int], tuple[Floats, Floats]]
@@ -92,7 +93,8 @@ def first_surrogate(
                 raise
             if budget.calls_left < inputs + 3:
                 raise BudgetError(
-                    f"max_calls={budget.max_calls} is too few for a surrogate of {inputs} inputs. Its first "
+                    f"{argument('max_calls', budget.max_calls)} is too few for a surrogate of "
+                    f"{inputs} inputs. Its first "
                     f"batch is {runs_wanted(inputs)} runs, and most answers take two to five times that."
                 ) from None
             surrogate = Surrogate(problem, runs, points[: int(budget.calls_left)], objectives)

@@ -14,6 +14,7 @@ from morbdo.results.surrogate import Round, beta_words
 from morbdo.surrogate.candidates import Doubts, Trials
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.surrogate import CRASH_RISK, Surrogate
+from morbdo.text import argument
 
 MOST_RUNS = 1000  #: of one function: the time of a fit grows with their cube
 _LEAST_BATCH = 4
@@ -182,8 +183,10 @@ def shortcoming(ending: Ending, rounds: Rounds, runs: TrueRuns, tolerance: float
         )
     budget = runs.runner.budget
     caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
-    cap = " or ".join(f"{name}={value:g}" for name, value in caps.items() if value is not None)
-    go_on = "with the same cache= no run is made again, and Kriging(data=) takes a result's runs."
+    cap = " or ".join(argument(name, f"{value:g}") for name, value in caps.items() if value is not None)
+    go_on = (
+        f"with the same {argument('cache')} no run is made again, and Kriging(data=) takes a result's runs."
+    )
     cause, remedy = {
         Ending.CAPPED: (f"{cap} was reached before the surrogate was confirmed.", f"Raise the cap; {go_on}"),
         Ending.INTERRUPTED: (
@@ -196,7 +199,7 @@ def shortcoming(ending: Ending, rounds: Rounds, runs: TrueRuns, tolerance: float
             * bool(runs.given)
             + "Print more digits, return each failure mode as an output of its own rather than their "
             "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
-            "Kriging(tolerance=), or leave out surrogate=.",
+            f"Kriging(tolerance=), or leave out {argument('surrogate')}.",
         ),
         Ending.CRASHES: (
             "The answer borders on a region in which the model gives no value, and runs cannot place its "

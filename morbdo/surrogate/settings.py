@@ -10,6 +10,7 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.earlier import check_data
 from morbdo.surrogate.initial import varying_inputs
 from morbdo.surrogate.rounds import MOST_RUNS
+from morbdo.text import argument
 
 MOST_INPUTS = 100  #: that vary, of one slow function: the first runs alone are twice as many
 _TOLERANCES = (1e-4, 1.0)  # β: the searches are no finer than the first, and the second promises nothing
@@ -70,7 +71,8 @@ def slow_functions(problem: ReliabilityProblem, objectives: bool) -> list[Functi
     if not slow:
         which = "the objectives and constraints" if objectives else "the constraints"
         raise ProblemError(
-            f"surrogate= replaces slow functions, and {which} depend on none. Declare the function that runs "
+            f"{argument('surrogate')} replaces slow functions, and {which} depend on none. "
+            "Declare the function that runs "
             "your model as morbdo.pointwise(function), or make it a morbdo.Command. Formulas need no "
             "surrogate."
         )
@@ -78,6 +80,7 @@ def slow_functions(problem: ReliabilityProblem, objectives: bool) -> list[Functi
         if (count := varying_inputs(problem, function)) > MOST_INPUTS:
             raise ProblemError(
                 f"{function.name!r} has {count:,} inputs that vary, and a surrogate takes at most "
-                f"{MOST_INPUTS}. Let elements that vary together share a variable, or leave out surrogate=."
+                f"{MOST_INPUTS}. Let elements that vary together share a variable, or leave "
+                f"out {argument('surrogate')}."
             )
     return slow

@@ -13,9 +13,11 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
+from morbdo.notes import warn
 from morbdo.tables import numerals
 from morbdo.tables.header import Header, Wanted, are_units, bracketed, loose, same_unit, unit_in, wrong_unit
 from morbdo.tables.write import from_text
+from morbdo.text import argument
 
 MAX_ROWS = 100_000
 
@@ -72,10 +74,10 @@ class Body:
         """Say, once, which code page was guessed, if these cells depend on it and no known name shows it."""
         doubtful = (c for c in cells if "\ufffd" in c or not (self._shown or c.isascii()))
         if self._guess and (example := next(doubtful, None)):
-            checks.warn(
+            warn(
                 f"{self.header.grid.place} does not state its encoding. It was read as "
                 f"{self._guess}, which gives {example!r:.40}. If that is garbled, name the "
-                "right one with encoding= (--encoding), or save the file as UTF-8."
+                f"right one with {argument('encoding')}, or save the file as UTF-8."
             )
             self._guess = ""
 

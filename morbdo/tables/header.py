@@ -10,6 +10,7 @@ from morbdo.errors import ProblemError
 from morbdo.tables import numerals
 from morbdo.tables.grids import Grid
 from morbdo.tables.write import as_text
+from morbdo.text import shortened
 
 # Finding columns in a table's header, however they were typed.
 
@@ -183,16 +184,12 @@ class Header:
                 raise self.error(self.row, match.column, fault)
 
     def _missing(self, wanted: Wanted) -> ProblemError:
-        needs = _listed([w.name for w in self.wanted if w.required])
-        has = _listed([repr(cell.strip()[:40]) for cell in self.cells if cell.strip()])
+        needs = shortened([w.name for w in self.wanted if w.required], _LISTED)
+        has = shortened([repr(cell.strip()[:40]) for cell in self.cells if cell.strip()], _LISTED)
         return ProblemError(
             f"{self.grid.place} has no column {wanted.name!r}. It needs a header row with {needs}; "
             f"row {self.row} has {has}."
         )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + ", …" * (len(names) > _LISTED)
 
 
 def wrong_unit(unit: str | None, wanted: Wanted) -> str:

@@ -19,6 +19,7 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
+from morbdo.notes import warn
 from morbdo.tables.body import Body
 from morbdo.tables.encodings import decodings
 from morbdo.tables.grids import SEPARATORS, Grid, SheetGrid, TextGrid, is_workbook, read_sheets
@@ -173,7 +174,7 @@ def _bodies(chosen: Sequence[Header], sheets: Sequence[Header]) -> list[Body]:
             f"end the path in .xlsx:{others[0]}"
         )
     for remark in remarks:
-        checks.warn(remark)
+        warn(remark)
     return bodies
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from morbdo.errors import ProblemError
 from morbdo.execution.digests import sha256
+from morbdo.text import argument
 
 # The tables of a cache, and the steps that bring an older file up to date.
 
@@ -148,7 +149,8 @@ class Database:
         if not 1 <= version <= FORMAT:
             raise ProblemError(
                 f"The cache {self.path} has format version {version}, and this morbdo reads versions up to "
-                f"{FORMAT}. It was left as it is. Install a newer morbdo, or give cache= another path."
+                f"{FORMAT}. It was left as it is. Install a newer morbdo, or give "
+                f"{argument('cache')} another path."
             )
         (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
@@ -157,13 +159,14 @@ class Database:
 
     def _foreign(self) -> ProblemError:
         return ProblemError(
-            f"{self.path} is not a morbdo cache. It was left as it is. Give cache= another path."
+            f"{self.path} is not a morbdo cache. It was left as it is. Give {argument('cache')} another path."
         )
 
     def damaged(self, detail: Any) -> ProblemError:
         """The error for a file whose contents make no sense."""
         return ProblemError(
-            f"The cache {self.path} is damaged ({detail}). It was left as it is. Give cache= another path, "
+            f"The cache {self.path} is damaged ({detail}). It was left as it is. Give "
+            f"{argument('cache')} another path, "
             "or delete the file to start afresh."
         )
 
@@ -179,7 +182,8 @@ class Database:
                 raise self.damaged(error) from error
             raise ProblemError(
                 f"The cache {self.path} cannot be used: {error}. Check the permissions and free space of its "
-                "folder, or give cache= another path."
+                "folder, or give "
+                f"{argument('cache')} another path."
             ) from error
 
     @contextmanager

@@ -18,6 +18,7 @@ from morbdo.execution.command.command import Command
 from morbdo.execution.outcome import Outcome
 from morbdo.problem import records
 from morbdo.problem.function import Function, layers, version_of
+from morbdo.text import counted
 
 _REMEDY = "If that file has no say in the results, give the function a version=."
 #: By fingerprint: the files that a function has read once and may be holding on to, with their digests.
@@ -186,7 +187,7 @@ class Entries:
         self._seen |= self._watch.read_once()
         if count := self._lost + len(self._held):
             self._notice(
-                f"{self._watch.trouble} was written during {count:,} run{'s' * (count > 1)} of "
+                f"{self._watch.trouble} was written during {counted(count, 'run')} of "
                 f"{self._function.name!r}, which could therefore not be cached. {_REMEDY}"
             )
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.elements import flat_names
 from morbdo.execution.command.fortran import read_numbers
 from morbdo.execution.command.process import STDERR, STDOUT, tail
 from morbdo.execution.command.template import Values
 from morbdo.execution.origin import is_installed
 from morbdo.problem.function import Crash
+from morbdo.text import listing
 
 _LAST_LINE_BYTES = 100_000  # searched first for the last line; most are far shorter
 _COMMAND_CHARACTERS = 2_000  # of a command line, in a report
@@ -75,7 +75,7 @@ def report(
         f"The program {trouble}.",
         f"Command: {command[:_COMMAND_CHARACTERS]}{' …' * (len(command) > _COMMAND_CHARACTERS)}",
     ]
-    lines.append(f"Inputs: {checks.listing(names, numbers, 12) or 'none'}")
+    lines.append(f"Inputs: {listing(names, numbers, 12) or 'none'}")
     frames = [
         frame
         for frame in traceback.extract_tb(cause.__traceback__ if cause else None)

@@ -21,6 +21,7 @@ from morbdo.execution.signals import kill, of
 from morbdo.execution.workers.parcel import Parcel, evaluate, pack, stop_all
 from morbdo.execution.workers.task import Task
 from morbdo.problem.function import Function
+from morbdo.text import listing
 
 Point = tuple[Function, Floats]  #: a function and one row of inputs
 _Job = Future[list[Outcome] | None]
@@ -209,7 +210,7 @@ class ExecutorPool(Pool):
 
 def _lost(batch: Batch, indices: list[int], error: BaseException) -> ModelError:
     function, row = batch.points[indices[0]]
-    place = checks.listing(function.input_names, row, 10) + " or a point sent with it" * (len(indices) > 1)
+    place = listing(function.input_names, row, 10) + " or a point sent with it" * (len(indices) > 1)
     return ModelError(
         f"The workers could not evaluate {function.name!r} at {place}: "
         f"{type(error).__name__}: {error}\nCheck that they are running and have the packages that it needs. "
