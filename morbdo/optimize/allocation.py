@@ -6,18 +6,17 @@ first-order probability of the series system as a constraint. The indices at tha
 the next cycles. Where the step is zero, the conditions for an optimum of the system's problem hold.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.optimize.linearised import Linearised
 from morbdo.reliability.mpp.forward import HORIZON
 from morbdo.reliability.system import FINE, ROUGH, SeriesSystem
+from morbdo.search.local.programme import Conditions, Programme, solve_programme
 
 _LINES = 32  # for each plane: their error cancels against that of the index before the step
 _LEAST_CURVATURE = 1e-3  # of the greatest: keeps the step of a variable that costs nothing finite
@@ -87,13 +86,14 @@ class Sharing:
         def system_at(step: bytes) -> tuple[float, Floats]:
             return self._system.index((self._index + rates @ np.frombuffer(step))[members])
 
-        whole = {
-            "type": "ineq",
-            "fun": lambda v: system_at(v[:-1].tobytes())[0] - target,
-            "jac": lambda v: np.append(system_at(v[:-1].tobytes())[1] @ rates[members], 0.0),
-        }
+        whole = Conditions(
+            slack=lambda v: system_at(v[:-1].tobytes())[0] - target,
+            jacobian=lambda v: np.append(system_at(v[:-1].tobytes())[1] @ rates[members], 0.0),
+        )
         room = self._index - np.where(members, target - _BELOW, self._floors)
-        bounds = [*zip(local.lower / self.sizes, local.upper / self.sizes, strict=True), (None, None)]
+        bounds = np.vstack(
+            [np.column_stack([local.lower, local.upper]) / self.sizes[:, None], [-np.inf, np.inf]]
+        )
         step = _minimise(curvature, [whole, *self._linear_limits(rates, room)], bounds)
         best = self._at(self._index + rates @ step, step * self.sizes)
         return best if min(best.system - target, (rates @ step + room).min()) >= -_FEASIBLE else None
@@ -110,37 +110,36 @@ class Sharing:
             return raised(low)
         return raised(brentq(lambda height: raised(height).system - target, low, high, xtol=_FEASIBLE / 10))
 
-    def _linear_limits(self, rates: Floats, room: Floats) -> list[dict[str, Any]]:
+    def _linear_limits(self, rates: Floats, room: Floats) -> list[Conditions]:
         """For SLSQP: the objectives stay below the last unknown, and every constraint holds by itself."""
         local = self.local
         lengths = norms(local.gradients * self.sizes)
         gradients, values = directions(local.gradients * self.sizes), ratio(local.means.g, lengths)
         below, equal = (lengths > 0) & ~local.equal, (lengths > 0) & local.equal
         return [
-            *_linear("ineq", -self.objectives, 1.0, 0.0),
-            *_linear("ineq", rates, 0.0, room),
-            *_linear("ineq", -gradients[below], 0.0, np.maximum(-values[below], 0)),
-            *_linear("eq", gradients[equal], 0.0, 0.0),
+            *_linear(-self.objectives, 1.0, 0.0),
+            *_linear(rates, 0.0, room),
+            *_linear(-gradients[below], 0.0, np.maximum(-values[below], 0)),
+            *_linear(gradients[equal], 0.0, 0.0, equality=True),
         ]
 
 
-def _linear(kind: str, by_step: Floats, by_last: float, constant: Floats | float) -> list[dict[str, Any]]:
+def _linear(
+    by_step: Floats, by_last: float, constant: Floats | float, equality: bool = False
+) -> list[Conditions]:
     matrix = np.column_stack([by_step, np.full(len(by_step), by_last)])
-    limit = {"type": kind, "fun": lambda v: matrix @ v + constant, "jac": lambda v: matrix}
-    return [limit] if len(matrix) else []
+    return [Conditions(lambda v: matrix @ v + constant, lambda v: matrix, equality)] if len(matrix) else []
 
 
-def _minimise(curvature: Floats, limits: list[Any], bounds: list[Any]) -> Floats:
+def _minimise(curvature: Floats, limits: list[Conditions], bounds: Floats) -> Floats:
     """The step, from none at all, with the least sum of the last unknown and the curvature's term."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        found = minimize(
-            lambda v: v[-1] + curvature @ v[:-1] ** 2 / 2,
-            np.zeros(len(bounds)),
-            jac=lambda v: np.append(curvature * v[:-1], 1),
-            method="SLSQP",
-            bounds=bounds,
-            constraints=limits,
-            options={"ftol": 1e-9, "maxiter": 100},
-        )
-    return np.array(found.x[:-1])
+    programme = Programme(
+        objective=lambda v: v[-1] + curvature @ v[:-1] ** 2 / 2,
+        gradient=lambda v: np.append(curvature * v[:-1], 1),
+        start=np.zeros(len(bounds)),
+        bounds=bounds,
+        conditions=limits,
+        accuracy=1e-9,
+        iterations=100,
+    )
+    return solve_programme(programme)[0][:-1]

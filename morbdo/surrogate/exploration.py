@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from morbdo.arrays import Bools, Floats, Ints, pairs, ranks
+from morbdo.search.local.programme import Conditions, Programme, solve_programme
 from morbdo.surrogate.candidates import Doubts, Trials
 from morbdo.surrogate.emulator import DEVIATIONS
 from morbdo.surrogate.error_bounds import OBJECTIVE_SHARE, Survey, log_uniform
@@ -151,12 +151,16 @@ class Optimist:
 
         # At a run itself the doubt has no slope, so start a little aside.
         first = np.clip(space.unit(start)[free] + _MOVES[0] * rng.standard_normal(count), 0, 1)
-        last = minimize(
-            lambda v: -v[-1], np.append(first, 0.0), jac=lambda v: -np.eye(count + 1)[-1], method="SLSQP",
-            bounds=[*[(0, 1)] * count, (None, None)],
-            constraints={"type": "ineq", "fun": lambda v: slack(v)[0], "jac": lambda v: slack(v)[1:].T},
-            options={"maxiter": _ITERATIONS, "ftol": 3e-4},
-        ).x  # fmt: skip
+        programme = Programme(
+            objective=lambda v: -v[-1],
+            gradient=lambda v: -np.eye(count + 1)[-1],
+            start=np.append(first, 0.0),
+            bounds=np.array([*[(0, 1)] * count, (-np.inf, np.inf)]),
+            conditions=[Conditions(lambda v: slack(v)[0], lambda v: slack(v)[1:].T)],
+            accuracy=3e-4,
+            iterations=_ITERATIONS,
+        )
+        last, _ = solve_programme(programme)
         return designs(np.nan_to_num(last[None, :-1]))[0]
 
 

@@ -1,11 +1,13 @@
 """One run of SciPy's SLSQP, with a sound answer where it fails."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import minimize
 
 from morbdo.arrays import Bools, Floats, Ints, directions, norms
 from morbdo.optimize.shifted import Measured
+from morbdo.search.local.programme import Conditions, Programme, solve_programme
 from morbdo.search.local.scaling import GENEROUS, LOOSE, magnitudes_at, move_limits
 from morbdo.search.local.subproblem import Linearisation, Stalled, Subproblem, defined
 from morbdo.search.local.tasks import Active
@@ -235,22 +237,24 @@ class _Functions:
             start = np.append(start, scaled.least_t(self._problem.values(scaled.start)))
             bounds.append((-SURPLUS if scaled.relaxed else -np.inf, np.inf))
         sides = 0 * scaled.sides if scaled.relaxed else scaled.sides
-        constraints = [
-            {"type": kind, "fun": self._slack, "jac": self._slack_gradient, "args": (np.flatnonzero(rows),)}
-            for kind, rows in (("eq", sides > 0), ("ineq", sides == 0))
-            if rows.any()
+        conditions = [
+            Conditions(partial(self._slack, rows=rows), partial(self._slack_gradient, rows=rows), equality)
+            for equality, rows in ((True, np.flatnonzero(sides > 0)), (False, np.flatnonzero(sides == 0)))
+            if len(rows)
         ]
         iterations = (_ITERATIONS if scaled.task.ray is None else _RAY_ITERATIONS) + 3 * self._size
-        result = minimize(
-            self._objective,
-            start,
-            jac=self._objective_gradient,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=constraints,
-            options={"ftol": scaled.accuracy, "maxiter": iterations},
+        v, success = solve_programme(
+            Programme(
+                self._objective,
+                self._objective_gradient,
+                start,
+                np.array(bounds),
+                conditions,
+                scaled.accuracy,
+                iterations,
+            )
         )
-        return self._x(result.x), bool(result.success)
+        return self._x(v), success
 
     def _x(self, v: Floats) -> Floats:
         if (key := v.tobytes()) != self._last[0]:

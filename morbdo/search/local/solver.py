@@ -1,6 +1,5 @@
 """Local optimisation of the shifted problem: many tasks side by side, their evaluations in batches."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -257,9 +256,7 @@ def minimise(shifted: ShiftedProblem, tasks: Sequence[Task]) -> list[Solution]:
         shifted.points(np.array([t.start if t.near is None else t.near for t in tasks])), len(tasks)
     )
     solvers = [partial(solve_task, shifted, task, points) for task, points in zip(tasks, held, strict=True)]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        return lockstep(solvers, partial(_answer, shifted))
+    return lockstep(solvers, partial(_answer, shifted))
 
 
 def _slices(owner: Ints, count: int) -> list[slice]:
