@@ -156,7 +156,7 @@ def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
     with state.spending("certification", following=True):
         follow_statistics(state.model, front.X)
         F = state.model.F(front.X)
-        doubt = doubt or optimality.doubt(state.shifted, front.X, F, state.search.exact)
+        doubt = doubt or optimality.reason_not_converged(state.shifted, front.X, F, state.search.exact)
     advice = f"{doubt} The designs meet their target, but better ones may exist."
     rows = np.lexsort(F.T[::-1])
     return Outcome(

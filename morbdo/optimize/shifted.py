@@ -1,11 +1,9 @@
 """`ShiftedProblem`: the deterministic problem that each cycle optimises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pymoo.core.problem import Problem
 
 from morbdo.arrays import Bools, Floats
 from morbdo.errors import ProblemError
@@ -16,23 +14,14 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
 from morbdo.reliability.statistics import follow_statistics
+from morbdo.search.problem import DeterministicProblem, Measured
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
 _SAME_REGION = 0.3  # of β: points without a value that are nearer than this mark one region
 _FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8, persistent=False)
 
 
-@dataclass(frozen=True)
-class Measured:
-    """Objectives and constraints of some designs; NaN objectives and infinite limits have failed."""
-
-    F: Floats
-    points: Points
-    limits: Floats  #: one a point, to be kept at or below zero
-    factors: Floats  #: the derivative of each limit with respect to g
-
-
-class ShiftedProblem(Problem):
+class ShiftedProblem(DeterministicProblem):
     """A reliability problem as a pymoo problem, with each constraint taken at its shifted point.
 
     ``F`` holds the objectives at the means, with maximised ones negated. ``G`` holds g(T(u; design)) for
@@ -92,6 +81,11 @@ class ShiftedProblem(Problem):
             self._model = Model(self.problem)
         return self._model
 
+    @property
+    def provisional(self) -> bool:
+        """Whether any constraint has a reliability target, and so a shift that later cycles may move."""
+        return self.targets is not None and bool(self.targets.stated.any())
+
     def _betas(self, X: Floats, points: Points) -> Floats:
         if self.targets is None:
             return points.beta
@@ -143,6 +137,19 @@ class ShiftedProblem(Problem):
         if self.observer is not None:
             self.observer(X, measured)
         return measured
+
+    def differentiate(self, X: Floats, F: Floats, points: Points) -> tuple[Floats, Floats]:
+        """The gradients of the objectives at the means and of g at the `points`, in one batch."""
+        model, count = self.model, F.size
+        gradients = model.design_gradient(
+            np.vstack([np.repeat(X, self.n_obj, axis=0), X[points.owner]]),
+            np.vstack([np.zeros((count, points.u.shape[1])), points.u]),
+            np.concatenate([np.ones(count, dtype=bool), points.beta == 0]),
+            np.concatenate([np.tile(model.objectives, len(X)), points.constraint]),
+            np.concatenate([F.ravel(), points.g]),
+        )
+        gradients = (gradients / model.space.span)[:, model.space.continuous]
+        return gradients[:count].reshape(*F.shape, -1), gradients[count:]
 
     def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         measured = self.measure(self.problem.space.snap(X))

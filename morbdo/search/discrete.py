@@ -12,10 +12,10 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, norms
 from morbdo.elements import split_element
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.problem.design import Catalogue
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem
 
 # The neighbourhoods of a design in its discrete variables.
 
@@ -115,7 +115,7 @@ class Neighbours:
 # variables have moved with it.
 
 
-def improve_discrete(shifted: ShiftedProblem, task: Task, best: Solution) -> Solution:
+def improve_discrete(shifted: DeterministicProblem, task: Task, best: Solution) -> Solution:
     """From `best`, a solution of the weighted sum `task`, move to other values for as long as that pays."""
     discrete = ~shifted.model.space.continuous
     if not discrete.any() or not best.feasible or task.weights is None:

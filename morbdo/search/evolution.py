@@ -7,13 +7,13 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.search import pareto
 from morbdo.search.discrete import Neighbours
 from morbdo.search.local.scaling import LOOSE, focus
 from morbdo.search.local.solver import distances_to_feasibility, minimise
 from morbdo.search.optimum import Optimum
 from morbdo.search.population import LastingPopulation
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.run import Run, designs_of, find_feasible
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.tracer import Tracer
@@ -43,7 +43,7 @@ class LocalSearch(Run):
     def feasible(self) -> bool:
         return len(self._front) > 0
 
-    def advance(self, shifted: ShiftedProblem) -> Floats:
+    def advance(self, shifted: DeterministicProblem) -> Floats:
         confirmed: set[bytes] = set()
         while True:
             rows = self._feasible_front(shifted, confirmed)
@@ -54,15 +54,15 @@ class LocalSearch(Run):
             if self._budget <= 0 or not self._expand(self._front if len(rows) else self._closest):
                 return self._front if len(rows) else self._closest
 
-    def complete(self, shifted: ShiftedProblem) -> Floats:
+    def complete(self, shifted: DeterministicProblem) -> Floats:
         return self._front
 
-    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
         before = {x.tobytes() for x in self._front}
         X = self.advance(shifted)
         return X[[x.tobytes() not in before for x in X]]
 
-    def _feasible_front(self, shifted: ShiftedProblem, confirmed: set[bytes]) -> Ints:
+    def _feasible_front(self, shifted: DeterministicProblem, confirmed: set[bytes]) -> Ints:
         """Forget the infeasible designs until the nondominated ones are all `confirmed` to be feasible."""
         while True:
             rows = pareto.nondominated(self._F)
@@ -172,13 +172,12 @@ class Evolving(Run):
     def feasible(self) -> bool:
         return self._polisher.feasible if self._polisher else len(self._population.front()[0]) > 0
 
-    def advance(self, shifted: ShiftedProblem) -> Floats:
+    def advance(self, shifted: DeterministicProblem) -> Floats:
         if self._polisher:
             return self._polisher.advance(shifted)
         population = self._population
         generations = max(2, self._generations // _CYCLES)
-        deterministic = shifted.targets is None or not shifted.targets.stated.any()
-        if self._polish and self._optimal_seeds is None and not (len(population.F) or deterministic):
+        if self._polish and self._optimal_seeds is None and shifted.provisional and not len(population.F):
             generations = max(2, generations // 2)  # this front only has to place the first anchors
         stall = self._stall(shifted)
         population.evolve(shifted, generations, stall.generations, stall.gain)
@@ -186,7 +185,7 @@ class Evolving(Run):
             population.tighten(shifted)
         return self._best(shifted)
 
-    def _stall(self, shifted: ShiftedProblem) -> _Stall:
+    def _stall(self, shifted: DeterministicProblem) -> _Stall:
         if not (self._movable and self._polish):
             return _UNPOLISHED if self._movable else _DISCRETE
         stall = _BEFORE_SLSQP if self._model.space.continuous.all() else _MIXED
@@ -197,7 +196,7 @@ class Evolving(Run):
         lost = np.mean(distances_to_feasibility(shifted, self._optimal_seeds) > 0)
         return _Stall(int(lost * stall.generations), stall.gain)
 
-    def _best(self, shifted: ShiftedProblem) -> Floats:
+    def _best(self, shifted: DeterministicProblem) -> Floats:
         population = self._population
         if not self.feasible and self._movable:
             order = np.argsort(population.violation, kind="stable")
@@ -212,7 +211,7 @@ class Evolving(Run):
         X = population.front()[0]
         return X if len(X) else population.X[[population.violation.argmin()]]
 
-    def _focus(self, shifted: ShiftedProblem) -> None:
+    def _focus(self, shifted: DeterministicProblem) -> None:
         """Where the front has shrunk into a corner of the bounds, find its ends and evolve around them."""
         model, (X, F) = self._model, self._population.front()
         if not (LOOSE * np.abs(X).max(axis=0) < model.space.lengths)[model.space.continuous].any():
@@ -245,7 +244,7 @@ class Evolving(Run):
     def grow(self, count: int) -> bool:
         return self._polisher is not None and self._polisher.grow(count)
 
-    def complete(self, shifted: ShiftedProblem) -> Floats:
+    def complete(self, shifted: DeterministicProblem) -> Floats:
         if self._polisher:
             X = self._polisher.complete(shifted)
             compared, self._compared = self._compared, True
@@ -258,7 +257,7 @@ class Evolving(Run):
             self._stop_polishing("SLSQP could not improve on it, so the model seems not to be smooth")
         return self._population.front()[0]
 
-    def _worse(self, shifted: ShiftedProblem, polished: Floats, loss: float) -> bool:
+    def _worse(self, shifted: DeterministicProblem, polished: Floats, loss: float) -> bool:
         """Whether the evolved front has the greater hypervolume, even under the final shifts."""
         population, F = self._population, self._model.F(polished)
         magnitude = self._model.magnitude[self._model.objectives]
@@ -276,7 +275,7 @@ class Evolving(Run):
             population.tighten(shifted)
         return behind()
 
-    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
         if self._polisher:
             return self._polisher.repair(shifted, missed)
         population = self._population
@@ -288,7 +287,7 @@ class Evolving(Run):
         X = self._best(shifted)
         return X[[x.tobytes() not in before for x in X]]
 
-    def _move_back(self, shifted: ShiftedProblem, missed: Floats) -> None:
+    def _move_back(self, shifted: DeterministicProblem, missed: Floats) -> None:
         """Move each missed design straight back from the front until it is feasible."""
         population, model = self._population, self._model
         gone = {x.tobytes() for x in missed}

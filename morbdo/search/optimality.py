@@ -6,12 +6,12 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.reliability.mpp.points import spread
 from morbdo.search import pareto
 from morbdo.search.local.scaling import magnitudes_near
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Task
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.tracing import scalarise
 
 _INNER = 2  # designs of a front that are checked beside its ends
@@ -22,7 +22,7 @@ _NEAR_ZERO = 0.01  # of its magnitude: the least size of a single objective
 _NOISES = 100  # a gain below so many times an objective's noise may be none
 
 
-def doubt(shifted: ShiftedProblem, X: Floats, F: Floats, exact: bool) -> str:
+def reason_not_converged(shifted: DeterministicProblem, X: Floats, F: Floats, exact: bool) -> str:
     """Why the designs may not be optimal; empty if each end and a few between meet the KKT conditions.
 
     One that does not meet them is optimised further, and passes if that gains next to nothing. A search

@@ -4,11 +4,11 @@ import numpy as np
 
 from morbdo.arrays import Floats, norms
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.search.discrete import improve_discrete
 from morbdo.search.local.scaling import focus, small_starts
 from morbdo.search.local.solver import distances_to_feasibility, minimise
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.run import Run, designs_of, find_feasible
 
 _OTHER_STARTS = 6  # enough to find a basin that covers a third of the box nine times in ten
@@ -35,7 +35,7 @@ class Optimum(Run):
     def feasible(self) -> bool:
         return self._feasible
 
-    def advance(self, shifted: ShiftedProblem) -> Floats:
+    def advance(self, shifted: DeterministicProblem) -> Floats:
         if len(self._X):
             solutions = self._descend(shifted, self._X, _REACH)
         elif self._seeds is not None:
@@ -55,10 +55,12 @@ class Optimum(Run):
         self._keep([best, *solutions])
         return self._X
 
-    def _descend(self, shifted: ShiftedProblem, starts: Floats, reach: float = np.inf) -> list[Solution]:
+    def _descend(
+        self, shifted: DeterministicProblem, starts: Floats, reach: float = np.inf
+    ) -> list[Solution]:
         return minimise(shifted, [Task(start, np.ones(1), reach=reach) for start in starts])
 
-    def _begin(self, shifted: ShiftedProblem) -> list[Solution]:
+    def _begin(self, shifted: DeterministicProblem) -> list[Solution]:
         """From the user's start alone if it is sound; otherwise from other points too."""
         whole = self._model.space
         start = whole.start()[None]
@@ -87,10 +89,10 @@ class Optimum(Run):
                 kept.append(solution)
         self._X = designs_of(kept[:_KEPT])
 
-    def complete(self, shifted: ShiftedProblem) -> Floats:
+    def complete(self, shifted: DeterministicProblem) -> Floats:
         return self._X[: int(self._feasible)]
 
-    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
         return self.advance(shifted)
 
 

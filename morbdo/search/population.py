@@ -16,9 +16,9 @@ from morbdo import checks
 from morbdo.arrays import Floats, Ints, dots, norms, ratio
 from morbdo.errors import MorbdoError, ProblemError
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.problem.space import Space
 from morbdo.search import pareto
+from morbdo.search.problem import DeterministicProblem
 
 # The options of the user's own pymoo algorithm: each is honoured or refused.
 
@@ -144,7 +144,7 @@ _LEAST_RANGE = 0.1  # of its magnitude: the scale of an objective's progress whe
 class _Evolved(Problem):
     """The shifted problem in the working box, with some tolerance for its equalities."""
 
-    def __init__(self, shifted: ShiftedProblem, X: Floats, equalities: Ints) -> None:
+    def __init__(self, shifted: DeterministicProblem, X: Floats, equalities: Ints) -> None:
         self.shifted, self.equalities = shifted, equalities
         space = shifted.model.space
         narrowed = space.lengths < space.span
@@ -214,24 +214,24 @@ class LastingPopulation:
         rows = feasible[pareto.nondominated(self.F[feasible])]
         return self.X[rows], self.F[rows]
 
-    def score(self, shifted: ShiftedProblem, X: Floats) -> None:
+    def score(self, shifted: DeterministicProblem, X: Floats) -> None:
         """Make X the population, as `shifted` sees it."""
         self.X, (self.F, G) = X, _Evolved(shifted, X, self.equalities).evaluate(X)
         self.violation = np.maximum(G, 0).sum(axis=1)
 
-    def tighten(self, shifted: ShiftedProblem) -> None:
+    def tighten(self, shifted: DeterministicProblem) -> None:
         """Score the designs again, exactly on the equalities, whose tolerance the best have used up."""
         model, X = self._model, self.X
         if len(self.equalities) and model.space.continuous.any():
             X = project(model, X, self.equalities, max(_EXACT, model.precision[self.equalities].max()))
         self.score(shifted, X)
 
-    def start_again(self, shifted: ShiftedProblem, X: Floats) -> None:
+    def start_again(self, shifted: DeterministicProblem, X: Floats) -> None:
         """Forget all designs but X."""
         self.score(shifted, X)
         self._past, self.stalled = [], False
 
-    def evolve(self, shifted: ShiftedProblem, generations: int, window: int, gain: float) -> None:
+    def evolve(self, shifted: DeterministicProblem, generations: int, window: int, gain: float) -> None:
         """Run some generations; fewer if the last `window` of them moved the front by less than `gain`.
 
         The algorithm starts afresh from the designs alone, because pymoo would keep their old violations.
@@ -248,7 +248,7 @@ class LastingPopulation:
             ) from error
         self.X = self._model.space.snap(self.X)
 
-    def _evolve(self, shifted: ShiftedProblem, generations: int, window: int, gain: float) -> None:
+    def _evolve(self, shifted: DeterministicProblem, generations: int, window: int, gain: float) -> None:
         problem = _Evolved(shifted, self.X, self.equalities)
         algorithm = self._restart(problem, generations)
         past = self._past

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.search.local.solver import distances_to_feasibility, minimise
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem
 
 _RESTARTS = 12  # random starts, before a problem is called infeasible
 _WIDER = 120  # random designs, where the model has a value at none of those
@@ -25,7 +25,7 @@ class Run(ABC):
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def advance(self, shifted: ShiftedProblem) -> Floats:
+    def advance(self, shifted: DeterministicProblem) -> Floats:
         """Optimise for one cycle. Returns the best designs, or the closest one if none is feasible."""
 
     def promote(self) -> bool:
@@ -43,7 +43,7 @@ class Run(ABC):
         return False
 
     @abstractmethod
-    def complete(self, shifted: ShiftedProblem) -> Floats:
+    def complete(self, shifted: DeterministicProblem) -> Floats:
         """The designs to certify; none if nothing is feasible."""
 
     def grow(self, count: int) -> bool:
@@ -51,11 +51,11 @@ class Run(ABC):
         return False
 
     @abstractmethod
-    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
         """Move designs that have turned out to miss their target, and return where they went."""
 
 
-def find_feasible(shifted: ShiftedProblem, starts: Floats, rng: np.random.Generator) -> list[Solution]:
+def find_feasible(shifted: DeterministicProblem, starts: Floats, rng: np.random.Generator) -> list[Solution]:
     """Look for feasible designs from `starts` and from all over the box. Failing that, the closest one."""
     space = shifted.model.space
     starts = np.vstack([starts, space.sample(_RESTARTS, rng)])

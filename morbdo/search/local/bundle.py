@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from morbdo.arrays import Bools, Floats, Ints, norms
-from morbdo.optimize.shifted import Measured
 from morbdo.search.local.slsqp import Scaled
 from morbdo.search.local.subproblem import Linearisation, defined, nudged
+from morbdo.search.problem import Measured
 
 # The quadratic programme behind the optimality check and the bundle method.
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import qr
 
 from morbdo.arrays import Bools, Floats, Ints, directions, norms
-from morbdo.optimize.shifted import Measured
 from morbdo.search.local.programme import Conditions, Programme, solve_programme
 from morbdo.search.local.scaling import GENEROUS, LOOSE, magnitudes_at, move_limits
 from morbdo.search.local.subproblem import Linearisation, Stalled, Subproblem, defined
 from morbdo.search.local.tasks import Active
+from morbdo.search.problem import Measured
 
 # A task in standard form, with everything scaled at one point so that one accuracy suits all.
 #

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, norms, ratio
-from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.problem.space import Space
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.bundle import OPTIMAL, descend, possible_gain
@@ -22,6 +21,7 @@ from morbdo.search.local.subproblem import (
     defined_start,
 )
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem, Measured
 
 # Solving one task: SLSQP, scaled anew as it moves; the optimality check; and the bundle method on kinks.
 
@@ -174,7 +174,7 @@ EQUAL = 1e-9
 _PARALLEL = 0.995  # the cosine between two gradients from which the nearer limit stands for both
 
 
-def solve_task(shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) -> Solution:
+def solve_task(shifted: DeterministicProblem, task: Task, points: Points, ask: Ask) -> Solution:
     """Solve with the constraints held at `points`, getting every evaluation through `ask`."""
     model = shifted.model
     points = points[~np.isin(points.constraint, task.ignored)] if task.ignored else points
@@ -210,7 +210,7 @@ def _twins(measured: Measured) -> Bools:
     return (points.beta > 0) & (points.distance_to(points.distinct()) > 0)
 
 
-def _as_it_is(shifted: ShiftedProblem, x: Floats, measured: Measured) -> Solution:
+def _as_it_is(shifted: DeterministicProblem, x: Floats, measured: Measured) -> Solution:
     points, model = measured.points, shifted.model
     slope = np.abs(points.slope) * measured.factors
     limits = measured.limits / np.where(slope > 0, slope, model.magnitude[points.constraint])
@@ -219,7 +219,7 @@ def _as_it_is(shifted: ShiftedProblem, x: Floats, measured: Measured) -> Solutio
 
 
 def _nearest(
-    shifted: ShiftedProblem, x: Floats, measured: Measured, candidates: Bools, count: int, ask: Ask
+    shifted: DeterministicProblem, x: Floats, measured: Measured, candidates: Bools, count: int, ask: Ask
 ) -> Ints:
     """Up to `count` of the candidates: the nearest to their limits, each facing another way than the rest.
 
@@ -248,7 +248,7 @@ def _nearest(
 # Local optimisation of the shifted problem: many tasks side by side, their evaluations in batches.
 
 
-def minimise(shifted: ShiftedProblem, tasks: Sequence[Task]) -> list[Solution]:
+def minimise(shifted: DeterministicProblem, tasks: Sequence[Task]) -> list[Solution]:
     """Solve the tasks side by side. Each holds the shifts that its start has."""
     if not tasks:
         return []
@@ -272,9 +272,8 @@ def _joined(parts: list[Points]) -> Points:
     return Points.join(*parts).but(owner=np.repeat(np.arange(len(parts)), [len(part) for part in parts]))
 
 
-def _answer(shifted: ShiftedProblem, questions: list[Values | Gradients]) -> list[Measured | Floats]:
+def _answer(shifted: DeterministicProblem, questions: list[Values | Gradients]) -> list[Measured | Floats]:
     """Evaluate all that was asked, values in one batch and gradients in another."""
-    model, count = shifted.model, shifted.n_obj
     answers: dict[int, Measured | Floats] = {}
     values = {i: q for i, q in enumerate(questions) if isinstance(q, Values)}
     if values:
@@ -287,22 +286,15 @@ def _answer(shifted: ShiftedProblem, questions: list[Values | Gradients]) -> lis
     if gradients:
         X = np.array([q.x for q in gradients.values()])
         points = _joined([q.measured.points[q.rows] for q in gradients.values()])
-        size = len(X) * count
-        result = model.design_gradient(
-            np.vstack([np.repeat(X, count, axis=0), X[points.owner]]),
-            np.vstack([np.zeros((size, points.u.shape[1])), points.u]),
-            np.concatenate([np.ones(size, dtype=bool), points.beta == 0]),
-            np.concatenate([np.tile(model.objectives, len(X)), points.constraint]),
-            np.concatenate([*(q.measured.F for q in gradients.values()), points.g]),
+        of_objectives, of_points = shifted.differentiate(
+            X, np.array([q.measured.F for q in gradients.values()]), points
         )
-        result = (result / model.space.span)[:, model.space.continuous]
-        of_objectives, of_points = result[:size].reshape(len(X), count, -1), result[size:]
         for i, dF, rows in zip(gradients, of_objectives, _slices(points.owner, len(X)), strict=True):
             answers[i] = np.vstack([dF, of_points[rows]])
     return [answers[i] for i in range(len(questions))]
 
 
-def distances_to_feasibility(shifted: ShiftedProblem, X: Floats) -> Floats:
+def distances_to_feasibility(shifted: DeterministicProblem, X: Floats) -> Floats:
     """Each design's worst violation, as a rough distance in the unit box; infinite where it fails."""
     measured = shifted.measure(X)
     model, constraints = shifted.model, measured.points.constraint

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, norms
-from morbdo.optimize.shifted import Measured, ShiftedProblem
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.lockstep import Ask
 from morbdo.search.local.scaling import local_scales
 from morbdo.search.local.tasks import Task
+from morbdo.search.problem import DeterministicProblem, Measured
 
 _LEAST_REACH = 1e-3  # of the variables' scales: a constraint this near its limit is always differentiated
 
@@ -49,7 +49,7 @@ class Stalled(Exception):
 class Subproblem:
     """One task's functions over x, its continuous variables, each computed once."""
 
-    def __init__(self, shifted: ShiftedProblem, task: Task, points: Points, ask: Ask) -> None:
+    def __init__(self, shifted: DeterministicProblem, task: Task, points: Points, ask: Ask) -> None:
         self.model, self.task, self._points, self._ask = shifted.model, task, points, ask
         space = self.model.space
         self._free = space.continuous

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, norms
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.problem.space import Space
 from morbdo.reliability.mpp.points import spread
 from morbdo.search import pareto
 from morbdo.search.discrete import Neighbours
 from morbdo.search.local.solver import distances_to_feasibility, minimise
 from morbdo.search.local.tasks import Task
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.trace import Trace
 
@@ -25,7 +25,7 @@ _NEARLY = 1e-4  # of a constraint's magnitude: a crossover may violate it by wha
 _TASKS = 20  # at other discrete values, for each design of the front
 
 
-def retry_from_afar(trace: Trace, shifted: ShiftedProblem, rng: np.random.Generator) -> None:
+def retry_from_afar(trace: Trace, shifted: DeterministicProblem, rng: np.random.Generator) -> None:
     """Solve for a few designs again from distant starts. Go on only if some end at another local optimum."""
     archive, space = trace.archive, trace.model.space
     ends = np.unique(archive.F.argmin(axis=0))
@@ -47,7 +47,7 @@ def _farthest(space: Space, X: Floats) -> Floats:
     return X[norms(space.unit(X)[:, None] - space.unit(X)).argmax(axis=1)]
 
 
-def _retry(trace: Trace, shifted: ShiftedProblem, rows: Ints, starts: Floats) -> tuple[bool, bool]:
+def _retry(trace: Trace, shifted: DeterministicProblem, rows: Ints, starts: Floats) -> tuple[bool, bool]:
     """Returns whether the front was beaten, and whether any start led to another optimum at all."""
     model, (X, F), scale = trace.model, (trace.archive.X[rows], trace.archive.F[rows]), trace.archive.scale
     starts = np.where(model.space.continuous, starts, X)
@@ -64,7 +64,9 @@ def _retry(trace: Trace, shifted: ShiftedProblem, rows: Ints, starts: Floats) ->
     return _adopt(trace, shifted, [s.x for s, _ in sound if _beats(trace, s.F[None])[0]]), other
 
 
-def _swap_variables(trace: Trace, shifted: ShiftedProblem, count: int, rng: np.random.Generator) -> bool:
+def _swap_variables(
+    trace: Trace, shifted: DeterministicProblem, count: int, rng: np.random.Generator
+) -> bool:
     """Try designs with one variable taken from a distant one: branches often differ in just that."""
     X, space = trace.archive.X, trace.model.space
     donors = np.where(X - X.min(axis=0) > X.max(axis=0) - X, X.min(axis=0), X.max(axis=0))
@@ -83,7 +85,7 @@ def _beats(trace: Trace, F: Floats) -> Bools:
     return (gains.min(axis=2) > _DISTINCT).any(axis=1)
 
 
-def _adopt(trace: Trace, shifted: ShiftedProblem, designs: list[Floats]) -> bool:
+def _adopt(trace: Trace, shifted: DeterministicProblem, designs: list[Floats]) -> bool:
     """Move the designs onto their own branches of the front. True if any of them joins it."""
     model, archive, before = trace.model, trace.archive, trace.archive.X
     if designs:
@@ -112,7 +114,7 @@ class DiscreteTrials:
         self._neighbours, self._discrete = Neighbours(trace.model), ~trace.model.space.continuous
         self._bounds: dict[bytes, list[Floats]] = {}  #: by discrete values: points that they cannot beat
 
-    def run(self, shifted: ShiftedProblem) -> None:
+    def run(self, shifted: DeterministicProblem) -> None:
         while self._discrete.any() and (tasks := self._open_tasks()[: self._budget]):
             self._budget -= len(tasks)
             for task, solution in zip(tasks, minimise(shifted, tasks), strict=True):

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from morbdo.arrays import Floats, Ints, norms
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.search import pareto
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.archive import Archive, Node
 from morbdo.search.tracing.trace import Trace
@@ -24,7 +24,7 @@ _NARROWEST = 1.5  # resolutions: a design in a narrower hole would count as a du
 _EXCHANGES = 3  # rounds in which designs give way to others of more hypervolume
 
 
-def fill(trace: Trace, shifted: ShiftedProblem, count: int, final: bool, strict: bool = False) -> None:
+def fill(trace: Trace, shifted: DeterministicProblem, count: int, final: bool, strict: bool = False) -> None:
     """Split the widest holes until there are `count` designs and, unless `strict`, no hole stands out.
 
     In the `final` front, an edge that will not split is searched from its sides, and a seed far from
@@ -68,7 +68,7 @@ def _widest(archive: Archive, places: Floats, count: int) -> Ints:
     return np.array(chosen, dtype=np.intp)
 
 
-def maximise_hypervolume(trace: Trace, shifted: ShiftedProblem, count: int) -> None:
+def maximise_hypervolume(trace: Trace, shifted: DeterministicProblem, count: int) -> None:
     """With more objectives: choose among the designs and the middles of their edges, and solve for those
     of the middles that would stay."""
     archive = trace.archive
@@ -139,7 +139,7 @@ class _Stretch:
         return [stretch for stretch in (before, after) if len(stretch.fractions)]
 
 
-def place_evenly(trace: Trace, shifted: ShiftedProblem, count: int) -> None:
+def place_evenly(trace: Trace, shifted: DeterministicProblem, count: int) -> None:
     """Replace all but the ends of each piece with evenly spaced designs."""
     model, archive, scale = trace.model, trace.archive, trace.archive.scale
     ends, edges, fractions = archive.even_places(count)
@@ -159,7 +159,7 @@ def place_evenly(trace: Trace, shifted: ShiftedProblem, count: int) -> None:
         ]
 
 
-def _idle_constraints(shifted: ShiftedProblem, X: Floats) -> list[tuple[int, ...]]:
+def _idle_constraints(shifted: DeterministicProblem, X: Floats) -> list[tuple[int, ...]]:
     """For each edge, those that have slack at both its ends and change little along it."""
     model = shifted.model
     slack = -shifted.evaluate(X)[1][:, model.constraints]

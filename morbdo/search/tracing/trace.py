@@ -6,12 +6,12 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.reliability.mpp.points import spread
 from morbdo.search import pareto
 from morbdo.search.discrete import improve_discrete
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.run import designs_of
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.archive import Archive
@@ -33,7 +33,7 @@ class Trace:
         #: Set once that has mostly failed, as it does where an MPP lies on a kink.
         self._following_fails = False
 
-    def solve(self, shifted: ShiftedProblem, tasks: list[Task]) -> list[Solution]:
+    def solve(self, shifted: DeterministicProblem, tasks: list[Task]) -> list[Solution]:
         """Solve the tasks, and keep what they add to the front."""
         able = not self._following_fails
         tasks = [replace(task, following=able and (task.following or self.following)) for task in tasks]
@@ -48,7 +48,7 @@ class Trace:
             self.archive.add(designs_of(feasible), np.array([solution.F for solution in feasible]))
             self.archive.active.update({solution.x.tobytes(): solution.active for solution in feasible})
 
-    def reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> list[Solution]:
+    def reach_ends(self, shifted: DeterministicProblem, starts: Floats) -> list[Solution]:
         """Each objective's best over all starts."""
         model, F, best = self.model, self.archive.F, []
         tasks = [[scalarise.end(model, i, x, F, np.inf) for x in starts] for i in range(F.shape[1])]
@@ -58,7 +58,7 @@ class Trace:
             best.append(end if end.converged else self.solve(shifted, [replace(own[0], start=end.x)])[0])
         return best
 
-    def start_from_seeds(self, shifted: ShiftedProblem, count: int) -> list[Solution]:
+    def start_from_seeds(self, shifted: DeterministicProblem, count: int) -> list[Solution]:
         """Move a well-spread few of the seeds onto the front, and one for each set of discrete values.
 
         Returns the ends.
@@ -78,13 +78,15 @@ class Trace:
         return self._improve_ends(shifted, tasks[: len(best)], self.solve(shifted, tasks))
 
     def _improve_ends(
-        self, shifted: ShiftedProblem, tasks: list[Task], ends: list[Solution]
+        self, shifted: DeterministicProblem, tasks: list[Task], ends: list[Solution]
     ) -> list[Solution]:
         ends = [improve_discrete(shifted, task, end) for task, end in zip(tasks, ends, strict=False)]
         self.add(ends)
         return ends
 
-    def move(self, shifted: ShiftedProblem, rows: Ints, ends: bool, exact: bool = True) -> list[Solution]:
+    def move(
+        self, shifted: DeterministicProblem, rows: Ints, ends: bool, exact: bool = True
+    ) -> list[Solution]:
         """Solve again for the designs in `rows`, and for the `ends` in any case. Returns those ends."""
         model, archive = self.model, self.archive
         X, F, scale = archive.X, archive.F, archive.scale

@@ -4,11 +4,11 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.search import pareto
 from morbdo.search.local.scaling import focus, small_starts
 from morbdo.search.local.solver import distances_to_feasibility
 from morbdo.search.local.tasks import Solution
+from morbdo.search.problem import DeterministicProblem
 from morbdo.search.run import Run, designs_of, find_feasible
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.branches import DiscreteTrials, retry_from_afar
@@ -52,7 +52,7 @@ class Tracer(Run):
     def feasible(self) -> bool:
         return len(self._archive) > 0
 
-    def advance(self, shifted: ShiftedProblem) -> Floats:
+    def advance(self, shifted: DeterministicProblem) -> Floats:
         trace, archive = self._trace, self._archive
         ends = self._find_ends(shifted)
         if not len(archive):
@@ -73,7 +73,7 @@ class Tracer(Run):
             self._discrete.run(shifted)
         return archive.X
 
-    def _find_ends(self, shifted: ShiftedProblem) -> list[Solution]:
+    def _find_ends(self, shifted: DeterministicProblem) -> list[Solution]:
         """Move the front to the new shifts, or begin one."""
         trace, archive, space = self._trace, self._archive, self._model.space
         if len(archive):
@@ -88,7 +88,7 @@ class Tracer(Run):
         starts = [space.start(), space.sample(_OTHER_STARTS, self._rng), small_starts(space)]
         return self._reach_ends(shifted, np.vstack(starts))
 
-    def _reach_ends(self, shifted: ShiftedProblem, starts: Floats) -> list[Solution]:
+    def _reach_ends(self, shifted: DeterministicProblem, starts: Floats) -> list[Solution]:
         """Each objective's best; with more than two, also the best of all but one."""
         model, archive = self._model, self._archive
         ends = self._trace.reach_ends(shifted, starts)
@@ -103,7 +103,7 @@ class Tracer(Run):
     def promote(self) -> bool:
         return len(self._archive) > 0 and self._ends_only
 
-    def complete(self, shifted: ShiftedProblem) -> Floats:
+    def complete(self, shifted: DeterministicProblem) -> Floats:
         trace, archive, count = self._trace, self._archive, self._count
         if self._merged or not len(archive):
             return archive.X
@@ -122,7 +122,7 @@ class Tracer(Run):
             self._complete_surface(shifted, first)
         return archive.X
 
-    def _complete_curve(self, shifted: ShiftedProblem, first: bool) -> None:
+    def _complete_curve(self, shifted: DeterministicProblem, first: bool) -> None:
         trace, archive, count = self._trace, self._archive, self._count
         if first:
             fill(trace, shifted, self._coarse, final=True)
@@ -134,7 +134,7 @@ class Tracer(Run):
         self._discrete.run(shifted)
         archive.keep(pareto.thin(archive.Z, count))
 
-    def _complete_surface(self, shifted: ShiftedProblem, first: bool) -> None:
+    def _complete_surface(self, shifted: DeterministicProblem, first: bool) -> None:
         trace, count = self._trace, self._count
         fill(trace, shifted, count, final=True, strict=not first)
         if first:
@@ -147,7 +147,7 @@ class Tracer(Run):
         self._archive.resolution = min(self._archive.resolution, _OF_SPACING / count)
         return True
 
-    def merge(self, shifted: ShiftedProblem, X: Floats, F: Floats) -> Floats:
+    def merge(self, shifted: DeterministicProblem, X: Floats, F: Floats) -> Floats:
         """Give up even spacing: move X onto the front too, and keep the designs that add most hypervolume."""
         scale, designs = self._archive.scale, zip(X, F, strict=True)
         tasks = [scalarise.diagonal(self._model, *design, scale, scalarise.FROM_SEED) for design in designs]
@@ -156,7 +156,7 @@ class Tracer(Run):
         self._merged = True
         return self._archive.X
 
-    def repair(self, shifted: ShiftedProblem, missed: Floats) -> Floats:
+    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
         archive, before = self._archive, self._archive.X
         self._trace.following, self._repaired = self._repaired, True
         self._trace.move(shifted, np.flatnonzero(archive.among(missed)), ends=False)
