@@ -90,6 +90,19 @@ def pairs(left: Ints, right: Ints) -> tuple[Ints, Ints]:
     return i, order[np.arange(len(i)) + np.repeat(first - np.cumsum(counts) + counts, counts)]
 
 
+def farthest_points(locations: Floats, count: int, first: Ints) -> Ints:
+    """Farthest-point sampling: the indices of up to `count` of the `locations`, which have shape (n, k).
+
+    It takes `first`, and then always the location that is farthest from those already chosen.
+    """
+    chosen = list(dict.fromkeys(first.tolist()))[:count]
+    distance = np.min([norms(locations - locations[i]) for i in chosen], axis=0)
+    while len(chosen) < count and distance.max() > 0:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, norms(locations - locations[chosen[-1]]))
+    return np.array(chosen, dtype=np.intp)
+
+
 def read_only(values: Any, dtype: Any = float) -> NDArray[Any]:
     """A copy that cannot be written to."""
     array = np.array(values, dtype=dtype)

@@ -17,7 +17,7 @@ from morbdo.optimize.setting import Outcome, Setting
 from morbdo.problem.description import describe
 from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
-from morbdo.reliability.mpp.groups import Sharing
+from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
 
 # Saying why a front is empty: the closest design, what it violates, and what might help.
@@ -47,7 +47,9 @@ def _diagnosis(model: Model, outcome: Outcome, beta: float) -> str:
 
     targets = outcome.targets.at(model.space.unit(X))
     origins = Points.origins(targets, len(model.space.random_names))
-    worst = Sharing()(model, X, targets, lambda wanted: ASCENT(model, X, origins.among(wanted)))[0].worst()
+    worst = GroupSearch()(model, X, targets, lambda wanted: ASCENT(model, X, origins.among(wanted)))[
+        0
+    ].worst()
     finding, remedy = _violations(model, X, worst[worst.beta == 0]) or _shortfall(
         model, X, targets, worst, beta
     )
@@ -79,7 +81,7 @@ def _violations(model: Model, X: Floats, points: Points) -> tuple[str, str] | No
 def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: float) -> tuple[str, str]:
     """The constraint that is farthest below its target, with the β that it reaches, and a remedy."""
     random = worst[worst.beta > 0]
-    candidates = random.constraint[np.argsort(-random.excess, kind="stable")[:_NAMED]]
+    candidates = random.constraint[np.argsort(-random.violation, kind="stable")[:_NAMED]]
     if len(candidates):
         index = first_order(model, X, targets, np.isin(model.constraints, candidates)[None])[0][0]
         j = candidates[(targets[0] - index)[candidates].argmax()]
@@ -99,7 +101,7 @@ def _borders_on_failure(model: Model, X: Floats, worst: Points) -> bool:
     space = model.space
     steps = np.diag(_BESIDE * space.span)
     beside = space.snap(np.clip(np.vstack([X + steps, X - steps]), space.lower, space.upper))
-    nearest = worst[[worst.excess.argmax()]].of(np.zeros(len(beside), dtype=np.intp))
+    nearest = worst[[worst.violation.argmax()]].of(np.zeros(len(beside), dtype=np.intp))
     values = np.append(nearest.evaluated_near(model, beside).g, model.F(beside))
     return not np.isfinite(np.append(values, worst.g)).all()
 

@@ -9,14 +9,14 @@ from morbdo.arrays import Bools, Floats, ratio
 from morbdo.evaluation.model import Model
 from morbdo.optimize.state import State
 from morbdo.reliability.mpp.explore import failing_axes
-from morbdo.reliability.mpp.groups import Sharing
+from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import SCREEN
-from morbdo.reliability.mpp.points import OTHER_BRANCH, Points
+from morbdo.reliability.mpp.points import OTHER_MPP, Points
 from morbdo.reliability.statistics import follow_statistics
 
 logger = logging.getLogger("morbdo")
 
-_SHARING = Sharing(at_leaders=True)
+_SHARING = GroupSearch(at_representatives=True)
 _AT_LIMIT = 1e-6  # of a constraint's magnitude: how near zero the optimiser leaves one that holds it back
 _LEAP = 1.0  # of β, or 60°: an MPP that moves so far in one cycle has changed its branch
 _MOST_OVERSHOOT = 0.05  # of β, for each cycle of repair that overshoots: more would waste good designs
@@ -36,7 +36,7 @@ class Screened:
     def shortfall(self) -> Floats:
         """By how much each anchor misses its target, in β."""
         top, shortfall = self.mpps.worst(), np.zeros(len(self.anchors))
-        np.maximum.at(shortfall, top.owner, top.excess)
+        np.maximum.at(shortfall, top.owner, top.violation)
         return shortfall
 
     def leap(self) -> float:
@@ -47,12 +47,12 @@ class Screened:
     def movement(self, model: Model, tolerance: float) -> float:
         """How far the new shifts move any binding limit, in β."""
         after = self.mpps.worst()
-        before = self.held[np.isin(self.held.group, after.group)].worst()
+        before = self.held[np.isin(self.held.pair_id, after.pair_id)].worst()
         # A violation that the optimiser already knew of, and could not mend, is no movement.
         known = np.isinf(before.g) | (before.g >= after.g - tolerance * after.slope)
         # A mean can lie beyond a small β, and then a shift loosens its constraint.
         loosened = after[(before.beta == 0) & _at_limit(model, before) & (after.g < 0)]
-        moves = [*np.maximum(after.excess, 0)[~known], *ratio(-loosened.g, loosened.slope)]
+        moves = [*np.maximum(after.violation, 0)[~known], *ratio(-loosened.g, loosened.slope)]
         return float(max([self.statistics, *moves]))
 
 
@@ -74,7 +74,7 @@ def screen(state: State, anchors: Floats) -> Screened:
                 model, anchors, at_target, _at_limit(model, own), state.search.tolerance
             )
             active.append(found[rows])
-            inactive.append(own[~rows & np.isin(own.group, own.group[rows]) & (own.beta > 0)])
+            inactive.append(own[~rows & np.isin(own.pair_id, own.pair_id[rows]) & (own.beta > 0)])
             # The gradients that have been paid for are where the others began.
             return Points.join(found[rows], own[~rows])
 
@@ -83,7 +83,7 @@ def screen(state: State, anchors: Floats) -> Screened:
         statistics = follow_statistics(model, anchors, state.oscillating)
     # A member of a family moves with its leader once it has a shift, or its old point would cost runs.
     members = found.among(~searched)
-    moving = (members.excess >= -SCREEN) | np.isin(members.group, starts.group[starts.beta > 0])
+    moving = (members.violation >= -SCREEN) | np.isin(members.pair_id, starts.pair_id[starts.beta > 0])
     return Screened(
         anchors, held, Points.join(*active, members[moving]), Points.join(*inactive), undefined, statistics
     )
@@ -93,10 +93,10 @@ def _other_branches(state: State, held: Points, betas: Floats) -> Points:
     """For each anchor, the shifts of other anchors that lie on branches which it lacks."""
     shifts = state.shifts.points[::-1]
     shifts = shifts[~shifts.undefined]
-    branches = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct(OTHER_BRANCH)
+    branches = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct(OTHER_MPP)
     branches = branches.of(np.zeros(len(betas), dtype=np.intp))
     branches = branches.rescaled(betas[branches.owner, branches.constraint])
-    return branches[branches.distance_to(held) > OTHER_BRANCH]
+    return branches[branches.distance_to(held) > OTHER_MPP]
 
 
 def shift(state: State, screened: Screened, accumulate: bool = False, overshoot: int = 0) -> None:
@@ -110,7 +110,7 @@ def shift(state: State, screened: Screened, accumulate: bool = False, overshoot:
     gained = len(screened.anchors) > len(state.shifts.anchors)
     state.oscillating |= state.search.exact and not gained and screened.leap() > _LEAP
     accumulate |= state.oscillating
-    beyond = 1 + overshoot * np.clip(mpps.excess / mpps.beta, 0, _MOST_OVERSHOOT)
+    beyond = 1 + overshoot * np.clip(mpps.violation / mpps.beta, 0, _MOST_OVERSHOOT)
     new = Points.join(screened.undefined, mpps.but(u=mpps.u * beyond[:, None]), screened.kept).distinct()
     state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)
 

@@ -128,7 +128,7 @@ class RIA(Method):
 
     def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
         slope, radius = np.abs(points.slope), np.sign(points.slope) * np.linalg.norm(points.u, axis=1)
-        index = np.clip(radius - points.but(slope=slope).excess, -1e3, 1e3)
+        index = np.clip(radius - points.but(slope=slope).violation, -1e3, 1e3)
         unit = model.magnitude[points.constraint] / 100  # any constant puts β on the scale of g
         random = (targets > 0) & np.isfinite(points.g)
         return np.where(random, (targets - index) * unit, points.g), np.where(random, ratio(unit, slope), 1.0)

@@ -7,7 +7,7 @@ from morbdo.optimize.assessment import screen, shift
 from morbdo.optimize.cycle import first_state
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets, along_front
-from morbdo.reliability.certify import certify, share_branches
+from morbdo.reliability.certify import certify, share_mpps
 
 _CYCLES = 4
 _SETTLED = 0.02  # β: a movement of the shifts that changes nothing about where to run
@@ -31,7 +31,7 @@ def coarse_front(
     X, F, worst = X[order], F[order], state.certificate.worst
     if len(X):
         pilots = along_front(model, X, _PILOTS)
-        worst = share_branches(model, X, certify(model, X, state.betas(X), state.shifted.points(X), pilots))
+        worst = share_mpps(model, X, certify(model, X, state.betas(X), state.shifted.points(X), pilots))
     return Outcome(
         X=X, F=F, worst=worst, targets=targets, shifts=state.shifts, converged=False, repaired=0, dropped=0,
         closest=state.visited[-1], notes=(),

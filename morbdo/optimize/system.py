@@ -16,7 +16,7 @@ from morbdo.optimize.setting import Outcome
 from morbdo.optimize.shifts import along_front, pilot_count
 from morbdo.reliability.certify import certify
 from morbdo.reliability.crowding import system_crowding
-from morbdo.reliability.mpp.forward import HORIZON
+from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes, cluster
 from morbdo.reliability.system import BEYOND, SHORTFALL, with_secants, worst_planes
@@ -50,7 +50,7 @@ class System:
         farther out, since another way to fail may begin just beyond that β."""
         X, worst, reach = outcome.X, outcome.worst[outcome.worst.beta > 0], self.target + BEYOND
         top = with_secants(model, X, worst.worst())
-        slack = top[self.members[top.constraint] & (top.excess < -_SLACK) & (top.beta < reach - _SLACK)]
+        slack = top[self.members[top.constraint] & (top.violation < -_SLACK) & (top.beta < reach - _SLACK)]
         if len(slack):
             again = np.unique(slack.constraint)
             radii = np.zeros((len(X), len(self.members)))
@@ -58,10 +58,10 @@ class System:
             starts = worst[np.isin(worst.constraint, again)]
             pilots = along_front(model, X, pilot_count(len(X)))
             wide = certify(model, X, radii, starts.rescaled(np.full(len(starts), reach)), pilots)
-            wide = wide[np.isin(wide.group, slack.group)]
+            wide = wide[np.isin(wide.pair_id, slack.pair_id)]
             # What was found nearer in stays, unless the new points are nearer to its limit.
             worst = Points.join(
-                worst[~np.isin(worst.group, slack.group) | (worst.excess > -BEYOND / 2)], wide
+                worst[~np.isin(worst.pair_id, slack.pair_id) | (worst.violation > -BEYOND / 2)], wide
             )
         return worst_planes(model, X, worst)
 

@@ -17,9 +17,9 @@ from morbdo.reliability.mpp.explore import (
     spot_places,
     survey_places,
 )
-from morbdo.reliability.mpp.groups import Sharing
+from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import MAX_BRANCHES, OTHER_BRANCH, Points, interpolate
+from morbdo.reliability.mpp.points import MAX_MPPS, OTHER_MPP, Points, interpolate
 
 #: A design passes if it falls short of its β by less than this. The promise is 0.01.
 SHORTFALL = 0.003
@@ -36,7 +36,7 @@ ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 _BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)  # between pilots, which give it a start beside the maximum
 _EXACT = Ascent(tolerance=1e-9, relative=1e-8)
 #: Where the worst values themselves are asked for, only a large family shares, and to a tenth of the room.
-_LARGE_FAMILIES = Sharing(partial(survey_places, varied=False), doubt=0.1, smallest=50)
+_LARGE_FAMILIES = GroupSearch(partial(survey_places, varied=False), doubt=0.1, smallest=50)
 
 
 def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
@@ -53,7 +53,7 @@ def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
 
 
 @dataclass(frozen=True)
-class Pilots:
+class ReferenceDesigns:
     """Designs that were explored in full, from which the others of a front take their starts."""
 
     X: Floats
@@ -62,7 +62,7 @@ class Pilots:
     multimodal: Ints  #: the constraints that have several maxima at any of them, or come close to it
 
     @classmethod
-    def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "Pilots":
+    def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "ReferenceDesigns":
         """Search from the points `held` for each design, then look for saddles, further MPPs and steps."""
         held = held[held.beta > 0]
         starts, multimodal = _completed(model, targets, held), []
@@ -72,14 +72,16 @@ class Pilots:
 
         def search(wanted: Bools) -> Points:
             found, groups = explore(model, X, climb(wanted), ASCENT, DEEP)
-            multimodal.append(found.constraint[np.isin(found.group, groups)])
+            multimodal.append(found.constraint[np.isin(found.pair_id, groups)])
             return found
 
-        found, searched = Sharing(survey_places)(model, X, targets, search, held, evaluate=True, climb=climb)
+        found, searched = GroupSearch(survey_places)(
+            model, X, targets, search, held, evaluate=True, climb=climb
+        )
         return cls(X, found, searched, np.unique(np.concatenate(multimodal)))
 
-    def joined(self, more: "Pilots") -> "Pilots":
-        return Pilots(
+    def joined(self, more: "ReferenceDesigns") -> "ReferenceDesigns":
+        return ReferenceDesigns(
             np.vstack([self.X, more.X]),
             Points.join(self.worst, more.worst.but(owner=more.worst.owner + len(self.X))),
             np.vstack([self.searched, more.searched]),
@@ -96,7 +98,7 @@ class Pilots:
         if not len(X):
             return self.worst[:0]
         top = self.worst.among(self.searched).worst()
-        steps_between(model, self.X, top[(top.slope > 0) & (top.excess > -top.beta)])
+        steps_between(model, self.X, top[(top.slope > 0) & (top.violation > -top.beta)])
         multimodal = np.union1d(self.multimodal, np.flatnonzero(model.stepped))
         unit = model.space.unit
         inherited = interpolate(unit(self.X), self.worst[self.worst.beta > 0], unit(X))
@@ -106,7 +108,7 @@ class Pilots:
 
 def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints) -> Points:
     """The worst points of designs that lie along a front, each branch a row; some are the `pilots`."""
-    explored = Pilots.explore(model, X[pilots], targets[pilots], held.of(pilots))
+    explored = ReferenceDesigns.explore(model, X[pilots], targets[pilots], held.of(pilots))
     others = np.setdiff1d(np.arange(len(X)), pilots)
     rest = explored.between(model, X[others], targets[others], held.of(others))
     return Points.join(explored.worst.placed(pilots), rest.placed(others))
@@ -128,14 +130,14 @@ def _search_between(
         doubtful = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
         return Points.join(found[~doubtful], explore(model, X, found[doubtful], ASCENT, LIGHT)[0])
 
-    return Sharing(spot_places)(model, X, targets, search, inherited)[0]
+    return GroupSearch(spot_places)(model, X, targets, search, inherited)[0]
 
 
 def _starts(model: Model, X: Floats, targets: Floats, inherited: Points, held: Points) -> Points:
     """The points `held` where they bind, whose gradients the optimiser paid for; else the pilots'."""
     expected = inherited.worst()
-    held = held[np.isin(held.group, expected.group[expected.excess > -_NEAR])].evaluated(model, X)
-    binding = held[np.isin(held.group, held.group[held.binding(model)])]
+    held = held[np.isin(held.pair_id, expected.pair_id[expected.violation > -_NEAR])].evaluated(model, X)
+    binding = held[np.isin(held.pair_id, held.pair_id[held.binding(model)])]
     return _completed(model, targets, Points.join(binding, inherited))
 
 
@@ -143,28 +145,29 @@ def _climb_unless_remote(
     model: Model, X: Floats, starts: Points, inherited: Points, multimodal: Ints
 ) -> Points:
     """Local searches, where a constraint is near enough to need one."""
-    expected = inherited[np.isin(inherited.group, starts.group)].worst()
-    expected_remote = np.isin(starts.group, expected.group[expected.excess < -_REMOTE])
+    expected = inherited[np.isin(inherited.pair_id, starts.pair_id)].worst()
+    expected_remote = np.isin(starts.pair_id, expected.pair_id[expected.violation < -_REMOTE])
     starts = starts.evaluated_near(model, X)
-    remote = expected_remote & (starts.excess < -_REMOTE) & ~np.isin(starts.constraint, multimodal)
+    remote = expected_remote & (starts.violation < -_REMOTE) & ~np.isin(starts.constraint, multimodal)
     settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
     return Points.join(settled, _BETWEEN(model, X, starts[~remote])).distinct()
 
 
-def share_branches(model: Model, X: Floats, found: Points) -> Points:
+def share_mpps(model: Model, X: Floats, found: Points) -> Points:
     """Search at every design from each branch that only other designs have.
 
     It is luck which design's scouts find a narrow branch, and this makes the luck of one serve all.
     """
-    several = np.unique(found.constraint[ranks(found.group, found.g) > 0]) if len(X) > 1 else ()
+    several = np.unique(found.constraint[ranks(found.pair_id, found.g) > 0]) if len(X) > 1 else ()
     for constraint in several:
         tried = found[:0]
         for _ in range(_SHARING_ROUNDS):
             own = found[
-                (found.constraint == constraint) & ~np.isin(found.group, found.group[found.failing_grossly])
+                (found.constraint == constraint)
+                & ~np.isin(found.pair_id, found.pair_id[found.failing_grossly])
             ]
-            pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.excess)
-            pooled = pooled[pooled.distance_to(tried) > OTHER_BRANCH].leaders(OTHER_BRANCH, MAX_BRANCHES)
+            pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.violation)
+            pooled = pooled[pooled.distance_to(tried) > OTHER_MPP].leaders(OTHER_MPP, MAX_MPPS)
             if not len(pooled):
                 break
             tried, top = Points.join(tried, pooled), own.worst()
@@ -172,7 +175,7 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
                 owner=np.repeat(top.owner, len(pooled))
             )
             starts = starts.rescaled(np.repeat(top.beta, len(pooled)))
-            starts = starts[starts.distance_to(own) > OTHER_BRANCH]
+            starts = starts[starts.distance_to(own) > OTHER_MPP]
             known = top[np.searchsorted(top.owner, starts.owner)]
             found = Points.join(found, ASCENT(model, X, starts, known=known)).distinct()
     return found
@@ -180,12 +183,12 @@ def share_branches(model: Model, X: Floats, found: Points) -> Points:
 
 def passes(model: Model, X: Floats, found: Points) -> Bools:
     """For each row, whether it is shown to be safe at its target, less `SHORTFALL`."""
-    safe = (found.g <= 0) & (found.converged | (found.excess < -_SAFE_UNCONVERGED))
+    safe = (found.g <= 0) & (found.converged | (found.violation < -_SAFE_UNCONVERGED))
     equal = model.problem.equalities[found.constraint]
     for rows, within in (((found.beta == 0) & ~equal, _AT_MEANS), (equal, _EQUAL)):
         safe[rows] = found[rows].hold(model, X, within)
     # g / slope can mislead, as it does beside a pole, so step back and look.
-    close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.excess < SHORTFALL))
+    close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.violation < SHORTFALL))
     inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))
     safe[close] = inner.evaluated_near(model, X).g <= 0
     return safe
@@ -195,4 +198,9 @@ def _completed(model: Model, targets: Floats, starts: Points) -> Points:
     """The distinct `starts`, the earlier where two are alike, and the origin for each group that has none."""
     origins = Points.origins(targets, len(model.space.random_names))
     starts = starts.but(g=np.full(len(starts), np.nan)).distinct()
-    return Points.join(starts, origins[~np.isin(origins.group, starts.group)])
+    return Points.join(starts, origins[~np.isin(origins.pair_id, starts.pair_id)])
+
+
+# Earlier names, until their last callers have gone.
+Pilots = ReferenceDesigns
+share_branches = share_mpps

@@ -10,11 +10,11 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints, directions, dots, norms, pairs, ratio
+from morbdo.arrays import Floats, Ints, directions, dots, farthest_points, norms, pairs, ratio
 from morbdo.errors import BudgetError, ModelError
 from morbdo.evaluation.model import Model
 from morbdo.reliability.crossings import crossings
-from morbdo.reliability.mpp.points import spread
+from morbdo.reliability.indices import LARGEST_INDEX
 from morbdo.reliability.planes import Planes
 
 # Line sampling beside MPPs: lines parallel to a plane's normal, and the probability beyond each crossing.
@@ -31,7 +31,6 @@ _CROSSING = 0.05  # in β: the bracket within which a crossing is interpolated
 _LEVEL = 1e-3  # in β: a line on which g is no higher than this above the MPP's lies on the plane
 _CERTAIN = -4.0  # in β: a line that fails from here on fails as good as always
 _ABOVE = 2.0  # in β, beyond the ball: a later crossing adds nothing, and is extrapolated
-_FARTHEST = 37.0  # in β: Φ(−37) is the last probability that a float holds
 
 
 def directions_within(model: Model, planes: Planes) -> Ints:
@@ -64,8 +63,8 @@ class Lines:
         scale = np.minimum(slope, self._model.magnitude[planes.points.constraint, None])
         rising = there - g > np.where(there > 0, _LEVEL, _CROSSING) * scale
 
-        centre, bent = planes.index, rising.any(axis=1) & (planes.points.excess < -_CROSSING)
-        crossing = np.minimum(lines.index.reshape(entry.shape), _FARTHEST)
+        centre, bent = planes.index, rising.any(axis=1) & (planes.points.violation < -_CROSSING)
+        crossing = np.minimum(lines.index.reshape(entry.shape), LARGEST_INDEX)
         crossing[rising] = self._crossings(lines[rising.ravel()], entry[rising])
         nearer = centre[bent] - self._crossings(planes[bent], np.full(bent.sum(), _CERTAIN))
         centre[bent] -= nearer
@@ -90,7 +89,7 @@ class Lines:
         planes, own = self._planes, np.repeat(rows, len(numbers))
         points, normal = planes.points[own], planes.normal[own]
         aside = radii.reshape(-1, 1) * self._sideways(own, np.tile(numbers, len(rows)))
-        line, other = pairs(points.group, planes.points.group)
+        line, other = pairs(points.pair_id, planes.points.pair_id)
         line, other = line[own[line] != other], planes.normal[other[own[line] != other]]
         entry = np.full(len(own), -np.inf)
         np.maximum.at(entry, line, ratio(dots(aside[line], other), 1 - dots(normal[line], other)))
@@ -102,7 +101,7 @@ class Lines:
         height = dots(lines.points.u, lines.normal)
         limits = np.minimum(np.maximum(entry, _CERTAIN) - height, -1), np.full(len(lines), _ABOVE)
         steps = crossings(self._model, self._X, lines.points, lines.normal, limits, _CROSSING)
-        return np.minimum(height + steps, _FARTHEST)
+        return np.minimum(height + steps, LARGEST_INDEX)
 
     def _sideways(self, rows: Ints, number: Ints) -> Floats:
         """The direction of each line within its plane. The first has a good share of every axis."""
@@ -149,7 +148,7 @@ def second_order(model: Model, X: Floats, planes: Planes, targets: Floats) -> Fl
     cases = planes.nearest()
     room = cases.index - targets[cases.points.constraint]
     cases = cases[_BELIEVED * (room - _BINDING) < _deepest(model, cases)]
-    branch, case = pairs(planes.points.group, cases.points.group)
+    branch, case = pairs(planes.points.pair_id, cases.points.pair_id)
     kept = planes.index[branch] < cases.index[case] + _MINOR_BRANCH
     planes, case = planes[branch[kept]], case[kept]
     first = np.bincount(case, special.ndtr(-planes.index), len(cases)).astype(float)
@@ -179,7 +178,7 @@ def _stand_ins(model: Model, X: Floats, cases: Planes, targets: Floats) -> Ints:
     for kind in np.unique(kinds):
         rows = np.flatnonzero(kinds == kind)
         count = _EXAMINED[bool(sizes[kind // 2] > 1)][kind % 2]
-        chosen = rows[spread(traits[rows], count, np.array([room[rows].argmin()]))]
+        chosen = rows[farthest_points(traits[rows], count, np.array([room[rows].argmin()]))]
         like[rows] = chosen[np.argmin([norms(traits[rows] - traits[row]) for row in chosen], axis=0)]
     return like
 

@@ -7,10 +7,11 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, directions, dots, norms, pairs, ranks
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.forward import HORIZON, first_order, roots
-from morbdo.reliability.mpp.groups import families
+from morbdo.reliability.indices import HORIZON
+from morbdo.reliability.mpp.forward import first_order, roots
+from morbdo.reliability.mpp.groups import constraint_groups
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import SAME_BRANCH, Points
+from morbdo.reliability.mpp.points import SAME_MPP, Points
 
 _ITERATIONS = 6  # a smooth limit state takes two to four
 _CLOSE = 0.04  # in u: a plane taken this near its MPP is off by the square of that, far below 0.01 in β
@@ -24,7 +25,7 @@ _ALIKE = 0.2  # between unit normals: elements that fail in the same way
 SETTLED = 0.3  # in u: the most by which a reported index may be extrapolated
 
 
-def by_family(model: Model, constraints: Ints) -> list[Ints]:
+def by_constraint_group(model: Model, constraints: Ints) -> list[Ints]:
     """The places in `constraints` of each family, whose values come from the same runs, and of each loner."""
     label = _labels(model)[constraints]
     order = np.argsort(label, kind="stable")
@@ -32,7 +33,7 @@ def by_family(model: Model, constraints: Ints) -> list[Ints]:
 
 
 def _labels(model: Model) -> Ints:
-    family = families(model, smallest=2)
+    family = constraint_groups(model, smallest=2)
     return np.where(family < 0, -1 - model.constraints, family)
 
 
@@ -91,7 +92,7 @@ class Planes(ParallelArrays):
     @property
     def index(self) -> Floats:
         """The signed distance of each plane from the origin; infinite where g is flat."""
-        return dots(self.normal, self.points.u) - self.points.excess
+        return dots(self.normal, self.points.u) - self.points.violation
 
     @property
     def mpps(self) -> Floats:
@@ -110,14 +111,14 @@ class Planes(ParallelArrays):
 
     def nearest(self) -> "Planes":
         """The plane of least index for each design and constraint, in that order."""
-        order = np.lexsort((self.index, self.points.group))
-        return self[order[np.unique(self.points.group[order], return_index=True)[1]]]
+        order = np.lexsort((self.index, self.points.pair_id))
+        return self[order[np.unique(self.points.pair_id[order], return_index=True)[1]]]
 
     def distinct(self) -> "Planes":
         """Without the planes that have come to the same MPP as another of their design and constraint."""
-        i, k = pairs(self.points.group, self.points.group)
-        place = ranks(self.points.group, -self.index)
-        same = (place[k] < place[i]) & (norms(self.normal[i] - self.normal[k]) < SAME_BRANCH)
+        i, k = pairs(self.points.pair_id, self.points.pair_id)
+        place = ranks(self.points.pair_id, -self.index)
+        same = (place[k] < place[i]) & (norms(self.normal[i] - self.normal[k]) < SAME_MPP)
         return self[np.setdiff1d(np.arange(len(self)), i[same])]
 
     def at_limits(self, model: Model, X: Floats, goal: float, loosest: float = np.inf) -> "Planes":
@@ -193,7 +194,7 @@ def locate(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes]:
     """
     random = random_constraints(model)
     wanted, rough = np.tile(np.isin(model.constraints, random), (len(X), 1)), [Planes.none(model)]
-    for members in (random[places] for places in by_family(model, random) if len(places) > _FEW):
+    for members in (random[places] for places in by_constraint_group(model, random) if len(places) > _FEW):
         planes = at_origin(model, X, members).at_limits(model, X, targets[:, members].max(initial=0), SETTLED)
         chosen = np.ravel([_representatives(planes[planes.points.owner == row]) for row in range(len(X))]) > 0
         wanted[:, members] = chosen.reshape(len(X), len(members))

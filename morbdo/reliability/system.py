@@ -20,7 +20,7 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.crossings import crossings
 from morbdo.reliability.crowding import system_crowding
-from morbdo.reliability.mpp.forward import HORIZON
+from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, cluster
 
@@ -52,9 +52,9 @@ def worst_planes(model: Model, X: Floats, worst: Points) -> Planes:
     tread = planes.points.slope != worst.slope
     if not tread.any():
         return planes
-    i, k = pairs(worst.group[tread], worst.group)
+    i, k = pairs(worst.pair_id[tread], worst.pair_id)
     i, index = np.flatnonzero(tread)[i], np.clip(planes.index, 0, None)
-    place = ranks(worst.group, -index)
+    place = ranks(worst.pair_id, -index)
     behind = index[i] * dots(planes.normal[i], planes.normal[k]) > _EXPLAINED * index[k]
     kept = np.setdiff1d(np.arange(len(planes)), i[behind & (place[k] < place[i])])
     planes, rows = planes[kept], np.flatnonzero(tread[kept] & (index[kept] < HORIZON))

@@ -10,8 +10,15 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.forward import HORIZON
-from morbdo.reliability.planes import SETTLED, Planes, at_origin, by_family, locate, random_constraints
+from morbdo.reliability.indices import DEFAULT_BETA, HORIZON
+from morbdo.reliability.planes import (
+    SETTLED,
+    Planes,
+    at_origin,
+    by_constraint_group,
+    locate,
+    random_constraints,
+)
 from morbdo.reliability.sampling.adaptive import sample
 from morbdo.reliability.sampling.crude import monte_carlo
 from morbdo.reliability.sampling.events import Effort, Estimates, Events
@@ -69,7 +76,7 @@ class Sampler:
 
     def each(self, events: Events, effort: Effort) -> Estimates:
         """The probability of each event. Those that come from the same runs share their samples."""
-        found, groups = Estimates.unknown(len(events)), by_family(self.model, events.constraints)
+        found, groups = Estimates.unknown(len(events)), by_constraint_group(self.model, events.constraints)
         for done, rows in enumerate(groups):
             with share_of_caps(self.model, len(groups) - done):
                 found[rows] = sample(events[rows], effort, self.seed)
@@ -129,7 +136,6 @@ BUDGETS = {"importance": 100_000, "monte-carlo": 1_000_000}
 _NEGLIGIBLE = 1e-3  # of the target probability
 _PATIENCE = 25.0  # samples × cov² that a negligible probability gets: a few times what a plane takes
 _NEARLY = 1.2  # a precision, or a budget, that is missed by less than this factor counts as reached
-_UNTARGETED = 3.0  # the β whose probability stands in for a target, where a constraint has none
 _SEARCH_PARTS = 3  # under a cap the search for MPPs gets a third, since the samples decide
 _SYSTEM_PARTS = (3, 1.5)  # the constraints get a third of the samples if the system is judged, else two
 
@@ -161,7 +167,7 @@ class Inquiry:
 
     @property
     def goals(self) -> Floats:
-        return np.asarray(special.ndtr(-np.where(self.targets > 0, self.targets, _UNTARGETED)))
+        return np.asarray(special.ndtr(-np.where(self.targets > 0, self.targets, DEFAULT_BETA)))
 
     @property
     def limits(self) -> Floats:
@@ -206,7 +212,7 @@ def probabilities(
         return found
     with share_of_caps(model, _constraints_parts(members, inquiry)):
         found[random] = sampler.each(events, effort)
-    goal = float(special.ndtr(-(inquiry.system_target or inquiry.targets.max() or _UNTARGETED)))
+    goal = float(special.ndtr(-(inquiry.system_target or inquiry.targets.max() or DEFAULT_BETA)))
     limit = goal * (1 + inquiry.tolerance) if inquiry.system_target else np.nan
     found[-1:] = sampler.union(members, found[members], effort, goal, limit)
     return found

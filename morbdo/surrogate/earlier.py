@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Bools, Floats, farthest_points
 from morbdo.elements import element_names, split_element
 from morbdo.errors import ProblemError
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.reliability.mpp.points import spread
 from morbdo.results.front import FrontData
 from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, EvidenceData, RunsData
 from morbdo.results.sweep import SweepData
@@ -139,7 +138,7 @@ class EarlierRuns:
         rows, first = np.unique(rows[own], axis=0, return_index=True)
         rows, values = rows[np.argsort(first)], values[own][np.sort(first)]
         kept = (
-            spread(Scaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
+            farthest_points(Scaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
             if len(rows) > _MOST
             else slice(None)
         )

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, directions, norms, ranks
+from morbdo.arrays import Floats, Ints, directions, farthest_points, norms, ranks
 from morbdo.evaluation.model import Model
 from morbdo.optimize.shifts import Targets
 from morbdo.reliability.certify import SHORTFALL
-from morbdo.reliability.mpp.points import Points, spread
+from morbdo.reliability.mpp.points import Points
 from morbdo.surrogate.candidates import FAILING_ANYWAY, Doubts, Trials
 from morbdo.surrogate.rounds import Finding
 from morbdo.surrogate.surrogate import Surrogate
@@ -88,7 +88,7 @@ class Survey:
 
     def spread(self, count: int) -> Ints:
         """Up to `count` of the designs, along the front from its ends."""
-        return spread(self.F / self.scales.mean(axis=0), count, self.F.argmin(axis=0))
+        return farthest_points(self.F / self.scales.mean(axis=0), count, self.F.argmin(axis=0))
 
     def _objective_trials(self) -> Trials:
         """At the means or, for a statistic, wherever that reads its source."""
@@ -108,7 +108,7 @@ class Survey:
         """Points of the spheres at all angles from the worst ones, and a few inside; and each one's turn."""
         model, worst = self.surrogate.model, self._constraints
         first = np.append(self.F.argmin(axis=0), rng.integers(len(self.X)))  # the ends, and others each time
-        designs = spread(model.space.unit(self.X), _BALL_DESIGNS, first)
+        designs = farthest_points(model.space.unit(self.X), _BALL_DESIGNS, first)
         rows = np.flatnonzero(np.isin(worst.owner, designs) & ~worst.nominal)
         rows = np.repeat(
             rows, np.clip(self.surrogate.affordable(_BALL_POINTS) // max(len(rows), 1), *_PER_BALL)
@@ -155,7 +155,7 @@ def log_uniform(bounds: tuple[float, float], count: int, rng: np.random.Generato
 
 def _looked_at(model: Model, worst: Points, rng: np.random.Generator) -> Ints:
     nearness = np.where(
-        worst.slope > 0, worst.excess, worst.g / (_BOX_SHARE * model.magnitude[worst.constraint])
+        worst.slope > 0, worst.violation, worst.g / (_BOX_SHARE * model.magnitude[worst.constraint])
     )
     nearest = ranks(worst.owner, nearness) < _NEAREST
     return np.flatnonzero(ranks(worst.owner, nearest + rng.random(len(worst))) < _NEAREST + _OTHERS)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, norms, ranks, ratio
-from morbdo.reliability.mpp.points import spread
+from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks, ratio
 from morbdo.surrogate.candidates import Doubts, Trials
 from morbdo.surrogate.error_bounds import Survey
 from morbdo.surrogate.kriging import Process
@@ -127,7 +126,7 @@ def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds
     share = size if survey.doubt <= tolerance else max(1, int(_EXPLORING_SHARE * size))
     if len(hazards):
         hazards = hazards[
-            spread(
+            farthest_points(
                 survey.surrogate.model.space.unit(hazards.trials.X), min(share, 4), np.zeros(1, dtype=np.intp)
             )
         ]

@@ -84,7 +84,7 @@ class LimitStates:
         count = int(np.clip(samples // max(len(heads), 1), *_PER_PAIR))
         trials, weights = heads[np.repeat(np.arange(len(heads)), count)], np.empty((len(heads), count))
         for row in range(len(heads)):
-            own = mpps[mpps.group == outer.group[row]]
+            own = mpps[mpps.pair_id == outer.pair_id[row]]
             axes = np.flatnonzero(model.problem.axes[outer.constraint[row]])
             own = own if len(own) else outer[[row]]
             drawn = slice(row * count, (row + 1) * count)

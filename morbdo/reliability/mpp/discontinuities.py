@@ -90,7 +90,7 @@ def steps_between(model: Model, X: Floats, top: Points) -> None:
     first, second = minimum_spanning_tree(norms(unit[:, None] - unit)).nonzero()
     link, row = pairs(np.concatenate([first, second]), top.owner)
     other = np.concatenate([second, first])[link]
-    once = np.unique(top[row].but(owner=link % max(len(first), 1)).group, return_index=True)[1]
+    once = np.unique(top[row].but(owner=link % max(len(first), 1)).pair_id, return_index=True)[1]
     at, ways = top[row[once]], (X[other] - X[top.owner[row]])[once] * model.space.continuous
 
     def heights(rows: Ints, places: Floats) -> Floats:

@@ -6,9 +6,10 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
 from morbdo.evaluation.model import Model
+from morbdo.reliability.ball import axis_ends, beside, fixed_sequence
 from morbdo.reliability.mpp.discontinuities import beyond_steps
 from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import OTHER_BRANCH, Points
+from morbdo.reliability.mpp.points import OTHER_MPP, Points
 
 # Scouts: single evaluations all over a group's ball, which show whether it has more than one maximum.
 #
@@ -23,7 +24,6 @@ _DESCENTS = 3  # AMV steps downhill; they converge in about as many
 _NEW_GROUND = 0.2  # of β: a shorter step downhill shows nothing new
 _LEAST_RISE = 1e-2  # of g's rise across the ball: keeps residuals finite beside the maximum
 _HIGHER = 1e-3  # in β: a scout this far above the maximum is no round-off
-_GOLDEN = 0.618034  # spreads the depths of the inner scouts evenly, however many there are
 
 
 class Scouts:
@@ -58,7 +58,7 @@ class Scouts:
         groups = np.repeat(np.arange(len(self._top)), counts)
         if len(groups):
             number = self._sent[groups] + ranks(groups, np.zeros(len(groups)))
-            self._send(groups, self._top.beta[groups, None] * scatter(self.axes[groups], number))
+            self._send(groups, self._top.beta[groups, None] * fixed_sequence(self.axes[groups], number))
             self._sent = self._sent + counts
 
     def descend(self, wanted: Bools) -> None:
@@ -101,20 +101,10 @@ class Scouts:
         rows = np.flatnonzero(wanted[self._groups] & (self._scouts.g > -np.inf))
         scouts, best = self._scouts[rows], found.worst()
         apart = scouts.distance_to(visited)
-        higher = scouts.g > best.g[np.searchsorted(best.group, scouts.group)]
-        rows = rows[(apart > OTHER_BRANCH) | (higher & (apart > 0))]
+        higher = scouts.g > best.g[np.searchsorted(best.pair_id, scouts.pair_id)]
+        rows = rows[(apart > OTHER_MPP) | (higher & (apart > 0))]
         score = self._scouts.g if by_height or not len(rows) else self._residuals()
         return self._scouts[rows[ranks(self._groups[rows], score[rows]) == 0]]
-
-
-def scatter(axes: Bools, number: Ints) -> Floats:
-    """Points of a fixed sequence in the unit ball of each row's `axes`: opposite pairs on the sphere,
-    then one inside, at 15 to 95 % of the radius, in turn."""
-    table = np.random.default_rng(1).standard_normal((number.max(initial=0) + 1, axes.shape[1]))
-    kind = number % 3
-    heading = directions(table[number - (kind == 1)] * axes)
-    depth = (0.55 + (number // 3) * _GOLDEN) % 1
-    return heading * np.choose(kind, [1.0, -1.0, 0.15 + 0.8 * depth])[:, None]
 
 
 def survey_count(axes: Ints) -> Ints:
@@ -126,7 +116,9 @@ def survey_places(designs: int, axes: Bools, varied: bool = True) -> tuple[Ints,
     """The design and the place in the unit ball of the first scouts that do not depend on the maximum."""
     ends, count = np.eye(len(axes))[axes], int(survey_count(axes.sum()))
     number = (_STRIDE * (np.arange(designs) % _PERIOD) * varied)[:, None] + np.arange(count)
-    scattered = scatter(np.tile(axes, (number.size, 1)), number.ravel()).reshape(designs, count, len(axes))
+    scattered = fixed_sequence(np.tile(axes, (number.size, 1)), number.ravel()).reshape(
+        designs, count, len(axes)
+    )
     fixed = np.tile(np.vstack([ends, -ends, 0 * ends[:1]]), (designs, 1, 1))
     places = np.concatenate([fixed, scattered], axis=1)
     return np.repeat(np.arange(designs), places.shape[1]), places.reshape(-1, len(axes))
@@ -135,25 +127,19 @@ def survey_places(designs: int, axes: Bools, varied: bool = True) -> tuple[Ints,
 def spot_checks(model: Model, top: Points) -> Points:
     """Two scouts for each row, one on its sphere and then one inside, other ones for every design."""
     twice = Points.join(top, top)
-    return twice.but(u=twice.beta[:, None] * scatter(model.problem.axes[twice.constraint], _spots(top.owner)))
+    return twice.but(
+        u=twice.beta[:, None] * fixed_sequence(model.problem.axes[twice.constraint], _spots(top.owner))
+    )
 
 
 def spot_places(designs: int, axes: Bools) -> tuple[Ints, Floats]:
     """The design and the place in the unit ball of the `spot_checks`."""
     owner = np.arange(designs)
-    return np.tile(owner, 2), scatter(np.tile(axes, (2 * designs, 1)), _spots(owner))
+    return np.tile(owner, 2), fixed_sequence(np.tile(axes, (2 * designs, 1)), _spots(owner))
 
 
 def _spots(owner: Ints) -> Ints:
     return np.concatenate([3 * owner + 3, 3 * owner + 5])
-
-
-def axis_ends(model: Model, points: Points) -> Points:
-    """Both ends of each axis of each row's ball."""
-    rows, axis = np.nonzero(model.problem.axes[points.constraint])
-    u = np.zeros((len(rows), points.u.shape[1]))
-    u[np.arange(len(rows)), axis] = points.beta[rows]
-    return Points.join(points[rows].but(u=u), points[rows].but(u=-u))
 
 
 def failing_axes(model: Model, X: Floats, failed: Points) -> Points:
@@ -205,13 +191,13 @@ def explore(
     found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
     top = top[(top.beta > 0) & np.isfinite(top.g)]
     if not len(top):
-        return found, top.group
+        return found, top.pair_id
     exploration = _Exploration(model, X, found, top, ascent, effort, sign)
     exploration.survey()
     exploration.search_from_scouts()
     exploration.leave_saddles()
     exploration.cross_steps()
-    return exploration.found, top.group[exploration.multimodal]
+    return exploration.found, top.pair_id[exploration.multimodal]
 
 
 class _Exploration:
@@ -231,7 +217,7 @@ class _Exploration:
         self.ascent, self.effort, self.sign = ascent, effort, sign
         self.scouts = Scouts(model, X, top, self._signs(top), effort.varied, strict=effort.always)
         self.sizes = self.scouts.axes.sum(axis=1)
-        self.near = top.excess > -top.beta  #: within β of its limit
+        self.near = top.violation > -top.beta  #: within β of its limit
         self.multimodal = (top.slope == 0) | (norms(top.u) < _INSIDE * top.beta)
         self.doubtful = np.zeros(len(top), dtype=bool)
         self.searches_left = np.zeros(len(top), dtype=np.intp)
@@ -254,7 +240,7 @@ class _Exploration:
         searches in a row find nothing new."""
         top, visited = self.top, self.found
         tested = (self.sizes > 1) & (self.doubtful | self.near | self.effort.always)
-        starts = top[tested].but(u=_beside(top[tested], self.scouts.axes[tested], 1.0))
+        starts = top[tested].but(u=beside(top[tested], self.scouts.axes[tested], 1.0))
         for _ in range(_ROUNDS):
             best = self.found.worst()
             for by_height in (False, True):
@@ -262,7 +248,7 @@ class _Exploration:
                 starts, visited = Points.join(starts, chosen), Points.join(visited, chosen)
             if not len(starts):
                 break
-            reached = self._climb(starts, known=best[np.searchsorted(best.group, starts.group)])
+            reached = self._climb(starts, known=best[np.searchsorted(best.pair_id, starts.pair_id)])
             self._take_in(reached)
             visited, starts = Points.join(visited, reached), starts[:0]
         self.multimodal |= self._branches() > 1
@@ -278,8 +264,8 @@ class _Exploration:
     def leave_saddles(self) -> None:
         """A lesser maximum may be a saddle, which a search from close by leaves."""
         found = self.found
-        lesser = found[(ranks(found.group, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
-        close = lesser.but(u=_beside(lesser, self.model.problem.axes[lesser.constraint], _CLOSE_BY))
+        lesser = found[(ranks(found.pair_id, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
+        close = lesser.but(u=beside(lesser, self.model.problem.axes[lesser.constraint], _CLOSE_BY))
         reached = self._climb(close, known=lesser)
         saddles = lesser[(norms(reached.u - lesser.u) > _ESCAPED * lesser.beta) & (reached.g > lesser.g)]
         found = Points.join(found, reached[reached.distance_to(found) > _ESCAPED]).distinct()
@@ -288,7 +274,7 @@ class _Exploration:
     def cross_steps(self) -> None:
         """Look for steps in the groups near their limit, and for higher maxima beyond them."""
         best, always = self.found.worst(), self.effort.always
-        wanted = np.isin(best.group, self.top.group[self.near | always])
+        wanted = np.isin(best.pair_id, self.top.pair_id[self.near | always])
         best = best[wanted & (best.slope > 0)]
         edges = beyond_steps(self.model, self.X, best, self._signs(best), self.ascent, always)
         self.found = Points.join(self.found, edges).distinct()
@@ -300,13 +286,4 @@ class _Exploration:
         return self.ascent(self.model, self.X, starts, self._signs(starts), known)
 
     def _branches(self) -> Ints:
-        return np.bincount(pairs(self.top.group, self.found.group)[0], minlength=len(self.top))
-
-
-def _beside(top: Points, axes: Bools, tangent: float) -> Floats:
-    """At an angle of this `tangent` from each maximum, in a direction that has a good share of every axis."""
-    rng = np.random.default_rng(2)
-    generic = axes * rng.uniform(0.5, 1, axes.shape[1]) * rng.choice([-1, 1], axes.shape[1])
-    outward = directions(top.u)
-    sideways = directions(generic - dots(generic, outward)[:, None] * outward)
-    return top.beta[:, None] * directions(outward + tangent * sideways)
+        return np.bincount(pairs(self.top.pair_id, self.found.pair_id)[0], minlength=len(self.top))

@@ -10,14 +10,12 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, norms, ranks, ratio
 from morbdo.evaluation.model import Model
+from morbdo.reliability.indices import DEFAULT_BETA, HORIZON, LARGEST_INDEX
 from morbdo.reliability.mpp.discontinuities import beyond_steps
 from morbdo.reliability.mpp.explore import LIGHT, THOROUGH, Scouting, explore
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import ON_SPHERE, Points
 
-#: The model is not evaluated farther out than this, or two beyond the target.
-HORIZON = 8.0
-_FARTHEST = 37.0  # Φ(−37) is the last probability that a float holds
 _ITERATIONS = 60  # enough for bisection alone to reach double precision
 _AT_ROOT = 0.01  # of g at the origin: beside a pole Newton's step is short although g is not small
 _MINUTE = 0.05  # of the radius: a shorter Newton step from beyond the origin's depth is beside a pole
@@ -59,7 +57,7 @@ def roots(
         bracket = _Bracket.narrowed(low, high, current, np.abs(origin[rows]))
         done, estimate = bracket.verdict(horizon[rows], tolerance)
         done |= remaining == 0
-        index[rows[done]] = np.where(estimate < _FARTHEST, estimate, np.inf)[done]
+        index[rows[done]] = np.where(estimate < LARGEST_INDEX, estimate, np.inf)[done]
         finished.append((rows[done], current[done]))
         current = bracket.following(horizon[rows])[~done]
         rows, low, high = rows[~done], bracket.low[~done], bracket.high[~done]
@@ -91,7 +89,7 @@ class _Bracket:
     def narrowed(cls, low: Floats, high: Floats, top: Points, depth: Floats) -> "_Bracket":
         radius, crossed = norms(top.u), top.g >= 0
         low = np.where(crossed, np.where(low < radius, low, 0.0), top.beta)
-        newton = np.where(radius > top.beta * ON_SPHERE, radius - top.excess, np.inf)
+        newton = np.where(radius > top.beta * ON_SPHERE, radius - top.violation, np.inf)
         return cls(low, np.where(crossed, radius, high), top, np.abs(top.g) / depth, newton)
 
     def verdict(self, horizon: Floats, tolerance: float) -> tuple[Bools, Floats]:
@@ -122,7 +120,7 @@ def first_order(
     one that is not `wanted`, which is designs × constraints.
     """
     ascent = Ascent(tolerance=1e-8, relative=1e-6)
-    starts = Points.origins(np.where(targets > 0, targets, 3.0) + 1, len(model.space.random_names))
+    starts = Points.origins(np.where(targets > 0, targets, DEFAULT_BETA) + 1, len(model.space.random_names))
     sign = np.where(starts.evaluated_near(model, X).g > 0, -1.0, 1.0).reshape(targets.shape)
     index = sign * np.inf
     starts = starts[model.problem.axes[starts.constraint].any(axis=1)]
@@ -137,13 +135,13 @@ def first_order(
 
     found, distance = search(starts, THOROUGH)
     # Failure may come from another side at the radius found than at the one tried.
-    nearest = ranks(found.group, -np.abs(distance)) == 0
+    nearest = ranks(found.pair_id, -np.abs(distance)) == 0
     again = nearest & (np.abs(distance) > _JUST_BEYOND)
     radius = np.minimum(np.abs(distance) + _JUST_BEYOND, targets[found.owner, found.constraint] + _RELEVANT)
     more, farther = search(found[again].rescaled(radius[again]), replace(LIGHT, varied=False))
     found, distance = Points.join(found, more), np.concatenate([distance, farther])
 
-    nearest = ranks(found.group, -np.abs(distance)) == 0
+    nearest = ranks(found.pair_id, -np.abs(distance)) == 0
     index[found.owner[nearest], found.constraint[nearest]] = distance[nearest]
     within = np.abs(distance) < horizons[found.owner, found.constraint]
     return index, found.but(g=-np.abs(distance))[within].distinct()  # the nearest of each branch

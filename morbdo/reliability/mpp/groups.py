@@ -36,11 +36,11 @@ class Estimate:
     predicted: Points  #: the top of the tangent plane within the ball
     error: Floats  #: how far that may be off, in the units of g; infinite where scouts contradict it
 
-    def points(self, at_leaders: bool) -> Points:
+    def points(self, at_representatives: bool) -> Points:
         """The predicted points; but the leaders' own, which cost no runs, where they serve as well."""
         tangent, predicted = self.tangent, self.predicted
         close = np.abs(predicted.g - tangent.g) <= _AT_MPP * predicted.slope
-        own = tangent.u.any(axis=1) & (close | (tangent.g > 0) | at_leaders)
+        own = tangent.u.any(axis=1) & (close | (tangent.g > 0) | at_representatives)
         u = np.where(own[:, None], tangent.rescaled(predicted.beta).u, predicted.u)
         exact = own & (tangent.beta == predicted.beta) & (close | (tangent.g > 0))
         return predicted.but(u=u, g=np.where(exact, tangent.g, predicted.g))
@@ -116,7 +116,7 @@ class Tangents:
             own = np.flatnonzero(bases.owner == design)
             highest[design] = own[np.nan_to_num(values[own], nan=-np.inf).argmax(axis=0)]
         owner, column = np.nonzero(waiting)
-        member, base = pairs(bases.group[highest[owner, column]], bases.group)
+        member, base = pairs(bases.pair_id[highest[owner, column]], bases.pair_id)
         order = np.argsort(base, kind="stable")  # rows at one point together, which share their runs
         return base[order], column[member][order]
 
@@ -181,7 +181,7 @@ _FAILING = 0.1  # of its excess: the doubt left in a member that fails in any ca
 
 
 @dataclass(frozen=True)
-class Sharing:
+class GroupSearch:
     """How the members that do not lead are judged.
 
     Attributes
@@ -192,14 +192,14 @@ class Sharing:
         The share of a safe member's room that may be left in doubt.
     smallest
         The least size of a family.
-    at_leaders
+    at_representatives
         Give each member the leader's MPP, to shift it to, instead of the one that its tangent plane predicts.
     """
 
     scouts: Placement | None = None
     doubt: float = 1.0
     smallest: int = _SMALLEST
-    at_leaders: bool = False
+    at_representatives: bool = False
 
     def __call__(
         self,
@@ -217,14 +217,16 @@ class Sharing:
         forecast of g, `evaluate` them. In many variables it is too dear to explore every leader: after the
         first rounds one only has to `climb` to its maximum, unless the scouts or the axes speak against it.
         """
-        family = families(model, self.smallest)
+        family = constraint_groups(model, self.smallest)
         searched = (family < 0) | model.stepped[model.constraints] | (targets == 0)
         if expected is not None:
             expected = expected[~searched[expected.owner, expected.constraint]]
             expected = (expected.evaluated(model, X) if evaluate else expected).worst()
             expected = expected.but(g=np.nan_to_num(expected.g, nan=-np.inf))
-            first = ranks(expected.but(constraint=family[expected.constraint]).group, expected.excess) == 0
-            _mark(searched, _leaders(expected[first | (expected.excess > -_NEAR)], family, _FIRST_LEADERS))
+            first = (
+                ranks(expected.but(constraint=family[expected.constraint]).pair_id, expected.violation) == 0
+            )
+            _mark(searched, _leaders(expected[first | (expected.violation > -_NEAR)], family, _FIRST_LEADERS))
         found = search(searched)
         groups = [
             Tangents(model, X, targets, members, self.scouts)
@@ -240,8 +242,8 @@ class Sharing:
             new = np.zeros_like(searched)
             _mark(new, _leaders(doubtful, family, count))
             if len(doubtful) >= waiting and count > _FIRST_LEADERS:  # the last leaders settled no other
-                own = doubtful.but(constraint=family[doubtful.constraint]).group
-                _mark(new, doubtful[ranks(own, doubtful.excess) < count // _UNSETTLING])
+                own = doubtful.but(constraint=family[doubtful.constraint]).pair_id
+                _mark(new, doubtful[ranks(own, doubtful.violation) < count // _UNSETTLING])
             searched, waiting = searched | new, len(doubtful) - new.sum()
             if climb and count > _FIRST_LEADERS:
                 for tangents, (_, _, plain) in zip(groups, judged, strict=True):
@@ -256,9 +258,13 @@ class Sharing:
         estimate = tangents.estimate(found, searched)
         top = estimate.predicted
         allowed = _TOLERANCE * top.slope + np.maximum(-self.doubt * top.g, min(self.doubt, _FAILING) * top.g)
-        doubtful = np.isin(top.group, top.group[~(estimate.error <= allowed)])
-        plain = doubtful & ~np.isin(top.group, top.group[~np.isfinite(estimate.error)])
-        return estimate.points(self.at_leaders)[~doubtful].worst(), top[doubtful].worst(), top[plain].worst()
+        doubtful = np.isin(top.pair_id, top.pair_id[~(estimate.error <= allowed)])
+        plain = doubtful & ~np.isin(top.pair_id, top.pair_id[~np.isfinite(estimate.error)])
+        return (
+            estimate.points(self.at_representatives)[~doubtful].worst(),
+            top[doubtful].worst(),
+            top[plain].worst(),
+        )
 
 
 def _climbed(
@@ -273,10 +279,10 @@ def _climbed(
     top = found.worst()
     top = top[top.converged & (top.slope > 0) & (tangents.above(top) <= _TOLERANCE * top.slope)]
     smooth = smooth_on_axes(model, X, top.but(beta=tangents.radii[top.owner]))
-    return found[np.isin(found.group, top.group[smooth])]
+    return found[np.isin(found.pair_id, top.pair_id[smooth])]
 
 
-def families(model: Model, smallest: int = _SMALLEST) -> Ints:
+def constraint_groups(model: Model, smallest: int = _SMALLEST) -> Ints:
     """For each constraint the number of its family, or −1 if it has none.
 
     Members depend on the same slow functions or, where they need none, on the same ones with many outputs.
@@ -303,15 +309,19 @@ def _leaders(candidates: Points, family: Ints, count: int) -> Points:
     for _ in range(count):
         if not len(left):
             break
-        own = left.but(constraint=family[left.constraint]).group
-        first = np.flatnonzero(ranks(own, left.excess) == 0)
+        own = left.but(constraint=family[left.constraint]).pair_id
+        first = np.flatnonzero(ranks(own, left.violation) == 0)
         first = first[np.argsort(own[first])]
         chosen.append(left[first])
         heading = directions(left.u)
         doubt = left.beta * norms(heading - heading[first[np.searchsorted(own[first], own)]]) ** 2 / 2
-        left = left[doubt > _TOLERANCE + np.maximum(-left.excess, _FAILING * left.excess)]
+        left = left[doubt > _TOLERANCE + np.maximum(-left.violation, _FAILING * left.violation)]
     return Points.join(*chosen)
 
 
 def _mark(table: Bools, points: Points) -> None:
     table[points.owner, points.constraint] = True
+
+
+# Earlier names, until their last callers have gone.
+families, Sharing = constraint_groups, GroupSearch

@@ -280,7 +280,7 @@ class _Climb:
         turned = self.setbacks >= _SETBACKS
         pole = turned & (self.g > _POLE * self.model.magnitude[self.starts.constraint])
         self.converged |= pole
-        decided = np.isin(self.starts.group, self.starts.group[pole])
+        decided = np.isin(self.starts.pair_id, self.starts.pair_id[pole])
         kinked = np.flatnonzero(turned & ~self.converged & ~decided)
         if len(kinked):
             self._follow_ridges(kinked)

@@ -4,13 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, directions, dots, norms, pairs, ranks, ratio
+from morbdo.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    ParallelArrays,
+    directions,
+    dots,
+    farthest_points,
+    norms,
+    pairs,
+    ranks,
+    ratio,
+)
 from morbdo.evaluation.model import Model
 
-MAX_BRANCHES = 16  #: points kept for one design and constraint, as for the greatest stress of as many parts
-SAME_BRANCH = 0.15  #: points nearer than this fraction of β are one and the same maximum
+MAX_MPPS = 16  #: points kept for one design and constraint, as for the greatest stress of as many parts
+SAME_MPP = 0.15  #: points nearer than this fraction of β are one and the same maximum
 SAME_POINT = 1e-3  #: of β: shifts nearer than this hold a constraint equally well
-OTHER_BRANCH = 0.6  #: of β: a search from this far off may well end at another maximum
+OTHER_MPP = 0.6  #: of β: a search from this far off may well end at another maximum
 ON_SPHERE = 1 - 1e-9  #: of β: the radius from which a point is on its sphere, but for round-off
 _GROUPS = 2**24  # constraints that one design's group numbers have room for
 _NUDGES = (1e-5, 1e-4, 3e-4, 1e-3)  # in u: enough to change a solver's input, too little to change β
@@ -62,18 +74,27 @@ class Points(ParallelArrays):
         return self.but(beta=beta, u=self.u * ratio(beta, self.beta)[:, None])
 
     @property
-    def group(self) -> Ints:
+    def pair_id(self) -> Ints:
         return self.owner * _GROUPS + self.constraint
 
     @property
-    def excess(self) -> Floats:
+    def violation(self) -> Floats:
         """By how much each point fails, to first order, in units of β; negative where it is safe."""
         return np.where(self.slope > 0, ratio(self.g, self.slope), np.where(self.g > 0, np.inf, -np.inf))
+
+    # Earlier names, until their last callers have gone.
+    @property
+    def group(self) -> Ints:
+        return self.pair_id
+
+    @property
+    def excess(self) -> Floats:
+        return self.violation
 
     @property
     def failing_grossly(self) -> Bools:
         """Rows that fail by several times their β, as they do beside a pole."""
-        return (self.slope > 0) & (self.excess > _GROSS * np.maximum(self.beta, 1))
+        return (self.slope > 0) & (self.violation > _GROSS * np.maximum(self.beta, 1))
 
     @property
     def undefined(self) -> Bools:
@@ -84,32 +105,32 @@ class Points(ParallelArrays):
         """The rows that are at their limit or beyond it."""
         at_means = self.g > -_BINDING_AT_MEANS * model.magnitude[self.constraint]
         at_means |= model.problem.equalities[self.constraint]
-        return np.where(self.beta > 0, self.excess > -_BINDING, at_means)
+        return np.where(self.beta > 0, self.violation > -_BINDING, at_means)
 
     def worst(self) -> "Points":
         """The row of highest g in each group, in the order of designs, then constraints."""
-        top = self[ranks(self.group, self.g) == 0]
-        return top[np.argsort(top.group)]
+        top = self[ranks(self.pair_id, self.g) == 0]
+        return top[np.argsort(top.pair_id)]
 
-    def distinct(self, within: float = SAME_BRANCH) -> "Points":
+    def distinct(self, within: float = SAME_MPP) -> "Points":
         """Without rows that lie near a higher one of their group, and without the lowest of too many."""
         return self[self._distinct_rows(within)]
 
     def varied(self) -> "Points":
         """One row for each separate branch, and then the highest of their near twins, while there is room."""
-        branches = self._distinct_rows(2 * SAME_BRANCH)
+        branches = self._distinct_rows(2 * SAME_MPP)
         rows = np.union1d(branches, self._distinct_rows(SAME_POINT))
         priority = np.where(np.isin(rows, branches), np.inf, np.nan_to_num(self.g[rows], nan=-np.inf))
-        return self[rows[ranks(self.group[rows], priority) < MAX_BRANCHES]]
+        return self[rows[ranks(self.pair_id[rows], priority) < MAX_MPPS]]
 
     def _distinct_rows(self, within: float) -> Ints:
-        place = ranks(self.group, np.nan_to_num(self.g, nan=-np.inf))
+        place = ranks(self.pair_id, np.nan_to_num(self.g, nan=-np.inf))
         later = np.flatnonzero(place > 0)
-        i, k = pairs(self.group[later], self.group)
+        i, k = pairs(self.pair_id[later], self.pair_id)
         i = later[i]
         repeated = (place[k] < place[i]) & (norms(self.u[i] - self.u[k]) <= within * self.beta[i])
         kept = np.setdiff1d(np.arange(len(self)), i[repeated])
-        return kept[ranks(self.group[kept], -place[kept].astype(float)) < MAX_BRANCHES]
+        return kept[ranks(self.pair_id[kept], -place[kept].astype(float)) < MAX_MPPS]
 
     def leaders(self, apart: float, count: int) -> "Points":
         """Of a single group's rows, up to `count`: each the highest that is `apart` from those before."""
@@ -122,7 +143,7 @@ class Points(ParallelArrays):
 
     def distance_to(self, others: "Points") -> Floats:
         """From each row to the nearest of `others` in its group, as a fraction of β."""
-        i, k = pairs(self.group, others.group)
+        i, k = pairs(self.pair_id, others.pair_id)
         distance = np.full(len(self), np.inf)
         np.minimum.at(distance, i, ratio(norms(self.u[i] - others.u[k]), self.beta[i]))
         return distance
@@ -184,9 +205,9 @@ def interpolate(anchors: Floats, points: Points, designs: Floats) -> Points:
     distance = np.stack([norms(designs - anchor) for anchor in anchors], axis=1)
     first_groups, second_groups = _nearest_groups(points, distance)
 
-    slot, row = pairs(first_groups, points.group)
+    slot, row = pairs(first_groups, points.pair_id)
     owner, near = slot % len(designs), points[row]
-    i, k = pairs(second_groups[slot], points.group)
+    i, k = pairs(second_groups[slot], points.pair_id)
     apart = norms(ratio(near.u[i], near.beta[i, None]) - ratio(points.u[k], points.beta[k, None]))
     closest = ranks(i, -apart) == 0
     far, apart = points[k[closest]], apart[closest]
@@ -221,11 +242,5 @@ def _nearest_groups(points: Points, distance: Floats) -> Ints:
     return (nearest[:, kind] * _GROUPS + constraints[:, None]).reshape(2, -1)
 
 
-def spread(locations: Floats, count: int, first: Ints) -> Ints:
-    """Indices of up to `count` locations: `first`, then always the one farthest from those chosen."""
-    chosen = list(dict.fromkeys(first.tolist()))[:count]
-    distance = np.min([norms(locations - locations[i]) for i in chosen], axis=0)
-    while len(chosen) < count and distance.max() > 0:
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, norms(locations - locations[chosen[-1]]))
-    return np.array(chosen, dtype=np.intp)
+# Earlier names, until their last callers have gone.
+MAX_BRANCHES, OTHER_BRANCH, spread = MAX_MPPS, OTHER_MPP, farthest_points

@@ -8,7 +8,7 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, ratio
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.points import MAX_BRANCHES
+from morbdo.reliability.mpp.points import MAX_MPPS
 
 # The events whose probabilities are sampled at one design.
 
@@ -74,7 +74,7 @@ class Events:
     @property
     def crowded(self) -> Bools:
         """Whether a constraint has as many MPPs as a search keeps, so that there may be any number more."""
-        return (np.bincount(self.of_event, minlength=len(self)) >= MAX_BRANCHES) & (not self.joint)
+        return (np.bincount(self.of_event, minlength=len(self)) >= MAX_MPPS) & (not self.joint)
 
     def without_crowds(self) -> "Events":
         """Less the MPPs of `crowded` events. Samples aimed at some modes of many only seem precise."""

@@ -7,7 +7,7 @@ from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.evaluation.monitor import Stage
-from morbdo.reliability.mpp.forward import HORIZON
+from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.planes import cluster
 from morbdo.reliability.sampling.events import NONE_SEEN, Effort, Estimates, Events
 
@@ -84,14 +84,19 @@ class Mixture:
     """
 
     def __init__(
-        self, mpps: Floats, reach: float, near: Floats | None = None, fitted: Gaussian | None = None
+        self,
+        mpps: Floats,
+        reach: float,
+        near: Floats | None = None,
+        fitted: Gaussian | None = None,
+        defensive: tuple[float, float] = (PLAIN_SHARE, _WIDE_SHARE),
     ) -> None:
         size = mpps.shape[1]
         self.centres, self.fitted = np.vstack([np.zeros((2, size)), mpps]), fitted
         self.widths = np.array([1.0, np.sqrt(1 + reach**2 / size), *np.ones(len(mpps))])
         aimed = np.append(nearness(mpps) if near is None else near, [1.0] * (fitted is not None))
-        aimed *= (1 - PLAIN_SHARE - _WIDE_SHARE) / max(aimed.sum(), 1e-300)
-        self.shares = np.array([PLAIN_SHARE, _WIDE_SHARE, *aimed])
+        aimed *= (1 - defensive[0] - defensive[1]) / max(aimed.sum(), 1e-300)
+        self.shares = np.array([*defensive, *aimed])
         self.shares /= self.shares.sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -102,7 +107,11 @@ class Mixture:
         u[plain] = self.centres[part[plain]] + self.widths[part[plain], None] * u[plain]
         if self.fitted is not None:
             u[~plain] = self.fitted.shaped(u[~plain])
-        return u, 1 / (self._ratios(u) @ self.shares)
+        return u, self.weights(u)
+
+    def weights(self, u: Floats) -> Floats:
+        """The importance weights φ(u) / q(u) of samples of shape (n, k), where q is this density."""
+        return np.asarray(1 / (self._ratios(u) @ self.shares))
 
     def _ratios(self, u: Floats) -> Floats:
         """samples × components: each component's density over the standard normal one."""
