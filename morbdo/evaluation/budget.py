@@ -1,15 +1,31 @@
 """The caps on a run's evaluations and time, and what has been spent against them."""
 
 import math
+import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from morbdo import checks
 from morbdo.errors import BudgetError
 from morbdo.problem.function import Function
 from morbdo.text import argument
+
+
+class Allowance(NamedTuple):
+    """A number of runs and of seconds. Either is infinite where there is no cap."""
+
+    calls: float
+    seconds: float
+
+    def keywords(self) -> dict[str, Any]:
+        """The ``max_calls`` and ``max_time`` that hold a public function to this allowance."""
+        return {
+            "max_calls": None if math.isinf(self.calls) else int(self.calls),
+            "max_time": None if math.isinf(self.seconds) else max(self.seconds, sys.float_info.min),
+        }
 
 
 class Budget:
@@ -42,7 +58,7 @@ class Budget:
         self._timed: dict[str, tuple[int, float]] = {}
 
     def govern(self, functions: Iterable[Function]) -> None:
-        """Learn which of a problem's functions are slow."""
+        """Learn which of a problem's functions are slow, and so fall under the caps."""
         self.slow = tuple(function.name for function in functions if function.declared_pointwise)
 
     def governs(self, name: str) -> bool:
@@ -56,7 +72,7 @@ class Budget:
 
     @property
     def spent(self) -> int:
-        """The runs so far of the function that has had most."""
+        """The most runs that any one function under the caps has had."""
         return max((count for name, count in self.calls.items() if self.governs(name)), default=0)
 
     @property
@@ -66,7 +82,7 @@ class Budget:
 
     @property
     def calls_left(self) -> float:
-        """The runs that the cap on calls leaves to every function; infinite without one."""
+        """The runs that the cap on calls still allows each function; infinite without that cap."""
         return max(self._call_cap - self.spent, 0)
 
     @property
@@ -76,9 +92,10 @@ class Budget:
 
     @property
     def left(self) -> float:
-        """The runs that both caps leave, to plan with: time is turned into runs at the pace so far.
+        """An estimate of the runs that both caps allow, for planning.
 
-        The pace is that of the whole run, with its idle workers and morbdo's own time.
+        The time left counts as seconds_left × spent / elapsed runs. That pace includes idle workers and
+        morbdo's own time.
         """
         seconds = self.seconds_left
         if math.isinf(seconds) or (seconds and not self.spent):
@@ -95,16 +112,27 @@ class Budget:
         count, seconds = self._timed.get(name, (1, 0.0))
         return seconds / count
 
+    def share(self, part: float = 1, of: float = 1) -> Allowance:
+        """The fraction `part` / `of` of the runs and the seconds that the caps in force leave.
+
+        ``with budget.at_most(*budget.share(of=3))`` gives a block a third of them, and
+        ``with budget.reserving(*budget.share(0.1))`` keeps a tenth for afterwards.
+        """
+        left = self.calls_left, self.seconds_left
+        return Allowance(*(each if math.isinf(each) else each * part / of for each in left))
+
     @contextmanager
     def reserving(self, calls: float = 0, seconds: float = 0.0) -> Iterator[None]:
-        """Keep back some runs and some time, until the block ends. Without a cap that changes nothing."""
+        """Keep back some runs and some time until the block ends. Nothing is kept of what has no cap."""
+        calls, seconds = (0 if math.isinf(each) else each for each in (calls, seconds))
         with self._capped(self._call_cap - calls, self._time_cap - seconds):
             yield
 
     @contextmanager
     def at_most(self, calls: float = math.inf, seconds: float = math.inf) -> Iterator[None]:
-        """Allow the block only so many further runs and seconds, whether or not there is a cap."""
-        with self._capped(self.spent + calls, self.elapsed + seconds):
+        """Allow the block only so many further whole runs and seconds, whether or not there is a cap."""
+        whole = calls if math.isinf(calls) else math.floor(calls)
+        with self._capped(self.spent + whole, self.elapsed + seconds):
             yield
 
     @contextmanager
