@@ -1,57 +1,73 @@
-"""`Model`: a problem being evaluated. Values and gradients of its responses, and what they have cost."""
+"""`Model`: a problem under evaluation. The algorithms get all their values and gradients from it."""
 
 import copy
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
-from morbdo.evaluation.derivatives import Differences, Sparsity
+from morbdo.evaluation.derivatives import DerivativeProvider, FiniteDifferences, variable_sizes
 from morbdo.evaluation.evaluator import Evaluator
-from morbdo.evaluation.nodes import DOUBLE_PRECISION
-from morbdo.evaluation.precision import in_decades, levelled, measure_precision, probe_points
+from morbdo.evaluation.precision import DOUBLE_PRECISION, common_within_arrays, in_decades, measure_precision
 from morbdo.evaluation.runner import Runner
 from morbdo.evaluation.summaries import summaries_of, summarised
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.space import Space
 
-_PROBES = 4  # attempts to find points at which the model works
-_PROBED_SHARE = 0.1  # of the design box, which the first attempt's points span
-_SUSPECT = (
-    100  # times the share of its magnitude: a value beyond this is not zero, without a gradient to say so
-)
+
+@dataclass(frozen=True)
+class StartupSettings:
+    """Where a model evaluates its functions first, to learn their sizes, magnitudes and noise."""
+
+    #: The most sets of three points that are tried, until all responses have values at two points of a set.
+    attempts: int = 4
+    #: How far the first set lies from the centre in each design variable, as shares of its working range.
+    #: They are near it, since a model is likeliest to work there. Later sets lie anywhere in the box.
+    distances: tuple[float, ...] = (0.02, 0.06, 0.1)
+    #: The range of the random factors on those distances, so that no two variables move alike.
+    jitter: tuple[float, float] = (0.7, 1.0)
+
+
+_STARTUP = StartupSettings()
+#: `Model.at_zero` spends a gradient only where |g| ≤ this × its relative tolerance × the magnitude of g.
+_POSSIBLY_ZERO = 100
 
 
 class Model:
     """Evaluates one problem for the length of a run.
 
-    A *response* is an index into ``problem.responses``: the constraints, then the objectives with the
-    sign that is minimised. Every method takes many rows and many responses in one call, which is what
-    lets them be evaluated together.
+    A *response* is an index into ``problem.responses``: the constraints, and then the objectives with the
+    sign that is minimised. A *point* holds a value of every design variable and random parameter. Each method
+    takes many points and responses in one call, so that they can be vectorised or run in parallel. A response
+    is NaN where the model fails.
+
+    Making a model evaluates every function at a few points, so that a broken one fails at once.
 
     Parameters
     ----------
     centre
-        A design near which the functions are first tried; the problem's start by default.
+        The design near which those points lie; the problem's start by default.
     objectives
-        False where only constraints will be asked for.
+        False if only constraints will be asked for.
     probes
-        The points at which to try the functions first, in place of three near `centre`.
+        The points to evaluate first, in place of three near `centre`.
 
     Attributes
     ----------
     problem
         The problem with the sizes of its outputs learnt, and each element of an array a response of its own.
-    magnitude
-        Per response: roughly how much it changes across the design box. Always positive.
+    constraints, objectives
+        The responses of each kind.
     precision
-        Per response: its relative noise.
+        Per response: its relative noise, as stated or as measured by `morbdo.evaluation.precision`.
     offsets
-        Per response: a constant that is added to it, and that holds a constraint back from its limit.
+        Per response: a constant that is added to it. A positive one makes a constraint stricter.
+    derivatives
+        The provider of all gradients.
     summaries
-        Response → how it is taken, for each objective that is a statistic. Such a response depends only on
-        the design that a point holds.
-    stepped
-        Per response: whether it has been seen to jump.
+        Response → its estimator, for each objective that is a statistic. Such a response depends only on the
+        design variables of a point.
     """
 
     def __init__(
@@ -65,88 +81,62 @@ class Model:
         self.space, self._runner = problem.space, runner or Runner()
         self.budget, self.monitor = self._runner.budget, self._runner.monitor
         self.evaluator = Evaluator(problem.with_sizes({}), self._runner)
-        points, values, attempt = self._probe(
-            self.space.start() if centre is None else centre, objectives, probes
-        )
+        centre = self.space.start() if centre is None else centre
+        points, values, spanned = self._first_values(centre, objectives, probes)
+
         self.problem = problem = self.evaluator.problem
+        count = len(problem.responses)
         self.constraints = np.arange(len(problem.constraints))
-        self.objectives = np.arange(len(problem.constraints), len(problem.responses))
-        self.magnitude = np.ones(len(problem.responses))
-        self.precision = np.full(len(problem.responses), max(problem.precision or 0, DOUBLE_PRECISION))
-        self.stepped = np.zeros(len(problem.responses), dtype=bool)
-        self.offsets = np.zeros(len(problem.responses))
-        self._sparsity = Sparsity(problem.graph.reads.shape)
+        self.objectives = np.arange(len(problem.constraints), count)
+        self.precision = np.full(count, max(problem.precision or 0, DOUBLE_PRECISION))
+        self.offsets = np.zeros(count)
+        self.derivatives: DerivativeProvider = FiniteDifferences(problem.graph.reads.shape)
         self.summaries = summaries_of(self.evaluator) if objectives else {}
+        # These two are changed in place, so that the copies which `offset_by` makes share what is learnt.
+        self._magnitude = np.ones(count)
+        self._discontinuous = np.zeros(count, dtype=bool)
         if values.size:
-            self._measure(points, values, attempt)
-
-    def _probe(self, centre: Floats, objectives: bool, given: Floats | None) -> tuple[Floats, Floats, int]:
-        """Call every function early, to learn its sizes and so that a broken one fails at once.
-
-        Gives the last points tried, the responses there, and how many attempts had failed before.
-        """
-        for attempt in range(_PROBES):
-            points = probe_points(self.space, centre, attempt) if attempt or given is None else given
-            values = self.evaluator.probe(points, objectives)
-            if np.isfinite(values).all(axis=1).sum() >= 2:
-                break
-        problem = self.evaluator.problem
-        for response in compress(problem.responses, np.isfinite(values).sum(axis=0)):
-            for name in (response.value, response.upper, response.lower):
-                problem.graph.layout.check_element(name)
-        return points, values, attempt
-
-    def _measure(self, points: Floats, values: Floats, attempt: int) -> None:
-        """Find each response's magnitude and precision from the probes."""
-        used = np.arange(values.shape[1])
-        change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (
-            1 if attempt else 1 / _PROBED_SHARE
-        )
-        size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
-        # A constraint that is flat here changes by at least its value on the way to its limit.
-        limited = used < len(self.constraints)
-        change = np.fmax(change, np.fmin.reduce(np.abs(values)) * limited)
-        self.magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
-        if self.problem.precision is None:
-            measured = measure_precision(self.evaluator.table, self.space, points, values, limited)
-            self.precision[used] = levelled(measured, self.problem.graph.stated[used])
-        for response, summary in self.summaries.items():
-            if summary.is_scatter:
-                self._measure_scatter(response, points[:, self.space.design_columns], size[response])
-
-    def _measure_scatter(self, response: int, X: Floats, size: float) -> None:
-        """A standard deviation is smaller than its source, which reaches `size`, but has all its noise."""
-        std = np.nan_to_num(np.abs(self.table(self.space.means(X), np.array([response])))).max()
-        if std > 0:
-            self.magnitude[response] = std
-            if self.precision[response] > DOUBLE_PRECISION:
-                self.precision[response] = in_decades(self.precision[response] * max(size / std, 1))
-
-    def focus(self, centre: Floats, lower: Floats, upper: Floats) -> None:
-        """Work in a smaller box, around the design `centre`, and measure the responses again there."""
-        self.problem = copy.copy(self.problem)
-        self.space = self.problem.space = self.space.focused(lower, upper)
-        self._measure(*self._probe(centre, True, None))
+            self._measure(points, values, spanned)
 
     @property
     def calls(self) -> dict[str, int]:
         """Function name → points evaluated so far."""
         return {f.name: self._runner.calls[f.name] for f in self.problem.graph.functions}
 
+    @property
+    def magnitude(self) -> Floats:
+        """Per response: roughly how much it changes across the working box. Positive, and read-only."""
+        return self._magnitude
+
+    def limit_magnitude(self, responses: Ints, most: Floats) -> None:
+        """Lower the magnitudes of some responses, once a search has found them smaller where it matters."""
+        self._magnitude[responses] = np.minimum(self._magnitude[responses], most)
+
+    @property
+    def discontinuous(self) -> Bools:
+        """Per response: whether a jump has been found in it, anywhere in this run. Read-only."""
+        return self._discontinuous
+
+    def mark_discontinuous(self, responses: Ints) -> None:
+        """Record that these responses jump, so that later searches do not rely on their gradients alone."""
+        self._discontinuous[responses] = True
+
+    stepped = discontinuous
+
     def values(self, points: Floats, responses: Ints) -> Floats:
-        """One response at each point, NaN where it fails."""
+        """``responses[i]`` at ``points[i]``, for each i."""
         return self.entries(points, np.arange(len(points)), responses)
 
     def entries(self, points: Floats, rows: Ints, responses: Ints) -> Floats:
-        """Response ``responses[i]`` at ``points[rows[i]]``, for each i."""
+        """``responses[i]`` at ``points[rows[i]]``, for each i."""
         if self.summaries:
-            return (
-                summarised(self.evaluator, self.summaries, points, rows, responses) + self.offsets[responses]
-            )
-        return self.evaluator(points, rows, responses) + self.offsets[responses]
+            values = summarised(self.evaluator, self.summaries, points, rows, responses)
+        else:
+            values = self.evaluator(points, rows, responses)
+        return values + self.offsets[responses]
 
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
-        """Each of `responses` at every point. Samples, which never recur, need not be remembered."""
+        """Each response at every point, shape (points, responses). Random samples need not be remembered."""
         responses = np.asarray(responses, dtype=np.intp)
         if self.summaries and np.isin(responses, list(self.summaries)).any():
             rows = np.repeat(np.arange(len(points)), len(responses))
@@ -155,61 +145,133 @@ class Model:
         values += self.offsets[responses]
         return values
 
+    def F(self, X: Floats) -> Floats:
+        """The objectives at the means, or their statistics, signed for minimising: (designs, objectives)."""
+        return self.table(self.space.means(X), self.objectives)
+
     def sources(self, points: Floats, remember: bool = False) -> Floats:
-        """points × objectives: each one's value with its own sign; for a statistic, that of its source."""
+        """Each objective with the user's sign, or the source of a statistic: shape (points, objectives)."""
         negated = self.problem.graph.upper.fixed[self.objectives] == np.inf
         return self.evaluator.table(points, self.objectives, remember) * np.where(negated, -1.0, 1.0)
 
-    def unsummarised(self) -> "Model":
-        """A model with the same evaluations and counts, in which a statistic's response is its source."""
-        model = copy.copy(self)
-        model.summaries = {}
-        return model
-
-    def offset_by(self, offsets: Floats) -> "Model":
-        """A model with the same evaluations and counts, whose responses are higher by `offsets`."""
-        model = copy.copy(self)
-        model.offsets = self.offsets + offsets
-        return model
-
-    def F(self, X: Floats) -> Floats:
-        """The objectives at the means, or their statistics, signed for minimising."""
-        return self.table(self.space.means(X), self.objectives)
-
     def normal_gradient(self, X: Floats, u: Floats, responses: Ints, values: Floats) -> tuple[Floats, Floats]:
-        """The gradient over u at T(u; X), where the responses have `values`, and those values' noise."""
+        """The gradient over u of ``responses[i]`` at T(u[i]; X[i]), where its value is ``values[i]``.
+
+        Returns the gradients, shape (n, axes), and the absolute noise of the values, shape (n,).
+        """
         points = self.space.points(X, u)
         random = np.zeros(points.shape[1], dtype=bool)
         random[self.space.random_columns] = True
-        gradient, sizes = self._differences(points, responses, values, random)
-        noise = self.precision[responses] * np.abs(gradient * sizes).sum(axis=1)
+        gradient = self._gradient(points, responses, values, random)
+        noise = self.precision[responses] * self._change_over_sizes(points, responses, gradient)
         return self.space.normal_gradient(X, u, gradient), noise
 
     def design_gradient(
         self, X: Floats, u: Floats, nominal: Bools, responses: Ints, values: Floats
     ) -> Floats:
-        """The gradient over the unit design box with u held, or at the means in the `nominal` rows."""
+        """The gradient over the design variables, each in units of its range: shape (n, design variables).
+
+        Row i is that of ``responses[i]`` at T(u[i]; X[i]) with u held, or at the means if ``nominal[i]``.
+        """
         points = self.space.points(X, u, nominal)
-        gradient, _ = self._differences(points, responses, values, self.space.design_inputs())
+        gradient = self._gradient(points, responses, values, self.space.design_inputs())
         return self.space.design_gradient(X, u, nominal, gradient)
 
     def at_zero(self, points: Floats, responses: Ints, values: Floats, within: float) -> Bools:
-        """Whether each of `values` is as near zero as a change of the design variables by the fraction
-        `within`, or the response's own noise, can account for."""
-        share = np.maximum(within, self.precision[responses])
-        close = np.abs(values) <= _SUSPECT * share * self.magnitude[responses]
-        points = points[close]
-        gradient, sizes = self._differences(
-            points, responses[close], values[close], self.space.design_inputs()
-        )
-        change = np.abs(gradient * sizes).sum(axis=1)
-        close[close] = np.abs(values[close]) <= share[close] * change
+        """Whether each value is zero, but for noise or a relative change `within` of the design variables.
+
+        The test is |g| ≤ max(within, ε) Σ |s ∂g/∂x|, over the design variables x with their sizes s.
+        """
+        tolerance = np.maximum(within, self.precision[responses])
+        close = np.abs(values) <= _POSSIBLY_ZERO * tolerance * self.magnitude[responses]
+        points, responses, values = points[close], responses[close], values[close]
+        gradient = self._gradient(points, responses, values, self.space.design_inputs())
+        change = self._change_over_sizes(points, responses, gradient)
+        close[close] = np.abs(values) <= tolerance[close] * change
         return close
 
-    def _differences(
-        self, points: Floats, responses: Ints, values: Floats, columns: Bools
-    ) -> tuple[Floats, Floats]:
-        """The gradient in those of `columns` that each response reads, and the variables' sizes."""
+    def _gradient(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
+        """The gradients in some `columns`, shape (n, variables). They are zero where a value is NaN or ±∞."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
-        differences = Differences(self.space, self.entries, self.precision)
-        return self._sparsity(differences, points, responses, values, wanted)
+        return self.derivatives.gradients(self, points, responses, values, wanted).dense(points.shape)
+
+    def _change_over_sizes(self, points: Floats, responses: Ints, gradient: Floats) -> Floats:
+        """Σ |s ∂g/∂x|: how much each response changes if every variable x changes by its own size s."""
+        return np.abs(gradient * variable_sizes(self.space, points, self.precision[responses])).sum(axis=1)
+
+    def unsummarised(self) -> "Model":
+        """A model that shares this one's evaluations and counts, with statistics' sources in their place."""
+        model = copy.copy(self)
+        model.summaries = {}
+        return model
+
+    def offset_by(self, offsets: Floats) -> "Model":
+        """A model that shares this one's evaluations and counts, with responses higher by `offsets`."""
+        model = copy.copy(self)
+        model.offsets = self.offsets + offsets
+        return model
+
+    def focus(self, centre: Floats, lower: Floats, upper: Floats) -> None:
+        """Take a new working box, and measure magnitudes and noise again, near the design `centre`."""
+        self.problem = copy.copy(self.problem)
+        self.space = self.problem.space = self.space.focused(lower, upper)
+        self._measure(*self._first_values(centre, True, None))
+
+    def _first_values(
+        self, centre: Floats, objectives: bool, given: Floats | None
+    ) -> tuple[Floats, Floats, float]:
+        """Evaluate the responses at the `given` points or near `centre`, and elsewhere if they fail there.
+
+        Returns the last points tried, the responses there, and the share of the working box that they span.
+        """
+        for attempt in range(_STARTUP.attempts):
+            points = _startup_points(self.space, centre, attempt) if attempt or given is None else given
+            values = self.evaluator.probe(points, objectives)
+            if np.isfinite(values).all(axis=1).sum() >= 2:
+                break
+        # A reference such as "stress[7]" can be checked only once the size of its array is known.
+        problem = self.evaluator.problem
+        for response in compress(problem.responses, np.isfinite(values).sum(axis=0)):
+            for name in (response.value, response.upper, response.lower):
+                problem.graph.layout.check_element(name)
+        return points, values, 1.0 if attempt else max(_STARTUP.distances)
+
+    def _measure(self, points: Floats, values: Floats, spanned: float) -> None:
+        """Set each response's magnitude and precision from the results of `_first_values`."""
+        used = np.arange(values.shape[1])
+        is_constraint = used < len(self.constraints)
+        change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 / spanned)
+        size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
+        # A constraint that is flat here changes by at least its value on the way to its limit.
+        change = np.fmax(change, np.where(is_constraint, np.fmin.reduce(np.abs(values)), 0.0))
+        self._magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
+        if self.problem.precision is None:
+            measured = measure_precision(self.evaluator.table, self.space, points, values, is_constraint)
+            self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used])
+        for response, estimator in self.summaries.items():
+            if estimator.is_scatter:
+                self._measure_statistic(response, points[:, self.space.design_columns], size[response])
+
+    def _measure_statistic(self, response: int, X: Floats, source_size: float) -> None:
+        """Measure a statistic that is of another size than its source, such as a standard deviation.
+
+        It has the absolute noise of its source, so its relative noise is larger by the ratio of the sizes.
+        """
+        size = np.nan_to_num(np.abs(self.table(self.space.means(X), np.array([response])))).max()
+        if size > 0:
+            self._magnitude[response] = size
+            if self.precision[response] > DOUBLE_PRECISION:
+                self.precision[response] = in_decades(self.precision[response] * max(source_size / size, 1))
+
+
+def _startup_points(space: Space, centre: Floats, attempt: int) -> Floats:
+    """Three points that differ in every variable: near `centre` at attempt 0, later anywhere in the box."""
+    rng, count, size = np.random.default_rng(attempt), len(_STARTUP.distances), len(space.span)
+    if attempt:
+        X = space.sample(count, rng)
+    else:
+        inward = np.where(space.unit(centre) > 0.5, -1, 1)
+        distances = rng.permuted(np.tile(np.array(_STARTUP.distances)[:, None], size), axis=0)
+        moves = distances * rng.uniform(*_STARTUP.jitter, (count, size))
+        X = space.snap(centre + inward * moves * space.lengths)
+    return space.points(X, rng.uniform(-1, 1, (count, len(space.random_names))))

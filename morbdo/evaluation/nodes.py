@@ -11,6 +11,7 @@ from morbdo.elements import Size, size_words, width
 from morbdo.errors import ModelError, ProblemError
 from morbdo.evaluation.caller import Caller, Resized, names_a_statistic, watching
 from morbdo.evaluation.coupling import solve_coupling
+from morbdo.evaluation.precision import DOUBLE_PRECISION
 from morbdo.evaluation.runner import Job, Runner
 from morbdo.problem.function import Function
 from morbdo.problem.graph import Block
@@ -78,7 +79,6 @@ def _as_bytes(rows: Floats) -> list[bytes]:
 # Computing the nodes of the function graph: each once a distinct point, and coupled ones together.
 
 
-DOUBLE_PRECISION = 1e-14  #: what a chain of double-precision operations can be trusted to
 _MEMO_BYTES = 150e6  # shared among the slow functions, and as much again among the other nodes
 
 Node = Function | Block

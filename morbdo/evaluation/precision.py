@@ -1,130 +1,148 @@
-"""Measuring how large each response is and how many of its digits can be trusted."""
+"""Estimating the numerical noise of each response, which sets finite-difference steps and tolerances.
+
+A response's *precision* ε is its noise, relative to its change when every variable changes by its own size.
+A program that prints seven digits has ε of about 1e-6. The estimate follows the idea of ECnoise (Moré and
+Wild, 2011): along a short line, whatever a low polynomial cannot fit is noise.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
-from morbdo.evaluation.nodes import DOUBLE_PRECISION
+from morbdo.evaluation.derivatives import usual_sizes
 from morbdo.problem.space import Space
 
-#: Takes points and responses, and returns the table points × responses.
+#: The relative precision to which a chain of double-precision operations can be trusted.
+DOUBLE_PRECISION = 1e-14
+
+#: Takes points and responses, and returns their values, shape (points, responses).
 Tabulate = Callable[[Floats, Ints], Floats]
 
-_PROBE_MOVES = np.array([0.02, 0.06, 0.1])  # of the working box: how far the three probes lie from the centre
-_PROBE_JITTER = 0.7, 1.0  # factors on those, so that no two variables move alike
-_HEADING = 0.3, 1.0  # of each variable's size: the direction along which noise is looked for
-_LINE_LENGTHS = np.array([1e-5, 1e-4, 1e-3, 1e-2])  # of that direction, for each step along a line
-_OFFSETS = np.array([0.0, 1.0, 2.37, 3.19, 4.71, 5.23, 6.89, 7.57, 8.13, 9.67])  # uneven, unlike rounding
-_REACH = 0.1  # of that direction: the end of the longest line
-_LONG = 3e-3  # of that direction: a step that crosses many roundings, and is still short
-_SAME_SLOPE = 3e-3  # of the slope over a long step: how near a smooth response's short one comes to it
-_FLAT = 0.01  # of the slope between the probes: one below this is too small to compare with
-_ROUND_OFF = 1e-16  # of one operation
-_AUDIBLE = 10  # times that: less noise is mere round-off
-_DEGREE = 3  # of the polynomial that stands for the smooth part of a line
-_LEVEL, _LEAP = 30, 1e7  # growths of the residual from line to line, either side of a smooth function's 1e4
-_COARSEST = 1e-3  # three digits: the fewest with which differences still work
-_COMMON = 0.75  # the quantile of an array's precisions that all its elements take at least
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    """The thresholds of the estimate. Lengths along a line are in units of the variables' sizes."""
+
+    #: The range of the random components of the line's direction.
+    direction: tuple[float, float] = (0.3, 1.0)
+    #: A step that crosses many roundings of a printed output, and is still short enough to give a slope.
+    long_step: float = 3e-3
+    #: A response is smooth if |short slope − long slope| < `same_slope` × max(|long slope|, `flat` × its
+    #: overall slope). The second term serves where the line happens to be almost level.
+    same_slope: float = 3e-3
+    flat: float = 0.01
+    #: The mean spacing of the points on each of the lines along which any other response is sampled.
+    spacings: tuple[float, ...] = (1e-5, 1e-4, 1e-3, 1e-2)
+    #: The points of a line, in units of its spacing. They are uneven, so as not to keep time with rounding.
+    positions: tuple[float, ...] = (0.0, 1.0, 2.37, 3.19, 4.71, 5.23, 6.89, 7.57, 8.13, 9.67)
+    #: No line is longer than this. A variable moves downwards if that length would pass its upper limit.
+    longest: float = 0.1
+    #: The degree of the polynomial that stands for the smooth part of a line.
+    degree: int = 3
+    #: A smooth response's residual grows by 1e4 from one line to the next. It is noise if it grows by less
+    #: than `level`, or by more than `leap`, as it does on the first line that crosses a rounding step.
+    level: float = 30
+    leap: float = 1e7
+    #: The relative round-off of one operation. No residual counts as less.
+    round_off: float = 1e-16
+    #: A constraint's noise counts only if it exceeds `significant` × that round-off.
+    significant: float = 10
+    #: ε ≤ `coarsest`, since finite differences need at least three digits.
+    coarsest: float = 1e-3
+    #: Every element of an array takes at least this quantile of the elements' precisions.
+    array_quantile: float = 0.75
 
 
-def probe_points(space: Space, centre: Floats, attempt: int) -> Floats:
-    """Three points that differ in every variable: near `centre` at first, then anywhere in the box."""
-    rng = np.random.default_rng(attempt)
-    size = len(space.span)
-    if attempt:
-        X = space.sample(3, rng)
-    else:
-        inward = np.where(space.unit(centre) > 0.5, -1, 1)
-        moves = rng.permuted(np.tile(_PROBE_MOVES[:, None], size), axis=0) * rng.uniform(
-            *_PROBE_JITTER, (3, size)
-        )
-        X = space.snap(centre + inward * moves * space.lengths)
-    return space.points(X, rng.uniform(-1, 1, (3, len(space.random_names))))
+_SETTINGS = NoiseSettings()
 
 
 def measure_precision(
-    tabulate: Tabulate, space: Space, points: Floats, values: Floats, limited: Bools
+    tabulate: Tabulate, space: Space, points: Floats, values: Floats, is_constraint: Bools
 ) -> Floats:
-    """Each response's noise, relative to its change when the variables change by their own size.
+    """Each response's precision, shape (responses,), given its `values` at a few `points`.
 
-    Three more points clear a smooth response: its slope over a finite-difference step is the same as
-    over a long one. That fails even where only one term is rounded. A response that is not cleared is
-    sampled along lines of several lengths. `values` holds the responses at the three probe `points`.
+    Three more evaluations show that a response is smooth: its slope over a finite-difference step equals its
+    slope over a long step. That test fails even if only one term of the response is rounded. A response that
+    fails it is sampled along four lines of ten points.
 
-    A constraint (marked `limited`) may be all but flat here, far from its limit. Mere round-off then
-    says nothing of its noise where it binds.
+    A constraint may be almost flat here, far from its limit. Mere round-off, divided by so small a slope,
+    would overstate its noise where it binds, and so is ignored.
     """
-    usable = np.isfinite(values).sum(axis=1).argmax()
-    base, sizes = points[usable], space.sizes(points[usable])
-    heading = _heading(space, base, sizes)
-    apart = np.abs((points - base) / sizes).max(axis=1)
-    slope = np.nan_to_num(ratio(np.abs(values - values[usable]), apart[:, None])).max(axis=0)
+    best = np.isfinite(values).sum(axis=1).argmax()
+    base, sizes = points[best], usual_sizes(space, points[best])
+    direction = _line_direction(space, base, sizes)
+    distances = np.abs((points - base) / sizes).max(axis=1)
+    slope = np.nan_to_num(ratio(np.abs(values - values[best]), distances[:, None])).max(axis=0)
 
-    def changes(offsets: Floats, responses: Ints) -> Floats:
-        return tabulate(base + offsets[:, None] * heading, responses) - values[usable, responses]
+    def changes(lengths: Floats, responses: Ints) -> Floats:
+        return tabulate(base + lengths[:, None] * direction, responses) - values[best, responses]
 
     precision = np.full(values.shape[1], DOUBLE_PRECISION)
     rough = np.flatnonzero(slope > 0)
     if len(rough):
-        smooth, slope[rough] = _compare_slopes(lambda offsets: changes(offsets, rough), slope[rough])
+        smooth, slope[rough] = _compare_slopes(lambda lengths: changes(lengths, rough), slope[rough])
         rough = rough[~smooth]
     if len(rough):
-        offsets = np.outer(_LINE_LENGTHS, _OFFSETS)
-        lines = changes(offsets.ravel(), rough).reshape(*offsets.shape, -1)
-        for response, line in zip(rough, lines.transpose(2, 0, 1), strict=True):
-            floor = _ROUND_OFF * max(slope[response], abs(values[usable, response]))
-            noise = _noise(line, floor)
-            if noise > _AUDIBLE * floor or not limited[response]:
+        lengths = np.outer(_SETTINGS.spacings, _SETTINGS.positions)
+        sampled = changes(lengths.ravel(), rough).reshape(*lengths.shape, -1)
+        for response, lines in zip(rough, sampled.transpose(2, 0, 1), strict=True):
+            round_off = _SETTINGS.round_off * max(slope[response], abs(values[best, response]))
+            noise = _noise_along(lines, round_off)
+            if noise > _SETTINGS.significant * round_off or not is_constraint[response]:
                 precision[response] = noise / slope[response]
     return in_decades(precision)
 
 
-def _heading(space: Space, base: Floats, sizes: Floats) -> Floats:
-    """A direction that moves every continuous variable, and stays below the ceilings."""
-    heading = sizes * np.random.default_rng(0).uniform(*_HEADING, len(base))
-    heading *= np.where(base + _REACH * heading > space.ceiling, -1, 1)
-    heading[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
-    return heading
+def _line_direction(space: Space, base: Floats, sizes: Floats) -> Floats:
+    """A direction from `base` that moves each continuous or random variable by about its size."""
+    direction = sizes * np.random.default_rng(0).uniform(*_SETTINGS.direction, len(base))
+    direction *= np.where(base + _SETTINGS.longest * direction > space.ceiling, -1, 1)
+    direction[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
+    return direction
 
 
 def _compare_slopes(changes: Callable[[Floats], Floats], slope: Floats) -> tuple[Bools, Floats]:
-    """Which responses are smooth, and their `slope` with what the long steps add to it."""
-    steps = np.array([DOUBLE_PRECISION**0.5, _LONG, 2 * _LONG])
+    """Which responses are smooth, and their overall `slope`, raised to at least that of the long steps."""
+    steps = np.array([DOUBLE_PRECISION**0.5, _SETTINGS.long_step, 2 * _SETTINGS.long_step])
     short, once, twice = changes(steps) / steps[:, None]
     long = 2 * once - twice  # Richardson's extrapolation
-    slope = np.fmax(slope, np.minimum(np.abs(once), np.abs(twice)) * (once * twice > 0))
-    return np.abs(short - long) < _SAME_SLOPE * np.maximum(np.abs(long), _FLAT * slope), slope
+    slope = np.fmax(slope, np.where(once * twice > 0, np.minimum(np.abs(once), np.abs(twice)), 0.0))
+    allowed = _SETTINGS.same_slope * np.maximum(np.abs(long), _SETTINGS.flat * slope)
+    return np.abs(short - long) < allowed, slope
 
 
-def levelled(precision: Floats, arrays: Ints) -> Floats:
-    """With the elements of each array brought to a common figure, so that they share their difference points.
+def _noise_along(lines: Floats, round_off: float) -> float:
+    """The standard deviation of one response's noise, from its values on the lines, shape (lines, points).
 
-    `arrays` rises, and is the same for the elements of one array.
+    It is the largest residual of the polynomial fits that does not scale as a smooth function's would.
     """
-    parts = np.split(precision, np.flatnonzero(np.diff(arrays)) + 1)
-    return np.concatenate([np.maximum(p, np.sort(p)[int(_COMMON * (len(p) - 1))]) for p in parts])
+    positions, terms = np.array(_SETTINGS.positions), _SETTINGS.degree + 1
+    found = []
+    for line in lines:
+        known = np.isfinite(line)
+        if (freedom := known.sum() - terms) > 1:
+            basis = np.vander(positions[known], terms)
+            residual = line[known] - basis @ np.linalg.lstsq(basis, line[known])[0]
+            found.append(max(np.sqrt(residual @ residual / freedom), round_off))
+    residuals = np.array(found)
+    growth = residuals[1:] / residuals[:-1]
+    level, leapt = residuals[:-1][growth < _SETTINGS.level], residuals[1:][growth > _SETTINGS.leap]
+    return float(max([round_off, *level, *leapt]))
 
 
 def in_decades(precision: Floats) -> Floats:
-    """Rounded up to whole decades, so that outputs of one program mostly share their difference points."""
+    """Rounded up to a power of ten, so that one program's outputs mostly share their difference steps."""
     decades = np.ceil(np.log10(np.maximum(precision, DOUBLE_PRECISION)))
-    return np.clip(10**decades, DOUBLE_PRECISION, _COARSEST)
+    return np.clip(10**decades, DOUBLE_PRECISION, _SETTINGS.coarsest)
 
 
-def _noise(lines: Floats, floor: float) -> float:
-    """The noise in values along ever longer lines (the idea is that of Moré and Wild's ECnoise).
+def common_within_arrays(precision: Floats, arrays: Ints) -> Floats:
+    """With most elements of each array raised to one precision, so that they share their difference steps.
 
-    What a cubic leaves over of a smooth function grows ten thousandfold from each line to the next.
-    Noise stays level instead, or leaps from nothing once a line is long enough to cross rounding steps.
+    `arrays` numbers the array to which each response belongs, in rising order.
     """
-    leftovers = []
-    for line in lines:
-        known = np.isfinite(line)
-        if known.sum() > _DEGREE + 2:
-            basis = np.vander(_OFFSETS[known], _DEGREE + 1)
-            residual = line[known] - basis @ np.linalg.lstsq(basis, line[known])[0]
-            leftovers.append(max(np.sqrt(residual @ residual / (known.sum() - _DEGREE - 1)), floor))
-    level = np.array(leftovers)
-    growth = level[1:] / level[:-1]
-    return float(max([floor, *level[:-1][growth < _LEVEL], *level[1:][growth > _LEAP]]))
+    parts = np.split(precision, np.flatnonzero(np.diff(arrays)) + 1)
+    common = [np.sort(part)[int(_SETTINGS.array_quantile * (len(part) - 1))] for part in parts]
+    return np.concatenate([np.maximum(part, least) for part, least in zip(parts, common, strict=True)])
