@@ -157,7 +157,7 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
         beta_form=found.beta_form,
         binding=(room[:, :-1] < BINDING) | contributing,
         means=space.means(X)[:, space.random_columns],
-        stds=space.deviations(X),
+        stds=space.transform.deviations(X),
         importance=found.importance,
         design_point=found.design_point,
         dbeta_dmean=found.dbeta_dmean,

@@ -41,7 +41,7 @@ def _front(model: Model, block: Block, search: Search, beta: float, first: bool)
     serves = problem.graph.serves[block]
     if not serves.any():
         return 0
-    designs = int(problem.graph.reads[serves][:, space.design_columns].any(axis=0).sum())
+    designs = int(problem.graph.designs[serves].any(axis=0).sum())
     shifted = serves[model.constraints] & (problem.targets(beta) > 0)
     # Of an array, no more elements bind than there are design variables to size it with.
     limits = np.minimum(np.bincount(problem.groups[shifted]), max(designs, 1)).sum()

@@ -89,7 +89,8 @@ class Findings:
 def variables(survey: Survey, beta: float) -> list[Variable]:
     problem, space = survey.model.problem, survey.model.space
     axes = {name: axis for axis, name in enumerate(space.random_names)}
-    deviations, ends = space.deviations(survey.start[None])[0], space.reach_of(survey.start, beta)
+    deviations = space.transform.deviations(survey.start[None])[0]
+    ends = space.transform.ranges(survey.start, beta)
     found = []
     for entry in describe(problem):
         if entry.role not in ("design", "random", "constant", "correlation"):

@@ -96,7 +96,7 @@ def _moves(model: Model, start: Floats, point: Floats) -> tuple[Floats, Floats]:
     """Each variable's move, and the signed step that is taken in it."""
     space = model.space
     moves = np.zeros(len(point))
-    moves[space.random_columns] = space.deviations(start[None])[0]
+    moves[space.random_columns] = space.transform.deviations(start[None])[0]
     shares = np.minimum(_OF_RANGE * space.span, np.where(start == 0, np.inf, _OF_VALUE * np.abs(start)))
     moves[space.design_columns] = np.maximum(moves[space.design_columns], shares) * space.ordered
     steps = np.where(point + _STEP * moves > space.ceiling, -_STEP, _STEP) * moves

@@ -126,7 +126,8 @@ class Pricing:
 def _statistics_by_deviation(model: Model, x: Floats, weights: Floats) -> Floats:
     """objectives × random variables: the derivative of each `Quantile`, `Mean` or `Std` that has a weight."""
     space, raw = model.space, model.unsummarised()
-    derivatives, deviations = np.zeros((len(weights), len(space.random_names))), space.deviations(x[None])[0]
+    derivatives = np.zeros((len(weights), len(space.random_names)))
+    deviations = space.transform.deviations(x[None])[0]
     for response, summary in model.summaries.items():
         objective = response - len(model.constraints)
         axes = np.flatnonzero(model.problem.graph.reads[response, space.random_columns] & (deviations > 0))
@@ -138,7 +139,7 @@ def _statistics_by_deviation(model: Model, x: Floats, weights: Floats) -> Floats
             np.maximum(_STEP, np.sqrt(model.precision[response])) * deviations,
         )
         points = np.tile(space.points(designs, u), (len(axes) + 1, 1, 1))
-        moves = space.parameter_derivatives(designs, u)[1] * steps
+        moves = space.transform.parameter_derivatives(designs, u)[1] * steps
         points[1 + np.arange(len(axes)), :, space.random_columns[axes]] += moves.T[axes]
         values = raw.table(points.reshape(-1, points.shape[2]), np.array([response]))[:, 0]
         owner = np.repeat(np.arange(len(points)), len(u))

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -229,7 +229,21 @@ class Uniform(Named):
         return self.upper
 
 
-# Distributions from `scipy.stats` as random parameters.
+class DesignVariable(Protocol):
+    """What the transform needs to know of a scalar `Design`: the range of its mean, and its scatter."""
+
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
+    @property
+    def random(self) -> bool: ...
+    @property
+    def distribution(self) -> type[Family]: ...
+    @property
+    def std(self) -> float | None: ...
+    @property
+    def cov(self) -> float | None: ...
 
 
 class SciPyDistribution(Distribution):

@@ -93,6 +93,11 @@ class Design(Elementwise):
         """Whether only separate values are allowed."""
         return self.integer or self.choices is not None
 
+    @property
+    def upper_limit(self) -> float:
+        """The greatest value that the variable can take. With scatter, only its mean is bounded."""
+        return math.inf if self.random else self.upper
+
     def snap(self, values: Floats) -> Floats:
         """The allowed values nearest to `values`."""
         if self.choices is not None:

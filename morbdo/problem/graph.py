@@ -11,6 +11,7 @@ from morbdo import checks
 from morbdo.arrays import Bools, Ints
 from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, split_element, width
 from morbdo.errors import ProblemError
+from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
 from morbdo.problem.layout import FIXED, POINTS, Layout, Places
 from morbdo.problem.responses import Constraint, Maximize, Response
@@ -174,9 +175,13 @@ class Graph:
         Block → which responses depend on it.
     reads
         responses × variables: whether the response depends on the variable.
+    axes, designs
+        The same for the axes of u and for the design variables, through the transform.
     """
 
-    def __init__(self, variables: Variables, wiring: Wiring, sizes: Mapping[str, int]) -> None:
+    def __init__(
+        self, variables: Variables, wiring: Wiring, sizes: Mapping[str, int], transform: Transform
+    ) -> None:
         self.functions = tuple(function.sized(sizes) for function in wiring.functions)
         self.levels = _levels(self.functions)
         self.blocks = [block for level in self.levels for block in level]
@@ -192,6 +197,7 @@ class Graph:
                 )
         self._expand(wiring, variables)
         self._trace(variables)
+        self.axes, self.designs = transform.axes_behind(self.reads), transform.designs_behind(self.reads)
 
     def _expand(self, wiring: Wiring, variables: Variables) -> None:
         """Make a response of each element."""

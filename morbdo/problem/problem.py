@@ -101,7 +101,7 @@ class ReliabilityProblem:
     def _lay_out(self, sizes: Mapping[str, Size]) -> None:
         #: Name → size of the variables and outputs that are known to be arrays.
         self.sizes = {name: size for name, size in sizes.items() if size}
-        self.graph = Graph(self.inputs, self._wiring, self.sizes)
+        self.graph = Graph(self.inputs, self._wiring, self.sizes, self.space.transform)
         #: The constraints, then the objectives, with one for each element of an array.
         self.responses = self.graph.responses
         constraints = self.responses[: -len(self.objectives)]
@@ -112,9 +112,7 @@ class ReliabilityProblem:
         #: Per constraint: whether it has a target of its own, in place of the run's.
         self.own_targets: Bools = ~np.isnan(self._betas)
         #: responses × axes of u: whether the response depends on the axis.
-        self.axes: Bools = self.graph.reads[:, self.space.random_columns]
-        if self.correlation:
-            self.axes = self.axes.astype(np.float32) @ self.space.reach.astype(np.float32) > 0
+        self.axes = self.graph.axes
 
     def with_sizes(self, sizes: Mapping[str, Size]) -> "ReliabilityProblem":
         """The problem that a run works on, once functions have returned outputs of these sizes.
