@@ -16,7 +16,7 @@ from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
-from morbdo.reliability.system import assess_system
+from morbdo.reliability.system import system_of
 
 
 def assess(
@@ -64,7 +64,7 @@ def assess(
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
         if system:
-            beta_system, together, notes = assess_system(model, X, found, target)
+            beta_system, together, notes = system_of(problem, target).assess(model, X, found)
             meets &= together
     top, shape = found.worst(), (len(X), len(targets))
     assessment = Assessment(

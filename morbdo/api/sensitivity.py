@@ -24,7 +24,7 @@ from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.reliability.system import BEYOND, system_indices, system_members
+from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
 from morbdo.results.sensitivity import SensitivityData
 from morbdo.surrogate.settings import Kriging, as_kriging
 
@@ -134,9 +134,11 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
     problem, space, targets = model.problem, model.space, model.problem.targets(options.beta)
     model.monitor("searching for the most probable points")
     found = drivers(model, X, targets)
-    members = system_members(problem) & options.system
-    together = system_indices(found.planes.among(np.flatnonzero(members)), len(X))
-    pricing = Pricing(model, X, options.objective, *_limits(found, targets, members, together, options))
+    system = (
+        system_of(problem, options.beta) if options.system else SeriesSystem(np.zeros(len(targets), bool))
+    )
+    members, together = system.members, system.indices(found.planes, len(X))
+    pricing = Pricing(model, X, options.objective, *_limits(found, targets, system, together, options))
     model.monitor("pricing the target")
     by_beta, by_scatter, kinks = pricing.prices(found.planes)
     moved = _moved_limits(found, options.calibrated)
@@ -144,7 +146,7 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
 
     alone = np.where(members, np.inf, found.beta_form - pricing.held_to)
     room = np.column_stack([np.where(targets > 0, alone, np.inf), together - pricing.system_to])
-    contributing = members & (room[:, -1:] < BINDING) & (found.beta_form < together[:, None] + BEYOND)
+    contributing = members & (room[:, -1:] < BINDING) & (found.beta_form < together[:, None] + SYSTEM.reach)
     sign = -1.0 if problem.maximized[options.objective] else 1.0
     return Sensitivity(
         X=X,
@@ -178,16 +180,16 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
 
 
 def _limits(
-    found: Drivers, targets: Floats, members: Bools, together: Floats, options: Options
-) -> tuple[Floats, Bools, Floats]:
+    found: Drivers, targets: Floats, system: System, together: Floats, options: Options
+) -> tuple[Floats, System, Floats]:
     """The first-order indices at which the constraints and the system bind, as `Pricing` takes them."""
     held_to, system_to = np.tile(targets, (len(together), 1)), np.full(len(together), options.beta)
     if (front := options.calibrated) is not None and front.binding.shape == held_to.shape:
         binding = front.binding & (targets > 0)
         held_to = np.where(binding, found.beta_form, np.minimum(held_to, found.beta_form - 2 * BINDING))
         held_to = np.where(targets > 0, np.maximum(held_to, BINDING), 0.0)
-        system_to = np.where(binding[:, members].any(axis=1), together, -np.inf)
-    return held_to, members, system_to
+        system_to = np.where(binding[:, system.members].any(axis=1), together, -np.inf)
+    return held_to, system, system_to
 
 
 def _moved_limits(found: Drivers, front: Front | None) -> Bools:

@@ -26,7 +26,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.statistics import statistics_at
-from morbdo.reliability.system import system_members
+from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search, share_of_caps
 from morbdo.results.verification import STATISTIC_PARTS
 from morbdo.surrogate.settings import Kriging, as_kriging
@@ -130,11 +130,12 @@ class Options:
 
     def inquiry(self, problem: ReliabilityProblem) -> Inquiry:
         targets = problem.targets(self.beta)
-        judged = self.system and self.beta > 0 and bool(system_members(problem).any())
-        # Against no target, as for a deterministic front, the system is all that would have one.
-        members = system_members(problem) if judged else problem.targets(self.beta or DEFAULT_BETA) > 0
+        system = system_of(problem, self.beta)
+        if not (self.system and system.judged.any()):
+            # Without a target, the probability reported is that of any constraint that would have one.
+            system = SeriesSystem(problem.targets(self.beta or DEFAULT_BETA) > 0)
         sampling = self.method, self.cov, self.budget, self.tolerance, self.seed
-        return Inquiry(targets, members, self.beta * judged, *sampling)
+        return Inquiry(targets, system, *sampling)
 
 
 def verify_model(model: Model, X: Floats, options: Options) -> Verification:
@@ -164,8 +165,8 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
         units=dict(problem.units),
         labels=dict(problem.space.labels),
         targets=inquiry.targets,
-        system_target=inquiry.system_target,
-        members=inquiry.members if inquiry.system_target else None,
+        system_target=inquiry.system.target,
+        members=inquiry.system.members if inquiry.system.target else None,
         tolerance=inquiry.tolerance,
         beta_form=np.where(np.isinf(index) & (each.samples == 0), np.where(at_means, np.inf, -np.inf), index),
         pf=each.pf,
@@ -182,7 +183,7 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
         notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, options.beta)),
         **statistics,
     )
-    short = inquiry.unfinished(each).any() or (inquiry.system_target and inquiry.unfinished(any_).any())
+    short = inquiry.unfinished(each).any() or (inquiry.system.target and inquiry.unfinished(any_).any())
     if model.budget.limited and (short or not searched):
         return replace(verification, notes=(*verification.notes, _cap_note(model, verification, searched)))
     return verification

@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import brentq
 
-from morbdo.arrays import Bools, Floats, directions, norms, ratio
+from morbdo.arrays import Floats, directions, norms, ratio
 from morbdo.optimize.linearised import Linearised
-from morbdo.reliability.mpp.forward import HORIZON
-from morbdo.reliability.system import FINE, ROUGH, SeriesSystem
+from morbdo.reliability.indices import HORIZON
+from morbdo.reliability.system import SYSTEM, System
 from morbdo.search.local.programme import Conditions, Programme, solve_programme
 
 _LINES = 32  # for each plane: their error cancels against that of the index before the step
@@ -56,17 +56,20 @@ class Sharing:
     """
 
     def __init__(
-        self, local: Linearised, index: Floats, members: Bools, floors: Floats, weights: Floats
+        self, local: Linearised, index: Floats, system: System, floors: Floats, weights: Floats
     ) -> None:
+        members = system.members[local.planes.points.constraint]
         self.local, self._index, self._members, self._floors = local, index, members, floors
-        lines = int(np.clip(_LINES * members.sum(), ROUGH, FINE))
-        self._system = SeriesSystem(local.planes.normal[members], index[members], lines, local.rates[members])
+        lines = int(np.clip(_LINES * members.sum(), SYSTEM.coarse_lines, SYSTEM.fine_lines))
+        self._system = system.index_function(
+            local.planes[members], index[members], lines, local.rates[members]
+        )
         self.sizes = local.sizes
         objectives = (local.objectives * weights[:, None])[weights > 0] * self.sizes
         self.objectives = objectives / max(norms(objectives).max(), 1e-300)
 
     def _at(self, index: Floats, step: Floats) -> Allocation:
-        system, derivatives = self._system.index(index[self._members])
+        system, derivatives = self._system(index[self._members])
         shares = np.zeros(len(index))
         shares[self._members] = ratio(derivatives, derivatives.sum())
         return Allocation(step, system, index, shares)
@@ -84,7 +87,7 @@ class Sharing:
 
         @lru_cache(maxsize=1)
         def system_at(step: bytes) -> tuple[float, Floats]:
-            return self._system.index((self._index + rates @ np.frombuffer(step))[members])
+            return self._system((self._index + rates @ np.frombuffer(step))[members])
 
         whole = Conditions(
             slack=lambda v: system_at(v[:-1].tobytes())[0] - target,

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.arrays import Bools, Floats, ratio
 from morbdo.evaluation.model import Model
 from morbdo.optimize.findings import Findings
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.sampling import subset
 from morbdo.reliability.sampling.events import Effort, Estimates
+from morbdo.reliability.system import System
 from morbdo.reliability.verification import Sampler
 from morbdo.text import listing
 
@@ -81,11 +82,12 @@ class Calibration:
         return estimates
 
     def measure_system(
-        self, sampler: Sampler, found: Findings, place: int, members: Ints, parts: Estimates, fine: bool
+        self, sampler: Sampler, found: Findings, place: int, system: System, parts: Estimates, fine: bool
     ) -> float:
         """Sample and judge the system of a design, and return its index; NaN if no sample fails."""
+        members = system.constraints
         goal = sampler.goals[members[:1]]
-        union = sampler.union(members, parts[members], _FINE if fine else _COARSE, float(goal[0]), np.nan)
+        union = sampler.union(system, parts[members], _FINE if fine else _COARSE, float(goal[0]), np.nan)
         found.note(place, *errors(union, goal, found.binding[place, members].any(keepdims=True), fine))
         return -float(special.ndtri(union.pf[0])) if union.cov[0] < _ROUGH and union.pf[0] < 0.5 else np.nan
 

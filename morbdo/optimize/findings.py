@@ -9,7 +9,7 @@ from morbdo.evaluation.model import Model
 from morbdo.optimize.setting import Outcome
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.system import with_secants
+from morbdo.reliability.worst_planes import with_secants
 from morbdo.search import pareto
 
 _PROGRESS = 1e-3  # of the hypervolume

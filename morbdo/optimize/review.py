@@ -10,16 +10,16 @@ from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.evaluation.model import Model
 from morbdo.optimize.setting import Outcome
 from morbdo.optimize.shifts import along_front, pilot_count
-from morbdo.reliability.certify import SHORTFALL, certify, passes, share_branches
-from morbdo.reliability.crowding import crowding_notes, left_out
+from morbdo.reliability.certify import SHORTFALL, certify, passes, share_mpps
 from morbdo.reliability.curvature import ALARMING, second_order
 from morbdo.reliability.mpp.forward import roots
-from morbdo.reliability.mpp.groups import families
+from morbdo.reliability.mpp.groups import constraint_groups
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.sensitivity import importance
-from morbdo.reliability.system import system_indices, system_members, with_secants, worst_planes
+from morbdo.reliability.system import system_of
+from morbdo.reliability.worst_planes import omitted_mpp_notes, omitted_probability, with_secants, worst_planes
 from morbdo.text import argument
 
 _NAMED = 3  # constraints that get a warning each; the rest share one
@@ -62,20 +62,22 @@ class Review:
 def review(model: Model, outcome: Outcome) -> Review:
     """What is not known yet takes a few evaluations beside each binding constraint's MPP."""
     known = outcome if isinstance(outcome, Examined) else Examined.of(outcome)
-    X, stated, members = outcome.X, outcome.targets.stated, system_members(model.problem)
+    X, stated, members = outcome.X, outcome.targets.stated, system_of(model.problem).members
     planes = worst_planes(model, X, outcome.worst)
     pf, beta_system, notes = known.sampled, known.beta_system, []
     if beta_system is None or not len(X):
-        beta_system = system_indices(planes.among(np.flatnonzero(members)), len(X))
+        beta_system = system_of(model.problem).indices(planes, len(X))
         if members.any() and not stated.any():  # a deterministic front has looked for no MPP
             beta_system[:] = np.nan
     if pf is None or not len(X):
         pf, first = second_order(model, X, planes, stated), _first_order(planes, (len(X), len(stated)))
         together = members & (known.system_target > 0)
         notes = _notes(model, np.where(together, np.nan, pf), first, planes)
-        unseen = left_out(model, planes, len(X)) * ~together
+        unseen = omitted_probability(model, planes, len(X)) * ~together
         unseen *= np.fmax(pf, first) + unseen > ALARMING * special.ndtr(-stated)
-        notes += crowding_notes(model, unseen, "it may fail more often than its target and pf_estimate say")
+        notes += omitted_mpp_notes(
+            model, unseen > 0, "it may fail more often than its target and pf_estimate say"
+        )
         notes += _system_notes(pf[:, together], first[:, together], beta_system, known.system_target)
     top = with_secants(model, X, outcome.worst.worst())
     binding = top.binding(model)
@@ -172,16 +174,16 @@ def count_survivors(model: Model, X: Floats, betas: list[float], system: bool = 
         targets = np.tile(highest, (len(X), 1))
         nothing = Points.origins(targets[:0], len(model.space.random_names))
         found = certify(model, X, targets, nothing, along_front(model, X, pilot_count(len(X))))
-        found = share_branches(model, X, found)
+        found = share_mpps(model, X, found)
         failing = found[~passes(model, X, found) & (found.beta > 0)]
-        family = families(model)[failing.constraint]
-        worst = ranks(failing.but(constraint=family + 1).group, failing.excess) < _MEMBERS
+        family = constraint_groups(model)[failing.constraint]
+        worst = ranks(failing.but(constraint=family + 1).pair_id, failing.violation) < _MEMBERS
         failing = failing[(family < 0) | worst]
         _, distance = roots(model, X, failing, failing.beta, Ascent(tolerance=1e-4), tolerance=1e-1)
         np.minimum.at(index, (failing.owner, failing.constraint), distance)
         if system:
-            planes = Planes.at_worst(found[system_members(model.problem)[found.constraint]])
-            together = system_indices(planes.at_limits(model, X, max(betas)), len(X))
+            planes = Planes.at_worst(found[system_of(model.problem).members[found.constraint]])
+            together = system_of(model.problem).indices(planes.at_limits(model, X, max(betas)), len(X))
     meets = {
         beta: (index >= model.problem.targets(beta) - SHORTFALL).all(axis=1) & (together >= beta - SHORTFALL)
         for beta in betas

@@ -17,11 +17,12 @@ from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.review import Examined
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets, along_front
-from morbdo.optimize.system import System, rivalry_notes
+from morbdo.optimize.system import SystemTarget, rivalry_notes
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.system import FINE, system_indices, system_members, worst_planes
+from morbdo.reliability.system import SYSTEM, system_of
 from morbdo.reliability.verification import share_of_caps
+from morbdo.reliability.worst_planes import worst_planes
 
 _ROUNDS = 8  # two to four are usual
 _EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss
@@ -45,12 +46,12 @@ def meet_target(
 ) -> Outcome:
     """`find_front_within_caps` with the options ``system=`` and ``calibrate=``."""
     model, stated = setting.model, targets.stated
-    members = system_members(model.problem) & (stated > 0) & system
+    members = system_of(model.problem).members & (stated > 0) & system
     if not (members.any() or (calibrate and stated.any())):
         return find_front_within_caps(setting, targets, neighbour, start)
     rounds = _Rounds(
         setting,
-        System(members, float(stated[members].max())) if members.any() else None,
+        SystemTarget(system_of(model.problem, float(stated[members].max()))) if members.any() else None,
         Calibration(model, stated, seed) if calibrate else None,
     )
     for parts in _FIRST_PARTS:
@@ -66,7 +67,7 @@ class _Rounds:
     """`setting` has the model that the cycles see, with calibration's offsets."""
 
     setting: Setting
-    system: System | None
+    system: SystemTarget | None
     calibration: Calibration | None
 
     def run(self, outcome: Outcome) -> Examined:
@@ -155,8 +156,7 @@ class _Rounds:
         found = Findings.begin(model, outcome, rows, planes)
         judged = found.beta_system
         if system:
-            of_members = planes.among(np.flatnonzero(system.members))
-            found.beta_system[:] = system_indices(of_members, len(X), FINE)
+            found.beta_system[:] = system.system.indices(planes, len(X), SYSTEM.fine_lines)
         if self.calibration:
             judged = self._sample(self.calibration, X, found, planes, fine)
         elif system:
@@ -169,14 +169,14 @@ class _Rounds:
         self, calibration: Calibration, X: Floats, found: Findings, planes: Planes, fine: bool
     ) -> Floats:
         """Judge each design by sampling, and return the index of each one's system."""
-        members = self.system.members if self.system else np.zeros(len(calibration.stated), dtype=bool)
+        members = self.system.system.members if self.system else np.zeros(len(calibration.stated), dtype=bool)
         sampled = np.full(len(X), np.nan)
         with self.setting.model.monitor.stage("designs", len(X)) as stage:
             for place, x in enumerate(X):
                 sampler = calibration.sampler(x, found, place, planes)
                 parts = calibration.measure(sampler, found, place, ~members, fine)
-                if members.any():
-                    system = np.flatnonzero(members)
+                if self.system:
+                    system = self.system.system
                     sampled[place] = calibration.measure_system(sampler, found, place, system, parts, fine)
                 stage.advance()
         return sampled
@@ -238,7 +238,7 @@ class _Rounds:
         outcome = replace(outcome, converged=converged, stopped=stopped, notes=(*outcome.notes, *doubts))
         return Examined.of(
             outcome,
-            system_target=self.system.target if self.system else 0.0,
+            system_target=self.system.system.target if self.system else 0.0,
             sampled=kept.found.pf if self.calibration else None,
             beta_system=kept.found.beta_system if self.system else None,
             message=message,
@@ -249,7 +249,8 @@ class _Rounds:
         place, remedy = last.unsafe.argmin(), "Lower the target, widen the bounds or reduce the scatter."
         if self.system and not self.calibration:
             return (
-                f"No design found meets β = {self.system.target:g} as a system, though some do for each "
+                f"No design found meets β = {self.system.system.target:g} as a system, "
+                "though some do for each "
                 f"constraint alone. The last one tried reaches β = {last.beta_system[place]:.4g}. {remedy}"
             )
         j = np.nan_to_num(last.pf[place]).argmax()

@@ -12,7 +12,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
 from morbdo.reliability.statistics import follow_statistics
-from morbdo.reliability.system import SeriesSystem, relevant
+from morbdo.reliability.system import System
 
 #: In β: a constraint, or a system, with less room than this binds.
 BINDING = 0.02
@@ -59,7 +59,7 @@ class Pricing:
     ----------
     held_to
         designs × constraints: the first-order index at which each one binds.
-    members, system_to
+    system, system_to
         The constraints that are held together instead, and for each design the index at which they bind.
     """
 
@@ -67,7 +67,7 @@ class Pricing:
     X: Floats
     objective: int
     held_to: Floats
-    members: Bools
+    system: System
     system_to: Floats
 
     def prices(self, planes: Planes) -> tuple[Floats, Floats, Bools]:
@@ -76,7 +76,7 @@ class Pricing:
         model, X, constraint = self.model, self.X, planes.points.constraint
         follow_statistics(model, X)
         room = planes.index - self.held_to[planes.points.owner, constraint]
-        planes = planes[self.members[constraint] | (room < BINDING)]
+        planes = planes[self.system.members[constraint] | (room < BINDING)]
         planes = planes[self.held_to[planes.points.owner, planes.points.constraint] > 0]
         means = Points.origins(self.held_to, len(model.space.random_names))
         locals_ = linearise(model, X, planes, means[means.beta == 0].evaluated(model, X))
@@ -85,7 +85,7 @@ class Pricing:
         for row, local in enumerate(locals_):
             sided, near = sides(model, X[row], local), self._near(row, local.planes)
             constraints = near.points.constraint
-            shared = self.members[constraints] & np.isin(constraints, sided.kinked)
+            shared = self.system.members[constraints] & np.isin(constraints, sided.kinked)
             kinks[row, constraints[on_kinks(model, X[row], near) | shared]] = True
             by_beta[row], by_scatter[row] = (np.nan, np.nan) if kinks[row].any() else self._at(row, sided)
         return by_beta, by_scatter, kinks
@@ -110,14 +110,14 @@ class Pricing:
 
     def _binding_indices(self, row: int, planes: Planes) -> tuple[Floats, Bools]:
         """Each index that binds, as weights of the planes' own, and whether it follows the run's target."""
-        alone = ~self.members[planes.points.constraint]
+        alone = ~self.system.members[planes.points.constraint]
         weights, raised = (
             np.eye(len(planes))[alone],
             ~self.model.problem.own_targets[planes.points.constraint[alone]],
         )
         if not alone.all():
-            rows = np.flatnonzero(~alone)[relevant(planes.index[~alone])]
-            index, shares = SeriesSystem(planes.normal[rows], planes.index[rows]).index(planes.index[rows])
+            rows = np.flatnonzero(~alone)
+            index, shares = self.system.index_gradient(planes[rows])
             if index < self.system_to[row] + BINDING:
                 return np.vstack([weights, np.bincount(rows, shares, len(planes))]), np.append(raised, True)
         return weights, raised

@@ -15,11 +15,11 @@ from morbdo.optimize.linearised import Linearised, linearise
 from morbdo.optimize.setting import Outcome
 from morbdo.optimize.shifts import along_front, pilot_count
 from morbdo.reliability.certify import certify
-from morbdo.reliability.crowding import system_crowding
 from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes, cluster
-from morbdo.reliability.system import BEYOND, SHORTFALL, with_secants, worst_planes
+from morbdo.reliability.system import SYSTEM, System
+from morbdo.reliability.worst_planes import with_secants, worst_planes
 from morbdo.search import pareto
 
 _WASTE = (0.002, 0.02)  # in β: by how much a single optimum, and a design of a front, may be too safe
@@ -38,22 +38,23 @@ _IGNORED = 2.5
 
 
 @dataclass(frozen=True)
-class System:
-    """The constraints marked in `members` must reach the index `target` together."""
+class SystemTarget:
+    """The members of the `system` must reach its target together."""
 
-    members: Bools
-    target: float
+    system: System
     alone: int | None = None  #: an objective for whose sake alone the target is shared out
 
     def planes(self, model: Model, outcome: Outcome) -> Planes:
         """The planes of a whole front. A member that has more room than its working β is certified again
         farther out, since another way to fail may begin just beyond that β."""
-        X, worst, reach = outcome.X, outcome.worst[outcome.worst.beta > 0], self.target + BEYOND
+        X, worst, reach = outcome.X, outcome.worst[outcome.worst.beta > 0], self.system.target + SYSTEM.reach
         top = with_secants(model, X, worst.worst())
-        slack = top[self.members[top.constraint] & (top.violation < -_SLACK) & (top.beta < reach - _SLACK)]
+        slack = top[
+            self.system.members[top.constraint] & (top.violation < -_SLACK) & (top.beta < reach - _SLACK)
+        ]
         if len(slack):
             again = np.unique(slack.constraint)
-            radii = np.zeros((len(X), len(self.members)))
+            radii = np.zeros((len(X), len(self.system.members)))
             radii[:, again] = reach
             starts = worst[np.isin(worst.constraint, again)]
             pilots = along_front(model, X, pilot_count(len(X)))
@@ -61,21 +62,21 @@ class System:
             wide = wide[np.isin(wide.pair_id, slack.pair_id)]
             # What was found nearer in stays, unless the new points are nearer to its limit.
             worst = Points.join(
-                worst[~np.isin(worst.pair_id, slack.pair_id) | (worst.violation > -BEYOND / 2)], wide
+                worst[~np.isin(worst.pair_id, slack.pair_id) | (worst.violation > -SYSTEM.reach / 2)], wide
             )
         return worst_planes(model, X, worst)
 
     def judge(self, found: Findings, outcome: Outcome) -> None:
         """Note how far each design's first-order index is from the target."""
-        held = np.asarray(found.binding[:, self.members].any(axis=1))
+        held = np.asarray(found.binding[:, self.system.members].any(axis=1))
         for place, index in enumerate(found.beta_system):
-            surplus = index - self.target
-            found.note(place, -surplus / SHORTFALL, surplus / _waste(outcome) if held[place] else 0.0)
+            surplus = index - self.system.target
+            found.note(place, -surplus / SYSTEM.shortfall, surplus / _waste(outcome) if held[place] else 0.0)
 
     def doubts(self, model: Model, outcome: Outcome) -> list[str]:
         """Why designs that were judged to meet the target may not."""
-        planes = worst_planes(model, outcome.X, outcome.worst[self.members[outcome.worst.constraint]])
-        return system_crowding(model, planes, len(outcome.X), self.target)
+        planes = self.system.member_planes(model, outcome.X, outcome.worst)
+        return self.system.omitted_mpp_notes(model, planes, len(outcome.X))
 
     def rivals(self, model: Model, shown: Shown, planes: Callable[[Outcome], Planes]) -> list[int]:
         """The objectives that have their best design in common, but would share the target out otherwise."""
@@ -96,49 +97,61 @@ class System:
         `judged` is the system's index at each design as it was judged, or NaN.
         """
         index = planes.index - np.nan_to_num(found.bias)[planes.points.owner, planes.points.constraint]
-        floors = np.where(self.members, self.target, outcome.targets.stated)[planes.points.constraint]
-        near = np.isfinite(index) & (index < np.maximum(floors, self.target) + _IGNORED)
+        floors = np.where(self.system.members, self.system.target, outcome.targets.stated)[
+            planes.points.constraint
+        ]
+        near = np.isfinite(index) & (index < np.maximum(floors, self.system.target) + _IGNORED)
         near |= np.isfinite(index) & found.binding[planes.points.owner, planes.points.constraint]
-        found.working[:, self.members] = self.target + np.nan_to_num(found.bias[:, self.members])
+        found.working[:, self.system.members] = self.system.target + np.nan_to_num(
+            found.bias[:, self.system.members]
+        )
         X, worst = outcome.X[found.rows], outcome.worst.of(found.rows)
         for place, local in enumerate(linearise(model, X, planes[near], worst[worst.beta == 0])):
-            own, members = near & (planes.points.owner == place), self.members[local.planes.points.constraint]
+            own, members = (
+                near & (planes.points.owner == place),
+                self.system.members[local.planes.points.constraint],
+            )
             if not members.any():
                 continue
             weights = _weights(model, outcome, found.rows[place])
             if self.alone is not None:
                 weights *= np.arange(len(weights)) == self.alone
-            sharing = Sharing(local, index[own], members, floors[own], weights)
+            sharing = Sharing(local, index[own], self.system, floors[own], weights)
             now = sharing.as_it_is()
             # What the sharing gets wrong at this design, it gets wrong nearby too.
-            target = self.target + _GIVEN_AWAY + np.nan_to_num(now.system - judged[place])
+            target = self.system.target + _GIVEN_AWAY + np.nan_to_num(now.system - judged[place])
             if (best := sharing.cheapest(target)) is None:
                 best, implied = sharing.levelled(target), np.zeros(len(members), dtype=bool)
-            elif best.system > target + SHORTFALL and now.system > target:
+            elif best.system > target + SYSTEM.shortfall and now.system > target:
                 continue  # something else holds this design back
             else:
                 implied = _implied(model, sharing, best)
                 found.anchors[place, model.space.continuous] += best.step
                 # At an optimum the loss is of second order in the indices, and Φ's curvature is β.
-                loss = self.target / 2 * np.maximum(now.shares, best.shares) @ (best.index - now.index) ** 2
+                loss = (
+                    self.system.target
+                    / 2
+                    * np.maximum(now.shares, best.shares)
+                    @ (best.index - now.index) ** 2
+                )
                 found.note(place, 0.0, float(loss) / _waste(outcome))
             working = self._working(local, best, implied) + np.nan_to_num(found.bias[place])
-            found.working[place, self.members] = working[self.members]
+            found.working[place, self.system.members] = working[self.system.members]
 
     def _working(self, local: Linearised, best: Allocation, implied: Bools) -> Floats:
         """For every constraint, the β to hold it to: its index, less the room that its share can afford.
 
         One whose index is `implied` by the others is held only as firmly as its share is large.
         """
-        constraint, count = local.planes.points.constraint, len(self.members)
+        constraint, count = local.planes.points.constraint, len(self.system.members)
         index, shares = np.full(count, np.inf), np.bincount(constraint, best.shares, count)
         np.minimum.at(index, constraint, best.index)
         held = np.bincount(constraint, ~implied, count) > 0
         # A plane's probability grows about exponentially as its index falls.
-        growth = np.log1p(self.target * ratio(_GIVEN_AWAY, shares * (shares > 0).sum(), np.inf))
+        growth = np.log1p(self.system.target * ratio(_GIVEN_AWAY, shares * (shares > 0).sum(), np.inf))
         room = np.minimum(growth / np.clip(index, 1, HORIZON), _MOST_ROOM)
         firmness = np.where(held, 1.0, np.minimum(shares / (_LESSER * shares.max()), 1))
-        working = self.target + firmness * np.minimum(index - room - self.target, _IGNORED)
+        working = self.system.target + firmness * np.minimum(index - room - self.system.target, _IGNORED)
         # Searches share their points only on one and the same sphere.
         _, sphere = cluster(working[:, None], _GIVEN_AWAY, np.argsort(working, kind="stable"))
         working = (np.bincount(sphere, working) / np.bincount(sphere))[sphere]
@@ -149,7 +162,7 @@ class System:
             behind = alike.max(axis=1) > _BEHIND
             leaders, followers = constraint[major][alike.argmax(axis=1)][behind], constraint[~major][behind]
             working[followers] = np.minimum(working[leaders], index[followers])
-        return np.asarray(np.maximum(working, min(self.target, index.min())))
+        return np.asarray(np.maximum(working, min(self.system.target, index.min())))
 
 
 def _implied(model: Model, sharing: Sharing, best: Allocation) -> Bools:

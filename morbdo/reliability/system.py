@@ -1,236 +1,337 @@
-"""The first-order probability of a series system: that any of many half-spaces of u is reached.
+"""Systems: several constraints whose joint failure is one event, with one reliability index.
 
-Planes that nearly face one way form a *bundle*. Along a bundle's mean normal the probability is known
-exactly, and the few directions across it are averaged over fixed points (line sampling). A point that several
-bundles reach counts for each in part (Owen, Maximov and Chertkov, 2019). So the result is precise both for
-independent modes and for hundreds of strongly correlated ones, and it is continuous in the planes' indices.
+`System` is all that the rest of the package knows of such an event: its margin from the members' margins
+(for sampling), its first-order index from their tangent planes (for assessment, allocation and
+sensitivity), and the bounds on its probability. `SeriesSystem` fails when any member does.
 """
 
-from contextlib import suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks
-from morbdo.errors import BudgetError, ModelError
+from morbdo.arrays import Bools, Floats, Ints, directions, norms
 from morbdo.evaluation.model import Model
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import worst_points
-from morbdo.reliability.crossings import crossings
-from morbdo.reliability.crowding import system_crowding
-from morbdo.reliability.indices import HORIZON
+from morbdo.reliability.indices import LARGEST_INDEX
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, cluster
-
-# Worst points on a *tread*, where g is level because it is rounded, and so has no tangent plane.
-
-
-_EDGE = 0.002  # in β: how well the edge of the last safe tread is placed
-_EXPLAINED = 0.85  # of a plane's index: an MPP this far towards it lies on the same limit state, but rounded
-
-
-def with_secants(model: Model, X: Floats, worst: Points) -> Points:
-    """With the mean slope from the origin for each point on a tread."""
-    rows, slope = np.flatnonzero(worst.undefined & np.isfinite(worst.g)), worst.slope.copy()
-    if len(rows):
-        with suppress(BudgetError, ModelError):
-            treads = worst[rows]
-            rise = treads.g - treads.but(u=0 * treads.u).evaluated_near(model, X).g
-            slope[rows] = np.maximum(rise, 0) / norms(treads.u)
-    return worst.but(slope=slope)
-
-
-def worst_planes(model: Model, X: Floats, worst: Points) -> Planes:
-    """The planes at the worst points of balls. That of a tread lies where failure begins on its ray.
-
-    A search stops on any tread, so those are left out that a nearer plane accounts for.
-    """
-    worst = worst[worst.beta > 0]
-    planes = Planes.at_worst(with_secants(model, X, worst))
-    tread = planes.points.slope != worst.slope
-    if not tread.any():
-        return planes
-    i, k = pairs(worst.pair_id[tread], worst.pair_id)
-    i, index = np.flatnonzero(tread)[i], np.clip(planes.index, 0, None)
-    place = ranks(worst.pair_id, -index)
-    behind = index[i] * dots(planes.normal[i], planes.normal[k]) > _EXPLAINED * index[k]
-    kept = np.setdiff1d(np.arange(len(planes)), i[behind & (place[k] < place[i])])
-    planes, rows = planes[kept], np.flatnonzero(tread[kept] & (index[kept] < HORIZON))
-
-    points, normal = planes.points[rows], planes.normal[rows]
-    with suppress(BudgetError, ModelError):
-        radius = norms(points.u)
-        steps = crossings(model, X, points, normal, (-HORIZON - radius, HORIZON - radius), _EDGE)
-        edges = points.but(u=np.minimum(radius + steps, HORIZON)[:, None] * normal, g=np.zeros(len(rows)))
-        planes = planes.replaced(rows, Planes(edges, normal))
-    return planes
-
-
-# The first-order probability of a series system: that any of many half-spaces of u is reached.
-#
-# Planes that nearly face one way form a *bundle*. Along a bundle's mean normal the probability is known
-# exactly, and the few directions across it are averaged over fixed points (line sampling). A point that
-# several bundles reach counts for each in part (Owen, Maximov and Chertkov, 2019). So the result is precise
-# both for independent modes and for hundreds of strongly correlated ones, and it is continuous in the
-# planes' indices.
-
-
-#: Lines in all, for an error of about 0.001 in β, and of about 0.005.
-FINE, ROUGH = 16_384, 1_024
-#: A design passes if its system falls short of its β by less than this. The promise is 0.01.
-SHORTFALL = 0.005
-#: In β: how far beyond the target the members are explored. A failure there has 0.3 % of the risk at β = 3.
-BEYOND = 1.5
-_ALLOWED = 0.01  # in β: the promise itself, by which a design is judged that may have passed with other lines
-# Between unit normals, with few planes and with many: correlations of 0.94 and 0.72 with a bundle's first.
-# Lines are the more precise the narrower their bundle; counting, and the derivatives, the fewer the bundles.
-_BUNDLE, _FEW = (0.35, 0.75), 12
-_HIDDEN = 3.5  # deviations: under 0.03 % of such a plane's failures are its own
-_SAME_MOVE = 0.01  # between unit gradients
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
-_LEAST_LINES = 16  # of any bundle
-_IGNORED = 1e-5  # of the likeliest plane's probability: planes that together have less are left out
-_FARTHEST = 37.0  # in β: Φ(−37) is the last probability that a float holds
-_BLOCK_NUMBERS = 4_000_000  # in one array of lines × planes
-
-
-@lru_cache(maxsize=8)
-def _points(count: int, size: int) -> Floats:
-    """Standard normal points of which any run is evenly spread: Richtmyer's sequence in the first
-    coordinates, and random ones where there are too many for that to help."""
-    uniform = np.random.default_rng(3).random((count, size))
-    steps = np.sqrt(_PRIMES[:size])
-    uniform[:, : len(steps)] = (uniform[0, : len(steps)] + np.arange(count)[:, None] * steps) % 1
-    return np.asarray(special.ndtri(uniform))
+from morbdo.reliability.worst_planes import omitted_mpp_notes, omitted_probability, worst_planes
 
 
 @dataclass(frozen=True)
-class _Bundle:
-    rows: Ints
-    cosines: Floats  #: of each plane's normal with the lines
-    across: Floats  #: lines × planes: how far each line starts towards each plane
-    weights: Floats  #: of each line: its share of what lies beyond its first crossing
+class SystemSettings:
+    """How a system's index β_sys is computed, and judged against its target β."""
 
-    def crossings(self, index: Floats) -> tuple[Floats, Ints]:
-        """Where each line first meets a plane, and which."""
-        reached = (index[self.rows] - self.across) / self.cosines
-        first = reached.argmin(axis=1)
-        return reached[np.arange(len(first)), first], first
+    #: In β. `solve` returns a design only if β_sys ≥ β − shortfall.
+    shortfall: float = 0.005
+    #: In β. `assess` passes a design if β_sys ≥ β − promise. It is wider than `shortfall`, since `assess`
+    #: finds its own planes, and must not reject what `solve` returned for an error of integration.
+    promise: float = 0.01
+    #: In β. Members are searched out to the radius β + reach. At β = 3, a failure mode that begins
+    #: beyond it has 0.3 % of the target probability.
+    reach: float = 1.5
+    #: Of Φ(−β). MPPs that the search did not keep get a warning if they may hold more: 0.005 in β.
+    omitted: float = 0.015
+    #: Lines that integrate the probability to about 0.001 in β, for judging a design.
+    fine_lines: int = 16_384
+    #: Lines that integrate it to about 0.005 in β, for an index that is only reported or guides sampling.
+    coarse_lines: int = 1_024
 
 
-class SeriesSystem:
-    """The union of half-spaces with unit `normals`, as a function of their indices near `index`.
+SYSTEM = SystemSettings()
 
-    `rates` are the gradients of the indices by whatever is going to change them.
+#: From the index of each plane, shape (p,), to β_sys and its derivatives by those indices, shape (p,).
+IndexFunction = Callable[[Floats], tuple[float, Floats]]
+
+
+@dataclass(frozen=True)
+class System(ABC):
+    """The failure of several constraints as one event.
+
+    Attributes
+    ----------
+    members
+        For each constraint of the problem, whether it is in the system. Shape (m,).
+    target
+        The index that the system must reach. With zero, its probability is only reported, and each member
+        is judged by itself.
+    """
+
+    members: Bools
+    target: float = 0.0
+
+    @property
+    def constraints(self) -> Ints:
+        """The members' constraint numbers, in rising order."""
+        return np.flatnonzero(self.members)
+
+    @property
+    def judged(self) -> Bools:
+        """For each constraint, whether the system's target takes the place of its own. Shape (m,)."""
+        return self.members & (self.target > 0)
+
+    @abstractmethod
+    def margin(self, g: Floats, constraints: Ints) -> Floats:
+        """The system's limit-state function, which is above zero where the system fails.
+
+        `g` has shape (..., k) and holds the values of the k `constraints`. Those that are not members are
+        ignored, and members that are not given count as safe. Returns shape (...).
+        """
+
+    @abstractmethod
+    def bounds(self, pf: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest failure probability of the system, whatever its members' dependence.
+
+        `pf` has shape (..., k) and holds the members' own probabilities. Each bound has shape (...).
+        """
+
+    @abstractmethod
+    def index(self, planes: Planes, lines: int = SYSTEM.coarse_lines) -> float:
+        """The generalised first-order index β_sys = −Φ⁻¹(pf) of one design, from its members' `planes`."""
+
+    @abstractmethod
+    def index_gradient(self, planes: Planes) -> tuple[float, Floats]:
+        """β_sys from the p `planes` of one design's members, and ∂β_sys/∂β of each plane, shape (p,)."""
+
+    @abstractmethod
+    def index_function(self, planes: Planes, index: Floats, lines: int, rates: Floats) -> IndexFunction:
+        """β_sys as a continuous function of the indices of the members' p `planes`, for an optimiser.
+
+        The normals stay fixed, and the function is most precise near `index`, shape (p,). `rates`, shape
+        (p, d), are the gradients of the indices by the variables that are going to change them.
+        """
+
+    def indices(self, planes: Planes, designs: int, lines: int = SYSTEM.coarse_lines) -> Floats:
+        """β_sys of each of so many designs, shape (designs,). Planes of other constraints are ignored."""
+        planes = planes.among(self.constraints)
+        order = np.argsort(planes.points.owner, kind="stable")
+        ends = np.searchsorted(planes.points.owner[order], np.arange(designs + 1))
+        return np.array([self.index(planes[order[ends[i] : ends[i + 1]]], lines) for i in range(designs)])
+
+    def assess(self, model: Model, X: Floats, worst: Points) -> tuple[Floats, Bools, list[str]]:
+        """β_sys of the designs X, whether each meets the target, and any warnings.
+
+        `worst` are the designs' worst points at the target. A failure mode just beyond that radius adds to
+        the system's probability too, so the members are searched again at the radius target + reach.
+        """
+        wide = worst_points(model, X, np.tile(self.members * (self.target + SYSTEM.reach), (len(X), 1)))
+        near = self.member_planes(model, X, worst)
+        planes = Planes.join(near, worst_planes(model, X, wide))
+        planes = planes.at_limits(model, X, self.target, SETTLED).distinct()
+        index = self.indices(planes, len(X), SYSTEM.fine_lines)
+        return index, index >= self.target - SYSTEM.promise, self.omitted_mpp_notes(model, near, len(X))
+
+    def member_planes(self, model: Model, X: Floats, worst: Points) -> Planes:
+        """The tangent planes at those of the `worst` points that belong to members."""
+        return worst_planes(model, X, worst[self.members[worst.constraint]])
+
+    def omitted_mpp_notes(self, model: Model, planes: Planes, designs: int) -> list[str]:
+        """A warning if MPPs that are missing from the members' `planes` could take β_sys off its target."""
+        omitted = omitted_probability(model, planes, designs)
+        matters = omitted.sum(axis=1, keepdims=True) > SYSTEM.omitted * special.ndtr(-self.target)
+        consequence = "beta_system may be too high, and the system may miss its target"
+        return omitted_mpp_notes(model, matters & (omitted > 0), consequence)
+
+
+class SeriesSystem(System):
+    """A system that fails when any member fails. To first order that is a union of half-spaces."""
+
+    def margin(self, g: Floats, constraints: Ints) -> Floats:
+        return np.asarray(g[..., self.members[constraints]].max(axis=-1, initial=-np.inf))
+
+    def bounds(self, pf: Floats) -> tuple[Floats, Floats]:
+        """max pfᵢ ≤ pf ≤ min(Σ pfᵢ, 1)."""
+        return pf.max(axis=-1), np.minimum(pf.sum(axis=-1), 1)
+
+    def index(self, planes: Planes, lines: int = SYSTEM.coarse_lines) -> float:
+        """Infinite without a plane. It is never above the least of the planes' own indices."""
+        index = planes.index
+        least, rows = float(index.min(initial=np.inf)), _contributing(index)
+        if len(rows) < 2 or abs(least) >= LARGEST_INDEX:
+            return least
+        return min(HalfSpaceUnion(planes.normal[rows], index[rows], lines).index(index[rows])[0], least)
+
+    def index_gradient(self, planes: Planes) -> tuple[float, Floats]:
+        rows = _contributing(planes.index)
+        index = planes.index[rows]
+        beta, derivatives = HalfSpaceUnion(planes.normal[rows], index).index(index)
+        return beta, np.bincount(rows, derivatives, len(planes)).astype(float)
+
+    def index_function(self, planes: Planes, index: Floats, lines: int, rates: Floats) -> IndexFunction:
+        return HalfSpaceUnion(planes.normal, index, lines, rates).index
+
+
+def system_of(problem: ReliabilityProblem, target: float = 0.0) -> System:
+    """The system that ``system=True`` means: every constraint with scatter and no target of its own."""
+    return SeriesSystem((problem.targets(1.0) > 0) & ~problem.own_targets, target)
+
+
+@dataclass(frozen=True)
+class UnionSettings:
+    """How `HalfSpaceUnion` selects and clusters planes, and spends its lines."""
+
+    #: Of the likeliest plane's probability. The least likely planes are left out while Σ pf ≤ this.
+    negligible: float = 1e-5
+    #: In standard deviations. A plane is left out if its MPP lies this deep in the half-space of a likelier
+    #: one, since under 0.03 % of its failures are then its own ...
+    hidden_depth: float = 3.5
+    #: ... and only if the two move together: the unit gradients of their indices differ by ≤ this.
+    same_rate: float = 0.01
+    #: Between unit normals. A plane joins a cluster within this distance of its first: a correlation of 0.94.
+    #: Lines are the more precise the narrower their cluster.
+    narrow_cluster: float = 0.35
+    #: The same, a correlation of 0.72, for more than `few_planes` planes or where the indices will move.
+    #: The weights and the derivatives are the more precise the fewer the clusters.
+    wide_cluster: float = 0.75
+    few_planes: int = 12
+    #: Lines of even the least likely cluster.
+    least_lines: int = 16
+    #: Numbers in one array of lines × planes, which bounds the memory.
+    block_size: int = 4_000_000
+
+
+UNION = UnionSettings()
+
+
+@dataclass(frozen=True)
+class _ClusterLines:
+    """Parallel lines through one cluster of planes."""
+
+    rows: Ints  #: the cluster's k planes
+    cosines: Floats  #: between each plane's normal and the lines, shape (k,)
+    offsets: Floats  #: each line's foot projected on each plane's normal, shape (lines, k)
+    weights: Floats  #: of the probability beyond each line's first crossing, shape (lines,)
+
+    def first_crossings(self, index: Floats) -> tuple[Floats, Ints]:
+        """How far along each line it first meets a plane, t = minᵢ (βᵢ − offsetᵢ) / cosᵢ, and which plane."""
+        distance = (index[self.rows] - self.offsets) / self.cosines
+        first = distance.argmin(axis=1)
+        return distance[np.arange(len(first)), first], first
+
+
+class HalfSpaceUnion:
+    """The probability that αᵢ·u > βᵢ for any i, as a function of the indices βᵢ.
+
+    Planes whose normals αᵢ nearly agree form a cluster. Each cluster is integrated by line sampling along
+    its mean normal: a line that first crosses a plane at t contributes Φ(−t) exactly. A failure that lies in
+    c clusters counts 1/c for each (Owen, Maximov and Chertkov, 2019). So the result is precise both for
+    independent modes and for hundreds of strongly correlated ones. The lines and their weights are fixed at
+    construction, which makes the result continuous in the indices.
+
+    Parameters
+    ----------
+    normals, index
+        The unit normals, shape (p, n), and the indices near which the union is wanted, shape (p,).
+    lines
+        About how many lines to share among the clusters, in proportion to their probability.
+    rates
+        The gradients of the indices by whatever is going to change them, shape (p, d).
     """
 
     def __init__(
-        self, normals: Floats, index: Floats, lines: int = FINE, rates: Floats | None = None
+        self, normals: Floats, index: Floats, lines: int = SYSTEM.fine_lines, rates: Floats | None = None
     ) -> None:
-        self._rows = _exposed(normals, np.clip(index, -_FARTHEST, _FARTHEST), rates)
-        normals, index = _in_own_span(normals[self._rows]), np.clip(index[self._rows], -_FARTHEST, _FARTHEST)
-        centres, centre = cluster(
-            normals, _BUNDLE[len(index) > _FEW or rates is not None], np.argsort(index, kind="stable")
-        )
-        chances = np.bincount(centre, special.softmax(special.log_ndtr(-index)))
-        pool, used = _points(lines, normals.shape[1] + 1), 0
-        self._bundles = []
-        for number, count in enumerate(np.maximum(lines * chances, _LEAST_LINES).astype(int)):
-            rows = np.flatnonzero(centre == number)
-            count = min(count, max(_BLOCK_NUMBERS // len(index), _LEAST_LINES)) if len(index) > 1 else 1
+        self._rows = _exposed(normals, _clipped(index), rates)
+        normals, index = _in_own_span(normals[self._rows]), _clipped(index[self._rows])
+        wide = len(index) > UNION.few_planes or rates is not None
+        radius = UNION.wide_cluster if wide else UNION.narrow_cluster
+        centres, label = cluster(normals, radius, np.argsort(index, kind="stable"))
+        shares = np.bincount(label, special.softmax(special.log_ndtr(-index)))
+        pool, used = _quasi_normal_points(lines, normals.shape[1] + 1), 0
+        most_lines = max(UNION.block_size // len(index), UNION.least_lines) if len(index) > 1 else 1
+        self._clusters = []
+        for number, wanted in enumerate(np.maximum(lines * shares, UNION.least_lines).astype(int)):
+            count = min(wanted, most_lines)
             z = pool.take(range(used, used + count), axis=0, mode="wrap")
-            self._bundles.append(_bundle(normals, index, centre, rows, normals[centres[number]], z))
+            self._clusters.append(_cluster_lines(normals, index, label, centres[number], z))
             used += count
 
     def index(self, index: Floats) -> tuple[float, Floats]:
-        """The system's generalised index, and its derivative by the index of each plane."""
-        derivatives, index = np.zeros(len(index)), np.clip(index[self._rows], -_FARTHEST, _FARTHEST)
-        density, total = np.zeros(len(index)), 0.0
-        for bundle in self._bundles:
-            reached, first = bundle.crossings(index)
-            total += bundle.weights @ special.ndtr(-reached)
-            heights = bundle.weights * np.exp(-(reached**2) / 2) / bundle.cosines[first]
-            density[bundle.rows] = np.bincount(first, heights, len(bundle.rows))
-        beta = -float(special.ndtri(np.clip(total, 1e-300, 1 - 1e-16)))
+        """β = −Φ⁻¹(pf) for planes of these indices, shape (p,), and its derivative by each, shape (p,)."""
+        derivatives, index = np.zeros(len(index)), _clipped(index[self._rows])
+        density, pf = np.zeros(len(index)), 0.0  # density is −√(2π) ∂pf/∂βᵢ
+        for lines in self._clusters:
+            distance, first = lines.first_crossings(index)
+            pf += lines.weights @ special.ndtr(-distance)
+            heights = lines.weights * np.exp(-(distance**2) / 2) / lines.cosines[first]
+            density[lines.rows] = np.bincount(first, heights, len(lines.rows))
+        beta = -float(special.ndtri(np.clip(pf, 1e-300, 1 - 1e-16)))
         derivatives[self._rows] = density / max(np.exp(-(beta**2) / 2), 1e-300)
         return beta, derivatives
 
 
+def _clipped(index: Floats) -> Floats:
+    return np.clip(index, -LARGEST_INDEX, LARGEST_INDEX)
+
+
+def _contributing(index: Floats) -> Ints:
+    """The rows, in rising order, of the planes whose probability is not negligible in a union."""
+    pf = np.exp(special.log_ndtr(-_clipped(index)))
+    order = np.argsort(pf, kind="stable")
+    return np.sort(order[np.cumsum(pf[order]) > UNION.negligible * pf.max(initial=0)])
+
+
 def _exposed(normals: Floats, index: Floats, rates: Floats | None) -> Ints:
-    """The planes that are not hidden behind a likelier one which moves as they do."""
+    """The rows of the planes that are not hidden behind a likelier plane which moves as they do.
+
+    With ρ = αᵢ·αₖ, the MPP of plane i lies (ρ βᵢ − βₖ) / √(1 − ρ²) conditional deviations beyond plane k.
+    """
     order, kept = np.argsort(index, kind="stable"), []
     headings = np.zeros((len(index), 1)) if rates is None else directions(rates)
     while len(order):
         first, order = order[0], order[1:]
         kept.append(first)
         cosines = np.clip(normals[order] @ normals[first], -1, 1)
-        # By how many deviations each one's MPP lies beyond the first plane
         depth = (cosines * index[order] - index[first]) / np.sqrt(1 - cosines**2 + 1e-12)
-        order = order[(depth < _HIDDEN) | (norms(headings[order] - headings[first]) > _SAME_MOVE)]
+        moves_apart = norms(headings[order] - headings[first]) > UNION.same_rate
+        order = order[(depth < UNION.hidden_depth) | moves_apart]
     return np.sort(np.array(kept, dtype=np.intp))
 
 
 def _in_own_span(normals: Floats) -> Floats:
-    """The same vectors in as few coordinates as there are vectors. One of zero length gets an axis."""
+    """The same vectors in no more coordinates than there are vectors. Zero vectors get a common axis."""
     normals = np.column_stack([normals[:, normals.any(axis=0)], ~normals.any(axis=1)])
     return np.linalg.qr(normals.T)[1].T if len(normals) < normals.shape[1] else normals
 
 
-def _bundle(normals: Floats, index: Floats, centre: Ints, rows: Ints, leader: Floats, z: Floats) -> _Bundle:
-    """The lines of one bundle, from standard normal points `z` with one coordinate to spare."""
-    along = directions(leader + special.softmax(special.log_ndtr(-index[rows])) @ normals[rows])
+@lru_cache(maxsize=8)
+def _quasi_normal_points(count: int, size: int) -> Floats:
+    """Fixed standard normal points, shape (count, size), of which any consecutive rows are evenly spread.
+
+    The first twelve coordinates follow Richtmyer's sequence, i √prime mod 1. Further ones are pseudo-random.
+    """
+    uniform = np.random.default_rng(3).random((count, size))
+    steps = np.sqrt((2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)[:size])
+    uniform[:, : len(steps)] = (uniform[0, : len(steps)] + np.arange(count)[:, None] * steps) % 1
+    return np.asarray(special.ndtri(uniform))
+
+
+def _cluster_lines(normals: Floats, index: Floats, label: Ints, centre: int, z: Floats) -> _ClusterLines:
+    """The lines of the cluster of the plane `centre`; `label` has the cluster of every plane.
+
+    `z` are standard normal points, shape (lines, 1 + n). The last n coordinates place a line. The first
+    draws one failing point on it, at which the other clusters that fail too are counted.
+    """
+    rows = np.flatnonzero(label == label[centre])
+    along = directions(normals[centre] + special.softmax(special.log_ndtr(-index[rows])) @ normals[rows])
     cosines = normals @ along
-    across = (z[:, 1:] - np.outer(z[:, 1:] @ along, along)) @ normals.T
-    if len(rows) > 1:  # opposite pairs cancel the part of the error that is odd
-        z, across = np.vstack([z, -z]), np.vstack([across, -across])
-    bundle = _Bundle(rows, cosines[rows], across[:, rows], np.full(len(z), 1 / len(z)))
+    offsets = (z[:, 1:] - np.outer(z[:, 1:] @ along, along)) @ normals.T
+    if len(rows) > 1:  # antithetic pairs cancel the odd part of the error
+        z, offsets = np.vstack([z, -z]), np.vstack([offsets, -offsets])
+    lines = _ClusterLines(rows, cosines[rows], offsets[:, rows], np.full(len(z), 1 / len(z)))
     if len(rows) == len(index):
-        return bundle
-    beyond = -special.ndtri_exp(special.log_ndtr(-bundle.crossings(index)[0]) + special.log_ndtr(z[:, 0]))
-    line, plane = np.nonzero((across + np.outer(beyond, cosines) > index) & (centre != centre[rows[0]]))
-    others = np.bincount(np.unique(line * len(index) + centre[plane]) // len(index), minlength=len(z))
-    weights = bundle.weights / (1 + others)
-    if len(rows) == 1:  # all its lines cross at the same place
-        return _Bundle(rows, np.ones(1), np.zeros((1, 1)), weights.sum(keepdims=True))
-    return _Bundle(rows, bundle.cosines, bundle.across, weights)
-
-
-def relevant(index: Floats) -> Ints:
-    """The planes, in their order, that add anything to the probability of a union."""
-    chances = np.exp(special.log_ndtr(-np.clip(index, -_FARTHEST, _FARTHEST)))
-    order = np.argsort(chances, kind="stable")
-    return np.sort(order[np.cumsum(chances[order]) > _IGNORED * chances.max(initial=0)])
-
-
-def union_index(planes: Planes, lines: int = ROUGH) -> float:
-    """The generalised index of the event that any of the planes is crossed; infinite without one."""
-    index = planes.index
-    least, rows = float(index.min(initial=np.inf)), relevant(index)
-    if len(rows) < 2 or abs(least) >= _FARTHEST:
-        return least
-    # No union is less likely than its likeliest part.
-    return min(SeriesSystem(planes.normal[rows], index[rows], lines).index(index[rows])[0], least)
-
-
-def system_indices(planes: Planes, designs: int, lines: int = ROUGH) -> Floats:
-    """The `union_index` of each design's planes."""
-    order = np.argsort(planes.points.owner, kind="stable")
-    ends = np.searchsorted(planes.points.owner[order], np.arange(designs + 1))
-    return np.array([union_index(planes[order[ends[i] : ends[i + 1]]], lines) for i in range(designs)])
-
-
-def system_members(problem: ReliabilityProblem) -> Bools:
-    """For each constraint, whether it is in the system: it has scatter, and no target of its own."""
-    return (problem.targets(1.0) > 0) & ~problem.own_targets
-
-
-def assess_system(model: Model, X: Floats, worst: Points, target: float) -> tuple[Floats, Bools, list[str]]:
-    """For designs with known `worst` points: the system's index, whether it meets `target`, and warnings."""
-    members = system_members(model.problem)
-    wide = worst_points(model, X, np.tile(members * (target + BEYOND), (len(X), 1)))
-    own = worst_planes(model, X, worst[members[worst.constraint]])
-    planes = Planes.join(own, worst_planes(model, X, wide))
-    index = system_indices(planes.at_limits(model, X, target, SETTLED).distinct(), len(X), FINE)
-    return index, index >= target - _ALLOWED, system_crowding(model, own, len(X), target)
+        return lines
+    beyond = -special.ndtri_exp(
+        special.log_ndtr(-lines.first_crossings(index)[0]) + special.log_ndtr(z[:, 0])
+    )
+    line, plane = np.nonzero((offsets + np.outer(beyond, cosines) > index) & (label != label[centre]))
+    others = np.bincount(np.unique(line * len(index) + label[plane]) // len(index), minlength=len(z))
+    weights = lines.weights / (1 + others)
+    if len(rows) == 1:  # every line crosses a single plane at its index, so one line stands for all
+        return _ClusterLines(rows, np.ones(1), np.zeros((1, 1)), weights.sum(keepdims=True))
+    return _ClusterLines(rows, lines.cosines, lines.offsets, weights)

@@ -22,7 +22,7 @@ from morbdo.reliability.planes import (
 from morbdo.reliability.sampling.adaptive import sample
 from morbdo.reliability.sampling.crude import monte_carlo
 from morbdo.reliability.sampling.events import Effort, Estimates, Events
-from morbdo.reliability.system import union_index
+from morbdo.reliability.system import System
 
 # The failure probabilities of one design: each constraint's, and that of any.
 
@@ -82,8 +82,9 @@ class Sampler:
                 found[rows] = sample(events[rows], effort, self.seed)
         return found
 
-    def union(self, members: Ints, parts: Estimates, effort: Effort, goal: float, limit: float) -> Estimates:
-        """The probability that any of `members` fails, given their own `parts`, as an array of one."""
+    def union(self, system: System, parts: Estimates, effort: Effort, goal: float, limit: float) -> Estimates:
+        """The probability that the `system` fails, given its members' own `parts`, as an array of one."""
+        members = system.constraints
         if not len(members):
             return Estimates.exact(np.zeros(1))
         order = np.argsort(parts.high, kind="stable")
@@ -94,31 +95,31 @@ class Sampler:
         enough |= found.samples >= _SPENT * effort.budget
         open_ = parts.low.max() <= limit < parts.high.sum()
         if (len(major) > 1 or open_ or not enough[0]) and parts.pf.any() and parts.low.max() < 1:
-            found = sample(self._joint(members[major], goal, limit), effort, self.seed)
+            found = sample(self._joint(system, members[major], goal, limit), effort, self.seed)
         elif len(major) > 1:
             found = Estimates.unknown(1)
-        return _within_parts(found, parts, minor)
+        return _within_parts(system, found, parts, minor)
 
-    def _joint(self, members: Ints, goal: float, limit: float) -> Events:
-        """The single event that any of `members` fails."""
+    def _joint(self, system: System, members: Ints, goal: float, limit: float) -> Events:
+        """The single event that the `system` fails through these of its `members`."""
         each = self.events(members)
         # Where the median point fails, the MPPs of those that fail there are the way to survival.
         near = (each.index < 0)[each.of_event] | (each.index.min() >= 0)
         return replace(
             each,
-            index=np.array([np.minimum(union_index(self.planes.among(members)), each.index.min())]),
+            index=np.array([np.minimum(system.index(self.planes.among(members)), each.index.min())]),
             goals=np.array([goal]),
             limits=np.array([limit]),
             mpps=each.mpps[near],
             of_event=np.zeros(near.sum(), dtype=np.intp),
-            joint=True,
+            system=system,
         )
 
 
-def _within_parts(union: Estimates, parts: Estimates, minor: Ints) -> Estimates:
-    """With the `minor` parts added. A union lies between its largest part and the sum of its parts."""
+def _within_parts(system: System, union: Estimates, parts: Estimates, minor: Ints) -> Estimates:
+    """With the `minor` parts added. The result is kept within the system's bounds."""
     bounds = np.array([parts.pf, parts.low, parts.high])
-    least, most = bounds.max(axis=1), np.minimum(bounds.sum(axis=1), 1)
+    least, most = system.bounds(bounds)
     total = np.array([union.pf, union.low, union.high])[:, 0] + bounds[:, minor].sum(axis=1) * [1, 0, 1]
     if np.isnan(most[0]) or union.cov[0] < _FINER * parts.cov.min():
         least, most = least[1], most[2]  # the parts' own estimates could only spoil it
@@ -146,15 +147,14 @@ class Inquiry:
 
     Attributes
     ----------
-    targets, members
-        Each constraint's β, and whether it belongs to the system.
-    system_target
-        The β by which the system is judged, in place of its members; zero if they are judged one by one.
+    targets
+        Each constraint's β.
+    system
+        Its probability is always sampled. If it has a target, it is judged in place of its members.
     """
 
     targets: Floats
-    members: Bools
-    system_target: float
+    system: System
     method: str
     cov: float
     budget: int
@@ -172,7 +172,7 @@ class Inquiry:
     @property
     def limits(self) -> Floats:
         """The probability that decides each constraint's verdict; NaN where none does."""
-        judged = (self.targets > 0) & ~(self.members & (self.system_target > 0))
+        judged = (self.targets > 0) & ~self.system.judged
         return np.where(judged, self.goals * (1 + self.tolerance), np.nan)
 
     def unfinished(self, found: Estimates) -> Bools:
@@ -201,22 +201,22 @@ def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bo
 def probabilities(
     model: Model, x: Floats, index: Floats, planes: Planes, at_means: Bools, inquiry: Inquiry
 ) -> Estimates:
-    """At one design, the probability of each constraint and, last, that of any of the members."""
+    """At one design, the probability of each constraint and, last, that of the system."""
     found, random = Estimates.exact(np.append(~at_means, 0.0)), random_constraints(model)
     if not len(random):
         return found
     sampler, effort = Sampler(model, x, index, planes, inquiry.goals, inquiry.seed), inquiry.effort
-    events, members = sampler.events(random, inquiry.limits[random]), np.flatnonzero(inquiry.members)
+    events, members = sampler.events(random, inquiry.limits[random]), inquiry.system.constraints
     if inquiry.method == "monte-carlo":
-        found[[*random, -1]] = monte_carlo(events, inquiry.members[random], effort, inquiry.seed)
+        found[[*random, -1]] = monte_carlo(events, inquiry.system, effort, inquiry.seed)
         return found
     with share_of_caps(model, _constraints_parts(members, inquiry)):
         found[random] = sampler.each(events, effort)
-    goal = float(special.ndtr(-(inquiry.system_target or inquiry.targets.max() or DEFAULT_BETA)))
-    limit = goal * (1 + inquiry.tolerance) if inquiry.system_target else np.nan
-    found[-1:] = sampler.union(members, found[members], effort, goal, limit)
+    goal = float(special.ndtr(-(inquiry.system.target or inquiry.targets.max() or DEFAULT_BETA)))
+    limit = goal * (1 + inquiry.tolerance) if inquiry.system.target else np.nan
+    found[-1:] = sampler.union(inquiry.system, found[members], effort, goal, limit)
     return found
 
 
 def _constraints_parts(members: Ints, inquiry: Inquiry) -> float:
-    return 1 if len(members) < 2 else _SYSTEM_PARTS[not inquiry.system_target]
+    return 1 if len(members) < 2 else _SYSTEM_PARTS[not inquiry.system.target]

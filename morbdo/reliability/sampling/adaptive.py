@@ -109,7 +109,7 @@ class _Sampler:
         failures, weights, count = failures[:0], np.empty(0), subset.population(events)
         for _ in range(int(np.clip(budget / count, 1, _REFITS))):
             u, drawn = mixture.draw(count, self.rng)
-            failed = (events.margins(u) > 0).any(axis=1)
+            failed = (events.event_margins(events.margins(u)) > 0).any(axis=1)
             results.samples[:] += count
             failures, weights = np.vstack([failures, u[failed]]), np.append(weights, drawn[failed])
             if len(weights) >= _ENOUGH_TO_FIT:

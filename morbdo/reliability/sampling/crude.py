@@ -5,14 +5,15 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Bools, Floats, ratio
+from morbdo.arrays import Floats, ratio
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.reliability.sampling.events import Z95, Effort, Estimates, Events
+from morbdo.reliability.system import System
 
 
-def monte_carlo(events: Events, system: Bools, effort: Effort, seed: int) -> Estimates:
-    """The probability of each event and, last, that of any in `system`.
+def monte_carlo(events: Events, system: System, effort: Effort, seed: int) -> Estimates:
+    """The probability of each event and, last, that of the `system`.
 
     Sampling stops when every probability is precise enough, or at a cap of the run.
     """
@@ -23,9 +24,9 @@ def monte_carlo(events: Events, system: Bools, effort: Effort, seed: int) -> Est
             count = int(min(effort.chunk(spent, cov, events.width), effort.budget - spent, events.room))
             if not count:
                 break
-            failed = events.margins(rng.standard_normal((count, events.size))) > 0
+            g = events.margins(rng.standard_normal((count, events.size)))
             spent += count
-            hits += np.append(failed.sum(axis=0), failed[:, system].any(axis=1).sum())
+            hits += np.append((g > 0).sum(axis=0), (system.margin(g, events.constraints) > 0).sum())
             cov = np.sqrt((1 - hits.min() / spent) / hits.min()) if hits.min() else np.inf
             stage.update(spent, estimate=f"pf {hits.max() / spent:.2e} from {hits.max():,.0f} failures")
     return _clopper_pearson(hits, spent) if spent else Estimates.unknown(len(hits))

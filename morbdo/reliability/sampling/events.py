@@ -9,6 +9,7 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, ratio
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import MAX_MPPS
+from morbdo.reliability.system import System
 
 # The events whose probabilities are sampled at one design.
 
@@ -18,7 +19,7 @@ _BATCH_NUMBERS = 2_000_000  # values asked of the model at once
 
 @dataclass(frozen=True)
 class Events:
-    """That constraints fail at one design: each on its own, or any of them if `joint`.
+    """That constraints fail at one design: each on its own, or together as the one event of a `system`.
 
     Attributes
     ----------
@@ -37,7 +38,12 @@ class Events:
     limits: Floats
     mpps: Floats
     of_event: Ints
-    joint: bool = False
+    system: System | None = None
+
+    @property
+    def joint(self) -> bool:
+        """Whether the constraints form a single event."""
+        return self.system is not None
 
     def __len__(self) -> int:
         return len(self.index)
@@ -113,9 +119,13 @@ class Events:
             g[start : start + step] = self.model.table(points, self.constraints, remember)
         return np.where(np.isnan(g), np.inf, g)
 
-    def highest(self, values: Floats) -> Floats:
-        """From a value for each constraint, along the last axis, the highest for each event."""
-        return values.max(axis=-1, keepdims=True) if self.joint else values
+    def event_margins(self, margins: Floats) -> Floats:
+        """From the constraints' margins, shape (..., constraints), those of the events."""
+        return margins if self.system is None else self.system.margin(margins, self.constraints)[..., None]
+
+    def least_probabilities(self, pf: Floats) -> Floats:
+        """From the constraints' probabilities, a lower bound on that of each event."""
+        return pf if self.system is None else self.system.bounds(pf)[0][..., None]
 
 
 # Sampled probabilities with their intervals, and how precisely they are wanted.

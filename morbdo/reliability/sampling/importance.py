@@ -246,7 +246,7 @@ class Trial:
                 break
             u, weights = mixture.draw(size, rng)
             margins = events.margins(u if self.mixture is None else u[:, events.axes[self.events.axes]])
-            tally.add(rows, events.highest(margins) > 0, weights, attention)
+            tally.add(rows, events.event_margins(margins) > 0, weights, attention)
             if not spent and self.mixture is None:
                 hinted = _displaced_tail(events, margins, weights)
             found, finished, given_up[rows] = self._judge(events, tally, rows, hinted[rows])
@@ -302,7 +302,9 @@ def _displaced_tail(events: Events, margins: Floats, weights: Floats) -> Floats:
     with np.errstate(invalid="ignore"):  # a constraint may have no value
         deviation = (upper - median) / _UPPER_QUANTILE
         displaced = np.abs(median - origin) > _DISPLACED * deviation
-        return events.highest(np.nan_to_num(special.ndtr(ratio(median, deviation, -np.inf))) * displaced)
+        return events.least_probabilities(
+            np.nan_to_num(special.ndtr(ratio(median, deviation, -np.inf))) * displaced
+        )
 
 
 def _show(stage: Stage, events: Events, found: Estimates, effort: Effort, drawn: float) -> None:

@@ -78,7 +78,7 @@ def descend(
     u = rng.standard_normal((count, events.size))
     each = events.margins(u)
     scales = _spreads(each)
-    margins = (each / scales).max(axis=1)
+    margins = events.event_margins(each / scales).max(axis=1)
     trend = (margins.argsort().argsort() - (count - 1) / 2) @ u
     probability, levels, spent, step = 1.0, 0, count, _FIRST_STEP
     before, deviation = (0.5, float(np.median(margins))), 0.0
@@ -126,7 +126,7 @@ def _chains(
     states = [(u, margins)]
     for number in range(1, _CHAIN):
         trial = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
-        reached = (events.margins(trial) / scales).max(axis=1)
+        reached = events.event_margins(events.margins(trial) / scales).max(axis=1)
         accepted = reached > level
         u, margins = np.where(accepted[:, None], trial, u), np.where(accepted, reached, margins)
         states.append((u, margins))
