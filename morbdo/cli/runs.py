@@ -14,7 +14,7 @@ from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
     from morbdo.display.table import Table
-    from morbdo.execution.cache.store import Runs
+    from morbdo.execution.cache.store import RunHistory
     from morbdo.tables.write import Columns
 
 _ROWS, _COLUMNS = 20, 12  # that the terminal shows
@@ -63,31 +63,33 @@ def runs(
     output.answer({"runs": records(columns) if output.json else []}, *tables, *written)
 
 
-def _choose(found: list["Runs"], function: str | None, version: str | None, every: bool) -> list["Runs"]:
+def _choose(
+    found: list["RunHistory"], function: str | None, version: str | None, every: bool
+) -> list["RunHistory"]:
     if function is not None:
-        names = [name for runs in found for name in runs.series.outputs]
-        found = [runs for runs in found if function in (runs.series.name, *runs.series.outputs)]
+        names = [name for runs in found for name in runs.namespace.outputs]
+        found = [runs for runs in found if function in (runs.namespace.name, *runs.namespace.outputs)]
         if not found:
             raise ProblemError(f"The cache has no runs of {function!r}. {checks.suggestion(function, names)}")
     if version is not None:
-        versions = [runs.series.version for runs in found]
-        found = [runs for runs in found if runs.series.version == version]
+        versions = [runs.namespace.version for runs in found]
+        found = [runs for runs in found if runs.namespace.version == version]
         if not found:
             raise ProblemError(
                 f"The cache has no version {version!r}. {checks.suggestion(version, versions)}"
             )
-    latest = {runs.series.name: runs for runs in reversed(found)}
-    return [runs for runs in found if every or runs is latest[runs.series.name]]
+    latest = {runs.namespace.name: runs for runs in reversed(found)}
+    return [runs for runs in found if every or runs is latest[runs.namespace.name]]
 
 
-def _summary(cache: Path, everything: list["Runs"], chosen: list["Runs"]) -> "Table":
+def _summary(cache: Path, everything: list["RunHistory"], chosen: list["RunHistory"]) -> "Table":
     from morbdo.display.progress import duration
     from morbdo.display.table import Column, Table
 
-    listed = {runs.series.id for runs in chosen}
+    listed = {runs.namespace.id for runs in chosen}
     cells = {
-        "function": [runs.series.name for runs in everything],
-        "version": [runs.series.version for runs in everything],
+        "function": [runs.namespace.name for runs in everything],
+        "version": [runs.namespace.version for runs in everything],
         "runs": [f"{len(runs.evaluations):,}" for runs in everything],
         "failed": [f"{runs.failed:,}" for runs in everything],
         "a run": [duration(runs.seconds) if runs.seconds else "" for runs in everything],
@@ -97,9 +99,9 @@ def _summary(cache: Path, everything: list["Runs"], chosen: list["Runs"]) -> "Ta
     }
     notes = []
     if len(listed) < len(everything):
-        cells["listed"] = ["yes" * (runs.series.id in listed) for runs in everything]
+        cells["listed"] = ["yes" * (runs.namespace.id in listed) for runs in everything]
         notes.append("Choose with --function, --of-version or --all.")
-    if any(runs.series.inputs is None for runs in chosen):
+    if any(runs.namespace.inputs is None for runs in chosen):
         notes.append("An earlier morbdo did not keep the inputs' names. They are filled in by the next run.")
     columns = [Column(header, column, words=header == "function") for header, column in cells.items()]
     return Table(str(cache), columns, notes)

@@ -1,4 +1,7 @@
-"""Seeing which files and modules one evaluation opens, through Python's audit hook."""
+"""Seeing which files and modules one run of a function opens, through Python's audit hook (PEP 578).
+
+The cache needs this: a stored run is only valid while the files that it read are unchanged.
+"""
 
 import functools
 import os
@@ -15,9 +18,6 @@ from typing import Any
 from morbdo.execution.digests import MISSING, file_digest, stamp, written_at
 from morbdo.execution.origin import is_installed, package_of
 
-# Finding the names of files in text.
-
-
 # A whole path within other text: after a separator, or an option such as -I.
 _WHOLE_PATH = re.compile(
     r"""(?:^|(?<=[\s=,;:@<>("'])|(?<=-[A-Za-z]))(?:/|[A-Za-z]:[\\/])[^\s,;:<>|&()"'\0]+"""
@@ -25,17 +25,8 @@ _WHOLE_PATH = re.compile(
 _QUOTED = re.compile(r"""(["'])((?:/|[A-Za-z]:[\\/])[^\n]*?)\1""")
 
 
-def whole_paths(text: str) -> list[str]:
-    """What may be whole paths in a command line or an input deck."""
-    return [*_WHOLE_PATH.findall(text), *(path for _, path in _QUOTED.findall(text))]
-
-
-# Seeing which files and modules one evaluation opens, through Python's audit hook.
-
-
-#: What is reported in place of a digest: Python code wrote the file without reading it; the file was
-#: written, by whatever means, between the start of the run and its reading.
-WRITTEN, NEW = "written", "new"
+WRITTEN = "written"  #: in place of a digest: Python code wrote the file without reading it
+NEW = "new"  #: in place of a digest: something wrote the file between the start of the run and its reading
 REWRITTEN = "rewritten "  #: before a digest: Python code read the file, and then wrote it
 PACKAGE = "the package "  #: what stands before an installed package's name
 CLOCK_TICK = 0.02  #: seconds by which the time of a file may lag behind the clock
@@ -44,7 +35,7 @@ _SYSTEM = ("/proc/", "/sys/", "/dev/")
 _SOURCE_VIEWERS = ("linecache", "tokenize")  # they open the user's script to show a line in a warning
 
 
-class Trace:
+class OpenedFiles:
     """The files of one evaluation: name → its digest when it was first read, `WRITTEN` or `NEW`."""
 
     def __init__(self) -> None:
@@ -119,18 +110,18 @@ class Trace:
 
 
 _EVENTS = {
-    "open": Trace.opened,
-    "sqlite3.connect": Trace.loaded,
-    "ctypes.dlopen": Trace.loaded,
-    "subprocess.Popen": Trace.started,
+    "open": OpenedFiles.opened,
+    "sqlite3.connect": OpenedFiles.loaded,
+    "ctypes.dlopen": OpenedFiles.loaded,
+    "subprocess.Popen": OpenedFiles.started,
     "os.system": lambda trace, line: trace.started("sh", os.fsdecode(line).split(), None),
-    "os.mkdir": Trace.made_folder,
+    "os.mkdir": OpenedFiles.made_folder,
 }
-_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
+_trace: ContextVar[OpenedFiles | None] = ContextVar("trace", default=None)
 
 
 @contextmanager
-def tracing(trace: Trace | None) -> Iterator[None]:
+def tracing(trace: OpenedFiles | None) -> Iterator[None]:
     """Give `trace` what this thread opens in the block. With None, the block is hidden from any trace."""
     if trace is not None:
         _install()
@@ -154,3 +145,8 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
     with tracing(None), suppress(OSError, ValueError, TypeError, IndexError):
         if sys._getframe(1).f_globals.get("__name__") not in _SOURCE_VIEWERS:
             _EVENTS[event](trace, *arguments)  # type: ignore[operator]
+
+
+def whole_paths(text: str) -> list[str]:
+    """What may be whole paths in a command line or an input deck."""
+    return [*_WHOLE_PATH.findall(text), *(path for _, path in _QUOTED.findall(text))]

@@ -89,5 +89,7 @@ def imports(function: FunctionType) -> list[Import]:
         loads = [step for step in steps if step.opname.startswith("LOAD_")]
         for called, name in pairwise(loads):
             if called.argval in ("import_module", "__import__") and name.opname == "LOAD_CONST":
-                found += [Import(name.argval)] * (isinstance(name.argval, str) and name.argval[:1] != ".")
+                is_absolute = isinstance(name.argval, str) and not name.argval.startswith(".")
+                if is_absolute:
+                    found.append(Import(name.argval))
     return found

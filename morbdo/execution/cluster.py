@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
+from weakref import WeakKeyDictionary
 
 from morbdo import checks
 from morbdo.errors import ProblemError
+
+#: The Dask client behind each executor that `dask_executor` has given out.
+_clients: WeakKeyDictionary[Executor, Any] = WeakKeyDictionary()
 
 
 @contextmanager
@@ -46,6 +51,21 @@ def dask_executor(address: str, timeout: float = 10.0) -> Iterator[Executor]:
             "and give the address that it prints."
         ) from error
     try:
-        yield client.get_executor(pure=False)
+        executor = client.get_executor(pure=False)
+        _clients[executor] = client
+        yield executor
     finally:
         client.close()
+
+
+def cluster_size(executor: Executor) -> int | None:
+    """How many runs a Dask cluster can make at once; None for another executor, or if that is unknown.
+
+    An executor that the user has made is taken to belong to Dask's current client.
+    """
+    if type(executor).__module__.partition(".")[0] == "distributed":
+        from distributed import Client
+
+        with suppress(ValueError, OSError):  # there is no current client, or its scheduler has gone
+            return int(sum((_clients.get(executor) or Client.current()).nthreads().values()))
+    return None

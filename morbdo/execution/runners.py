@@ -1,9 +1,13 @@
-"""The runner of a public function: the cache first, then the workers, with an eye on failures."""
+"""Running slow functions for real: from the cache where it has the point, and otherwise on the workers.
+
+`PoolRunner` does that for each batch of points. Its `CrashLog` for each function tells a model that fails at
+some points, which then count as failed designs, from one that has stopped working, which ends the run.
+"""
 
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -17,17 +21,22 @@ from morbdo.evaluation.runner import Job, Runner
 from morbdo.execution import signals
 from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.command import Command
-from morbdo.execution.health import Health
-from morbdo.execution.outcome import Outcome
-from morbdo.execution.workers.pool import Batch, Point, Pool, make_pool
+from morbdo.execution.run_result import RunResult
+from morbdo.execution.workers.pool import PendingBatch, Point, Pool, make_pool
+from morbdo.execution.workers.single_run import KEPT_FOLDERS
 from morbdo.notes import warn
 from morbdo.problem.function import Function, layers
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.records import Records, stacked
-from morbdo.text import argument
+from morbdo.text import argument, counted
 
 if TYPE_CHECKING:
     from morbdo.execution.cache.entries import Entries
+
+
+#: After so many crashes in a row, a point at which the model has worked is run again to see if it still does.
+#: It is as many points as the first probes of a model try.
+CRASHES_IN_A_ROW = 12
 
 
 class PoolRunner(Runner):
@@ -44,17 +53,19 @@ class PoolRunner(Runner):
         super().__init__(budget, monitor)
         self.budget.govern(problem.graph.functions)
         self.budget.workers = pool.size
-        self._owed: Counter[str] = Counter()  # the runs of the present batch that have yet to finish
+        self._unfinished_runs: Counter[str] = (
+            Counter()
+        )  # the runs of the present batch that have yet to finish
         self._pool, self._entries = pool, entries
         self._coupled = {f for block in problem.graph.blocks if block.coupled for f in block.functions}
-        #: The functions that are pointwise, each with its record.
-        self.health: dict[Function, Health] = {}
+        #: The functions that are pointwise, each with the log of its crashes.
+        self.crash_logs: dict[Function, CrashLog] = {}
         for function in problem.graph.functions:
             if function.declared_pointwise or (function in entries and entries[function].pointwise):
                 self._begin(function, from_start=True)
 
     def knows(self, function: Function) -> bool:
-        return function in self.health
+        return function in self.crash_logs
 
     def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
         super().adopt(function, singles, from_start)
@@ -65,7 +76,7 @@ class PoolRunner(Runner):
         self._pool.prepare(function, traced=entries is not None and entries.traced)
         if entries is not None:
             entries.begin(from_start)
-        self.health[function] = Health(function.name, self._repeat, self._keep)
+        self.crash_logs[function] = CrashLog(function.name, self._repeat, self._keep)
 
     def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
         points = [(function, row) for function, rows in jobs for row in rows]
@@ -74,31 +85,31 @@ class PoolRunner(Runner):
         records = ((found or next(fresh)).values for found in known)
         return [stacked(list(islice(records, len(rows)))) for _, rows in jobs]
 
-    def _known(self, point: Point) -> Outcome | None:
-        """The outcome at a point, if the cache or the probe has it."""
+    def _known(self, point: Point) -> RunResult | None:
+        """The result at a point, if the cache has it or it was run while the function was first tried."""
         function, row = point
         stored = self._entries[function].get(function, row) if function in self._entries else None
         if stored is not None:
-            self.health[function].recall(point, stored)
+            self.crash_logs[function].recall(point, stored)
             self.monitor.hits[function.name] += 1
             return stored
         values = self._adopted.pop((function, row.tobytes()), None)
         if values is None:
             return None
-        probed = Outcome(values, started=time.time())
+        probed = RunResult(values, started=time.time())
         if not probed.failed:
             self._keep(point, probed)
-        self.health[function].record(point, probed)
+        self.crash_logs[function].record(point, probed)
         return probed
 
-    def _within_budget(self, points: Sequence[Point]) -> list[Outcome]:
+    def _within_budget(self, points: Sequence[Point]) -> list[RunResult]:
         """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""
         self.monitor.changed(Change.COUNT)
-        self._owed = Counter(function.name for function, _ in points)
-        for name, count in self._owed.items():
+        self._unfinished_runs = Counter(function.name for function, _ in points)
+        for name, count in self._unfinished_runs.items():
             self.budget.check(name, count)
-        capped = [name for name in self._owed if self.budget.governs(name)]
-        batch = Batch(points, deadline=time.time() + self.budget.seconds_left if capped else math.inf)
+        capped = [name for name in self._unfinished_runs if self.budget.governs(name)]
+        batch = PendingBatch(points, deadline=time.time() + self.budget.seconds_left if capped else math.inf)
         self.monitor.batch = Stage("this round", len(points))
         try:
             outcomes = self._evaluate(batch, self.monitor.batch)
@@ -111,10 +122,10 @@ class PoolRunner(Runner):
             raise self.budget.out_of_time(capped[0])
         return outcomes
 
-    def _evaluate(self, batch: Batch, stage: Stage) -> list[Outcome]:
+    def _evaluate(self, batch: PendingBatch, stage: Stage) -> list[RunResult]:
         """Store each value as it arrives, but judge the outcomes in the order of the points."""
-        early: dict[int, Outcome] = {}
-        outcomes: list[Outcome] = []
+        early: dict[int, RunResult] = {}
+        outcomes: list[RunResult] = []
         fatal: ModelError | None = None
         for index, outcome in self._pool.run(batch):
             if self._receive(batch, index, outcome, stage):
@@ -131,14 +142,14 @@ class PoolRunner(Runner):
                 raise error
         return outcomes
 
-    def _receive(self, batch: Batch, index: int, outcome: Outcome, stage: Stage) -> bool:
+    def _receive(self, batch: PendingBatch, index: int, outcome: RunResult, stage: Stage) -> bool:
         """Store and book a run that has just finished. False if it failed and will be tried again."""
         function, _ = point = batch.points[index]
         again = outcome.retries > 0 and self._can_spare(function)
         if again:
             batch.retry(index)
         else:
-            self._owed[function.name] -= 1
+            self._unfinished_runs[function.name] -= 1
             stage.advance()
         self.monitor.failures[function.name] += outcome.failed
         try:
@@ -149,25 +160,25 @@ class PoolRunner(Runner):
         signals.check()
         return not again
 
-    def _judge(self, point: Point, outcome: Outcome) -> ModelError | None:
+    def _judge(self, point: Point, outcome: RunResult) -> ModelError | None:
         """The error that ends the batch, if this outcome gives one."""
         if outcome.error is not None:
             # A coupled solution recovers from errors. Its batch is finished, so that `calls` does not
             # depend on how many points were under way.
             return None if point[0] in self._coupled else outcome.error
         try:
-            self.health[point[0]].record(point, outcome)
+            self.crash_logs[point[0]].record(point, outcome)
         except ModelError as error:
             return error
         return None
 
     def _can_spare(self, function: Function) -> bool:
         """Whether the budget has a run beyond those of the present batch."""
-        return self.budget.allows(function.name, self._owed[function.name] + 1)
+        return self.budget.allows(function.name, self._unfinished_runs[function.name] + 1)
 
-    def _repeat(self, point: Point) -> Outcome | None:
-        """Evaluate past the cache, with the retries that the budget can spare."""
-        batch, outcome = Batch([point], keep=True), None
+    def _repeat(self, point: Point) -> RunResult | None:
+        """Run a point again without the cache, with the retries that the budget can spare."""
+        batch, outcome = PendingBatch([point], keep=True), None
         if self._can_spare(point[0]):
             for _, outcome in self._pool.run(batch):
                 self._book(point[0], seconds=outcome.seconds)
@@ -175,7 +186,8 @@ class PoolRunner(Runner):
                     batch.retry(0)
         return outcome
 
-    def _keep(self, point: Point, outcome: Outcome) -> None:
+    def _keep(self, point: Point, outcome: RunResult) -> None:
+        """Store a result in the cache, if there is one."""
         if point[0] in self._entries:
             with signals.postponed():  # the run has been paid for
                 self._entries[point[0]].put(*point, outcome)
@@ -210,13 +222,13 @@ def open_runner(
         entries = {} if cache is None else _open_cache(stack, cache, functions, monitor)
         runner = PoolRunner(problem, pool, entries, budget, monitor)
         yield runner
-        notes = [health.finish() for health in runner.health.values()]
+        notes = [crash_logs.finish() for crash_logs in runner.crash_logs.values()]
     options = [
         argument(name)
         for name, given in (("cache", cache is not None), ("workers", type(pool) is not Pool))
         if given
     ]
-    if options and not runner.health:
+    if options and not runner.crash_logs:
         notes.append(
             f"{' and '.join(options)} did nothing: every function takes arrays, and only pointwise ones are "
             "cached or go to workers. Declare a slow function as morbdo.pointwise(function)."
@@ -239,3 +251,101 @@ def _open_cache(
     # So that a file saved just before this call is not taken for one that the first run has made.
     time.sleep(max(opened + CLOCK_TICK - time.monotonic(), 0))
     return entries
+
+
+class CrashLog:
+    """One function's crashes, taken in the order of submission so that the log is the same for any workers.
+
+    A failure is *confirmed* as belonging to its point once the function has worked again after it.
+    Only then is it cached, so that an outage leaves nothing behind.
+
+    Parameters
+    ----------
+    repeat
+        Runs the function at a point without the cache. It gives None if the budget has no run to spare.
+    confirm
+        Takes each confirmed failure.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        repeat: Callable[[Point], RunResult | None],
+        confirm: Callable[[Point, RunResult], None],
+    ) -> None:
+        self._name, self._repeat, self._confirm = name, repeat, confirm
+        self._working_point: Point | None = None
+        self._unconfirmed: list[tuple[Point, RunResult]] = []
+        self._example: RunResult | None = None
+        self._crashes = self._recalled = self._streak = 0
+
+    def recall(self, point: Point, outcome: RunResult) -> None:
+        """Note an outcome from the cache, which says nothing of whether the model works now."""
+        if outcome.crash:
+            self._recalled += 1
+            self._count(outcome)
+        elif not outcome.failed:
+            self._working_point = point
+
+    def record(self, point: Point, outcome: RunResult) -> None:
+        """Note a fresh outcome, and raise a `ModelError` if the model is not working."""
+        if not outcome.failed:
+            self._working_point = point
+            self._confirm_failures()
+            return
+        self._unconfirmed.append((point, outcome))
+        if outcome.crash:
+            self._streak += 1
+            self._count(outcome)
+        if self._streak >= CRASHES_IN_A_ROW:
+            if self._working_point is None:
+                raise self._never_worked()
+            repeated = self._repeat(self._working_point)
+            if repeated is None:
+                return
+            if repeated.failed:
+                raise ModelError(
+                    f"{self._name!r} has stopped working: it failed {CRASHES_IN_A_ROW} times in a row, "
+                    "and then at a point where it had worked. Check what it depends on, such as a licence "
+                    f"server or disk space, and run again; with {argument('cache')} no finished run is lost. "
+                    f"{repeated.crash}"
+                ) from repeated.error
+            self._confirm_failures()
+
+    def finish(self) -> str | None:
+        """Close the record of a run that reached its end, and give a note on its crashes."""
+        if self._working_point is not None and len(self._unconfirmed) < CRASHES_IN_A_ROW:
+            self._confirm_failures()
+        if self._example is None:
+            return None
+        if self._working_point is None:
+            raise self._never_worked()
+        recalled = ""
+        if self._recalled:
+            recalled = (
+                f" {self._recalled:,} of them came from the cache; change the timeout to have them tried "
+                "again."
+            )
+        elif self._crashes > KEPT_FOLDERS:
+            recalled = f" The folders of the first {KEPT_FOLDERS} are kept."
+        return (
+            f"{self._name!r} crashed at {counted(self._crashes, 'point')}, counted as "
+            f"failed.{recalled} For example: {self._example.crash}"
+        )
+
+    def _count(self, outcome: RunResult) -> None:
+        self._crashes += 1
+        if self._example is None or (outcome.kept and not self._example.kept):
+            self._example = outcome
+
+    def _confirm_failures(self) -> None:
+        for point, outcome in self._unconfirmed:
+            self._confirm(point, outcome)
+        self._unconfirmed, self._streak = [], 0
+
+    def _never_worked(self) -> ModelError:
+        assert self._example is not None
+        return ModelError(
+            f"{self._name!r} failed at every point tried, {self._crashes} in all. If it works only for some "
+            f"designs, give one as Design(start=). {self._example.crash}"
+        )

@@ -8,40 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-# Finding and ending all that a process has started.
-
-
 _CLOCK_ERROR = 1.0  # seconds by which a process's time of creation may be off
-
-
-def of(pid: int, since: float = 0.0) -> list[Any]:
-    """The children of a process and all of theirs, parents first, that began after the time `since`.
-
-    Python's own helper that frees shared memory is left out: it ends by itself, once it has done so.
-    """
-    import psutil
-
-    found = []
-    with suppress(psutil.Error):
-        for child in psutil.Process(pid).children(recursive=True):
-            with suppress(psutil.Error):
-                is_helper = "resource_tracker" in " ".join(child.cmdline())
-                found += [child] * (child.create_time() >= since - _CLOCK_ERROR and not is_helper)
-    return found
-
-
-def kill(processes: Sequence[Any]) -> None:
-    """Halt them all, so that no script goes on to its next line, and end each before its parent."""
-    import psutil
-
-    for step in [*(process.suspend for process in processes), *(p.kill for p in reversed(processes))]:
-        with suppress(psutil.Error):
-            step()
-
-
-# Ending in good order on SIGTERM and SIGHUP, which by default end Python on the spot.
-
-
 _SIGNALS = [signal.Signals[name] for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
 
@@ -67,7 +34,7 @@ def unwinding_on_signals() -> Iterator[None]:
     finally:
         _restore(taken)
         if _received and _received[0] in taken:
-            kill([*handler.programs, *of(os.getpid(), handler.since)])
+            kill_all([*handler.programs, *descendants(os.getpid(), handler.since)])
             signal.raise_signal(_received[0])
             raise SystemExit(128 + _received[0])  # a container's first process does not die of a signal
 
@@ -83,7 +50,7 @@ class _Handler:
     def __call__(self, number: int, _: Any) -> None:
         _received.append(number)
         if len(_received) == 1:
-            self.programs = of(os.getpid(), self.since)
+            self.programs = descendants(os.getpid(), self.since)
             raise Terminated
 
 
@@ -118,3 +85,29 @@ def postponed() -> Iterator[None]:
             signal.signal(number, handler)
         for received in arrived:
             signal.raise_signal(received)
+
+
+def descendants(pid: int, since: float = 0.0) -> list[Any]:
+    """The children of a process and all of theirs, parents first, that began after the time `since`.
+
+    Python's own helper that frees shared memory is left out: it ends by itself, once it has done so.
+    """
+    import psutil
+
+    found = []
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                is_helper = "resource_tracker" in " ".join(child.cmdline())
+                if child.create_time() >= since - _CLOCK_ERROR and not is_helper:
+                    found.append(child)
+    return found
+
+
+def kill_all(processes: Sequence[Any]) -> None:
+    """Halt them all, so that no script goes on to its next line, and end each before its parent."""
+    import psutil
+
+    for step in [*(process.suspend for process in processes), *(p.kill for p in reversed(processes))]:
+        with suppress(psutil.Error):
+            step()

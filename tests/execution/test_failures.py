@@ -13,9 +13,8 @@ import pytest
 import morbdo
 from morbdo import ModelError, MorbdoWarning
 from morbdo.evaluation.budget import Budget
-from morbdo.execution.health import STREAK
-from morbdo.execution.runners import open_runner
-from morbdo.execution.workers.task import KEPT_FOLDERS
+from morbdo.execution.runners import CRASHES_IN_A_ROW, open_runner
+from morbdo.execution.workers.single_run import KEPT_FOLDERS
 
 
 def evaluate(problem, xs, cache=None, workers=None, budget=None):
@@ -47,7 +46,9 @@ def test_a_crash_is_a_failed_point_and_is_warned_of(bench, wrapped):
 
 @pytest.mark.may_warn("crashed at")
 def test_many_crashes_in_a_row_do_not_stop_a_model_that_still_works(bench):
-    values = evaluate(bench.problem(bench.command(crash_above=4)), [2, *np.linspace(5, 6, 3 * STREAK), 4])
+    values = evaluate(
+        bench.problem(bench.command(crash_above=4)), [2, *np.linspace(5, 6, 3 * CRASHES_IN_A_ROW), 4]
+    )
     assert np.isnan(values[1:-1]).all()
     assert values[-1] == 0.25
     assert len(bench.folders()) == KEPT_FOLDERS
@@ -58,10 +59,10 @@ def test_a_model_that_always_fails_stops_early_and_poisons_nothing(bench, worker
     problem = bench.problem(bench.command(), objectives=2)
     bench.outage.touch()
     with pytest.raises(
-        ModelError, match=f"(?s)'stress' failed at every point tried, {STREAK} in all.*no licence"
+        ModelError, match=f"(?s)'stress' failed at every point tried, {CRASHES_IN_A_ROW} in all.*no licence"
     ):
         morbdo.solve(problem, cache=bench.cache, workers=workers)
-    assert len(bench.runs()) == STREAK
+    assert len(bench.runs()) == CRASHES_IN_A_ROW
     bench.outage.unlink()
     assert not morbdo.solve(bench.problem(bench.command()), cache=bench.cache).failures
 

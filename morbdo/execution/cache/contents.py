@@ -40,7 +40,7 @@ _SHORT = 32  # a longer list of plain values is read in one piece
 Contents = tuple[Any, dict[str, Any]]  #: text that describes an object, and the objects in it by label
 
 
-class Unreadable(Exception):
+class Opaque(Exception):
     """A function holds something whose state cannot be read."""
 
 
@@ -166,7 +166,7 @@ class Reader(ABC):
             return kind.__name__, {".wrapped": value.__wrapped__}
         if isinstance(recipe, str):
             return self.installed(recipe, getattr(value, "__module__", None) or kind.__module__)
-        raise Unreadable(f"an object of type {kind.__name__}")
+        raise Opaque(f"an object of type {kind.__name__}")
 
 
 def is_own(module: str) -> bool:

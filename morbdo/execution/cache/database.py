@@ -13,9 +13,6 @@ from morbdo.errors import ProblemError
 from morbdo.execution.digests import sha256
 from morbdo.text import argument
 
-# The tables of a cache, and the steps that bring an older file up to date.
-
-
 FORMAT = 2
 APPLICATION = int.from_bytes(b"MRBD")
 
@@ -31,46 +28,9 @@ _EVALUATIONS = """CREATE TABLE evaluations (
     PRIMARY KEY (function, inputs)) WITHOUT ROWID"""
 
 
-def own_version(fingerprint: str, identity: int) -> str:
-    """The version that the cache gives to the runs of a function that states none."""
-    return "v" + sha256(f"{fingerprint} {identity}")[:7]
-
-
-def bring_up_to_date(db: sqlite3.Connection, version: int, written: float) -> None:
-    """Make the tables of a blank file (`version` 0) or migrate them, within the caller's transaction.
-
-    `written` is when the file was last written.
-    """
-    if version == 0:
-        for statement in (_FUNCTIONS, _FILES, _EVALUATIONS, f"PRAGMA application_id = {APPLICATION}"):
-            db.execute(statement)
-    elif version == 1:
-        _from_format_1(db, written)
-    db.execute(f"PRAGMA user_version = {FORMAT}")
-
-
-def _from_format_1(db: sqlite3.Connection, written: float) -> None:
-    """Each function keeps its old fingerprint until it is next met: only then can a new one be taken."""
-    old = db.execute("SELECT id, name, fingerprint, tallies, pointwise FROM functions").fetchall()
-    for statement in ("DROP TABLE functions", _FUNCTIONS, _FILES):
-        db.execute(statement)
-    for column in ("extras TEXT", "started REAL", "seconds REAL"):
-        db.execute(f"ALTER TABLE evaluations ADD COLUMN {column}")
-    for identity, name, fingerprint, left_out, pointwise in old:
-        outputs = json.dumps(name.split(", "))
-        past = json.dumps({"left_out": json.loads(left_out), "written": written})
-        db.execute(
-            "INSERT INTO functions VALUES (?, ?, ?, ?, NULL, ?, NULL, ?, NULL, ?)",
-            (identity, name, own_version(fingerprint, identity), fingerprint, outputs, pointwise, past),
-        )
-
-
-# The cache's SQLite file: opening it safely, and keeping it whole by itself.
-
-
 _PATIENCE = 120.0  # seconds to wait for another process's write
-# Folding the log into the file waits for the disk. It may take so many seconds, and this share of the run.
-_FOLDING_SECONDS, _FOLDING_SHARE = 0.2, 0.1
+# A checkpoint waits for the disk. Together they may take so many seconds, plus this share of the run.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 0.2, 0.1
 
 
 class Database:
@@ -84,7 +44,7 @@ class Database:
             raise ProblemError(f"cache must be the path of a file, such as 'runs.sqlite', not {path!r}.")
         self.path = Path(path).expanduser().absolute()
         self.files = [Path(f"{self.path}{end}") for end in ("", "-wal", "-shm")]
-        self._opened, self._folding = time.monotonic(), 0.0
+        self._opened, self._checkpointing = time.monotonic(), 0.0
         with self._reporting():
             self._check_path(read_only)
             self._written = max((file.stat().st_mtime for file in self.files if file.exists()), default=0.0)
@@ -166,8 +126,7 @@ class Database:
         """The error for a file whose contents make no sense."""
         return ProblemError(
             f"The cache {self.path} is damaged ({detail}). It was left as it is. Give "
-            f"{argument('cache')} another path, "
-            "or delete the file to start afresh."
+            f"{argument('cache')} another path, or delete the file to start afresh."
         )
 
     @contextmanager
@@ -182,8 +141,7 @@ class Database:
                 raise self.damaged(error) from error
             raise ProblemError(
                 f"The cache {self.path} cannot be used: {error}. Check the permissions and free space of its "
-                "folder, or give "
-                f"{argument('cache')} another path."
+                f"folder, or give {argument('cache')} another path."
             ) from error
 
     @contextmanager
@@ -200,15 +158,15 @@ class Database:
         with self._reporting():
             return self._db.execute(statement, safe).fetchall()
 
-    def fold(self) -> None:
+    def checkpoint(self) -> None:
         """Copy the write-ahead log into the file, so that the file alone is complete.
 
         That is put off where runs are so quick that it would slow them.
         """
         start = time.monotonic()
-        if self._folding <= _FOLDING_SECONDS + _FOLDING_SHARE * (start - self._opened):
+        if self._checkpointing <= _CHECKPOINT_SECONDS + _CHECKPOINT_SHARE * (start - self._opened):
             self.query("PRAGMA wal_checkpoint(PASSIVE)")
-            self._folding += time.monotonic() - start
+            self._checkpointing += time.monotonic() - start
 
     def close(self) -> None:
         """Leave the file complete, and without its log unless another process still has it open."""
@@ -220,3 +178,37 @@ class Database:
 def storable(text: str) -> str:
     """`text` with whatever UTF-8 cannot hold spelled out."""
     return text.encode(errors="backslashreplace").decode()
+
+
+def own_version(fingerprint: str, identity: int) -> str:
+    """The version that the cache gives to the runs of a function that states none."""
+    return "v" + sha256(f"{fingerprint} {identity}")[:7]
+
+
+def bring_up_to_date(db: sqlite3.Connection, version: int, written: float) -> None:
+    """Make the tables of a blank file (`version` 0) or migrate them, within the caller's transaction.
+
+    `written` is when the file was last written.
+    """
+    if version == 0:
+        for statement in (_FUNCTIONS, _FILES, _EVALUATIONS, f"PRAGMA application_id = {APPLICATION}"):
+            db.execute(statement)
+    elif version == 1:
+        _from_format_1(db, written)
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def _from_format_1(db: sqlite3.Connection, written: float) -> None:
+    """Each function keeps its old fingerprint until it is next met: only then can a new one be taken."""
+    old = db.execute("SELECT id, name, fingerprint, tallies, pointwise FROM functions").fetchall()
+    for statement in ("DROP TABLE functions", _FUNCTIONS, _FILES):
+        db.execute(statement)
+    for column in ("extras TEXT", "started REAL", "seconds REAL"):
+        db.execute(f"ALTER TABLE evaluations ADD COLUMN {column}")
+    for identity, name, fingerprint, left_out, pointwise in old:
+        outputs = json.dumps(name.split(", "))
+        past = json.dumps({"left_out": json.loads(left_out), "written": written})
+        db.execute(
+            "INSERT INTO functions VALUES (?, ?, ?, ?, NULL, ?, NULL, ?, NULL, ?)",
+            (identity, name, own_version(fingerprint, identity), fingerprint, outputs, pointwise, past),
+        )

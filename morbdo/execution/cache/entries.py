@@ -1,4 +1,4 @@
-"""One function's share of the cache: serving its runs, and adding only those that are truly its own."""
+"""One function's part of the cache: serving its stored runs, and storing new ones once they are valid."""
 
 import os
 from collections.abc import Callable
@@ -10,12 +10,12 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.execution.cache.contents import Unreadable
+from morbdo.execution.cache.contents import Opaque
 from morbdo.execution.cache.matching import ByFingerprint, ByVersion
-from morbdo.execution.cache.store import Evaluation, Series, Store
+from morbdo.execution.cache.store import Namespace, Store, StoredRun
 from morbdo.execution.cache.watch import Verdict, Watch, grown
 from morbdo.execution.command.command import Command
-from morbdo.execution.outcome import Outcome
+from morbdo.execution.run_result import RunResult
 from morbdo.problem import records
 from morbdo.problem.function import Function, layers, version_of
 from morbdo.text import counted
@@ -42,9 +42,9 @@ class Entries:
     def __init__(self, store: Store, function: Function, notice: Callable[[str], None]) -> None:
         self._store, self._function, self._notice = store, function, notice
         self._id: int | None = None
-        self._others: list[Series] = []  # of the same function, asked for other outputs
+        self._others: list[Namespace] = []  # of the same function, asked for other outputs
         self._watch: Watch | None = None
-        self._held: list[Evaluation] = []
+        self._held: list[StoredRun] = []  # finished, but not stored until the watch allows it
         self._seen: dict[str, str] = {}  # files that later runs may use without opening them again
         self._lost, self._trouble, self.pointwise = 0, "", False
         self._match: ByVersion | ByFingerprint | None = None
@@ -53,7 +53,7 @@ class Entries:
             self._match = (
                 ByVersion(store, function, version) if version else ByFingerprint(store, function, notice)
             )
-        except Unreadable as error:
+        except Opaque as error:
             self._trouble = (
                 f"{function.name!r} is not cached: it holds {error}, in which a change could not be noticed. "
                 "Give it a version=, and change that whenever its results would change."
@@ -64,7 +64,7 @@ class Entries:
             commands = self._match.fingerprint.commands
         self._limits = [command.limits() for command in commands]
         self._statuses = [list(command.ok_status) for command in commands]
-        self.pointwise = any(series.pointwise for series in self._match.find())
+        self.pointwise = any(namespace.pointwise for namespace in self._match.find())
 
     @property
     def traced(self) -> bool:
@@ -81,7 +81,9 @@ class Entries:
             found = match.find()
             own = [s for s in found if s.outputs == [*self._function.outputs] or not self.traced]
             self._id = max((s.id for s in own), key=store.count) if own else match.add(pointwise)
-        self._others = [series for series in found if series not in own and self._supplies(series)]
+        self._others = [
+            namespace for namespace in found if namespace not in own and self._supplies(namespace)
+        ]
         if not store.count(self._id) and not self._others and (note := match.unused()):
             self._notice(note)
         if isinstance(match, ByFingerprint):
@@ -96,40 +98,44 @@ class Entries:
             "and does not count what is added to it as a change."
         )
 
-    def _supplies(self, series: Series) -> bool:
-        """Whether the runs of a series hold all the outputs that are now asked for."""
-        run = self._store.example(series.id)
-        return run is not None and self._relabelled(series, run) is not None
+    def _supplies(self, namespace: Namespace) -> bool:
+        """Whether the runs of a namespace hold all the outputs that are now asked for."""
+        run = self._store.example(namespace.id)
+        return run is not None and self._relabelled(namespace, run) is not None
 
-    def get(self, function: Function, row: Floats) -> Outcome | None:
+    def get(self, function: Function, row: Floats) -> RunResult | None:
         """The stored outcome at `row`. `function` has the sizes of its inputs."""
         if self._id is None:
             return None
         inputs = _record(function, row)
         run = self._store.get(self._id, inputs)
-        if run is not None and self._holds(run):
+        if run is not None and self._is_valid(run):
             return run.outcome
-        for series in self._others:
-            run = self._store.get(series.id, inputs)
-            if run is not None and self._holds(run) and (outcome := self._relabelled(series, run)):
+        for namespace in self._others:
+            run = self._store.get(namespace.id, inputs)
+            if run is not None and self._is_valid(run) and (outcome := self._relabelled(namespace, run)):
                 return outcome
         return None
 
-    def _holds(self, run: Evaluation) -> bool:
-        """A failure counts only under the limits that it had, and a value while its status is accepted."""
+    def _is_valid(self, run: StoredRun) -> bool:
+        """Whether a stored run is valid under the present settings of the function's commands.
+
+        A failure is valid only under the timeout and retries that it had. A value is valid while every exit
+        status that was accepted then still is.
+        """
         if run.outcome.failed:
             return bool(run.limits == self._limits)
         accepted = run.limits or [[0]] * len(self._statuses)
         return all(set(then) <= set(now) for then, now in zip(accepted, self._statuses, strict=False))
 
-    def _relabelled(self, series: Series, run: Evaluation) -> Outcome | None:
-        """A run of another series as this function's outputs, if it returned them."""
+    def _relabelled(self, namespace: Namespace, run: StoredRun) -> RunResult | None:
+        """A run of another namespace as this function's outputs, if it returned them."""
         outcome, outputs = run.outcome, self._function.outputs
         if outcome.crash:
             return replace(outcome, values=np.full(len(outputs), np.nan))
         if outcome.extras is None:
             return None
-        parts = zip(series.outputs, records.parts(outcome.values, len(series.outputs)), strict=True)
+        parts = zip(namespace.outputs, records.parts(outcome.values, len(namespace.outputs)), strict=True)
         labelled = outcome.extras | {name: values if size else values[0] for name, (values, size) in parts}
         try:
             values = Function("", lambda: labelled, (), outputs).at(np.empty(0))
@@ -137,13 +143,13 @@ class Entries:
             return None
         return replace(outcome, values=values)
 
-    def put(self, function: Function, row: Floats, outcome: Outcome) -> None:
+    def put(self, function: Function, row: Floats, outcome: RunResult) -> None:
         """Commit an outcome, unless a file that it depends on was being changed."""
         if self._id is None:
             return
         strict = all(statuses == [0] for statuses in self._statuses)
         limits: Any = self._limits if outcome.failed else None if strict else self._statuses
-        self._held.append(Evaluation(_record(function, row), outcome, limits))
+        self._held.append(StoredRun(_record(function, row), outcome, limits))
         watch = self._watch
         verdict = Verdict.KEEP if watch is None else watch.judge(outcome, self._seen | outcome.files)
         for name in self._seen.keys() & outcome.files.keys():
@@ -158,7 +164,7 @@ class Entries:
                     self._store.put(self._id, run)
             self._held = []
 
-    def _stop(self, outcome: Outcome) -> None:
+    def _stop(self, outcome: RunResult) -> None:
         assert self._watch is not None
         path, name = self._watch.trouble, self._function.name
         self._id, self._held, self._lost = None, [], 0

@@ -9,11 +9,11 @@ from types import FunctionType
 from typing import Any
 
 from morbdo.execution import bytecode
-from morbdo.execution.audit import PACKAGE
+from morbdo.execution.audit import PACKAGE, whole_paths
 from morbdo.execution.cache import contents
-from morbdo.execution.cache.contents import PLAIN, Contents, Reader, Unreadable
+from morbdo.execution.cache.contents import PLAIN, Contents, Opaque, Reader
 from morbdo.execution.command.command import Command
-from morbdo.execution.command.identity import added_state, identify
+from morbdo.execution.command.template import has_placeholder
 from morbdo.execution.digests import package_digest, sha256
 from morbdo.execution.origin import is_installed, places_of
 from morbdo.problem.function import Function, pointwise, version_of
@@ -64,7 +64,7 @@ class Fingerprint(Reader):
             for place, (label, item) in enumerate(inside.items()):
                 queue.append((stem + label, _name(name, label, place, path, value), item))
             if (count := count + len(inside)) > contents.MOST_PARTS:
-                raise Unreadable("millions of Python objects")
+                raise Opaque("millions of Python objects")
         self.digest = whole.hexdigest()
         self.parts = {name: sha256("".join(text))[:12] for name, text in texts.items()}
 
@@ -74,7 +74,7 @@ class Fingerprint(Reader):
         try:
             return cls(_Wired(function), function.outputs[0])
         except RecursionError:
-            raise Unreadable("a set whose members lead back to it") from None
+            raise Opaque("a set whose members lead back to it") from None
 
     def read(self, value: Any) -> Contents:
         if type(value) is _Wired:
@@ -91,7 +91,7 @@ class Fingerprint(Reader):
 
     def command(self, command: Command) -> Contents:
         facts, files = identify(command)
-        which = f" of command {len(self.commands)}" * (len(self.commands) > 1)
+        which = f" of command {len(self.commands)}" if len(self.commands) > 1 else ""
         self.files |= {name if name == str(path) else name + which: path for name, path in files.items()}
         if type(command) is not Command:
             facts |= {"the class": type(command), "the command": added_state(command)}
@@ -168,3 +168,59 @@ def _name(name: str, label: str, place: int, path: str, holder: Any) -> str:
     if type(holder) is dict and label.startswith("['"):
         return f"{name}.{label[2:-2]}" if path.endswith((".state", ":attributes")) else name + label
     return name + label if isinstance(holder, type | type(sys)) and label.startswith(".") else name
+
+
+def identify(command: Command) -> tuple[dict[str, Any], dict[str, Path]]:
+    """What the results of a `Command` depend on: its settings and its files, each under a name for messages.
+
+    Neither changes when the problem's folder is moved, except where a file is named within other text.
+    """
+    portable, program, texts = command._places.portable, command.program(), command.texts()
+    arguments = list(command.arguments)
+    files = {f"the program {program.name}": program}
+    if os.path.isabs(arguments[0]):
+        arguments[0] = portable(program)
+    for position, (key, path) in command.named().items():
+        if not path.is_dir():
+            arguments[position] = key + portable(path)
+            files[f"the file {path.name} (argument {position})"] = path
+        else:
+            arguments[position] = f"{key}{path}"
+    for name, path in command.sources().items():
+        files[f"the {'template' if name in texts else 'file'} {name!r}"] = path
+    files |= {str(path): path for path in _mentioned(command, texts) if path not in files.values()}
+    settings = {
+        "the arguments": arguments,
+        "the command's inputs": command.inputs,
+        "the reader": command.read,
+        "the list of files": sorted(command.files),
+        "stdin": command.stdin,
+        "env": command.env,
+    }
+    return settings | {f"the template {name!r}": sha256(text) for name, text in texts.items()}, files
+
+
+def _mentioned(command: Command, texts: dict[str, str]) -> list[Path]:
+    """The files named by their whole path inside a template, an argument or an environment variable.
+
+    In the last two that may be a file that is not there yet.
+    """
+    lines = [*command.arguments[1:], *command.env.values()]
+    given = [
+        *(path for line in lines for path in whole_paths(line)),
+        *filter(os.path.isabs, command.env.values()),
+    ]
+    found = [
+        path
+        for path in given
+        if not has_placeholder(path)
+        and (os.path.isfile(path) or (not os.path.exists(path) and os.path.isdir(os.path.dirname(path))))
+    ]
+    found += [path for text in texts.values() for path in whole_paths(text) if os.path.isfile(path)]
+    return [Path(os.path.normpath(path)) for path in found]
+
+
+def added_state(command: Command) -> dict[str, Any]:
+    """The attributes that a subclass has added."""
+    usual = vars(Command(["true"], []))
+    return {name: value for name, value in vars(command).items() if name not in usual}

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 from morbdo.execution import bytecode
 from morbdo.execution.cache import contents
-from morbdo.execution.cache.contents import PLAIN, Contents, Reader, Unreadable
-from morbdo.execution.cache.store import Series, Store
+from morbdo.execution.cache.contents import PLAIN, Contents, Opaque, Reader
+from morbdo.execution.cache.store import Namespace, Store
 from morbdo.execution.command.command import Command
 from morbdo.execution.command.template import overran
 from morbdo.execution.digests import MISSING, file_digest, sha256, stamp, written_at
@@ -84,7 +84,7 @@ class Released(Reader):
             stem = path if len(path) < contents.LONGEST_PATH else sha256(path)
             queue.extend((stem + label, within, item) for label, item in inside.items())
             if len(self._parts) > contents.MOST_PARTS:
-                raise Unreadable("millions of Python objects")
+                raise Opaque("millions of Python objects")
 
     @classmethod
     def of(cls, function: Function) -> "Released":
@@ -200,38 +200,37 @@ def _describe(code: CodeType) -> str:
     return repr((sys.implementation.cache_tag, counts, code.co_varnames, steps, code.co_exceptiontable))
 
 
-# Taking over the runs of a cache of format 1, except those that can be shown to be stale.
-
-
 class Upgrade:
-    """The search for one function's series of format 1.
+    """Takes over one function's runs from a cache of format 1, except those that can be shown to be stale.
 
     Attributes
     ----------
-    series
-        The series, if there is one that holds.
+    namespace
+        Its namespace in that cache, if there is one that is still valid.
     objection
-        Otherwise, where one has the function's fingerprint: it, and why it does not hold.
+        Otherwise, where one has the function's fingerprint: that namespace, and why it is not valid.
     """
 
-    def __init__(self, store: Store, function: Function, everything: Sequence[Series]) -> None:
+    def __init__(self, store: Store, function: Function, everything: Sequence[Namespace]) -> None:
         self._store, self._function = store, function
-        self.series: Series | None = None
-        self.objection: tuple[Series, str] | None = None
-        old = [series for series in everything if series.format_1 is not None]
-        if not any(series.name == function.name for series in old):
+        self.namespace: Namespace | None = None
+        self.objection: tuple[Namespace, str] | None = None
+        old = [namespace for namespace in everything if namespace.format_1 is not None]
+        if not any(namespace.name == function.name for namespace in old):
             return
         try:
             self._released = Released.of(function)
-        except (Unreadable, RecursionError):
+        except (Opaque, RecursionError):
             return
-        self._fingerprints = {series.fingerprint for series in old}
-        for series in old:
-            if self._released.digest(_left_out(series)) == series.fingerprint and store.count(series.id):
-                if not (reason := self._mislabelled() or self._edited(series)):
-                    self.series = series
+        self._fingerprints = {namespace.fingerprint for namespace in old}
+        for namespace in old:
+            if self._released.digest(_left_out(namespace)) == namespace.fingerprint and store.count(
+                namespace.id
+            ):
+                if not (reason := self._mislabelled() or self._edited(namespace)):
+                    self.namespace = namespace
                     return
-                self.objection = series, reason
+                self.objection = namespace, reason
 
     def _mislabelled(self) -> str:
         """That release read a named tuple or a Series by position."""
@@ -242,41 +241,44 @@ class Upgrade:
                 return MISLABELLED
         return ""
 
-    def _edited(self, series: Series) -> str:
+    def _edited(self, namespace: Namespace) -> str:
         """What that release left out as a log must be as at first or, if a file, have grown in its runs."""
-        left_out, released = _left_out(series), self._released
+        left_out, released = _left_out(namespace), self._released
         if not released.holds_data(left_out):
             return ""
         files = [file for file in released.files(left_out).values() if any(stamp(file)[:1])]
         found = not self._fingerprints.isdisjoint(released.first_digests(left_out))
-        if found and not any(_newer(file, series) for file in files):
+        if found and not any(_newer(file, namespace) for file in files):
             return ""
         names = [str(file) for file in files] or [path.rpartition(".")[2] for path in left_out]
         return f"an earlier morbdo took {' and '.join(names)} for a log, and it may have been edited"
 
     def finish(self, named: Mapping[str, Path]) -> Iterator[str]:
         """Set aside the runs whose numbers were misread, and tell of the files that were not followed."""
-        series, name = self.series, self._function.name
-        assert series is not None
-        if count := self._set_aside(series):
+        namespace, name = self.namespace, self._function.name
+        assert namespace is not None
+        if count := self._set_aside(namespace):
             yield (
                 f"{count:,} cached runs of {name!r} are not used: an earlier morbdo gave it a number too "
                 "long for its field, which the program may have misread."
             )
-        followed = set(self._released.files(self._released.values.keys() - set(_left_out(series))).values())
-        logs = self._released.files(_left_out(series)).values()
-        doubts = [
+        followed = set(
+            self._released.files(self._released.values.keys() - set(_left_out(namespace))).values()
+        )
+        logs = self._released.files(_left_out(namespace)).values()
+        unfollowed = [
             str(file)
             for file in named.values()
-            if file not in followed and any(stamp(file)[:1]) and (file in logs or _newer(file, series))
+            if file not in followed and any(stamp(file)[:1]) and (file in logs or _newer(file, namespace))
         ]
-        if doubts:
+        if unfollowed:
             yield (
                 f"The cached runs of {name!r} are from an earlier morbdo, which did not follow changes in "
-                f"{' and '.join(doubts)}. They are used. If you have edited that since, give a version=."
+                f"{' and '.join(unfollowed)}. They are used. If you have edited that since, give a "
+                "version=."
             )
 
-    def _set_aside(self, series: Series) -> int:
+    def _set_aside(self, namespace: Namespace) -> int:
         function = self._function
         *_, command = layers(function.target)
         if not isinstance(command, Command) or command.inputs != function.inputs:
@@ -284,24 +286,24 @@ class Upgrade:
         texts = command.texts().values()
         rows = [
             run.inputs
-            for run in self._store.evaluations(series.id)
+            for run in self._store.evaluations(namespace.id)
             if any(
                 overran(text, dict(zip(function.inputs, run.inputs.tolist(), strict=True))) for text in texts
             )
         ]
         if rows:
-            aside = self._store.add(function, series.pointwise, None, None)
+            aside = self._store.add(function, namespace.pointwise, None, None)
             for row in rows:
-                self._store.move(row, series.id, aside)
+                self._store.move(row, namespace.id, aside)
         return len(rows)
 
 
 MISLABELLED = "an earlier morbdo read its labelled outputs in the wrong order"
 
 
-def _left_out(series: Series) -> list[str]:
-    return list((series.format_1 or {})["left_out"])
+def _left_out(namespace: Namespace) -> list[str]:
+    return list((namespace.format_1 or {})["left_out"])
 
 
-def _newer(file: Path, series: Series) -> bool:
-    return written_at(stamp(file)) > (series.format_1 or {})["written"]
+def _newer(file: Path, namespace: Namespace) -> bool:
+    return written_at(stamp(file)) > (namespace.format_1 or {})["written"]

@@ -12,14 +12,14 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.elements import flat_names
 from morbdo.execution.cache.database import Database, own_version
-from morbdo.execution.outcome import Outcome
+from morbdo.execution.run_result import RunResult
 from morbdo.problem import records
 from morbdo.problem.function import Function
 from morbdo.tables.write import distinct
 
 
 @dataclass(frozen=True)
-class Series:
+class Namespace:
     """One function in one state, to which evaluations belong: a row of the table ``functions``."""
 
     id: int
@@ -35,17 +35,17 @@ class Series:
 
 
 class Dependency(NamedTuple):
-    """A file or package as a series found it."""
+    """A file or package as a namespace found it."""
 
     digest: str
     log: tuple[int, str] | None = None  #: for a file that every run writes: its last size and digest
 
 
-class Evaluation(NamedTuple):
+class StoredRun(NamedTuple):
     """A stored run. `inputs` is a record as the outputs are, with the sizes of any arrays at its end."""
 
     inputs: Floats
-    outcome: Outcome
+    outcome: RunResult
     limits: Any  #: of its commands: what decided whether it failed
 
 
@@ -55,18 +55,18 @@ _RUN = "inputs, outputs, failure, limits, checksum, extras, started, seconds"
 class Store(Database):
     """The tables of a cache."""
 
-    def series(self) -> list[Series]:
-        """Every series, the newest first."""
+    def namespaces(self) -> list[Namespace]:
+        """Every namespace, the newest first."""
         found = []
         for row in self.query("SELECT * FROM functions ORDER BY id DESC"):
             inputs, outputs, parts, past = (self._loaded(row[column]) for column in (4, 5, 6, 9))
             found.append(
-                Series(row[0], row[1], row[2], row[3], inputs, outputs, parts, bool(row[7]), row[8], past)
+                Namespace(row[0], row[1], row[2], row[3], inputs, outputs, parts, bool(row[7]), row[8], past)
             )
         return found
 
     def add(self, function: Function, pointwise: bool, version: str | None, fingerprint: str | None) -> int:
-        """Begin a series, and give its id."""
+        """Begin a namespace, and give its id."""
         self.query(
             "INSERT INTO functions (name, version, inputs, outputs, pointwise) VALUES (?, '', ?, ?, ?)",
             *(function.name, json.dumps(function.inputs), json.dumps(function.outputs), pointwise),
@@ -76,52 +76,54 @@ class Store(Database):
         self.query("UPDATE functions SET version = ? WHERE id = ?", version, identity)
         return int(identity)
 
-    def describe(self, series: int, function: Function, fingerprint: str, parts: Mapping[str, str]) -> None:
-        """Give a series the fingerprint by which it will be found."""
+    def describe(
+        self, namespace: int, function: Function, fingerprint: str, parts: Mapping[str, str]
+    ) -> None:
+        """Give a namespace the fingerprint by which it will be found."""
         self.query(
             "UPDATE functions SET fingerprint = ?, inputs = ?, outputs = ?, parts = ?, folder = ?, "
             "format_1 = NULL WHERE id = ?",
             *(fingerprint, json.dumps(function.inputs), json.dumps(function.outputs), json.dumps(parts)),
-            *(os.getcwd(), series),
+            *(os.getcwd(), namespace),
         )
 
-    def dependencies(self, series: int) -> dict[str, Dependency]:
-        """The files and packages that a series depends on, by name."""
-        rows = self.query("SELECT name, digest, log FROM files WHERE function = ?", series)
+    def dependencies(self, namespace: int) -> dict[str, Dependency]:
+        """The files and packages that a namespace depends on, by name."""
+        rows = self.query("SELECT name, digest, log FROM files WHERE function = ?", namespace)
         return {name: Dependency(digest, log and tuple(self._loaded(log))) for name, digest, log in rows}
 
-    def depend(self, series: int, name: str, dependency: Dependency | None) -> None:
+    def depend(self, namespace: int, name: str, dependency: Dependency | None) -> None:
         """Set one of them, or with None remove it."""
         if dependency is None:
-            self.query("DELETE FROM files WHERE function = ? AND name = ?", series, name)
+            self.query("DELETE FROM files WHERE function = ? AND name = ?", namespace, name)
         else:
             log = dependency.log and json.dumps(dependency.log)
-            self.query("REPLACE INTO files VALUES (?, ?, ?, ?)", series, name, dependency.digest, log)
+            self.query("REPLACE INTO files VALUES (?, ?, ?, ?)", namespace, name, dependency.digest, log)
 
-    def count(self, series: int) -> int:
-        """How many evaluations a series has."""
-        return int(self.query("SELECT count(*) FROM evaluations WHERE function = ?", series)[0][0])
+    def count(self, namespace: int) -> int:
+        """How many evaluations a namespace has."""
+        return int(self.query("SELECT count(*) FROM evaluations WHERE function = ?", namespace)[0][0])
 
-    def get(self, series: int, inputs: Floats) -> Evaluation | None:
+    def get(self, namespace: int, inputs: Floats) -> StoredRun | None:
         """The evaluation at `inputs`."""
         rows = self.query(
-            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND inputs = ?", series, _packed(inputs)
+            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND inputs = ?", namespace, _packed(inputs)
         )
         return self._evaluation(*rows[0]) if rows else None
 
-    def example(self, series: int) -> Evaluation | None:
+    def example(self, namespace: int) -> StoredRun | None:
         """Any one evaluation that gave a value."""
         rows = self.query(
-            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND failure IS NULL LIMIT 1", series
+            f"SELECT {_RUN} FROM evaluations WHERE function = ? AND failure IS NULL LIMIT 1", namespace
         )
         return self._evaluation(*rows[0]) if rows else None
 
-    def evaluations(self, series: int) -> Iterator[Evaluation]:
-        """All evaluations of a series, in the order in which they began."""
-        rows = self.query(f"SELECT {_RUN} FROM evaluations WHERE function = ? ORDER BY started", series)
+    def evaluations(self, namespace: int) -> Iterator[StoredRun]:
+        """All evaluations of a namespace, in the order in which they began."""
+        rows = self.query(f"SELECT {_RUN} FROM evaluations WHERE function = ? ORDER BY started", namespace)
         return (self._evaluation(*row) for row in rows)
 
-    def put(self, series: int, evaluation: Evaluation) -> None:
+    def put(self, namespace: int, evaluation: StoredRun) -> None:
         """Commit one evaluation. A failure does not replace a value that another process has found."""
         outcome, inputs = evaluation.outcome, _packed(evaluation.inputs)
         outputs = _packed(outcome.values)
@@ -132,13 +134,13 @@ class Store(Database):
             f"INSERT INTO evaluations (function, {_RUN}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) "
             f"ON CONFLICT (function, inputs) DO UPDATE SET ({_RUN}) = ({_RUN.replace(', ', ', excluded.')}) "
             "WHERE failure IS NOT NULL OR limits IS NOT NULL OR excluded.failure IS NULL",
-            *(series, inputs, outputs, outcome.crash if outcome.failed else None, limits),
+            *(namespace, inputs, outputs, outcome.crash if outcome.failed else None, limits),
             *(zlib.crc32(inputs + outputs), extras, outcome.started or None, outcome.seconds or None),
         )
-        self.fold()
+        self.checkpoint()
 
     def move(self, inputs: Floats, old: int, new: int) -> None:
-        """File one evaluation under another series."""
+        """File one evaluation under another namespace."""
         self.query(
             "UPDATE evaluations SET function = ? WHERE function = ? AND inputs = ?", new, old, _packed(inputs)
         )
@@ -153,15 +155,15 @@ class Store(Database):
         extras: Any,
         started: float | None,
         seconds: float | None,
-    ) -> Evaluation:
+    ) -> StoredRun:
         if (
             not (isinstance(inputs, bytes) and isinstance(outputs, bytes))
             or zlib.crc32(inputs + outputs) != checksum
         ):
             raise self.damaged("an evaluation does not match its checksum")
-        outcome = Outcome(_unpacked(outputs), failure or "", started=started or 0.0, seconds=seconds or 0.0)
+        outcome = RunResult(_unpacked(outputs), failure or "", started=started or 0.0, seconds=seconds or 0.0)
         outcome.extras = self._loaded(extras)
-        return Evaluation(_unpacked(inputs), outcome, self._loaded(limits))
+        return StoredRun(_unpacked(inputs), outcome, self._loaded(limits))
 
     def _loaded(self, text: str | None) -> Any:
         try:
@@ -178,15 +180,12 @@ def _unpacked(data: bytes) -> Floats:
     return np.frombuffer(data, "<f8").astype(float)
 
 
-# The evaluations in a cache, as named columns.
-
-
 @dataclass(frozen=True)
-class Runs:
+class RunHistory:
     """The evaluations of one function in one version, in the order in which they began."""
 
-    series: Series
-    evaluations: list[Evaluation]
+    namespace: Namespace
+    evaluations: list[StoredRun]
 
     @property
     def failed(self) -> int:
@@ -204,32 +203,37 @@ class Runs:
         return self.evaluations[-1].outcome.started
 
 
-def read_runs(path: Any) -> list[Runs]:
+def read_runs(path: Any) -> list[RunHistory]:
     """All the runs in a cache, which is not changed: by function, and the version last run first."""
     store = Store(path, read_only=True)
     try:
-        found = [Runs(series, list(store.evaluations(series.id))) for series in store.series()]
+        found = [
+            RunHistory(namespace, list(store.evaluations(namespace.id))) for namespace in store.namespaces()
+        ]
     finally:
         store.close()
     return sorted(
-        (runs for runs in found if runs.evaluations), key=lambda runs: (runs.series.name, -runs.last)
+        (runs for runs in found if runs.evaluations), key=lambda runs: (runs.namespace.name, -runs.last)
     )
 
 
-def columns_of(chosen: Sequence[Runs]) -> dict[str, np.ndarray]:
+def columns_of(chosen: Sequence[RunHistory]) -> dict[str, np.ndarray]:
     """A row for each run: its inputs and outputs, with an element a column; then its time and any failure.
 
     A value that a run does not have is NaN.
     """
-    rows = [(runs.series, run) for runs in chosen for run in runs.evaluations]
-    inputs = _spread([(series.inputs or _numbered(run.inputs), run.inputs) for series, run in rows])
+    rows = [(runs.namespace, run) for runs in chosen for run in runs.evaluations]
+    inputs = _spread([(namespace.inputs or _numbered(run.inputs), run.inputs) for namespace, run in rows])
     # A coupled function may read its own output.
     named = [[f"new {name}" if name in (s.inputs or ()) else name for name in s.outputs] for s, _ in rows]
     outputs = _spread([(names, run.outcome.values) for names, (_, run) in zip(named, rows, strict=True)])
     values = inputs | {name: np.fmax(column, inputs.get(name, np.nan)) for name, column in outputs.items()}
     about: dict[str, Any] = {}
     if len(chosen) > 1:
-        about = {"function": [series.name for series, _ in rows], "version": [s.version for s, _ in rows]}
+        about = {
+            "function": [namespace.name for namespace, _ in rows],
+            "version": [s.version for s, _ in rows],
+        }
     about["seconds"] = [round(run.outcome.seconds, 6) or np.nan for _, run in rows]
     if any(runs.failed for runs in chosen):
         about["failure"] = [_failure(run) for _, run in rows]
@@ -257,5 +261,5 @@ def _spread(rows: list[tuple[list[str], Floats]]) -> dict[str, Floats]:
     return columns
 
 
-def _failure(run: Evaluation) -> str:
+def _failure(run: StoredRun) -> str:
     return (run.outcome.crash.partition("\n")[0] or "It gave no value.") if run.outcome.failed else ""

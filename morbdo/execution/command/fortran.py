@@ -48,7 +48,7 @@ def _in_word(word: str, start: int) -> Iterator[float]:
         # Only a sign shows where the next field begins, and 2024-01-05 is no row of numbers.
         touches = end < len(word) or (match is not None and match["bare"])
         if match is None or word[end : end + 1] not in "+-" or (touches and not is_real):
-            hint = ": the value did not fit the program's field" * ("**" in word)
+            hint = ": the value did not fit the program's field" if "**" in word else ""
             raise ValueError(f"{word!r:.60} is not a number{hint}")
         yield float(match["special"] or f"{match['mantissa']}e{match['exponent'] or match['bare'] or 0}")
         start = end

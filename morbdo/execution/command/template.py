@@ -96,14 +96,16 @@ def overran(text: str, values: Mapping[str, float]) -> bool:
         if not match["escaped"] and match["name"] in values:
             style = match["style"]
             written = _formatted(values[match["name"]], style)
-            if len(written) > _room(match, _FREE_FIELD) and (style or "e" in written):
+            if len(written) > _field_width(match, _FREE_FIELD) and (style or "e" in written):
                 return True
     return False
 
 
 def _fields(match: re.Match[str], values: Values, where: str, free_field: float) -> list[str]:
-    room = _room(match, free_field)
-    return [_field(value, match, room, where) for value in _chosen(match, values[match["name"]], where)]
+    width_allowed = _field_width(match, free_field)
+    return [
+        _field(value, match, width_allowed, where) for value in _chosen(match, values[match["name"]], where)
+    ]
 
 
 def _chosen(match: re.Match[str], value: float | list[float], where: str) -> list[float]:
@@ -122,7 +124,7 @@ def _chosen(match: re.Match[str], value: float | list[float], where: str) -> lis
     return value[slice(*ends)] if len(ends) > 1 else [value[int(index)]]
 
 
-def _room(match: re.Match[str], free_field: float) -> float:
+def _field_width(match: re.Match[str], free_field: float) -> float:
     """How many characters a number may have. A width too small even for 1, as in 1.6e, means no field."""
     style = match["style"]
     if not style:
@@ -133,21 +135,25 @@ def _room(match: re.Match[str], free_field: float) -> float:
     return width if width >= max(len(_formatted(1.0, style)), 2) else math.inf
 
 
-def _field(value: float, match: re.Match[str], room: float, where: str) -> str:
+def _field(value: float, match: re.Match[str], width_allowed: float, where: str) -> str:
     """One number within its room, in the format asked for if that can hold it."""
     style = match["style"] or ""
     written, whole = _formatted(value, style), style.endswith("d")
     vanished = bool(value) and not whole and not any(digit in written for digit in "123456789")
-    if math.isinf(room) or not math.isfinite(value) or (len(written) <= room and not vanished):
+    if (
+        math.isinf(width_allowed)
+        or not math.isfinite(value)
+        or (len(written) <= width_allowed and not vanished)
+    ):
         return written
-    nearest = None if whole else fitted(value, int(room))
+    nearest = None if whole else fitted(value, int(width_allowed))
     if nearest is not None and abs(float(nearest) - value) <= _FITTING_ERROR * abs(value):
-        return nearest.rjust(int(room)) if style else nearest
-    if len(written) <= room:  # too small for the format, and perhaps meant to be zero
-        return written if nearest is None else nearest.rjust(int(room))
+        return nearest.rjust(int(width_allowed)) if style else nearest
+    if len(written) <= width_allowed:  # too small for the format, and perhaps meant to be zero
+        return written if nearest is None else nearest.rjust(int(width_allowed))
     raise ProblemError(
-        f"{where} has the field {match[0]}, but {match['name']} = {value:.10g} does not fit into its {room} "
-        "characters. Widen the field, or change the variable's unit."
+        f"{where} has the field {match[0]}, but {match['name']} = {value:.10g} does not fit into its "
+        f"{width_allowed} characters. Widen the field, or change the variable's unit."
     )
 
 

@@ -1,4 +1,4 @@
-"""Where evaluations run: in the calling thread, or on an executor."""
+"""Where runs are made: in the calling thread, on the user's executor, or in processes of morbdo's own."""
 
 import math
 import os
@@ -16,22 +16,23 @@ from typing import Any
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, ProblemError
-from morbdo.execution.outcome import Outcome
-from morbdo.execution.signals import kill, of
-from morbdo.execution.workers.parcel import Parcel, evaluate, pack, stop_all
-from morbdo.execution.workers.task import Task
+from morbdo.execution.cluster import cluster_size
+from morbdo.execution.run_result import RunResult
+from morbdo.execution.signals import descendants, kill_all
+from morbdo.execution.workers.serialisation import SerialisedFunction, evaluate, serialise, stop_all
+from morbdo.execution.workers.single_run import SingleRuns
 from morbdo.problem.function import Function
 from morbdo.text import listing
 
 Point = tuple[Function, Floats]  #: a function and one row of inputs
-_Job = Future[list[Outcome] | None]
+_Job = Future[list[RunResult] | None]
 
 _OPEN_ENDED = 10_000  # points handed at once to an executor of unknown size
 # Handing out a job costs a millisecond or two, so quick evaluations travel together, within these limits.
 _JOB_POINTS, _JOB_SECONDS = 16, 0.25
 
 
-class Batch:
+class PendingBatch:
     """Points that can all run at once, and which of them are still to be begun.
 
     Parameters
@@ -73,19 +74,19 @@ class Pool:
     def __init__(self) -> None:
         self.size = 1
         self.under_way: Counter[Function] = Counter()
-        self._tasks: dict[Function, Task] = {}
+        self._single_runs: dict[Function, SingleRuns] = {}
 
     def prepare(self, function: Function, traced: bool = False) -> None:
         """Get ready to evaluate `function`, or refuse it."""
-        self._tasks[function] = Task(traced)
+        self._single_runs[function] = SingleRuns(traced)
 
-    def run(self, batch: Batch) -> Iterator[tuple[int, Outcome]]:
+    def run(self, batch: PendingBatch) -> Iterator[tuple[int, RunResult]]:
         """Each point's index and outcome, as it finishes."""
         while batch.waiting and batch.open:
             index = batch.waiting.popleft()
             function, row = batch.points[index]
             self.under_way[function] += 1
-            outcome = self._tasks[function](function, row, batch.attempts[index], batch.keep)
+            outcome = self._single_runs[function](function, row, batch.attempts[index], batch.keep)
             self.under_way[function] -= 1
             yield index, outcome
 
@@ -93,12 +94,14 @@ class Pool:
         """End whatever is still running, and be ready for other points."""
         self.close()
         self.under_way.clear()
-        self._tasks = {function: Task(task.traced) for function, task in self._tasks.items()}
+        self._single_runs = {
+            function: SingleRuns(single_runs.traced) for function, single_runs in self._single_runs.items()
+        }
 
     def close(self) -> None:
         """End whatever is still running."""
-        for task in self._tasks.values():
-            task.supervisor.stop()
+        for single_runs in self._single_runs.values():
+            single_runs.supervisor.stop()
 
 
 class ExecutorPool(Pool):
@@ -115,23 +118,23 @@ class ExecutorPool(Pool):
         super().__init__()
         self._executor, self._singly, self.size = executor, singly, size or 1
         self._window = size * (1 if singly else 2) if size else _OPEN_ENDED
-        self._parcels: dict[Function, Parcel] = {}
+        self._serialised: dict[Function, SerialisedFunction] = {}
         self._job_sizes: dict[Function, int] = {}
         self._unfinished: set[_Job] = set()
 
     def prepare(self, function: Function, traced: bool = False) -> None:
         super().prepare(function, traced)
-        data = None if isinstance(self._executor, ThreadPoolExecutor) else pack(function)
-        self._parcels[function] = Parcel((function, self._tasks[function]), data, traced)
+        data = None if isinstance(self._executor, ThreadPoolExecutor) else serialise(function)
+        self._serialised[function] = SerialisedFunction((function, self._single_runs[function]), data, traced)
 
-    def run(self, batch: Batch) -> Iterator[tuple[int, Outcome]]:
+    def run(self, batch: PendingBatch) -> Iterator[tuple[int, RunResult]]:
         running: dict[_Job, list[int]] = {}
         finished: SimpleQueue[_Job] = SimpleQueue()
-        asked_for_parcel: set[int] = set()
+        needs_contents: set[int] = set()
         while True:
             while batch.waiting and len(running) < self._window and batch.open:
                 indices = self._take(batch)
-                job = self._submit(batch, indices, whole=not asked_for_parcel.isdisjoint(indices))
+                job = self._submit(batch, indices, whole=not needs_contents.isdisjoint(indices))
                 running[job] = indices
                 job.add_done_callback(finished.put)
             if not running:
@@ -140,14 +143,14 @@ class ExecutorPool(Pool):
             indices = running.pop(job)
             outcomes = self._collect(batch, indices, job)
             if outcomes is None:
-                asked_for_parcel.update(indices)
+                needs_contents.update(indices)
             for index, outcome in zip(indices, outcomes or (), strict=False):
                 self.under_way[batch.points[index][0]] -= 1
                 yield index, outcome
             if not batch.open:
                 self._withdraw()
 
-    def _take(self, batch: Batch) -> list[int]:
+    def _take(self, batch: PendingBatch) -> list[int]:
         """The points of the next job. Jobs shrink towards the end, so that the workers finish together."""
         indices = [batch.waiting.popleft()]
         function = batch.points[indices[0]][0]
@@ -156,21 +159,23 @@ class ExecutorPool(Pool):
             indices.append(batch.waiting.popleft())
         return indices
 
-    def _submit(self, batch: Batch, indices: list[int], whole: bool) -> _Job:
+    def _submit(self, batch: PendingBatch, indices: list[int], whole: bool) -> _Job:
         function = batch.points[indices[0]][0]
-        parcel = self._parcels[function] if whole else self._parcels[function].light
+        serialised = (
+            self._serialised[function] if whole else self._serialised[function].without_large_contents
+        )
         requests = [(batch.points[index][1].tolist(), batch.attempts[index]) for index in indices]
         self.under_way[function] += len(indices)
         try:
             job = self._started().submit(
-                evaluate, parcel, requests, dict(function.arrays), batch.keep, batch.deadline
+                evaluate, serialised, requests, dict(function.arrays), batch.keep, batch.deadline
             )
         except Exception as error:
             raise _lost(batch, indices, error) from error
         self._unfinished.add(job)
         return job
 
-    def _collect(self, batch: Batch, indices: list[int], job: _Job) -> list[Outcome] | None:
+    def _collect(self, batch: PendingBatch, indices: list[int], job: _Job) -> list[RunResult] | None:
         """A finished job's outcomes. The points that it did not get to are to be begun again."""
         self._unfinished.discard(job)
         try:
@@ -196,11 +201,12 @@ class ExecutorPool(Pool):
             job.cancel()
 
     def abandon(self) -> None:
-        """The parcels get new keys, since workers may hold the old ones as stopped."""
+        """The functions get new keys, since workers may hold the old ones as stopped."""
         super().abandon()
         self._unfinished = set()
-        self._parcels = {
-            f: Parcel((f, self._tasks[f]), old.data, old.traced) for f, old in self._parcels.items()
+        self._serialised = {
+            f: SerialisedFunction((f, self._single_runs[f]), old.data, old.traced)
+            for f, old in self._serialised.items()
         }
 
     def close(self) -> None:
@@ -208,9 +214,11 @@ class ExecutorPool(Pool):
         super().close()
 
 
-def _lost(batch: Batch, indices: list[int], error: BaseException) -> ModelError:
+def _lost(batch: PendingBatch, indices: list[int], error: BaseException) -> ModelError:
     function, row = batch.points[indices[0]]
-    place = listing(function.input_names, row, 10) + " or a point sent with it" * (len(indices) > 1)
+    place = listing(function.input_names, row, 10)
+    if len(indices) > 1:
+        place += " or a point sent with it"
     return ModelError(
         f"The workers could not evaluate {function.name!r} at {place}: "
         f"{type(error).__name__}: {error}\nCheck that they are running and have the packages that it needs. "
@@ -218,12 +226,9 @@ def _lost(batch: Batch, indices: list[int], error: BaseException) -> ModelError:
     )
 
 
-# Worker processes of morbdo's own, and the pool that the option ``workers=`` stands for.
-
-
 MAX_WORKERS = 1_024
-# Seconds for a stopped worker to remove its runs' folders, and for the main process to wait until it has.
-_TIDYING, _GRACE = 0.3, 2.0
+_TIDYING = 0.3  # seconds for a stopped worker to remove its runs' folders
+_GRACE = 2.0  # seconds for the main process to wait until it has
 
 
 class LocalPool(ExecutorPool):
@@ -239,7 +244,9 @@ class LocalPool(ExecutorPool):
             from loky import ProcessPoolExecutor
 
             self._lifeline = Pipe(duplex=False)
-            self._executor = ProcessPoolExecutor(self.size, initializer=_tether, initargs=self._lifeline[:1])
+            self._executor = ProcessPoolExecutor(
+                self.size, initializer=_end_with_main_process, initargs=self._lifeline[:1]
+            )
         return self._executor
 
     def _withdraw(self) -> None:
@@ -260,14 +267,15 @@ class LocalPool(ExecutorPool):
                 end.close()
 
 
-def _tether(lifeline: Any) -> None:
+def _end_with_main_process(lifeline: Any) -> None:
     """Make a worker end, with its programs, once the main process lets go of the pipe or is killed."""
 
     def watch() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv()
-        time.sleep(_TIDYING * stop_all())
-        kill(of(os.getpid()))  # those that a Python function has started by itself
+        if stop_all():
+            time.sleep(_TIDYING)
+        kill_all(descendants(os.getpid()))  # those that a Python function has started by itself
         os._exit(0)
 
     # Ctrl-C is the main process's to answer. Unlike SIG_IGN, a handler is not passed on to programs.
@@ -279,12 +287,12 @@ def make_pool(workers: Any, singly: bool) -> Pool:
     """The pool that the option ``workers=`` stands for."""
     if isinstance(workers, Executor):
         pool = ExecutorPool(workers, getattr(workers, "_max_workers", None), singly)
-        # Only a Dask cluster answers, and its size is for planning alone, since it may grow.
-        with suppress(Exception):
-            pool.size = sum(workers._client.nthreads().values()) or 1  # type: ignore[attr-defined]
+        # A cluster's size is for planning alone, since it may grow.
+        pool.size = cluster_size(workers) or pool.size
         return pool
     if not isinstance(workers, Integral | None):
-        hint = " For a Dask client, give client.get_executor(pure=False)." * hasattr(workers, "get_executor")
+        is_client = hasattr(workers, "get_executor")
+        hint = " For a Dask client, give client.get_executor(pure=False)." if is_client else ""
         raise ProblemError(
             f"workers must be a number of processes or a concurrent.futures.Executor, not {workers!r}.{hint}"
         )

@@ -19,8 +19,8 @@ import pytest
 import morbdo
 from morbdo import ModelError, MorbdoWarning, ProblemError
 from morbdo.execution.workers import pool
-from morbdo.execution.workers.parcel import evaluate
 from morbdo.execution.workers.pool import make_pool
+from morbdo.execution.workers.serialisation import evaluate
 
 
 @pytest.fixture(scope="module")
@@ -58,9 +58,9 @@ def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, 
         evaluated.append(x)
         return math.nan if x % 7 == 3 else x
 
-    def timed(parcel, rows, *options):
+    def timed(serialised, rows, *options):
         sizes.append(len(rows))
-        return [replace(outcome, seconds=seconds) for outcome in evaluate(parcel, rows, *options)]
+        return [replace(outcome, seconds=seconds) for outcome in evaluate(serialised, rows, *options)]
 
     monkeypatch.setattr(pool, "evaluate", timed)
     function = bench.problem(morbdo.pointwise(model)).graph.functions[0]

@@ -1,4 +1,4 @@
-"""One function's evaluations, wherever they run."""
+"""Running a function at one point, in whichever process or thread that happens."""
 
 import shutil
 import threading
@@ -11,9 +11,9 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
-from morbdo.execution.audit import Trace, tracing
-from morbdo.execution.command.process import Supervisor, supervisor
-from morbdo.execution.outcome import Outcome
+from morbdo.execution.audit import OpenedFiles, tracing
+from morbdo.execution.command.program import Supervisor, supervisor
+from morbdo.execution.run_result import RunResult
 from morbdo.problem.function import Crash, Function
 
 KEPT_FOLDERS = 3  #: of failed runs, for one function in one process
@@ -22,26 +22,26 @@ _MOST_EXTRAS = 1_000  # numbers that the cache keeps of a run beside its outputs
 _lock = threading.Lock()
 
 
-class Task:
-    """Evaluates one function, one point a call, for the length of a run.
+class SingleRuns:
+    """Runs one function, one point a call, and turns its errors and crashes into a `RunResult`.
 
-    With `traced`, each outcome also has what the cache needs: the files opened and the other results.
+    With `traced`, each result also has what the cache needs: the files opened and the undeclared outputs.
     """
 
     def __init__(self, traced: bool = False) -> None:
         self.traced, self.supervisor = traced, Supervisor()
         self._crashes = 0
 
-    def __call__(self, function: Function, row: Floats, attempt: int = 0, keep: bool = False) -> Outcome:
+    def __call__(self, function: Function, row: Floats, attempt: int = 0, keep: bool = False) -> RunResult:
         """`attempt` counts the earlier failures at `row`. With `keep`, a failed run's folder always stays."""
         started, clock = time.time(), time.perf_counter()
-        trace = Trace() if self.traced else None
+        trace = OpenedFiles() if self.traced else None
         token = supervisor.set(self.supervisor)
         try:
             if self.supervisor.stopped:
                 raise ModelError("The run was stopped.")
             with tracing(trace):
-                outcome = _with_extras(function, row) if self.traced else Outcome(function.at(row))
+                outcome = _with_extras(function, row) if self.traced else RunResult(function.at(row))
         except KeyboardInterrupt:
             self.supervisor.stopped = True  # or a worker would go on to the points in its queue
             raise
@@ -53,20 +53,20 @@ class Task:
         outcome.files = trace.files if trace else {}
         return outcome
 
-    def _failed(self, function: Function, error: ModelError, attempt: int, keep: bool) -> Outcome:
+    def _failed(self, function: Function, error: ModelError, attempt: int, keep: bool) -> RunResult:
         nothing, crash = np.full(len(function.outputs), np.nan), error.__cause__
         if not isinstance(crash, Crash):
-            return Outcome(nothing, error=error)
+            return RunResult(nothing, error=error)
         retries = max(getattr(crash, "retries", 0) - attempt, 0)
         with _lock:
             self._crashes += not retries
             keep = not retries and (keep or self._crashes <= KEPT_FOLDERS)
         if not keep and crash.folder:
             shutil.rmtree(crash.folder, ignore_errors=True)
-        return Outcome(nothing, str(crash) if keep else crash.details, keep, retries)
+        return RunResult(nothing, str(crash) if keep else crash.details, keep, retries)
 
 
-def _with_extras(function: Function, row: Floats) -> Outcome:
+def _with_extras(function: Function, row: Floats) -> RunResult:
     """Evaluate, and keep the labelled results that are not outputs, since the user may declare them later."""
     results = []
 
@@ -77,13 +77,13 @@ def _with_extras(function: Function, row: Floats) -> Outcome:
     values = replace(function, target=target).at(row)
     labelled = results[0]._asdict() if hasattr(results[0], "_asdict") else results[0]
     if not isinstance(labelled, Mapping):
-        return Outcome(values)
-    extras, room = {}, _MOST_EXTRAS
+        return RunResult(values)
+    extras, numbers_left = {}, _MOST_EXTRAS
     for name, value in labelled.items():
         numbers = _numbers(value) if isinstance(name, str) and name not in function.outputs else None
-        if numbers is not None and numbers.size <= room:
-            extras[name], room = numbers.tolist(), room - numbers.size
-    return Outcome(values, extras=extras)
+        if numbers is not None and numbers.size <= numbers_left:
+            extras[name], numbers_left = numbers.tolist(), numbers_left - numbers.size
+    return RunResult(values, extras=extras)
 
 
 def _numbers(value: Any) -> Floats | None:

@@ -1,4 +1,4 @@
-"""What became of one evaluation, in a form that survives the way back from a worker."""
+"""The result of one run of a function, in a form that survives the way back from a worker."""
 
 import math
 import pickle
@@ -15,8 +15,8 @@ from morbdo.execution.origin import is_installed
 
 
 @dataclass(slots=True)
-class Outcome:
-    """One evaluation's values, or why it has none."""
+class RunResult:
+    """One run's values, or why it has none."""
 
     values: Floats  #: as `Function.at` gives them
     crash: str = ""  #: the report, if an external program gave no result
@@ -24,7 +24,7 @@ class Outcome:
     retries: int = 0  #: how often that program may be tried again
     started: float = 0.0  #: by `time.time`
     seconds: float = 0.0
-    #: For the cache: what it opened, as `Trace.files`.
+    #: For the cache: what it opened, as `OpenedFiles.files`.
     files: dict[str, str] = field(default_factory=dict)
     #: For the cache: where the function labels its results, those that the problem does not ask for.
     extras: dict[str, Any] | None = None
@@ -36,17 +36,26 @@ class Outcome:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = [getattr(self, each.name) for each in fields(self)[1:-1]]
-        return _arrived, (self.values.astype("<f8").tobytes(), plain, self.error and _Raised(self.error))
+        return _arrived, (
+            self.values.astype("<f8").tobytes(),
+            plain,
+            self.error and _SerialisedError(self.error),
+        )
 
 
-def _arrived(values: bytes, plain: list[Any], raised: "_Raised | None") -> Outcome:
-    outcome = Outcome(np.frombuffer(values, "<f8").astype(float), *plain)
+def _arrived(values: bytes, plain: list[Any], raised: "_SerialisedError | None") -> RunResult:
+    outcome = RunResult(np.frombuffer(values, "<f8").astype(float), *plain)
     outcome.error = raised.rebuilt() if raised else None
     return outcome
 
 
-class _Raised:
-    """An error and its cause. Pickling drops the cause and the traceback, and not every error survives it."""
+class _SerialisedError:
+    """An error and its cause, on their way back from a worker.
+
+    Pickling drops an error's cause and traceback, and fails on an exception that holds a lock or whose
+    constructor takes other arguments. So the cause travels in three forms, and the first that loads is used:
+    itself, its class with its arguments, and its class with its message.
+    """
 
     def __init__(self, error: ModelError) -> None:
         import cloudpickle
