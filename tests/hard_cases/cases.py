@@ -1,7 +1,7 @@
 """The hard cases: for each a problem, the options of `solve`, and the right answer where one is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import moocore
 import numpy as np
@@ -12,10 +12,50 @@ from scipy import stats
 import support
 from hard_cases import problems
 from hard_cases.problems import slowed
-from morbdo import Evolution, Gradient, ReliabilityProblem
+from morbdo import Evolution, Gradient, ReliabilityProblem, pointwise
 from support import EXAMPLES, builtin
 
 CORNER = 1.1  # the reference point of a hypervolume, in objectives that are scaled to the ends of the front
+
+PARABOLOIDS = {
+    "calibrated_paraboloid": (20, 0.1),
+    "calibrated_convex_100": (100, 0.1),
+    "calibrated_concave_100": (100, -0.1, 4.5),
+}
+
+#: The most evaluations that a case may take with any seed. Unlike a row, a ceiling is not moved by recording.
+CEILINGS = {
+    **dict.fromkeys(
+        ["two_bar_truss", "two_bar_truss_2", "two_bar_truss_2.6", "constr", "curved_boundary"], 15_000
+    ),
+    **dict.fromkeys(["two_bar_truss_gradient", "constr_gradient", "curved_boundary_gradient"], 4_000),
+    **dict.fromkeys(["two_bar_truss_unpolished", "constr_unpolished", "curved_boundary_unpolished"], 27_000),
+    "three_limit_states": 300,
+    "hock_schittkowski": 1_400,
+    "speed_reducer": 700,
+    "three_limit_states_joint": 280,
+    "hock_schittkowski_joint": 2_700,
+    "speed_reducer_joint": 1_500,
+    "calculix_truss": 1_500,
+    "cre21_truss": 25_000,
+    "cre21_truss_gradient": 25_000,
+    "ten_bar_scalars": 15_000,
+    "damper": 10_000,
+    "short_fields": 2_999,
+    "segments": 5_000,
+    "fan": 3_000,
+    "own_variables": 2_999,
+    **dict.fromkeys(PARABOLOIDS, 199_999),
+    **dict.fromkeys(["surrogate_bar", "surrogate_bar_pma", "surrogate_bar_ria"], 15),
+    "surrogate_front": 50,
+    "surrogate_three_functions": 40,
+    "surrogate_coupled": 40,
+    "surrogate_objective": 40,
+    "surrogate_array": 30,
+    "surrogate_noise": 120,
+    "surrogate_calibrated": 80,
+    "surrogate_system": 120,
+}
 
 
 @dataclass(frozen=True)
@@ -49,8 +89,11 @@ class Case:
     truth: ReliabilityProblem | None = None
     #: The exact failure probability of a design, where the judge would otherwise sample it.
     pf: Callable[[np.ndarray], float] | None = None
-    #: The functions whose evaluations count, as keys of `calls`; by default those that give the constraints.
+    #: Keys of `calls`, of which the greatest count is taken; by default the sum for all the constraints.
     counted: tuple[str, ...] = ()
+
+    def evaluations(self, front):
+        return max((front.calls[name] for name in self.counted), default=front.constraint_calls)
 
 
 def exact(name):
@@ -78,6 +121,13 @@ def built_in():
     for name in ("two_bar_truss", "constr", "curved_boundary"):
         yield Case(name, "builtin front", builtin(name), exact(name))
         yield Case(f"{name}_gradient", "builtin front", builtin(name), exact(name), traced())
+        unpolished = {"search": Evolution(polish=False)}
+        yield Case(f"{name}_unpolished", "search front", builtin(name), exact(name), unpolished)
+    for beta in (2, 2.6):
+        front = Reference(*support.FRONTS["two_bar_truss", beta])
+        yield Case(f"two_bar_truss_{beta}", "builtin front", builtin("two_bar_truss"), front, beta=beta)
+    for name in ("three_limit_states", "hock_schittkowski", "speed_reducer"):
+        yield Case(f"{name}_joint", "builtin", problems.with_its_objective(name), EXAMPLES[name])
     car = Reference((29.322, 27.374), (34.634, 22.081))
     yield Case("car_side_impact", "builtin front mpp", builtin("car_side_impact"), car, traced(12))
     yield Case(
@@ -94,7 +144,7 @@ def built_in():
         "builtin front noise slow",
         builtin("calculix_truss"),
         exact("two_bar_truss"),
-        traced(8),
+        traced(20),
         truth=builtin("two_bar_truss"),
         counted=("stress, sag",),
     )
@@ -117,6 +167,18 @@ def built_in():
 def searches():
     """Loose bounds, discrete variables, equalities, noise and fronts in pieces."""
     yield Case("cre21_truss", "search front loose", outside.cre21_truss(), exact("cre21_truss"))
+    yield Case(
+        "cre21_truss_gradient", "search front loose", outside.cre21_truss(), exact("cre21_truss"), traced()
+    )
+    yield Case(
+        "ten_bar_scalars",
+        "search front",
+        outside.ten_bar(),
+        exact("ten_bar"),
+        traced(),
+        truth=problems.ten_bar_in_batches(),
+        counted=(", ".join(*outside.ten_bar().quantities),),
+    )
     yield Case("loose_product", "search loose", problems.loose_product(), 2 * 13**0.5)
     yield Case("welded_beam", "search front", outside.welded_beam(), exact("welded_beam"), traced(20))
     yield Case("osy", "search front", outside.osy(), exact("osy"), traced(30))
@@ -149,7 +211,16 @@ def most_probable_points():
     yield Case("strut", "mpp pole", problems.strut())
     yield Case("amplified", "mpp pole", problems.amplified())
     # Only the first element of each height can fail first, so ten elements are the truth about any number.
-    yield Case("segments", "mpp array", problems.segments(500), beam, truth=risk_problems.beam(10)[0])
+    yield Case(
+        "segments",
+        "mpp array",
+        problems.segments(500),
+        beam,
+        truth=risk_problems.beam(10)[0],
+        counted=("stress",),
+    )
+    fan, _ = problems.fan()
+    yield Case("fan", "mpp array front", slowed(fan), Reference((0.64, 2), (2, 0.64)), traced(25), truth=fan)
     yield Case("own_variables", "mpp array", problems.own_variables(120), 3 * np.hypot(1, 0.05))
 
 
@@ -171,8 +242,9 @@ def probabilities():
     yield Case("calibrated_car", "calibration mpp", problems.lightest_car(), None, calibrated)
     curved = builtin("curved_boundary"), exact("curved_boundary")
     yield Case("calibrated_front", "calibration front", *curved, traced(8, **calibrated))
-    problem, pf = risk_problems.paraboloid(20, 0.1)
-    yield Case("calibrated_paraboloid", "calibration", problem, None, calibrated, pf=lambda x: pf(x[0]))
+    for name, shape in PARABOLOIDS.items():
+        problem, pf = risk_problems.paraboloid(*shape)
+        yield Case(name, "calibration", problem, None, calibrated, pf=lambda x, pf=pf: pf(x[0]))
 
 
 def capped():
@@ -212,6 +284,25 @@ def surrogates():
 
     bar = problems.bar()
     yield case("bar", "", bar, 13, "stress")
+    for method in ("pma", "ria"):
+        yield case(f"bar_{method}", "method", bar, 13, "stress", method=method)
+    example, on = builtin("three_limit_states"), {"surrogate": True}
+    yield Case(
+        "surrogate_three_functions",
+        "surrogate",
+        slowed(example),
+        EXAMPLES["three_limit_states"],
+        on,
+        truth=example,
+        counted=("g1", "g2", "g3"),
+    )
+    solved = problems.two_disciplines_solved()
+    yield case("coupled", "", solved, EXAMPLES["two_disciplines"], "y12", builtin("two_disciplines"))
+    bowl = problems.bowl()
+    slow_bowl = support.restated(bowl, objectives={"cost": pointwise(bowl.objectives["cost"])})
+    yield case("objective", "", bowl, None, "cost", slow_bowl)
+    yield case("array", "array", problems.three_heights(), None, "stress")
+    yield replace(case("system", "system", problems.twin_modes(), None, "g", system=True), pf=independent)
     curved = problems.in_one_function("curved_boundary")
     yield case("front", "front", curved, exact("curved_boundary"), "g1_found, g3_found", **traced(30))
     yield case("far_mode", "kink", problems.far_mode(), 3.4, "g")

@@ -98,6 +98,22 @@ def in_one_function(name):
     return restated(problem, quantities=quantities, constraints=outputs, units={})
 
 
+def with_its_objective(name):
+    """A built-in problem whose objective and constraints all come from one function."""
+    problem = builtin(name)
+    functions = {**problem.objectives, **problem.constraints}
+
+    def everything(**x):
+        return tuple(f(*(x[each] for each in f.__code__.co_varnames)) for f in functions.values())
+
+    objectives, constraints = (
+        {key: key for key in part} for part in (problem.objectives, problem.constraints)
+    )
+    return ReliabilityProblem(
+        problem.variables, objectives, constraints, quantities={tuple(functions): everything}
+    )
+
+
 def slow_truss():
     """`two_bar_truss` with both limit states in one slow function."""
 
@@ -213,6 +229,18 @@ def greatest_stress():
 def own_variables(count):
     """Elements that each read a random variable of their own, beside one that they share."""
     return least(lambda U0, U, d: U0 + 0.05 * U - d, 0, 10, U0=STANDARD, U=Normal(0, 1, size=count))
+
+
+def fan(count=200):
+    """A front along which the binding one of many planes changes; and the planes' normals."""
+    angles = np.linspace(0.1, 1.47, count)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    problem = ReliabilityProblem(
+        {"x": Design(0, 2, size=2, std=0.05)},
+        {"f1": lambda x: x[0], "f2": lambda x: x[1]},
+        {"clearance": lambda x: normals @ (2 - x) - 1.5},
+    )
+    return problem, normals
 
 
 def curved_ridge():
@@ -394,6 +422,35 @@ def bar(stress=lambda a, P: P / a):
         {"area": "a"},
         {"yielding": Constraint("stress", upper=10)},
         quantities={"stress": stress},
+    )
+
+
+def bowl():
+    """An objective alone, with no constraint."""
+
+    def cost(x, y):
+        return 2 + (x - 0.3) ** 2 + 3 * (y - 0.6) ** 2 + 0.3 * np.sin(3 * x * y)
+
+    return ReliabilityProblem({"x": Design(0, 1), "y": Design(0, 1)}, {"cost": cost})
+
+
+def three_heights():
+    """A beam of three heights, with sixty stresses from one function."""
+    share = np.linspace(1, 0.1, 60)
+    return ReliabilityProblem(
+        {"h": Design(0.5, 5, size=3), "q": Normal(10, 1)},
+        {"total": lambda h: h.sum(axis=0)},
+        {"yielding": Constraint("stress", upper=5)},
+        quantities={"stress": lambda h, q: np.multiply.outer(share, q) / np.repeat(h, 20, axis=0) ** 2},
+    )
+
+
+def twin_modes():
+    """Two independent modes of equal cost, which share a system's target equally."""
+    return ReliabilityProblem(
+        {"d": Design(1, 6, size=2), "u": Normal(0, 1, size=2)},
+        {"size": lambda d: d.sum(axis=0)},
+        {"g": lambda d, u: np.exp(u / 4) - np.exp(d / 4)},
     )
 
 

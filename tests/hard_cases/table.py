@@ -70,7 +70,7 @@ def measure(case, seed, front):
         optimum=None if is_front else float(f"{F.min():.7g}"),
         hypervolume=round(case.known.ratio(F), 5) if is_front else None,
         shortfall=round(_shortfall(case, model, front.X), 4) + 0.0,
-        evaluations=sum(front.calls[name] for name in case.counted or front.constraint_functions),
+        evaluations=case.evaluations(front),
         converged=bool(front.converged),
     )
 
