@@ -9,13 +9,13 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs, as_system
 from morbdo.api.results import Assessment
-from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
-from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.arrays import Floats
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.remarks import remarks_on
+from morbdo.notes import warn
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import system_of
 
 
@@ -51,14 +51,11 @@ def assess(
     space, target = problem.space, DEFAULT_BETA if target is None else target
     system, beta_system = as_system(system, designs) and target > 0, None
     notes: list[str] = []
-    centre, budget = probe_centre(problem, X), Budget(max_calls, max_time)
     with (
-        open_progress(progress) as monitor,
-        open_model(
-            problem, cache, workers, centre, objectives=False, budget=budget, monitor=monitor
-        ) as model,
+        open_session(progress, cache, workers, max_calls, max_time) as session,
+        session.open_model(problem, probe_centre(problem, X), objectives=False) as model,
     ):
-        monitor("searching for the most probable points")
+        model.monitor("searching for the most probable points")
         problem = model.problem
         targets = problem.targets(target)
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
@@ -87,7 +84,7 @@ def assess(
         labels=dict(space.labels),
         notes=(*notes, *failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
     )
-    warn(assessment.notes)
+    warn(*assessment.notes)
     return assessment
 
 

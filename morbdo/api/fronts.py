@@ -19,6 +19,7 @@ from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
+from morbdo.text import argument, counted
 
 # Saying why a front is empty: the closest design, what it violates, and what might help.
 
@@ -91,7 +92,7 @@ def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: fl
             finding = f"{_names(model, j[None])[0]} {reached}"
             return finding, "Lower the target, widen the bounds or reduce the scatter."
     finding = "no constraint is clearly violated, but the search could not hold on to a certified design"
-    return finding, "Check that design with assess, and give it as start=."
+    return finding, f"Check that design with assess, and give it as {argument('start')}."
 
 
 def _borders_on_failure(model: Model, X: Floats, worst: Points) -> bool:
@@ -143,7 +144,7 @@ def build_front(
     notes += [stop] * bool(stop and len(outcome.X))
     if outcome.dropped:
         notes.append(
-            f"{outcome.dropped} design{'s' * (outcome.dropped != 1)} could not be shown to meet the target, "
+            f"{counted(outcome.dropped, 'design')} could not be shown to meet the target, "
             "even after repair, and had to be left out."
         )
 
@@ -188,14 +189,16 @@ def build_front(
 def _stop_note(model: Model, outcome: Outcome) -> str:
     """What cut the run short, what that means for its designs, and how to go on."""
     budget, count = model.budget, len(outcome.X)
+    seconds = f"{budget.max_time or 0:g}"
     what = {
         "interrupt": "The run was interrupted",
-        "max_calls": f"The run was cut short to keep within max_calls={budget.max_calls}",
-        "max_time": f"The run was cut short to keep within max_time={budget.max_time or 0:g}",
+        "max_calls": f"The run was cut short to keep within {argument('max_calls', budget.max_calls)}",
+        "max_time": f"The run was cut short to keep within {argument('max_time', seconds)}",
     }[outcome.stopped]
     found = ". Every design returned is certified, but there may be better ones, or more"
+    resume = f", and {argument('start')} begins from these designs" if count else ""
     again = "repeat the call" if outcome.stopped == "interrupt" else "raise the cap"
     return (
         f"{what}{found if count else ', before any design was certified'}. To go on, {again}: with the same "
-        f"cache= no finished run is made again{', and start= begins from these designs' * bool(count)}."
+        f"{argument('cache')} no finished run is made again{resume}."
     )

@@ -11,22 +11,22 @@ from morbdo import checks
 from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs, as_system
 from morbdo.api.results import Evidence, Front, Tabular
-from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
-from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.api.surrogate import open_refined
 from morbdo.arrays import Bools, Floats
 from morbdo.display.sensitivity import sensitivity_summary, sensitivity_table
 from morbdo.display.table import Table
-from morbdo.display.text import counted
 from morbdo.errors import ProblemError
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
+from morbdo.notes import warn
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
 from morbdo.results.sensitivity import SensitivityData
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,18 +104,16 @@ def sensitivity(
         as_system(system, front) and target > 0,
         front if front is not None and front.beta == target and front.settings.get("calibrate") else None,
     )
-    caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
     kriging = as_kriging(surrogate)
-    with open_progress(progress) as tell:
+    with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
-            with open_model(problem, cache, workers, centre, budget=caps, monitor=tell) as model:
+            with session.open_model(problem, probe_centre(problem, X)) as model:
                 found = sensitivity_model(model, X, options)
         else:
-            where = cache, workers, caps, tell
-            with open_refined(problem, X, designs, kriging, target, 0, *where, derivatives=True) as refined:
+            with open_refined(problem, X, designs, kriging, target, 0, session, derivatives=True) as refined:
                 caveat = "The sensitivities may be off by as much."
                 found = refined.measured(lambda model: sensitivity_model(model, X, options), caveat)
-    warn(found.notes)
+    warn(*found.notes)
     return replace(found, taken=None if front is None else front.taken)
 
 

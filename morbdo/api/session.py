@@ -4,19 +4,22 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
+from os import PathLike
 from typing import Any
 
-from morbdo.arrays import Floats
 from morbdo.display.characters import printable
 from morbdo.display.progress import one_line, panel
 from morbdo.errors import ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
-from morbdo.evaluation.monitor import Change, Monitor, warn_caller
-from morbdo.execution.runners import open_runner
+from morbdo.evaluation.monitor import Change, Monitor
+from morbdo.execution.session import Session
 from morbdo.execution.signals import unwinding_on_signals
+from morbdo.notes import Kind, Note
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.text import counted
 
 # Showing what a run is doing: live on a terminal, a line a minute in a log, or as lines to a function.
 
@@ -127,37 +130,30 @@ def check_problem(problem: Any) -> None:
 
 
 @contextmanager
-def open_model(
-    problem: ReliabilityProblem,
-    cache: Any,
-    workers: Any,
-    centre: Floats | None = None,
-    objectives: bool = True,
-    *,
-    budget: Budget | None = None,
-    monitor: Monitor | None = None,
-) -> Iterator[Model]:
-    """The problem's `Model`, with its cache and workers open. `monitor` comes from `open_progress`."""
-    with open_runner(problem, cache, workers, budget, monitor) as runner:
-        yield Model(problem, runner, centre, objectives)
+def open_session(
+    progress: Progress,
+    cache: str | PathLike[str] | None,
+    workers: int | Executor | None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+) -> Iterator[Session]:
+    """The `Session` that these options of a public function describe, with its progress on display."""
+    budget = Budget(max_calls, max_time)
+    with open_progress(progress) as monitor:
+        yield Session(cache, workers, budget, monitor)
 
 
 def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:
     """A note for each function that gave no finite value somewhere."""
-    notes = []
+    notes: list[str] = []
     for name, count in failures.items():
-        points = f"{count:,} point{'s' * (count != 1)}"
+        points = counted(count, "point")
         first = model.evaluator.first_failure[name]
         if name in model.calls:
             what, remedy = f"{name!r} gave NaN, infinity or no value at {points}", ""
         else:
             what = f"{name[0].upper()}{name[1:]} did not converge at {points}"
             remedy = " If it has a solution there, give the problem guesses= nearer to it."
-        notes.append(f"{what}, such as {first}. Such points count as failed.{remedy}")
+        text = f"{what}, such as {first}. Such points count as failed.{remedy}"
+        notes.append(Note(text, Kind.FAILED_POINTS, name))
     return notes
-
-
-def warn(notes: tuple[str, ...]) -> None:
-    """Raise each note as a warning at the line that called the public function."""
-    for note in notes:
-        warn_caller(note)

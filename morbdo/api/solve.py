@@ -15,12 +15,13 @@ from morbdo import checks
 from morbdo.api.designs import as_designs
 from morbdo.api.fronts import build_front
 from morbdo.api.results import Front, Sweep
-from morbdo.api.session import Progress, check_problem, open_model, open_progress, warn
+from morbdo.api.session import Progress, check_problem, open_session
 from morbdo.api.surrogate import Study, open_study, suggest_surrogate
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError, InfeasibleError, ProblemError
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
+from morbdo.execution.session import Session
+from morbdo.notes import warn
 from morbdo.optimize.capped import part_of, salvage
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
@@ -29,8 +30,10 @@ from morbdo.optimize.rounds import meet_target
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.search.settings import Search, as_search
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.text import argument
 
 # What `solve` and `sweep` share: their options, checked once, and the finding of one front after another.
 
@@ -89,7 +92,7 @@ def _starts(problem: ReliabilityProblem, start: Any) -> dict[float, Floats]:
         beta: space.snap(np.clip(X, space.lower, space.upper)) for beta, X in designs.items() if len(X)
     }
     if not designs:
-        raise ProblemError("start= holds no design. Give at least one, or leave it out.")
+        raise ProblemError(f"{argument('start')} holds no design. Give at least one, or leave it out.")
     return designs
 
 
@@ -191,33 +194,22 @@ class Solver:
 
 @contextmanager
 def open_solver(
-    problem: ReliabilityProblem,
-    options: Options,
-    progress: Progress,
-    cache: Any,
-    workers: Any,
-    budget: Budget,
-    highest: float,
+    problem: ReliabilityProblem, options: Options, session: Session, highest: float
 ) -> Iterator[Solver]:
-    """A `Solver`, for targets up to the `highest`, with its display, cache and workers open."""
-    centre = next(iter(options.start.values()))[0] if options.start else None
-    with open_progress(progress) as monitor:
-        if options.surrogate is None:
-            suggest_surrogate(monitor)
-            with open_model(problem, cache, workers, centre, budget=budget, monitor=monitor) as model:
-                yield Solver(model, options)
-        else:
-            opened = open_study(
-                problem, options.surrogate, highest, options.seed, cache, workers, budget, monitor
-            )
-            with opened as study:
-                yield Solver(study.model, options, study)
+    """A `Solver` for targets up to the `highest`, on the true model or on a first surrogate of it."""
+    if options.surrogate is None:
+        suggest_surrogate(session.monitor)
+        centre = next(iter(options.start.values()))[0] if options.start else None
+        with session.open_model(problem, centre) as model:
+            yield Solver(model, options)
+    else:
+        with open_study(problem, options.surrogate, highest, options.seed, session) as study:
+            yield Solver(study.model, options, study)
 
 
 # `solve` and `sweep`.
 
 
-DEFAULT_BETA = 3.0
 _LATER_FRONT = 0.7  # its cost beside that of the front in hand, since it will have a start
 
 
@@ -299,13 +291,16 @@ def solve(
         start=start,
         surrogate=surrogate,
     )
-    target, budget = DEFAULT_BETA if target is None else target, Budget(max_calls, max_time)
-    with open_solver(problem, options, progress, cache, workers, budget, target) as solver:
+    target = DEFAULT_BETA if target is None else target
+    with (
+        open_session(progress, cache, workers, max_calls, max_time) as session,
+        open_solver(problem, options, session, target) as solver,
+    ):
         front = solver.front(target)
     _raise_if_stopped_empty([front])
     if not len(front):
         raise InfeasibleError(front.message)
-    warn(front.notes)
+    warn(*front.notes)
     return front
 
 
@@ -357,9 +352,10 @@ def sweep(
         surrogate=surrogate,
     )
     fronts: list[Front] = []
-    with open_solver(
-        problem, options, progress, cache, workers, Budget(max_calls, max_time), targets[-1]
-    ) as solver:
+    with (
+        open_session(progress, cache, workers, max_calls, max_time) as session,
+        open_solver(problem, options, session, targets[-1]) as solver,
+    ):
         for place, beta in enumerate(targets, 1):
             fronts.append(solver.front(beta, _share(beta, len(targets) - place), () if beta else targets))
             survivors = {beta: solver.survivors[beta] for beta in targets[:place] if beta in solver.survivors}
@@ -367,7 +363,7 @@ def sweep(
             if callback is not None:
                 callback(result)
     _raise_if_stopped_empty(fronts)
-    warn(result.remarks)
+    warn(*result.remarks)
     return result
 
 

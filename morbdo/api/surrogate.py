@@ -10,15 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.api.results import Evidence, Front, Runs, Verification, load
 from morbdo.arrays import Floats, ratio
 from morbdo.errors import ProblemError
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.monitor import Monitor
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 from morbdo.files.result_file import is_result
+from morbdo.notes import Kind, as_note
 from morbdo.optimize.capped import part_of
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
@@ -33,6 +32,7 @@ from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.settings import Kriging, slow_functions
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.surroundings import MOVE, refine_surroundings
+from morbdo.text import argument, counted, listing
 
 #: The ordinary cycle on a given model, for some targets from a neighbouring front or a start.
 Optimise = Callable[[Model, Targets, Outcome | None, Floats | None], tuple[Setting, Outcome]]
@@ -157,8 +157,8 @@ class Study:
         counts = Counter({name: len(rows) for name, rows in crashes.items()}) - self._booked_failures
         self._booked_failures += counts
         notes = [
-            f"{name!r} gave no value in {count:,} run{'s' * (count != 1)}, such as at "
-            f"{checks.listing(self.surrogate.emulators[name].function.input_names, crashes[name][-1])}. "
+            f"{name!r} gave no value in {counted(count, 'run')}, such as at "
+            f"{listing(self.surrogate.emulators[name].function.input_names, crashes[name][-1])}. "
             "Unless a run right beside it worked, the region about each counts as failed."
             for name, count in counts.items()
         ]
@@ -171,10 +171,7 @@ def open_study(
     kriging: Kriging,
     beta: float,
     seed: int,
-    cache: Any,
-    workers: Any,
-    budget: Budget | None,
-    monitor: Monitor,
+    session: Session,
     designs: Floats | None = None,
     objectives: bool = True,
     moves: float = 0.0,
@@ -189,8 +186,8 @@ def open_study(
         draw = initial.over_box(problem.space, reach, rng)
     else:
         draw = initial.about(problem.space, designs, reach + 1, moves, rng)
-    with open_runner(problem, cache, workers, budget, monitor) as runner:
-        monitor("the first runs, for a surrogate")
+    with session.open_runner(problem) as runner:
+        session.monitor("the first runs, for a surrogate")
         multiple = kriging.batch or runner.budget.workers
         surrogate = initial.first_surrogate(
             problem, slow, TrueRuns(problem, runner, earlier), draw, multiple, objectives
@@ -210,7 +207,7 @@ def _suggest(monitor: Monitor) -> None:
         monitor.on_run = lambda: None
         monitor.notice(
             f"One run of the model takes {budget.run_seconds:,.1f} s, and a search takes thousands. "
-            f"For an answer from a few dozen, {declare}use surrogate=True (--surrogate on the command line)."
+            f"For an answer from a few dozen, {declare}use {argument('surrogate', True)}."
         )
 
 
@@ -243,8 +240,10 @@ class Refined:
         result: Any = measure(study.model)
         allowed = ALLOWANCE * study.kriging.tolerance
         # The measure has taken predicted crashes for runs without a value.
-        notes = [
-            note for note in result.notes if not note.startswith(tuple(map(repr, study.surrogate.emulators)))
+        notes: list[str] = [
+            note
+            for note in map(as_note, result.notes)
+            if not (note.kind is Kind.FAILED_POINTS and note.subject in study.surrogate.emulators)
         ]
         notes += study.failures()[1]
         notes += [] if confirmed else [study.shortcoming(self.ending, self.rounds, allowed, consequence)]
@@ -278,10 +277,7 @@ def open_refined(
     kriging: Kriging,
     beta: float,
     seed: int,
-    cache: Any,
-    workers: Any,
-    budget: Budget,
-    monitor: Monitor,
+    session: Session,
     derivatives: bool = False,
 ) -> Iterator[Refined]:
     """Refine for the designs X. If they were given as `designs` with runs of their own, go on from those.
@@ -296,9 +292,7 @@ def open_refined(
             EarlierRuns(designs, problem, slow_functions(problem, objectives))
             kriging = replace(kriging, data=designs)
     beta = beta or _USUAL_BETA
-    with open_study(
-        problem, kriging, beta, seed, cache, workers, budget, monitor, X, objectives, MOVE * derivatives
-    ) as study:
+    with open_study(problem, kriging, beta, seed, session, X, objectives, MOVE * derivatives) as study:
         model, rounds = study.model, Rounds(study.surrogate, kriging.batch)
         targets = model.problem.targets(beta)
         if objectives:

@@ -12,16 +12,15 @@ from morbdo import checks
 from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs, as_system
 from morbdo.api.results import Front, Verification
-from morbdo.api.session import Progress, check_problem, failure_notes, open_model, open_progress, warn
-from morbdo.api.solve import DEFAULT_BETA
+from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.api.surrogate import COV, open_refined
 from morbdo.arrays import Floats
-from morbdo.display.text import counted
 from morbdo.errors import BudgetError, ProblemError
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
+from morbdo.notes import warn
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
@@ -30,6 +29,7 @@ from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search, share_of_caps
 from morbdo.results.verification import STATISTIC_PARTS
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.text import argument, counted
 
 _AT_MEANS = 1e-6  # of the design: a constraint without a target holds if so small a change would mend it
 _STATISTICS_PARTS = 5  # under a cap the objectives get a fifth, since no verdict rests on them
@@ -101,18 +101,16 @@ def verify(
         checks.positive(tolerance, "tolerance"),
         checks.whole(seed, "seed", 0),
     )
-    caps, centre = Budget(max_calls, max_time), probe_centre(problem, X)
     kriging, objectives = as_kriging(surrogate), any(problem.statistics)
-    with open_progress(progress) as tell:
+    with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
-            with open_model(problem, cache, workers, centre, objectives, budget=caps, monitor=tell) as model:
+            with session.open_model(problem, probe_centre(problem, X), objectives) as model:
                 verification = verify_model(model, X, options)
         else:
             finely = replace(options, cov=min(options.cov, COV))
-            opened = open_refined(problem, X, designs, kriging, target, seed, cache, workers, caps, tell)
-            with opened as refined:
+            with open_refined(problem, X, designs, kriging, target, seed, session) as refined:
                 verification = refined.verified(lambda model: verify_model(model, X, finely))
-    warn(verification.notes)
+    warn(*verification.notes)
     return replace(verification, taken=None if front is None else front.taken)
 
 
@@ -210,7 +208,9 @@ def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
 def _cap_note(model: Model, verification: Verification, searched: bool) -> str:
     """What a cap on the run has cost."""
     caps = {"max_calls": model.budget.max_calls, "max_time": model.budget.max_time}
-    named = " and ".join(f"{name}={value:,.10g}" for name, value in caps.items() if value is not None)
+    named = " and ".join(
+        argument(name, f"{value:,.10g}") for name, value in caps.items() if value is not None
+    )
     undecided = verification.verdicts.count("undecided")
     return (
         f"Sampling was cut short by {named}, so the intervals may be wider than was asked"

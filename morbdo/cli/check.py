@@ -1,6 +1,5 @@
 """The command ``check``."""
 
-import warnings
 from dataclasses import asdict
 from typing import Annotated, Literal
 
@@ -10,7 +9,7 @@ from morbdo.cli import options
 from morbdo.cli.options import SEARCH, SEVERAL, TARGETS, Evaluation, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.run import search_settings
-from morbdo.errors import MorbdoWarning
+from morbdo.notes import warn
 
 
 def check(
@@ -44,7 +43,7 @@ def check(
     search
         As for run, like --population, --generations and --points.
     """
-    from morbdo.api.session import failure_notes, open_model, open_progress
+    from morbdo.api.session import failure_notes, open_session
     from morbdo.cli import findings
     from morbdo.cli.findings import parts
     from morbdo.cli.input_warnings import in_statement, in_survey
@@ -56,8 +55,8 @@ def check(
     fronts = betas if no_deterministic else sorted({0.0, *betas})
     with output.guarded(), open_problem(problem) as (name, stated), evaluation.opened() as where:
         settings = as_search(search_settings(stated, search, population, generations, points), stated)
-        with open_progress(not output.quiet) as tell, open_model(stated, **where, monitor=tell) as model:
-            tell("moving each variable in turn")
+        with open_session(not output.quiet, **where) as session, session.open_model(stated) as model:
+            session.monitor("moving each variable in turn")
             survey = Survey.of(model)
             objectives = findings.objectives(survey)
             remarks = [*failure_notes(model, model.evaluator.failures), *remarks_on(model, max(betas))]
@@ -72,5 +71,5 @@ def check(
                 remarks=remarks,
             )
     for remark in remarks:
-        warnings.warn(remark, MorbdoWarning, stacklevel=1)
+        warn(remark)
     output.answer(asdict(found), *parts(found))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from morbdo.cli.screening import Survey
 from morbdo.display.text import number
 from morbdo.elements import split_element
-from morbdo.errors import MorbdoError
+from morbdo.errors import BudgetError, ModelError, ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.runner import Runner
@@ -134,7 +134,7 @@ def in_fronts(problem: ReliabilityProblem, fronts: Iterable[FrontData]) -> list[
 def before_run(problem: ReliabilityProblem) -> list[str] | None:
     """`in_survey` if the model is so quick that a survey costs nothing, and otherwise None."""
     if not any(function.declared_pointwise for function in problem.graph.functions):
-        with suppress(MorbdoError):  # the run itself reports a model that fails
+        with suppress(BudgetError, ModelError, ProblemError):  # the run itself reports a model that fails
             return in_survey(Survey.of(Model(problem, Runner(Budget(max_time=_QUICK)), objectives=False)))
     return None
 

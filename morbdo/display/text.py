@@ -7,7 +7,6 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.results.elements import unit_of
-from morbdo.text import counted as counted
 
 MISSING = "–"
 _IN_FULL = 1e10  # from here on a number has too many digits to take in, and gets an exponent

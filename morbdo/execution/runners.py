@@ -7,11 +7,9 @@ some points, which then count as failed designs, from one that has stopped worki
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError
@@ -19,13 +17,10 @@ from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.monitor import Change, Monitor, Stage
 from morbdo.evaluation.runner import Job, Runner
 from morbdo.execution import signals
-from morbdo.execution.audit import CLOCK_TICK
-from morbdo.execution.command.command import Command
 from morbdo.execution.run_result import RunResult
-from morbdo.execution.workers.pool import PendingBatch, Point, Pool, make_pool
+from morbdo.execution.workers.pool import PendingBatch, Point, Pool
 from morbdo.execution.workers.single_run import KEPT_FOLDERS
-from morbdo.notes import warn
-from morbdo.problem.function import Function, layers
+from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.records import Records, stacked
 from morbdo.text import argument, counted
@@ -47,8 +42,8 @@ class PoolRunner(Runner):
         problem: ReliabilityProblem,
         pool: Pool,
         entries: Mapping[Function, "Entries"],
-        budget: Budget | None,
-        monitor: Monitor | None,
+        budget: Budget,
+        monitor: Monitor,
     ) -> None:
         super().__init__(budget, monitor)
         self.budget.govern(problem.graph.functions)
@@ -199,58 +194,6 @@ class PoolRunner(Runner):
             self._pool.abandon()
         for function, count in unfinished.items():
             self._book(function, count)
-
-
-@contextmanager
-def open_runner(
-    problem: ReliabilityProblem,
-    cache: Any,
-    workers: Any,
-    budget: Budget | None = None,
-    monitor: Monitor | None = None,
-) -> Iterator[Runner]:
-    """The runner for one call of a public function. Whatever can be refused is refused on entry."""
-    functions, monitor = problem.graph.functions, monitor or Monitor()
-    with signals.unwinding_on_signals(), ExitStack() as stack:
-        pool = make_pool(workers, singly=cache is not None)
-        stack.callback(pool.close)
-        # An executor of unknown size may be a cluster, whose machines alone need have the program.
-        if cache is not None or not isinstance(workers, Executor) or hasattr(workers, "_max_workers"):
-            for layer in (layer for function in functions for layer in layers(function.target)):
-                if isinstance(layer, Command):
-                    layer.check()
-        entries = {} if cache is None else _open_cache(stack, cache, functions, monitor)
-        runner = PoolRunner(problem, pool, entries, budget, monitor)
-        yield runner
-        notes = [crash_logs.finish() for crash_logs in runner.crash_logs.values()]
-    options = [
-        argument(name)
-        for name, given in (("cache", cache is not None), ("workers", type(pool) is not Pool))
-        if given
-    ]
-    if options and not runner.crash_logs:
-        notes.append(
-            f"{' and '.join(options)} did nothing: every function takes arrays, and only pointwise ones are "
-            "cached or go to workers. Declare a slow function as morbdo.pointwise(function)."
-        )
-    warn(*filter(None, notes))
-
-
-def _open_cache(
-    stack: ExitStack, path: Any, functions: Sequence[Function], monitor: Monitor
-) -> dict[Function, "Entries"]:
-    """Take every fingerprint now, before any call can have changed what a function holds."""
-    from morbdo.execution.cache.entries import Entries
-    from morbdo.execution.cache.store import Store
-
-    opened, store = time.monotonic(), Store(path)
-    stack.callback(store.close)
-    entries = {function: Entries(store, function, monitor.notice) for function in functions}
-    for each in entries.values():
-        stack.callback(each.close)
-    # So that a file saved just before this call is not taken for one that the first run has made.
-    time.sleep(max(opened + CLOCK_TICK - time.monotonic(), 0))
-    return entries
 
 
 class CrashLog:

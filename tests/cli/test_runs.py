@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import morbdo
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 from morbdo.problem.function import Crash
 
 
 def record(model, outputs=("stress", "sag"), rows=((1, 2, 3), (4, 5, 6), (7, 8, 9), (2, 2, 2))):
     variables = {"A": morbdo.Design(0, 9, size=2), "P": morbdo.Normal(1, 1)}
     problem = morbdo.ReliabilityProblem(variables, {"f": outputs[-1]}, quantities={outputs: model})
-    with open_runner(problem, "runs.sqlite", None) as runner:
+    with Session("runs.sqlite").open_runner(problem) as runner:
         runner.run([(problem.graph.functions[0], np.array(rows, float))])
 
 

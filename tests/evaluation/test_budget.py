@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import morbdo
 from morbdo.errors import BudgetError
 from morbdo.evaluation.budget import Budget
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 from morbdo.problem.function import Crash
 
 
@@ -42,7 +42,7 @@ def test_no_batch_passes_the_cap(cap, sizes, threads, crash_from):
     problem, budget = problem_of(morbdo.pointwise(model)), Budget(cap)
     with ExitStack() as stack:
         workers = stack.enter_context(ThreadPoolExecutor(threads)) if threads else None
-        runner = stack.enter_context(open_runner(problem, None, workers, budget))
+        runner = stack.enter_context(Session(None, workers, budget).open_runner(problem))
         start = 0
         for size in sizes:
             fits, before = size <= budget.left, len(ran)
@@ -58,7 +58,7 @@ def test_no_batch_passes_the_cap(cap, sizes, threads, crash_from):
 def test_cache_hits_are_free(tmp_path):
     problem = problem_of(morbdo.pointwise(lambda x: 2 * x))
     for cap in (5, 0):
-        with open_runner(problem, tmp_path / "runs.sqlite", None, Budget(cap)) as runner:
+        with Session(tmp_path / "runs.sqlite", None, Budget(cap)).open_runner(problem) as runner:
             assert runner.run(batch(problem, 0, 5))[0].ravel().tolist() == [0, 2, 4, 6, 8]
 
 
@@ -89,7 +89,7 @@ def test_no_run_starts_after_the_time(monkeypatch, threads):
     problem, budget = problem_of(morbdo.pointwise(model)), Budget(max_time=4.5)
     with (
         ThreadPoolExecutor(2) as executor,
-        open_runner(problem, None, executor if threads else None, budget) as runner,
+        Session(None, executor if threads else None, budget).open_runner(problem) as runner,
         pytest.raises(BudgetError, match=r"max_time=4\.5"),
     ):
         runner.run(batch(problem, 0, 50))
@@ -107,7 +107,7 @@ def test_the_runner_works_after_an_interrupt(threads):
     problem = problem_of(morbdo.pointwise(model))
     with (
         ThreadPoolExecutor(2) as executor,
-        open_runner(problem, None, executor if threads else None) as runner,
+        Session(None, executor if threads else None).open_runner(problem) as runner,
     ):
         with pytest.raises(KeyboardInterrupt):
             runner.run(batch(problem, 0, 9))

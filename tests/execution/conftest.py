@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import morbdo
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 
 Answer = namedtuple("Answer", "values calls said")
 
@@ -52,7 +52,7 @@ class Bench:
         function = problem.graph.functions[0]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            with open_runner(problem, self.cache, workers) as runner:
+            with Session(self.cache, workers).open_runner(problem) as runner:
                 rows = (np.array([[{"x": x, "y": 1.0}[name] for name in function.inputs]], float) for x in xs)
                 values = np.array([runner.run([(function, row)])[0][0] for row in rows])
         said = "\n".join(str(warning.message) for warning in caught)

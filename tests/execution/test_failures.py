@@ -13,13 +13,14 @@ import pytest
 import morbdo
 from morbdo import ModelError, MorbdoWarning
 from morbdo.evaluation.budget import Budget
-from morbdo.execution.runners import CRASHES_IN_A_ROW, open_runner
+from morbdo.execution.runners import CRASHES_IN_A_ROW
+from morbdo.execution.session import Session
 from morbdo.execution.workers.single_run import KEPT_FOLDERS
 
 
 def evaluate(problem, xs, cache=None, workers=None, budget=None):
     """The model's values at y = 1, as one batch."""
-    with open_runner(problem, cache, workers, budget) as runner:
+    with Session(cache, workers, budget).open_runner(problem) as runner:
         rows = np.column_stack([xs, np.ones(len(xs))])
         return runner.run([(problem.graph.functions[0], rows)])[0].ravel()
 

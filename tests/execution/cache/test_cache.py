@@ -11,14 +11,14 @@ import pytest
 
 import morbdo
 from morbdo import MorbdoWarning, ProblemError
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 
 ROWS = np.array([[1.0, 1.0], [2.0, 4.0], [2.0, 2.5], [0.25, 1.0], [4.0, 4.0]])
 
 
 def evaluate(problem, cache):
     """The model's values at `ROWS`, and how many were computed."""
-    with open_runner(problem, cache, None) as runner:
+    with Session(cache).open_runner(problem) as runner:
         values = runner.run([(problem.graph.functions[0], ROWS)])[0].ravel()
     return values, runner.calls["stress"]
 
@@ -117,7 +117,7 @@ def test_the_file_alone_holds_every_finished_run(bench):
             return copy.execute("SELECT count(*) FROM evaluations").fetchone()[0]
 
     problem = bench.problem(bench.command())
-    with open_runner(problem, bench.cache, None) as runner:
+    with Session(bench.cache).open_runner(problem) as runner:
         runner.run([(problem.graph.functions[0], ROWS[:2])])
         assert copied() == 2
 

@@ -13,7 +13,7 @@ import pytest
 import morbdo
 from morbdo import Command
 from morbdo.execution import digests
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 
 XS = [1, 2, 3, 4, 5, 6]
 DOUBLED = [2 * x for x in XS]
@@ -160,7 +160,7 @@ def test_a_log_is_recognised_when_many_runs_write_it_at_once(bench):
     )
     problem, rows = bench.problem(command), np.arange(120.0).reshape(60, 2)
     for calls in (60, 0):
-        with ThreadPoolExecutor(8) as pool, open_runner(problem, bench.cache, pool) as runner:
+        with ThreadPoolExecutor(8) as pool, Session(bench.cache, pool).open_runner(problem) as runner:
             runner.run([(problem.graph.functions[0], rows)])
         assert runner.calls["stress"] == calls
 

@@ -12,7 +12,7 @@ import numpy as np
 from pymoo.core.problem import ElementwiseProblem
 
 import morbdo
-from morbdo.execution.runners import open_runner
+from morbdo.execution.session import Session
 
 ROWS = np.array([[1.0, 1.0], [2.0, 4.0], [2.0, 2.5], [0.25, 1.0], [4.0, 4.0]])
 LOAD = morbdo.LogNormal(3, 0.3)
@@ -88,7 +88,7 @@ def prepare():
 def evaluate(problem, cache):
     """The first function's values at `ROWS`, and how many were computed."""
     function = problem.graph.functions[0]
-    with open_runner(problem, cache, None) as runner:
+    with Session(cache).open_runner(problem) as runner:
         values = np.array(runner.run([(function, ROWS)])[0])
     return values, runner.calls[function.name]
 
