@@ -129,11 +129,3 @@ class Space:
         least = self.scatter.copy()
         least[self.design_columns] = np.maximum(least[self.design_columns], self.lengths / _PARTS)
         return np.clip(np.abs(points), least, _MOST_SIZE * least)
-
-    @property
-    def reach(self) -> Bools:
-        """(random, random): whether each random variable depends on each axis of u."""
-        return self.transform.axes_behind(np.eye(len(self.names), dtype=bool)[self.random_columns])
-
-    def parameter_derivatives(self, X: Floats, u: Floats) -> tuple[Floats, Floats]:
-        return self.transform.parameter_derivatives(X, u)
