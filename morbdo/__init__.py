@@ -47,9 +47,9 @@ if TYPE_CHECKING:
     from morbdo.problem.problem import ReliabilityProblem as ReliabilityProblem
     from morbdo.problem.responses import Constraint as Constraint
     from morbdo.problem.responses import Maximize as Maximize
-    from morbdo.problem.statistics import Mean as Mean
-    from morbdo.problem.statistics import Quantile as Quantile
-    from morbdo.problem.statistics import Std as Std
+    from morbdo.robust.moments import Mean as Mean
+    from morbdo.robust.moments import Std as Std
+    from morbdo.robust.quantile import Quantile as Quantile
     from morbdo.search.settings import Evolution as Evolution
     from morbdo.search.settings import Gradient as Gradient
     from morbdo.surrogate.settings import Kriging as Kriging
@@ -77,7 +77,8 @@ _EXPORTS = {
     "problem.function": ["pointwise"],
     "problem.problem": ["ReliabilityProblem"],
     "problem.responses": ["Constraint", "Maximize"],
-    "problem.statistics": ["Mean", "Quantile", "Std"],
+    "robust.moments": ["Mean", "Std"],
+    "robust.quantile": ["Quantile"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],

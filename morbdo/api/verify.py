@@ -24,7 +24,6 @@ from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
-from morbdo.reliability.statistics import statistics_at
 from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search, share_of_caps
 from morbdo.results.verification import STATISTIC_PARTS
@@ -196,7 +195,7 @@ def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
     model.monitor("sampling the objectives")
     with share_of_caps(model, _STATISTICS_PARTS if len(model.constraints) else 1):
         with suppress(BudgetError):
-            stated = statistics_at(model, X)[:, chosen]
+            stated = model.objectives_at(X)[:, chosen]
         for row, x in enumerate(X):
             with share_of_caps(model, len(X) - row):
                 sampled[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)

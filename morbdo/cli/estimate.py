@@ -69,5 +69,5 @@ def _designs(search: Search) -> int:
 
 def _places(model: Model, response: int) -> int:
     """The points that an objective takes for one design."""
-    summary = model.summaries.get(response)
+    summary = model.estimators.get(response)
     return 1 if summary is None else len(summary.place(model.space.start()[None])[0])

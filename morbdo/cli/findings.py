@@ -15,7 +15,6 @@ from morbdo.display.table import Column, Table
 from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
 from morbdo.problem.description import describe, family_name
-from morbdo.reliability.statistics import statistics_at
 from morbdo.search.settings import Search
 from morbdo.text import counted, shortened
 
@@ -120,7 +119,7 @@ def _span(values: Floats) -> Span:
 def objectives(survey: Survey) -> list[Objective]:
     problem = survey.model.problem
     entries = [entry for entry in describe(problem) if entry.role == "objective"]
-    values = statistics_at(survey.model, survey.start[None])[0].tolist()
+    values = survey.model.objectives_at(survey.start[None])[0].tolist()
     return [
         Objective(e.name, problem.units.get(e.name), e.text, v) for e, v in zip(entries, values, strict=True)
     ]

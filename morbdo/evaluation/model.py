@@ -1,6 +1,7 @@
 """`Model`: a problem under evaluation. The algorithms get all their values and gradients from it."""
 
 import copy
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import compress
 
@@ -11,7 +12,6 @@ from morbdo.evaluation.derivatives import DerivativeProvider, FiniteDifferences,
 from morbdo.evaluation.evaluator import Evaluator
 from morbdo.evaluation.precision import DOUBLE_PRECISION, common_within_arrays, in_decades, measure_precision
 from morbdo.evaluation.runner import Runner
-from morbdo.evaluation.summaries import summaries_of, summarised
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.space import Space
 
@@ -65,9 +65,9 @@ class Model:
         Per response: a constant that is added to it. A positive one makes a constraint stricter.
     derivatives
         The provider of all gradients.
-    summaries
-        Response → its estimator, for each objective that is a statistic. Such a response depends only on the
-        design variables of a point.
+    estimators
+        Response → its `StatisticEstimator`, for each objective that is a statistic. Such a response depends
+        only on the design variables of a point.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class Model:
         self.precision = np.full(count, max(problem.precision or 0, DOUBLE_PRECISION))
         self.offsets = np.zeros(count)
         self.derivatives: DerivativeProvider = FiniteDifferences(problem.graph.reads.shape)
-        self.summaries = summaries_of(self.evaluator) if objectives else {}
+        self.estimators = self._new_estimators() if objectives else {}
         # These two are changed in place, so that the copies which `offset_by` makes share what is learnt.
         self._magnitude = np.ones(count)
         self._discontinuous = np.zeros(count, dtype=bool)
@@ -129,8 +129,8 @@ class Model:
 
     def entries(self, points: Floats, rows: Ints, responses: Ints) -> Floats:
         """``responses[i]`` at ``points[rows[i]]``, for each i."""
-        if self.summaries:
-            values = summarised(self.evaluator, self.summaries, points, rows, responses)
+        if self.estimators:
+            values = self._entries_with_statistics(points, rows, responses)
         else:
             values = self.evaluator(points, rows, responses)
         return values + self.offsets[responses]
@@ -138,7 +138,7 @@ class Model:
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
         """Each response at every point, shape (points, responses). Random samples need not be remembered."""
         responses = np.asarray(responses, dtype=np.intp)
-        if self.summaries and np.isin(responses, list(self.summaries)).any():
+        if self.estimators and np.isin(responses, list(self.estimators)).any():
             rows = np.repeat(np.arange(len(points)), len(responses))
             return self.entries(points, rows, np.tile(responses, len(points))).reshape(-1, len(responses))
         values = self.evaluator.table(points, responses, remember)
@@ -153,6 +153,49 @@ class Model:
         """Each objective with the user's sign, or the source of a statistic: shape (points, objectives)."""
         negated = self.problem.graph.upper.fixed[self.objectives] == np.inf
         return self.evaluator.table(points, self.objectives, remember) * np.where(negated, -1.0, 1.0)
+
+    def update_statistics(self, X: Floats, accumulate: bool = False) -> float:
+        """Adapt every statistic to the designs X. Returns the most that any has moved, in β.
+
+        See `StatisticEstimator.update`. Between two such calls, the objectives are fixed functions.
+        """
+        if not len(X):
+            return 0.0
+        return max([0.0, *(estimator.update(self, X, accumulate) for estimator in self.estimators.values())])
+
+    def objectives_at(self, X: Floats) -> Floats:
+        """As `F`, but with the user's signs, and with the statistics first adapted to these very designs."""
+        self.update_statistics(X)
+        return self.F(X) * np.where(self.problem.maximized, -1.0, 1.0)
+
+    def _new_estimators(self) -> dict[int, "StatisticEstimator"]:
+        stated = zip(self.objectives.tolist(), self.problem.statistics, self.problem.maximized, strict=True)
+        return {
+            response: statistic.estimator(self.evaluator, response, -1.0 if maximized else 1.0)
+            for response, statistic, maximized in stated
+            if statistic is not None
+        }
+
+    def _entries_with_statistics(self, points: Floats, rows: Ints, responses: Ints) -> Floats:
+        """`entries` without the offsets. The points of all the estimators join the others in one batch."""
+        plain = ~np.isin(responses, list(self.estimators))
+        batch, asked, pending = [points], [responses[plain]], []
+        for response, estimator in self.estimators.items():
+            if len(own := np.flatnonzero(responses == response)):
+                X = points[rows[own]][:, self.space.design_columns]
+                owner, u = estimator.place(X)
+                batch.append(self.space.points(X[owner], u))
+                asked.append(np.full(len(owner), response))
+                pending.append((estimator, own, owner, u))
+        joined = np.vstack(batch)
+        joined_rows = np.append(rows[plain], np.arange(len(points), len(joined)))
+        values = self.evaluator(joined, joined_rows, np.concatenate(asked))
+
+        result, parts = np.empty(len(rows)), np.split(values, np.cumsum([len(part) for part in asked])[:-1])
+        result[plain] = parts[0]
+        for (estimator, own, owner, u), part in zip(pending, parts[1:], strict=True):
+            result[own] = estimator.reduce(owner, u, part, len(own))
+        return result
 
     def normal_gradient(self, X: Floats, u: Floats, responses: Ints, values: Floats) -> tuple[Floats, Floats]:
         """The gradient over u of ``responses[i]`` at T(u[i]; X[i]), where its value is ``values[i]``.
@@ -199,10 +242,10 @@ class Model:
         """Σ |s ∂g/∂x|: how much each response changes if every variable x changes by its own size s."""
         return np.abs(gradient * variable_sizes(self.space, points, self.precision[responses])).sum(axis=1)
 
-    def unsummarised(self) -> "Model":
+    def without_statistics(self) -> "Model":
         """A model that shares this one's evaluations and counts, with statistics' sources in their place."""
         model = copy.copy(self)
-        model.summaries = {}
+        model.estimators = {}
         return model
 
     def offset_by(self, offsets: Floats) -> "Model":
@@ -248,8 +291,8 @@ class Model:
         if self.problem.precision is None:
             measured = measure_precision(self.evaluator.table, self.space, points, values, is_constraint)
             self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used])
-        for response, estimator in self.summaries.items():
-            if estimator.is_scatter:
+        for response, estimator in self.estimators.items():
+            if not estimator.sized_like_source:
                 self._measure_statistic(response, points[:, self.space.design_columns], size[response])
 
     def _measure_statistic(self, response: int, X: Floats, source_size: float) -> None:
@@ -262,6 +305,37 @@ class Model:
             self._magnitude[response] = size
             if self.precision[response] > DOUBLE_PRECISION:
                 self.precision[response] = in_decades(self.precision[response] * max(source_size / size, 1))
+
+
+class StatisticEstimator(ABC):
+    """Computes, during one run, an objective that depends on scatter. Its `Statistic` makes it.
+
+    The objective at a design is a function of one response, the statistic's source, at several points in u.
+    The estimator owns the choice of those points, and changes it only in `update`. So within a cycle the
+    objective is a deterministic function of the design, which an optimiser can difference.
+    """
+
+    #: False if the magnitude and noise of the source do not carry over, as to a standard deviation.
+    sized_like_source = True
+
+    @abstractmethod
+    def place(self, X: Floats) -> tuple[Ints, Floats]:
+        """The points for the designs X: the row in X of each, shape (n,), and its u, shape (n, axes)."""
+
+    @abstractmethod
+    def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
+        """The objective, signed for minimising, from the response's `values` at those points: (designs,)."""
+
+    @abstractmethod
+    def update(self, model: Model, X: Floats, accumulate: bool) -> float:
+        """Adapt the points to the designs X, and return how far that has moved the objective, in β.
+
+        The cycle asks to `accumulate` when it oscillates. Shifted points are then kept beside the new ones.
+        """
+
+    @abstractmethod
+    def remark(self, name: str) -> str | None:
+        """A warning if the objective, which has this name, was not accurate at the last `update`."""
 
 
 def _startup_points(space: Space, centre: Floats, attempt: int) -> Floats:

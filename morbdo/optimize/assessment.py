@@ -12,7 +12,6 @@ from morbdo.reliability.mpp.explore import failing_axes
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import SCREEN
 from morbdo.reliability.mpp.points import OTHER_MPP, Points
-from morbdo.reliability.statistics import follow_statistics
 
 logger = logging.getLogger("morbdo")
 
@@ -80,7 +79,7 @@ def screen(state: State, anchors: Floats) -> Screened:
 
         found, searched = _SHARING(model, anchors, betas, search, starts[starts.beta > 0])
         undefined = failing_axes(model, anchors, found[found.g == np.inf].among(searched).worst())
-        statistics = follow_statistics(model, anchors, state.oscillating)
+        statistics = model.update_statistics(anchors, state.oscillating)
     # A member of a family moves with its leader once it has a shift, or its old point would cost runs.
     members = found.among(~searched)
     moving = (members.violation >= -SCREEN) | np.isin(members.pair_id, starts.pair_id[starts.beta > 0])

@@ -15,7 +15,6 @@ from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.optimize.state import State
 from morbdo.reliability.certify import SHORTFALL
 from morbdo.reliability.mpp.points import OTHER_BRANCH
-from morbdo.reliability.statistics import follow_statistics
 from morbdo.search import optimality
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
@@ -128,7 +127,7 @@ def begin_search(setting: Setting, seeds: Floats | None, optimal: bool) -> Run:
     """The setting's search, from `seeds` that are `optimal` for a neighbouring target, or only a guess."""
     model = setting.model
     with setting.ledger.phase("optimisation"):
-        follow_statistics(model, model.space.start()[None] if seeds is None else seeds[[0, -1]])
+        model.update_statistics(model.space.start()[None] if seeds is None else seeds[[0, -1]])
         return setting.search.begin(model, setting.rng, seeds, optimal)
 
 
@@ -154,7 +153,7 @@ def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
     # Repair settles the shifts at the designs themselves, whatever the cycles before it did.
     doubt = front.doubt if front.moves or front.dropped else unsettled
     with state.spending("certification", following=True):
-        follow_statistics(state.model, front.X)
+        state.model.update_statistics(front.X)
         F = state.model.F(front.X)
         doubt = doubt or optimality.reason_not_converged(state.shifted, front.X, F, state.search.exact)
     advice = f"{doubt} The designs meet their target, but better ones may exist."

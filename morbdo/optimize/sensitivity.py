@@ -11,7 +11,6 @@ from morbdo.optimize.prices import Sides, multipliers, on_kinks, sides
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
-from morbdo.reliability.statistics import follow_statistics
 from morbdo.reliability.system import System
 
 #: In β: a constraint, or a system, with less room than this binds.
@@ -74,7 +73,7 @@ class Pricing:
         """The derivatives of the objective, signed for minimising, by the target and by each deviation;
         and, as designs × constraints, the kinks that leave a design without them."""
         model, X, constraint = self.model, self.X, planes.points.constraint
-        follow_statistics(model, X)
+        model.update_statistics(X)
         room = planes.index - self.held_to[planes.points.owner, constraint]
         planes = planes[self.system.members[constraint] | (room < BINDING)]
         planes = planes[self.held_to[planes.points.owner, planes.points.constraint] > 0]
@@ -125,10 +124,10 @@ class Pricing:
 
 def _statistics_by_deviation(model: Model, x: Floats, weights: Floats) -> Floats:
     """objectives × random variables: the derivative of each `Quantile`, `Mean` or `Std` that has a weight."""
-    space, raw = model.space, model.unsummarised()
+    space, raw = model.space, model.without_statistics()
     derivatives = np.zeros((len(weights), len(space.random_names)))
     deviations = space.transform.deviations(x[None])[0]
-    for response, summary in model.summaries.items():
+    for response, summary in model.estimators.items():
         objective = response - len(model.constraints)
         axes = np.flatnonzero(model.problem.graph.reads[response, space.random_columns] & (deviations > 0))
         if not weights[objective] or not len(axes):

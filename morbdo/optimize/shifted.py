@@ -13,7 +13,6 @@ from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
-from morbdo.reliability.statistics import follow_statistics
 from morbdo.search.problem import DeterministicProblem, Measured
 
 FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
@@ -66,7 +65,7 @@ class ShiftedProblem(DeterministicProblem):
         self.observer: Callable[[Floats, Measured], None] | None = None  #: sees every design tried
         self._model: Model | None = model
         if model is not None:
-            follow_statistics(model, shifts.anchors if len(shifts.anchors) else space.start()[None])
+            model.update_statistics(shifts.anchors if len(shifts.anchors) else space.start()[None])
 
     @classmethod
     def in_run(cls, model: Model, shifts: Shifts, method: Method, targets: Targets) -> "ShiftedProblem":

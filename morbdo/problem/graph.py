@@ -15,7 +15,7 @@ from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
 from morbdo.problem.layout import FIXED, POINTS, Layout, Places
 from morbdo.problem.responses import Constraint, Maximize, Response
-from morbdo.problem.statistics import Quantile, Statistic, check_source
+from morbdo.problem.statistics import Statistic, check_source
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
 # From what the user states to the functions of the graph, and to the responses that are read off it.
@@ -74,7 +74,7 @@ class Wiring:
             value = self._value(name, stated.source if negated else stated, "objective")
             self._known.update({name: None} if value == name else {})
         else:
-            negated = isinstance(statistic, Quantile) and statistic.side < 0
+            negated = statistic.lower_tail
             value = self._value(name, statistic.source, "objective")
         return Response(name, value, None, 0.0) if negated else Response(name, value, 0.0, None)
 

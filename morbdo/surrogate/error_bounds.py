@@ -96,8 +96,8 @@ class Survey:
         for column, response in enumerate(model.objectives.tolist()):
             if self.surrogate.modelled[response]:
                 trials = Trials.at_means(model, self.X, response)
-                if response in model.summaries:
-                    owner, u = model.summaries[response].place(self.X)
+                if response in model.estimators:
+                    owner, u = model.estimators[response].place(self.X)
                     trials = trials[owner].but(u=u, nominal=np.zeros(len(u), dtype=bool))
                 value = trials.excess(model)
                 unit = OBJECTIVE_SHARE * self.scales[trials.owner, column]

@@ -65,7 +65,7 @@ class Optimist:
         owner, rows = pairs(nearest, limits.owner)
         means = Trials.at_means(model, X, 0)[np.repeat(np.arange(len(X)), len(model.objectives))]
         means = means.but(response=np.tile(model.objectives, len(X)))
-        if model.summaries:  # a statistic is taken to be as much in doubt as its source
+        if model.estimators:  # a statistic is taken to be as much in doubt as its source
             means = means.but(origin=np.nan_to_num(means.excess(model) - model.F(X).ravel()))
         means = means.but(unit=np.tile(self._units, len(X)))
         surrogate = self._survey.surrogate

@@ -8,7 +8,6 @@ from morbdo.arrays import Floats
 from morbdo.problem.space import Space
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.statistics import follow_statistics
 from morbdo.surrogate.error_bounds import Survey
 from morbdo.surrogate.infill import improving
 from morbdo.surrogate.rounds import Rounds
@@ -46,7 +45,7 @@ def refine_surroundings(
             surrogate.model,
             np.zeros((len(X), 0)) if targets is None else np.tile(targets, (len(X), 1)),
         )
-        follow_statistics(model, X)
+        model.update_statistics(X)
         worst = Ascent()(model, X, Points.origins(radii, len(space.random_names)))
         survey = Survey(surrogate, X, worst, 1.0, rng)
         near = survey.doubts[: survey.count]

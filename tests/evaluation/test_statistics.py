@@ -14,7 +14,6 @@ import morbdo
 from morbdo import Design, LogNormal, Maximize, Mean, Normal, ProblemError, Quantile, ReliabilityProblem, Std
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
-from morbdo.reliability.statistics import statistics_at
 
 MOMENTS = Mean("f"), Std("f")
 Z = stats.norm.ppf(0.95)
@@ -24,7 +23,7 @@ def figures(f, x, objectives=MOMENTS, **options):
     """The objectives for a function of the random array x, and the model that gave them."""
     named = {f"o{i}": objective for i, objective in enumerate(objectives)}
     model = Model(ReliabilityProblem({"d": Design(0, 1), "x": x}, named, quantities={"f": f}, **options))
-    return statistics_at(model, np.array([[0.5]]))[0], model
+    return model.objectives_at(np.array([[0.5]]))[0], model
 
 
 @pytest.mark.parametrize(("count", "cov"), [(1, 0.8), (2, 0.5), (5, 0.3), (30, 0.1)])
@@ -104,7 +103,7 @@ def test_a_quantile_that_first_order_gets_right_takes_one_point_a_design(level):
 def test_a_quantile_that_cannot_be_corrected_is_within_its_stated_error(count):
     found, model = figures(lambda x: x.max(axis=0), Normal(1, 0.3, size=count), [Quantile("f", 0.95)])
     assert found[0] == pytest.approx(
-        stats.norm.ppf(0.95 ** (1 / count), 1, 0.3), rel=model.summaries[0].error
+        stats.norm.ppf(0.95 ** (1 / count), 1, 0.3), rel=model.estimators[0].error
     )
     assert "kink" in remarks_on(model, 3)[0]
 

@@ -1,0 +1,92 @@
+"""`Mean` and `Std`: objectives that are moments of their source, computed by quadrature."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Floats, Ints
+from morbdo.evaluation.evaluator import Evaluator
+from morbdo.evaluation.model import Model
+from morbdo.problem.statistics import Estimate, Statistic
+from morbdo.robust.estimator import CHANGED, Z_95, Estimator, tested_designs
+from morbdo.robust.quadrature import Quadrature, refine
+
+
+@dataclass(frozen=True)
+class Moments(Statistic):
+    """A weighted sum a μ + b σ of the source's mean and standard deviation."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> tuple[float, float]:
+        """The weights a and b."""
+
+    def of_samples(self, values: Floats) -> Estimate:
+        """The interval is by the delta method, with the influence function a y + b (y − μ)² / 2σ."""
+        (of_mean, of_std), mean, std = self.weights, float(values.mean()), float(values.std(ddof=1))
+        influence = of_mean * values + of_std * (values - mean) ** 2 / (2 * std or 1.0)
+        value, margin = of_mean * mean + of_std * std, float(Z_95 * influence.std() / np.sqrt(len(values)))
+        return value, value - margin, value + margin
+
+    def estimator(self, evaluator: Evaluator, response: int, sign: float) -> "MomentEstimator":
+        return MomentEstimator(evaluator, response, sign, self.weights)
+
+
+@dataclass(frozen=True)
+class Mean(Moments):
+    """The mean of `source`, `plus` so many standard deviations. To maximise, take a negative `plus`."""
+
+    plus: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number(self.plus, "plus of Mean")
+
+    @property
+    def weights(self) -> tuple[float, float]:
+        return 1.0, float(self.plus)
+
+    @property
+    def label(self) -> str:
+        return f"mean {'+' if self.plus > 0 else '−'} {abs(self.plus):g} std" if self.plus else "mean"
+
+
+@dataclass(frozen=True)
+class Std(Moments):
+    """The standard deviation of `source`."""
+
+    @property
+    def weights(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
+    def label(self) -> str:
+        return "std"
+
+
+class MomentEstimator(Estimator):
+    """Takes the moments from one quadrature for all designs, which `update` enlarges if it is too rough."""
+
+    _error_unit = " of a standard deviation"
+
+    def __init__(
+        self, evaluator: Evaluator, response: int, sign: float, weights: tuple[float, float]
+    ) -> None:
+        super().__init__(evaluator, response, sign)
+        self._of_mean, self._of_std = weights
+        self.sized_like_source = self._of_mean != 0
+        self._rule = Quadrature(int(self._axes.sum()))
+
+    def place(self, X: Floats) -> tuple[Ints, Floats]:
+        return self._at_every_design(self._rule.points, len(X))
+
+    def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
+        mean, std = self._rule.moments(values.reshape(designs, -1))
+        return self._sign * (self._of_mean * mean + self._of_std * std)
+
+    def update(self, model: Model, X: Floats, accumulate: bool) -> float:
+        before, tested = self._rule, X[tested_designs(model, X)]
+        self._rule, self.error = refine(before, lambda u: self._sample(tested, u))
+        return 0.0 if self._rule == before else CHANGED
