@@ -105,7 +105,7 @@ class Calibration:
 
     def _far_move(self, sampler: Sampler, constraint: int, slope: float, short: float) -> float:
         """The change of index that takes the constraint's sampled quantile to zero."""
-        if slope > 0 and not self.model.stepped[constraint]:
+        if slope > 0 and not self.model.discontinuous[constraint]:
             rng = np.random.default_rng([self.seed, constraint])
             margin, deviation = subset.quantile(sampler.events(np.array([constraint])), rng)
             if np.isfinite(margin) and _GAINS[0] < deviation / slope < _GAINS[1]:
@@ -116,7 +116,7 @@ class Calibration:
     def rebase(self, found: Findings) -> bool:
         """Bring the working β of `found` into range, by moving limits where need be. True if one moved."""
         stated, working = self.stated, found.working
-        telling = np.isfinite(found.bias) & (found.slope > 0) & ~self.model.stepped[: len(stated)]
+        telling = np.isfinite(found.bias) & (found.slope > 0) & ~self.model.discontinuous[: len(stated)]
         unusual = (found.bias < (_USUAL[0] - 1) * stated) | (found.bias > _USUAL[1])
         moved = (telling & unusual).any(axis=0)
         # The offset that leaves the least sum of squared biases

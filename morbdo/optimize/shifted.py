@@ -119,7 +119,7 @@ class ShiftedProblem(DeterministicProblem):
         points = self.method.locate(model, X, points, targets)
         if following is not None and following.any() and not self.method.nested:
             moving = following[points.owner] & (points.beta > 0) & ~points.undefined
-            moving &= ~model.stepped[points.constraint]  # no gradient leads along an edge or a pole
+            moving &= ~model.discontinuous[points.constraint]  # no gradient leads along an edge or a pole
             u = points.u.copy()
             u[moving] = _FOLLOW(model, X, points[moving]).u
             points = points.but(u=u)

@@ -99,7 +99,7 @@ class ReferenceDesigns:
             return self.worst[:0]
         top = self.worst.among(self.searched).worst()
         steps_between(model, self.X, top[(top.slope > 0) & (top.violation > -top.beta)])
-        multimodal = np.union1d(self.multimodal, np.flatnonzero(model.stepped))
+        multimodal = np.union1d(self.multimodal, np.flatnonzero(model.discontinuous))
         unit = model.space.unit
         inherited = interpolate(unit(self.X), self.worst[self.worst.beta > 0], unit(X))
         inherited = inherited.rescaled(targets[inherited.owner, inherited.constraint])

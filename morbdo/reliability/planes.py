@@ -130,7 +130,7 @@ class Planes(ParallelArrays):
         bracketed search takes over.
         """
         family, planes = _labels(model), self
-        hard = model.stepped[self.points.constraint] | self.points.undefined
+        hard = model.discontinuous[self.points.constraint] | self.points.undefined
         live = np.isfinite(self.index) & ~hard
         for _ in range(_ITERATIONS):
             rows = np.flatnonzero(live & (planes.distance > np.minimum(planes._tolerance(goal), loosest)))

@@ -1,7 +1,7 @@
 """Steps in a limit state, such as a strength that drops beyond some thickness.
 
 No gradient leads to a step, and the worst point may be on its edge, in a sliver that scouts miss. A
-constraint in which one is found is marked in ``model.stepped``, and is searched harder from then on.
+constraint in which one is found is marked in ``model.discontinuous``, and is searched harder from then on.
 """
 
 from collections.abc import Callable
@@ -71,7 +71,7 @@ def find_jumps(functions: Functions, least: Floats) -> tuple[Ints, Floats, Float
 # Steps in a limit state, such as a strength that drops beyond some thickness.
 #
 # No gradient leads to a step, and the worst point may be on its edge, in a sliver that scouts miss. A
-# constraint in which one is found is marked in ``model.stepped``, and is searched harder from then on.
+# constraint in which one is found is marked in ``model.discontinuous``, and is searched harder from then on.
 
 
 _LEAST = 0.02  # the height of the smallest step that is looked for, in β
@@ -98,7 +98,7 @@ def steps_between(model: Model, X: Floats, top: Points) -> None:
         return at[rows].but(owner=np.arange(len(rows))).evaluated_near(model, designs).g
 
     jumping, _, _ = find_jumps(heights, _Ball.of(model, X, at, np.ones(len(at))).least)
-    model.stepped[at.constraint[jumping]] = True
+    model.mark_discontinuous(at.constraint[jumping])
 
 
 def smooth_on_axes(model: Model, X: Floats, top: Points) -> Bools:
@@ -132,8 +132,8 @@ def beyond_steps(
     paths = np.flatnonzero(doubtful[rows])
     met, edge, across = ball.cross(rows[paths], -ends[paths], ends[paths])
     met = paths[met]
-    model.stepped[top.constraint[rows[met]]] = True
-    harder = np.tile(thorough | model.stepped[top.constraint[rows]], 2)
+    model.mark_discontinuous(top.constraint[rows[met]])
+    harder = np.tile(thorough | model.discontinuous[top.constraint[rows]], 2)
     around = np.tile(rows, 2)[harder]
     more = ball.cross(around, top.u[around], np.vstack([ends, -ends])[harder], arcs=True)
     rows = np.concatenate([around[more[0]], rows[met]])
@@ -144,7 +144,7 @@ def beyond_steps(
 def _follow(ball: "_Ball", rows: Ints, edge: Floats, across: Floats, ascent: Ascent) -> Points:
     """From points at which paths cross an edge, the top of each separate edge."""
     model, top, found = ball.model, ball.top, ball.top[:0]
-    model.stepped[top.constraint[rows]] = True
+    model.mark_discontinuous(top.constraint[rows])
     for _ in range(_EDGES):
         if not len(rows):
             break

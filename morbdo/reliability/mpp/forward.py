@@ -67,10 +67,10 @@ def roots(
 
 def _over_steps(model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent) -> Points:
     """Each maximum, or a higher one beyond a step that its constraint is known to have."""
-    if not model.stepped[top.constraint].any():
+    if not model.discontinuous[top.constraint].any():
         return top
     own = top.but(owner=np.arange(len(top)))  # so that each row is a group
-    looked = model.stepped[own.constraint] & (own.slope > 0)
+    looked = model.discontinuous[own.constraint] & (own.slope > 0)
     edges = beyond_steps(model, X[top.owner], own[looked], sign[looked], ascent, thorough=True)
     return Points.join(own, edges).worst().but(owner=top.owner)
 

@@ -218,7 +218,7 @@ class GroupSearch:
         first rounds one only has to `climb` to its maximum, unless the scouts or the axes speak against it.
         """
         family = constraint_groups(model, self.smallest)
-        searched = (family < 0) | model.stepped[model.constraints] | (targets == 0)
+        searched = (family < 0) | model.discontinuous[model.constraints] | (targets == 0)
         if expected is not None:
             expected = expected[~searched[expected.owner, expected.constraint]]
             expected = (expected.evaluated(model, X) if evaluate else expected).worst()

@@ -136,5 +136,5 @@ def focus(model: Model, solutions: Sequence[Solution]) -> bool:
         model.focus(known[0].x, lower, upper)
     if len(model.objectives) > 1:
         near = magnitudes_near(model, known[0].x, np.array([s.F for s in known]), 1 / _STEEP)
-        model.magnitude[model.objectives] = np.minimum(model.magnitude[model.objectives], _STEEP * near)
+        model.limit_magnitude(model.objectives, _STEEP * near)
     return bool(changed.any())
