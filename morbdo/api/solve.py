@@ -22,7 +22,7 @@ from morbdo.errors import BudgetError, InfeasibleError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
 from morbdo.notes import warn
-from morbdo.optimize.capped import part_of, salvage
+from morbdo.optimize.capped import salvage
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
 from morbdo.optimize.review import count_survivors
@@ -165,7 +165,7 @@ class Solver:
         budget = self.model.budget
         if self.interrupted:
             return budget.at_most(calls=0)
-        return budget.reserving(*part_of(budget, 1 - share)) if share < 1 else nullcontext()
+        return budget.reserving(*budget.share(1 - share)) if share < 1 else nullcontext()
 
     def _count_survivors(self, setting: Setting, outcome: Outcome, betas: Sequence[float]) -> Outcome:
         setting.tell("checking its designs against the targets")

@@ -18,7 +18,6 @@ from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
 from morbdo.files.result_file import is_result
 from morbdo.notes import Kind, as_note
-from morbdo.optimize.capped import part_of
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
 from morbdo.problem.problem import ReliabilityProblem
@@ -83,7 +82,7 @@ class Study:
             self.surrogate, rounds, solve, targets, self.kriging.tolerance, sampled, self.rng, tell
         )
         # The runs for one front of a sweep serve the later ones too, which need only their checks kept back.
-        calls, seconds = part_of(self.budget, 1 - share)
+        calls, seconds = self.budget.share(1 - share)
         with self.budget.reserving(
             min(calls, (1 - share) * _LATER_CHECKS * reserved_runs(self.budget.max_calls)), seconds
         ):

@@ -25,7 +25,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.system import SeriesSystem, system_of
-from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search, share_of_caps
+from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search
 from morbdo.results.verification import STATISTIC_PARTS
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import argument, counted
@@ -149,7 +149,7 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
     with model.monitor.stage("designs", len(X) if len(X) > 1 else None) as stage:
         for row, x in enumerate(X):
             model.monitor(f"sampling design {row + 1} of {len(X)}")
-            with share_of_caps(model, len(X) - row):
+            with model.budget.within_share(of=len(X) - row):
                 own = planes.of(np.array([row]))
                 found[row] = probabilities(model, x, index[row], own, at_means[row], inquiry)
             stage.advance()
@@ -193,11 +193,11 @@ def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
         return {}
     stated, sampled = np.full((len(X), len(chosen)), np.nan), np.empty((len(X), len(chosen), 3))
     model.monitor("sampling the objectives")
-    with share_of_caps(model, _STATISTICS_PARTS if len(model.constraints) else 1):
+    with model.budget.within_share(of=_STATISTICS_PARTS if len(model.constraints) else 1):
         with suppress(BudgetError):
             stated = model.objectives_at(X)[:, chosen]
         for row, x in enumerate(X):
-            with share_of_caps(model, len(X) - row):
+            with model.budget.within_share(of=len(X) - row):
                 sampled[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)
     names, parts = list(model.problem.objectives), [stated, *sampled.transpose(2, 0, 1)]
     figures = {f"statistic_{part}": values for part, values in zip(STATISTIC_PARTS, parts, strict=True)}

@@ -5,7 +5,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 from morbdo import checks
@@ -115,11 +115,14 @@ class Budget:
     def share(self, part: float = 1, of: float = 1) -> Allowance:
         """The fraction `part` / `of` of the runs and the seconds that the caps in force leave.
 
-        ``with budget.at_most(*budget.share(of=3))`` gives a block a third of them, and
-        ``with budget.reserving(*budget.share(0.1))`` keeps a tenth for afterwards.
+        For example, ``with budget.reserving(*budget.share(0.1))`` keeps a tenth of them for after the block.
         """
         left = self.calls_left, self.seconds_left
         return Allowance(*(each if math.isinf(each) else each * part / of for each in left))
+
+    def within_share(self, of: float) -> AbstractContextManager[None]:
+        """Allow a block one `of` so many equal shares of what the caps leave."""
+        return self.at_most(*self.share(of=of))
 
     @contextmanager
     def reserving(self, calls: float = 0, seconds: float = 0.0) -> Iterator[None]:

@@ -15,7 +15,6 @@ import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
-from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.optimize.cycle import begin_search, conclude, first_state, run_cycles, solve_from
 from morbdo.optimize.repair import Feasibility, repair
@@ -37,14 +36,6 @@ def cause(model: Model, error: BaseException | None = None) -> str:
     budget = model.budget
     timed = budget.max_time is not None and (budget.max_calls is None or budget.left < budget.calls_left)
     return "max_time" if timed else "max_calls"
-
-
-def part_of(budget: Budget, share: float) -> tuple[float, float]:
-    """That share of the calls and the seconds that are left; none of what has no cap."""
-    calls, seconds = (
-        share * left if math.isfinite(left) else 0.0 for left in (budget.calls_left, budget.seconds_left)
-    )
-    return calls, seconds
 
 
 def front_size(search: Search) -> int:
@@ -148,7 +139,7 @@ class _Attempts:
             return outcome
         if shrinks and not cautious:
             small = self._begin_small()
-        with suppress(BudgetError), budget.reserving(*part_of(budget, _AFTERWARDS)):
+        with suppress(BudgetError), budget.reserving(*budget.share(_AFTERWARDS)):
             if small is not None and small[0].search.grow(len(small[1].X)):
                 _grow(*small, front_size(asked))
             else:
@@ -169,7 +160,7 @@ class _Attempts:
     def _reserve(self, share: float) -> tuple[float, float]:
         """That share of what is left, and at least what one design takes to certify."""
         needed = _securing_runs(self._model, self._targets) / max(self._budget.left, 1)
-        return part_of(self._budget, max(share, min(needed, _MOST_RESERVED)))
+        return self._budget.share(max(share, min(needed, _MOST_RESERVED)))
 
     def _begin_small(self) -> tuple[State, Outcome, int] | None:
         """A small search that has finished: its state, its outcome and the runs that it took."""

@@ -21,7 +21,6 @@ from morbdo.optimize.system import SystemTarget, rivalry_notes
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
 from morbdo.reliability.system import SYSTEM, system_of
-from morbdo.reliability.verification import share_of_caps
 from morbdo.reliability.worst_planes import worst_planes
 
 _ROUNDS = 8  # two to four are usual
@@ -55,7 +54,7 @@ def meet_target(
         Calibration(model, stated, seed) if calibrate else None,
     )
     for parts in _FIRST_PARTS:
-        with share_of_caps(model, parts):
+        with model.budget.within_share(of=parts):
             first = find_front_within_caps(setting, targets, neighbour, start)
         if len(first.X) or first.stopped in ("", "interrupt"):
             break
@@ -211,7 +210,7 @@ class _Rounds:
         seeds[found.rows] += (moved - seeds[found.rows]) * (found.anchors != space.unit(seeds[found.rows]))
         outcome, working, before = replace(outcome, X=seeds), found.working, outcome.targets.at(found.anchors)
         for _ in range(_RETREATS + 1):
-            with share_of_caps(self.setting.model, _LATER_PARTS):
+            with self.setting.model.budget.within_share(of=_LATER_PARTS):
                 targets = Targets(
                     old.stated, found.anchors, working, ~self.setting.model.space.continuous, isolated
                 )

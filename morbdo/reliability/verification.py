@@ -1,7 +1,6 @@
 """What `verify` measures: first-order indices, and the probabilities of each constraint and of the system."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,13 +30,6 @@ from morbdo.reliability.system import System
 _UNSAMPLED_SHARE = 2e-3
 _SPENT = 0.9  # of the budget: sampling again could add little
 _FINER = 0.7  # of its parts' coefficient of variation: a union that had twice their samples
-
-
-@contextmanager
-def share_of_caps(model: Model, parts: float) -> Iterator[None]:
-    """Allow a piece of work one of so many equal parts of what the run's caps leave."""
-    with model.budget.at_most(np.floor(model.budget.calls_left / parts), model.budget.seconds_left / parts):
-        yield
 
 
 @dataclass(frozen=True)
@@ -78,7 +70,7 @@ class Sampler:
         """The probability of each event. Those that come from the same runs share their samples."""
         found, groups = Estimates.unknown(len(events)), by_constraint_group(self.model, events.constraints)
         for done, rows in enumerate(groups):
-            with share_of_caps(self.model, len(groups) - done):
+            with self.model.budget.within_share(of=len(groups) - done):
                 found[rows] = sample(events[rows], effort, self.seed)
         return found
 
@@ -186,10 +178,10 @@ def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bo
 
     An index that could not be found is NaN.
     """
-    with suppress(BudgetError), share_of_caps(model, _SEARCH_PARTS):
+    with suppress(BudgetError), model.budget.within_share(of=_SEARCH_PARTS):
         return *locate(model, X, np.tile(targets, (len(X), 1))), True
     planes = Planes.none(model)
-    with suppress(BudgetError), share_of_caps(model, _SEARCH_PARTS):
+    with suppress(BudgetError), model.budget.within_share(of=_SEARCH_PARTS):
         planes = at_origin(model, X, random_constraints(model))
         for loosest in (np.inf, SETTLED):  # the likely failures first
             planes = planes.at_limits(model, X, targets.max(), loosest)
@@ -210,7 +202,7 @@ def probabilities(
     if inquiry.method == "monte-carlo":
         found[[*random, -1]] = monte_carlo(events, inquiry.system, effort, inquiry.seed)
         return found
-    with share_of_caps(model, _constraints_parts(members, inquiry)):
+    with model.budget.within_share(of=_constraints_parts(members, inquiry)):
         found[random] = sampler.each(events, effort)
     goal = float(special.ndtr(-(inquiry.system.target or inquiry.targets.max() or DEFAULT_BETA)))
     limit = goal * (1 + inquiry.tolerance) if inquiry.system.target else np.nan
