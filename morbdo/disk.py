@@ -1,8 +1,11 @@
-"""Reading and writing whole files, with errors that name the cause."""
+"""Finding, reading and writing whole files, with errors that name the cause."""
 
+import filecmp
 import os
 import secrets
 import shutil
+import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,6 +19,35 @@ def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise ProblemError(f"path must be the name of a file, not {path!r:.80}.")
     return Path(os.path.expanduser(path))
+
+
+def search_folders() -> tuple[Path, ...]:
+    """Where a relative path in a problem may start: the working directory, and the problem's own folder.
+
+    That is the folder of the file whose code called into morbdo. The built-in problems count as such files.
+    """
+    frame = sys._getframe()
+    while frame.f_back and _is_library(frame.f_globals.get("__name__", "")):
+        frame = frame.f_back
+    source = frame.f_globals.get("__file__")
+    beside = [Path(source).absolute().parent] if isinstance(source, str) else []
+    return tuple(dict.fromkeys([Path.cwd(), *beside]))
+
+
+def _is_library(module: str) -> bool:
+    return module.startswith("morbdo.") and not module.startswith("morbdo.problems.")
+
+
+def find_path(name: PathLike, folders: Sequence[Path]) -> Path | None:
+    """The file, or else the folder, of that name in `folders`. Two files that differ are refused."""
+    name = os.path.expanduser(name)
+    found = [folder / name for folder in folders if os.path.exists(folder / name)]
+    files = [path for path in found if path.is_file()]
+    if len(files) == 2 and not files[0].samefile(files[1]) and not filecmp.cmp(files[0], files[1], False):
+        raise ProblemError(
+            f"{name!r} could be {files[0]} or {files[1]}, and they differ. Give the whole path."
+        )
+    return next(iter(files or found), None)
 
 
 def read_bytes(path: Path, limit: int, what: str) -> bytes:

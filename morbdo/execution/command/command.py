@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.disk import search_folders
 from morbdo.errors import ProblemError
 from morbdo.execution.audit import tracing
 from morbdo.execution.command.places import Places, is_script
@@ -112,7 +113,7 @@ class Command:
         ok_status: int | Iterable[int] = (0,),
         version: str | None = None,
     ) -> None:
-        self._places = Places.of_caller(1)
+        self._places = Places(search_folders())
         self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
         self.templates, self.files = as_files(templates, "templates"), as_files(files, "files")
         if read is not None and not callable(read):

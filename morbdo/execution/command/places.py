@@ -1,12 +1,11 @@
 """Finding the files that a `Command` names, although it runs in a folder of its own."""
 
-import filecmp
 import os
 import shutil
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from morbdo.disk import find_path
 from morbdo.errors import ProblemError
 
 _SCRIPTS = {".awk", ".bash", ".bat", ".edp", ".jar", ".jl", ".js", ".lua", ".m", ".pl", ".ps1", ".py", ".r"}
@@ -24,23 +23,9 @@ class Places:
 
     folders: tuple[Path, ...]
 
-    @classmethod
-    def of_caller(cls, depth: int) -> "Places":
-        """The working directory, and the folder of the file whose code is `depth` calls up."""
-        source = sys._getframe(depth + 1).f_globals.get("__file__")
-        beside = [Path(source).absolute().parent] if isinstance(source, str) else []
-        return cls(tuple(dict.fromkeys([Path.cwd(), *beside])))
-
     def find(self, name: str | Path) -> Path | None:
         """The file or folder of that name. Two different files are refused rather than chosen between."""
-        name = os.path.expanduser(name)
-        found = [folder / name for folder in self.folders if os.path.exists(folder / name)]
-        files = [path for path in found if path.is_file()]
-        if len(files) == 2 and not files[0].samefile(files[1]) and not filecmp.cmp(files[0], files[1], False):
-            raise ProblemError(
-                f"{name!r} could be {files[0]} or {files[1]}, and they differ. Give the whole path."
-            )
-        return next(iter(files or found), None)
+        return find_path(name, self.folders)
 
     def file(self, name: str | Path, what: str) -> Path:
         """The file of that name, which has to be there."""
