@@ -14,6 +14,7 @@ from morbdo.errors import ProblemError
 from morbdo.files.sources import read_designs
 from morbdo.problem.design import row_of
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.tables.read import Table, as_table
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
@@ -63,14 +64,15 @@ def _from_rows(problem: ReliabilityProblem, rows: Any) -> Floats:
 
 
 def _from_mapping(problem: ReliabilityProblem, mapping: Any) -> Floats:
-    space, columns = problem.space, _by_element(problem, mapping)
+    table = as_table(mapping, "designs")
+    space, columns = problem.space, _by_element(problem, table)
     for name in space.design_names:
         if name not in columns:
             array = split_element(name)[0]
-            missing = name if any(split_element(given)[0] == array for given in columns) else array
+            missing = name if any(split_element(given)[0] == array for given in table.headers) else array
             raise ProblemError(
                 f"designs has no values for the design variable {missing!r}. "
-                f"{checks.suggestion(missing, columns)}"
+                f"{checks.suggestion(missing, table.headers)}"
             )
     if not space.design_names:
         return np.empty((1, 0))
@@ -88,19 +90,20 @@ def _from_mapping(problem: ReliabilityProblem, mapping: Any) -> Floats:
     return np.stack(np.broadcast_arrays(*values), axis=-1)
 
 
-def _by_element(problem: ReliabilityProblem, mapping: Any) -> dict[str, Any]:
-    """The mapping with each array variable that is given whole taken apart."""
-    columns = {str(key): values for key, values in dict(mapping).items()}
+def _by_element(problem: ReliabilityProblem, table: Table) -> dict[str, Any]:
+    """The columns of the design variables, with each array that is given whole taken apart."""
+    headers = set(table.headers)
+    columns = {name: table.values(name) for name in problem.space.design_names if name in headers}
     for name, size in problem.sizes.items():
-        if name in columns and f"{name}[0]" in problem.space.designs:
-            given = columns.pop(name)
-            table = np.array(given.tolist() if hasattr(given, "tolist") else given, dtype=object)
-            if table.ndim > 2 or (table.ndim and table.shape[-1] != size):
+        if name in headers and f"{name}[0]" in problem.space.designs:
+            given = table.values(name)
+            whole = np.array(given.tolist() if hasattr(given, "tolist") else given, dtype=object)
+            if whole.ndim > 2 or (whole.ndim and whole.shape[-1] != size):
                 raise ProblemError(
-                    f"designs gives {name!r} the shape {table.shape}. It has {size:,} elements, so give that "
+                    f"designs gives {name!r} the shape {whole.shape}. It has {size:,} elements, so give that "
                     f"many values, or a row of them for each design."
                 )
-            elements = np.broadcast_to(table, (*table.shape[:-1], size)).T
+            elements = np.broadcast_to(whole, (*whole.shape[:-1], size)).T
             columns = {**dict(zip(element_names(name, size), elements, strict=True)), **columns}
     return columns
 

@@ -16,9 +16,10 @@ from morbdo.results.comparison import ComparedFront, ComparisonData, compared, m
 from morbdo.results.elements import unit_of
 from morbdo.results.front import FrontData, column_numbers, front_headers
 from morbdo.results.sweep import ResultData, SweepData, fronts_of
-from morbdo.tables.body import Body
-from morbdo.tables.header import Wanted, same_unit
-from morbdo.tables.read import Rows, join, locate, rows_of
+from morbdo.tables.cells import same_unit
+from morbdo.tables.file_table import FileTable
+from morbdo.tables.header import Wanted
+from morbdo.tables.read import Rows, find_tables, join
 
 # Designs and fronts read from tables, each row with its target.
 
@@ -48,8 +49,8 @@ def read_by_target(
 
     Where there is no such column, or `targets` is false, all rows come under None.
     """
-    bodies = locate(path, [*wanted, *[_TARGET] * targets], encoding, FRONT_SHEET)
-    parts = [rows_of(body) for body in bodies]
+    tables = find_tables(path, [*wanted, _TARGET] if targets else wanted, encoding, FRONT_SHEET)
+    parts = [Rows(table.wanted_values(), table.row_names()) for table in tables]
     values, names = join(parts)
     if not targets or np.isnan(values[:, -1]).any():
         return {None: Rows(values[:, : len(wanted)], names)}
@@ -58,17 +59,17 @@ def read_by_target(
         raise ProblemError(
             f"{as_path(path)} has more than {checks.MAX_BETAS:,} different targets in its column 'beta'."
         )
-    for body, part in zip(bodies, parts, strict=True):
-        _check_targets(body, part.values[:, -1].tolist())
+    for table, part in zip(tables, parts, strict=True):
+        _check_targets(table, part.values[:, -1].tolist())
     groups = {float(beta): values[:, -1] == beta for beta in betas}
     return {beta: Rows(values[rows, :-1], tuple(compress(names, rows))) for beta, rows in groups.items()}
 
 
-def _check_targets(body: Body, betas: list[float]) -> None:
-    for number, beta in zip(body.numbers, betas, strict=True):
+def _check_targets(table: FileTable, betas: list[float]) -> None:
+    for row, beta in enumerate(betas):
         if not 0 <= beta <= checks.MAX_BETA:
             fault = f"{beta:g} is not a target from 0 to {checks.MAX_BETA:g}. Mend it, or rename the column."
-            raise body.header.error(number, body.header.found[-1][0].column, fault)
+            raise table.error(row, -1, fault)
 
 
 # Fronts from results, result files and tables, gathered for a comparison.

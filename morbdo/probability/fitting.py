@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
+from morbdo.tables.read import Table, as_table, beside_caller
 from morbdo.text import counted
 
 _LEAST = 3  # two values fix two parameters, and leave nothing to say how well
@@ -25,25 +25,20 @@ _POOR_FIT = 0.01  # the p-value of Kolmogorov's test, which errs towards a famil
 
 def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
     """The finite numbers to fit: given as such, or in a column of a data frame, a dict or a table's file."""
-    if isinstance(data, str | os.PathLike):
-        from morbdo.tables.read import open_named
-
-        table = open_named(data, encoding)
-        column = _only([name for name in table.headers if table.is_numeric(name)], table.place, column)
-        data = _without_blanks(table.numbers(column, blanks=True), f"{column!r} in {table.place}")
-    elif hasattr(data, "columns") or isinstance(data, Mapping):
-        numeric = [name for name in data if np.asarray(data[name]).dtype.kind in "iuf"]
-        column = _only(numeric, "The table", column)
-        if column not in data:
-            raise ProblemError(
-                f"The table has no column {column!r}. {checks.suggestion(column, map(str, data))}"
-            )
-        data = data[column]
+    subject = None  # what to call the data, if NaN in them stands for an empty cell
+    if isinstance(data, str | os.PathLike | Mapping) or hasattr(data, "columns"):
+        table = as_table(beside_caller(data), "The table", encoding=encoding)
+        column = _only_numeric_column(table) if column is None else column
+        if isinstance(data, str | os.PathLike):
+            subject = f"{column!r} in {table.place}"
+        data = table.values(column, blanks=True)
     elif column is not None:
         raise ProblemError(f"column={column!r} needs a table: a file's path or a data frame.")
     values = _as_floats(data, family)
-    if hasattr(data, "dropna"):  # in pandas, NaN is an empty cell
-        values = _without_blanks(values, repr(getattr(data, "name", None) or "the data"))
+    if hasattr(data, "dropna"):  # from pandas
+        subject = repr(getattr(data, "name", None) or "the data")
+    if subject:
+        values = _without_blanks(values, subject)
     for i in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ProblemError(
             f"{family}.fit needs finite numbers, and value {i + 1} is {values[i]}. Leave it out."
@@ -58,11 +53,14 @@ def measurements(data: Any, column: str | None, encoding: str | None, family: st
     return values
 
 
-def _only(numeric: list[Any], place: str, column: str | None) -> Any:
-    if column is None and len(numeric) != 1:
+def _only_numeric_column(table: Table) -> str:
+    numeric = [name for name in table.headers if table.is_numeric(name)]
+    if len(numeric) != 1:
         names = ", ".join(map(repr, numeric)) or "none"
-        raise ProblemError(f"{place} has {len(numeric)} columns of numbers ({names}). Name one with column=.")
-    return numeric[0] if column is None else column
+        raise ProblemError(
+            f"{table.place} has {len(numeric)} columns of numbers ({names}). Name one with column=."
+        )
+    return numeric[0]
 
 
 def _as_floats(data: Any, family: str) -> Floats:

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from types import MappingProxyType
 from typing import Any, ClassVar
@@ -17,6 +17,8 @@ from morbdo.arrays import Floats, read_only
 from morbdo.elements import MAX_VARIABLES, Elementwise, Size, spread
 from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Family, Normal
+from morbdo.tables.cells import split_unit
+from morbdo.tables.read import Table, as_table, beside_caller
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -213,10 +215,10 @@ class Catalogue:
     def __init__(
         self, rows: Any, *, start: Any = None, size: int | None = None, encoding: str | None = None
     ) -> None:
-        if isinstance(rows, str | os.PathLike):
-            labels, columns = _from_file(rows, encoding)
+        if isinstance(rows, str | os.PathLike) or hasattr(rows, "columns"):
+            labels, columns = _from_table(as_table(beside_caller(rows), "The catalogue", encoding=encoding))
         else:
-            labels, columns = _from_frame(rows) if hasattr(rows, "columns") else _from_mapping(rows)
+            labels, columns = _from_rows(rows)
         self.labels = _checked_labels(labels)
         if not columns:
             raise ProblemError(f"The catalogue has no column of numbers. State it like {_EXAMPLE}.")
@@ -252,7 +254,8 @@ def row_of(label: Any, labels: tuple[str, ...], what: str) -> int:
     return labels.index(str(label).strip())
 
 
-def _from_mapping(rows: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
+def _from_rows(rows: Any) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
+    """The labels and the columns of numbers, from label → {column: value}."""
     if not isinstance(rows, Mapping) or not all(hasattr(row, "keys") for row in rows.values()):
         raise ProblemError(
             f"Catalogue takes a dict of rows such as {_EXAMPLE}, a data frame or a table's path, not "
@@ -269,53 +272,30 @@ def _from_mapping(rows: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
                     "Give every row the same columns."
                 )
     columns = {name: [row[name] for row in table.values()] for name in names}
-    return list(table), {name: values for name, values in columns.items() if not _is_text(values)}
+    by_column = as_table(columns, "The catalogue")
+    return list(table), {name: values for name, values in columns.items() if not by_column.is_text(str(name))}
 
 
-def _from_file(path: str | os.PathLike[str], encoding: str | None) -> tuple[list[Any], dict[Any, list[Any]]]:
-    """In a table of numbers alone, such as bars by their diameter, the first column gives the labels too."""
-    from morbdo.tables.read import open_named
+def _from_table(table: Table) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
+    """The labels and the columns of numbers, under names that a function's arguments can have.
 
-    table = open_named(path, encoding)
-    texts = [name for name in table.headers if not table.is_numeric(name)]
-    labels = _distinct([[word.strip() for word in table.words(name)] for name in [*texts, table.headers[0]]])
-    numeric = [name for name in table.headers if name not in texts]
-    return labels, _as_arguments([(name, table.numbers(name).tolist()) for name in numeric])
-
-
-def _from_frame(frame: Any) -> tuple[list[Any], dict[Any, list[Any]]]:
-    """The labels are the index or, where that only counts the rows, a column of text."""
-    from morbdo.tables.header import bracketed
-
-    columns = [(bracketed(str(name))[0], column.tolist()) for name, column in frame.items()]
-    labels, texts = frame.index.tolist(), [values for _, values in columns if _is_text(values)]
-    if texts and frame.index.name is None and not all(isinstance(label, str) for label in labels):
-        labels = _distinct(texts)
-    return labels, _as_arguments([(name, values) for name, values in columns if not _is_text(values)])
-
-
-def _distinct(columns: list[list[Any]]) -> list[Any]:
-    """The first column in which no entry is repeated; failing that the first of all, to be refused."""
-    return next((values for values in columns if len(set(values)) == len(values)), columns[0])
-
-
-def _as_arguments(columns: list[tuple[str, list[Any]]]) -> dict[Any, list[Any]]:
-    """With headers that can name a function's argument: ``Wel,y`` becomes ``Wel_y``."""
-    named: dict[Any, list[Any]] = {}
-    for header, values in columns:
-        name = header if header.isidentifier() else re.sub(r"\W+", "_", header).strip("_")
-        if named.setdefault(name, values) is not values:
+    The labels are the first candidate in which no entry is repeated. ``Wel,y (cm³)`` becomes ``Wel_y``.
+    """
+    candidates = table.label_columns()
+    labels = next((column for column in candidates if len(set(column)) == len(column)), candidates[0])
+    columns: dict[Any, list[Any]] = {}
+    for header in table.headers:
+        if table.is_text(header):
+            continue
+        name = split_unit(header)[0]
+        name = name if name.isidentifier() else re.sub(r"\W+", "_", name).strip("_")
+        if name in columns:
             raise ProblemError(f"Two columns of the catalogue have the name {name!r}. Rename one.")
-    return named
+        columns[name] = list(table.values(header))
+    return labels, columns
 
 
-def _is_text(values: list[Any]) -> bool:
-    """Whether a column holds words, such as a maker's name, and not numbers with a stray word among them."""
-    texts = [value for value in values if isinstance(value, str)]
-    return bool(texts) and all(isinstance(value, str) or value is None or value != value for value in values)
-
-
-def _checked_labels(labels: list[Any]) -> tuple[str, ...]:
+def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
     if not 2 <= len(labels) <= MAX_ROWS:
         raise ProblemError(
             f"A catalogue needs from 2 to {MAX_ROWS:,} rows, and this one has {len(labels):,}."

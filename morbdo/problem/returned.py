@@ -13,6 +13,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.elements import MAX_ELEMENTS, Size, size_words
+from morbdo.tables.cells import match_names
 
 # Whether labels that are not the outputs' names still say that the outputs come in another order.
 
@@ -161,9 +162,7 @@ def _by_label(
     result: Any, labels: list[Any], part: Callable[[Any], Any], outputs: Sequence[str]
 ) -> list[Any] | None:
     """The parts under the outputs' names, or None if the labels leave them to be read by position."""
-    texts = [label for label in labels if isinstance(label, str)]
-    folded = {label.strip().casefold(): label for label in texts}
-    found = [name if name in texts else folded.get(name.casefold()) for name in outputs]
+    found = match_names(outputs, [label for label in labels if isinstance(label, str)])
     if None not in found and len(set(found)) == len(found) and all(labels.count(f) == 1 for f in found):
         return [part(label) for label in found]
     ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))

@@ -1,6 +1,6 @@
 """Earlier runs, from a table or a result: what `Kriging` takes as ``data=``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, farthest_points
-from morbdo.elements import element_names, split_element
+from morbdo.elements import split_element
 from morbdo.errors import ProblemError
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
@@ -17,8 +17,8 @@ from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, EvidenceData, RunsDat
 from morbdo.results.sweep import SweepData
 from morbdo.results.verification import VerificationData
 from morbdo.surrogate.transforms import Scaling
-from morbdo.tables.header import same_unit
-from morbdo.tables.read import open_table
+from morbdo.tables.cells import match_names, same_unit
+from morbdo.tables.read import as_table
 
 _MOST, _KEPT = 500, 250  # runs of one function: of more than the first, so many are kept, spread evenly
 _RESULTS = (FrontData, SweepData, VerificationData, EvidenceData, RunsData)
@@ -46,45 +46,16 @@ def runs_of(result: Any) -> RunsData:
     return record if isinstance(record, RunsData) else record.runs
 
 
-class _Columns:
-    """A table in memory, with the face of one in a file. A column of arrays is one column an element."""
-
-    def __init__(self, columns: Mapping[Any, Any]) -> None:
-        self.place, self.units = "data", dict[str, str]()
-        self._columns: dict[str, Any] = {}
-        for key in columns.keys():  # noqa: SIM118 (a data frame is no mapping)
-            try:
-                column = np.array(list(columns[key]))
-            except (TypeError, ValueError):
-                raise ProblemError(f"The column {key!r} of data must have one entry a run.") from None
-            names = element_names(str(key), column.shape[1] if column.ndim == 2 else None)
-            self._columns.update(zip(names, column.T if column.ndim == 2 else [column], strict=True))
-        self.headers = tuple(self._columns)
-        if len(lengths := {len(column) for column in self._columns.values()}) > 1:
-            raise ProblemError(
-                f"The columns of data differ in length: from {min(lengths)} to {max(lengths)}."
-            )
-
-    def numbers(self, name: str, blanks: bool) -> Floats:
-        try:
-            return np.asarray(self._columns[name], dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ProblemError(f"The column {name!r} of data must hold numbers: {error}") from None
-
-    def words(self, name: str) -> tuple[str, ...]:
-        return tuple(map(str, self._columns[name]))
-
-
 class EarlierRuns:
     """A table of runs, checked against the `slow` functions of a problem before any of them is run."""
 
     def __init__(self, data: Any, problem: ReliabilityProblem, slow: Sequence[Function]) -> None:
         data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
-        named = isinstance(data, str | PathLike)
-        self._table = open_table(data, sheet=RUNS_SHEET) if named else _Columns(data)
+        self._table = as_table(data, "data", sheet=RUNS_SHEET).by_element()
         self._problem, self._slow = problem, slow
-        self._stems = {split_element(header)[0]: header for header in self._table.headers}
-        self._known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
+        known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
+        stems = [split_element(header)[0] for header in self._table.headers]
+        self._stems = dict(zip(known, match_names(known, stems, reserved=known), strict=True))
         self._covered = [function for function in slow if any(map(self._stem, function.outputs))]
         for function in self._covered or slow[:1]:
             for name in (*function.outputs, *function.inputs):
@@ -92,11 +63,8 @@ class EarlierRuns:
                     raise self._missing(function, name)
 
     def _stem(self, name: str) -> str | None:
-        """How the table spells a name. Letter case may differ where that leaves no doubt."""
-        alike = [
-            stem for stem in self._stems if stem.casefold() == name.casefold() and stem not in self._known
-        ]
-        return name if name in self._stems else alike[0] if len(alike) == 1 else None
+        """How the table spells an input or output, without the index of an element."""
+        return self._stems.get(name)
 
     def _missing(self, function: Function, name: str) -> ProblemError:
         return ProblemError(
@@ -114,7 +82,11 @@ class EarlierRuns:
             raise ProblemError(
                 f"{self._table.place} gives {name!r} in {theirs}, but the problem has it in {ours}."
             )
-        values = self._table.numbers(header, blanks=True)
+        given = self._table.values(header, blanks=True)
+        try:
+            values = np.asarray(given, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"The column {header!r} of data must hold numbers: {error}") from None
         return np.where(np.isfinite(values), values, np.nan)
 
     def __call__(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:

@@ -1,5 +1,6 @@
-"""Tables in and out, as CSV files and workbooks. Nothing here knows of problems or results.
+"""Tables in and out: CSV files, workbooks and data frames. Nothing here knows of problems or results.
 
-Reading starts at `read.py`: bytes become text (`encodings`) and a grid of cells (`grids`), one row of that is
-the header (`header_row`), and the rows beneath it give numbers and words (`body`).
+Reading starts at `read.py`. A file's bytes become a grid of cells (`grids`), one row of that is the header
+(`header`), and the rows beneath it give numbers and words (`file_table`). `cells` knows how people type
+numbers, units and names.
 """

@@ -1,52 +1,104 @@
-"""A file as rows of cells: a text split at one separator, or a sheet of a workbook."""
+"""A file as rows of cells: a text in some encoding, split at some separator, or the sheets of a workbook."""
 
+import codecs
 import csv
 import io
 import math
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from morbdo import checks
+from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
-from morbdo.tables.numerals import Exact
+from morbdo.tables.cells import StoredNumber
 
-# A file as rows of cells: a text split at one separator, or a sheet of a workbook.
+MAX_BYTES = 50_000_000
+MAX_UNPACKED = 1_000_000_000  # bytes; a workbook at the limit of rows, with 200 columns, comes to less
 
-
-#: A space stands for any run of blanks. The semicolon is first so that a lone column may have decimal commas.
-SEPARATORS = (";", "\t", ",", "|", " ")
-HEADER_ROWS = 100  # the header is among the first so many
-
-_HEAD = 1_000_000  # characters within which the header lies: room for the names of 50,000 columns
+# A space stands for any run of blanks. The semicolon is first so that a lone column may have decimal commas.
+_SEPARATORS = (";", "\t", ",", "|", " ")
+_HEAD_ROWS = 100  # the header is among the first so many rows
+_HEAD_LENGTH = 1_000_000  # and so many characters, which hold the names of 50,000 columns
 _END = "\uffff"  # a last line of our own, which an unclosed quote would swallow with the rows before it
+
+_FILE_AND_SHEET = re.compile(r"(?P<file>.+\.xls[xm]):(?P<title>.+)", re.IGNORECASE)
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # the first bytes of workbooks
+_SAVE_AGAIN = "Save it again as .xlsx or CSV."
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac-roman", "cp932", "gbk", "cp949", "cp950")
+_CHARDET_NAMES = {"gb18030": "gbk", "big5": "cp950", "big5hkscs": "cp950"}  # for relatives of those pages
+_PADDING = "\x1a\0"  # that old programs leave at the end of a file
+_UTF16_SAMPLE = 1000  # bytes: enough to tell UTF-16 by its zeros
+_CHARDET_SAMPLE = 20_000  # bytes of words from which the code page is judged
+# A damaged text is first taken for UTF-8 if its characters beyond ASCII are more than this many times those
+# that are broken. By chance, Chinese text in a code page reaches about 1.5.
+_UTF8_RATIO = 3
+# A few accented letters fit many pages about equally, and then Western European is by far the likeliest.
+_WESTERN, _WESTERN_ODDS = "cp1252", 2.0
+_OTHER_ALPHABETS = ("cp1251", "cp1253")  # whose words are runs of bytes beyond ASCII
 
 
 class Grid(Protocol):
-    """Blank rows are included, so that rows are numbered as in a spreadsheet."""
+    """Rows of cells. Blank rows are included, so that rows are numbered as in a spreadsheet."""
 
     @property
     def place(self) -> str:
         """The file, and any sheet, for messages."""
 
     @property
-    def separator(self) -> str:
-        """Empty for a sheet."""
+    def title(self) -> str:
+        """The title of a sheet; empty for a text."""
 
     @property
-    def guess(self) -> str:
-        """The code page, if that was a guess."""
+    def separator(self) -> str:
+        """What separates the cells of a text; empty for a sheet."""
+
+    @property
+    def guessed_encoding(self) -> str:
+        """The encoding of a text if that was a guess, and otherwise empty."""
 
     def head(self) -> list[list[str]]:
         """The rows among which the header is."""
 
     def rows(self) -> Iterator[list[str]]:
         """All rows. May raise `csv.Error`."""
+
+
+def read_grids(path: PathLike, encoding: str | None) -> Iterator[Sequence[Grid]]:
+    """The ways to read a file, the likeliest first.
+
+    A workbook is read in one way, with a grid for each sheet. A text is read in each encoding that it may
+    have, with a grid for each separator.
+    """
+    file, title = split_sheet(as_path(path))
+    data = read_bytes(file, MAX_BYTES, "table")
+    if data.startswith((_ZIP, _OLD_OFFICE)):
+        yield _sheets(file, data, title)
+        return
+    for text, guess in _decodings(file, data, encoding):
+        if "\0" in (text := text.rstrip(_PADDING)):
+            raise _not_text(file)
+        yield [TextGrid(str(file), text, separator, guess) for separator in _SEPARATORS]
+
+
+def split_sheet(path: Path) -> tuple[Path, str | None]:
+    """The file and the title in ``book.xlsx:Sheet 2``. Any other path, or one that exists, has no title."""
+    found = None if path.exists() else _FILE_AND_SHEET.fullmatch(str(path))
+    return (Path(found["file"]), found["title"]) if found else (path, None)
 
 
 @dataclass(frozen=True)
@@ -56,12 +108,13 @@ class TextGrid:
     place: str
     text: str
     separator: str
-    guess: str = ""
+    guessed_encoding: str = ""
+    title: str = ""
 
     def head(self) -> list[list[str]]:
         rows: list[list[str]] = []
         with suppress(csv.Error):
-            rows.extend(islice(self._split(self.text[:_HEAD]), HEADER_ROWS))
+            rows.extend(islice(self._split(self.text[:_HEAD_LENGTH]), _HEAD_ROWS))
         return rows
 
     def rows(self) -> Iterator[list[str]]:
@@ -87,31 +140,17 @@ class SheetGrid:
     title: str
     cells: list[list[str]]
     separator: str = ""
-    guess: str = ""
+    guessed_encoding: str = ""
 
     def head(self) -> list[list[str]]:
-        return self.cells[:HEADER_ROWS]
+        return self.cells[:_HEAD_ROWS]
 
     def rows(self) -> Iterator[list[str]]:
         return (list(row) for row in self.cells)
 
 
-# The sheets of an ``.xlsx`` workbook as grids of cells. No formula is ever computed.
-
-
-MAX_UNPACKED = 1_000_000_000  # bytes; a table at its limit of rows, with 200 columns, comes to less
-
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_SAVE_AGAIN = "Save it again as .xlsx or CSV."
-
-
-def is_workbook(data: bytes) -> bool:
-    """Whether `data` is packed as workbooks are, whatever the file's name."""
-    return data.startswith((_ZIP, _OLD_OFFICE))
-
-
-def read_sheets(path: Path, data: bytes, title: str | None = None) -> list[SheetGrid]:
-    """The visible sheets, or the one with this `title`."""
+def _sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
+    """The visible sheets of a workbook, or the one with this `title`. No formula is ever computed."""
     if data.startswith(_OLD_OFFICE):
         raise ProblemError(f"{path} is an old .xls workbook, or has a password. {_SAVE_AGAIN}")
     try:
@@ -121,7 +160,7 @@ def read_sheets(path: Path, data: bytes, title: str | None = None) -> list[Sheet
                     f"{path} unpacks to more than {MAX_UNPACKED // 10**6:,} MB, the limit for a workbook."
                 )
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
-            return _read(path, data, title)
+            return _load_sheets(path, data, title)
     except ProblemError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML parser and zipfile raise
@@ -130,7 +169,7 @@ def read_sheets(path: Path, data: bytes, title: str | None = None) -> list[Sheet
         ) from None
 
 
-def _read(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
+def _load_sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
@@ -147,5 +186,71 @@ def _read(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
 
 def _cell(value: Any) -> str:
     if type(value) in (int, float) and math.isfinite(value):
-        return Exact(repr(value).removesuffix(".0"))
+        return StoredNumber(repr(value).removesuffix(".0"))
     return "" if value is None else str(value)
+
+
+class _Decoding(NamedTuple):
+    text: str
+    guess: str = ""  #: the encoding, if that was a guess
+
+
+def _decodings(path: Path, data: bytes, stated: str | None) -> Iterable[_Decoding]:
+    """The texts that `data` may be, the likeliest first.
+
+    A code page cannot be told from the bytes for certain. Numbers read the same in all of them, so the right
+    one is whichever shows the names that are looked for, and failing those, whichever shows real words.
+    """
+    if stated is not None:
+        return [_Decoding(_decoded(path, data, stated))]
+    marked = _marked_encoding(data)
+    try:
+        return [_Decoding(data.decode(marked or "utf-8"))]
+    except UnicodeError:
+        if marked not in (None, "utf-8-sig"):
+            raise _not_text(path) from None
+    if marked:
+        return [_Decoding(data.decode(marked, "replace"))]
+    text = data.decode("utf-8", "replace")
+    beyond_ascii, broken = len(text) - len(text.encode("ascii", "ignore")), text.count("\ufffd")
+    pages = _code_pages(data)
+    encodings = ["utf-8", *pages] if beyond_ascii > _UTF8_RATIO * broken else [*pages, "utf-8"]
+    return (_Decoding(data.decode(encoding, "replace"), encoding) for encoding in encodings)
+
+
+def _code_pages(data: bytes) -> list[str]:
+    """The code pages, the likeliest first. Only cells beyond ASCII count, since numbers would drown them."""
+    import chardet
+
+    cells = dict.fromkeys(cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
+    words = b" ".join(cells)[:_CHARDET_SAMPLE]
+    odds = dict.fromkeys(_CODE_PAGES, -1.0)
+    for found in chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES):
+        name = codecs.lookup(found["encoding"] or _WESTERN).name
+        odds[_CHARDET_NAMES.get(name, name)] = found["confidence"]
+    odds[_WESTERN] *= _WESTERN_ODDS
+    if not re.search(rb"[\x80-\xff]{2}", words):
+        odds |= dict.fromkeys(_OTHER_ALPHABETS, -1.0)
+    return sorted(_CODE_PAGES, key=lambda page: -odds[page])
+
+
+def _decoded(path: Path, data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding).removeprefix("\ufeff")
+    except UnicodeError as error:
+        raise ProblemError(f"{path} is not in the encoding {encoding}: {error}. Give another.") from None
+    except (LookupError, TypeError, ValueError):
+        raise ProblemError(f"There is no encoding {encoding!r}. Give one such as cp1251 or gbk.") from None
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark states, or that the zeros between Latin letters show."""
+    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    start = data[:_UTF16_SAMPLE]
+    if marked is None and start.count(0) > len(start) // 4:
+        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    return marked
+
+
+def _not_text(path: Path) -> ProblemError:
+    return ProblemError(f"{path} is not text, or is cut short. Save the table again as CSV or .xlsx.")

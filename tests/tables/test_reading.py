@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -6,12 +7,17 @@ from hypothesis import strategies as st
 import morbdo
 from morbdo import ProblemError
 from morbdo.files import sources as reading
+from morbdo.tables.cells import match_names
 from morbdo.tables.header import Wanted
-from morbdo.tables.read import open_table, read_rows
+from morbdo.tables.read import as_table
 
 COLUMNS = [Wanted("d", "mm"), Wanted("Höhe", "mm")]
 VALUES = [[65.5, 750.25], [80, 1000]]
 CLEAN = "d,Höhe\n65.5,750.25\n80,1000\n"
+
+
+def names_in(path, encoding=None):
+    return reading.read_by_target(path, COLUMNS[:1], encoding=encoding)[None].names
 
 
 @pytest.fixture
@@ -122,7 +128,7 @@ def test_a_variable_called_beta_is_not_the_target(make_front, tmp_path):
     assert reading.read_designs(path, problem) == {None: ([[5]], ())}
 
 
-@pytest.mark.parametrize("limit", ["read.MAX_BYTES", "body.MAX_ROWS"])
+@pytest.mark.parametrize("limit", ["grids.MAX_BYTES", "file_table.MAX_ROWS"])
 def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(f"morbdo.tables.{limit}", 1)
     with pytest.raises(ProblemError, match="the limit for a table"):
@@ -168,7 +174,7 @@ def test_any_bytes_give_finite_numbers_or_a_message(tmp_path_factory, tail):
 )
 def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, content, names):
     (path := tmp_path / "table.csv").write_text(content)
-    assert reading.read_by_target(path, COLUMNS[:1])[None].names == names
+    assert names_in(path) == names
 
 
 @pytest.mark.parametrize(
@@ -186,23 +192,23 @@ def test_rows_are_named_by_a_column_of_names_or_by_leading_words(tmp_path, conte
 )
 def test_the_code_page_of_names_is_detected_and_told(tmp_path, encoding, names):
     (path := tmp_path / "table.csv").write_text("name,d\n" + "".join(f"{n},1.5\n" for n in names), encoding)
-    with pytest.warns(morbdo.MorbdoWarning, match=f"read as {encoding}.*--encoding"):
-        assert read_rows(path, COLUMNS[:1]).names == names
+    with pytest.warns(morbdo.MorbdoWarning, match=f"read as {encoding}.*encoding="):
+        assert names_in(path) == names
 
 
 def test_a_stray_byte_garbles_only_its_own_cell(tmp_path):
     (path := tmp_path / "table.csv").write_bytes("name,d\nÄußere Stütze,1\n".encode() + b"caf\xe9,2\n")
     with pytest.warns(morbdo.MorbdoWarning, match="read as utf-8"):
-        assert read_rows(path, COLUMNS[:1]).names == ("Äußere Stütze", "caf\ufffd")
+        assert names_in(path) == ("Äußere Stütze", "caf\ufffd")
 
 
 def test_a_stated_encoding_is_used_or_refused(tmp_path, recwarn):
     (path := tmp_path / "table.csv").write_text("name,d\n梁,1.5\n", "gbk")
-    assert read_rows(path, COLUMNS[:1], encoding="gbk").names == ("梁",)
+    assert names_in(path, "gbk") == ("梁",)
     assert not recwarn
     for encoding, message in [("utf-8", "not in the encoding"), ("no-such", "no encoding")]:
         with pytest.raises(ProblemError, match=message):
-            read_rows(path, COLUMNS[:1], encoding=encoding)
+            names_in(path, encoding)
 
 
 @pytest.mark.parametrize("total", ["Total,145.5,1750", ",Sum:,1750", "Average,,"])
@@ -220,9 +226,9 @@ def test_elements_labels_blanks_and_absent_columns(tmp_path):
         Wanted("absent", required=False),
     ]
     expected = [[1, 2, 1, np.nan, np.nan], [3, 4, 0, 7, np.nan]]
-    assert np.array_equal(read_rows(path, wanted).values, expected, equal_nan=True)
+    assert np.array_equal(reading.read_by_target(path, wanted)[None].values, expected, equal_nan=True)
     with pytest.raises(ProblemError, match=r"row 2, column 2.*not in the catalogue.*IPE 120"):
-        read_rows(path, [Wanted("section", labels=("HEA", "IPE 120"))])
+        reading.read_by_target(path, [Wanted("section", labels=("HEA", "IPE 120"))])
 
 
 @pytest.mark.parametrize(
@@ -236,23 +242,44 @@ def test_elements_labels_blanks_and_absent_columns(tmp_path):
 )
 def test_columns_that_are_not_known_beforehand(tmp_path, content):
     (path := tmp_path / "table.csv").write_text(content, "utf-8")
-    table = open_table(path)
+    table = as_table(path, "table")
     assert table.headers == ("section", "area", "depth")
     assert table.units == {"area": "mm²", "depth": "mm"}
     assert [table.is_numeric(name) for name in table.headers] == [False, True, True]
     assert table.words("section") == ("IPE 80", "IPE 100")
-    assert list(table.numbers("Area")) == [764.5, 1030]
+    assert list(table.values("Area")) == [764.5, 1030]
 
 
 @pytest.mark.parametrize("rows", [",-,$\na,1,8.1\nb,2,9\n", "a,1,$8.1\nb,2,$9\n"])
 def test_a_currency_is_a_unit(tmp_path, rows):
     (path := tmp_path / "table.csv").write_text(f"name,count,price\n{rows}")
-    table = open_table(path)
-    assert (table.units, list(table.numbers("price"))) == ({"price": "$"}, [8.1, 9])
+    table = as_table(path, "table")
+    assert (table.units, list(table.values("price"))) == ({"price": "$"}, [8.1, 9])
 
 
 @pytest.mark.parametrize("top", ["", "fy\n", "Tensile tests\nyield strength\n", "fy\nMPa\n"])
 def test_one_column_of_measurements(tmp_path, top):
     (path := tmp_path / "table.csv").write_text(f"{top}355,5\n362\n")
-    table = open_table(path)
-    assert [list(table.numbers(name)) for name in table.headers] == [[355.5, 362]]
+    table = as_table(path, "table")
+    assert [list(table.values(name)) for name in table.headers] == [[355.5, 362]]
+
+
+@pytest.mark.parametrize(
+    ("candidates", "reserved", "expected"),
+    [
+        (["Wel_y", "wel_y"], [], "wel_y"),
+        (["WEL Y", "WEL_Y"], [], "WEL_Y"),
+        (["Wel-y", "area"], [], "Wel-y"),
+        (["Wel_y", "WEL_Y"], [], None),
+        (["Wel_y"], ["Wel_y"], None),
+    ],
+)
+def test_a_name_matches_its_closest_spelling_unless_that_is_ambiguous(candidates, reserved, expected):
+    assert match_names(["wel_y"], candidates, reserved) == [expected]
+
+
+def test_a_frame_may_repeat_only_the_columns_that_are_not_read():
+    problem = morbdo.ReliabilityProblem({"d": morbdo.Design(0, 9)}, {"f": "d"})
+    assert morbdo.assess(problem, pd.DataFrame([[1, 2, 3]], columns=["x", "d", "x"])).X.tolist() == [[2]]
+    with pytest.raises(ProblemError, match="2 columns with the name 'd'"):
+        morbdo.assess(problem, pd.DataFrame([[1, 2]], columns=["d", "d"]))

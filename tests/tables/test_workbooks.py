@@ -4,14 +4,22 @@ import numpy as np
 import pytest
 from openpyxl import Workbook
 
-from morbdo import MorbdoWarning, ProblemError
-from morbdo.tables.header import Wanted
-from morbdo.tables.read import open_table, read_rows
+from morbdo import Catalogue, Design, MorbdoWarning, ProblemError, ReliabilityProblem, assess
+from morbdo.files.sources import read_designs
 from morbdo.tables.write_workbook import Block, number_format, to_workbook
 
-COLUMNS = [Wanted("d", "mm"), Wanted("H", "mm")]
 TABLE = [["name", "d (mm)", "H"], ["a", 1.25, 750], ["b", 80, 1000.125]]
 VALUES = [[1.25, 750], [80, 1000.125]]
+
+
+def tube(*names):
+    return ReliabilityProblem(
+        dict.fromkeys(names, Design(0, 1)), {"f": "d"}, units=dict.fromkeys(names, "mm")
+    )
+
+
+def read(path, names=("d", "H")):
+    return assess(tube(*names), path).X.tolist()
 
 
 @pytest.fixture
@@ -34,22 +42,25 @@ def test_a_table_is_found_behind_other_sheets_a_title_and_a_margin(book, recwarn
     rows = [["Shortlist for d"], [], *([None, *row] for row in TABLE)]
     rows[-1] += [None, "a note beside the table"]
     path = book(["old"], notes=[["nothing here"]], old=[["d", "H"], [9, 9]], designs=rows)
-    values, names = read_rows(path, COLUMNS)
-    assert (values.tolist(), names, len(recwarn)) == (VALUES, ("a", "b"), 0)
+    assert (read(path), read_designs(path, tube("d", "H"))[None].names, len(recwarn)) == (
+        VALUES,
+        ("a", "b"),
+        0,
+    )
 
 
 def test_a_stored_number_is_in_no_doubt_beside_text_with_decimal_commas(book):
-    assert read_rows(book(s=[["d", "H"], [1.125, "750,5"]]), COLUMNS).values.tolist() == [[1.125, 750.5]]
+    assert read(book(s=[["d", "H"], [1.125, "750,5"]])) == [[1.125, 750.5]]
 
 
 def test_of_several_sheets_that_fit_the_first_is_read_and_another_can_be_named(book):
-    path = book(first=TABLE, second=[["d", "H"], [9, 8]])
+    path = book(first=TABLE, second=[["d", "H"], [9, 8], [7, 6]])
     with pytest.warns(MorbdoWarning, match=r"and not 'second'.*\.xlsx:second"):
-        assert read_rows(path, COLUMNS).values.tolist() == VALUES
-    assert read_rows(f"{path}:second", COLUMNS).values.tolist() == [[9, 8]]
-    assert list(open_table(f"{path}:second").numbers("H")) == [8]
+        assert read(path) == VALUES
+    assert read(f"{path}:second") == [[9, 8], [7, 6]]
+    assert list(Catalogue(f"{path}:second").columns["H"]) == [8, 6]
     with pytest.raises(ProblemError, match=r"no sheet 'Second'\. Did you mean 'second'"):
-        read_rows(f"{path}:Second", COLUMNS)
+        read(f"{path}:Second")
 
 
 @pytest.mark.parametrize(
@@ -58,7 +69,7 @@ def test_of_several_sheets_that_fit_the_first_is_read_and_another_can_be_named(b
 )
 def test_a_cell_that_is_no_number_is_located(book, cell, message):
     with pytest.raises(ProblemError, match=f"sheet 's', row 2, column 2.*{message}"):
-        read_rows(book(s=[["d", "H"], [1, cell]]), COLUMNS)
+        read(book(s=[["d", "H"], [1, cell]]))
 
 
 def test_a_workbook_that_is_cut_short_too_large_or_old_is_refused(book, monkeypatch):
@@ -72,13 +83,13 @@ def test_a_workbook_that_is_cut_short_too_large_or_old_is_refused(book, monkeypa
     ]:
         path.write_bytes(data)
         with pytest.raises(ProblemError, match=message):
-            read_rows(path, COLUMNS)
+            read(path)
 
 
 def test_every_digit_comes_back(tmp_path):
     values = np.random.default_rng(0).lognormal(0, 30, 50)
     (path := tmp_path / "book.xlsx").write_bytes(to_workbook({"s": [Block({"d": values})]}))
-    assert np.array_equal(read_rows(path, COLUMNS[:1]).values[:, 0], values)
+    assert np.array_equal(np.ravel(read(path, ["d"])), values)
 
 
 @pytest.mark.parametrize(
