@@ -7,9 +7,9 @@ import sys
 import warnings
 
 import morbdo
-from morbdo.cli.estimate import likely_calls
 from morbdo.cli.problems import built_in, open_problem
 from morbdo.evaluation.model import Model
+from morbdo.optimize.cost import likely_calls
 from morbdo.search.settings import as_search
 
 BETAS = [0.0, 3.0]

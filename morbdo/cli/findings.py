@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.cli.estimate import likely_calls
 from morbdo.cli.screening import Survey
 from morbdo.display.table import Column, Table
 from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
+from morbdo.optimize.cost import likely_calls
 from morbdo.problem.description import describe, family_name
 from morbdo.search.settings import Search
 from morbdo.text import counted, shortened

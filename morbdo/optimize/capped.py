@@ -16,6 +16,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
+from morbdo.optimize.cost import front_size, least_runs, securing_runs
 from morbdo.optimize.cycle import begin_search, conclude, first_state, run_cycles, solve_from
 from morbdo.optimize.repair import Feasibility, repair
 from morbdo.optimize.setting import Outcome, Setting
@@ -36,13 +37,6 @@ def cause(model: Model, error: BaseException | None = None) -> str:
     budget = model.budget
     timed = budget.max_time is not None and (budget.max_calls is None or budget.left < budget.calls_left)
     return "max_time" if timed else "max_calls"
-
-
-def front_size(search: Search) -> int:
-    """How many designs a full front has."""
-    if isinstance(search, Gradient):
-        return search.points
-    return getattr(search.algorithm, "pop_size", 0) or search.pop_size
 
 
 def salvage(setting: Setting, targets: Targets, states: list[State], stopped: str) -> Outcome:
@@ -88,9 +82,6 @@ _RESERVE = 0.35  # of the runs left: certification takes a tenth to a third of a
 _MOST_RESERVED = 0.6  # of the runs left: where one design may take more, it is certified before any search
 _AFTERWARDS = 0.02  # of the runs left: for the estimate of first order's error, after a front has grown
 _FIRST_DESIGNS = 3  # both ends, and one between them
-_LEAST_GENERATIONS = 20  # that evolution takes before it stalls
-_LEAST_GRADIENTS = (20, 2)  # that SLSQP takes for an end or an optimum, and for each design between
-_SECURING_GRADIENTS = 24  # for each binding constraint: three cycles, and a pilot's scouts and searches
 _SMALL_EVOLUTION = 0.15  # of the runs left, in designs tried: each takes a run for every shifted point
 _BATCH = 0.7  # of the runs left that a batch is planned for, since one that is cut short is lost
 
@@ -120,11 +111,11 @@ class _Attempts:
     def run(self) -> Outcome | None:
         """The outcome of the search asked for, if that finishes."""
         budget, asked = self._budget, self._setting.search
-        least, small = _least_runs(self._model, asked), None
+        least, small = least_runs(self._model, asked), None
         # One objective has no smaller search than `Gradient`.
         shrinks = len(self._model.objectives) > 1 or isinstance(asked, Evolution)
         cautious = shrinks and budget.left < _GENEROUS * least
-        scarce = _securing_runs(self._model, self._targets) > _MOST_RESERVED * budget.left
+        scarce = securing_runs(self._model, self._targets.stated) > _MOST_RESERVED * budget.left
         if (cautious or scarce) and (replayed := self._as_asked(reserve=1.0)):  # which a cache may allow
             return replayed
         if scarce:
@@ -159,7 +150,7 @@ class _Attempts:
 
     def _reserve(self, share: float) -> tuple[float, float]:
         """That share of what is left, and at least what one design takes to certify."""
-        needed = _securing_runs(self._model, self._targets) / max(self._budget.left, 1)
+        needed = securing_runs(self._model, self._targets.stated) / max(self._budget.left, 1)
         return self._budget.share(max(share, min(needed, _MOST_RESERVED)))
 
     def _begin_small(self) -> tuple[State, Outcome, int] | None:
@@ -196,30 +187,6 @@ class _Attempts:
             if len(state.promising.X) and not isinstance(state.search, Feasibility):
                 return np.unique(state.promising.X, axis=0)
         return None if self._seeds is None else np.unique(self._seeds[[0, -1]], axis=0)
-
-
-def _securing_runs(model: Model, targets: Targets) -> float:
-    """About the most runs that it takes to move one design to its target and certify it."""
-    graph, random = model.problem.graph, np.flatnonzero(targets.stated)
-    gradients = 1 + model.problem.axes[random].sum(axis=1)
-    most = 0
-    for block, serves in graph.serves.items():
-        if any(model.budget.governs(function.name) for function in block.functions):
-            # No more constraints bind than there are design variables.
-            most = max(most, np.sort(gradients[serves[random]])[-len(model.space.span) :].sum())
-    return _SECURING_GRADIENTS * float(most)
-
-
-def _least_runs(model: Model, search: Search) -> int:
-    """About the fewest runs that a search takes."""
-    objectives, size, (at_ends, between) = len(model.objectives), front_size(search), _LEAST_GRADIENTS
-    gradients = objectives * at_ends + (objectives > 1) * size * between
-    polishing = gradients * (1 + model.space.continuous.sum()) * getattr(search, "polish", True)
-    if isinstance(search, Gradient):
-        return int(polishing)
-    # Among discrete designs alone, evolution mostly meets those that it has tried before.
-    generations = min(search.generations, _LEAST_GENERATIONS) if model.space.continuous.any() else 1
-    return int(polishing + size * generations)
 
 
 def _grow(state: State, outcome: Outcome, runs: int, size: int) -> None:

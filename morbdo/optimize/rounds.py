@@ -12,7 +12,8 @@ import numpy as np
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
 from morbdo.optimize.calibration import Calibration
-from morbdo.optimize.capped import cause, find_front_within_caps, front_size
+from morbdo.optimize.capped import cause, find_front_within_caps
+from morbdo.optimize.cost import front_size
 from morbdo.optimize.findings import Findings, Shown
 from morbdo.optimize.review import Examined
 from morbdo.optimize.setting import Outcome, Setting

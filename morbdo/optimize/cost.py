@@ -1,0 +1,146 @@
+"""Forecasting the evaluations of a run from the structure of its problem alone.
+
+The deterministic search is costed by one formula, `_search_evaluations`. With typical factors it gives the
+estimate of ``morbdo check``, and with low factors the bound by which a run under a cap plans. The factors
+are those of smooth problems, and ``scripts/check_estimates.py`` compares the estimate with real runs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from morbdo.arrays import Floats
+from morbdo.elements import width
+from morbdo.evaluation.model import Model
+from morbdo.optimize.shifts import pilot_count
+from morbdo.problem.graph import Block
+from morbdo.search.settings import Evolution, Gradient, Search
+
+
+@dataclass(frozen=True)
+class CostFactors:
+    """What the parts of a run take. An iteration of a local search takes one gradient over the designs."""
+
+    #: The local searches for each objective's optimum, unless there is a start.
+    starts: int = 7
+    #: The iterations of one such search, and those of all the later cycles together.
+    first_iterations: int = 5
+    later_iterations: int = 5
+    #: The iterations for each design of a front, which starts from its neighbours.
+    design_iterations: float = 1.5
+    #: The further iterations for each design variable, in a search without a start and for a front's design.
+    iterations_per_variable: float = 0.4
+    #: The fewest iterations that an optimum takes in all, and that each design of a front takes.
+    least_for_optimum: int = 20
+    least_for_design: int = 2
+    #: The generations after which evolution has mostly stalled, or handed over to the local searches.
+    generations: int = 20
+    #: The share of a function's constraints, beyond the first, that get shifted points of their own.
+    binding: float = 0.4
+    #: The designs of a front at which MPPs are searched for in every cycle.
+    anchors: int = 12
+    #: The gradients over u for a constraint at a reference design, and at any other design.
+    reference_gradients: int = 8
+    other_gradients: float = 1.5
+    #: The gradients over u for a binding constraint of one design, in three cycles and its certification.
+    securing_gradients: int = 24
+
+
+_FACTORS = CostFactors()
+
+
+def likely_calls(model: Model, search: Search, betas: Sequence[float]) -> dict[str, int]:
+    """Function name → the evaluations so far, plus those likely for a front at each of `betas` in turn."""
+    calls = {}
+    for block in model.problem.graph.blocks:
+        points = sum(_likely_points(model, block, search, beta, first=not i) for i, beta in enumerate(betas))
+        repeats = 1 + width(block.output_sizes) if block.coupled else 1  # a Jacobian for Newton's method
+        calls.update({f.name: model.calls[f.name] + int(points * repeats) for f in block.functions})
+    return calls
+
+
+def least_runs(model: Model, search: Search) -> int:
+    """About the fewest runs that a search takes: at one point a design, and without any MPP search."""
+    continuous = int(model.space.continuous.sum())
+    polished = isinstance(search, Gradient) or search.polish
+    for_optima = len(model.objectives) * _FACTORS.least_for_optimum if polished else 0
+    for_design = _FACTORS.least_for_design if polished else 0
+    # Among discrete designs alone, later generations mostly repeat designs that have been tried.
+    generations = _FACTORS.generations if continuous else 1
+    return int(_search_evaluations(model, search, continuous, for_optima, for_design, generations))
+
+
+def securing_runs(model: Model, targets: Floats) -> float:
+    """About the most runs that it takes to move one design to the constraints' `targets`, and certify it."""
+    random = np.flatnonzero(targets)
+    gradient_runs = 1 + model.problem.axes[random].sum(axis=1)
+    most = 0
+    for block, serves in model.problem.graph.serves.items():
+        if any(model.budget.governs(function.name) for function in block.functions):
+            # No more constraints bind than there are design variables.
+            most = max(most, np.sort(gradient_runs[serves[random]])[-len(model.space.span) :].sum())
+    return _FACTORS.securing_gradients * float(most)
+
+
+def front_size(search: Search) -> int:
+    """How many designs a full front has."""
+    if isinstance(search, Gradient):
+        return search.points
+    return getattr(search.algorithm, "pop_size", 0) or search.pop_size
+
+
+def _search_evaluations(
+    model: Model, search: Search, variables: int, for_optima: float, for_design: float, generations: int
+) -> float:
+    """The designs that a search evaluates: (variables + 1) × iterations + population × generations.
+
+    The iterations are `for_optima`, for the optima of all objectives together, plus `for_design` for each
+    design of a front. Only evolution has a population, and it runs for at most these `generations`.
+    """
+    size = front_size(search)
+    iterations = for_optima + (size * for_design if len(model.objectives) > 1 else 0)
+    evolved = size * min(search.generations, generations) if isinstance(search, Evolution) else 0
+    return (variables + 1) * iterations + evolved
+
+
+def _likely_points(model: Model, block: Block, search: Search, beta: float, first: bool) -> float:
+    """The points at which a block of functions is evaluated for one front, which may be a sweep's `first`."""
+    problem = model.problem
+    serves = problem.graph.serves[block]
+    if not serves.any():
+        return 0
+    variables = int(problem.graph.designs[serves].any(axis=0).sum())
+    shifted = serves[model.constraints] & (problem.targets(beta) > 0)
+    # Of an array, no more elements bind than there are design variables to size it with.
+    shifts = np.minimum(np.bincount(problem.groups[shifted]), max(variables, 1)).sum()
+    shifts = min(shifts, 1 + _FACTORS.binding * (shifts - 1))
+    at_means = int((serves[model.constraints] & ~shifted).any())
+    objectives = [_points_of_objective(model, each) for each in model.objectives.tolist() if serves[each]]
+    points_per_design = shifts + max([at_means, *objectives])
+
+    extra = _FACTORS.iterations_per_variable * variables
+    has_start = not first or all(design.start is not None for design in model.space.designs.values())
+    iterations = _FACTORS.first_iterations
+    for_optimum = iterations if has_start else _FACTORS.starts * (iterations + extra)
+    for_optima = len(model.objectives) * for_optimum + (_FACTORS.later_iterations if beta > 0 else 0)
+    for_design = _FACTORS.design_iterations + extra
+    designs = _search_evaluations(model, search, variables, for_optima, for_design, _FACTORS.generations)
+
+    gradient_over_u = problem.axes[model.constraints][shifted].any(axis=0).sum() + 2
+    size = front_size(search) if len(model.objectives) > 1 else 1
+    return float(points_per_design * designs + shifts * gradient_over_u * _gradients_over_u(size))
+
+
+def _gradients_over_u(size: int) -> float:
+    """For one shifted constraint, the gradients of all MPP searches on a front of `size` designs."""
+    if size == 1:
+        return _FACTORS.reference_gradients
+    in_full = 1 + pilot_count(size) + min(size, _FACTORS.anchors) / 2
+    return _FACTORS.reference_gradients * in_full + _FACTORS.other_gradients * size
+
+
+def _points_of_objective(model: Model, response: int) -> int:
+    """The points that an objective takes for one design."""
+    estimator = model.estimators.get(response)
+    return 1 if estimator is None else len(estimator.place(model.space.start()[None])[0])
