@@ -1,8 +1,6 @@
 """The verifications of several fronts, as one table, one file and one figure."""
 
 import math
-import sys
-import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +16,7 @@ from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display import text
 from morbdo.display.table import Column, Table
 from morbdo.errors import ProblemError
+from morbdo.evaluation.budget import Budget
 from morbdo.files.result_file import is_result
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.verification import VERDICTS
@@ -103,15 +102,16 @@ def verify_designs(
     """Verify each target's designs, under one progress display and within one pair of caps."""
     parts: dict[float, Verification] = {}
     sizes = [len(given.values if isinstance(given, Rows) else given) for given in designs.values()]
-    began = time.monotonic()
+    budget = Budget(options.get("max_calls"), options.get("max_time"))
+    budget.govern(problem.graph.functions)
     with open_progress(progress) as monitor:
         for place, (beta, given) in enumerate(designs.items()):
-            spent = most_runs(problem, Verdicts(parts).calls), time.monotonic() - began
-            caps = _share_of_caps(options, *spent, sizes[place] / sum(sizes[place:]))
+            caps = budget.share(sizes[place], of=sum(sizes[place:])).keywords()
             values, names = given if isinstance(given, Rows) else (given, ())
             with monitor.stage(f"β = {beta:.4g}"):
                 found = morbdo.verify(problem, values, beta=beta, progress=monitor, **options | caps)
             parts[beta] = replace(found, names=names)
+            budget.calls.update(found.calls)
             if found.surrogate is not None:  # the next target goes on from these runs
                 options["surrogate"] = replace(options["surrogate"], data=found)
     return Verdicts(parts)
@@ -142,13 +142,3 @@ def most_runs(problem: ReliabilityProblem, calls: Mapping[str, int]) -> int:
     """What these calls have taken of --max-calls."""
     slow = [function.name for function in problem.graph.functions if function.declared_pointwise]
     return max((calls.get(name, 0) for name in slow or calls), default=0)
-
-
-def _share_of_caps(options: Mapping[str, Any], runs: int, seconds: float, share: float) -> dict[str, Any]:
-    """A `share` of what the `runs` and `seconds` so far leave of any caps."""
-    caps: dict[str, Any] = {}
-    if options.get("max_calls") is not None:
-        caps["max_calls"] = int(share * max(options["max_calls"] - runs, 0))
-    if options.get("max_time") is not None:
-        caps["max_time"] = max(share * (options["max_time"] - seconds), sys.float_info.min)
-    return caps
