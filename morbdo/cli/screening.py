@@ -10,6 +10,7 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, norms, ratio
 from morbdo.elements import split_element
 from morbdo.errors import ModelError
+from morbdo.evaluation.derivatives import forward_jacobian, steps_below
 from morbdo.evaluation.model import Model
 
 _OF_RANGE, _OF_VALUE = 0.1, 0.25  # a design variable is moved by the smaller of these shares
@@ -35,15 +36,13 @@ class Survey:
         start = space.start()
         point = space.means(start[None])[0]
         moves, steps = _moves(model, start, point)
-        moved = np.flatnonzero((steps != 0) & model.problem.graph.reads[model.constraints].any(axis=0))
-        points = np.tile(point, (1 + len(moved), 1))
-        points[1 + np.arange(len(moved)), moved] += steps[moved]
+        steps = np.where(model.problem.graph.reads[model.constraints].any(axis=0), steps, 0.0)
         began = time.perf_counter()
-        values = model.table(points, model.constraints)
-        batch = len(points), time.perf_counter() - began
-        slopes = np.zeros((len(model.constraints), len(point)))
-        slopes[:, moved] = np.nan_to_num(values[1:] - values[0]).T / steps[moved]
-        return cls(model, start, values[0], moves, slopes, batch)
+        values, slopes = forward_jacobian(
+            lambda points: model.table(points, model.constraints), point[None], steps[None]
+        )
+        batch = 1 + int(np.count_nonzero(steps)), time.perf_counter() - began
+        return cls(model, start, values[0], moves, np.nan_to_num(slopes[0]), batch)
 
     @cached_property
     def point(self) -> Floats:
@@ -99,7 +98,7 @@ def _moves(model: Model, start: Floats, point: Floats) -> tuple[Floats, Floats]:
     moves[space.random_columns] = space.transform.deviations(start[None])[0]
     shares = np.minimum(_OF_RANGE * space.span, np.where(start == 0, np.inf, _OF_VALUE * np.abs(start)))
     moves[space.design_columns] = np.maximum(moves[space.design_columns], shares) * space.ordered
-    steps = np.where(point + _STEP * moves > space.ceiling, -_STEP, _STEP) * moves
+    steps = steps_below(point, _STEP * moves, space.ceiling)
     for column, value, design in zip(space.design_columns, start, space.designs.values(), strict=True):
         if design.discrete and design.ordered:
             steps[column] = design.beside(value)[-1] - value

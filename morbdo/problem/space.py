@@ -14,9 +14,6 @@ from morbdo.probability.transform import Transform
 from morbdo.problem.design import Design, RowNumber
 from morbdo.text import listing
 
-_PARTS = 10  # a design variable's size is at least its range over this
-_MOST_SIZE = 100  # times that, or its deviation: a value's size beyond which it is mostly an offset
-
 
 class Space:
     """The designs that are allowed, and the `transform` x = T(u; design) at each of them.
@@ -119,13 +116,3 @@ class Space:
     def design_inputs(self) -> Bools:
         """The columns of a point (variables,) that move with a continuous design variable."""
         return self.transform.moved_by(self.continuous)
-
-    def sizes(self, points: Floats) -> Floats:
-        """A length for each variable that finite differences step a small fraction of.
-
-        It is the variable's magnitude, kept near its scatter or its design range, so that neither a
-        value near zero nor a large offset spoils the step.
-        """
-        least = self.scatter.copy()
-        least[self.design_columns] = np.maximum(least[self.design_columns], self.lengths / _PARTS)
-        return np.clip(np.abs(points), least, _MOST_SIZE * least)

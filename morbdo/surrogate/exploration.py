@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from morbdo.arrays import Bools, Floats, Ints, pairs, ranks
+from morbdo.evaluation.derivatives import forward_jacobian
 from morbdo.search.local.programme import Conditions, Programme, solve_programme
 from morbdo.surrogate.candidates import Doubts, Trials
 from morbdo.surrogate.emulator import DEVIATIONS
@@ -133,20 +134,22 @@ class Optimist:
             X[:, free] = space.lower[free] + np.clip(Z, 0, 1) * space.span[free]
             return X
 
+        def margins(Z: Floats, gain: float) -> Floats:
+            X = designs(Z)
+            doubts = self._doubts(X, np.full(len(X), row))
+            violations = self._violations(doubts)
+            F = (doubts.excess - _FAVOUR * doubts.below)[len(violations) :].reshape(len(X), -1)
+            values = -np.hstack([violations.reshape(len(X), -1), (F - goal + gain)[:, objectives]])
+            return np.nan_to_num(values, neginf=-1e3)
+
         def slack(v: Floats) -> Floats:
             """What must not be negative, and in further rows its derivatives."""
             if v.tobytes() not in known:
-                steps = np.where(v[:-1] > 0.5, -_STEP, _STEP)
-                X = designs(np.vstack([v[:-1], v[:-1] + np.diag(steps)]))
-                doubts = self._doubts(X, np.full(len(X), row))
-                violations = self._violations(doubts)
-                F = (doubts.excess - _FAVOUR * doubts.below)[len(violations) :].reshape(len(X), -1)
-                values = -np.hstack([violations.reshape(len(X), -1), (F - goal + v[-1])[:, objectives]])
-                values = np.nan_to_num(values, neginf=-1e3)
-                by_gain = -1.0 * (np.arange(values.shape[1]) >= values.shape[1] - objectives.sum())
-                known[v.tobytes()] = np.vstack(
-                    [values[0], (values[1:] - values[0]) / steps[:, None], by_gain]
-                )
+                z = v[None, :-1]
+                steps = np.where(z > 0.5, -_STEP, _STEP)
+                (values,), (jacobian,) = forward_jacobian(lambda Z: margins(Z, v[-1]), z, steps)
+                by_gain = -1.0 * (np.arange(len(values)) >= len(values) - objectives.sum())
+                known[v.tobytes()] = np.vstack([values, jacobian.T, by_gain])
             return known[v.tobytes()]
 
         # At a run itself the doubt has no slope, so start a little aside.
