@@ -10,12 +10,6 @@ from morbdo.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from morbdo.api.assess import assess as assess
-    from morbdo.api.results import Assessment as Assessment
-    from morbdo.api.results import Front as Front
-    from morbdo.api.results import Sweep as Sweep
-    from morbdo.api.results import Verification as Verification
-    from morbdo.api.results import load as load
-    from morbdo.api.sensitivity import Sensitivity as Sensitivity
     from morbdo.api.sensitivity import sensitivity as sensitivity
     from morbdo.api.solve import solve as solve
     from morbdo.api.solve import sweep as sweep
@@ -29,6 +23,7 @@ if TYPE_CHECKING:
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
     from morbdo.execution.command.fortran import read_numbers as read_numbers
+    from morbdo.files.result_file import load as load
     from morbdo.optimize.methods import ASORA as ASORA
     from morbdo.optimize.methods import PMA as PMA
     from morbdo.optimize.methods import RIA as RIA
@@ -47,6 +42,11 @@ if TYPE_CHECKING:
     from morbdo.problem.problem import ReliabilityProblem as ReliabilityProblem
     from morbdo.problem.responses import Constraint as Constraint
     from morbdo.problem.responses import Maximize as Maximize
+    from morbdo.results.assessment import Assessment as Assessment
+    from morbdo.results.fronts import Front as Front
+    from morbdo.results.fronts import Sweep as Sweep
+    from morbdo.results.sensitivity import Sensitivity as Sensitivity
+    from morbdo.results.verification import Verification as Verification
     from morbdo.robust.moments import Mean as Mean
     from morbdo.robust.moments import Std as Std
     from morbdo.robust.quantile import Quantile as Quantile
@@ -58,7 +58,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "api.assess": ["assess"],
     "api.verify": ["verify"],
-    "api.sensitivity": ["Sensitivity", "sensitivity"],
+    "api.sensitivity": ["sensitivity"],
     "api.solve": ["solve", "sweep"],
     "errors": [
         "BudgetError",
@@ -83,7 +83,11 @@ _EXPORTS = {
     "search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],
     "surrogate.settings": ["Kriging"],
-    "api.results": ["Assessment", "Front", "Sweep", "Verification", "load"],
+    "results.assessment": ["Assessment"],
+    "results.fronts": ["Front", "Sweep"],
+    "results.sensitivity": ["Sensitivity"],
+    "results.verification": ["Verification"],
+    "files.result_file": ["load"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)

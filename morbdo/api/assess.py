@@ -8,7 +8,6 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.designs import as_designs, as_system
-from morbdo.api.results import Assessment
 from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.arrays import Floats
 from morbdo.evaluation.remarks import remarks_on
@@ -17,6 +16,7 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import system_of
+from morbdo.results.assessment import Assessment
 
 
 def assess(

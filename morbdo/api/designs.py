@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.results import Front, Sweep
 from morbdo.arrays import Floats
 from morbdo.elements import element_names, split_element
 from morbdo.errors import ProblemError
 from morbdo.files.sources import read_designs
 from morbdo.problem.design import row_of
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.results.fronts import Front, Sweep
 from morbdo.tables.read import Table, as_table
 
 

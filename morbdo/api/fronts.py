@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from morbdo.api.results import Front
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
@@ -19,6 +18,7 @@ from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
+from morbdo.results.fronts import Front
 from morbdo.text import argument, counted
 
 # Saying why a front is empty: the closest design, what it violates, and what might help.

@@ -3,19 +3,16 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from morbdo import checks
 from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs, as_system
-from morbdo.api.results import Evidence, Front, Tabular
 from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.api.surrogate import open_refined
 from morbdo.arrays import Bools, Floats
-from morbdo.display.sensitivity import sensitivity_summary, sensitivity_table
-from morbdo.display.table import Table
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
@@ -24,39 +21,12 @@ from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
-from morbdo.results.sensitivity import SensitivityData
+from morbdo.results.fronts import Front
+from morbdo.results.sensitivity import Sensitivity
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import counted
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from morbdo.figures.canvas import Place
-
 _MOVED = 0.2  # in β: an index this far from the working β at which it binds shows a limit that was moved
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sensitivity(Tabular, SensitivityData):
-    surrogate: Evidence | None = None
-
-    def table(self) -> Table:
-        return sensitivity_table(self)
-
-    def plot(self, ax: "Place" = None) -> "Axes":
-        """Draw each variable's share of the risk, and beneath it what less scatter or a higher β is worth.
-
-        Parameters
-        ----------
-        ax
-            An empty figure to draw on, or the axes for the shares alone; by default a new figure.
-        """
-        from morbdo.figures.sensitivity import plot_sensitivity
-
-        return plot_sensitivity(self, ax)
-
-    def __repr__(self) -> str:
-        return f"<Sensitivity {sensitivity_summary(self)}>"
 
 
 def sensitivity(

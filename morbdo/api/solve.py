@@ -14,7 +14,6 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs
 from morbdo.api.fronts import build_front
-from morbdo.api.results import Front, Sweep
 from morbdo.api.session import Progress, check_problem, open_session
 from morbdo.api.surrogate import Study, open_study, suggest_surrogate
 from morbdo.arrays import Floats
@@ -31,6 +30,7 @@ from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
+from morbdo.results.fronts import Front, Sweep
 from morbdo.search.settings import Search, as_search
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import argument

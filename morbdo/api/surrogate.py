@@ -10,18 +10,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from morbdo.api.results import Evidence, Front, Runs, Verification, load
 from morbdo.arrays import Floats, ratio
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
-from morbdo.files.result_file import is_result
+from morbdo.files.result_file import is_result, load
 from morbdo.notes import Kind, as_note
 from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.results.surrogate import beta_words
+from morbdo.results.fronts import Front
+from morbdo.results.surrogate import Evidence, Runs, beta_words
+from morbdo.results.verification import Verification
 from morbdo.surrogate import initial
 from morbdo.surrogate.earlier import EarlierRuns
 from morbdo.surrogate.loop import Answer, FrontLoop

@@ -11,7 +11,6 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.assess import probe_centre
 from morbdo.api.designs import as_designs, as_system
-from morbdo.api.results import Front, Verification
 from morbdo.api.session import Progress, check_problem, failure_notes, open_session
 from morbdo.api.surrogate import COV, open_refined
 from morbdo.arrays import Floats
@@ -26,7 +25,8 @@ from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search
-from morbdo.results.verification import STATISTIC_PARTS
+from morbdo.results.fronts import Front
+from morbdo.results.verification import STATISTIC_PARTS, Verification
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import argument, counted
 

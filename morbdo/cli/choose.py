@@ -13,7 +13,7 @@ from morbdo.cli.options import OUTPUT, SEVERAL, TARGETS, Output
 from morbdo.errors import InfeasibleError, ProblemError
 
 if TYPE_CHECKING:
-    from morbdo.api.results import Front, Sweep
+    from morbdo.results.fronts import Front, Sweep
 
 _FILES = (".json", ".csv", ".xlsx", ".html")
 
@@ -83,7 +83,7 @@ def choose(
 
 def _front(result: "Front | Sweep", target: float | None) -> "Front":
     """It never falls back on a lower target, whose designs the user might take for more reliable ones."""
-    from morbdo.results.sweep import front_at, fronts_of
+    from morbdo.results.fronts import front_at, fronts_of
 
     fronts: tuple[Front, ...] = fronts_of(result)
     front: Front = fronts[-1] if target is None else front_at(result, target)

@@ -7,7 +7,6 @@ import numpy as np
 
 import morbdo
 from morbdo.api.designs import as_designs
-from morbdo.api.results import Front
 from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.errors import InfeasibleError, ProblemError
@@ -16,7 +15,7 @@ from morbdo.files.sources import read_designs
 from morbdo.notes import warn
 from morbdo.problem.design import Design
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.results.sweep import fronts_of
+from morbdo.results.fronts import Front, fronts_of
 from morbdo.tables.read import Rows, join
 
 _SLACK = 1e-6  # of a variable's range: what is lost when a value is rounded to be written down

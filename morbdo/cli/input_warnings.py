@@ -18,7 +18,7 @@ from morbdo.problem.design import Design
 from morbdo.problem.layout import POINTS
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Constraint
-from morbdo.results.front import FrontData
+from morbdo.results.fronts import Front
 
 _USUAL_COV = 0.01, 0.5  # the range of most coefficients of variation
 #: Of the mean: a deviation in that range is suspect below this. Dimensions are made to finer tolerances.
@@ -113,7 +113,7 @@ def _unmoved(survey: Survey, name: str, constraint: int) -> str | None:
     )
 
 
-def in_fronts(problem: ReliabilityProblem, fronts: Iterable[FrontData]) -> list[str]:
+def in_fronts(problem: ReliabilityProblem, fronts: Iterable[Front]) -> list[str]:
     """Constraints that are far from a stated limit at every design found. This takes no evaluation."""
     found = [front for front in fronts if len(front.X)]
     if not found:

@@ -13,8 +13,7 @@ from morbdo.cli.options import OUTPUT, SEVERAL, Output
 from morbdo.errors import InfeasibleError, ProblemError
 
 if TYPE_CHECKING:
-    from morbdo.results.front import FrontData
-    from morbdo.results.sweep import ResultData
+    from morbdo.results.fronts import Front, Result
 
 _OPTIONS = {
     "fronts": ("objectives", "mark"),
@@ -91,10 +90,10 @@ def _drawing(kind: PlotKind) -> Any:
     }[kind]
 
 
-def _overlaid(results: Mapping[str, "ResultData"], betas: list[float] | None) -> list["FrontData"]:
+def _overlaid(results: Mapping[str, "Result"], betas: list[float] | None) -> list["Front"]:
     """The fronts to draw, each titled by its result, with the objectives of the first in its order."""
     from morbdo.files.sources import check_same_objectives
-    from morbdo.results.sweep import fronts_of
+    from morbdo.results.fronts import fronts_of
 
     check_same_objectives(results)
     first, drawn = fronts_of(next(iter(results.values())))[0], []
@@ -107,21 +106,21 @@ def _overlaid(results: Mapping[str, "ResultData"], betas: list[float] | None) ->
     return drawn
 
 
-def _selected(result: "ResultData", betas: list[float] | None) -> list["FrontData"]:
+def _selected(result: "Result", betas: list[float] | None) -> list["Front"]:
     """The deterministic front and those for `betas`."""
-    from morbdo.results.sweep import front_at, fronts_of
+    from morbdo.results.fronts import front_at, fronts_of
 
     kept = {0.0, *(front_at(result, beta).beta for beta in betas or ())}
     return [front for front in fronts_of(result) if betas is None or front.beta in kept]
 
 
-def _marked(fronts: list["FrontData"], words: list[str]) -> "FrontData":
-    from morbdo.files.result_file import read_result
-    from morbdo.results.sweep import fronts_of
+def _marked(fronts: list["Front"], words: list[str]) -> "Front":
+    from morbdo.files.result_file import load
+    from morbdo.results.fronts import fronts_of
 
     if all(word.isdecimal() for word in words):
         own = [front for front in fronts if front.title == fronts[0].title]
         return ([front for front in own if len(front)] or own)[-1].numbered([int(word) for word in words])
     if len(words) > 1:
         raise ProblemError(f"--mark takes row numbers or one file, not {' '.join(words)}.")
-    return fronts_of(read_result(words[0]))[-1]
+    return fronts_of(load(words[0]))[-1]

@@ -36,12 +36,11 @@ def compare(
     """
     if not results:
         raise ProblemError("Give compare one result or more, such as: morbdo compare results/two-bar-truss")
-    from morbdo.api.results import Comparison
     from morbdo.files import sources
     from morbdo.tables.write import records
 
     written = [check_output(out, (".csv", ".xlsx"), results)] if out else []
-    comparison = Comparison._of(sources.compare(results, objectives, maximize, encoding))
+    comparison = sources.compare(results, objectives, maximize, encoding)
     if out:
         comparison.save(out)
     output.answer({"comparison": records(comparison.columns())}, comparison.table(), *written)

@@ -17,9 +17,9 @@ from morbdo.errors import BudgetError, ProblemError
 from morbdo.notes import Kind, warn
 
 if TYPE_CHECKING:
-    from morbdo.api.results import Sweep
     from morbdo.cli.verdicts import Verdicts
     from morbdo.problem.problem import ReliabilityProblem
+    from morbdo.results.fronts import Sweep
 
 
 def run(

@@ -15,7 +15,7 @@ from morbdo.cli.problems import open_problem
 from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
-    from morbdo.api.sensitivity import Sensitivity
+    from morbdo.results.sensitivity import Sensitivity
 
 
 def sensitivity(

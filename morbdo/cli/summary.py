@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from morbdo.api.results import Sweep
 from morbdo.display.fronts import findings, optimum_table
 from morbdo.display.table import Table
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.results.fronts import Sweep
 
 # What ``run`` prints about its fronts.
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 import morbdo
-from morbdo.api.results import TABLE_FORMATS, Front, Tabular, Verification
 from morbdo.api.session import open_progress
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display import text
@@ -19,7 +18,9 @@ from morbdo.errors import ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.files.result_file import is_result
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.results.verification import VERDICTS
+from morbdo.results.base import TABLE_FORMATS, Tabular
+from morbdo.results.fronts import Front
+from morbdo.results.verification import VERDICTS, Verification
 from morbdo.tables.read import Rows
 from morbdo.tables.write import Columns, named, stacked
 

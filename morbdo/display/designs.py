@@ -7,9 +7,10 @@ import numpy as np
 from morbdo.arrays import Floats, Ints
 from morbdo.display import text
 from morbdo.display.table import Column, Table
-from morbdo.results.assessment import AssessmentData
+from morbdo.results.assessment import Assessment
 from morbdo.results.elements import grouped, labelled, unit_of
-from morbdo.results.verification import VERDICTS, VerificationData
+from morbdo.results.surrogate import Runs
+from morbdo.results.verification import VERDICTS, Verification
 from morbdo.text import counted
 
 # Designs as columns of text, with catalogues by their labels and long arrays by their ranges.
@@ -52,7 +53,7 @@ def turned(columns: Sequence[Column], first: str, headers: Sequence[str]) -> lis
 _ACROSS = 6  # designs or values side by side; more read better down the page
 
 
-def assessment_table(assessment: AssessmentData) -> Table:
+def assessment_table(assessment: Assessment) -> Table:
     """A row a design, or for few designs a row a value. A long array shows its worst element."""
     a = assessment
     columns = value_columns(a.variables, a.X, a.units, a.labels)
@@ -73,7 +74,7 @@ def assessment_table(assessment: AssessmentData) -> Table:
     return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
 
 
-def _constraint_column(a: AssessmentData, name: str, places: Ints) -> Column:
+def _constraint_column(a: Assessment, name: str, places: Ints) -> Column:
     G, sure = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
     cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
     if len(places) == 1:
@@ -82,7 +83,7 @@ def _constraint_column(a: AssessmentData, name: str, places: Ints) -> Column:
     return Column(f"g {name}, worst of {len(places):,}", worst)
 
 
-def assessment_summary(assessment: AssessmentData) -> str:
+def assessment_summary(assessment: Assessment) -> str:
     """``at β = 3: met by 1 of 2 designs``."""
     share = f"{assessment.meets.sum():,} of {counted(len(assessment), 'design')}"
     return f"{'as a system ' * assessment.system}at {text.targets(assessment.targets)}: met by {share}"
@@ -95,7 +96,7 @@ _SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
 _STATISTICS_ROWS = 5  # with more designs than this, only each statistic's largest error is told
 
 
-def verification_table(v: VerificationData) -> Table:
+def verification_table(v: Verification) -> Table:
     """A row a design, with the constraint that decides its verdict."""
     columns, notes = [row_column(v.rows)], [v.rule]
     if v.names:
@@ -115,12 +116,12 @@ def verification_table(v: VerificationData) -> Table:
     return Table(f"Verification {verification_summary(v)}", columns, [*notes, *_statistics(v), *v.notes])
 
 
-def _worst(v: VerificationData) -> Column:
+def _worst(v: Verification) -> Column:
     names = [v.constraints[i] + "*" * (not v.targets[i]) for i in v.governing]
     return Column("worst constraint", names, words=True)
 
 
-def _constraint_columns(v: VerificationData) -> list[Column]:
+def _constraint_columns(v: Verification) -> list[Column]:
     at = np.arange(len(v)), v.governing
     return [
         _worst(v),
@@ -130,7 +131,7 @@ def _constraint_columns(v: VerificationData) -> list[Column]:
     ]
 
 
-def _system_columns(v: VerificationData) -> list[Column]:
+def _system_columns(v: Verification) -> list[Column]:
     return [
         Column("system pf", [*map(text.probability, v.pf_system)]),
         Column("95 % interval", [*map(text.interval, v.pf_system_low, v.pf_system_high)], follows=True),
@@ -139,7 +140,7 @@ def _system_columns(v: VerificationData) -> list[Column]:
     ]
 
 
-def _statistics(v: VerificationData) -> list[str]:
+def _statistics(v: Verification) -> list[str]:
     """How far sampling bears out the objectives that are statistics."""
     stated, sampled, low, high = v.statistic_stated, v.statistic_sampled, v.statistic_low, v.statistic_high
     if stated is None or sampled is None or low is None or high is None:
@@ -158,7 +159,7 @@ def _statistics(v: VerificationData) -> list[str]:
     return lines
 
 
-def verification_summary(v: VerificationData) -> str:
+def verification_summary(v: Verification) -> str:
     """``at β = 3 (pf 1.35e-03): meets 2, misses 1``."""
     verdicts, targets = v.verdicts, np.unique(v.pf_target[v.targets > 0])[::-1]
     counts = ", ".join(
@@ -167,3 +168,21 @@ def verification_summary(v: VerificationData) -> str:
     chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
     system = "as a system " * bool(v.system_target)
     return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"
+
+
+_RUN_COLUMNS = 24  # of a table of runs; the rest are only counted
+
+
+def runs_table(runs: Runs) -> Table:
+    """A surrogate's true runs, one a row."""
+    shown = zip(runs.names[:_RUN_COLUMNS], runs.values.T, strict=False)
+    columns = [Column(name, [text.number(value) for value in values]) for name, values in shown]
+    more = len(runs.names) - len(columns)
+    notes = [f"And {counted(more, 'more column')}: see to_frame() or save()."] if more else []
+    numbers = Column("run", [str(row) for row in range(len(runs))])
+    return Table(counted(len(runs), "true run"), [numbers, *columns], notes)
+
+
+def runs_line(runs: Runs) -> str:
+    """``<Runs: 24 of w, t, stress>``."""
+    return f"<Runs: {len(runs):,} of {text.listed(runs.names)}>"

@@ -9,10 +9,10 @@ from scipy import special
 from morbdo.display import text
 from morbdo.display.designs import row_column, turned, value_columns
 from morbdo.display.table import Column, Table, fit_unbroken
-from morbdo.results.comparison import ComparisonData
+from morbdo.results.choice import signs
+from morbdo.results.comparison import Comparison
 from morbdo.results.elements import grouped, those_binding, unit_of
-from morbdo.results.front import FrontData, signs
-from morbdo.results.sweep import SweepData, some_targets
+from morbdo.results.fronts import Front, Sweep, some_targets
 from morbdo.text import counted, shortened
 
 # Fronts and sweeps as tables, and in a line.
@@ -24,7 +24,7 @@ _WRITTEN_OUT = 100  # elements of an array, for one design: about ten lines
 _SYSTEM_GAP = 0.1  # in β, which at β = 3 is 1.4 times the probability: a smaller gap is not worth a remark
 
 
-def front_table(front: FrontData) -> Table:
+def front_table(front: Front) -> Table:
     """A row a design; or for one design with many values, a row a value."""
     columns = [
         *value_columns(front.variables, front.X, front.units, front.labels),
@@ -40,7 +40,7 @@ def front_table(front: FrontData) -> Table:
     return Table(title, [row_column(front.rows), *columns], notes)
 
 
-def _in_full(front: FrontData) -> list[str]:
+def _in_full(front: Front) -> list[str]:
     """The elements of one design's long arrays, which its table gives only by their range."""
     lines = []
     for name, places in grouped(front.variables).items() if len(front) == 1 else ():
@@ -50,7 +50,7 @@ def _in_full(front: FrontData) -> list[str]:
     return lines
 
 
-def optimum_table(fronts: Sequence[FrontData]) -> Table:
+def optimum_table(fronts: Sequence[Front]) -> Table:
     """The best design for each target. Of targets and variables, the more numerous run down."""
     filled = [front for front in fronts if len(front)]
     first, X = filled[0], np.vstack([front.best().X for front in filled])
@@ -62,13 +62,13 @@ def optimum_table(fronts: Sequence[FrontData]) -> Table:
     return Table("The best design", [Column("β", betas), *columns], notes)
 
 
-def findings(fronts: Sequence[FrontData]) -> list[str]:
+def findings(fronts: Sequence[Front]) -> list[str]:
     """What a reader should know that is no warning."""
     evidence = [front.surrogate.summary for front in fronts if front.surrogate is not None]
     return [remark for remark in (*evidence[-1:], system_remark(fronts)) if remark]
 
 
-def system_remark(fronts: Sequence[FrontData]) -> str:
+def system_remark(fronts: Sequence[Front]) -> str:
     """Where the constraints together fall well short of the target that each meets, by how much."""
     for front in reversed(fronts):
         if front.beta and front.beta_system is not None and not front.settings.get("system"):
@@ -83,7 +83,7 @@ def system_remark(fronts: Sequence[FrontData]) -> str:
     return ""
 
 
-def front_line(front: FrontData) -> str:
+def front_line(front: Front) -> str:
     """Its size and the range of each objective."""
     parts = [counted(len(front), "design")]
     if len(front) == 1:
@@ -95,7 +95,12 @@ def front_line(front: FrontData) -> str:
     return f"<Front β = {front.beta:g}: {'; '.join([*parts, *filter(None, [front.message])])}>"
 
 
-def sweep_line(sweep: SweepData[FrontData]) -> str:
+def sweep_table(sweep: Sweep) -> Table:
+    """Each front against the first, with the remarks on them."""
+    return comparison_table(sweep.compare()).noted(*sweep.remarks, *findings(sweep.fronts))
+
+
+def sweep_line(sweep: Sweep) -> str:
     """Its targets and their numbers of designs."""
     sizes = [f"{front.beta:g} ({len(front):,})" for front in sweep.fronts]
     shown = shortened(sizes, _LISTED, keep_last=2)
@@ -109,7 +114,7 @@ KEPT = "trade-off kept"
 KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hypervolume."
 
 
-def comparison_table(comparison: ComparisonData) -> Table:
+def comparison_table(comparison: Comparison) -> Table:
     """A row a front. Lists of binding constraints that would not fit go beneath."""
     c, sources = comparison, list(dict.fromkeys(comparison.sources))
     columns = [
@@ -142,7 +147,7 @@ def comparison_table(comparison: ComparisonData) -> Table:
     return Table(f"Each front against {against}", columns, [*notes, *caution(c)], keys=1 + several)
 
 
-def caution(c: ComparisonData) -> list[str]:
+def caution(c: Comparison) -> list[str]:
     """Which rows cannot be trusted to compare, since their fronts were cut short."""
     short = [row for row in range(len(c)) if c.cut_short[row] and c.designs[row]]
     if len(c) == 1 or not short:
@@ -157,7 +162,7 @@ def share(fraction: float) -> str:
     return text.MISSING if math.isnan(fraction) else f"{100 * fraction:.1f} %"
 
 
-def _best_columns(c: ComparisonData) -> list[Column]:
+def _best_columns(c: Comparison) -> list[Column]:
     columns = []
     for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
         columns.append(Column(text.with_unit(f"best {name}", c.units.get(name)), [*map(text.number, values)]))
@@ -165,7 +170,7 @@ def _best_columns(c: ComparisonData) -> list[Column]:
     return columns
 
 
-def _binding_notes(c: ComparisonData, binding: list[str], sources: list[str]) -> list[str]:
+def _binding_notes(c: Comparison, binding: list[str], sources: list[str]) -> list[str]:
     """A line for each run and list, with the targets that share it."""
     alike: dict[tuple[str, str], list[float]] = {}
     for source, beta, cell in zip(c.sources, c.beta, binding, strict=True):

@@ -6,7 +6,7 @@ from morbdo.arrays import Floats, Ints
 from morbdo.display import text
 from morbdo.display.table import Column, Table
 from morbdo.results.elements import unit_of
-from morbdo.results.sensitivity import LESS_SCATTER, SensitivityData
+from morbdo.results.sensitivity import LESS_SCATTER, Sensitivity
 from morbdo.text import counted
 
 _CONSTRAINTS, _VARIABLES = 8, 6  # the most that are shown for one design, and for one constraint
@@ -15,12 +15,12 @@ _SLIGHT = 0.005  # of the importance, or of the best saving: less would print as
 _LESS = f"{100 * LESS_SCATTER:g} % less scatter"
 
 
-def sensitivity_table(s: SensitivityData) -> Table:
+def sensitivity_table(s: Sensitivity) -> Table:
     table = _one_design(s) if len(s) == 1 else _several_designs(s)
     return table.noted(*([] if s.surrogate is None else [s.surrogate.summary]), *s.notes)
 
 
-def sensitivity_summary(s: SensitivityData) -> str:
+def sensitivity_summary(s: Sensitivity) -> str:
     """``of 2 designs at β = 3``."""
     return f"of {counted(len(s), 'design')} at {text.targets(s.targets)}{' for the system' * s.system}"
 
@@ -31,7 +31,7 @@ def _leading(shares: Floats, count: int) -> Ints:
     return order[shares[order] > _SLIGHT * shares.sum()]
 
 
-def _one_design(s: SensitivityData) -> Table:
+def _one_design(s: Sensitivity) -> Table:
     governing = s.governing(0)
     pairs = [(j, i) for j in governing[:_CONSTRAINTS] for i in _leading(s.importance[0, j], _VARIABLES)]
     first = [bool(place == 0 or pairs[place - 1][0] != j) for place, (j, _) in enumerate(pairs)]
@@ -69,13 +69,13 @@ def _one_design(s: SensitivityData) -> Table:
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
 
 
-def _amount(s: SensitivityData, change: float) -> str:
+def _amount(s: Sensitivity, change: float) -> str:
     """``334,869 mm³ (30.8 %)``."""
     share = f" ({text.number(100 * abs(change / s.value[0]), 3)} %)" if s.value[0] else ""
     return f"{text.number(abs(change), 4)} {s.units.get(s.objective, '')}".rstrip() + share
 
 
-def _price_of_beta(s: SensitivityData) -> list[str]:
+def _price_of_beta(s: Sensitivity) -> list[str]:
     price = s.price_of_beta[0]
     if np.isnan(price):
         return []
@@ -86,19 +86,19 @@ def _price_of_beta(s: SensitivityData) -> list[str]:
     return [f"One more unit of β {'raises' if price > 0 else 'lowers'} {s.objective} by {_amount(s, price)}."]
 
 
-def _savings(s: SensitivityData) -> Floats:
+def _savings(s: Sensitivity) -> Floats:
     """designs × random variables: by how much less scatter would improve the objective."""
     return np.maximum(np.nan_to_num(s.worth_of_less_scatter) * (1 if s.maximized else -1), 0)
 
 
-def _price_of_scatter(s: SensitivityData) -> list[str]:
+def _price_of_scatter(s: Sensitivity) -> list[str]:
     savings = _savings(s)[0]
     parts = [f"in {s.random_variables[i]} by {_amount(s, savings[i])}" for i in _leading(savings, _LEADING)]
     verb = "raises" if s.maximized else "lowers"
     return [f"{_LESS} {verb} {s.objective}: {'; '.join(parts)}."] if parts else []
 
 
-def _several_designs(s: SensitivityData) -> Table:
+def _several_designs(s: Sensitivity) -> Table:
     nearest, savings = [s.governing(design)[:1] for design in range(len(s))], _savings(s)
     constraints, drivers, best = [], [], []
     for design, chosen in enumerate(nearest):

@@ -11,7 +11,7 @@ from morbdo.arrays import Floats, directions, norms
 from morbdo.errors import ProblemError
 from morbdo.figures import canvas
 from morbdo.figures.canvas import INK, SMALL
-from morbdo.results.front import FrontData
+from morbdo.results.fronts import Front
 
 # Lengths are in points. A label can stand at any of these offsets from its point.
 _ANGLES = np.radians(np.arange(0, 360, 15))
@@ -150,26 +150,26 @@ def _draw(ax: Axes, callout: Callout, offset: Floats, side: Floats) -> None:
 _LABELLED = 6  # with more marked designs than this, their labels would hide the front
 
 
-def check_mark(mark: Any, front: FrontData) -> None:
+def check_mark(mark: Any, front: Front) -> None:
     """Refuse anything but designs of the same problem."""
     names = front.variables, front.objectives
-    if mark is not None and not (isinstance(mark, FrontData) and (mark.variables, mark.objectives) == names):
+    if mark is not None and not (isinstance(mark, Front) and (mark.variables, mark.objectives) == names):
         raise ProblemError("mark must be designs chosen from this result, as best, knee and take give them.")
 
 
-def mark_name(mark: FrontData) -> str:
+def mark_name(mark: Front) -> str:
     """For a legend."""
     rows = f"row {', '.join(map(str, mark.rows))}" if len(mark) <= _LABELLED else f"{len(mark):,} chosen"
     return f"{canvas.target_of(mark)}, {rows}"
 
 
-def ring(ax: Axes, mark: FrontData, *coordinates: Floats) -> list[Any]:
+def ring(ax: Axes, mark: Front, *coordinates: Floats) -> list[Any]:
     """Draw the rings, and return their handle for a legend."""
     style: dict[str, Any] = {"markersize": 11, "mfc": "none", "mec": canvas.RING, "mew": 1.6, "zorder": 7}
     return ax.plot(*coordinates, "o", label=mark_name(mark), **style)
 
 
-def mark_labels(mark: FrontData, points: Floats) -> Sequence[Callout]:
+def mark_labels(mark: Front, points: Floats) -> Sequence[Callout]:
     """A label for each marked design, if they are few."""
     labels = zip(points, mark.rows, strict=True) if len(mark) <= _LABELLED else ()
     return [Callout(point, f"{canvas.target_of(mark)}, row {row}", canvas.RING) for point, row in labels]

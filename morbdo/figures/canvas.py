@@ -17,8 +17,7 @@ from morbdo.disk import write_bytes
 from morbdo.display import text
 from morbdo.display.characters import printable
 from morbdo.errors import ProblemError
-from morbdo.results.front import FrontData
-from morbdo.results.sweep import some_targets
+from morbdo.results.fronts import Front, some_targets
 
 Place = Axes | FigureBase | None
 
@@ -94,28 +93,28 @@ def literal(words: str) -> str:
     return printable(words).replace("$", r"\$")
 
 
-def title_of(front: FrontData, name: str) -> str:
+def title_of(front: Front, name: str) -> str:
     """The axis label for a variable or an objective."""
     return literal(text.titled(name, front.units))
 
 
-def target_of(front: FrontData) -> str:
+def target_of(front: Front) -> str:
     """A front's name in a legend."""
     return f"β = {front.beta:.4g}" + ("" if len(front) else ": no design")
 
 
-def runs_of(fronts: Sequence[FrontData]) -> list[str]:
+def runs_of(fronts: Sequence[Front]) -> list[str]:
     """The titles of the results that the fronts come from. There are several in an overlay."""
     return list(dict.fromkeys(front.title for front in fronts))
 
 
-def names_of(fronts: Sequence[FrontData]) -> list[str]:
+def names_of(fronts: Sequence[Front]) -> list[str]:
     """Each front's name in a legend: its target, and in an overlay its result."""
     overlay = len(runs_of(fronts)) > 1
     return [f"{literal(front.title)}, " * overlay + target_of(front) for front in fronts]
 
 
-def markers_of(fronts: Sequence[FrontData]) -> list[str]:
+def markers_of(fronts: Sequence[Front]) -> list[str]:
     """A marker for each result."""
     runs = runs_of(fronts)
     return [series(runs.index(front.title))["marker"] for front in fronts]
@@ -140,7 +139,7 @@ def series(place: int) -> dict[str, Any]:
     return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
 
 
-def front_colours(fronts: Sequence[FrontData]) -> list[Any]:
+def front_colours(fronts: Sequence[Front]) -> list[Any]:
     """Grey for the deterministic front, then darker as β rises, so that the order survives in print.
 
     In an overlay each result has a hue of its own.
@@ -155,7 +154,7 @@ def front_colours(fronts: Sequence[FrontData]) -> list[Any]:
     return [shades.get(place, to_rgba(GREY)) for place in range(len(fronts))]
 
 
-def _overlay_colour(front: FrontData, fronts: Sequence[FrontData], runs: list[str]) -> Any:
+def _overlay_colour(front: Front, fronts: Sequence[Front], runs: list[str]) -> Any:
     levels = sorted({other.beta for other in fronts if len(other)})
     strength = np.interp(front.beta, levels, np.linspace(1, _PALEST, len(levels))[::-1]) if levels else 1
     hue = np.array(to_rgba(series(runs.index(front.title))["color"]))
@@ -180,7 +179,7 @@ def legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
         entry.set_text(handle.get_label())
 
 
-def key(ax: Axes, fronts: Sequence[FrontData], handles: Sequence[Any]) -> None:
+def key(ax: Axes, fronts: Sequence[Front], handles: Sequence[Any]) -> None:
     """Say which colour is which front: by a legend, or by a colour bar if there are many."""
     if len(fronts) <= MAX_NAMED or len(runs_of(fronts)) > 1:
         legend(ax, handles)
@@ -192,7 +191,7 @@ def key(ax: Axes, fronts: Sequence[FrontData], handles: Sequence[Any]) -> None:
     bar.minorticks_off()
 
 
-def note_empty(ax: Axes, fronts: Sequence[FrontData]) -> None:
+def note_empty(ax: Axes, fronts: Sequence[Front]) -> None:
     """Name the targets that no design meets."""
     empty = [front.beta for front in fronts if not len(front)]
     if empty and len(runs_of(fronts)) == 1:  # the legend of an overlay says which they are

@@ -17,8 +17,9 @@ from morbdo.errors import ProblemError
 from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import Callout, check_mark, mark_labels, mark_name, place_callouts, ring
 from morbdo.figures.trends import plot_price
+from morbdo.results.choice import column_numbers, signs
 from morbdo.results.comparison import best_values
-from morbdo.results.front import FrontData, column_numbers, signs
+from morbdo.results.fronts import Front
 
 # Fronts of two objectives, with each end labelled by its target and its price.
 
@@ -34,7 +35,7 @@ _WHOLE = 10  # per cent: a larger price is written without a decimal
 _CURVE_POINTS = 400  # along a front, which labels keep clear of
 
 
-def plot_plane(ax: Axes, fronts: Sequence[FrontData], pair: list[int], mark: FrontData | None = None) -> Axes:
+def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int], mark: Front | None = None) -> Axes:
     """Draw the objectives `pair`. Where fronts share a curve, each lies as a narrower band on the last."""
     first, overlay = fronts[0], len(canvas.runs_of(fronts)) > 1
     tables = [front.F[_order(front, pair)][:, pair] for front in fronts]
@@ -63,12 +64,12 @@ def plot_plane(ax: Axes, fronts: Sequence[FrontData], pair: list[int], mark: Fro
     return ax
 
 
-def _order(front: FrontData, pair: list[int]) -> Ints:
+def _order(front: Front, pair: list[int]) -> Ints:
     return np.argsort(front.F[:, pair[0]], kind="stable")
 
 
 def _draw_fronts(
-    ax: Axes, fronts: Sequence[FrontData], pair: list[int], scale: Floats, nested: bool
+    ax: Axes, fronts: Sequence[Front], pair: list[int], scale: Floats, nested: bool
 ) -> list[Any]:
     """A dot a design, and lines where they may be joined. Returns a legend's handles."""
     widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
@@ -117,7 +118,7 @@ class _End:
         return abs(self.change) >= _FREE
 
 
-def _ends(fronts: Sequence[FrontData], objective: int, pair: list[int], scale: Floats) -> list[_End]:
+def _ends(fronts: Sequence[Front], objective: int, pair: list[int], scale: Floats) -> list[_End]:
     sign = signs(fronts[0].maximized)[objective]
     changes = sign * best_values([front.F for front in fronts], fronts[0].maximized)[1][:, objective]
     ends: list[_End] = []
@@ -141,7 +142,7 @@ def _spaced(ends: list[_End], scale: Floats, room: float) -> list[_End]:
 
 
 def _end_labels(
-    fronts: Sequence[FrontData], pair: list[int], scale: Floats, valued: bool
+    fronts: Sequence[Front], pair: list[int], scale: Floats, valued: bool
 ) -> tuple[list[Callout], bool]:
     """Labels that name the fronts at the end where they differ most, and whether all found room.
 
@@ -169,7 +170,7 @@ def _end_labels(
     return callouts, len(named) == len(main)
 
 
-def _words(fronts: Sequence[FrontData], end: _End, value: float | None) -> str:
+def _words(fronts: Sequence[Front], end: _End, value: float | None) -> str:
     front = fronts[end.fronts[0]]
     name, words = front.objectives[end.objective], canvas.target_of(front)
     if len(end.fronts) > 1:
@@ -225,10 +226,10 @@ _UPRIGHT_NAMES = 6  # the names of more objectives are slanted
 
 
 def plot_fronts(
-    fronts: Sequence[FrontData],
+    fronts: Sequence[Front],
     place: canvas.Place,
     objectives: Sequence[str] | None,
-    mark: FrontData | None = None,
+    mark: Front | None = None,
 ) -> Axes:
     """The picture that suits the number of objectives and the kind of axes."""
     chosen, in_space = column_numbers(objectives, fronts[0].objectives, "objective"), _is_3d(place)
@@ -244,10 +245,10 @@ def plot_fronts(
 
 
 def plot_parallel(
-    fronts: Sequence[FrontData],
+    fronts: Sequence[Front],
     place: canvas.Place,
     objectives: Sequence[str] | None,
-    mark: FrontData | None = None,
+    mark: Front | None = None,
 ) -> Axes:
     """Parallel coordinates, whatever would suit the number of objectives."""
     chosen = column_numbers(objectives, fronts[0].objectives, "objective")
@@ -263,7 +264,7 @@ def _is_3d(place: canvas.Place) -> bool:
     return getattr(place, "name", None) == "3d"
 
 
-def _dots(ax: Axes, fronts: Sequence[FrontData], chosen: list[int], mark: FrontData | None) -> list[Any]:
+def _dots(ax: Axes, fronts: Sequence[Front], chosen: list[int], mark: Front | None) -> list[Any]:
     """A dot a design, smaller for each front so that those beneath show. Returns a legend's handles."""
     sizes = np.linspace(5.0, 3.0, len(fronts)) if len(fronts) > 1 else [3.5]
     styles = zip(canvas.front_colours(fronts), canvas.markers_of(fronts), sizes, strict=True)
@@ -273,9 +274,7 @@ def _dots(ax: Axes, fronts: Sequence[FrontData], chosen: list[int], mark: FrontD
     return handles + ([] if mark is None else ring(ax, mark, *mark.F[:, chosen].T))
 
 
-def _pairs(
-    place: canvas.Place, fronts: Sequence[FrontData], chosen: list[int], mark: FrontData | None
-) -> Axes:
+def _pairs(place: canvas.Place, fronts: Sequence[Front], chosen: list[int], mark: Front | None) -> Axes:
     """A panel for each pair of objectives, from which values can be read."""
     first, pairs = fronts[0], list(combinations(chosen, 2))
     panels = canvas.panels(place, len(pairs), len(pairs), _PANEL)
@@ -300,7 +299,7 @@ def _pairs(
     return panels[0]
 
 
-def _space(ax: Any, fronts: Sequence[FrontData], chosen: list[int], mark: FrontData | None) -> Any:
+def _space(ax: Any, fronts: Sequence[Front], chosen: list[int], mark: Front | None) -> Any:
     handles = _dots(ax, fronts, chosen, mark)
     labels = [canvas.title_of(fronts[0], fronts[0].objectives[i]) for i in chosen]
     ax.set(xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
@@ -316,7 +315,7 @@ def _space(ax: Any, fronts: Sequence[FrontData], chosen: list[int], mark: FrontD
     return ax
 
 
-def _parallel(ax: Axes, fronts: Sequence[FrontData], chosen: list[int], mark: FrontData | None) -> Axes:
+def _parallel(ax: Axes, fronts: Sequence[Front], chosen: list[int], mark: Front | None) -> Axes:
     """One upright axis an objective, with its best value at the foot, and one line a design."""
     first, positions = fronts[0], np.arange(len(chosen))
     sign = signs(first.maximized)[chosen]
@@ -324,7 +323,7 @@ def _parallel(ax: Axes, fronts: Sequence[FrontData], chosen: list[int], mark: Fr
     low, high = (together.min(axis=0), together.max(axis=0)) if len(together) else (np.nan * sign,) * 2
     handles = []
 
-    def draw(front: FrontData, name: str, colour: Any, width: float, alpha: float) -> None:
+    def draw(front: Front, name: str, colour: Any, width: float, alpha: float) -> None:
         heights = ratio(front.F[:, chosen] * sign - low, high - low, 0.5)
         lines = [np.column_stack([positions, row]) for row in heights]
         ax.add_collection(LineCollection(lines, colors=[colour], linewidths=width, alpha=alpha))

@@ -10,7 +10,7 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, norms
 from morbdo.elements import split_element
-from morbdo.results.front import FrontData
+from morbdo.results.fronts import Front
 
 _GAP = 0.04  # of the objectives' ranges
 _USUAL_STEPS = 3  # a gap is longer than so many median steps, too
@@ -19,7 +19,7 @@ _ROUNDING = 1e-13  # relative, of a number that was typed
 _TYPED = 6  # significant digits, at most, in a whole number or a size from a catalogue
 
 
-def discrete(fronts: Sequence[FrontData]) -> Bools:
+def discrete(fronts: Sequence[Front]) -> Bools:
     """For each design variable, whether it is."""
     first = fronts[0]
     if not first.description:
@@ -48,7 +48,7 @@ def jumps(values: Floats) -> Bools:
     return np.asarray(~np.isclose(values[:-1], values[1:], rtol=_SAME, atol=_SAME**2).all(axis=1))
 
 
-def across_targets(fronts: Sequence[FrontData]) -> str:
+def across_targets(fronts: Sequence[Front]) -> str:
     """The style of a line from one target's optimum to the next: none where every variable is discrete."""
     return "none" if discrete(fronts).all() else "-"
 

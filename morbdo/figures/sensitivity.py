@@ -10,7 +10,7 @@ from morbdo.arrays import Floats
 from morbdo.display import text
 from morbdo.figures import canvas
 from morbdo.results.elements import grouped
-from morbdo.results.sensitivity import LESS_SCATTER, SensitivityData
+from morbdo.results.sensitivity import LESS_SCATTER, Sensitivity
 
 _COLOURED = 6  # variables; the rest are grey together
 _ROWS = 12  # constraints or variables in one panel
@@ -19,7 +19,7 @@ _SLIGHT = 0.005  # of the importance, or of the largest saving: less cannot be s
 _LABELLED = 0.08  # of the importance: a narrower bar has no room for its figure
 
 
-def plot_sensitivity(s: SensitivityData, place: canvas.Place) -> Axes:
+def plot_sensitivity(s: Sensitivity, place: canvas.Place) -> Axes:
     """The importance, and beneath it the prices if there is a figure to put them on."""
     if len(s) == 1:
         constraints, saved = s.governing(0)[:_ROWS], _worth(s)
@@ -44,7 +44,7 @@ def _panels(place: canvas.Place, heights: list[float]) -> tuple[Axes, Axes | Non
     return figure.add_subplot(grid[0]), figure.add_subplot(grid[1]) if len(heights) > 1 else None
 
 
-def _parts(s: SensitivityData, importance: Floats) -> list[tuple[str, Floats, Any]]:
+def _parts(s: Sensitivity, importance: Floats) -> list[tuple[str, Floats, Any]]:
     """The name, shares and colour of the leading variables, and of the rest. A long array counts as one."""
     groups = grouped(s.random_variables, long=_COLOURED)
     shares = {name: importance[:, places].sum(axis=1) for name, places in groups.items()}
@@ -57,7 +57,7 @@ def _parts(s: SensitivityData, importance: Floats) -> list[tuple[str, Floats, An
     return parts + [("all others", rest, canvas.GREY)] * bool(rest.max(initial=0) > _SLIGHT)
 
 
-def _by_constraint(s: SensitivityData, ax: Axes, constraints: np.ndarray) -> None:
+def _by_constraint(s: Sensitivity, ax: Axes, constraints: np.ndarray) -> None:
     rows, left, handles = np.arange(len(constraints)), np.zeros(len(constraints)), []
     for name, shares, colour in _parts(s, s.importance[0, constraints]):
         bars = ax.barh(rows, shares, 0.7, left, color=colour, label=name, edgecolor="white", linewidth=0.5)
@@ -76,7 +76,7 @@ def _by_constraint(s: SensitivityData, ax: Axes, constraints: np.ndarray) -> Non
         canvas.legend(ax, handles)
 
 
-def _worth(s: SensitivityData) -> dict[str, float]:
+def _worth(s: Sensitivity) -> dict[str, float]:
     """Name → the objective's change for less scatter, the largest first."""
     each = np.nan_to_num(s.worth_of_less_scatter[0])
     worth = {name: float(each[at].sum()) for name, at in grouped(s.random_variables, long=_COLOURED).items()}
@@ -84,7 +84,7 @@ def _worth(s: SensitivityData) -> dict[str, float]:
     return {name: worth[name] for name in order if abs(worth[name]) > _SLIGHT * abs(worth[order[0]])}
 
 
-def _by_variable(s: SensitivityData, ax: Axes, worth: dict[str, float]) -> None:
+def _by_variable(s: Sensitivity, ax: Axes, worth: dict[str, float]) -> None:
     gains = np.array(list(worth.values())) * (1 if s.maximized else -1)
     bars = ax.barh(range(len(worth)), gains, 0.7, color="0.45")
     ax.bar_label(bars, [text.number(gain, 3) for gain in gains], padding=3, fontsize=canvas.SMALL)
@@ -98,7 +98,7 @@ def _by_variable(s: SensitivityData, ax: Axes, worth: dict[str, float]) -> None:
     ax.grid(False, axis="y")
 
 
-def _by_design(s: SensitivityData, ax: Axes) -> None:
+def _by_design(s: Sensitivity, ax: Axes) -> None:
     """The importance in each design's nearest constraint, which is named above where it takes over."""
     nearest = [s.governing(design)[:1] for design in range(len(s))]
     importance = np.array([s.importance[design, j].sum(axis=0) for design, j in enumerate(nearest)])
@@ -121,13 +121,13 @@ def _by_design(s: SensitivityData, ax: Axes) -> None:
         canvas.legend(ax, handles)
 
 
-def _price_along(s: SensitivityData, ax: Axes) -> None:
+def _price_along(s: Sensitivity, ax: Axes) -> None:
     prices = np.where(np.isfinite(s.price_of_beta), s.price_of_beta, np.nan)
     ax.plot(s.rows, prices, "o", color=canvas.INK, markersize=3)
     objective = canvas.literal(text.titled(s.objective, s.units))
     _along(s, canvas.finish(ax, "design (row)", f"{objective}\nper unit of β"))
 
 
-def _along(s: SensitivityData, ax: Axes) -> None:
+def _along(s: Sensitivity, ax: Axes) -> None:
     ax.set_xlim(min(s.rows, default=0) - 0.6, max(s.rows, default=0) + 0.6)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -6,10 +6,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from morbdo.figures import canvas
 from morbdo.figures.canvas import Place
-from morbdo.results.surrogate import LEAST_ERROR, EvidenceData
+from morbdo.results.surrogate import LEAST_ERROR, Evidence
 
 
-def plot_evidence(evidence: EvidenceData, place: Place = None) -> Axes:
+def plot_evidence(evidence: Evidence, place: Place = None) -> Axes:
     """Each round's error and doubt, on a logarithmic scale, against the runs made."""
     ax = canvas.axes(place)
     runs = [each.runs for each in evidence.history]

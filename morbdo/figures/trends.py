@@ -12,8 +12,9 @@ from morbdo.arrays import Floats
 from morbdo.display import text
 from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import Callout, place_callouts, ring
+from morbdo.results.choice import column_numbers, signs
 from morbdo.results.comparison import best_values
-from morbdo.results.front import FrontData, column_numbers, signs
+from morbdo.results.fronts import Front
 
 BETA_AXIS = "target reliability index β"
 
@@ -24,10 +25,10 @@ _LINE_POINTS = 40  # along each stretch of a line, which labels keep clear of
 
 
 def plot_price(
-    fronts: Sequence[FrontData],
+    fronts: Sequence[Front],
     place: canvas.Place,
     objectives: Sequence[str] | None,
-    mark: FrontData | None = None,
+    mark: Front | None = None,
 ) -> Axes:
     """One objective in its own unit with the price on each point; several by their prices alone."""
     first = fronts[0]
@@ -52,7 +53,7 @@ def plot_price(
     return ax
 
 
-def _price_lines(ax: Axes, fronts: Sequence[FrontData], chosen: list[int], values: Floats) -> list[Any]:
+def _price_lines(ax: Axes, fronts: Sequence[Front], chosen: list[int], values: Floats) -> list[Any]:
     """A line against β for each result and objective. Returns a legend's handles."""
     runs, handles = canvas.runs_of(fronts), []
     for order, (run, i) in enumerate(product(runs, chosen)):
@@ -78,7 +79,7 @@ def _label_prices(ax: Axes, points: Floats, changes: Floats) -> None:
         place_callouts(ax, callouts, np.vstack([points[filled], line]))
 
 
-def plot_convergence(fronts: Sequence[FrontData], place: canvas.Place) -> Axes:
+def plot_convergence(fronts: Sequence[Front], place: canvas.Place) -> Axes:
     """The shortfall after each cycle, for the fronts that have a target."""
     ax, handles = canvas.axes(place), []
     fronts = [front for front in fronts if front.beta] or fronts

@@ -14,8 +14,9 @@ from morbdo.display import text
 from morbdo.figures import canvas, joining
 from morbdo.figures.callouts import check_mark, ring
 from morbdo.figures.trends import BETA_AXIS
+from morbdo.results.choice import column_numbers
 from morbdo.results.elements import LONG, grouped, labelled, unit_of
-from morbdo.results.front import FrontData, column_numbers
+from morbdo.results.fronts import Front
 
 _PANELS = 30  # at most: further variables must be asked for by name
 _ACROSS = 5  # panels, at most
@@ -29,15 +30,15 @@ _TICKS = 18  # labels of a catalogue on an axis
 class _Designs:
     """The designs to draw, and where each lies on the level axis."""
 
-    front: FrontData
+    front: Front
     X: Floats
     along: Floats
     label: str
     style: dict[str, Any]
-    mark: FrontData | None
+    mark: Front | None
 
     @classmethod
-    def of(cls, fronts: Sequence[FrontData], mark: FrontData | None) -> "_Designs":
+    def of(cls, fronts: Sequence[Front], mark: Front | None) -> "_Designs":
         front = ([front for front in fronts if len(front)] or fronts)[-1]
         if len(front.objectives) > 1:
             label = canvas.title_of(front, front.objectives[0])
@@ -48,10 +49,10 @@ class _Designs:
 
 
 def plot_variables(
-    fronts: Sequence[FrontData],
+    fronts: Sequence[Front],
     place: canvas.Place,
     variables: Sequence[str] | None,
-    mark: FrontData | None = None,
+    mark: Front | None = None,
 ) -> Axes:
     """A panel for each variable or long array; on one set of axes, each scaled to its range."""
     check_mark(mark, fronts[0])

@@ -11,7 +11,7 @@ from morbdo.arrays import Bools, Floats
 from morbdo.display import text
 from morbdo.figures import canvas
 from morbdo.results.elements import grouped
-from morbdo.results.verification import VerificationData
+from morbdo.results.verification import Verification
 from morbdo.text import counted
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
@@ -36,7 +36,7 @@ class _Event:
     misses: Bools
 
 
-def plot_verification(v: VerificationData, place: canvas.Place) -> Axes:
+def plot_verification(v: Verification, place: canvas.Place) -> Axes:
     """Each constraint's probability and 95 % interval, with the misses ringed."""
     targets = v.pf_target[v.targets > 0]
     floor = _DEPTH * (targets.min() if len(targets) else _NO_TARGET)
@@ -45,7 +45,7 @@ def plot_verification(v: VerificationData, place: canvas.Place) -> Axes:
     return _by_design(v, canvas.axes(place), floor)
 
 
-def _events(v: VerificationData, arrays_whole: bool) -> list[_Event]:
+def _events(v: Verification, arrays_whole: bool) -> list[_Event]:
     """The system if it has the target, and the constraints that have one or are broken; or else all."""
     judged = v.targets > 0 if v.targets.any() else v.targets == 0
     rows, misses = np.arange(len(v)), (v.constraint_verdicts == "misses") & v.alone
@@ -63,7 +63,7 @@ def _events(v: VerificationData, arrays_whole: bool) -> list[_Event]:
     return events
 
 
-def _by_design(v: VerificationData, ax: Axes, floor: float) -> Axes:
+def _by_design(v: Verification, ax: Axes, floor: float) -> Axes:
     """The designs along the level axis, with a colour for each constraint."""
     named = 0 < len(v.names) <= _NAMED and max(map(len, v.names)) <= _LETTERS
     rows, events = np.arange(len(v)) if named else v.rows, _events(v, arrays_whole=True)
@@ -97,7 +97,7 @@ def _by_design(v: VerificationData, ax: Axes, floor: float) -> Axes:
     return canvas.finish(ax, "design" if named else "design (row)", "failure probability")
 
 
-def _by_constraint(v: VerificationData, place: canvas.Place, floor: float) -> Axes:
+def _by_constraint(v: Verification, place: canvas.Place, floor: float) -> Axes:
     """One design: a row a constraint, the likeliest to fail at the top, each with its figure."""
     events = sorted(_events(v, arrays_whole=False), key=lambda e: (not e.misses[0], -np.nan_to_num(e.pf[0])))
     shown = events[:_ROWS]
@@ -128,7 +128,7 @@ def _by_constraint(v: VerificationData, place: canvas.Place, floor: float) -> Ax
     return canvas.finish(ax, "failure probability", "")
 
 
-def _targets(v: VerificationData, line: Any, band: Any) -> list[Any]:
+def _targets(v: Verification, line: Any, band: Any) -> list[Any]:
     """A line at each target, and a band for its tolerance. Returns a legend's handles."""
     lines, bands = [], []
     for beta, pf in sorted(set(zip(v.targets[v.targets > 0], v.pf_target[v.targets > 0], strict=True))):
@@ -140,7 +140,7 @@ def _targets(v: VerificationData, line: Any, band: Any) -> list[Any]:
     return lines + bands[:1]
 
 
-def _limits(v: VerificationData, events: list[_Event], floor: float, to_floor: bool) -> tuple[float, float]:
+def _limits(v: Verification, events: list[_Event], floor: float, to_floor: bool) -> tuple[float, float]:
     """Of the axis of probabilities: a little beyond the intervals and the targets."""
     targets = v.pf_target[v.targets > 0]
     highest = np.nanmax([*(p for e in events for p in e.high), *targets * (1 + v.tolerance), 10 * floor])

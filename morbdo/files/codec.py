@@ -11,15 +11,15 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin
+from typing import Any, Union, get_args, get_origin
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.elements import element_names
 from morbdo.optimize.shifts import Shifts
+from morbdo.results.base import schema
 from morbdo.results.elements import runs
-from morbdo.results.frozen import schema
 
 # Arrays as JSON values: small ones as lists of rows that anyone can read, and large ones packed.
 
@@ -165,8 +165,6 @@ def decode(kind: Any, value: Any, where: str, shape: tuple[int, ...] | None = No
     origin, arguments = get_origin(kind), get_args(kind)
     if kind is Any:
         return value
-    if isinstance(kind, TypeVar):
-        return decode(kind.__bound__, value, where)
     if origin in (Union, UnionType):
         (filled,) = (argument for argument in arguments if argument is not NoneType)
         return None if value is None else decode(filled, value, where, shape)

@@ -9,8 +9,7 @@ import numpy as np
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
 from morbdo.files.codec import Damage, decode, encode, expect
-from morbdo.results.front import FrontData, current_versions
-from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.fronts import Front, Result, Sweep, current_versions, fronts_of
 from morbdo.version import __version__
 
 FORMAT, VERSION = "morbdo-result", 2
@@ -21,23 +20,34 @@ _OPENING = 100  # bytes within which a result file names its format
 _AGAIN = "Restore it from a copy, or run the problem again."
 
 
-def to_json(result: ResultData) -> bytes:
+def to_json(result: Result) -> bytes:
     """The contents of a result file."""
     document = {
         "format": FORMAT,
         "version": VERSION,
         "packages": current_versions(),
-        "kind": "sweep" if isinstance(result, SweepData) else "front",
+        "kind": "sweep" if isinstance(result, Sweep) else "front",
         "result": encode(result),
     }
     return json.dumps(document, allow_nan=False, separators=(",", ":")).encode() + b"\n"
 
 
-def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData) -> ResultData:
-    """The result in a file, or in the folder of a run, as an instance of `front` or of `sweep`."""
+def load(path: PathLike) -> Front | Sweep:
+    """Read back what `Front.save` or `Sweep.save` wrote as JSON. Nothing in the file is ever executed.
+
+    Parameters
+    ----------
+    path
+        The file, or the folder that ``morbdo run`` wrote.
+
+    Raises
+    ------
+    ProblemError
+        If the file is missing, cut short, damaged, not a result, or of a newer format.
+    """
     file = as_path(path)
     file = file / RESULT_NAME if file.is_dir() else file
-    document, kinds = _document(file), {"front": front, "sweep": sweep}
+    document, kinds = _document(file), {"front": Front, "sweep": Sweep}
     try:
         version = decode(int, document.get("version"), "version")
         if version > VERSION:
@@ -50,7 +60,7 @@ def read_result(path: PathLike, front: type = FrontData, sweep: type = SweepData
             raise Damage(f"there is no kind {kind!r:.40} in format version {version}")
         if version == 1:
             _migrate_from_1(document)
-        result: ResultData = decode(kinds[kind], document.get("result"), "result")
+        result: Result = decode(kinds[kind], document.get("result"), "result")
         _check(result)
     except ProblemError:
         raise
@@ -94,13 +104,13 @@ def _document(file: Path) -> dict[str, Any]:
     return document
 
 
-def _check(result: ResultData) -> None:
+def _check(result: Result) -> None:
     """What must hold between the fields, beyond their types and shapes."""
     fronts = fronts_of(result)
     betas = [front.beta for front in fronts]
     if not betas or betas != sorted(set(betas)):
         raise Damage("its fronts do not rise in β")
-    if isinstance(result, SweepData) and not set(result.survivors) <= set(betas):
+    if isinstance(result, Sweep) and not set(result.survivors) <= set(betas):
         raise Damage("it counts survivors for a target that has no front")
     if len({(f.variables, f.objectives, f.constraints, f.maximized) for f in fronts}) > 1:
         raise Damage("its fronts belong to different problems")
@@ -108,7 +118,7 @@ def _check(result: ResultData) -> None:
         _check_front(front)
 
 
-def _check_front(front: FrontData) -> None:
+def _check_front(front: Front) -> None:
     if not front.objectives or not all(np.isfinite(v).all() for v in (front.beta, front.X, front.F)):
         raise Damage("a front lacks objectives, or has a β, a design or an objective that is not finite")
     if not np.isfinite([*front.targets, front.surrogate.tolerance if front.surrogate else 0]).all():

@@ -10,12 +10,12 @@ import numpy as np
 from morbdo import checks
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
-from morbdo.files.result_file import RESULT_NAME, is_result, read_result
+from morbdo.files.result_file import RESULT_NAME, is_result, load
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.results.comparison import ComparedFront, ComparisonData, compared, measure
+from morbdo.results.choice import column_numbers
+from morbdo.results.comparison import ComparedFront, Comparison, measure
 from morbdo.results.elements import unit_of
-from morbdo.results.front import FrontData, column_numbers, front_headers
-from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.fronts import Front, Result, Sweep, front_headers, fronts_of
 from morbdo.tables.cells import same_unit
 from morbdo.tables.file_table import FileTable
 from morbdo.tables.header import Wanted
@@ -76,11 +76,11 @@ def _check_targets(table: FileTable, betas: list[float]) -> None:
 
 
 def compare(
-    sources: Sequence[ResultData | PathLike],
+    sources: Sequence[Result | PathLike],
     objectives: Sequence[str] | None = None,
     maximize: Sequence[str] | None = None,
     encoding: str | None = None,
-) -> ComparisonData:
+) -> Comparison:
     """Set every front in `sources` against the first.
 
     Parameters
@@ -114,16 +114,32 @@ def compare(
     return measure(fronts, names, maximized, {w.name: w.unit for w in wanted if w.unit})
 
 
-def _open(source: ResultData | PathLike, place: int) -> tuple[str, ResultData | None]:
+def compared(source: str, result: Result, objectives: Sequence[str]) -> list[ComparedFront]:
+    """The fronts of a result, with these of its objectives."""
+    return [
+        ComparedFront(
+            source,
+            front.beta,
+            front.F[:, [front.objectives.index(name) for name in objectives]],
+            tuple(compress(front.constraints, np.ravel(front.binding.any(axis=0)))) if len(front) else None,
+            result.survivors.get(front.beta, math.nan) if isinstance(result, Sweep) else math.nan,
+            front.constraints,
+            bool(front.stopped),
+        )
+        for front in fronts_of(result)
+    ]
+
+
+def _open(source: Result | PathLike, place: int) -> tuple[str, Result | None]:
     """A label, and the result unless the source is a table."""
-    if isinstance(source, FrontData | SweepData):
-        return f"{'sweep' if isinstance(source, SweepData) else 'front'} {place}", source
+    if isinstance(source, Front | Sweep):
+        return f"{'sweep' if isinstance(source, Sweep) else 'front'} {place}", source
     path = as_path(source)
-    return str(path), read_result(path) if is_result(path) else None
+    return str(path), load(path) if is_result(path) else None
 
 
 def _as_in(
-    front: FrontData, objectives: Sequence[str] | None, maximize: Sequence[str] | None
+    front: Front, objectives: Sequence[str] | None, maximize: Sequence[str] | None
 ) -> tuple[list[Wanted], tuple[bool, ...]]:
     """The objectives' columns, and whether each is maximised, as a result states them."""
     if maximize:
@@ -147,11 +163,11 @@ def _as_named(
     return [Wanted(name) for name in objectives], tuple(i in highest for i in range(len(objectives)))
 
 
-def read_results(paths: Sequence[PathLike]) -> dict[str, ResultData]:
+def read_results(paths: Sequence[PathLike]) -> dict[str, Result]:
     """Name → result. The name is as much of the path, from its end, as tells the files apart."""
     files = [as_path(path).resolve() for path in paths]
     opened = {
-        (file.parent if file.name == RESULT_NAME else file).parts: read_result(path)
+        (file.parent if file.name == RESULT_NAME else file).parts: load(path)
         for file, path in zip(files, paths, strict=True)
     }
     for depth in range(1, 1 + max(map(len, opened))):
@@ -161,16 +177,14 @@ def read_results(paths: Sequence[PathLike]) -> dict[str, ResultData]:
     return {str(PurePath(*parts)): result for parts, result in opened.items()}
 
 
-def check_same_objectives(results: Mapping[str, ResultData]) -> None:
+def check_same_objectives(results: Mapping[str, Result]) -> None:
     """Refuse results that cannot be shown together."""
     wanted, maximized = _as_in(fronts_of(next(iter(results.values())))[0], None, None)
     for name, result in results.items():
         _check_objectives(name, fronts_of(result)[0], wanted, maximized)
 
 
-def _check_objectives(
-    label: str, front: FrontData, wanted: Sequence[Wanted], maximized: Sequence[bool]
-) -> None:
+def _check_objectives(label: str, front: Front, wanted: Sequence[Wanted], maximized: Sequence[bool]) -> None:
     """Refuse a front that lacks one of the objectives, or has it in another sense or unit."""
     senses = dict(zip(front.objectives, front.maximized, strict=True))
     for column, sense in zip(wanted, maximized, strict=True):

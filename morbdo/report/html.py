@@ -9,7 +9,7 @@ import jinja2
 from morbdo.report import record
 from morbdo.report.overview import Study
 from morbdo.report.payload import evidence, payload
-from morbdo.results.sweep import ResultData, fronts_of
+from morbdo.results.fronts import Result, fronts_of
 from morbdo.version import __version__
 
 _PAGE = resources.files(__package__) / "page"
@@ -32,7 +32,7 @@ _STYLES = ("report", "explorer", "print")
 _MODULE_WORDS = re.compile(r"^import [^;]*;\n|^export ", re.MULTILINE)
 
 
-def report_html(results: Mapping[str, ResultData]) -> bytes:
+def report_html(results: Mapping[str, Result]) -> bytes:
     """The page for name → result."""
     study = Study(results)
     designs = any(len(front) for _, front in study.fronts)
@@ -57,7 +57,7 @@ def report_html(results: Mapping[str, ResultData]) -> bytes:
     return page.encode(errors="backslashreplace")
 
 
-def _record(name: str, result: ResultData) -> dict[str, object]:
+def _record(name: str, result: Result) -> dict[str, object]:
     fronts = fronts_of(result)
     return {
         "name": name,

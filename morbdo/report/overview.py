@@ -10,11 +10,11 @@ from scipy import special
 
 from morbdo.display import text
 from morbdo.display.fronts import caution, findings
-from morbdo.files.sources import check_same_objectives
-from morbdo.results.comparison import ComparisonData, compared, measure
+from morbdo.files.sources import check_same_objectives, compared
+from morbdo.results.choice import signs
+from morbdo.results.comparison import Comparison, measure
 from morbdo.results.elements import runs, unit_of
-from morbdo.results.front import FrontData, signs
-from morbdo.results.sweep import ResultData, SweepData, fronts_of
+from morbdo.results.fronts import Front, Result, Sweep, fronts_of
 from morbdo.results.verification import VERDICTS
 from morbdo.text import counted
 
@@ -26,18 +26,18 @@ _FREE = 0.05  # per cent: a smaller price rounds to nothing
 class Study:
     """Name → result, for one result or for several with the same objectives."""
 
-    results: Mapping[str, ResultData]
+    results: Mapping[str, Result]
 
     def __post_init__(self) -> None:
         check_same_objectives(self.results)
 
     @cached_property
-    def fronts(self) -> list[tuple[str, FrontData]]:
+    def fronts(self) -> list[tuple[str, Front]]:
         """All fronts, each with the name of its result."""
         return [(name, front) for name, result in self.results.items() for front in fronts_of(result)]
 
     @property
-    def first(self) -> FrontData:
+    def first(self) -> Front:
         """The front that the others are set against."""
         return self.fronts[0][1]
 
@@ -53,7 +53,7 @@ class Study:
         return sentence_list(list(titles)) or f"Designs for {sentence_list(self.first.objectives)}"
 
     @cached_property
-    def comparison(self) -> ComparisonData:
+    def comparison(self) -> Comparison:
         """A row for each of `fronts`."""
         first = self.first
         rows = [
@@ -164,15 +164,15 @@ class Study:
     def deterministic_designs(self, row: int) -> int | None:
         """How many the sweep of one of the `fronts` has."""
         result = self.results[self.fronts[row][0]]
-        return len(result.fronts[0]) if isinstance(result, SweepData) and not result.fronts[0].beta else None
+        return len(result.fronts[0]) if isinstance(result, Sweep) and not result.fronts[0].beta else None
 
 
-def verdict_counts(front: FrontData) -> Counter[str]:
+def verdict_counts(front: Front) -> Counter[str]:
     """Verdict → how many of the front's designs have it."""
     return Counter(verification.verdicts[row] for verification, row in front.sampled().values())
 
 
-def verdict_words(front: FrontData) -> str:
+def verdict_words(front: Front) -> str:
     """``meets 98, misses 2``."""
     counts = verdict_counts(front)
     return ", ".join(f"{verdict} {counts[verdict]:,}" for verdict in VERDICTS if counts[verdict])
@@ -200,7 +200,7 @@ def _named(names: Sequence[str], kind: str) -> str:
     return sentence_list(groups) if len(groups) <= _NAMED else counted(len(names), kind)
 
 
-def _allowance(front: FrontData) -> str:
+def _allowance(front: Front) -> str:
     failures = odds(front.beta).replace("1 in", "1 failure in")
     if front.settings.get("system"):
         return f"the system as a whole {failures}"

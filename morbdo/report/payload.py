@@ -15,8 +15,7 @@ from morbdo.arrays import Floats, Ints
 from morbdo.elements import split_element
 from morbdo.report.overview import Study, odds
 from morbdo.results.elements import grouped, unit_of
-from morbdo.results.front import FrontData, front_headers
-from morbdo.results.sweep import fronts_of
+from morbdo.results.fronts import Front, front_headers, fronts_of
 from morbdo.results.verification import VERDICTS
 from morbdo.tables.write import as_text, distinct
 
@@ -39,7 +38,7 @@ def payload(study: Study) -> dict[str, Any]:
     }
 
 
-def evidence(fronts: Sequence[FrontData]) -> dict[str, Any] | None:
+def evidence(fronts: Sequence[Front]) -> dict[str, Any] | None:
     """What a surrogate predicted of its last runs, and what they gave. None if there is nothing to draw."""
     records = [front.surrogate for front in fronts if front.surrogate is not None]
     pairs = np.hstack([np.empty((2, 0)), *([e.predicted, e.found] for e in records)])
@@ -47,7 +46,7 @@ def evidence(fronts: Sequence[FrontData]) -> dict[str, Any] | None:
     return {"predicted": predicted, "found": found, "tolerance": records[-1].tolerance} if found else None
 
 
-def _result(name: str, front: FrontData, first: FrontData) -> dict[str, Any]:
+def _result(name: str, front: Front, first: Front) -> dict[str, Any]:
     """What its fronts share. A long array is one variable or constraint, with a `size`."""
     variables = [
         {
@@ -78,7 +77,7 @@ def _result(name: str, front: FrontData, first: FrontData) -> dict[str, Any]:
     }
 
 
-def _headers(front: FrontData, first: FrontData, constraints: list[dict[str, Any]]) -> list[str]:
+def _headers(front: Front, first: Front, constraints: list[dict[str, Any]]) -> list[str]:
     """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it."""
     own = ["beta", *front_headers(front.variables, first.objectives)]
     worst = [f"g_{c['name']}" + "_worst" * bool(c["size"]) for c in constraints]
@@ -87,7 +86,7 @@ def _headers(front: FrontData, first: FrontData, constraints: list[dict[str, Any
     return [as_text(header) for header in distinct(wishes)]
 
 
-def _front(front: FrontData, result: int, objectives: tuple[str, ...]) -> dict[str, Any]:
+def _front(front: Front, result: int, objectives: tuple[str, ...]) -> dict[str, Any]:
     groups = list(grouped(front.constraints).values())
     worst = _worst(front.G, groups)
     rows = np.arange(len(front))[:, None]
@@ -120,7 +119,7 @@ def _worst(values: Floats, groups: list[Ints]) -> Ints:
     return np.array(places, dtype=np.intp).reshape(len(groups), len(values)).T
 
 
-def _drivers(front: FrontData, groups: list[Ints]) -> list[list[list[int]]] | None:
+def _drivers(front: Front, groups: list[Ints]) -> list[list[list[int]]] | None:
     """For each design and binding group: [group, variable, per cent, variable, per cent, …].
 
     Of an array, the binding elements are averaged.
@@ -145,7 +144,7 @@ def _drivers(front: FrontData, groups: list[Ints]) -> list[list[list[int]]] | No
     return found
 
 
-def _sampled(front: FrontData, groups: list[Ints]) -> str | None:
+def _sampled(front: Front, groups: list[Ints]) -> str | None:
     """A row a design: its verdict, the system's pf with its interval, and for each group the pf of its worst
     element with its interval. NaN for a design that was not sampled."""
     if not (sampled := front.sampled()):

@@ -9,10 +9,10 @@ from morbdo.display import text
 from morbdo.display.fronts import KEPT, KEPT_NOTE, share
 from morbdo.display.table import Column, Table
 from morbdo.report.overview import Study, odds, verdict_words
+from morbdo.results.choice import signs
 from morbdo.results.elements import runs, unit_of
-from morbdo.results.front import FrontData, signs
+from morbdo.results.fronts import Front, some_targets
 from morbdo.results.surrogate import beta_words
-from morbdo.results.sweep import some_targets
 from morbdo.text import counted
 
 _FUNCTIONS = 12  # in the table of costs; the rest are summed
@@ -83,7 +83,7 @@ def survival(study: Study) -> list[str]:
     return [f"Of the {total:,} designs that ignore scatter, {safe:,.0f} would meet β = {beta:.4g}."]
 
 
-def problem_tables(front: FrontData) -> list[Table]:
+def problem_tables(front: Front) -> list[Table]:
     """A table for each kind of name, as the problem stated it. An older result has only the names."""
     entries = [(stated.role, stated.name, stated.size, stated.text) for stated in front.description]
     entries = entries or _names_alone(front)
@@ -100,7 +100,7 @@ def problem_tables(front: FrontData) -> list[Table]:
     return tables
 
 
-def _names_alone(front: FrontData) -> list[tuple[str, str, int | None, str]]:
+def _names_alone(front: Front) -> list[tuple[str, str, int | None, str]]:
     aims = zip(front.objectives, front.maximized, strict=True)
     return [
         *(("design", name, size, "") for name, size in runs(front.variables)),
@@ -109,7 +109,7 @@ def _names_alone(front: FrontData) -> list[tuple[str, str, int | None, str]]:
     ]
 
 
-def cost_table(fronts: Sequence[FrontData]) -> Table:
+def cost_table(fronts: Sequence[Front]) -> Table:
     """A row a function."""
     checks = {id(v): v for front in fronts for v in front.verifications}.values()
     counts = {
@@ -136,7 +136,7 @@ def cost_table(fronts: Sequence[FrontData]) -> Table:
     )
 
 
-def _endings(fronts: Sequence[FrontData]) -> list[str]:
+def _endings(fronts: Sequence[Front]) -> list[str]:
     """Which fronts were stopped, and by what, and which others did not converge."""
     groups: dict[str, list[float]] = {}
     for front in fronts:
@@ -147,7 +147,7 @@ def _endings(fronts: Sequence[FrontData]) -> list[str]:
     ] * any(map(len, fronts))
 
 
-def evidence_tables(fronts: Sequence[FrontData]) -> list[Table]:
+def evidence_tables(fronts: Sequence[Front]) -> list[Table]:
     """How well a surrogate predicted its last runs, for each front that was found on one."""
     found = {front.beta: front.surrogate for front in fronts if front.surrogate is not None}
     columns = [
@@ -162,7 +162,7 @@ def evidence_tables(fronts: Sequence[FrontData]) -> list[Table]:
     return [Table("The surrogate's evidence", columns, [note])] * bool(found)
 
 
-def settings_table(front: FrontData) -> Table:
+def settings_table(front: Front) -> Table:
     """The options of the run, and the versions of the software."""
 
     def shown(value: object) -> str:

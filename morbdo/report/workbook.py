@@ -12,10 +12,10 @@ from morbdo.display.table import Column, Table
 from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
 from morbdo.report.overview import Study, verdict_words
+from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
-from morbdo.results.front import FrontData, front_headers, signs
+from morbdo.results.fronts import Front, Result, front_headers
 from morbdo.results.surrogate import RUNS_SHEET
-from morbdo.results.sweep import ResultData
 from morbdo.tables.write import named
 from morbdo.tables.write_workbook import Block, to_workbook
 
@@ -24,7 +24,7 @@ _ELEMENTS = 50  # an array of more constraints gets one column, for its worst el
 _PROBABILITY, _CHANGE = "0.00E+00", "+0.0%;-0.0%;0%"
 
 
-def result_workbook(result: ResultData) -> bytes:
+def result_workbook(result: Result) -> bytes:
     """The contents of the ``.xlsx`` file."""
     study = Study({"": result})
     fronts = [front for _, front in study.fronts]
@@ -74,7 +74,7 @@ def _prices(study: Study) -> Block:
     return Block(columns, "What each level of reliability costs", notes, formats)
 
 
-def _designs(front: FrontData) -> Block:
+def _designs(front: Front) -> Block:
     """Under the headers of the CSV file, with their units, so that morbdo reads the sheet back."""
     names = (*front.variables, *front.objectives)
     headers = [
@@ -95,7 +95,7 @@ def _designs(front: FrontData) -> Block:
     return Block(named(groups), formats={"row": "0", "beta": "General", "sampled system pf": _PROBABILITY})
 
 
-def _sampled(front: FrontData) -> dict[str, np.ndarray]:
+def _sampled(front: Front) -> dict[str, np.ndarray]:
     if not (sampled := front.sampled()):
         return {}
     verdicts, pf = [""] * len(front), np.full(len(front), np.nan)
@@ -104,7 +104,7 @@ def _sampled(front: FrontData) -> dict[str, np.ndarray]:
     return {"verdict": np.array(verdicts), "sampled system pf": pf}
 
 
-def _constraints(front: FrontData) -> dict[str, np.ndarray]:
+def _constraints(front: Front) -> dict[str, np.ndarray]:
     columns = {}
     for name, places in grouped(front.constraints, _ELEMENTS).items():
         header = f"g_{name}" + f", worst of {len(places):,}" * (len(places) > 1)

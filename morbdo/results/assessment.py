@@ -1,16 +1,20 @@
-"""`AssessmentData`: each constraint's worst value at its target, for given designs."""
+"""`Assessment`: each constraint's worst value at its target, for given designs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from morbdo.arrays import Bools, Floats
+from morbdo.results.base import Tabular
 from morbdo.results.elements import design_values
-from morbdo.results.frozen import Frozen
 from morbdo.tables.write import Columns, named
+
+if TYPE_CHECKING:
+    from morbdo.display.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AssessmentData(Frozen):
+class Assessment(Tabular):
     """The result of the inverse MPP search.
 
     Attributes
@@ -69,3 +73,13 @@ class AssessmentData(Frozen):
                 (["converged", "meets"], "all_", [self.converged.all(axis=1), self.meets]),
             ]
         )
+
+    def table(self) -> "Table":
+        from morbdo.display.designs import assessment_table
+
+        return assessment_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.designs import assessment_summary
+
+        return f"<Assessment {assessment_summary(self)}>"

@@ -1,19 +1,21 @@
-"""`ComparisonData`: what each front keeps of the first one, and at what price."""
+"""`Comparison`: what each front keeps of the first one, and at what price."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
+from morbdo.results.base import Tabular
+from morbdo.results.choice import signs
 from morbdo.results.elements import those_binding
-from morbdo.results.front import signs
-from morbdo.results.frozen import Frozen
-from morbdo.results.sweep import ResultData, SweepData, fronts_of
 from morbdo.search.pareto import extent, hypervolume
 from morbdo.tables.write import Columns, named
+
+if TYPE_CHECKING:
+    from morbdo.display.table import Table
 
 # Of an objective's largest size: a best value below it is zero but for the optimiser's tolerance, and has no
 # meaningful multiples.
@@ -21,7 +23,7 @@ _ZERO = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ComparisonData(Frozen):
+class Comparison(Tabular):
     """One row a front, each set against the first. A value that does not exist is NaN.
 
     Attributes
@@ -85,6 +87,14 @@ class ComparisonData(Frozen):
             ]
         )
 
+    def table(self) -> "Table":
+        from morbdo.display.fronts import comparison_table
+
+        return comparison_table(self)
+
+    def __repr__(self) -> str:
+        return str(self)
+
 
 def best_values(fronts: list[Floats], maximized: tuple[bool, ...]) -> tuple[Floats, Floats]:
     """For each of several F, each objective's best value, and its price in per cent against the first."""
@@ -108,31 +118,15 @@ class ComparedFront:
     cut_short: bool = False
 
 
-def compared(source: str, result: ResultData, objectives: Sequence[str]) -> list[ComparedFront]:
-    """The fronts of a result, with these of its objectives."""
-    return [
-        ComparedFront(
-            source,
-            front.beta,
-            front.F[:, [front.objectives.index(name) for name in objectives]],
-            tuple(compress(front.constraints, np.ravel(front.binding.any(axis=0)))) if len(front) else None,
-            result.survivors.get(front.beta, math.nan) if isinstance(result, SweepData) else math.nan,
-            front.constraints,
-            bool(front.stopped),
-        )
-        for front in fronts_of(result)
-    ]
-
-
 def measure(
     fronts: Sequence[ComparedFront],
     objectives: tuple[str, ...],
     maximized: tuple[bool, ...],
     units: Mapping[str, str],
-) -> ComparisonData:
+) -> Comparison:
     """Set each front against the first."""
     best, price = best_values([front.F for front in fronts], maximized)
-    return ComparisonData(
+    return Comparison(
         sources=tuple(front.source for front in fronts),
         beta=np.array([front.beta for front in fronts]),
         objectives=objectives,

@@ -1,27 +1,33 @@
-"""`SensitivityData`: what drives the risk of given designs, and what reliability costs there."""
+"""`Sensitivity`: what drives the risk of given designs, and what reliability costs there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Annotated
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.results.base import NumberedDesigns, Shape, with_names
 from morbdo.results.elements import design_values, grouped
-from morbdo.results.frozen import Axes, Frozen
-from morbdo.results.surrogate import EvidenceData
-from morbdo.tables.write import Columns, distinct, named
+from morbdo.results.surrogate import Evidence
+from morbdo.tables.write import Columns, named
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.display.table import Table
+    from morbdo.figures.canvas import Place
 
 #: The cut in one standard deviation whose worth is shown.
 LESS_SCATTER = 0.1
 _FIGURES = ("importance", "design_point", "dbeta_dmean", "dbeta_dstd")
 
-_EACH = Axes("X", "constraints", "random_variables")
-_VARIABLES = Axes("X", "random_variables")
+_EACH = Shape("X", "constraints", "random_variables")
+_VARIABLES = Shape("X", "random_variables")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SensitivityData(Frozen):
+class Sensitivity(NumberedDesigns):
     """Which variables drive each constraint, and what a change of target or of scatter is worth.
 
     Attributes
@@ -54,14 +60,12 @@ class SensitivityData(Frozen):
         What the designs are called in the table that ``morbdo sensitivity`` read them from.
     """
 
-    X: Annotated[Floats, Axes("X", "variables")]
-    variables: tuple[str, ...]
     constraints: tuple[str, ...]
     random_variables: tuple[str, ...]
     units: Mapping[str, str]
-    targets: Annotated[Floats, Axes("constraints")]
-    beta_form: Annotated[Floats, Axes("X", "constraints")]
-    binding: Annotated[Bools, Axes("X", "constraints")]
+    targets: Annotated[Floats, Shape("constraints")]
+    beta_form: Annotated[Floats, Shape("X", "constraints")]
+    binding: Annotated[Bools, Shape("X", "constraints")]
     means: Annotated[Floats, _VARIABLES]
     stds: Annotated[Floats, _VARIABLES]
     importance: Annotated[Floats, _EACH]
@@ -69,25 +73,15 @@ class SensitivityData(Frozen):
     dbeta_dmean: Annotated[Floats, _EACH]
     dbeta_dstd: Annotated[Floats, _EACH]
     objective: str
-    value: Annotated[Floats, Axes("X")]
+    value: Annotated[Floats, Shape("X")]
     maximized: bool
-    price_of_beta: Annotated[Floats, Axes("X")]
+    price_of_beta: Annotated[Floats, Shape("X")]
     price_of_scatter: Annotated[Floats, _VARIABLES]
     system: bool
     calls: Mapping[str, int]
     notes: tuple[str, ...]
-    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     names: tuple[str, ...] = ()
-    surrogate: EvidenceData | None = None
-    taken: Annotated[Ints | None, Axes("X")] = None
-
-    def __len__(self) -> int:
-        return len(self.X)
-
-    @property
-    def rows(self) -> Ints:
-        """Each design's row number, which is that on its front if it was chosen from one."""
-        return np.arange(len(self)) if self.taken is None else self.taken
+    surrogate: Evidence | None = None
 
     @property
     def partial_factors(self) -> Floats:
@@ -129,8 +123,26 @@ class SensitivityData(Frozen):
                 pair = f"{self.constraints[j]}_{self.random_variables[i]}"
                 figures |= {f"{kind}_{pair}": getattr(self, kind)[:, j, i] for kind in _FIGURES}
             groups.append((list(figures), "g_", list(figures.values())))
-        columns = named(groups)
-        if not self.names:
-            return columns
-        header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
-        return {header: np.array(self.names, dtype=str), **columns}
+        return with_names(named(groups), self.names)
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw each variable's share of the risk, and beneath it what less scatter or a higher β is worth.
+
+        Parameters
+        ----------
+        ax
+            An empty figure to draw on, or the axes for the shares alone; by default a new figure.
+        """
+        from morbdo.figures.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self, ax)
+
+    def table(self) -> "Table":
+        from morbdo.display.sensitivity import sensitivity_table
+
+        return sensitivity_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.sensitivity import sensitivity_summary
+
+        return f"<Sensitivity {sensitivity_summary(self)}>"

@@ -1,15 +1,21 @@
 """The evidence behind an answer that was found on a surrogate."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats
-from morbdo.results.frozen import Axes, Frozen
+from morbdo.results.base import Frozen, Shape, Tabular
 from morbdo.tables.write import Columns, named
 from morbdo.text import counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.display.table import Table
+    from morbdo.figures.canvas import Place
 
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
 RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook
@@ -17,7 +23,7 @@ LEAST_ERROR = 1e-4  #: β: a smaller error is told as this
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RunsData(Frozen):
+class Runs(Tabular):
     """True evaluations of the slow functions, one a row. `Kriging` takes them as ``data=``.
 
     Attributes
@@ -32,7 +38,7 @@ class RunsData(Frozen):
 
     functions: tuple[str, ...]
     names: tuple[str, ...]
-    values: Annotated[Floats, Axes("functions", "names")]
+    values: Annotated[Floats, Shape("functions", "names")]
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -48,6 +54,16 @@ class RunsData(Frozen):
         return named(
             [(self.names, "", self.values.T), (several, "_", [np.array(self.functions)] * len(several))]
         )
+
+    def table(self) -> "Table":
+        from morbdo.display.designs import runs_table
+
+        return runs_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.designs import runs_line
+
+        return runs_line(self)
 
 
 @dataclass(frozen=True)
@@ -73,7 +89,7 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EvidenceData(Frozen):
+class Evidence(Frozen):
     """How well a surrogate predicted the true model.
 
     Attributes
@@ -94,11 +110,11 @@ class EvidenceData(Frozen):
         The most that was added to any constraint's target for the doubt that remains, in β.
     """
 
-    runs: RunsData
+    runs: Runs
     error: float
     history: tuple[Round, ...]
-    predicted: Annotated[Floats, Axes("predicted")]
-    found: Annotated[Floats, Axes("predicted")]
+    predicted: Annotated[Floats, Shape("predicted")]
+    found: Annotated[Floats, Shape("predicted")]
     tolerance: float
     confirmed: bool
     held_back: float
@@ -121,6 +137,24 @@ class EvidenceData(Frozen):
             f"{opening} {tested} predicted beforehand to {beta_words(self.error)} in β, {verdict} the "
             f"tolerance of {self.tolerance:g}.{held}"
         )
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw the error of each round against the runs made, with the doubt before it and the tolerance.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        """
+        from morbdo.figures.surrogate import plot_evidence
+
+        return plot_evidence(self, ax)
+
+    def __str__(self) -> str:
+        return self.summary
+
+    def __repr__(self) -> str:
+        return f"<Evidence: {self.summary}>"
 
 
 def beta_words(error: float) -> str:

@@ -1,27 +1,33 @@
-"""`VerificationData`: sampled failure probabilities beside first-order indices."""
+"""`Verification`: sampled failure probabilities beside first-order indices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints
+from morbdo.results.base import NumberedDesigns, Shape, with_names
 from morbdo.results.elements import design_values
-from morbdo.results.frozen import Axes, Frozen
-from morbdo.results.surrogate import EvidenceData
-from morbdo.tables.write import Columns, distinct, named
+from morbdo.results.surrogate import Evidence
+from morbdo.tables.write import Columns, named
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.display.table import Table
+    from morbdo.figures.canvas import Place
 
 VERDICTS = ("meets", "undecided", "misses")
 STATISTIC_PARTS = ("stated", "sampled", "low", "high")
 
-_EACH = Axes("X", "constraints")
+_EACH = Shape("X", "constraints")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class VerificationData(Frozen):
+class Verification(NumberedDesigns):
     """How often each design fails, by sampling.
 
     Attributes
@@ -62,19 +68,17 @@ class VerificationData(Frozen):
         As in `Front`.
     """
 
-    X: Annotated[Floats, Axes("X", "variables")]
-    variables: tuple[str, ...]
     constraints: tuple[str, ...]
     units: Mapping[str, str]
-    targets: Annotated[Floats, Axes("constraints")]
+    targets: Annotated[Floats, Shape("constraints")]
     tolerance: float
     beta_form: Annotated[Floats, _EACH]
     pf: Annotated[Floats, _EACH]
     pf_low: Annotated[Floats, _EACH]
     pf_high: Annotated[Floats, _EACH]
-    pf_system: Annotated[Floats, Axes("X")]
-    pf_system_low: Annotated[Floats, Axes("X")]
-    pf_system_high: Annotated[Floats, Axes("X")]
+    pf_system: Annotated[Floats, Shape("X")]
+    pf_system_low: Annotated[Floats, Shape("X")]
+    pf_system_high: Annotated[Floats, Shape("X")]
     at_means: Annotated[Bools, _EACH]
     samples: Annotated[Ints, _EACH]
     mpps: Annotated[Ints, _EACH]
@@ -83,23 +87,13 @@ class VerificationData(Frozen):
     notes: tuple[str, ...]
     names: tuple[str, ...] = ()
     system_target: float = 0.0
-    members: Annotated[Bools | None, Axes("constraints")] = None
+    members: Annotated[Bools | None, Shape("constraints")] = None
     statistics: tuple[str, ...] = ()
-    statistic_stated: Annotated[Floats | None, Axes("X", "statistics")] = None
-    statistic_sampled: Annotated[Floats | None, Axes("X", "statistics")] = None
-    statistic_low: Annotated[Floats | None, Axes("X", "statistics")] = None
-    statistic_high: Annotated[Floats | None, Axes("X", "statistics")] = None
-    surrogate: EvidenceData | None = None
-    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    taken: Annotated[Ints | None, Axes("X")] = None
-
-    def __len__(self) -> int:
-        return len(self.X)
-
-    @property
-    def rows(self) -> Ints:
-        """Each design's row number, which is that on its front if it was chosen from one."""
-        return np.arange(len(self)) if self.taken is None else self.taken
+    statistic_stated: Annotated[Floats | None, Shape("X", "statistics")] = None
+    statistic_sampled: Annotated[Floats | None, Shape("X", "statistics")] = None
+    statistic_low: Annotated[Floats | None, Shape("X", "statistics")] = None
+    statistic_high: Annotated[Floats | None, Shape("X", "statistics")] = None
+    surrogate: Evidence | None = None
 
     @property
     def pf_target(self) -> Floats:
@@ -193,8 +187,28 @@ class VerificationData(Frozen):
             for place, name in enumerate(self.statistics)
         ]
         designs = self.variables, "x_", design_values(self.variables, self.X, self.labels)
-        columns = named([designs, (overall, "all_", overall.values()), *groups])
-        if not self.names:
-            return columns
-        header = distinct([*((taken, "") for taken in columns), ("name", "design_")])[-1]
-        return {header: np.array(self.names, dtype=str), **columns}
+        return with_names(named([designs, (overall, "all_", overall.values()), *groups]), self.names)
+
+    def plot(self, ax: "Place" = None) -> "Axes":
+        """Draw each design's failure probabilities, with their intervals, against the target.
+
+        One design gets a row for each constraint.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        """
+        from morbdo.figures.verification import plot_verification
+
+        return plot_verification(self, ax)
+
+    def table(self) -> "Table":
+        from morbdo.display.designs import verification_table
+
+        return verification_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.designs import verification_summary
+
+        return f"<Verification {verification_summary(self)}>"

@@ -12,16 +12,15 @@ from morbdo.elements import split_element
 from morbdo.errors import ProblemError
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.results.front import FrontData
-from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, EvidenceData, RunsData
-from morbdo.results.sweep import SweepData
-from morbdo.results.verification import VerificationData
+from morbdo.results.fronts import Front, Sweep
+from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, Evidence, Runs
+from morbdo.results.verification import Verification
 from morbdo.surrogate.transforms import Scaling
 from morbdo.tables.cells import match_names, same_unit
 from morbdo.tables.read import as_table
 
 _MOST, _KEPT = 500, 250  # runs of one function: of more than the first, so many are kept, spread evenly
-_RESULTS = (FrontData, SweepData, VerificationData, EvidenceData, RunsData)
+_RESULTS = (Front, Sweep, Verification, Evidence, Runs)
 
 
 def check_data(data: Any) -> None:
@@ -35,15 +34,15 @@ def check_data(data: Any) -> None:
         )
 
 
-def runs_of(result: Any) -> RunsData:
+def runs_of(result: Any) -> Runs:
     """The runs that a result holds. The last front of a sweep has them all."""
-    record = getattr(result.fronts[-1] if isinstance(result, SweepData) else result, "surrogate", result)
+    record = getattr(result.fronts[-1] if isinstance(result, Sweep) else result, "surrogate", result)
     if record is None:
         raise ProblemError(
             "data is a result that was found without a surrogate, so it holds no runs. If it had a cache, "
             "write them with: morbdo runs CACHE --out runs.csv"
         )
-    return record if isinstance(record, RunsData) else record.runs
+    return record if isinstance(record, Runs) else record.runs
 
 
 class EarlierRuns:

@@ -143,7 +143,7 @@ def reserved_runs(max_calls: int | None) -> int:
 
 
 def run_table(surrogate: Surrogate) -> dict[str, Any]:
-    """The fields of `RunsData`."""
+    """The fields of `Runs`."""
     emulators = [surrogate.emulators[function.name] for function in surrogate.functions]
     own_names = [(*each.function.input_names, *each.function.output_names) for each in emulators]
     columns = {
@@ -158,7 +158,7 @@ def run_table(surrogate: Surrogate) -> dict[str, Any]:
 
 
 def findings(rounds: Rounds) -> dict[str, Any]:
-    """The fields of `EvidenceData` that tell of the predicted runs."""
+    """The fields of `Evidence` that tell of the predicted runs."""
     if not rounds.findings:
         return {"error": np.nan, "history": (), "predicted": np.empty(0), "found": np.empty(0)}
     last = rounds.findings[-1]

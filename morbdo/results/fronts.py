@@ -1,0 +1,533 @@
+"""`Front`: the certified designs for one target."""
+
+import platform
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import metadata
+from numbers import Real
+from typing import TYPE_CHECKING, Annotated, Any, Self, cast
+
+import numpy as np
+
+from morbdo import checks
+from morbdo.arrays import Bools, Floats, Ints
+from morbdo.disk import PathLike, as_path, write_bytes
+from morbdo.errors import InfeasibleError, ProblemError
+from morbdo.notes import Kind, Note
+from morbdo.optimize.history import Cycle
+from morbdo.optimize.shifts import Shifts
+from morbdo.problem.description import Stated
+from morbdo.results.base import TABLE_FORMATS, NumberedDesigns, Shape, Tabular
+from morbdo.results.choice import column_numbers, knee, signs, within
+from morbdo.results.comparison import Comparison
+from morbdo.results.elements import design_values, labelled, spans
+from morbdo.results.surrogate import Evidence
+from morbdo.results.verification import Verification
+from morbdo.tables.write import Columns, distinct, named, stacked
+from morbdo.text import shortened
+from morbdo.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from morbdo.display.table import Table
+    from morbdo.figures.canvas import Place
+
+_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
+_FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
+_SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability
+_LISTED = 6  # targets in a sentence
+_LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")
+
+
+@cache
+def current_versions() -> dict[str, str]:
+    """Package → version."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"morbdo": __version__, "python": platform.python_version(), **libraries}
+
+
+class _Fronts(Tabular):
+    """What a `Front` and a `Sweep` share: saving, comparing and plotting."""
+
+    @property
+    def _result(self) -> "Result":
+        return cast("Result", self)
+
+    def save(self, path: PathLike) -> None:
+        """Write the file that the end of its name asks for.
+
+        ``.html`` is a report to explore and to send, ``.xlsx`` a workbook, and ``.csv`` the table alone.
+        Any other name gets everything as JSON, which `morbdo.load` reads back.
+
+        Missing folders are made. An existing file is replaced whole or, on any failure, left as it was.
+        """
+        file = as_path(path)
+        suffix = file.suffix.lower()
+        if suffix in _OTHER_FORMATS:
+            raise ProblemError(
+                f"save writes .json, .html, .xlsx and .csv files, not {file.suffix}. For a figure, use "
+                "plot().figure.savefig(path)."
+            )
+        if suffix in TABLE_FORMATS:
+            super().save(file)
+        elif suffix in (".html", ".htm"):
+            from morbdo.report.html import report_html
+
+            write_bytes(file, report_html({"": self._result}))
+        else:
+            from morbdo.files.result_file import to_json
+
+            write_bytes(file, to_json(self._result))
+
+    def _workbook(self) -> bytes:
+        from morbdo.report.workbook import result_workbook
+
+        return result_workbook(self._result)
+
+    def verified(self, *verifications: Verification) -> Self:
+        """The result with what `morbdo.verify` found for some or all of its designs, at their own targets.
+
+        Its report, workbook and file then hold the verdicts and the sampled probabilities.
+        """
+        return cast(Self, with_verifications(self._result, verifications))
+
+    def compare(self, *others: "Result | PathLike", encoding: str | None = None) -> Comparison:
+        """Set each front against the first, which for a sweep is the deterministic one.
+
+        Parameters
+        ----------
+        others
+            More fronts with the same objectives: each a `Front`, a `Sweep`, or the path of a saved
+            result or of a table (CSV or ``.xlsx``) from another tool.
+        encoding
+            That of the CSV files, if it is not to be detected.
+        """
+        from morbdo.files.sources import compare
+
+        return compare([self._result, *others], encoding=encoding)
+
+    def plot(
+        self, ax: "Place" = None, *, objectives: Sequence[str] | None = None, mark: "Front | None" = None
+    ) -> "Axes":
+        """Draw the designs in the space of the objectives, and return the axes; of several, the first.
+
+        One objective is drawn against β, two in the plane, three as a panel for each pair, and more as
+        parallel coordinates. On axes that are given, three are drawn in space if those are 3-D, and
+        otherwise as parallel coordinates.
+
+        Parameters
+        ----------
+        ax
+            The axes, or an empty figure, to draw on; by default a new figure.
+        objectives
+            Those to show, in order; by default all.
+        mark
+            Designs to ring and to label with their row numbers, such as the result of `best`.
+        """
+        from morbdo.figures.fronts import plot_fronts
+
+        return plot_fronts(fronts_of(self._result), ax, objectives, mark)
+
+    def plot_parallel(
+        self, ax: "Place" = None, *, objectives: Sequence[str] | None = None, mark: "Front | None" = None
+    ) -> "Axes":
+        """Draw the designs as parallel coordinates: one axis an objective, one line a design. See `plot`."""
+        from morbdo.figures.fronts import plot_parallel
+
+        return plot_parallel(fronts_of(self._result), ax, objectives, mark)
+
+    def plot_price(self, ax: "Place" = None, *, objectives: Sequence[str] | None = None) -> "Axes":
+        """Draw the price of reliability: the best value of each objective against β. See `plot`."""
+        from morbdo.figures.trends import plot_price
+
+        return plot_price(fronts_of(self._result), ax, objectives)
+
+    def plot_variables(
+        self, ax: "Place" = None, *, variables: Sequence[str] | None = None, mark: "Front | None" = None
+    ) -> "Axes":
+        """Draw the design variables along the front with the highest β, or against β for one objective.
+
+        Each has a panel in its own unit, and a long array one panel for all its elements. On axes that are
+        given, several variables are each scaled to their range. See `plot`.
+        """
+        from morbdo.figures.variables import plot_variables
+
+        return plot_variables(fronts_of(self._result), ax, variables, mark)
+
+    def plot_convergence(self, ax: "Place" = None) -> "Axes":
+        """Draw by how much the worst design missed its target after each cycle. See `plot`."""
+        from morbdo.figures.trends import plot_convergence
+
+        return plot_convergence(fronts_of(self._result), ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Front(_Fronts, NumberedDesigns):
+    """Designs that each meet their first-order target, to 0.01 in β, for every constraint.
+
+    Rows are in rising order of the first objective; columns are in the order declared.
+
+    Attributes
+    ----------
+    beta
+        The run's target; zero for the deterministic front.
+    X, F, G
+        Design variables; objectives, each with its own sign; each constraint's worst value at its target.
+    variables, objectives, constraints
+        The names of their columns.
+    maximized
+        For each objective, whether it is maximised.
+    units
+        Name → unit, where the problem gives one.
+    targets
+        Each constraint's stated β in this run; zero for one taken at the means.
+    working
+        designs × constraints: the β at which `G` was found. It differs from `targets` after calibration.
+    binding
+        designs × constraints: whether the constraint is at its limit.
+    converged
+        Whether the shifts settled. The designs are certified either way; if not, better ones may exist.
+    calls
+        Function name → points evaluated, nothing left out.
+    constraint_functions
+        The keys of `calls` that give the constraints' values.
+    rounds
+        Batches of pointwise evaluations. With enough workers each takes as long as one evaluation.
+    shifts, history
+        The final `Shifts`, and each `Cycle`.
+    repaired, dropped
+        How often a design failed certification and was moved, and how many designs were left out.
+    failures
+        Function name → points at which it gave no finite value.
+    notes
+        What was warned of.
+    message
+        Why the front is empty; otherwise empty itself.
+    settings
+        Method, search, seed and the like, as JSON values.
+    stopped
+        What cut the run short: ``"max_calls"``, ``"max_time"`` or ``"interrupt"``; otherwise empty.
+    labels
+        A catalogue's name → its labels. `X` holds their row numbers.
+    random_variables, binding_importance
+        Their names, and a row of `importance` for each true entry of `binding`, design by design.
+    pf_estimate
+        designs × constraints: the failure probability allowing for curvature and further MPPs, or as
+        sampled after calibration. NaN where the constraint is too far from its limit to be examined.
+    beta_system
+        For each design, the first-order index of the event that any constraint with the run's target fails.
+    surrogate
+        None, or how well the surrogate that it was found on predicted true runs: ``runs``, ``error``,
+        ``history``, a ``summary`` in words and ``plot()``.
+    verifications
+        What `verified` has added: the sampling of some or all of the designs.
+    description
+        The problem as it was stated: a line of words for each variable, objective and constraint.
+    versions
+        Package → version, of the software that made the front.
+    title
+        The problem's name, where ``morbdo run`` solved it.
+    taken
+        See `rows`.
+
+    Files of format 1 lack those from `stopped` on, which are then empty or None, except `versions`.
+    """
+
+    beta: float
+    F: Annotated[Floats, Shape("X", "objectives")]
+    G: Annotated[Floats, Shape("X", "constraints")]
+    objectives: tuple[str, ...]
+    constraints: tuple[str, ...]
+    maximized: Annotated[tuple[bool, ...], Shape("objectives")]
+    units: Mapping[str, str]
+    targets: Annotated[Floats, Shape("constraints")]
+    working: Annotated[Floats, Shape("X", "constraints")]
+    binding: Annotated[Bools, Shape("X", "constraints")]
+    converged: bool
+    calls: Mapping[str, int]
+    constraint_functions: tuple[str, ...]
+    rounds: int
+    shifts: Shifts
+    history: tuple[Cycle, ...]
+    repaired: int
+    dropped: int
+    failures: Mapping[str, int]
+    notes: tuple[str, ...]
+    message: str
+    settings: Mapping[str, Any]
+    stopped: str = ""
+    random_variables: tuple[str, ...] = ()
+    binding_importance: Floats | None = None
+    pf_estimate: Annotated[Floats | None, Shape("X", "constraints")] = None
+    beta_system: Annotated[Floats | None, Shape("X")] = None
+    surrogate: Evidence | None = None
+    verifications: tuple[Verification, ...] = ()
+    description: tuple[Stated, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=current_versions)
+    title: str = ""
+
+    def __getitem__(self, name: str) -> Any:
+        """The column of a design variable, an objective or a constraint.
+
+        An array gives designs × size, and a catalogue its labels. Where they share a name it is the first
+        of these; the headers of `columns` reach the others.
+        """
+        if not isinstance(name, str):
+            raise KeyError(f"A front's columns go by name, not by {name!r}. For rows, use take().")
+        if name in self.labels:
+            return labelled(self.X[:, self.variables.index(name)], self.labels[name])
+        known: list[str] = []
+        for names, table in ((self.variables, self.X), (self.objectives, self.F), (self.constraints, self.G)):
+            if name in names:
+                return table[:, names.index(name)]
+            if name in (places := spans(names)):
+                return table[:, places[name]]
+            known += places
+        if name in (columns := self.columns()):
+            return columns[name]
+        raise KeyError(f"The front has no column {name!r}. {checks.suggestion(name, known)}")
+
+    @property
+    def importance(self) -> Floats | None:
+        """designs × constraints × `random_variables`: α², which sums to 1 for a binding constraint that
+        has scatter, and is zero for the others."""
+        if self.binding_importance is None:
+            return None
+        importance = np.zeros((*self.binding.shape, len(self.random_variables)))
+        importance[self.binding] = self.binding_importance
+        return importance
+
+    @property
+    def constraint_calls(self) -> int:
+        """Constraint evaluations: the calls of the functions that give the constraints' values."""
+        return sum(self.calls[name] for name in self.constraint_functions)
+
+    def take(self, rows: Any) -> Self:
+        """The front with only some designs: a row number, several, a slice or a mask.
+
+        It keeps its β, its `rows` and its record of the run, so it goes straight to `verify`, `save` or
+        `plot`.
+        """
+        try:
+            chosen = np.unique(np.arange(len(self))[rows])
+        except (IndexError, TypeError, ValueError) as error:
+            raise ProblemError(
+                f"rows must be row numbers, a slice or a mask; the front has {len(self)}. ({error})"
+            ) from None
+        importance = self.binding_importance
+        if importance is not None:
+            importance = importance[np.isin(np.nonzero(self.binding)[0], chosen)]
+        whole = len(chosen) == len(self)
+        taken = self.taken if whole else self.rows[chosen]
+        return replace(self._with_rows(chosen), binding_importance=importance, taken=taken)
+
+    def numbered(self, rows: Sequence[int]) -> Self:
+        """The designs that have these row numbers in `rows`, as tables and the report show them."""
+        if missing := [row for row in rows if row not in self.rows]:
+            there = f"rows {self.rows[0]} to {self.rows[-1]}" if len(self) else "no design"
+            raise ProblemError(f"The front for β = {self.beta:g} has no row {missing[0]}. It has {there}.")
+        return self.take(np.isin(self.rows, rows))
+
+    def best(self, objective: str | None = None, caps: Mapping[str, float] | None = None) -> Self:
+        """The design that is best in one objective, as a front of one.
+
+        Parameters
+        ----------
+        objective
+            Its name; by default the first.
+        caps
+            Objective → the worst value allowed: the highest if it is minimised, the lowest if maximised.
+
+        Raises
+        ------
+        InfeasibleError
+            If no design is within the caps. The message has the nearest value.
+        """
+        (goal,) = [0] if objective is None else column_numbers([objective], self.objectives, "objective")
+        rows = self._within(caps)
+        return self.take(rows[(self.F[rows, goal] * signs(self.maximized)[goal]).argmin()])
+
+    def knee(self, caps: Mapping[str, float] | None = None) -> Self:
+        """The design at the knee, beyond which a gain in one objective costs more in the others.
+
+        With each objective scaled to its range on the front, it has the least sum: for two objectives,
+        the point farthest from the line between the ends. A straight or hollow front has no knee, and
+        gives the design whose worst scaled objective is least. With `caps`, as for `best`, it is the knee
+        of the part within them.
+        """
+        rows = self._within(caps)
+        return self.take(rows[knee(self.F[rows] * signs(self.maximized))])
+
+    def _within(self, caps: Mapping[str, float] | None) -> Ints:
+        if not len(self):
+            raise InfeasibleError(f"The front has no design to choose. {self.message}".strip())
+        return within(self.F, self.objectives, self.maximized, caps, self.beta)
+
+    def sampled(self) -> dict[int, tuple[Verification, int]]:
+        """Place on this front → the latest of the `verifications` that has that design, and its row there."""
+        found: dict[int, tuple[Verification, int]] = {}
+        for verification in self.verifications:
+            there = {x.tobytes(): row for row, x in enumerate(verification.X + 0.0)}
+            rows = (there.get(x.tobytes()) for x in self.X + 0.0)
+            found |= {place: (verification, row) for place, row in enumerate(rows) if row is not None}
+        return found
+
+    def columns(self) -> Columns:
+        """``beta``, the design variables, the objectives and ``g_<constraint>``.
+
+        A header already taken gains ``x_`` for a variable, ``f_`` for an objective, or another ``g_``.
+        """
+        return named(
+            [
+                (["beta"], "", [np.full(len(self), self.beta)]),
+                (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
+                (self.objectives, "f_", self.F.T),
+                ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
+            ]
+        )
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Why the front is empty, or else its `notes`."""
+        return (self.message,) if self.message else self.notes
+
+    def table(self) -> "Table":
+        from morbdo.display.fronts import front_table
+
+        return front_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.fronts import front_line
+
+        return front_line(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(_Fronts, Mapping[float, Front]):
+    """β → `Front`, in rising order. ``sweep[0]`` is the deterministic front.
+
+    Attributes
+    ----------
+    fronts
+        The fronts in that order.
+    survivors
+        β → how many of the deterministic designs meet the targets of that front, to first order.
+    """
+
+    fronts: tuple[Front, ...]
+    survivors: Mapping[float, int]
+
+    def __getitem__(self, beta: float) -> Front:
+        if isinstance(beta, Real):
+            nearest = min(self.fronts, key=lambda front: abs(front.beta - beta))
+            # A target that was given as a probability is found by the six digits that are shown of it.
+            if f"{nearest.beta:g}" == f"{float(beta):g}" or abs(nearest.beta - beta) < _SAME_TARGET:
+                return nearest
+        raise KeyError(f"The sweep has no front for β = {beta}. It has {', '.join(f'{b:g}' for b in self)}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return (front.beta for front in self.fronts)
+
+    def __len__(self) -> int:
+        return len(self.fronts)
+
+    @property
+    def calls(self) -> dict[str, int]:
+        """Function name → points evaluated for all fronts together."""
+        total: Counter[str] = Counter()
+        for front in self.fronts:
+            total.update(front.calls)
+        return dict(total)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The `Front.remarks`, each once. Of those alike but for their figures, the first stands for all."""
+        alike: dict[str, dict[float, str]] = {}
+        for front in self.fronts:
+            for remark in front.remarks:
+                gist = _FIGURES.sub("", remark) if len(front) else ""
+                alike.setdefault(gist, {}).setdefault(front.beta, remark)
+        return tuple(_on_fronts(remarks) for remarks in alike.values())
+
+    def columns(self) -> Columns:
+        """The `Front.columns` of all fronts, one beneath the other."""
+        return stacked([front.columns() for front in self.fronts])
+
+    def table(self) -> "Table":
+        from morbdo.display.fronts import sweep_table
+
+        return sweep_table(self)
+
+    def __repr__(self) -> str:
+        from morbdo.display.fronts import sweep_line
+
+        return sweep_line(self)
+
+
+Result = Front | Sweep
+
+
+def fronts_of(result: Front | Sweep) -> tuple[Front, ...]:
+    """A sweep's fronts, or a front alone."""
+    return result.fronts if isinstance(result, Sweep) else (result,)
+
+
+def front_at(result: Front | Sweep, beta: float) -> Front:
+    """The front for one target, or an error that names those there are."""
+    try:
+        return Sweep(fronts_of(result), {})[beta]
+    except KeyError as error:
+        raise ProblemError(error.args[0].replace("sweep", "result")) from None
+
+
+def with_fronts(result: Result, fronts: Iterable[Front]) -> Result:
+    """A result of the same kind with other fronts."""
+    return replace(result, fronts=tuple(fronts)) if isinstance(result, Sweep) else next(iter(fronts))
+
+
+def with_verifications(result: Result, verifications: Iterable[Verification]) -> Result:
+    """Give each verification to the fronts that have its targets and some of its designs."""
+    fronts = list(fronts_of(result))
+    for verification in verifications:
+        if not isinstance(verification, Verification):
+            raise ProblemError(f"verified takes what morbdo.verify returns, not {verification!r:.80}.")
+        places = [place for place, front in enumerate(fronts) if _belongs(verification, front)]
+        if len(verification) and not places:
+            raise ProblemError(
+                "The verification has no design of this result at that design's own target. Verify one of "
+                "its fronts, or designs chosen from one, with the same beta and system."
+            )
+        for place in places:
+            fronts[place] = replace(fronts[place], verifications=(*fronts[place].verifications, verification))
+    return with_fronts(result, fronts)
+
+
+def _belongs(verification: Verification, front: Front) -> bool:
+    return (
+        (verification.variables, verification.constraints) == (front.variables, front.constraints)
+        and np.allclose(verification.targets, front.targets, rtol=0, atol=_SAME_TARGET)
+        and bool(verification.system_target) == bool(front.settings.get("system") and front.beta)
+        and bool(replace(front, verifications=(verification,)).sampled())
+    )
+
+
+def _on_fronts(remarks: dict[float, str]) -> Note:
+    """The first of several fronts' `remarks`, with the targets of the others."""
+    first, *others = remarks
+    likewise = f" Likewise for β = {some_targets(others)}." if others else ""
+    return Note(f"β = {first:g}: {remarks[first]}{likewise}", Kind.FRONT, f"{first:g}")
+
+
+def some_targets(betas: Iterable[float]) -> str:
+    """``2, 3, 4``, with the middle left out of a long list."""
+    words = [f"{beta:.4g}" for beta in betas]
+    return shortened(words, _LISTED, keep_last=1)
+
+
+def front_headers(variables: Sequence[str], objectives: Sequence[str] = ()) -> list[str]:
+    """The headers under which `Front.columns` holds the variables, then the objectives."""
+    return distinct([("beta", ""), *((n, "x_") for n in variables), *((n, "f_") for n in objectives)])[1:]
