@@ -1,4 +1,4 @@
-"""Given designs as tables: their variables, with an assessment or a verification."""
+"""Tables with a row a design or a run: assessments, verifications, and the columns that fronts share."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,10 @@ from morbdo.results.surrogate import Runs
 from morbdo.results.verification import VERDICTS, Verification
 from morbdo.text import counted
 
-# Designs as columns of text, with catalogues by their labels and long arrays by their ranges.
+_ACROSS = 6  # designs or values side by side; more read better down the page
+_SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
+_STATISTICS_ROWS = 5  # with more designs than this, only each statistic's largest error is told
+_RUN_COLUMNS = 24  # of a table of runs; the rest are only counted
 
 
 def row_column(rows: Ints) -> Column:
@@ -28,7 +31,7 @@ def value_columns(
     labels: Mapping[str, Sequence[str]],
     digits: int = 5,
 ) -> list[Column]:
-    """A column for each name, or one for all the elements of a long array."""
+    """A column for each name, from `values` of shape (designs, names). A long array shows only its range."""
     columns = []
     for name, places in grouped(names).items():
         header, own = text.with_unit(name, unit_of(names[places[0]], units)), values[:, places]
@@ -37,20 +40,16 @@ def value_columns(
             cells = [text.listed(list(dict.fromkeys(row))) for row in labelled(own, choices).tolist()]
         else:
             cells = [text.span(row, digits) for row in own]
-        columns.append(Column(header + f", {len(places):,} values" * (len(places) > 1), cells, bool(choices)))
+        if len(places) > 1:
+            header += f", {len(places):,} values"
+        columns.append(Column(header, cells, words=bool(choices)))
     return columns
 
 
-def turned(columns: Sequence[Column], first: str, headers: Sequence[str]) -> list[Column]:
-    """The columns as rows, beneath one of `headers` for each row that they had."""
+def transposed(columns: Sequence[Column], first: str, headers: Sequence[str]) -> list[Column]:
+    """The columns as rows. Their headers go in a column called `first`, and their rows get `headers`."""
     names = Column(first, [column.header for column in columns], words=True)
     return [names, *(Column(h, [column.cells[i] for column in columns]) for i, h in enumerate(headers))]
-
-
-# An assessment as a table.
-
-
-_ACROSS = 6  # designs or values side by side; more read better down the page
 
 
 def assessment_table(assessment: Assessment) -> Table:
@@ -65,18 +64,20 @@ def assessment_table(assessment: Assessment) -> Table:
     )
     down = 0 < len(a) <= _ACROSS < len(columns)
     columns = (
-        turned(columns, "", [f"row {row}" for row in range(len(a))])
+        transposed(columns, "", [f"row {row}" for row in range(len(a))])
         if down
         else [row_column(np.arange(len(a))), *columns]
     )
     notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
-    notes += ["?: the search did not converge."] * (not a.converged.all())
+    if not a.converged.all():
+        notes.append("?: the search did not converge.")
     return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])
 
 
 def _constraint_column(a: Assessment, name: str, places: Ints) -> Column:
-    G, sure = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
-    cells = [text.number(g.max(), 4) + "?" * (not settled) for g, settled in zip(G, sure, strict=True)]
+    """The worst g of a constraint or of a long array, marked with ``?`` where a search did not converge."""
+    G, converged = a.G[:, places], np.ravel(a.converged[:, places].all(axis=1))
+    cells = [text.number(g.max(), 4) + ("" if ok else "?") for g, ok in zip(G, converged, strict=True)]
     if len(places) == 1:
         return Column(f"g {name}", cells)
     worst = [f"{cell} at [{g.argmax()}]" for cell, g in zip(cells, G, strict=True)]
@@ -86,14 +87,8 @@ def _constraint_column(a: Assessment, name: str, places: Ints) -> Column:
 def assessment_summary(assessment: Assessment) -> str:
     """``at β = 3: met by 1 of 2 designs``."""
     share = f"{assessment.meets.sum():,} of {counted(len(assessment), 'design')}"
-    return f"{'as a system ' * assessment.system}at {text.targets(assessment.targets)}: met by {share}"
-
-
-# A verification as a table.
-
-
-_SHOWN_VARIABLES = 2  # more would crowd the probabilities off the line
-_STATISTICS_ROWS = 5  # with more designs than this, only each statistic's largest error is told
+    system = "as a system " if assessment.system else ""
+    return f"{system}at {text.targets(assessment.targets)}: met by {share}"
 
 
 def verification_table(v: Verification) -> Table:
@@ -106,18 +101,20 @@ def verification_table(v: Verification) -> Table:
     if v.system_target:
         columns += _system_columns(v)
     elif v.constraints:
-        roomy = len(columns) == 1 and len(v.constraints) > 1
+        has_space = len(columns) == 1
         columns += _constraint_columns(v)
-        columns += [Column("system pf", [*map(text.probability, v.pf_system)])] * roomy
-        notes += ["system pf: the probability that one constraint or another fails."] * roomy
+        if has_space and len(v.constraints) > 1:
+            columns.append(Column("system pf", [*map(text.probability, v.pf_system)]))
+            notes.append("system pf: the probability that one constraint or another fails.")
     columns.append(Column("verdict", v.verdicts, words=True, follows=True))
-    notes += ["*: has no target, and is judged at the means."] * (not v.targets[v.governing].all())
+    if not v.targets[v.governing].all():
+        notes.append("*: has no target, and is judged at the means.")
     notes += [v.surrogate.summary] if v.surrogate is not None else []
     return Table(f"Verification {verification_summary(v)}", columns, [*notes, *_statistics(v), *v.notes])
 
 
 def _worst(v: Verification) -> Column:
-    names = [v.constraints[i] + "*" * (not v.targets[i]) for i in v.governing]
+    names = [v.constraints[i] + ("" if v.targets[i] else "*") for i in v.governing]
     return Column("worst constraint", names, words=True)
 
 
@@ -141,17 +138,17 @@ def _system_columns(v: Verification) -> list[Column]:
 
 
 def _statistics(v: Verification) -> list[str]:
-    """How far sampling bears out the objectives that are statistics."""
+    """Lines that set each `Quantile`, `Mean` or `Std` as it was optimised beside its sampled value."""
     stated, sampled, low, high = v.statistic_stated, v.statistic_sampled, v.statistic_low, v.statistic_high
     if stated is None or sampled is None or low is None or high is None:
         return []
-    lines = []
+    lines, many = [], len(v) > _STATISTICS_ROWS
+    where = ", where they differ most" if many else ""
     for i, name in enumerate(v.statistics):
-        farthest = [int(np.nan_to_num(np.abs(stated - sampled))[:, i].argmax())] if len(v) else []
-        for row in range(len(v)) if len(v) <= _STATISTICS_ROWS else farthest:
+        differences = np.nan_to_num(np.abs(stated - sampled))[:, i]
+        for row in [int(differences.argmax())] if many else range(len(v)):
             lines.append(
-                f"{text.titled(name, v.units)} in row {v.rows[row]}"
-                f"{', where they differ most' * (len(v) > _STATISTICS_ROWS)}: "
+                f"{text.titled(name, v.units)} in row {v.rows[row]}{where}: "
                 f"{text.number(stated[row, i], 4)} as optimised, "
                 f"{text.number(sampled[row, i], 4)} as sampled "
                 f"(95 % interval {text.number(low[row, i], 4)} to {text.number(high[row, i], 4)})."
@@ -165,12 +162,9 @@ def verification_summary(v: Verification) -> str:
     counts = ", ".join(
         f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
     )
-    chances = f" (pf {', '.join(map(text.probability, targets))})" * bool(len(targets))
-    system = "as a system " * bool(v.system_target)
+    chances = f" (pf {', '.join(map(text.probability, targets))})" if len(targets) else ""
+    system = "as a system " if v.system_target else ""
     return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"
-
-
-_RUN_COLUMNS = 24  # of a table of runs; the rest are only counted
 
 
 def runs_table(runs: Runs) -> Table:

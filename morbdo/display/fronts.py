@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.display import text
-from morbdo.display.designs import row_column, turned, value_columns
+from morbdo.display.designs import row_column, transposed, value_columns
 from morbdo.display.table import Column, Table, fit_unbroken
 from morbdo.results.choice import signs
 from morbdo.results.comparison import Comparison
@@ -15,8 +15,8 @@ from morbdo.results.elements import grouped, those_binding, unit_of
 from morbdo.results.fronts import Front, Sweep, some_targets
 from morbdo.text import counted, shortened
 
-# Fronts and sweeps as tables, and in a line.
-
+KEPT = "trade-off kept"
+KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hypervolume."
 
 _LISTED = 8  # fronts in a line
 _ACROSS = 6  # values of one design in a row; more read better down the page
@@ -32,15 +32,18 @@ def front_table(front: Front) -> Table:
     ]
     title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
-    notes = [*_in_full(front), *front.remarks, *findings([front])]
+    notes = [*_array_lines(front), *front.remarks, *findings([front])]
     if len(front) == 1 and len(columns) > _ACROSS:
-        down = turned(columns, "", [f"row {front.rows[0]}"])
-        return Table(title, down, [f"binding: {binding[0] or 'none'}"] * bool(front.constraints) + notes)
-    columns += [Column("binding", binding, words=True)] * bool(front.constraints)
+        down = transposed(columns, "", [f"row {front.rows[0]}"])
+        if front.constraints:
+            notes.insert(0, f"binding: {binding[0] or 'none'}")
+        return Table(title, down, notes)
+    if front.constraints:
+        columns.append(Column("binding", binding, words=True))
     return Table(title, [row_column(front.rows), *columns], notes)
 
 
-def _in_full(front: Front) -> list[str]:
+def _array_lines(front: Front) -> list[str]:
     """The elements of one design's long arrays, which its table gives only by their range."""
     lines = []
     for name, places in grouped(front.variables).items() if len(front) == 1 else ():
@@ -51,40 +54,41 @@ def _in_full(front: Front) -> list[str]:
 
 
 def optimum_table(fronts: Sequence[Front]) -> Table:
-    """The best design for each target. Of targets and variables, the more numerous run down."""
+    """The best design for each target: a row a target, or a row a variable if those are more."""
     filled = [front for front in fronts if len(front)]
     first, X = filled[0], np.vstack([front.best().X for front in filled])
     columns = value_columns(first.variables, X, first.units, first.labels, 6)
     betas = [f"{front.beta:g}" for front in filled]
-    notes = [f"At β = {betas[-1]}, {line}" for line in _in_full(filled[-1])]
+    notes = [f"At β = {betas[-1]}, {line}" for line in _array_lines(filled[-1])]
     if len(columns) > len(filled):
-        return Table("The best design", turned(columns, "variable", [f"β = {b}" for b in betas]), notes)
+        return Table("The best design", transposed(columns, "variable", [f"β = {b}" for b in betas]), notes)
     return Table("The best design", [Column("β", betas), *columns], notes)
 
 
 def findings(fronts: Sequence[Front]) -> list[str]:
-    """What a reader should know that is no warning."""
+    """Remarks that are not warnings: the evidence for the last surrogate, and the index of the system."""
     evidence = [front.surrogate.summary for front in fronts if front.surrogate is not None]
     return [remark for remark in (*evidence[-1:], system_remark(fronts)) if remark]
 
 
 def system_remark(fronts: Sequence[Front]) -> str:
-    """Where the constraints together fall well short of the target that each meets, by how much."""
+    """A remark on the last front whose system index is over `_SYSTEM_GAP` below its target, if any."""
     for front in reversed(fronts):
         if front.beta and front.beta_system is not None and not front.settings.get("system"):
             least = float(np.nanmin(front.beta_system, initial=np.inf))
             if least < front.beta - _SYSTEM_GAP:
                 times = special.ndtr(-least) / special.ndtr(-front.beta)
+                bound = "as little as " if len(front) > 1 else ""
                 return (
                     f"Each constraint meets β = {front.beta:g} by itself. As a system they reach "
-                    f"{'as little as ' * (len(front) > 1)}β = {least:.2f}: one or another fails "
+                    f"{bound}β = {least:.2f}: one or another fails "
                     f"{times:,.1f} times as often. system=True (--system) puts the target on the whole."
                 )
     return ""
 
 
 def front_line(front: Front) -> str:
-    """Its size and the range of each objective."""
+    """The ``repr`` of a front: its size, a single design's values, and the range of each objective."""
     parts = [counted(len(front), "design")]
     if len(front) == 1:
         columns = value_columns(front.variables, front.X, {}, front.labels)
@@ -101,17 +105,10 @@ def sweep_table(sweep: Sweep) -> Table:
 
 
 def sweep_line(sweep: Sweep) -> str:
-    """Its targets and their numbers of designs."""
+    """The ``repr`` of a sweep: its targets and their numbers of designs."""
     sizes = [f"{front.beta:g} ({len(front):,})" for front in sweep.fronts]
     shown = shortened(sizes, _LISTED, keep_last=2)
     return f"<Sweep of {', '.join(sweep.fronts[0].objectives)}; β (designs): {shown}>"
-
-
-# A comparison of fronts as a table.
-
-
-KEPT = "trade-off kept"
-KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hypervolume."
 
 
 def comparison_table(comparison: Comparison) -> Table:
@@ -134,8 +131,10 @@ def comparison_table(comparison: Comparison) -> Table:
     binding = [
         text.MISSING if names is None else cell for names, cell in zip(c.binding, binding, strict=True)
     ]
-    safe = [Column("still safe", [*map(text.number, c.survivors)])] * (not np.isnan(c.survivors).all())
-    notes += ["still safe: how many of the deterministic designs meet that β."] * len(safe)
+    safe = []
+    if not np.isnan(c.survivors).all():
+        safe.append(Column("still safe", [*map(text.number, c.survivors)]))
+        notes.append("still safe: how many of the deterministic designs meet that β.")
     if any(names is not None for names in c.binding):
         column = Column("binding", binding, words=True)
         if fit_unbroken([*columns, column, *safe]):
@@ -144,7 +143,7 @@ def comparison_table(comparison: Comparison) -> Table:
             notes = [*_binding_notes(c, binding, sources), *notes]
     columns += safe
     against = "the deterministic one" if c.beta[0] == 0 else "the first"
-    return Table(f"Each front against {against}", columns, [*notes, *caution(c)], keys=1 + several)
+    return Table(f"Each front against {against}", columns, [*notes, *caution(c)], keys=2 if several else 1)
 
 
 def caution(c: Comparison) -> list[str]:
@@ -171,10 +170,10 @@ def _best_columns(c: Comparison) -> list[Column]:
 
 
 def _binding_notes(c: Comparison, binding: list[str], sources: list[str]) -> list[str]:
-    """A line for each run and list, with the targets that share it."""
+    """The binding constraints as lines beneath the table. Targets with the same ones share a line."""
     alike: dict[tuple[str, str], list[float]] = {}
     for source, beta, cell in zip(c.sources, c.beta, binding, strict=True):
         if cell != text.MISSING:
-            run = f"in run {sources.index(source) + 1} " * (len(sources) > 1)
+            run = f"in run {sources.index(source) + 1} " if len(sources) > 1 else ""
             alike.setdefault((run, cell), []).append(beta)
     return [f"binding {run}at β = {some_targets(betas)}: {cell}" for (run, cell), betas in alike.items()]

@@ -37,25 +37,27 @@ def costs(monitor: Monitor) -> list[str]:
     calls, hits, failures = budget.calls.copy(), monitor.hits.copy(), monitor.failures.copy()
 
     def details(count: str, served: int, failed: int) -> str:
-        return count + f", {served:,} from the cache" * bool(served) + f", {failed:,} failed" * bool(failed)
+        cached = f", {served:,} from the cache" if served else ""
+        return f"{count}{cached}, {failed:,} failed" if failed else f"{count}{cached}"
 
     if not budget.slow:
         spent = details(f"{calls.total():,} evaluations", hits.total(), failures.total())
-        return [spent] * bool(calls.total() or hits.total())
+        return [spent] if calls.total() or hits.total() else []
     return [
         details(f"{counted(calls[name], 'run')} of {name!r}", hits[name], failures[name])
-        + f", {duration(budget.seconds_of(name))} a run" * bool(budget.seconds_of(name))
+        + (f", {duration(budget.seconds_of(name))} a run" if budget.seconds_of(name) else "")
         for name in budget.slow
     ]
 
 
 def _bars(monitor: Monitor) -> list[_Bar]:
+    """A bar for each stage under way, for the batch of runs that is awaited, and for each cap."""
     bars = [_of_stage(stage) for stage in list(monitor.stages)]
     batch, budget = monitor.batch, monitor.budget
     if batch is not None and batch.total and batch.total > 1:
         # Runs finish in groups as large as there are workers, so the pace so far would mislead.
-        rounds = -((batch.done - batch.total) // budget.workers)
-        left = rounds * max(map(budget.seconds_of, budget.slow), default=0.0)
+        groups = math.ceil((batch.total - batch.done) / budget.workers)
+        left = groups * max(map(budget.seconds_of, budget.slow), default=0.0)
         left = min(left, batch.seconds_left or left) if batch.done >= budget.workers else left
         if batch.elapsed + left >= _NOTICEABLE:
             figures = [f"{batch.done:,} of {batch.total:,}", *_left(left)]
@@ -84,7 +86,7 @@ def _of_stage(stage: Stage) -> _Bar:
 
 
 def one_line(monitor: Monitor) -> str:
-    """Everything on one line."""
+    """The headline, the costs and the bars' figures on one line."""
     bars = (f"{bar.text}: {', '.join(bar.figures)}" if bar.figures else bar.text for bar in _bars(monitor))
     return "; ".join([monitor.headline, *costs(monitor), *bars])
 
@@ -113,4 +115,4 @@ def panel(monitor: Monitor, elapsed: float, width: int, encoding: str) -> Any:
             drawn,
             Text(printable(", ".join(bar.figures), encoding)),
         )
-    return Group(*lines, *[table] * bool(table.row_count))
+    return Group(*lines, table) if table.row_count else Group(*lines)

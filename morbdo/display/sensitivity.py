@@ -4,6 +4,7 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints
 from morbdo.display import text
+from morbdo.display.designs import row_column
 from morbdo.display.table import Column, Table
 from morbdo.results.elements import unit_of
 from morbdo.results.sensitivity import LESS_SCATTER, Sensitivity
@@ -16,33 +17,33 @@ _LESS = f"{100 * LESS_SCATTER:g} % less scatter"
 
 
 def sensitivity_table(s: Sensitivity) -> Table:
+    """The table of a `Sensitivity`, with any evidence of a surrogate and its notes beneath."""
     table = _one_design(s) if len(s) == 1 else _several_designs(s)
     return table.noted(*([] if s.surrogate is None else [s.surrogate.summary]), *s.notes)
 
 
 def sensitivity_summary(s: Sensitivity) -> str:
     """``of 2 designs at β = 3``."""
-    return f"of {counted(len(s), 'design')} at {text.targets(s.targets)}{' for the system' * s.system}"
+    system = " for the system" if s.system else ""
+    return f"of {counted(len(s), 'design')} at {text.targets(s.targets)}{system}"
 
 
 def _leading(shares: Floats, count: int) -> Ints:
-    """The places of the largest shares that are worth showing."""
+    """The indices of the `count` largest shares, without those below `_SLIGHT` of the total."""
     order = np.argsort(-shares, kind="stable")[:count]
     return order[shares[order] > _SLIGHT * shares.sum()]
 
 
 def _one_design(s: Sensitivity) -> Table:
+    """A row for each governing constraint and leading variable, with the prices beneath."""
     governing = s.governing(0)
     pairs = [(j, i) for j in governing[:_CONSTRAINTS] for i in _leading(s.importance[0, j], _VARIABLES)]
-    first = [bool(place == 0 or pairs[place - 1][0] != j) for place, (j, _) in enumerate(pairs)]
+    # A constraint and its β are shown only in the first of its rows.
+    heads = [j if row == 0 or pairs[row - 1][0] != j else None for row, (j, _) in enumerate(pairs)]
     names, factors = s.random_variables, s.partial_factors[0]
     columns = [
-        Column(
-            "constraint",
-            [s.constraints[j] * new for (j, _), new in zip(pairs, first, strict=True)],
-            words=True,
-        ),
-        Column("β", [f"{s.beta_form[0, j]:.2f}" * new for (j, _), new in zip(pairs, first, strict=True)]),
+        Column("constraint", ["" if j is None else s.constraints[j] for j in heads], words=True),
+        Column("β", ["" if j is None else f"{s.beta_form[0, j]:.2f}" for j in heads]),
         Column(
             "variable", [text.with_unit(names[i], unit_of(names[i], s.units)) for _, i in pairs], words=True
         ),
@@ -63,9 +64,8 @@ def _one_design(s: Sensitivity) -> Table:
         notes.append("No constraint depends on a random variable.")
     elif not s.binding[0, governing].any():
         notes.append("No constraint is at its target; this is the nearest.")
-    notes += [
-        "The design point is the likeliest way to fail; a partial factor is that over the mean."
-    ] * bool(pairs)
+    if pairs:
+        notes.append("The design point is the likeliest way to fail; a partial factor is that over the mean.")
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
 
 
@@ -99,11 +99,12 @@ def _price_of_scatter(s: Sensitivity) -> list[str]:
 
 
 def _several_designs(s: Sensitivity) -> Table:
+    """A row a design, with its prices, its nearest constraint and the variables that drive that."""
     nearest, savings = [s.governing(design)[:1] for design in range(len(s))], _savings(s)
     constraints, drivers, best = [], [], []
     for design, chosen in enumerate(nearest):
         shares = s.importance[design, chosen].sum(axis=0)
-        constraints.append("".join(s.constraints[j] + "*" * (not s.binding[design, j]) for j in chosen))
+        constraints.append("".join(s.constraints[j] + ("" if s.binding[design, j] else "*") for j in chosen))
         drivers.append(
             ", ".join(f"{s.random_variables[i]} {100 * shares[i]:.0f}%" for i in _leading(shares, _LEADING))
         )
@@ -114,7 +115,7 @@ def _several_designs(s: Sensitivity) -> Table:
             )
         )
     columns = [
-        Column("name", s.names, words=True) if s.names else Column("row", [str(row) for row in s.rows]),
+        Column("name", s.names, words=True) if s.names else row_column(s.rows),
         Column(text.titled(s.objective, s.units), [text.number(value) for value in s.value]),
         Column("one more unit of β", [text.number(price, 4) for price in s.price_of_beta]),
         Column(_LESS, [cell or text.MISSING for cell in best]),
@@ -122,8 +123,8 @@ def _several_designs(s: Sensitivity) -> Table:
         Column("driven by", drivers, words=True),
     ]
     notes = [f"Columns 3 and 4 are changes in {s.objective}; 4 is for the variable that saves most."]
-    notes += ["inf: the target cannot rise there with the other objectives held."] * bool(
-        np.isinf(s.price_of_beta).any()
-    )
-    notes += ["*: is not at its target."] * any(name.endswith("*") for name in constraints)
+    if np.isinf(s.price_of_beta).any():
+        notes.append("inf: the target cannot rise there with the other objectives held.")
+    if any(name.endswith("*") for name in constraints):
+        notes.append("*: is not at its target.")
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)

@@ -14,8 +14,8 @@ from rich.text import Text
 
 from morbdo.display.characters import printable
 
-_GAP = 2
-_NARROW = 80
+_GAP = 2  # characters between columns
+_NARROW = 80  # characters: the narrowest usual terminal
 _PHRASE = 18  # characters: a column of words is not wrapped narrower, or its rows would grow too tall
 _STYLES = {"meets": "green", "misses": "bold red", "undecided": "yellow"}
 
@@ -63,7 +63,8 @@ class Table:
         for place, block in enumerate(
             _blocks(columns, self.keys, options.max_width) if columns[0].cells else ()
         ):
-            yield from [Segment.line()] * bool(place)
+            if place:
+                yield Segment.line()
             widths = _widths(block, options.max_width)
             # A block that cannot fit runs over the edge, since a number cut short would mislead.
             wide = options.update(width=sum(widths) + _GAP * len(widths))
@@ -106,7 +107,7 @@ def fit_unbroken(columns: Sequence[Column]) -> bool:
 
 
 def _lines(console: Console, part: Text | Grid, options: ConsoleOptions) -> Iterator[Segment]:
-    """Without blanks at their ends."""
+    """The rendered lines of `part`, without blanks at their ends."""
     for line in console.render_lines(part, options, pad=False):
         length = cell_len("".join(segment.text for segment in line).rstrip())
         yield from Segment.adjust_line_length(line, length)
@@ -116,7 +117,7 @@ def _lines(console: Console, part: Text | Grid, options: ConsoleOptions) -> Iter
 def _grid(console: Console, columns: Sequence[Column], widths: list[int], options: ConsoleOptions) -> Grid:
     def wrapped(cells: Sequence[str], styled: bool = True) -> Iterator[Text]:
         for cell, width in zip(cells, widths, strict=True):
-            lines = Text(cell, _STYLES.get(cell, "") * styled).wrap(console, width)
+            lines = Text(cell, _STYLES.get(cell, "") if styled else "").wrap(console, width)
             for line in lines:
                 line.rstrip()
             yield Text("\n").join(lines)
@@ -137,29 +138,30 @@ def _longest(texts: Sequence[str]) -> int:
 
 
 def _least_width(column: Column) -> int:
+    """The width at which no word or number of a column is broken, and no phrase is squeezed."""
     unbroken = " ".join(column.cells).split() if column.words else column.cells
     return max(_longest([*column.header.split(), *unbroken]), min(_longest(column.cells), _PHRASE))
 
 
-def _blocks(columns: Sequence[Column], keys: int, room: int) -> list[list[Column]]:
-    """All the columns if they can be squeezed in, or else as many at a time as fit."""
+def _blocks(columns: Sequence[Column], keys: int, available: int) -> list[list[Column]]:
+    """Split the columns into blocks that fit the `available` width, each led by the first `keys` columns."""
     widths = [_least_width(column) for column in columns]
-    if sum(widths) + len(widths) - 1 <= room:
+    if sum(widths) + len(widths) - 1 <= available:
         return [list(columns)]
     starts = [place for place in range(keys, len(columns)) if not columns[place].follows]
     blocks: list[list[int]] = [[]]
     for start, end in zip(starts, [*starts[1:], len(columns)], strict=False):
         needed = sum(widths[place] + _GAP for place in (*range(keys), *blocks[-1], *range(start, end))) - _GAP
-        if needed > room and blocks[-1]:
+        if needed > available and blocks[-1]:
             blocks.append([])
         blocks[-1] += range(start, end)
     return [[*columns[:keys], *(columns[place] for place in block)] for block in blocks]
 
 
-def _widths(columns: Sequence[Column], room: int) -> list[int]:
-    """The least width of each column; then spare room goes to wrapped cells, and last to whole headers."""
+def _widths(columns: Sequence[Column], available: int) -> list[int]:
+    """The least width of each column; then spare space goes to wrapped cells, and last to whole headers."""
     widths = [_least_width(column) for column in columns]
-    spare = max(0, room - sum(widths) - _GAP * (len(widths) - 1))
+    spare = max(0, available - sum(widths) - _GAP * (len(widths) - 1))
     for place, column in enumerate(columns):
         extra = min(max(0, _longest(column.cells) - widths[place]), spare)
         widths[place], spare = widths[place] + extra, spare - extra

@@ -1,1 +1,1 @@
-"""Result files, and tables read and written."""
+"""Results in files: the JSON format that holds them whole, and designs and fronts read from tables."""

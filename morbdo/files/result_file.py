@@ -16,8 +16,8 @@ FORMAT, VERSION = "morbdo-result", 2
 RESULT_NAME = "result.json"
 MAX_BYTES = 1_000_000_000
 
-_OPENING = 100  # bytes within which a result file names its format
-_AGAIN = "Restore it from a copy, or run the problem again."
+_HEAD_BYTES = 100  # bytes within which a result file names its format
+_REMEDY = "Restore it from a copy, or run the problem again."
 
 
 def to_json(result: Result) -> bytes:
@@ -65,7 +65,7 @@ def load(path: PathLike) -> Front | Sweep:
     except ProblemError:
         raise
     except (Damage, OverflowError, MemoryError, ValueError) as damage:
-        raise ProblemError(f"{file} is damaged: {damage}. {_AGAIN}") from None
+        raise ProblemError(f"{file} is damaged: {damage}. {_REMEDY}") from None
     return result
 
 
@@ -82,19 +82,20 @@ def is_result(path: Path) -> bool:
         return True
     try:
         with open(path, "rb") as file:
-            return path.is_file() and FORMAT.encode() in file.read(_OPENING)
+            return path.is_file() and FORMAT.encode() in file.read(_HEAD_BYTES)
     except OSError:
         return False
 
 
 def _document(file: Path) -> dict[str, Any]:
+    """The parsed JSON of a file that names our format."""
     data = read_bytes(file, MAX_BYTES, "result file")
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
         start = f'{{"format":"{FORMAT}"'.encode()
-        if start.startswith(data.strip()) or FORMAT.encode() in data[:_OPENING]:
-            raise ProblemError(f"{file} is cut short or damaged ({error}). {_AGAIN}") from None
+        if start.startswith(data.strip()) or FORMAT.encode() in data[:_HEAD_BYTES]:
+            raise ProblemError(f"{file} is cut short or damaged ({error}). {_REMEDY}") from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ProblemError(
@@ -105,7 +106,7 @@ def _document(file: Path) -> dict[str, Any]:
 
 
 def _check(result: Result) -> None:
-    """What must hold between the fields, beyond their types and shapes."""
+    """Raise `Damage` unless the fields agree with each other, beyond their types and shapes."""
     fronts = fronts_of(result)
     betas = [front.beta for front in fronts]
     if not betas or betas != sorted(set(betas)):

@@ -13,7 +13,7 @@ from morbdo.display.fronts import caution, findings
 from morbdo.files.sources import check_same_objectives, compared
 from morbdo.results.choice import signs
 from morbdo.results.comparison import Comparison, measure
-from morbdo.results.elements import runs, unit_of
+from morbdo.results.elements import unit_of, whole_names
 from morbdo.results.fronts import Front, Result, Sweep, fronts_of
 from morbdo.results.verification import VERDICTS
 from morbdo.text import counted
@@ -196,7 +196,9 @@ def sentence_list(words: Sequence[str]) -> str:
 
 def _named(names: Sequence[str], kind: str) -> str:
     """Scalars and arrays by name, or all by their number."""
-    groups = [name if size is None else f"{name} ({counted(size, 'element')})" for name, size in runs(names)]
+    groups = [
+        name if size is None else f"{name} ({counted(size, 'element')})" for name, size in whole_names(names)
+    ]
     return sentence_list(groups) if len(groups) <= _NAMED else counted(len(names), kind)
 
 

@@ -10,7 +10,7 @@ from morbdo.display.fronts import KEPT, KEPT_NOTE, share
 from morbdo.display.table import Column, Table
 from morbdo.report.overview import Study, odds, verdict_words
 from morbdo.results.choice import signs
-from morbdo.results.elements import runs, unit_of
+from morbdo.results.elements import unit_of, whole_names
 from morbdo.results.fronts import Front, some_targets
 from morbdo.results.surrogate import beta_words
 from morbdo.text import counted
@@ -103,9 +103,9 @@ def problem_tables(front: Front) -> list[Table]:
 def _names_alone(front: Front) -> list[tuple[str, str, int | None, str]]:
     aims = zip(front.objectives, front.maximized, strict=True)
     return [
-        *(("design", name, size, "") for name, size in runs(front.variables)),
+        *(("design", name, size, "") for name, size in whole_names(front.variables)),
         *(("objective", name, None, "maximise" if maximized else "minimise") for name, maximized in aims),
-        *(("constraint", name, size, "") for name, size in runs(front.constraints)),
+        *(("constraint", name, size, "") for name, size in whole_names(front.constraints)),
     ]
 
 

@@ -15,30 +15,33 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Assessment(Tabular):
-    """The result of the inverse MPP search.
+    """Whether given designs meet a target to first order, as `assess` found by inverse FORM.
 
     Attributes
     ----------
-    X, variables, constraints
-        The designs, and the names of their columns and of the constraints.
+    X
+        designs × variables: the designs.
+    variables, constraints, random_variables
+        The names of the design variables, the constraints and the random variables.
     targets
-        Each constraint's β; zero for one taken at the means.
+        Each constraint's target β; zero for one that is taken at the means.
     G
-        designs × constraints: the highest g within that distance of the origin of standard normal space.
-        Infinite where the constraint fails to evaluate there.
+        designs × constraints: the highest g in the ball ‖u‖ ≤ β of standard normal space. It is safe at or
+        below zero, and infinite where the constraint has no value at the worst point.
     converged
-        designs × constraints: whether the search converged.
+        designs × constraints: whether the search for that point converged.
     meets
         For each design, whether every constraint is shown to meet its target, as a `Front`'s designs do.
     u, worst_points
-        designs × constraints × `random_variables`: where G is reached, in standard normal space and in
-        the variables' own units.
+        designs × constraints × random_variables: the point at which G is reached, in standard normal space
+        and in the variables' own units.
     calls
-        Function name → points evaluated.
+        Function name → the points at which it was evaluated.
     notes
-        What was warned of.
+        The text of each warning.
     system, beta_system
-        Whether the target is on the event that any constraint fails; if so, each design's index for that.
+        Whether the target is also on the event that any constraint fails. If so, each design's first-order
+        index for that event; otherwise None.
     units, labels
         As in `Front`.
     """
@@ -65,11 +68,12 @@ class Assessment(Tabular):
 
     def columns(self) -> Columns:
         """The design variables, ``g_<constraint>``, any ``beta_system``, ``converged`` and ``meets``."""
+        system = {"beta_system": self.beta_system} if self.system else {}
         return named(
             [
                 (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
                 ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
-                (["beta_system"] * self.system, "all_", [self.beta_system] * self.system),
+                (system, "all_", system.values()),
                 (["converged", "meets"], "all_", [self.converged.all(axis=1), self.meets]),
             ]
         )

@@ -9,16 +9,19 @@ from morbdo import checks
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.errors import InfeasibleError, ProblemError
 
-_BULGE = 0.01  # of the objectives' ranges: a front that bulges less is straight
+_BULGE = 0.01  # in the sum of the scaled objectives: a front that bulges less is straight and has no knee
 
 
 def signs(maximized: tuple[bool, ...]) -> Floats:
-    """The factors that turn objectives into ones to minimise."""
+    """For each objective, the factor that makes it one to minimise: −1 if it is maximised, else 1."""
     return np.where(maximized, -1.0, 1.0)
 
 
 def column_numbers(names: Any, known: tuple[str, ...], kind: str) -> list[int]:
-    """Where one name, or each of several, stands among the `known`; all of them for None."""
+    """The positions among `known` of one name or of several; all positions if `names` is None.
+
+    `kind`, such as "objective", is for the error about a name that is not known.
+    """
     if names is None:
         return list(range(len(known)))
     chosen = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
@@ -35,7 +38,10 @@ def within(
     caps: Mapping[str, float] | None,
     beta: float,
 ) -> Ints:
-    """The rows of F that are no worse than `caps`; an error if there are none. `beta` is for that."""
+    """The rows of F, shape (designs, objectives), in which no objective is worse than its cap.
+
+    If there is none, an `InfeasibleError` names the front by its `beta` and the cap that left no design.
+    """
     if not isinstance(caps, Mapping | None):
         raise ProblemError(f"caps must be a dict of objective → worst value allowed, not {caps!r}.")
     sign = signs(maximized)
@@ -44,20 +50,24 @@ def within(
     for name, value in (caps or {}).items():
         (column,) = column_numbers([name], objectives, "objective")
         cap = checks.number(value, f"The cap on {name!r}")
-        wish = f"{name} {'≥' if maximized[column] else '≤'} {cap:g}"
+        condition = f"{name} {'≥' if maximized[column] else '≤'} {cap:g}"
         kept = Z[rows, column] <= sign[column] * cap
         if not kept.any():
-            among = f"with {' and '.join(met)} " * bool(met)
+            among = f"with {' and '.join(met)} " if met else ""
             raise InfeasibleError(
-                f"No design {among}on the front for β = {beta:g} has {wish}; the best has "
+                f"No design {among}on the front for β = {beta:g} has {condition}; the best has "
                 f"{sign[column] * Z[rows, column].min():.7g}. Ease the cap or lower the target."
             )
-        rows, met = rows[kept], [*met, wish]
+        rows, met = rows[kept], [*met, condition]
     return rows
 
 
 def knee(Z: Floats) -> int:
-    """The row of Z, all minimised, that bulges most towards the ideal point, or else the most even one."""
+    """The row at the knee of a front Z, shape (designs, objectives), whose objectives are all minimised.
+
+    Each objective is scaled to [0, 1]. The knee is the row with the least sum, if that sum is `_BULGE` below
+    that of every row which is best in one objective. Otherwise it is the row whose largest entry is least.
+    """
     Z = ratio(Z - Z.min(axis=0), np.ptp(Z, axis=0))
     total = Z.sum(axis=1)
     bulges = total.min() < total[Z.argmin(axis=0)].min() - _BULGE

@@ -1,4 +1,4 @@
-"""`Comparison`: what each front keeps of the first one, and at what price."""
+"""`Comparison`: several fronts, each measured against the first."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,14 +17,14 @@ from morbdo.tables.write import Columns, named
 if TYPE_CHECKING:
     from morbdo.display.table import Table
 
-# Of an objective's largest size: a best value below it is zero but for the optimiser's tolerance, and has no
-# meaningful multiples.
+# A best value below this fraction of the objective's largest magnitude is zero but for the optimiser's
+# tolerance, so a change cannot be given as a percentage of it.
 _ZERO = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Tabular):
-    """One row a front, each set against the first. A value that does not exist is NaN.
+    """Several fronts, one a row, each measured against the first. A value that does not exist is NaN.
 
     Attributes
     ----------
@@ -40,14 +40,14 @@ class Comparison(Tabular):
     best
         fronts × objectives: the best value.
     price
-        fronts × objectives: by how many per cent `best` is worse than in the first front. NaN where that
-        is zero.
+        fronts × objectives: by how many per cent `best` is worse than in the first front. NaN where the
+        first front's best value is zero.
     binding
         The constraints that are at their limit somewhere on each front; None for a table, which does not say.
     survivors
         How many designs of the same sweep's deterministic front meet the target.
     constraints
-        All those of each front.
+        The names of all the constraints of each front.
     cut_short
         Whether a cap or an interrupt stopped each front before it was finished.
     """
@@ -75,11 +75,13 @@ class Comparison(Tabular):
         return those_binding(names, np.array([name in binding for name in names], dtype=bool))
 
     def columns(self) -> Columns:
-        several = len(set(self.sources)) > 1
+        """``source`` if there are several, ``beta``, ``designs``, ``hypervolume``, ``best_<objective>``,
+        ``price_<objective>``, ``binding`` and ``survivors``."""
+        source = {"source": self.sources} if len(set(self.sources)) > 1 else {}
         binding = [", ".join(self.binding_words(row)) for row in range(len(self))]
         return named(
             [
-                (["source"] * several, "", [self.sources] * several),
+                (source, "", source.values()),
                 (["beta", "designs", "hypervolume"], "", [self.beta, self.designs, self.hypervolume]),
                 ([f"best_{name}" for name in self.objectives], "", self.best.T),
                 ([f"price_{name}" for name in self.objectives], "", self.price.T),
@@ -97,7 +99,10 @@ class Comparison(Tabular):
 
 
 def best_values(fronts: list[Floats], maximized: tuple[bool, ...]) -> tuple[Floats, Floats]:
-    """For each of several F, each objective's best value, and its price in per cent against the first."""
+    """Each front's best value of each objective, and by how many per cent that is worse than in the first.
+
+    Each of `fronts` has shape (designs, objectives), and both results have shape (fronts, objectives).
+    """
     sign = signs(maximized)
     lowest = np.array([(F * sign).min(axis=0) if len(F) else np.full(len(sign), np.nan) for F in fronts])
     size = np.abs(np.vstack(fronts)).max(axis=0, initial=0)
@@ -124,7 +129,7 @@ def measure(
     maximized: tuple[bool, ...],
     units: Mapping[str, str],
 ) -> Comparison:
-    """Set each front against the first."""
+    """The `Comparison` of these fronts with the first of them."""
     best, price = best_values([front.F for front in fronts], maximized)
     return Comparison(
         sources=tuple(front.source for front in fronts),
@@ -144,6 +149,7 @@ def measure(
 
 
 def _hypervolume_shares(minimised: list[Floats]) -> Floats:
+    """Each front's hypervolume over that of the first. NaN for one objective, or if the first is empty."""
     together, none = np.vstack(minimised), np.full(len(minimised), np.nan)
     if not len(minimised[0]) or together.shape[1] == 1:
         return none

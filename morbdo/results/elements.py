@@ -1,4 +1,8 @@
-"""Arrays and catalogues in a result, which holds them flat: elements as ``A[0]``, and labels as numbers."""
+"""Arrays and catalogues in a result.
+
+A result holds them flat: each element of an array has a column with a name such as ``A[0]``, and a pick from
+a catalogue is its row number. These functions recover the arrays and the labels.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -10,8 +14,11 @@ from morbdo.elements import split_element
 LONG = 12  # elements: a longer array is shown as a whole, and element by element only in files
 
 
-def runs(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
-    """The names in order, with the elements of each array as its name and size. A scalar has no size."""
+def whole_names(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
+    """Each scalar as (name, None) and each array as (name, size), in order.
+
+    ``["d", "A[0]", "A[1]"]`` gives ``("d", None)`` and ``("A", 2)``.
+    """
     place = 0
     while place < len(names):
         name, size = names[place].removesuffix("[0]"), 0
@@ -22,17 +29,20 @@ def runs(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
 
 
 def spans(names: Sequence[str]) -> dict[str, int | slice]:
-    """Each scalar's name → its place among `names`, and each array's → the places of its elements."""
+    """Each scalar's name → its index in `names`, and each array's name → the slice of its elements."""
     found: dict[str, int | slice] = {}
     place = 0
-    for name, size in runs(names):
+    for name, size in whole_names(names):
         found.setdefault(name, place if size is None else slice(place, place + size))
         place += size or 1
     return found
 
 
 def grouped(names: Sequence[str], long: int = LONG) -> dict[str, Ints]:
-    """Name → places, with an array of more than `long` elements as one entry, and all else one by one."""
+    """Name → indices in `names`, for display.
+
+    An array of more than `long` elements is one entry. Every other scalar or element has its own.
+    """
     found: dict[str, Ints] = {}
     for name, span in spans(names).items():
         places = np.arange(span.start, span.stop) if isinstance(span, slice) else np.array([span])
@@ -41,23 +51,23 @@ def grouped(names: Sequence[str], long: int = LONG) -> dict[str, Ints]:
 
 
 def unit_of(name: str, units: Mapping[str, str]) -> str:
-    """That of a name, or of the array that it is an element of; empty if there is none."""
+    """The unit of a name, or of the array that it is an element of; empty if there is none."""
     return units.get(name) or units.get(split_element(name)[0], "")
 
 
 def those_binding(constraints: Sequence[str], binding: Bools) -> list[str]:
-    """Scalar constraints by their names, and each array as ``yielding: 7 of 500 bind``."""
+    """The constraints that bind: a scalar by its name, and an array as ``yielding: 7 of 500 bind``."""
     found = []
     for name, span in spans(constraints).items():
         if count := int(np.count_nonzero(binding[span])):
             size = np.size(binding[span])
-            counted = f"{name}: {count:,} of {size:,} bind{'s' * (count == 1)}"
-            found.append(counted if isinstance(span, slice) else name)
+            tally = f"{name}: {count:,} of {size:,} {'binds' if count == 1 else 'bind'}"
+            found.append(tally if isinstance(span, slice) else name)
     return found
 
 
 def labelled(values: Floats, labels: Sequence[str]) -> np.ndarray:
-    """The labels of a catalogue's rows."""
+    """The labels of a catalogue's row numbers, in the shape of `values`."""
     return np.array(labels, dtype=str)[np.rint(values).astype(int)]
 
 

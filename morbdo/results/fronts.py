@@ -1,4 +1,4 @@
-"""`Front`: the certified designs for one target."""
+"""`Front`, the certified designs for one target, and `Sweep`, the fronts for several."""
 
 import platform
 import re
@@ -36,22 +36,34 @@ if TYPE_CHECKING:
     from morbdo.display.table import Table
     from morbdo.figures.canvas import Place
 
-_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
-_FIGURES = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
+_OTHER_FORMATS = (
+    ".png",
+    ".svg",
+    ".pdf",
+    ".jpg",
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".tsv",
+    ".py",
+)  # `save` refuses these
+_LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")  # whose versions a front records
 _SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability
-_LISTED = 6  # targets in a sentence
-_LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")
+_LISTED = 6  # the most targets that a sentence lists in full
+# The numbers in a remark, each with the noun that it counts. Remarks that were read from a file are plain
+# text, so only their words can show that two of them say the same.
+_NUMBERS = re.compile(r"(?<!\w)-?\d[\d.,]*(e[+-]?\d+)?( (point|design)s?)?")
 
 
 @cache
 def current_versions() -> dict[str, str]:
-    """Package → version."""
+    """Package → version, for morbdo, Python and the libraries that bear on a result."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {"morbdo": __version__, "python": platform.python_version(), **libraries}
 
 
 class _Fronts(Tabular):
-    """What a `Front` and a `Sweep` share: saving, comparing and plotting."""
+    """The methods that `Front` and `Sweep` share: saving, comparing and plotting."""
 
     @property
     def _result(self) -> "Result":
@@ -89,14 +101,18 @@ class _Fronts(Tabular):
         return result_workbook(self._result)
 
     def verified(self, *verifications: Verification) -> Self:
-        """The result with what `morbdo.verify` found for some or all of its designs, at their own targets.
+        """Return a copy that holds what `morbdo.verify` found for some or all of its designs.
 
-        Its report, workbook and file then hold the verdicts and the sampled probabilities.
+        The copy's report, workbook and file show the verdicts and the sampled probabilities. Each
+        verification must be at the target of the front that its designs come from.
         """
-        return cast(Self, with_verifications(self._result, verifications))
+        return cast(Self, _with_verifications(self._result, verifications))
 
     def compare(self, *others: "Result | PathLike", encoding: str | None = None) -> Comparison:
-        """Set each front against the first, which for a sweep is the deterministic one.
+        """Compare each front with the first, which for a sweep is the one with the lowest β.
+
+        The table that is returned has each front's hypervolume, its best value of each objective, and by
+        how much that is worse than in the first front.
 
         Parameters
         ----------
@@ -104,7 +120,7 @@ class _Fronts(Tabular):
             More fronts with the same objectives: each a `Front`, a `Sweep`, or the path of a saved
             result or of a table (CSV or ``.xlsx``) from another tool.
         encoding
-            That of the CSV files, if it is not to be detected.
+            The text encoding of the CSV files. By default it is detected.
         """
         from morbdo.files.sources import compare
 
@@ -124,7 +140,7 @@ class _Fronts(Tabular):
         ax
             The axes, or an empty figure, to draw on; by default a new figure.
         objectives
-            Those to show, in order; by default all.
+            The names of the objectives to show, in order; by default all.
         mark
             Designs to ring and to label with their row numbers, such as the result of `best`.
         """
@@ -167,74 +183,85 @@ class _Fronts(Tabular):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Front(_Fronts, NumberedDesigns):
-    """Designs that each meet their first-order target, to 0.01 in β, for every constraint.
+    """The best designs that `solve` found for one target: a Pareto front, or a single optimum.
 
-    Rows are in rising order of the first objective; columns are in the order declared.
+    Every design meets its first-order target, to 0.01 in β, for every constraint. Rows are in rising order
+    of the first objective, and columns in the order in which the problem declares them. ``front["name"]``
+    gives a column; `best`, `knee` and `take` choose designs. A front cannot be changed.
 
     Attributes
     ----------
     beta
-        The run's target; zero for the deterministic front.
-    X, F, G
-        Design variables; objectives, each with its own sign; each constraint's worst value at its target.
+        The target reliability index of the run; zero for the deterministic front.
+    X
+        designs × variables: the design variables.
+    F
+        designs × objectives: the objectives. One that is maximised keeps its own sign.
+    G
+        designs × constraints: each constraint's worst value at its target. It is safe at or below zero.
     variables, objectives, constraints
-        The names of their columns.
+        The names of the columns of X, F and G.
     maximized
         For each objective, whether it is maximised.
     units
         Name → unit, where the problem gives one.
     targets
-        Each constraint's stated β in this run; zero for one taken at the means.
+        Each constraint's target β in this run; zero for one that is taken at the means.
     working
-        designs × constraints: the β at which `G` was found. It differs from `targets` after calibration.
+        designs × constraints: the β at which `G` was found. Calibration or a target for the system moves
+        it away from `targets`.
     binding
         designs × constraints: whether the constraint is at its limit.
     converged
-        Whether the shifts settled. The designs are certified either way; if not, better ones may exist.
+        Whether the optimisation converged. The designs are certified either way; if it did not, better
+        ones may exist.
     calls
-        Function name → points evaluated, nothing left out.
+        Function name → the points at which it was evaluated, for any purpose.
     constraint_functions
         The keys of `calls` that give the constraints' values.
     rounds
-        Batches of pointwise evaluations. With enough workers each takes as long as one evaluation.
+        How many batches of pointwise evaluations there were. With enough workers, each batch takes as long
+        as one evaluation.
     shifts, history
-        The final `Shifts`, and each `Cycle`.
+        The final shift vectors, and a record of each cycle of optimisation and reliability assessment.
     repaired, dropped
         How often a design failed certification and was moved, and how many designs were left out.
     failures
-        Function name → points at which it gave no finite value.
+        Function name → the points at which it gave no finite value.
     notes
-        What was warned of.
+        The text of each warning about this front.
     message
-        Why the front is empty; otherwise empty itself.
+        Why the front is empty. It is an empty string if the front has designs.
     settings
-        Method, search, seed and the like, as JSON values.
+        The method, the search, the seed and the other options, as JSON values.
     stopped
         What cut the run short: ``"max_calls"``, ``"max_time"`` or ``"interrupt"``; otherwise empty.
     labels
-        A catalogue's name → its labels. `X` holds their row numbers.
-    random_variables, binding_importance
-        Their names, and a row of `importance` for each true entry of `binding`, design by design.
+        The name of a variable that is a `Catalogue` → its labels. `X` holds their row numbers.
+    random_variables
+        The names of the random variables, which are the last axis of `importance`.
+    binding_importance
+        The compact form of `importance`: a row for each true entry of `binding`, design by design.
     pf_estimate
-        designs × constraints: the failure probability allowing for curvature and further MPPs, or as
-        sampled after calibration. NaN where the constraint is too far from its limit to be examined.
+        designs × constraints: the failure probability allowing for curvature and for further most probable
+        points, or as sampled after calibration. NaN where the constraint is far from its limit.
     beta_system
         For each design, the first-order index of the event that any constraint with the run's target fails.
     surrogate
-        None, or how well the surrogate that it was found on predicted true runs: ``runs``, ``error``,
-        ``history``, a ``summary`` in words and ``plot()``.
+        If the front was found on a surrogate, how well that predicted the true model: ``runs``, ``error``,
+        ``history``, a ``summary`` in words and ``plot()``. Otherwise None.
     verifications
-        What `verified` has added: the sampling of some or all of the designs.
+        The results of sampling that `verified` has added, for some or all of the designs.
     description
         The problem as it was stated: a line of words for each variable, objective and constraint.
     versions
         Package → version, of the software that made the front.
     title
-        The problem's name, where ``morbdo run`` solved it.
+        The problem's name, if ``morbdo run`` solved it.
     taken
-        See `rows`.
+        The row numbers of designs that were chosen from a larger front; otherwise None. See `rows`.
 
-    Files of format 1 lack those from `stopped` on, which are then empty or None, except `versions`.
+    Files of format 1 lack the attributes from `stopped` on, which are then empty or None, except `versions`.
     """
 
     beta: float
@@ -271,10 +298,10 @@ class Front(_Fronts, NumberedDesigns):
     title: str = ""
 
     def __getitem__(self, name: str) -> Any:
-        """The column of a design variable, an objective or a constraint.
+        """The column of a design variable, an objective or a constraint, by its name.
 
-        An array gives designs × size, and a catalogue its labels. Where they share a name it is the first
-        of these; the headers of `columns` reach the others.
+        An array gives designs × size, and a catalogue its labels. A name is looked for among the variables,
+        the objectives and the constraints in that order, and then among the headers of `columns`.
         """
         if not isinstance(name, str):
             raise KeyError(f"A front's columns go by name, not by {name!r}. For rows, use take().")
@@ -293,8 +320,10 @@ class Front(_Fronts, NumberedDesigns):
 
     @property
     def importance(self) -> Floats | None:
-        """designs × constraints × `random_variables`: α², which sums to 1 for a binding constraint that
-        has scatter, and is zero for the others."""
+        """designs × constraints × `random_variables`: the importance factors α² of FORM.
+
+        They sum to 1 for a binding constraint that has scatter, and are zero for the other constraints.
+        """
         if self.binding_importance is None:
             return None
         importance = np.zeros((*self.binding.shape, len(self.random_variables)))
@@ -307,10 +336,11 @@ class Front(_Fronts, NumberedDesigns):
         return sum(self.calls[name] for name in self.constraint_functions)
 
     def take(self, rows: Any) -> Self:
-        """The front with only some designs: a row number, several, a slice or a mask.
+        """Return the front with only some of its designs, given by their positions on it.
 
-        It keeps its β, its `rows` and its record of the run, so it goes straight to `verify`, `save` or
-        `plot`.
+        `rows` is one position, several, a slice or a mask. The designs stay in their order, each once. The
+        new front keeps the β, the row numbers and the record of the run, so it can be given to `verify`,
+        saved or plotted.
         """
         try:
             chosen = np.unique(np.arange(len(self))[rows])
@@ -326,7 +356,7 @@ class Front(_Fronts, NumberedDesigns):
         return replace(self._with_rows(chosen), binding_importance=importance, taken=taken)
 
     def numbered(self, rows: Sequence[int]) -> Self:
-        """The designs that have these row numbers in `rows`, as tables and the report show them."""
+        """Return the designs with these row numbers, as tables and the report show them. See `rows`."""
         if missing := [row for row in rows if row not in self.rows]:
             there = f"rows {self.rows[0]} to {self.rows[-1]}" if len(self) else "no design"
             raise ProblemError(f"The front for β = {self.beta:g} has no row {missing[0]}. It has {there}.")
@@ -368,7 +398,10 @@ class Front(_Fronts, NumberedDesigns):
         return within(self.F, self.objectives, self.maximized, caps, self.beta)
 
     def sampled(self) -> dict[int, tuple[Verification, int]]:
-        """Place on this front → the latest of the `verifications` that has that design, and its row there."""
+        """For each design that has been verified, its position on this front → (verification, row in that).
+
+        If several of the `verifications` have the design, the one that was added last is given.
+        """
         found: dict[int, tuple[Verification, int]] = {}
         for verification in self.verifications:
             there = {x.tobytes(): row for row, x in enumerate(verification.X + 0.0)}
@@ -408,12 +441,15 @@ class Front(_Fronts, NumberedDesigns):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(_Fronts, Mapping[float, Front]):
-    """β → `Front`, in rising order. ``sweep[0]`` is the deterministic front.
+    """The fronts that `sweep` found, as a mapping of β → `Front` in rising order of β.
+
+    ``sweep[3]`` is the front for β = 3, and ``sweep[0]`` the deterministic one. Printing a sweep compares
+    its fronts.
 
     Attributes
     ----------
     fronts
-        The fronts in that order.
+        The fronts, in rising order of β.
     survivors
         β → how many of the deterministic designs meet the targets of that front, to first order.
     """
@@ -445,12 +481,15 @@ class Sweep(_Fronts, Mapping[float, Front]):
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """The `Front.remarks`, each once. Of those alike but for their figures, the first stands for all."""
+        """The `Front.remarks` of all fronts, each after its β.
+
+        Remarks that differ only in their numbers are given once, with the other targets that they apply to.
+        """
         alike: dict[str, dict[float, str]] = {}
         for front in self.fronts:
             for remark in front.remarks:
-                gist = _FIGURES.sub("", remark) if len(front) else ""
-                alike.setdefault(gist, {}).setdefault(front.beta, remark)
+                wording = _NUMBERS.sub("", remark) if len(front) else ""
+                alike.setdefault(wording, {}).setdefault(front.beta, remark)
         return tuple(_on_fronts(remarks) for remarks in alike.values())
 
     def columns(self) -> Columns:
@@ -484,12 +523,7 @@ def front_at(result: Front | Sweep, beta: float) -> Front:
         raise ProblemError(error.args[0].replace("sweep", "result")) from None
 
 
-def with_fronts(result: Result, fronts: Iterable[Front]) -> Result:
-    """A result of the same kind with other fronts."""
-    return replace(result, fronts=tuple(fronts)) if isinstance(result, Sweep) else next(iter(fronts))
-
-
-def with_verifications(result: Result, verifications: Iterable[Verification]) -> Result:
+def _with_verifications(result: Result, verifications: Iterable[Verification]) -> Result:
     """Give each verification to the fronts that have its targets and some of its designs."""
     fronts = list(fronts_of(result))
     for verification in verifications:
@@ -503,10 +537,11 @@ def with_verifications(result: Result, verifications: Iterable[Verification]) ->
             )
         for place in places:
             fronts[place] = replace(fronts[place], verifications=(*fronts[place].verifications, verification))
-    return with_fronts(result, fronts)
+    return replace(result, fronts=tuple(fronts)) if isinstance(result, Sweep) else fronts[0]
 
 
 def _belongs(verification: Verification, front: Front) -> bool:
+    """Whether a verification has the front's columns and targets, and at least one of its designs."""
     return (
         (verification.variables, verification.constraints) == (front.variables, front.constraints)
         and np.allclose(verification.targets, front.targets, rtol=0, atol=_SAME_TARGET)

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from morbdo.display.table import Table
     from morbdo.figures.canvas import Place
 
-#: The cut in one standard deviation whose worth is shown.
+#: The fraction by which `Sensitivity.worth_of_less_scatter` reduces a standard deviation.
 LESS_SCATTER = 0.1
-_FIGURES = ("importance", "design_point", "dbeta_dmean", "dbeta_dstd")
+_BY_CONSTRAINT_AND_VARIABLE = ("importance", "design_point", "dbeta_dmean", "dbeta_dstd")
 
 _EACH = Shape("X", "constraints", "random_variables")
 _VARIABLES = Shape("X", "random_variables")
@@ -30,34 +30,42 @@ _VARIABLES = Shape("X", "random_variables")
 class Sensitivity(NumberedDesigns):
     """Which variables drive each constraint, and what a change of target or of scatter is worth.
 
+    All figures are those of the first-order reliability method (FORM).
+
     Attributes
     ----------
     X, variables, constraints, random_variables, units, labels, taken, surrogate
         As in `Front`.
-    targets, beta_form, binding
-        Each constraint's target; and as designs × constraints, its first-order index and whether it binds.
+    targets
+        Each constraint's target β.
+    beta_form, binding
+        designs × constraints: the first-order index, and whether the constraint is at its target.
     means, stds
         designs × random_variables: their means and standard deviations.
     importance
         designs × constraints × random_variables: each variable's share of the risk. It is α², and sums to
         1; with correlation it does not depend on the variables' order. Zero without scatter.
     design_point
-        Likewise: the most probable point of failure, in the variables' own units.
+        designs × constraints × random_variables: the most probable point of failure, in the variables' own
+        units.
     dbeta_dmean, dbeta_dstd
-        Likewise: the derivatives of the index by each mean and by each standard deviation, the other held.
+        designs × constraints × random_variables: the derivative of the index by each mean with the standard
+        deviation held, and by each standard deviation with the mean held.
     objective, value, maximized
-        The objective that is priced, its value at each design, and whether it is maximised.
+        The name of the objective that is priced, its value at each design, and whether it is maximised.
     price_of_beta
         For each design, the objective's derivative by the target, with the design optimised again and the
         other objectives held. Infinite where the target cannot rise, and NaN where the design is no optimum.
     price_of_scatter
-        designs × random_variables: likewise, by each standard deviation.
+        designs × random_variables: the same derivative by each standard deviation.
     system
         Whether the target, and so the price, is that of the whole system.
-    calls, notes
-        Function name → points evaluated, and what was warned of.
+    calls
+        Function name → the points at which it was evaluated.
+    notes
+        The text of each warning.
     names
-        What the designs are called in the table that ``morbdo sensitivity`` read them from.
+        What the designs are called in the table that ``morbdo sensitivity`` read them from; otherwise empty.
     """
 
     constraints: tuple[str, ...]
@@ -94,7 +102,11 @@ class Sensitivity(NumberedDesigns):
         return 0.0 - LESS_SCATTER * self.stds * self.price_of_scatter
 
     def governing(self, design: int) -> Ints:
-        """The constraints that bind at a design, the nearest to its target first; or else that one alone."""
+        """The indices of the constraints that bind at a design, the one with the least β − target first.
+
+        If none binds, that first one alone is given. Constraints without scatter are left out, and so are
+        those without a target unless no constraint has one.
+        """
         order = np.argsort(np.round(self.beta_form[design] - self.targets, 2), kind="stable")
         order = order[self.importance[design, order].any(axis=1)]
         order = order[(self.targets[order] > 0) | ~self.targets[order].any()]
@@ -102,10 +114,13 @@ class Sensitivity(NumberedDesigns):
         return binding if len(binding) else order[:1]
 
     def columns(self) -> Columns:
-        """Any ``name``; the design variables; the objective; ``price_of_beta``;
-        ``price_of_scatter_<variable>``; and for each constraint ``beta_form_<constraint>`` and, for the
-        variables that it depends on, ``importance_``, ``design_point_``, ``dbeta_dmean_`` and
-        ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the elements that govern are given."""
+        """Header → values: the contents of `to_frame` and of the CSV file.
+
+        The headers are ``name`` if the designs have names, the design variables, the objective,
+        ``price_of_beta`` and ``price_of_scatter_<variable>``. Each constraint adds ``beta_form_<constraint>``
+        and, for each variable that it depends on, ``importance_``, ``design_point_``, ``dbeta_dmean_`` and
+        ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the `governing` elements are given.
+        """
         prices = {"price_of_beta": self.price_of_beta}
         prices |= {
             f"price_of_scatter_{n}": p
@@ -121,7 +136,9 @@ class Sensitivity(NumberedDesigns):
             figures = {f"beta_form_{self.constraints[j]}": self.beta_form[:, j]}
             for i in np.flatnonzero(self.importance[:, j].any(axis=0)):
                 pair = f"{self.constraints[j]}_{self.random_variables[i]}"
-                figures |= {f"{kind}_{pair}": getattr(self, kind)[:, j, i] for kind in _FIGURES}
+                figures |= {
+                    f"{kind}_{pair}": getattr(self, kind)[:, j, i] for kind in _BY_CONSTRAINT_AND_VARIABLE
+                }
             groups.append((list(figures), "g_", list(figures.values())))
         return with_names(named(groups), self.names)
 

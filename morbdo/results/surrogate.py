@@ -1,9 +1,7 @@
-"""The evidence behind an answer that was found on a surrogate."""
+"""`Evidence` and `Runs`: what stands behind an answer that was found on a surrogate."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
-
-import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats
@@ -19,7 +17,7 @@ if TYPE_CHECKING:
 
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
 RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook
-LEAST_ERROR = 1e-4  #: β: a smaller error is told as this
+LEAST_ERROR = 1e-4  #: in β: a smaller error is shown as this
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,10 +48,8 @@ class Runs(Tabular):
 
     def columns(self) -> Columns:
         """The inputs and outputs; and ``function``, where there are several."""
-        several = [FUNCTION] * (len(set(self.functions)) > 1)
-        return named(
-            [(self.names, "", self.values.T), (several, "_", [np.array(self.functions)] * len(several))]
-        )
+        function = {FUNCTION: self.functions} if len(set(self.functions)) > 1 else {}
+        return named([(self.names, "", self.values.T), (function, "_", function.values())])
 
     def table(self) -> "Table":
         from morbdo.display.designs import runs_table
@@ -68,18 +64,18 @@ class Runs(Tabular):
 
 @dataclass(frozen=True)
 class Round:
-    """One batch of runs that were predicted before they were made.
+    """One batch of true runs, which tested the surrogate because they were predicted before they were made.
 
     Attributes
     ----------
     runs
-        How many there were after it, with all earlier ones.
+        The total number of true runs after this batch.
     tested
-        How many points it had.
+        The number of points in this batch.
     error
         The largest error of those predictions near a limit, in β.
     doubt
-        The largest error that the surrogate had thought possible, in β.
+        The surrogate's own bound on its prediction error before the batch, in β.
     """
 
     runs: int
@@ -101,13 +97,14 @@ class Evidence(Frozen):
     history
         A `Round` for each batch after the first: ``runs``, ``tested``, ``error`` and ``doubt``.
     predicted, found
-        For those last runs, each constraint that was near its limit: how far above that, in β.
+        For those last runs, an entry for each constraint that was near its limit: by how much it was
+        predicted and found to exceed the limit, in β.
     tolerance
         The error that was allowed, in β.
     confirmed
-        Whether the runs showed the answer to be within it.
+        Whether the runs showed the answer to be within that tolerance.
     held_back
-        The most that was added to any constraint's target for the doubt that remains, in β.
+        The most that was added to any constraint's target to allow for the remaining error, in β.
     """
 
     runs: Runs
@@ -132,14 +129,14 @@ class Evidence(Frozen):
         if self.confirmed and not len(self.predicted):
             return f"{opening} {tested} predicted beforehand to be far from any limit, and came out so."
         verdict = "within" if self.confirmed else "which does not confirm"
-        held = f" Designs are held back by up to {self.held_back:.2g}." * (self.held_back > 0)
+        held = f" Designs are held back by up to {self.held_back:.2g}." if self.held_back > 0 else ""
         return (
             f"{opening} {tested} predicted beforehand to {beta_words(self.error)} in β, {verdict} the "
             f"tolerance of {self.tolerance:g}.{held}"
         )
 
     def plot(self, ax: "Place" = None) -> "Axes":
-        """Draw the error of each round against the runs made, with the doubt before it and the tolerance.
+        """Draw the error of each round against the runs made, with its error bound and the tolerance.
 
         Parameters
         ----------
@@ -158,5 +155,5 @@ class Evidence(Frozen):
 
 
 def beta_words(error: float) -> str:
-    """An error to two figures, and a vanishing one as the least that is worth telling."""
+    """An error in β to two significant figures, and at least `LEAST_ERROR`."""
     return f"{max(error, LEAST_ERROR):.2g}"

@@ -1,4 +1,4 @@
-"""`Verification`: sampled failure probabilities beside first-order indices."""
+"""`Verification`: sampled failure probabilities beside first-order indices, with a verdict on each design."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from morbdo.figures.canvas import Place
 
 VERDICTS = ("meets", "undecided", "misses")
+_MEETS, _UNDECIDED, _MISSES = range(3)  # indices into VERDICTS, so that the worse of two is the larger
 STATISTIC_PARTS = ("stated", "sampled", "low", "high")
 
 _EACH = Shape("X", "constraints")
@@ -28,14 +29,16 @@ _EACH = Shape("X", "constraints")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verification(NumberedDesigns):
-    """How often each design fails, by sampling.
+    """How often each design fails, as `verify` found by sampling.
+
+    `verdicts` says for each design whether it meets its target, and `rule` how that is decided.
 
     Attributes
     ----------
     X, variables, constraints, units
         The designs, the names of their columns and of the constraints, and units by name.
     targets
-        Each constraint's β. One with zero is deterministic: it is judged by `at_means`.
+        Each constraint's target β. A constraint with zero is deterministic, and is judged by `at_means`.
     tolerance
         The fraction by which a probability may exceed its target and still meet it.
     beta_form
@@ -48,13 +51,13 @@ class Verification(NumberedDesigns):
     at_means
         designs × constraints: whether the constraint holds at the means.
     samples, mpps
-        designs × constraints: the samples drawn, and the most probable points found.
+        designs × constraints: the number of samples drawn, and of most probable points found.
     method
         ``"importance"`` or ``"monte-carlo"``.
     calls
-        Function name → points evaluated.
+        Function name → the points at which it was evaluated.
     notes
-        What was warned of.
+        The text of each warning.
     names
         What the designs are called in the table that ``morbdo verify`` read them from; otherwise empty.
     system_target, members
@@ -112,52 +115,59 @@ class Verification(NumberedDesigns):
         return ~np.asarray(self.members) if in_system else np.ones(len(self.constraints), dtype=bool)
 
     def _grade(self, low: Floats, high: Floats, target: Floats | float) -> Ints:
-        """The places in `VERDICTS` of intervals."""
+        """The verdict on each interval [low, high] of a probability, as an index into `VERDICTS`."""
         limit = target * (1 + self.tolerance)
-        return np.where(high <= limit, 0, np.where(low > limit, 2, 1))
+        return np.where(high <= limit, _MEETS, np.where(low > limit, _MISSES, _UNDECIDED))
 
     @cached_property
     def _grades(self) -> Ints:
+        """designs × constraints: the verdict on each constraint by itself."""
         sampled = self._grade(self.pf_low, self.pf_high, self.pf_target)
-        return np.where(self.targets > 0, sampled, np.where(self.at_means, 0, 2))
+        return np.where(self.targets > 0, sampled, np.where(self.at_means, _MEETS, _MISSES))
 
     @cached_property
     def _system_grades(self) -> Ints:
-        return self._grade(self.pf_system_low, self.pf_system_high, self.pf_system_target) * (
-            self.system_target > 0
-        )
+        """For each design, the verdict on the system. Without a target of its own, a system meets it."""
+        grades = self._grade(self.pf_system_low, self.pf_system_high, self.pf_system_target)
+        return np.where(self.system_target > 0, grades, _MEETS)
 
     @property
     def constraint_verdicts(self) -> np.ndarray:
-        """designs × constraints: "meets" where the whole interval is within the tolerance of the target,
-        "misses" where all of it is beyond, and otherwise "undecided"."""
+        """designs × constraints: "meets", "misses" or "undecided".
+
+        With limit = (1 + tolerance) × the target probability, a constraint meets its target if pf_high ≤
+        limit, and misses it if pf_low > limit. One without a target meets it if it holds at the means.
+        """
         return np.array(VERDICTS)[self._grades]
 
     @cached_property
     def verdicts(self) -> tuple[str, ...]:
         """For each design, the worst of its constraints' verdicts and any system's."""
-        worst = np.maximum(self._grades[:, self.alone].max(axis=1, initial=0), self._system_grades)
+        worst = np.maximum(self._grades[:, self.alone].max(axis=1, initial=_MEETS), self._system_grades)
         return tuple(VERDICTS[grade] for grade in worst)
 
     @cached_property
     def governing(self) -> Ints:
-        """For each design, the constraint that decides its verdict: of those with the worst one, the
-        one whose probability is the highest multiple of its target. A member has the system's verdict."""
+        """For each design, the index of the constraint that decides its verdict.
+
+        Of the constraints with the worst verdict, it is the one whose probability is the highest multiple of
+        its target. A member of the system counts with the system's verdict and target.
+        """
         if not self.constraints:
             return np.zeros(0, dtype=np.intp)
         severity = np.where(self.alone, self._grades, self._system_grades[:, None])
         sampled = self.targets > 0
         target = np.where(self.alone, self.pf_target, self.pf_system_target)
-        load = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / target, -1.0)
-        return np.lexsort((-self.beta_form, load, severity), axis=1)[:, -1]
+        multiple = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / target, -1.0)
+        return np.lexsort((-self.beta_form, multiple, severity), axis=1)[:, -1]
 
     @property
     def rule(self) -> str:
         """How the verdicts are reached, in words."""
         judged = "every constraint"
         if self.system_target:
-            others = bool(self.targets[self.alone].any())
-            judged = "the system" + ", and of every constraint outside it," * others
+            others = self.targets[self.alone].any()
+            judged = "the system, and of every constraint outside it," if others else "the system"
         remedy = "more samples" if self.surrogate is None else "a surrogate with a finer tolerance"
         return (
             f"Tolerance {100 * self.tolerance:g} %: a design meets its target if the 95 % interval of "
@@ -166,10 +176,13 @@ class Verification(NumberedDesigns):
         )
 
     def columns(self) -> Columns:
-        """Any ``name``; the design variables; ``verdict``; ``pf_system`` and its interval; and for each
-        constraint ``target_``, ``beta_form_``, ``pf_``, ``pf_low_``, ``pf_high_`` and
-        ``verdict_<constraint>``; and for each statistic ``stated_``, ``sampled_``, ``low_`` and
-        ``high_<objective>``."""
+        """Header → values: the contents of `to_frame` and of the CSV file.
+
+        The headers are ``name`` if the designs have names, the design variables, ``verdict``, and
+        ``pf_system`` with its interval. Each constraint adds ``target_``, ``beta_form_``, ``pf_``,
+        ``pf_low_``, ``pf_high_`` and ``verdict_<constraint>``. Each of the `statistics` adds ``stated_``,
+        ``sampled_``, ``low_`` and ``high_<objective>``.
+        """
         system = {name: getattr(self, name) for name in ("pf_system", "pf_system_low", "pf_system_high")}
         overall = {"verdict": np.array(self.verdicts, dtype=str), **system}
         each = {

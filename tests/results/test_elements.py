@@ -13,7 +13,7 @@ import morbdo
 from morbdo.elements import element_names
 from morbdo.figures.canvas import new_figure
 from morbdo.files.sources import read_designs
-from morbdo.results.elements import runs
+from morbdo.results.elements import whole_names
 
 SECTIONS = {"IPE 100": {"area": 10}, "=HEA": {"area": 21}}
 
@@ -42,7 +42,7 @@ def wide(make_front):
 
 @given(st.lists(st.sampled_from(["a", "a[0]", "a[1]", "a[2]", "b[0]", "[0]", "a[0][0]"])))
 def test_runs_lose_no_name(names):
-    assert [each for name, size in runs(names) for each in element_names(name, size)] == names
+    assert [each for name, size in whole_names(names) for each in element_names(name, size)] == names
 
 
 def test_an_array_is_designs_by_size_and_a_catalogue_its_labels(wide):
