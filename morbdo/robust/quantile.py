@@ -21,7 +21,7 @@ from morbdo.evaluation.evaluator import Evaluator
 from morbdo.evaluation.model import Model
 from morbdo.problem.space import Space
 from morbdo.problem.statistics import Estimate, Statistic
-from morbdo.reliability.ball import axis_ends
+from morbdo.reliability.mpp.ball import axis_ends
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import OTHER_MPP, SAME_POINT, Points, interpolate
 from morbdo.robust.correction import CORRECTION, Correction, TailSample, find_correction

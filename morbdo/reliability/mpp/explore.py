@@ -6,7 +6,7 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
 from morbdo.evaluation.model import Model
-from morbdo.reliability.ball import axis_ends, beside, fixed_sequence
+from morbdo.reliability.mpp.ball import axis_ends, beside, fixed_sequence
 from morbdo.reliability.mpp.discontinuities import beyond_steps
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import OTHER_MPP, Points
