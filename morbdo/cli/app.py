@@ -9,20 +9,19 @@ from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 import morbdo
 from morbdo.cli import terminal
 from morbdo.cli.check import check
-from morbdo.cli.choose import choose
 from morbdo.cli.plot import plot
 from morbdo.cli.problems import list_problems, new
-from morbdo.cli.results import compare, report
+from morbdo.cli.results import choose, compare, report
 from morbdo.cli.run import run
 from morbdo.cli.runs import runs
 from morbdo.cli.sensitivity import sensitivity
-from morbdo.cli.terminal import Status
+from morbdo.cli.terminal import ExitStatus
 from morbdo.cli.verify import verify
 from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
 from morbdo.execution.signals import unwinding_on_signals
 from morbdo.text import on_command_line
 
-_COMMANDS: dict[str, Callable[..., Status | None]] = {
+_COMMANDS: dict[str, Callable[..., ExitStatus | None]] = {
     "check": check,
     "run": run,
     "verify": verify,
@@ -44,30 +43,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with unwinding_on_signals(), on_command_line(), terminal.tidy_warnings():
             status = _app()(tokens, print_error=False, exit_on_error=False)
         sys.stdout.flush()
-        return int(status or Status.DONE)
+        return int(status or ExitStatus.DONE)
     except CycloptsError as error:
         command = f"morbdo {tokens[0]}" if tokens and tokens[0] in _COMMANDS else "morbdo"
         # In `run --beta 2 3 NAME` the list of targets takes the name too.
         listed = isinstance(error, MissingArgumentError) and len(tokens) > 3
-        terminal.complain("error", f"{error}{' Put it before the options.' * listed}\nSee: {command} --help")
-        return Status.BAD_INPUT
+        hint = " Put it before the options." if listed else ""
+        terminal.complain("error", f"{error}{hint}\nSee: {command} --help")
+        return ExitStatus.BAD_INPUT
     except MorbdoError as error:
         terminal.report(error, str(error))
-        return Status.MISSED if isinstance(error, InfeasibleError | BudgetError) else Status.BAD_INPUT
+        return ExitStatus.MISSED if isinstance(error, InfeasibleError | BudgetError) else ExitStatus.BAD_INPUT
     except KeyboardInterrupt as interrupt:
         terminal.complain("stopped", str(interrupt) or "Interrupted.")
-        return Status.INTERRUPTED
+        return ExitStatus.INTERRUPTED
     except BrokenPipeError:
         # The reader has seen enough. Without this, Python would complain as it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Status.CLOSED_PIPE
+        return ExitStatus.CLOSED_PIPE
     except Exception as error:
         if os.environ.get("MORBDO_TRACEBACK"):
             raise
         terminal.report(
             error, f"Unexpected {type(error).__name__}: {error}\nSet MORBDO_TRACEBACK=1 to see where."
         )
-        return Status.FAULT
+        return ExitStatus.FAULT
 
 
 def _app() -> App:

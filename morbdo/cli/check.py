@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from morbdo.cli import options
-from morbdo.cli.options import SEARCH, SEVERAL, TARGETS, Evaluation, Output
+from morbdo.cli.options import SEARCH, SEVERAL, TARGETS, EvaluationOptions, Output
 from morbdo.cli.problems import open_problem
 from morbdo.cli.run import search_settings
 from morbdo.notes import warn
@@ -23,7 +23,7 @@ def check(
     population: Annotated[int | None, Parameter(group=SEARCH, alias="--pop-size")] = None,
     generations: Annotated[int | None, Parameter(group=SEARCH)] = None,
     points: Annotated[int | None, Parameter(group=SEARCH)] = None,
-    evaluation: Evaluation = options.LOCALLY,
+    evaluation: EvaluationOptions = options.LOCALLY,
     output: Output = options.TABLES,
 ) -> None:
     """Show a problem as it is understood, and estimate what a run with these options would cost.
@@ -46,8 +46,8 @@ def check(
     from morbdo.api.session import failure_notes, open_session
     from morbdo.cli import findings
     from morbdo.cli.findings import parts
-    from morbdo.cli.input_warnings import in_statement, in_survey
-    from morbdo.cli.screening import Survey
+    from morbdo.cli.input_warnings import in_screening, in_statement
+    from morbdo.cli.screening import Screening
     from morbdo.evaluation.remarks import remarks_on
     from morbdo.search.settings import as_search
 
@@ -57,17 +57,17 @@ def check(
         settings = as_search(search_settings(stated, search, population, generations, points), stated)
         with open_session(not output.quiet, **where) as session, session.open_model(stated) as model:
             session.monitor("moving each variable in turn")
-            survey = Survey.of(model)
-            objectives = findings.objectives(survey)
+            screening = Screening.of(model)
+            objectives = findings.objectives(screening)
             remarks = [*failure_notes(model, model.evaluator.failures), *remarks_on(model, max(betas))]
-            remarks += [*in_statement(stated, betas), *in_survey(survey)]
-            found = findings.Findings(
+            remarks += [*in_statement(stated, betas), *in_screening(screening)]
+            found = findings.CheckFindings(
                 problem=name,
                 beta=max(betas),
-                variables=findings.variables(survey, max(betas)),
+                variables=findings.variables(screening, max(betas)),
                 objectives=objectives,
-                constraints=findings.constraints(survey, max(betas)),
-                cost=findings.cost(survey, settings, fronts),
+                constraints=findings.constraints(screening, max(betas)),
+                cost=findings.cost(screening, settings, fronts),
                 remarks=remarks,
             )
     for remark in remarks:

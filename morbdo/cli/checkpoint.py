@@ -23,7 +23,7 @@ _NAMED = 6  # older figures
 _SAVING_SHARE = 0.1  # of a run's time, at most, goes into saving it as it grows
 
 
-class Keeper:
+class CheckpointWriter:
     """Saves a sweep as it grows, so that even a killed run leaves the fronts that it finished.
 
     A sweep without a design is not saved, and so displaces no earlier result.
@@ -85,9 +85,9 @@ class Keeper:
 
 
 def _written(folder: RunFolder) -> Sequence[str]:
-    moved = [f"Moved the earlier result to {folder.earlier}"] * bool(folder.earlier)
+    moved = [f"Moved the earlier result to {folder.earlier}"] if folder.earlier else []
     stale = shortened(folder.stale, _NAMED)
-    left = [f"These figures there are older than this result: {stale}"] * bool(stale)
+    left = [f"These figures there are older than this result: {stale}"] if stale else []
     names = textwrap.wrap(", ".join(path.name for path in folder.files), _WIDTH)
     return [*moved, f"Wrote to {folder.path}:", *(f"  {line}" for line in names), *left]
 
@@ -117,7 +117,11 @@ def answer(
     if not any(map(len, fronts.fronts)):
         if output.json:
             terminal.show_json(document)
-        kept = f"; the result in {folder.path} is an earlier one" * (folder.path / "result.json").exists()
+        kept = (
+            f"; the result in {folder.path} is an earlier one"
+            if (folder.path / "result.json").exists()
+            else ""
+        )
         raise InfeasibleError(f"{fronts.fronts[0].message}\nNothing was written{kept}.")
     slow = any(function.declared_pointwise for function in problem.graph.functions)
     tables = front_tables(name, fronts, cost_line(problem, fronts.calls, cached), slow)

@@ -68,7 +68,7 @@ def _oddities(design: Design, values: Floats) -> list[str]:
     ]
     for row in np.flatnonzero(between)[:1]:
         kind = "a whole number" if design.integer else "among its choices"
-        more = f" ({between.sum():,} designs have such a value)" * bool(between.sum() > 1)
+        more = f" ({between.sum():,} designs have such a value)" if between.sum() > 1 else ""
         found.append(
             f"{values[row]:.8g}, which is not {kind}{more}; the nearest is {allowed[row]:.8g}. It is "
             "verified as given."

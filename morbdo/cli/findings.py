@@ -1,4 +1,7 @@
-"""What ``check`` finds: as plain data, and as tables and sentences."""
+"""What ``check`` finds: first as plain data, which ``--json`` prints, and then as tables and sentences.
+
+An array is one entry, with the extremes over its elements.
+"""
 
 import math
 from collections import Counter
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.cli.screening import Survey
+from morbdo.cli.screening import Screening
 from morbdo.display.table import Column, Table
 from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
@@ -18,14 +21,11 @@ from morbdo.problem.description import describe, family_name
 from morbdo.search.settings import Search
 from morbdo.text import counted, shortened
 
-# What ``check`` finds, as plain data. An array is one entry, with the extremes over its elements.
-
-
 Span = tuple[float, float]  #: the least and the greatest
 
 
 @dataclass(frozen=True)
-class Variable:
+class VariableFinding:
     name: str
     role: str  #: design, random or constant; or correlation, for a pair
     size: int | None
@@ -39,7 +39,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Objective:
+class ObjectiveFinding:
     name: str
     unit: str | None
     stated: str
@@ -47,7 +47,7 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Limit:
+class ConstraintFinding:
     """A constraint at the start; of an array, the element that is nearest to failure."""
 
     name: str
@@ -64,7 +64,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Cost:
+class CostFinding:
     betas: list[float]
     search: str
     calls: dict[str, int]  #: the likely evaluations of each function
@@ -75,21 +75,21 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Findings:
+class CheckFindings:
     problem: str
     beta: float
-    variables: list[Variable]
-    objectives: list[Objective]
-    constraints: list[Limit]
-    cost: Cost
+    variables: list[VariableFinding]
+    objectives: list[ObjectiveFinding]
+    constraints: list[ConstraintFinding]
+    cost: CostFinding
     remarks: list[str]
 
 
-def variables(survey: Survey, beta: float) -> list[Variable]:
-    problem, space = survey.model.problem, survey.model.space
+def variables(screening: Screening, beta: float) -> list[VariableFinding]:
+    problem, space = screening.model.problem, screening.model.space
     axes = {name: axis for axis, name in enumerate(space.random_names)}
-    deviations = space.transform.deviations(survey.start[None])[0]
-    ends = space.transform.ranges(survey.start, beta)
+    deviations = space.transform.deviations(screening.start[None])[0]
+    ends = space.transform.ranges(screening.start, beta)
     found = []
     for entry in describe(problem):
         if entry.role not in ("design", "random", "constant", "correlation"):
@@ -97,7 +97,7 @@ def variables(survey: Survey, beta: float) -> list[Variable]:
         facts: dict[str, Any] = {}
         if entry.name in problem.inputs.first:
             names, first = element_names(entry.name, entry.size), problem.inputs.first[entry.name]
-            means, own = survey.point[first : first + len(names)], [axes[n] for n in names if n in axes]
+            means, own = screening.point[first : first + len(names)], [axes[n] for n in names if n in axes]
             if names[0] in space.labels:
                 facts["start"] = space.labels[names[0]][int(means[0])]
             else:
@@ -107,7 +107,9 @@ def variables(survey: Survey, beta: float) -> list[Variable]:
                 facts["family"] = " or ".join(dict.fromkeys(families))
                 facts["std"], facts["reach"] = _span(deviations[own]), _span(ends[:, own])
         found.append(
-            Variable(entry.name, entry.role, entry.size, problem.units.get(entry.name), entry.text, **facts)
+            VariableFinding(
+                entry.name, entry.role, entry.size, problem.units.get(entry.name), entry.text, **facts
+            )
         )
     return found
 
@@ -116,31 +118,32 @@ def _span(values: Floats) -> Span:
     return float(values.min()), float(values.max())
 
 
-def objectives(survey: Survey) -> list[Objective]:
-    problem = survey.model.problem
+def objectives(screening: Screening) -> list[ObjectiveFinding]:
+    problem = screening.model.problem
     entries = [entry for entry in describe(problem) if entry.role == "objective"]
-    values = survey.model.objectives_at(survey.start[None])[0].tolist()
+    values = screening.model.objectives_at(screening.start[None])[0].tolist()
     return [
-        Objective(e.name, problem.units.get(e.name), e.text, v) for e, v in zip(entries, values, strict=True)
+        ObjectiveFinding(e.name, problem.units.get(e.name), e.text, v)
+        for e, v in zip(entries, values, strict=True)
     ]
 
 
-def constraints(survey: Survey, beta: float) -> list[Limit]:
-    problem = survey.model.problem
+def constraints(screening: Screening, beta: float) -> list[ConstraintFinding]:
+    problem = screening.model.problem
     entries = [entry for entry in describe(problem) if entry.role in ("constraint", "equality")]
     targets, found = problem.targets(beta), []
-    for entry, worst in zip(entries, survey.worst, strict=True):
-        influences = survey.influences(worst)
+    for entry, worst in zip(entries, screening.worst, strict=True):
+        influences = screening.influences(worst)
         found.append(
-            Limit(
+            ConstraintFinding(
                 name=entry.name,
                 element=problem.responses[worst].name,
                 size=entry.size,
                 unit=problem.units.get(entry.name) or problem.units.get(problem.responses[worst].value),
                 stated=entry.text,
                 equality=entry.role == "equality",
-                g=float(survey.g[worst]),
-                beta=float(survey.index[worst]) if targets[worst] else np.nan,
+                g=float(screening.g[worst]),
+                beta=float(screening.index[worst]) if targets[worst] else np.nan,
                 target=float(targets[worst]),
                 worse_if_larger=_whole_arrays(
                     [name for name, change in influences if change > 0], problem.sizes
@@ -162,21 +165,18 @@ def _whole_arrays(names: list[str], sizes: Mapping[str, int]) -> list[str]:
     )
 
 
-def cost(survey: Survey, search: Search, betas: Sequence[float]) -> Cost:
-    model = survey.model
+def cost(screening: Screening, search: Search, betas: Sequence[float]) -> CostFinding:
+    model = screening.model
     pointwise = [function.name for function, caller in model.evaluator.callers.items() if caller.pointwise]
-    return Cost(
+    return CostFinding(
         betas=list(betas),
         search=repr(search),
         calls=likely_calls(model, search, betas),
         slow={name: model.budget.seconds_of(name) for name in pointwise},
-        batch=survey.batch,
+        batch=screening.batch,
         workers=model.budget.workers,
         spent=model.calls,
     )
-
-
-# What ``check`` finds, as tables and sentences.
 
 
 _DIGITS = 4
@@ -185,13 +185,13 @@ _LONG = 3600  # seconds, from which the ways to shorten a run are worth a line
 _UNITS_OF_TIME = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3))
 
 
-def parts(found: Findings) -> list[Table | str]:
+def parts(found: CheckFindings) -> list[Table | str]:
     """The tables that have rows, and then the cost."""
     tables = [_designs(found), _random(found), _objectives(found), _constraints(found)]
     return [*(table for table in tables if table.columns[0].cells or table.notes), _cost(found.cost)]
 
 
-def _named(entry: Variable | Objective | Limit) -> str:
+def _named(entry: VariableFinding | ObjectiveFinding | ConstraintFinding) -> str:
     size = getattr(entry, "size", None)
     return with_unit(f"{entry.name} ×{size:,}" if size else entry.name, entry.unit)
 
@@ -200,7 +200,7 @@ def _span_text(values: Span | None) -> str:
     return MISSING if values is None else span(np.array(values), _DIGITS)
 
 
-def _designs(found: Findings) -> Table:
+def _designs(found: CheckFindings) -> Table:
     designs = [variable for variable in found.variables if variable.role == "design"]
     columns = [
         Column("variable", [_named(variable) for variable in designs], words=True),
@@ -210,7 +210,7 @@ def _designs(found: Findings) -> Table:
     return Table("Design variables", columns)
 
 
-def _random(found: Findings) -> Table:
+def _random(found: CheckFindings) -> Table:
     random = [variable for variable in found.variables if variable.family]
     columns = [
         Column("variable", [_named(variable) for variable in random], words=True),
@@ -219,14 +219,14 @@ def _random(found: Findings) -> Table:
         Column("std", [_span_text(variable.std) for variable in random]),
         Column(f"range at β = {found.beta:.4g}", [_span_text(variable.reach) for variable in random]),
     ]
-    notes = ["Design variables are shown at their start."] * any(v.role == "design" for v in random)
+    notes = ["Design variables are shown at their start."] if any(v.role == "design" for v in random) else []
     for role, title in (("correlation", "Correlations"), ("constant", "Constants")):
         if own := [f"{_named(v)}: {v.stated}" for v in found.variables if v.role == role]:
             notes.append(f"{title}: {'; '.join(own)}.")
     return Table("Random variables" if random else "No variable is random", columns, notes)
 
 
-def _objectives(found: Findings) -> Table:
+def _objectives(found: CheckFindings) -> Table:
     columns = [
         Column("objective", [_named(objective) for objective in found.objectives], words=True),
         Column("at the start", [number(objective.value) for objective in found.objectives]),
@@ -235,7 +235,7 @@ def _objectives(found: Findings) -> Table:
     return Table("Objectives", columns)
 
 
-def _constraints(found: Findings) -> Table:
+def _constraints(found: CheckFindings) -> Table:
     limits = found.constraints
     columns = [
         Column("constraint", [_named(limit) for limit in limits], words=True),
@@ -247,10 +247,10 @@ def _constraints(found: Findings) -> Table:
         "Margins are at the means, and β is a rough, linear estimate. If a larger load or a weaker part does "
         "not make a constraint worse, its sign is reversed."
     ]
-    return Table("Constraints", columns, notes * bool(limits))
+    return Table("Constraints", columns, notes if limits else [])
 
 
-def _state(limit: Limit) -> str:
+def _state(limit: ConstraintFinding) -> str:
     if math.isnan(limit.g):
         return "no value"
     verdict = "off by" if limit.equality else "fails by" if limit.g > 0 else "safe by"
@@ -259,7 +259,7 @@ def _state(limit: Limit) -> str:
     return f"{verdict} {number(abs(limit.g), 3)}{element}{index}"
 
 
-def _worse(limit: Limit) -> str:
+def _worse(limit: ConstraintFinding) -> str:
     if limit.equality or math.isnan(limit.g):
         return MISSING
     sides = {"larger": limit.worse_if_larger, "smaller": limit.worse_if_smaller}
@@ -267,10 +267,10 @@ def _worse(limit: Limit) -> str:
     return "; ".join(texts) or "nothing nearby"
 
 
-def _cost(cost: Cost) -> str:
-    fronts = (
-        f"{targets(cost.betas)}{' and the deterministic problem' * (0 in cost.betas and any(cost.betas))}"
-    )
+def _cost(cost: CostFinding) -> str:
+    fronts = targets(cost.betas)
+    if 0 in cost.betas and any(cost.betas):
+        fronts += " and the deterministic problem"
     lines, total = [f"Cost for {fronts}, to a factor of three:"], 0.0
     if not cost.slow:
         functions, (points, seconds) = counted(len(cost.calls), "function"), cost.batch

@@ -56,7 +56,7 @@ def default_output(results: Sequence[Path], name: str) -> Path:
     (result,) = results
     if result.is_dir():
         return result / name
-    return result.with_name(f"{result.stem}-" * (result.name != "result.json") + name)
+    return result.with_name((f"{result.stem}-" if result.name != "result.json" else "") + name)
 
 
 class RunFolder:

@@ -1,4 +1,8 @@
-"""Remarks on what is allowed, but is more often a slip than meant. ``check`` and ``run`` make them."""
+"""Input warnings: statements that are allowed, but are more often a mistake than meant.
+
+Examples are a percentage given as a standard deviation, a reliability given as β, and a limit in other units
+than its value. ``check`` and ``run`` give these warnings.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -6,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import ndtr
 
-from morbdo.cli.screening import Survey
+from morbdo.cli.screening import Screening
 from morbdo.display.text import number
 from morbdo.elements import split_element
 from morbdo.errors import BudgetError, ModelError, ProblemError
@@ -21,16 +25,17 @@ from morbdo.problem.responses import Constraint
 from morbdo.results.fronts import Front
 
 _USUAL_COV = 0.01, 0.5  # the range of most coefficients of variation
-#: Of the mean: a deviation in that range is suspect below this. Dimensions are made to finer tolerances.
-_TINY_COV, _TINY_TOLERANCE = 2e-3, 1e-4
-_LIKE_RELIABILITY, _LIKE_PF = 0.9, 0.1  # a β from the first up to 1, or up to the second
+_TINY_COV = 2e-3  # a deviation in that range is taken for a cov if it is below this share of its mean
+_TINY_TOLERANCE = 1e-4  # the same for a design variable, since dimensions are made to finer tolerances
+_LIKE_RELIABILITY = 0.9  # a β from this up to 1 looks like a reliability
+_LIKE_PF = 0.1  # a β up to this looks like a failure probability
 _FAR = 20  # the factor by which a value stays from its limit at every design, from which units are suspect
 _CLEAR = 10  # in deviations: a constraint nearer than this to its limit may come to bind through its scatter
-_QUICK = 1.0  # seconds that ``run`` may spend on a survey
+_QUICK = 1.0  # seconds that ``run`` may spend on a screening
 
 
 def in_statement(problem: ReliabilityProblem, betas: Sequence[float]) -> list[str]:
-    """Those that take no evaluation."""
+    """The warnings on scatter and targets, which take no evaluation."""
     arrays: dict[str, str] = {}
     for name, variable in problem.inputs.scalars.items():
         if remark := _scatter(name, variable):
@@ -75,37 +80,37 @@ def _target(subject: str, beta: float, option: str) -> str | None:
     )
 
 
-def in_survey(survey: Survey) -> list[str]:
+def in_screening(screening: Screening) -> list[str]:
     """Constraints that stay far from their limits. Each suspect costs a run or two, at corners of the box."""
-    problem = survey.model.problem
+    problem = screening.model.problem
     remarks = [
-        _far_in_box(survey, name, constraint)
-        for name, constraint in zip(problem.stated.constraints, survey.worst, strict=True)
-        if survey.g[constraint] > 0 or not survey.index[constraint] < _CLEAR
+        _far_in_box(screening, name, constraint)
+        for name, constraint in zip(problem.stated.constraints, screening.worst, strict=True)
+        if screening.g[constraint] > 0 or not screening.index[constraint] < _CLEAR
     ]
     return list(filter(None, remarks))
 
 
-def _far_in_box(survey: Survey, name: str, constraint: int) -> str | None:
-    g, problem = survey.g[constraint], survey.model.problem
+def _far_in_box(screening: Screening, name: str, constraint: int) -> str | None:
+    g, problem = screening.g[constraint], screening.model.problem
     if problem.equalities[constraint] or not np.isfinite(g):
         return None
-    found = _limit(problem, constraint) or _added_variable(survey, constraint)
+    found = _limit(problem, constraint) or _added_variable(screening, constraint)
     if found is None:
-        return _unmoved(survey, name, constraint)
+        return _unmoved(screening, name, constraint)
     limit, side = found
     if _is_far(limit + side * g, limit):
-        nearest = survey.at_corner(constraint, worst=g < 0)
+        nearest = screening.at_corner(constraint, worst=g < 0)
         if _is_far(limit + side * nearest, limit) and nearest * g > 0:
             return _far_remark(name, limit + side * nearest, limit, "within the bounds")
     return None
 
 
-def _unmoved(survey: Survey, name: str, constraint: int) -> str | None:
+def _unmoved(screening: Screening, name: str, constraint: int) -> str | None:
     """Where the limit is hidden in a function: a safe constraint that the design hardly changes."""
-    g, space = survey.g[constraint], survey.model.space
-    change = np.abs(survey.slopes[constraint, space.design_columns]) @ space.span
-    if not (0 < _FAR * change < -g and _FAR * abs(survey.at_corner(constraint, worst=True) - g) < -g):
+    g, space = screening.g[constraint], screening.model.space
+    change = np.abs(screening.slopes[constraint, space.design_columns]) @ space.span
+    if not (0 < _FAR * change < -g and _FAR * abs(screening.at_corner(constraint, worst=True) - g) < -g):
         return None
     return (
         f"{name!r} never comes near its limit: it stays at about {number(g, 3)}, against 0, whatever the "
@@ -127,15 +132,18 @@ def in_fronts(problem: ReliabilityProblem, fronts: Iterable[Front]) -> list[str]
         # G holds a random limit's scatter too, so the value is read off the least reliable front.
         if limit and own.any() and highest[own].max() < -abs(limit) / 2:
             nearest = limit + side * at_means[own].max()
-            remarks += [_far_remark(name, nearest, limit, "at the designs found")] * _is_far(nearest, limit)
+            if _is_far(nearest, limit):
+                remarks.append(_far_remark(name, nearest, limit, "at the designs found"))
     return remarks
 
 
 def before_run(problem: ReliabilityProblem) -> list[str] | None:
-    """`in_survey` if the model is so quick that a survey costs nothing, and otherwise None."""
+    """`in_screening` if the model is so quick that a screening costs nothing, and otherwise None."""
     if not any(function.declared_pointwise for function in problem.graph.functions):
         with suppress(BudgetError, ModelError, ProblemError):  # the run itself reports a model that fails
-            return in_survey(Survey.of(Model(problem, Runner(Budget(max_time=_QUICK)), objectives=False)))
+            return in_screening(
+                Screening.of(Model(problem, Runner(Budget(max_time=_QUICK)), objectives=False))
+            )
     return None
 
 
@@ -151,13 +159,13 @@ def _limit(problem: ReliabilityProblem, constraint: int) -> tuple[float, float] 
     return (limit, side) if limit and np.isfinite(limit) else None
 
 
-def _added_variable(survey: Survey, constraint: int) -> tuple[float, float] | None:
+def _added_variable(screening: Screening, constraint: int) -> tuple[float, float] | None:
     """The same for a random parameter that is added or subtracted as it is, as in ``stress - fy``."""
-    unit = np.isclose(np.abs(survey.slopes[constraint]), 1, rtol=1e-6)
-    unit[survey.model.space.design_columns] = False
-    if unit.sum() != 1 or not survey.point[unit][0]:
+    unit = np.isclose(np.abs(screening.slopes[constraint]), 1, rtol=1e-6)
+    unit[screening.model.space.design_columns] = False
+    if unit.sum() != 1 or not screening.point[unit][0]:
         return None
-    return float(survey.point[unit][0]), -float(np.sign(survey.slopes[constraint, unit][0]))
+    return float(screening.point[unit][0]), -float(np.sign(screening.slopes[constraint, unit][0]))
 
 
 def _is_far(value: float, limit: float) -> bool:

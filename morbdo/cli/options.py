@@ -57,7 +57,7 @@ class Output:
 
 @Parameter(name="*", group=EVALUATION)
 @dataclass(frozen=True, kw_only=True)
-class Evaluation:
+class EvaluationOptions:
     """Where the model runs.
 
     Parameters
@@ -124,7 +124,7 @@ def _seconds(text: str) -> float:
 
 
 # The defaults of the commands' arguments.
-TABLES, LOCALLY, UNCAPPED = Output(), Evaluation(), Caps()
+TABLES, LOCALLY, UNCAPPED = Output(), EvaluationOptions(), Caps()
 
 
 def targets(beta: Sequence[str] | None, pf: Sequence[float] | None) -> list[float] | None:
@@ -165,12 +165,9 @@ def _expand(word: str) -> list[float]:
     return [float(first + count * step) for count in range(int(steps) + 1)]
 
 
-# The flags of the commands that can work on a surrogate.
-
-
 @Parameter(name="*", group=Group("Surrogate", sort_key=3.5))
 @dataclass(frozen=True, kw_only=True)
-class Surrogate:
+class SurrogateOptions:
     """Whether to work on kriging models of the slow functions. Any of the others implies the first.
 
     Parameters
@@ -201,4 +198,4 @@ class Surrogate:
         return {"surrogate": morbdo.Kriging(**{name: v for name, v in given.items() if v is not None})}
 
 
-EXACT = Surrogate()
+EXACT = SurrogateOptions()

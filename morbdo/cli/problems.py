@@ -18,7 +18,7 @@ from morbdo.errors import MorbdoError, ProblemError
 if TYPE_CHECKING:
     from morbdo.problem.problem import ReliabilityProblem
 
-_ALIKE = 0.75  # of its letters: a name that shares fewer with another is no slip of the fingers
+_ALIKE = 0.75  # of its letters: a name that shares fewer with another is not taken for a typing error
 _FILE = re.compile(r"(?P<path>.+\.py)(?::(?P<name>.*))?", re.IGNORECASE | re.DOTALL)
 _LIBRARIES = (
     "morbdo",
@@ -121,7 +121,7 @@ def open_problem(reference: str) -> Iterator[tuple[str, "ReliabilityProblem"]]:
         if not isinstance(namespace.get(name), ReliabilityProblem):
             others = [key for key, value in namespace.items() if isinstance(value, ReliabilityProblem)]
             raise ProblemError(_no_problem(path, name, namespace, others))
-        yield path.stem + f"-{name}" * (name != "problem"), namespace[name]
+        yield path.stem + (f"-{name}" if name != "problem" else ""), namespace[name]
     finally:
         if folder in sys.path:
             sys.path.remove(folder)

@@ -8,11 +8,21 @@ from cyclopts import Parameter
 
 import morbdo
 from morbdo.cli import options, terminal
-from morbdo.cli.checkpoint import Keeper, answer
+from morbdo.cli.checkpoint import CheckpointWriter, answer
 from morbdo.cli.folder import RunFolder
-from morbdo.cli.options import EXACT, OUTPUT, SEARCH, SEVERAL, TARGETS, Caps, Evaluation, Output, Surrogate
+from morbdo.cli.options import (
+    EXACT,
+    OUTPUT,
+    SEARCH,
+    SEVERAL,
+    TARGETS,
+    Caps,
+    EvaluationOptions,
+    Output,
+    SurrogateOptions,
+)
 from morbdo.cli.problems import open_problem
-from morbdo.cli.terminal import Status
+from morbdo.cli.terminal import ExitStatus
 from morbdo.errors import BudgetError, ProblemError
 from morbdo.notes import Kind, warn
 
@@ -39,13 +49,13 @@ def run(
     points: Annotated[int | None, Parameter(group=SEARCH)] = None,
     seed: Annotated[int, Parameter(group=SEARCH)] = 0,
     start: Annotated[Path | None, Parameter(group=SEARCH)] = None,
-    evaluation: Evaluation = options.LOCALLY,
+    evaluation: EvaluationOptions = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
-    surrogate: Surrogate = EXACT,
+    surrogate: SurrogateOptions = EXACT,
     out: Annotated[Path | None, Parameter(group=OUTPUT)] = None,
     overwrite: Annotated[bool, Parameter(group=OUTPUT)] = False,
     output: Output = options.TABLES,
-) -> Status:
+) -> ExitStatus:
     """Find a reliable front for each target, and compare it with the deterministic one.
 
     Writes report.html, fronts.csv, result.json and fronts.png. Ctrl-C keeps the fronts that are finished.
@@ -93,7 +103,7 @@ def run(
         )
     verdicts, began = None, time.monotonic()
     with output.guarded(), open_problem(problem) as (name, stated):
-        keeper = Keeper(RunFolder(out or Path("results", name), overwrite), name)
+        checkpoints = CheckpointWriter(RunFolder(out or Path("results", name), overwrite), name)
         settings: dict[str, Any] = {
             "method": method,
             "search": search_settings(stated, search, population, generations, points),
@@ -107,9 +117,9 @@ def run(
         }
         from morbdo.cli.input_warnings import before_run, in_fronts, in_statement
 
-        # A capped run has no evaluation to spare for a survey.
-        surveyed = before_run(stated) if caps == options.UNCAPPED else None
-        for remark in (*in_statement(stated, betas), *(surveyed or ())):
+        # A capped run has no evaluation to spare for a screening.
+        screened = before_run(stated) if caps == options.UNCAPPED else None
+        for remark in (*in_statement(stated, betas), *(screened or ())):
             terminal.complain("warning", remark)  # at once: the run may be long
         try:
             with evaluation.opened() as where:
@@ -117,11 +127,11 @@ def run(
                 # The remarks on the fronts are given when they are saved, which Ctrl-C does not prevent.
                 with terminal.without_warnings(Kind.FRONT):
                     fronts = morbdo.sweep(
-                        stated, betas, callback=keeper, **settings, **shared, **caps.keywords()
+                        stated, betas, callback=checkpoints, **settings, **shared, **caps.keywords()
                     )
                 if fronts.fronts[-1].stopped == "interrupt":
                     raise KeyboardInterrupt(fronts.fronts[-1].message)
-                keeper.finish()
+                checkpoints.finish()
                 if verify:
                     from morbdo.cli.verdicts import most_runs
 
@@ -130,19 +140,19 @@ def run(
                         stated, fronts, system=system, **shared, **left, **surrogate.keywords(fronts)
                     )
             if verdicts is not None:
-                keeper.add(verdicts)
+                checkpoints.add(verdicts)
         except BaseException:
-            keeper.rescue()
+            checkpoints.rescue()
             raise
-    for remark in in_fronts(stated, fronts.fronts) if surveyed is None else ():
+    for remark in in_fronts(stated, fronts.fronts) if screened is None else ():
         warn(remark)
     missed = verdicts is not None and verdicts.missed
     if missed and not calibrate:
         advice = "Sampling finds designs that miss their target. To correct that, run with --calibrate."
         warn(advice)
-    answer(output, name, stated, fronts, verdicts, keeper.folder, evaluation.cache is not None)
+    answer(output, name, stated, fronts, verdicts, checkpoints.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
-    return Status.DONE if reached and not missed else Status.MISSED
+    return ExitStatus.DONE if reached and not missed else ExitStatus.MISSED
 
 
 def _start(path: Path | None, problem: "ReliabilityProblem") -> Any:

@@ -94,12 +94,12 @@ def _summary(cache: Path, everything: list["RunHistory"], chosen: list["RunHisto
         "failed": [f"{runs.failed:,}" for runs in everything],
         "a run": [duration(runs.seconds) if runs.seconds else "" for runs in everything],
         "last run": [
-            time.strftime("%Y-%m-%d %H:%M", time.localtime(r.last)) * bool(r.last) for r in everything
+            time.strftime("%Y-%m-%d %H:%M", time.localtime(r.last)) if r.last else "" for r in everything
         ],
     }
     notes = []
     if len(listed) < len(everything):
-        cells["listed"] = ["yes" * (runs.namespace.id in listed) for runs in everything]
+        cells["listed"] = ["yes" if runs.namespace.id in listed else "" for runs in everything]
         notes.append("Choose with --function, --of-version or --all.")
     if any(runs.namespace.inputs is None for runs in chosen):
         notes.append("An earlier morbdo did not keep the inputs' names. They are filled in by the next run.")
@@ -124,4 +124,4 @@ def _listing(columns: "Columns") -> "Table":
             Column(header, values if words else ["" if v != v else number(v, 6) for v in values], words)
         )
     notes = [f"--out runs.csv writes all {count:,} rows and {len(columns):,} columns, with every digit."]
-    return Table("Runs", shown, notes * (count > _ROWS or len(columns) > _COLUMNS)).shortened(_ROWS)
+    return Table("Runs", shown, notes if count > _ROWS or len(columns) > _COLUMNS else []).shortened(_ROWS)

@@ -1,4 +1,7 @@
-"""A first look at a problem, for a run a variable: its responses at the start, and what moves them."""
+"""One-at-a-time screening at the start design: the constraints' values, and which variables move them.
+
+It costs one evaluation for each variable.
+"""
 
 import time
 from contextlib import suppress
@@ -20,7 +23,7 @@ _ROUND_OFF = 1e-12  # of a constraint's value
 
 
 @dataclass(frozen=True)
-class Survey:
+class Screening:
     """The constraints at the means of the start design, and with each variable moved in turn."""
 
     model: Model
@@ -31,7 +34,7 @@ class Survey:
     batch: tuple[int, float]  #: the points that gave them, and the seconds that those took
 
     @classmethod
-    def of(cls, model: Model) -> "Survey":
+    def of(cls, model: Model) -> "Screening":
         space = model.space
         start = space.start()
         point = space.means(start[None])[0]

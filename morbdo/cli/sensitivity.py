@@ -10,7 +10,7 @@ import morbdo
 from morbdo import checks
 from morbdo.cli import options
 from morbdo.cli.folder import FIGURES, check_output
-from morbdo.cli.options import EXACT, OUTPUT, TARGETS, Caps, Evaluation, Output, Surrogate
+from morbdo.cli.options import EXACT, OUTPUT, TARGETS, Caps, EvaluationOptions, Output, SurrogateOptions
 from morbdo.cli.problems import open_problem
 from morbdo.errors import ProblemError
 
@@ -29,9 +29,9 @@ def sensitivity(
     beta: Annotated[float | None, Parameter(group=TARGETS)] = None,
     pf: Annotated[float | None, Parameter(group=TARGETS)] = None,
     system: Annotated[bool, Parameter(group=TARGETS)] = False,
-    evaluation: Evaluation = options.LOCALLY,
+    evaluation: EvaluationOptions = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
-    surrogate: Surrogate = EXACT,
+    surrogate: SurrogateOptions = EXACT,
     out: Annotated[list[Path] | None, options.SEVERAL, Parameter(group=OUTPUT)] = None,
     output: Output = options.TABLES,
 ) -> None:
@@ -82,7 +82,7 @@ def sensitivity(
         replace(found, notes=()).table().noted(cost_line(stated, found.calls, evaluation.cache is not None))
     )
     document = {"objective": found.objective, "designs": records(found.columns())}
-    output.answer(document, table, *["\n".join(written)] * bool(written))
+    output.answer(document, table, "\n".join(written))
 
 
 def _chosen_target(targets: list[float], asked: float | None, path: Path) -> float:

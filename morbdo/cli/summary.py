@@ -8,7 +8,7 @@ from morbdo.display.table import Table
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.fronts import Sweep
 
-# What ``run`` prints about its fronts.
+_NAMED = 4  # functions that the line on the cost names; it sums the rest
 
 
 def front_tables(name: str, fronts: Sweep, cost: str, slow: bool) -> list[Table]:
@@ -19,16 +19,11 @@ def front_tables(name: str, fronts: Sweep, cost: str, slow: bool) -> list[Table]
     table = fronts.compare().table()
     calls = sum(front.constraint_calls for front in fronts.fronts)
     notes = [*findings(fronts.fronts), cost]
-    notes += [f"{calls:,} constraint evaluations for all fronts."] * (not slow)
+    if not slow:
+        notes.append(f"{calls:,} constraint evaluations for all fronts.")
     comparison = replace(table, title=f"{name}: {table.title[0].lower()}{table.title[1:]}").noted(*notes)
     one_objective = len(fronts.fronts[0].objectives) == 1
     return [comparison, optimum_table(fronts.fronts)] if one_objective else [comparison]
-
-
-# How often the user's functions ran.
-
-
-_NAMED = 4
 
 
 def cost_line(problem: ReliabilityProblem, calls: Mapping[str, int], cached: bool) -> str:
@@ -43,8 +38,10 @@ def cost_line(problem: ReliabilityProblem, calls: Mapping[str, int], cached: boo
         key=lambda f: (not f.declared_pointwise, f.name in responses, -calls.get(f.name, 0)),
     )
     named = max(_NAMED, sum(function.declared_pointwise for function in functions))
-    named += len(functions) == named + 1
+    if len(functions) == named + 1:  # one more name is shorter than "1 other functions"
+        named += 1
     parts = [f"{calls.get(function.name, 0):,} of {function.name!r}" for function in functions[:named]]
     if rest := functions[named:]:
         parts.append(f"{sum(calls[function.name] for function in rest):,} of {len(rest):,} other functions")
-    return f"Evaluations{', not counting cache hits' * cached}: {', '.join(parts) or 'none'}."
+    title = "Evaluations, not counting cache hits" if cached else "Evaluations"
+    return f"{title}: {', '.join(parts) or 'none'}."

@@ -22,7 +22,7 @@ _FRAME = re.compile(r'^  File "([^<].*)", line \d+.*\n(?:    .*\n)*', re.MULTILI
 _FRAMES = 8  # of the user's own, in a traceback
 
 
-class Status(IntEnum):
+class ExitStatus(IntEnum):
     """Exit statuses."""
 
     DONE = 0
@@ -44,9 +44,9 @@ def _console(stderr: bool = False) -> Console:
 
 
 def show(*parts: Any) -> None:
-    """Print tables and lines of text, with a blank line between them."""
+    """Print tables and lines of text, with a blank line between them. Empty text is left out."""
     console = _console()
-    for place, part in enumerate(parts):
+    for place, part in enumerate(part for part in parts if part != ""):
         if place:
             console.line()
         if isinstance(part, str):
@@ -87,7 +87,8 @@ def _users_lines(error: BaseException) -> list[str]:
         seen.add(id(cause))
         # A syntax error holds its own place, and an error from a worker has its frames in a note.
         parts = traceback.format_tb(cause.__traceback__) + getattr(cause, "__notes__", [])
-        parts += traceback.format_exception_only(cause) * isinstance(cause, SyntaxError)
+        if isinstance(cause, SyntaxError):
+            parts += traceback.format_exception_only(cause)
         frames = [frame[0] for frame in _FRAME.finditer("".join(parts)) if not is_installed(frame[1])]
         lines = frames[-_FRAMES:] or lines
         cause = cause.__cause__

@@ -8,9 +8,18 @@ from cyclopts import Parameter
 
 from morbdo import checks
 from morbdo.cli import options
-from morbdo.cli.options import EXACT, OUTPUT, SAMPLING, TARGETS, Caps, Evaluation, Output, Surrogate
+from morbdo.cli.options import (
+    EXACT,
+    OUTPUT,
+    SAMPLING,
+    TARGETS,
+    Caps,
+    EvaluationOptions,
+    Output,
+    SurrogateOptions,
+)
 from morbdo.cli.problems import open_problem
-from morbdo.cli.terminal import Status
+from morbdo.cli.terminal import ExitStatus
 
 
 def verify(
@@ -27,12 +36,12 @@ def verify(
     budget: Annotated[int | None, Parameter(group=SAMPLING)] = None,
     encoding: options.Encoding = None,
     seed: Annotated[int, Parameter(group=SAMPLING)] = 0,
-    evaluation: Evaluation = options.LOCALLY,
+    evaluation: EvaluationOptions = options.LOCALLY,
     caps: Caps = options.UNCAPPED,
-    surrogate: Surrogate = EXACT,
+    surrogate: SurrogateOptions = EXACT,
     out: Annotated[list[Path] | None, options.SEVERAL, Parameter(group=OUTPUT)] = None,
     output: Output = options.TABLES,
-) -> Status:
+) -> ExitStatus:
     """Measure the failure probabilities of designs by sampling, and judge them.
 
     Parameters
@@ -84,5 +93,5 @@ def verify(
         tables = [*(replace(table, notes=table.notes[1:]) for table in tables), verdicts.table()]
     tables[-1] = tables[-1].noted(cost_line(stated, verdicts.calls, evaluation.cache is not None))
     document = {"verification": verdicts.by_target(), "designs": records(verdicts.columns())}
-    output.answer(document, *tables, *["\n".join(written)] * bool(written))
-    return Status.MISSED if verdicts.missed else Status.DONE
+    output.answer(document, *tables, "\n".join(written))
+    return ExitStatus.MISSED if verdicts.missed else ExitStatus.DONE

@@ -1,4 +1,9 @@
-"""Labels on leader lines, placed where they cover neither the data nor each other."""
+"""Labels on leader lines, placed where they cover neither the data nor each other; and rings on designs.
+
+Each label may stand at one of a fixed set of offsets from its point, and each fault of a place has a cost.
+The labels take their cheapest offsets in turn, from several orders and starting directions, and the layout
+with the least total cost is drawn. Leaders count as obstacles too, which they do not in adjustText.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +41,7 @@ _CROSSING = 150  # two leaders
 _OUTSIDE = 40  # each point beyond the frame
 _ASTRAY = 25  # pointing another way than a neighbour
 _EACH_CROSSED = 15  # data beneath the leader
-_LEANING = 40  # pointing another way than the one on trial
+_LEANING = 40  # pointing another way than the starting direction
 
 
 @dataclass(frozen=True)
@@ -99,25 +104,27 @@ def place_callouts(ax: Axes, callouts: Sequence[Callout], data: Floats) -> None:
     size, to_axes = np.array(ax.bbox.size) * points, ax.transScale + ax.transLimits
     labels = []
     for callout in callouts:
-        trial = ax.text(0, 0, callout.text, fontsize=SMALL, transform=ax.transAxes)
-        half = np.array(trial.get_window_extent().size) * points / 2
+        measured = ax.text(0, 0, callout.text, fontsize=SMALL, transform=ax.transAxes)
+        half = np.array(measured.get_window_extent().size) * points / 2
         labels.append(_Label(to_axes.transform(callout.point) * size, half))
-        trial.remove()
+        measured.remove()
     occupied = np.unique((to_axes.transform(data) * size / _GRID).round(), axis=0) * _GRID
     costs = [label.alone(occupied, size) for label in labels]
     # Which label chooses first matters, and so does the way that they all lean.
     order = list(range(len(labels)))
-    tries = [_settle(labels, costs, turns, lean) for turns in (order, order[::-1]) for lean in _FAN[1::4]]
+    tries = [
+        _settle(labels, costs, turns, direction) for turns in (order, order[::-1]) for direction in _FAN[1::4]
+    ]
     for callout, choice in zip(callouts, min(tries)[1], strict=True):
         _draw(ax, callout, _OFFSETS[choice], _SIDES[choice])
 
 
 def _settle(
-    labels: list[_Label], costs: list[Floats], turns: list[int], lean: Floats
+    labels: list[_Label], costs: list[Floats], turns: list[int], direction: Floats
 ) -> tuple[float, list[int]]:
     """The total cost and the offsets, once each label in turn has taken its cheapest given the others."""
     choices, total = dict[int, int](), 0.0
-    for bias in (_LEANING * norms(_HEADINGS - lean), 0.0):
+    for bias in (_LEANING * norms(_HEADINGS - direction), 0.0):
         total = 0.0
         for i in turns:
             cost = costs[i] + sum(labels[i].beside(labels[k], choices[k]) for k in choices if k != i)
@@ -142,9 +149,6 @@ def _draw(ax: Axes, callout: Callout, offset: Floats, side: Floats) -> None:
         zorder=6,
     )
     label.set_in_layout(False)
-
-
-# Chosen designs, ringed in a figure and labelled with their row numbers.
 
 
 _LABELLED = 6  # with more marked designs than this, their labels would hide the front

@@ -111,7 +111,7 @@ def runs_of(fronts: Sequence[Front]) -> list[str]:
 def names_of(fronts: Sequence[Front]) -> list[str]:
     """Each front's name in a legend: its target, and in an overlay its result."""
     overlay = len(runs_of(fronts)) > 1
-    return [f"{literal(front.title)}, " * overlay + target_of(front) for front in fronts]
+    return [(f"{literal(front.title)}, " if overlay else "") + target_of(front) for front in fronts]
 
 
 def markers_of(fronts: Sequence[Front]) -> list[str]:

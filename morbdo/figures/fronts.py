@@ -1,4 +1,8 @@
-"""Fronts in the space of their objectives, however many there are."""
+"""Fronts in the space of their objectives.
+
+Two objectives are drawn in a plane, with each end labelled by its target and its price. More are drawn in
+pairs, in three dimensions, or as parallel coordinates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +24,6 @@ from morbdo.figures.trends import plot_price
 from morbdo.results.choice import column_numbers, signs
 from morbdo.results.comparison import best_values
 from morbdo.results.fronts import Front
-
-# Fronts of two objectives, with each end labelled by its target and its price.
-
 
 # Distances are fractions of the objectives' ranges.
 _TOUCHING = 0.006
@@ -181,12 +182,11 @@ def _words(fronts: Sequence[Front], end: _End, value: float | None) -> str:
         words += f": {name} {text.change(end.change, int(abs(end.change) < _WHOLE))}"
     if value is not None:
         words += (
-            "\n" + f"{name} = " * (not end.priced) + f"{text.number(value, 4)} {front.units.get(name, '')}"
+            "\n"
+            + (f"{name} = " if not end.priced else "")
+            + f"{text.number(value, 4)} {front.units.get(name, '')}"
         )
     return words.rstrip()
-
-
-# From where to look at fronts of three objectives.
 
 
 BOX = (4, 4, 3)  # the lengths of the axes
@@ -216,9 +216,6 @@ def viewpoint(tables: Sequence[Floats]) -> tuple[float, float]:
     # The logarithm of each step's foreshortening, so that a few hidden ones outweigh many slanted ones.
     elevation, azimuth = _VIEWS[np.log(1 + _HIDDEN - (along @ sight) ** 2).sum(axis=0).argmax()]
     return float(elevation), float(azimuth)
-
-
-# Fronts in the space of their objectives, however many there are.
 
 
 _PANEL = (3.7, 3.2)  # inches, for a pair of objectives

@@ -54,14 +54,14 @@ def _parts(s: Sensitivity, importance: Floats) -> list[tuple[str, Floats, Any]]:
         (canvas.literal(name), shares[name], canvas.series(i)["color"]) for i, name in enumerate(leading)
     ]
     rest = importance.sum(axis=1) - sum(shares[name] for name in leading)
-    return parts + [("all others", rest, canvas.GREY)] * bool(rest.max(initial=0) > _SLIGHT)
+    return parts + ([("all others", rest, canvas.GREY)] if rest.max(initial=0) > _SLIGHT else [])
 
 
 def _by_constraint(s: Sensitivity, ax: Axes, constraints: np.ndarray) -> None:
     rows, left, handles = np.arange(len(constraints)), np.zeros(len(constraints)), []
     for name, shares, colour in _parts(s, s.importance[0, constraints]):
         bars = ax.barh(rows, shares, 0.7, left, color=colour, label=name, edgecolor="white", linewidth=0.5)
-        figures = [f"{100 * share:.0f} %" * bool(share > _LABELLED) for share in shares]
+        figures = [f"{100 * share:.0f} %" if share > _LABELLED else "" for share in shares]
         ax.bar_label(bars, figures, label_type="center", color="white", fontsize=canvas.SMALL)
         left = left + shares
         handles.append(bars)

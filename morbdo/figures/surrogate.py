@@ -10,20 +10,27 @@ from morbdo.results.surrogate import LEAST_ERROR, Evidence
 
 
 def plot_evidence(evidence: Evidence, place: Place = None) -> Axes:
-    """Each round's error and doubt, on a logarithmic scale, against the runs made."""
+    """Each round's measured error and its error bound, on a logarithmic scale, against the runs made."""
     ax = canvas.axes(place)
     runs = [each.runs for each in evidence.history]
-    errors, doubts = np.maximum(
+    errors, bounds = np.maximum(
         np.reshape([(e.error, e.doubt) for e in evidence.history], (-1, 2)), LEAST_ERROR
     ).T
     handles = [
         *ax.plot(
             runs, errors, label="error of runs that were\npredicted beforehand", zorder=3, **canvas.series(0)
         ),
-        *ax.plot(runs, doubts, "s:", label="the surrogate's own doubt", color=canvas.GREY, markersize=4),
+        *ax.plot(
+            runs,
+            bounds,
+            "s:",
+            label="the surrogate's own\nbound on its error",
+            color=canvas.GREY,
+            markersize=4,
+        ),
         ax.axhline(evidence.tolerance, label="tolerance", color=canvas.INK, linestyle="--", linewidth=1),
     ]
-    top = max(errors.max(initial=0), doubts.max(initial=0), evidence.tolerance)
+    top = max(errors.max(initial=0), bounds.max(initial=0), evidence.tolerance)
     ax.set(
         yscale="log",
         ylim=(LEAST_ERROR / 2, 4 * top),

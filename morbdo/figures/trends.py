@@ -44,7 +44,7 @@ def plot_price(
 
     (i,) = chosen
     ax.margins(0.08, 0.1)
-    name = "best " * (len(first.objectives) > 1) + canvas.title_of(first, first.objectives[i])
+    name = ("best " if len(first.objectives) > 1 else "") + canvas.title_of(first, first.objectives[i])
     canvas.finish(ax, BETA_AXIS, name)
     if mark is not None:
         ring(ax, mark, np.full(len(mark), mark.beta), mark.F[:, i])
@@ -59,8 +59,11 @@ def _price_lines(ax: Axes, fronts: Sequence[Front], chosen: list[int], values: F
     for order, (run, i) in enumerate(product(runs, chosen)):
         rows = [row for row, front in enumerate(fronts) if front.title == run]
         own = [fronts[row] for row in rows]
-        name = ", ".join([run] * (len(runs) > 1) + [own[0].objectives[i]] * (len(chosen) > 1))
-        name += " (no base for per cent)" * bool(len(chosen) > 1 and np.isnan(values[0, i]))
+        name = ", ".join(
+            ([run] if len(runs) > 1 else []) + ([own[0].objectives[i]] if len(chosen) > 1 else [])
+        )
+        if len(chosen) > 1 and np.isnan(values[0, i]):
+            name += " (no base for per cent)"
         style = {"markersize": 5, "linestyle": joining.across_targets(own), **canvas.series(order)}
         handles += ax.plot(
             [front.beta for front in own], values[rows, i], label=canvas.literal(name), **style

@@ -58,7 +58,7 @@ def _events(v: Verification, arrays_whole: bool) -> list[_Event]:
         at = rows, places[np.nan_to_num(v.pf[:, places]).argmax(axis=1)]
         missed = np.ravel(misses[:, places].any(axis=1))
         if judged[places].any() or missed.any():
-            label = name + f", worst of {len(places):,}" * (len(places) > 1)
+            label = name + (f", worst of {len(places):,}" if len(places) > 1 else "")
             events.append(_Event(label, v.pf[at], v.pf_low[at], v.pf_high[at], missed))
     return events
 
@@ -117,7 +117,7 @@ def _by_constraint(v: Verification, place: canvas.Place, floor: float) -> Axes:
     ax.set_xlim(_limits(v, shown, floor, True))
     ax.set_xscale("log")
     labels = [
-        canvas.literal(e.name) + f": {text.probability(e.pf[0])}" * bool(e.pf[0] > floor) for e in shown
+        canvas.literal(e.name) + (f": {text.probability(e.pf[0])}" if e.pf[0] > floor else "") for e in shown
     ]
     ax.set_yticks(rows, labels)
     ax.tick_params(axis="y", length=0, pad=9)

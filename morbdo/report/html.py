@@ -7,7 +7,7 @@ from importlib import resources
 import jinja2
 
 from morbdo.report import record
-from morbdo.report.overview import Study
+from morbdo.report.overview import Overview
 from morbdo.report.payload import evidence, payload
 from morbdo.results.fronts import Result, fronts_of
 from morbdo.version import __version__
@@ -34,8 +34,8 @@ _MODULE_WORDS = re.compile(r"^import [^;]*;\n|^export ", re.MULTILINE)
 
 def report_html(results: Mapping[str, Result]) -> bytes:
     """The page for name → result."""
-    study = Study(results)
-    designs = any(len(front) for _, front in study.fronts)
+    overview = Overview(results)
+    designs = any(len(front) for _, front in overview.fronts)
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_source),
         autoescape=True,
@@ -45,10 +45,10 @@ def report_html(results: Mapping[str, Result]) -> bytes:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = environment.get_template("report.html").render(
-        study=study,
-        prices=record.price_table(study).noted(*record.survival(study)),
+        overview=overview,
+        prices=record.price_table(overview).noted(*record.survival(overview)),
         records=[_record(name, result) for name, result in results.items()],
-        data=payload(study) if designs else None,
+        data=payload(overview) if designs else None,
         style="".join(_source(f"{name}.css") for name in _STYLES),
         script=_script(),
         plotly=_plotly() if designs else "",

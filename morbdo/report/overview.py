@@ -23,7 +23,7 @@ _FREE = 0.05  # per cent: a smaller price rounds to nothing
 
 
 @dataclass(frozen=True)
-class Study:
+class Overview:
     """Name → result, for one result or for several with the same objectives."""
 
     results: Mapping[str, Result]
@@ -102,7 +102,8 @@ class Study:
         changes = (c.price[row] * signs(c.maximized)).tolist() if row else [math.nan] * len(c.objectives)
         free = [name for name, change in zip(c.objectives, changes, strict=True) if abs(change) < _FREE]
         base = f"β = {self.first.beta:g}" if self.first.beta else "a design that ignores scatter"
-        base += f" in “{self.fronts[0][0]}”" * self.several
+        if self.several:
+            base += f" in “{self.fronts[0][0]}”"
         if len(free) == len(changes) > 1:  # the price lies between the ends
             kept = f"{100 * c.hypervolume[row]:.1f} %"
             return f"each objective can be as good as for {base}, and {kept} of the trade-off is kept."
@@ -110,7 +111,7 @@ class Study:
         words = sentence_list(
             [
                 f"the best {name} is {with_its_unit(value, unit_of(name, c.units))}"
-                + f" ({text.change(change)})" * math.isfinite(change)
+                + (f" ({text.change(change)})" if math.isfinite(change) else "")
                 for name, value, change in zip(c.objectives, c.best[row], changes, strict=True)
                 if name not in free
             ]
@@ -133,7 +134,7 @@ class Study:
                 "The command “morbdo verify” adds it."
             )
         checks = [verification for front in reliable for verification, _ in front.sampled().values()]
-        on = " on a surrogate" * any(check.surrogate is not None for check in checks)
+        on = " on a surrogate" if any(check.surrogate is not None for check in checks) else ""
         if counts["meets"] == total:
             within = f"{100 * max(check.tolerance for check in checks):g} %"
             designs = f"all {total:,} reliable designs meet their" if total > 1 else "the design meets its"
@@ -150,13 +151,13 @@ class Study:
         found = []
         for name, result in self.results.items():
             checks = (note for front in fronts_of(result) for v in front.verifications for note in v.notes)
-            found += [f"{name}: " * self.several + remark for remark in (*result.remarks, *checks)]
+            found += [(f"{name}: " if self.several else "") + remark for remark in (*result.remarks, *checks)]
         return list(dict.fromkeys(found))
 
     def findings(self) -> list[str]:
         """What a reader should know that is no warning."""
         return caution(self.comparison) + [
-            f"{name}: " * self.several + finding
+            (f"{name}: " if self.several else "") + finding
             for name, result in self.results.items()
             for finding in findings(fronts_of(result))
         ]
@@ -206,5 +207,5 @@ def _allowance(front: Front) -> str:
     failures = odds(front.beta).replace("1 in", "1 failure in")
     if front.settings.get("system"):
         return f"the system as a whole {failures}"
-    own = " without a target of its own" * bool((front.targets != front.beta).any())
+    own = " without a target of its own" if (front.targets != front.beta).any() else ""
     return f"each constraint{own} {failures}"

@@ -13,7 +13,7 @@ from scipy import special
 
 from morbdo.arrays import Floats, Ints
 from morbdo.elements import split_element
-from morbdo.report.overview import Study, odds
+from morbdo.report.overview import Overview, odds
 from morbdo.results.elements import grouped, unit_of
 from morbdo.results.fronts import Front, front_headers, fronts_of
 from morbdo.results.verification import VERDICTS
@@ -24,17 +24,17 @@ _DRIVERS = 4  # variables named for each binding constraint
 _NOTICEABLE = 0.005  # of a constraint's importance: less would show as 0 %
 
 
-def payload(study: Study) -> dict[str, Any]:
+def payload(overview: Overview) -> dict[str, Any]:
     """Everything that the script needs."""
-    first, names = study.first, list(study.results)
+    first, names = overview.first, list(overview.results)
     return {
         "objectives": [
             {"name": name, "unit": unit_of(name, first.units), "maximized": maximized}
             for name, maximized in zip(first.objectives, first.maximized, strict=True)
         ],
         "verdicts": VERDICTS,
-        "results": [_result(name, fronts_of(result)[0], first) for name, result in study.results.items()],
-        "fronts": [_front(front, names.index(name), first.objectives) for name, front in study.fronts],
+        "results": [_result(name, fronts_of(result)[0], first) for name, result in overview.results.items()],
+        "fronts": [_front(front, names.index(name), first.objectives) for name, front in overview.fronts],
     }
 
 
@@ -80,7 +80,7 @@ def _result(name: str, front: Front, first: Front) -> dict[str, Any]:
 def _headers(front: Front, first: Front, constraints: list[dict[str, Any]]) -> list[str]:
     """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it."""
     own = ["beta", *front_headers(front.variables, first.objectives)]
-    worst = [f"g_{c['name']}" + "_worst" * bool(c["size"]) for c in constraints]
+    worst = [f"g_{c['name']}" + ("_worst" if c["size"] else "") for c in constraints]
     extra = ["row", "verdict", "pf_system", "result"]
     wishes = [*((name, "") for name in own), *((n, "g_") for n in worst), *((n, "all_") for n in extra)]
     return [as_text(header) for header in distinct(wishes)]

@@ -8,7 +8,7 @@ import numpy as np
 from morbdo.display import text
 from morbdo.display.fronts import KEPT, KEPT_NOTE, share
 from morbdo.display.table import Column, Table
-from morbdo.report.overview import Study, odds, verdict_words
+from morbdo.report.overview import Overview, odds, verdict_words
 from morbdo.results.choice import signs
 from morbdo.results.elements import unit_of, whole_names
 from morbdo.results.fronts import Front, some_targets
@@ -33,10 +33,10 @@ _ROLES = {
 }
 
 
-def price_table(study: Study) -> Table:
+def price_table(overview: Overview) -> Table:
     """A row a front."""
-    c, fronts = study.comparison, [front for _, front in study.fronts]
-    columns = [Column("result", c.sources, words=True)] * study.several
+    c, fronts = overview.comparison, [front for _, front in overview.fronts]
+    columns = [Column("result", c.sources, words=True)] if overview.several else []
     columns += [
         Column("target", [f"β = {beta:.4g}" for beta in c.beta], words=True),
         Column("may fail", [odds(beta) if beta else "no limit" for beta in c.beta], words=True),
@@ -44,10 +44,11 @@ def price_table(study: Study) -> Table:
     notes = []
     for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
         columns.append(Column(text.with_unit(f"best {name}", c.units.get(name)), [*map(text.number, values)]))
-        columns += [Column("price", ["", *map(text.change, changes[1:])], follows=True)] * (len(c) > 1)
+        if len(c) > 1:
+            columns.append(Column("price", ["", *map(text.change, changes[1:])], follows=True))
     if len(c.objectives) > 1 or not c.designs.all():
         counts = [
-            (f"{len(front):,}" if len(front) else "none") + ", cut short" * bool(front.stopped)
+            (f"{len(front):,}" if len(front) else "none") + (", cut short" if front.stopped else "")
             for front in fronts
         ]
         columns.append(Column("designs", counts))
@@ -66,15 +67,16 @@ def price_table(study: Study) -> Table:
     return Table("What each level of reliability costs", columns, notes)
 
 
-def survival(study: Study) -> list[str]:
+def survival(overview: Overview) -> list[str]:
     """How the designs that ignore scatter fare at the highest target."""
     row = max(
-        range(len(study.fronts)), key=lambda row: (bool(len(study.fronts[row][1])), study.fronts[row][1].beta)
+        range(len(overview.fronts)),
+        key=lambda row: (bool(len(overview.fronts[row][1])), overview.fronts[row][1].beta),
     )
     total, safe, beta = (
-        study.deterministic_designs(row),
-        study.comparison.survivors[row],
-        study.comparison.beta[row],
+        overview.deterministic_designs(row),
+        overview.comparison.survivors[row],
+        overview.comparison.beta[row],
     )
     if not (total and beta and np.isfinite(safe)):
         return []
@@ -128,7 +130,8 @@ def cost_table(fronts: Sequence[Front]) -> Table:
     ]
     cycles, rounds = sum(len(front.history) for front in fronts), sum(front.rounds for front in fronts)
     note = f"{counted(cycles, 'cycle')} of optimisation and assessment"
-    note += f", and {counted(rounds, 'round')} of runs that could go side by side" * bool(rounds)
+    if rounds:
+        note += f", and {counted(rounds, 'round')} of runs that could go side by side"
     return Table(
         "Evaluations",
         [Column("function", list(groups), words=True), *columns],
@@ -142,9 +145,9 @@ def _endings(fronts: Sequence[Front]) -> list[str]:
     for front in fronts:
         if front.stopped or (len(front) and not front.converged):
             groups.setdefault(_STOPS.get(front.stopped, "Did not converge"), []).append(front.beta)
-    return [f"{words}: β = {some_targets(betas)}." for words, betas in groups.items()] or [
-        "All converged."
-    ] * any(map(len, fronts))
+    return [f"{words}: β = {some_targets(betas)}." for words, betas in groups.items()] or (
+        ["All converged."] if any(map(len, fronts)) else []
+    )
 
 
 def evidence_tables(fronts: Sequence[Front]) -> list[Table]:
@@ -159,7 +162,7 @@ def evidence_tables(fronts: Sequence[Front]) -> list[Table]:
         Column("confirmed", ["yes" if e.confirmed else "no" for e in found.values()], words=True),
     ]
     note = "All in β. The error is that of the last true runs, which were predicted before they were made."
-    return [Table("The surrogate's evidence", columns, [note])] * bool(found)
+    return [Table("The surrogate's evidence", columns, [note])] if found else []
 
 
 def settings_table(front: Front) -> Table:

@@ -11,7 +11,7 @@ from morbdo.display.fronts import KEPT, KEPT_NOTE
 from morbdo.display.table import Column, Table
 from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
-from morbdo.report.overview import Study, verdict_words
+from morbdo.report.overview import Overview, verdict_words
 from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.fronts import Front, Result, front_headers
@@ -26,11 +26,11 @@ _PROBABILITY, _CHANGE = "0.00E+00", "+0.0%;-0.0%;0%"
 
 def result_workbook(result: Result) -> bytes:
     """The contents of the ``.xlsx`` file."""
-    study = Study({"": result})
-    fronts = [front for _, front in study.fronts]
-    sheets = {"Summary": _summary(study)}
+    overview = Overview({"": result})
+    fronts = [front for _, front in overview.fronts]
+    sheets = {"Summary": _summary(overview)}
     sheets |= {f"{FRONT_SHEET}{front.beta:.13g}"[:31]: [_designs(front)] for front in fronts if len(front)}
-    sheets["Problem"] = [_block(table) for table in record.problem_tables(study.first)]
+    sheets["Problem"] = [_block(table) for table in record.problem_tables(overview.first)]
     run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
     sheets["Run"] = [_block(table) for table in run]
     if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
@@ -38,10 +38,10 @@ def result_workbook(result: Result) -> bytes:
     return to_workbook(sheets)
 
 
-def _summary(study: Study) -> list[Block]:
-    sentences = [study.question(), study.headline(), study.verification()[1], *study.findings()]
-    blocks = [Block(title=study.title, notes=_lines(sentences)), _prices(study)]
-    if warnings := study.warnings():
+def _summary(overview: Overview) -> list[Block]:
+    sentences = [overview.question(), overview.headline(), overview.verification()[1], *overview.findings()]
+    blocks = [Block(title=overview.title, notes=_lines(sentences)), _prices(overview)]
+    if warnings := overview.warnings():
         blocks.append(Block(title="Warnings", notes=_lines(warnings)))
     legend = [
         "row: the design's place on its front. binding: the constraints that are at their limit.",
@@ -51,8 +51,8 @@ def _summary(study: Study) -> list[Block]:
     return [*blocks, Block(title="On the sheets of designs", notes=_lines(legend))]
 
 
-def _prices(study: Study) -> Block:
-    c, fronts = study.comparison, [front for _, front in study.fronts]
+def _prices(overview: Overview) -> Block:
+    c, fronts = overview.comparison, [front for _, front in overview.fronts]
     pf = np.where(c.beta > 0, special.ndtr(-c.beta), np.nan)
     entries: list[tuple[str, Any, str]] = [
         ("target β", c.beta, "General"),
@@ -61,8 +61,9 @@ def _prices(study: Study) -> Block:
     ]
     for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
         entries.append((text.with_unit(f"best {name}", c.units.get(name)), values, ""))
-        entries += [(f"price of {name}", changes / 100, _CHANGE)] * (len(c) > 1)
-    notes = ["price: the change in that best value from the first row."] * (len(c) > 1)
+        if len(c) > 1:
+            entries.append((f"price of {name}", changes / 100, _CHANGE))
+    notes = ["price: the change in that best value from the first row."] if len(c) > 1 else []
     if len(c) > 1 and len(c.objectives) > 1:
         entries.append((KEPT, c.hypervolume, "0.0%"))
         notes.append(f"{KEPT}: {KEPT_NOTE}")
@@ -85,7 +86,7 @@ def _designs(front: Front) -> Block:
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
     sampled = _sampled(front)
     groups = [
-        (["row"] * ("row" not in names), "", [front.rows] * ("row" not in names)),
+        (["row"], "", [front.rows]) if "row" not in names else ([], "", []),
         (["beta"], "", [np.full(len(front), front.beta)]),
         (headers, "x_", values),
         (["binding"], "all_", [binding]),
@@ -107,7 +108,7 @@ def _sampled(front: Front) -> dict[str, np.ndarray]:
 def _constraints(front: Front) -> dict[str, np.ndarray]:
     columns = {}
     for name, places in grouped(front.constraints, _ELEMENTS).items():
-        header = f"g_{name}" + f", worst of {len(places):,}" * (len(places) > 1)
+        header = f"g_{name}" + (f", worst of {len(places):,}" if len(places) > 1 else "")
         unit = unit_of(front.constraints[places[0]], front.units)
         columns[text.with_unit(header, unit)] = front.G[:, places].max(axis=1)
     return columns

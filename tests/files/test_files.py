@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import morbdo
 from morbdo import ProblemError
 from morbdo.files import result_file as files
-from morbdo.report.overview import Study
+from morbdo.report.overview import Overview
 from morbdo.report.payload import payload
 
 SAMPLE, SAMPLE_2 = (Path(__file__).with_name(f"format_{version}.json") for version in (1, 2))
@@ -185,7 +185,7 @@ def test_any_damage_is_refused_or_gives_a_usable_result(tmp_path_factory, data):
     path.write_text(json.dumps(document))
     try:
         outcome = str(result := morbdo.load(path))
-        payload(Study({"": result}))
+        payload(Overview({"": result}))
     except ProblemError as error:
         outcome = str(error)
     assert "is damaged" in outcome or "Each front against" in outcome

@@ -10,7 +10,7 @@ import morbdo
 from morbdo.files.sources import read_designs
 from morbdo.problems.two_bar_truss import problem
 from morbdo.report import record
-from morbdo.report.overview import Study, odds
+from morbdo.report.overview import Overview, odds
 
 
 @pytest.fixture(scope="module")
@@ -27,11 +27,11 @@ def test_a_price_that_lies_between_the_ends():
     fronts = morbdo.sweep(corner, [3], search=morbdo.Gradient(5))
     kept = 100 * fronts.compare().hypervolume[1]
     assert kept < 90
-    assert f"ignores scatter, and {kept:.1f} % of the trade-off is kept." in Study({"": fronts}).headline()
+    assert f"ignores scatter, and {kept:.1f} % of the trade-off is kept." in Overview({"": fronts}).headline()
 
 
 def test_the_question_and_its_answer(truss):
-    study = Study({"": truss})
+    study = Overview({"": truss})
     assert study.question().startswith("Choose d and H to minimise volume (mm³) and deflection (mm), while")
     assert "β = 3, which allows each constraint 1 failure in 741" in study.headline()
     assert "The best deflection is unchanged." in study.headline()
@@ -43,7 +43,7 @@ def test_the_question_and_its_answer(truss):
 
 def test_only_a_result_whose_every_design_met_its_target_is_called_verified(truss, check):
     def status(result, *checks):
-        return Study({"": result.verified(*checks)}).verification()
+        return Overview({"": result.verified(*checks)}).verification()
 
     assert status(truss)[0] == status(truss, check)[0] == "unverified"
     assert "2 of the 20" in status(truss, check)[1]
@@ -69,15 +69,15 @@ def test_the_problem_is_told_as_it_was_stated(truss):
 def test_a_system_far_below_the_target_is_remarked_on(make_front):
     front = make_front([[1]], beta_system=np.array([2.55]))
     assert "β = 2.55: one or another fails 4.0 times as often" in " ".join(str(front).split())
-    assert Study({"": front}).findings()
-    assert not Study({"": replace(front, beta_system=np.array([2.95]))}).findings()
+    assert Overview({"": front}).findings()
+    assert not Overview({"": replace(front, beta_system=np.array([2.95]))}).findings()
 
 
 def test_a_run_that_was_cut_short_says_so(make_sweep):
     fronts = make_sweep({3: np.empty((0, 2))}, stopped="max_calls")
-    assert "cut short" in Study({"": fronts}).headline()
+    assert "cut short" in Overview({"": fronts}).headline()
     rough = make_sweep({0: [[1]], 3: [[2]]}, stopped="max_time")
-    assert Study({"": rough}).findings()[0] in str(rough).replace("\n", " ")
+    assert Overview({"": rough}).findings()[0] in str(rough).replace("\n", " ")
     assert "Stopped at the cap on runs: β = 3." in record.cost_table(fronts.fronts).notes
 
 

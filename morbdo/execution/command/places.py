@@ -44,7 +44,7 @@ class Places:
         path = Path(listed).absolute() if listed else self.find(name)
         if path is None or not path.is_file():
             where = self._searched(name) if os.path.dirname(name) else " on the PATH"
-            split = " Give each argument as an item of its own: there is no shell." * (" " in name)
+            split = " Give each argument as an item of its own: there is no shell." if " " in name else ""
             raise ProblemError(
                 f"The program {name!r} was not found{where}. Install it, or give its whole path.{split}"
             )
