@@ -3,122 +3,30 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from graphlib import TopologicalSorter
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from morbdo import checks
 from morbdo.arrays import Bools, Ints
-from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, split_element, width
+from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, width
 from morbdo.errors import ProblemError
 from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
 from morbdo.problem.layout import FIXED, POINTS, Layout, Places
-from morbdo.problem.responses import Constraint, Maximize, Response
-from morbdo.problem.statistics import Statistic, check_source
+from morbdo.problem.responses import Response, Wiring
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
-# From what the user states to the functions of the graph, and to the responses that are read off it.
-
-
-def statistic_of(objective: Any) -> Statistic | None:
-    """The `Quantile`, `Mean` or `Std` that an objective is, maximised or not."""
-    source = objective.source if isinstance(objective, Maximize) else objective
-    return source if isinstance(source, Statistic) else None
-
-
-class Wiring:
-    """Gives every function's value a name, and resolves the names that objectives and constraints use.
-
-    Attributes
-    ----------
-    constraints, objectives
-        One response for each as stated, an array or not.
-    """
-
-    def __init__(
-        self,
-        variables: list[str],
-        quantities: Mapping[Any, Any],
-        objectives: Mapping[str, Any],
-        constraints: Mapping[str, Any],
-    ) -> None:
-        self._known = dict.fromkeys(variables)
-        self._sources: dict[tuple[str, ...], Any] = {}
-        for key, function in quantities.items():
-            self._add_quantity(key if isinstance(key, tuple) else (key,), function)
-        self.objectives = [self._objective(name, stated) for name, stated in objectives.items()]
-        self.constraints = [self._constraint(name, stated) for name, stated in constraints.items()]
-        self.functions = [
-            Function.wire(", ".join(outputs), source, outputs, variables, self._known)
-            for outputs, source in self._sources.items()
-        ]
-        for function in self.functions:
-            if function.name in objectives and function.name in function.inputs:
-                raise ProblemError(
-                    f"The objective {function.name!r} takes itself as an argument. Rename one."
-                )
-
-    def _add_quantity(self, names: tuple[str, ...], function: Any) -> None:
-        for name in names:
-            if name in self._known:
-                raise ProblemError(f"{name!r} names two variables or quantities. Rename one.")
-            self._known[name] = None
-        self._sources[names] = function
-
-    def _objective(self, name: str, stated: Any) -> Response:
-        """A statistic's response is its source, negated where the lower tail matters."""
-        statistic = statistic_of(stated)
-        if statistic is None:
-            negated = isinstance(stated, Maximize)
-            value = self._value(name, stated.source if negated else stated, "objective")
-            self._known.update({name: None} if value == name else {})
-        else:
-            negated = statistic.lower_tail
-            value = self._value(name, statistic.source, "objective")
-        return Response(name, value, None, 0.0) if negated else Response(name, value, 0.0, None)
-
-    def _constraint(self, name: str, stated: Any) -> Response:
-        if isinstance(stated, Statistic):
-            check_source(stated, f"The constraint {name!r}")
-        if not isinstance(stated, Constraint):
-            return Response(name, self._value(name, stated, "constraint"), 0.0, None)
-        value = self._value(name, stated.source, "constraint")
-        for limit in (stated.upper, stated.lower, stated.equals):
-            if isinstance(limit, str):
-                self._check_known(limit, f"The limit of the constraint {name!r}")
-        if stated.equals is not None:
-            return Response(name, value, stated.equals, None, equality=True, beta=0.0)
-        upper = 0.0 if stated.upper is None and stated.lower is None else stated.upper
-        return Response(name, value, upper, stated.lower, beta=stated.beta)
-
-    def _value(self, name: str, source: Any, kind: str) -> str:
-        """The name under which the graph holds a response's value."""
-        if isinstance(source, str):
-            self._check_known(source, f"The {kind} {name!r}")
-            return source
-        value = f"{name} ({kind})" if name in self._known or (name,) in self._sources else name
-        self._sources[(value,)] = source
-        return value
-
-    def _check_known(self, name: str, user: str) -> None:
-        if name not in self._known and split_element(name)[0] not in self._known:
-            raise ProblemError(
-                f"{user} refers to {name!r}, which is neither a variable nor a quantity. "
-                + checks.suggestion(name, self._known)
-            )
-
-
-# The dependency graph of a problem's functions, and the responses that are read off it.
-
-
-MAX_SLOPES = 50_000_000  #: responses times variables; one gradient of them all then takes 400 MB
+MAX_JACOBIAN = 50_000_000  #: responses times variables; their Jacobian then takes 400 MB
 MAX_COUPLED = 1_000  #: coupled numbers in one block; Newton's method takes a run for each, at every point
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One function, or several that read each other's outputs and so are solved together."""
+    """One function, or several that read each other's outputs and so are solved as a coupled system.
+
+    Its inputs are what it reads from outside itself. The other attributes are as in `Function`.
+    """
 
     functions: tuple[Function, ...]
 
@@ -166,17 +74,20 @@ class Graph:
     responses
         The constraints, then the objectives, with one for each element of an array.
     stated
-        Per response: its place among the constraints and objectives as they were stated.
+        (responses,): the index of each among the constraints and objectives as they were stated.
     value, upper, lower
-        Per response: where its terms are found.
+        Where each response finds its three terms; see `Response`. A limit that it lacks is infinite.
+    tables
+        For each of those three: the tables in which any response finds it.
     arguments
         Block → where its inputs are found.
     serves
-        Block → which responses depend on it.
+        Block → (responses,): whether each depends on it.
     reads
-        responses × variables: whether the response depends on the variable.
+        (responses, variables): whether the response reads the variable, itself or through functions.
     axes, designs
-        The same for the axes of u and for the design variables, through the transform.
+        (responses, random) and (responses, designs): the axes of u and the design variables on which the
+        response depends, through the variables that it reads and the transform.
     """
 
     def __init__(
@@ -200,7 +111,7 @@ class Graph:
         self.axes, self.designs = transform.axes_behind(self.reads), transform.designs_behind(self.reads)
 
     def _expand(self, wiring: Wiring, variables: Variables) -> None:
-        """Make a response of each element."""
+        """Make a response of each element of an array constraint, and locate the terms of all responses."""
         self.responses: list[Response] = []
         terms, counts = [], []
         for i, response in enumerate([*wiring.constraints, *wiring.objectives]):
@@ -225,18 +136,19 @@ class Graph:
     def _trace(self, variables: Variables) -> None:
         """Follow each response back through the blocks to the variables."""
         count = len(variables.scalars)
-        if count * len(self.responses) > MAX_SLOPES:
+        if count * len(self.responses) > MAX_JACOBIAN:
             raise ProblemError(
                 f"The problem has {len(self.responses):,} constraints and objectives and {count:,} "
-                f"variables, counting elements, and their product may be {MAX_SLOPES:,} at most. Keep the "
+                f"variables, counting elements, and their product may be {MAX_JACOBIAN:,} at most. Keep the "
                 "constraints that can matter, or the greatest of each region."
             )
-        # The variable behind each column of the table of points.
+        # The variable behind each column of the table of points. For a catalogue's column that is the pick.
         behind = np.concatenate(
             [np.arange(count)]
             + [self.layout.of(column.variable)[0].column for column in variables.columns.values()]
         )
-        # A row a table, and a last one, empty, which FIXED indexes.
+        # For each table: the variables that it reads, and the tables that it needs, itself included. There
+        # is one more row than tables, which FIXED (−1) indexes and which reads nothing.
         reads = np.zeros((len(self.blocks) + 2, count), dtype=bool)
         needs = np.eye(len(self.blocks) + 2, dtype=bool)
         for table, block in enumerate(self.blocks, POINTS + 1):
@@ -254,34 +166,30 @@ class Graph:
             block: np.any([needs[term.table, table] for term in terms], axis=0)
             for table, block in enumerate(self.blocks, POINTS + 1)
         }
-        #: For each of value, upper and lower: the tables in which any response finds it.
         self.tables = [np.setdiff1d(term.table, FIXED).tolist() for term in terms]
 
 
 def _levels(functions: Sequence[Function]) -> list[list[Block]]:
-    makers = {name: function for function in functions for name in function.outputs}
+    """The strongly connected components of the graph as blocks, each in the earliest level that can run it.
 
-    def upstream(function: Function) -> set[Function]:
-        found, queue = {function}, [function]
-        while queue:
-            fresh = {makers[name] for name in queue.pop().inputs if name in makers} - found
-            found |= fresh
-            queue += fresh
-        return found
+    Within a level, the blocks with the fewest functions upstream come first, and then those stated first.
+    """
+    producer = {name: i for i, function in enumerate(functions) for name in function.outputs}
+    reads = np.zeros((len(functions), len(functions)), dtype=bool)
+    for i, function in enumerate(functions):
+        reads[i, [producer[name] for name in function.inputs if name in producer]] = True
+    count, component = connected_components(reads, connection="strong")
+    members = [np.flatnonzero(component == c).tolist() for c in range(count)]
+    needs = {c: set(component[reads[members[c]].any(axis=0)].tolist()) - {c} for c in range(count)}
 
-    above = {function: upstream(function) for function in functions}
-    order = {function: i for i, function in enumerate(functions)}
-    depth: dict[Function, int] = {}
-    levels: list[list[Block]] = []
-    for function in sorted(functions, key=lambda f: len(above[f])):
-        if function in depth:
-            continue
-        members = sorted((f for f in above[function] if function in above[f]), key=order.__getitem__)
-        level = max((depth[f] + 1 for f in above[function] if f not in members), default=0)
-        depth.update(dict.fromkeys(members, level))
-        if level == len(levels):
-            levels.append([])
-        levels[level].append(Block(tuple(members)))
+    upstream: dict[int, set[int]] = {}  # a component's own functions, and all that they depend on
+    levels, sorter = [], TopologicalSorter(needs)
+    sorter.prepare()
+    while ready := sorter.get_ready():
+        upstream |= {c: set(members[c]).union(*(upstream[need] for need in needs[c])) for c in ready}
+        ordered = sorted(ready, key=lambda c: (len(upstream[c]), members[c]))
+        levels.append([Block(tuple(functions[i] for i in members[c])) for c in ordered])
+        sorter.done(*ready)
     return levels
 
 
@@ -298,9 +206,10 @@ def _common_size(response: Response, sizes: Sequence[Size], variables: Variables
         constant = any(
             size and term in variables.constants for term, size in zip(terms.values(), sizes, strict=True)
         )
+        advice = f" {FIT_ADVICE}" if constant else ""
         raise ProblemError(
             f"The sizes in the constraint {response.name!r} do not match: {', '.join(found)}. A limit is one "
-            f"number, or one for each element.{f' {FIT_ADVICE}' * constant}"
+            f"number, or one for each element.{advice}"
         )
     return next((size for size in sizes if size), None)
 
@@ -308,12 +217,13 @@ def _common_size(response: Response, sizes: Sequence[Size], variables: Variables
 def _check_single(
     response: Response, size: Size, functions: Sequence[Function], variables: Variables
 ) -> None:
+    """Refuse an objective that is an array. If an array constant made it so, that may be measurements."""
     if size is not None and size > 1:
         read = [name for f in functions if response.value in f.outputs for name in f.inputs]
         constant = any(variables.sizes.get(name) == size and name in variables.constants for name in read)
+        advice = f" {FIT_ADVICE}" if constant else ""
         raise ProblemError(
             f"The objective {response.name!r} is {size_words(size)}, and must be a single number. "
             "Reduce it, as with .sum(axis=0) or .max(axis=0), or state an objective for each element."
-            + f" {FIT_ADVICE}"
-            * constant
+            + advice
         )

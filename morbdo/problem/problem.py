@@ -12,13 +12,13 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.elements import Size, as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
-from morbdo.problem.graph import Graph, Wiring, statistic_of
-from morbdo.problem.responses import Constraint, Maximize
+from morbdo.problem.graph import Graph
+from morbdo.problem.responses import Constraint, Maximize, Wiring, statistic_of
 from morbdo.problem.space import Space
 from morbdo.problem.statistics import Source, Statistic
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
-_COARSEST = 0.01  # a stated precision of two digits; anything coarser is more likely a number of digits
+_COARSEST = 0.01  # a relative precision of two digits; a larger value is more likely a count of digits
 
 
 class ReliabilityProblem:
@@ -87,7 +87,7 @@ class ReliabilityProblem:
         self.statistics = tuple(map(statistic_of, self.objectives.values()))
         names = [*self.variables, *self.inputs.columns]
         self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints)
-        #: The problem as the user stated it; see `with_sizes`.
+        #: The problem as the user stated it, which is this one unless it was made by `with_sizes`.
         self.stated = self
         self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
         self._check_guesses()
@@ -99,19 +99,21 @@ class ReliabilityProblem:
             )
 
     def _lay_out(self, sizes: Mapping[str, Size]) -> None:
+        """Build the graph for arrays of these sizes, and all that is read off it."""
         #: Name → size of the variables and outputs that are known to be arrays.
         self.sizes = {name: size for name, size in sizes.items() if size}
         self.graph = Graph(self.inputs, self._wiring, self.sizes, self.space.transform)
         #: The constraints, then the objectives, with one for each element of an array.
         self.responses = self.graph.responses
         constraints = self.responses[: -len(self.objectives)]
-        #: Per constraint: whether it is an equality, and its place among the constraints as they were stated.
+        #: (constraints,): whether each is an equality.
         self.equalities: Bools = np.array([response.equality for response in constraints], dtype=bool)
+        #: (constraints,): the index of each as it was stated, which the elements of an array share.
         self.groups: Ints = self.graph.stated[: len(constraints)]
         self._betas = np.array([response.beta for response in constraints], dtype=float)
-        #: Per constraint: whether it has a target of its own, in place of the run's.
+        #: (constraints,): whether each has a target of its own, in place of the run's.
         self.own_targets: Bools = ~np.isnan(self._betas)
-        #: responses × axes of u: whether the response depends on the axis.
+        #: (responses, random): whether the response depends on that axis of u.
         self.axes = self.graph.axes
 
     def with_sizes(self, sizes: Mapping[str, Size]) -> "ReliabilityProblem":
@@ -119,23 +121,24 @@ class ReliabilityProblem:
 
         Its `constraints` and `units` have an entry for each element of an array.
         """
-        flat = object.__new__(ReliabilityProblem)
-        vars(flat).update(vars(self))
-        flat._lay_out({**self.sizes, **sizes})
+        sized = object.__new__(ReliabilityProblem)
+        vars(sized).update(vars(self))
+        sized._lay_out({**self.sizes, **sizes})
         stated = list(self.stated.constraints.items())
-        names = [response.name for response in flat.responses[: len(flat.groups)]]
-        flat.constraints = MappingProxyType(
-            {name: stated[group][1] for name, group in zip(names, flat.groups, strict=True)}
+        names = [response.name for response in sized.responses[: len(sized.groups)]]
+        sized.constraints = MappingProxyType(
+            {name: stated[group][1] for name, group in zip(names, sized.groups, strict=True)}
         )
-        if len(flat.constraints) < len(names):
+        if len(sized.constraints) < len(names):
             twice = Counter(names).most_common(1)[0][0]
             raise ProblemError(f"{twice!r} names a constraint and an element of another. Rename one.")
         units = self.stated.units
         arrays = {name: split_element(name)[0] for name in (*self.space.names, *names)}
-        flat.units = MappingProxyType({**{n: units[a] for n, a in arrays.items() if a in units}, **units})
-        return flat
+        sized.units = MappingProxyType({**{n: units[a] for n, a in arrays.items() if a in units}, **units})
+        return sized
 
     def _guessed_sizes(self) -> dict[str, int]:
+        """Check the guesses' values, and return the sizes of those that are arrays."""
         sizes = {}
         for name, guess in self.guesses.items():
             if is_array(guess):
@@ -156,6 +159,7 @@ class ReliabilityProblem:
                 raise ProblemError(f"guesses names {name!r}, which is not a coupled quantity. {hint}")
 
     def _check_units(self) -> None:
+        """Refuse a unit for an unknown name. Any element of an output passes: its size is not known yet."""
         outputs = [name for function in self.graph.functions for name in function.outputs]
         unsized = {*self.constraints, *outputs}
         names = dict.fromkeys([*self.variables, *self.objectives, *self.constraints, *outputs])
@@ -169,11 +173,17 @@ class ReliabilityProblem:
                 raise ProblemError(f"The unit of {name!r} must be text, not {unit!r}.")
 
     def targets(self, beta: float) -> Floats:
-        """Each constraint's target in a run at `beta`: zero for one that is taken at the means."""
+        """Each constraint's target β in a run at `beta`, shape (constraints,).
+
+        Zero means that it is taken at the means. That is so for a constraint that depends on no random
+        variable, and for all of them in a deterministic run, whatever their own targets.
+        """
         targets = np.where(self.own_targets, self._betas, beta)
-        return targets * self.axes[: len(targets)].any(axis=1) * (beta > 0)
+        is_random = self.axes[: len(targets)].any(axis=1)
+        return np.where(is_random & (beta > 0), targets, 0.0)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only what the user stated. The cache hashes this recipe too, names included."""
         if self.stated is not self:
             return ReliabilityProblem.with_sizes, (self.stated, self.sizes)
         mappings = ("variables", "objectives", "constraints", "quantities", "correlation", "guesses", "units")
@@ -199,7 +209,7 @@ def _restate(mappings: dict[str, Any], precision: float | None) -> ReliabilityPr
 
 
 def _named(mapping: Any, what: str, example: str, tuples: bool = False) -> Mapping[Any, Any]:
-    """A read-only copy of one of the problem's mappings."""
+    """A read-only copy of one of the problem's mappings, whose keys are names or perhaps `tuples` of them."""
     if mapping is None:
         mapping = {}
     if not isinstance(mapping, Mapping):

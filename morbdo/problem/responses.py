@@ -1,16 +1,18 @@
-"""How an objective or a constraint is stated."""
+"""Objectives and constraints: how they are stated, and how each becomes a response to keep low."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass
 from typing import Any
 
 import numpy as np
 
 from morbdo import checks
-from morbdo.elements import as_numbers, is_array
+from morbdo.elements import as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
+from morbdo.problem.function import Function
 from morbdo.problem.statistics import Source, Statistic, check_source
 
-Limit = float | tuple[float, ...] | str | None
+Limit = float | tuple[float, ...] | str | None  #: a number, an array, a name, or no limit
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Constraint:
 
 
 def _limit(limit: Any, name: str) -> Limit:
+    """The argument `name` of a `Constraint`, checked, with an array as a tuple."""
     what = "equals of a Constraint" if name == "equals" else f"The {name} limit of a Constraint"
     if limit is None or isinstance(limit, str):
         return limit
@@ -84,6 +87,7 @@ def _limit(limit: Any, name: str) -> Limit:
 
 
 def _check_range(lower: Any, upper: Any) -> None:
+    """Refuse numeric limits unless lower < upper for every element."""
     if is_array(lower) and is_array(upper) and len(lower) != len(upper):
         raise ProblemError(
             f"The sizes in a Constraint do not match: lower has {len(lower):,}, upper {len(upper):,}."
@@ -91,17 +95,20 @@ def _check_range(lower: Any, upper: Any) -> None:
     lower, upper = np.broadcast_arrays(lower, upper)
     for i in np.flatnonzero(lower >= upper)[:1]:
         low, high = lower.flat[i], upper.flat[i]
+        where = f" at element {i}" if lower.ndim else ""
+        advice = " For an equality, give equals=." if low == high else ""
         raise ProblemError(
-            f"A Constraint with lower={low} and upper={high}{f' at element {i}' * lower.ndim} leaves no safe "
-            f"range: lower must be below upper.{' For an equality, give equals=.' * bool(low == high)}"
+            f"A Constraint with lower={low} and upper={high}{where} leaves no safe range: lower must be "
+            f"below upper.{advice}"
         )
 
 
 @dataclass(frozen=True)
 class Response:
-    """A value of the function graph turned into something to keep low: g, or an objective to minimise.
+    """A number to keep low: a constraint's limit state function g, or an objective to minimise.
 
-    That is the greater of value − upper and lower − value. An equality's is value − upper, and must be zero.
+    It is max(value − upper, lower − value), over the limits that there are. So an objective has upper = 0
+    if it is minimised, and lower = 0 if it is maximised. An equality's is value − upper, and must be zero.
     """
 
     name: str
@@ -109,8 +116,104 @@ class Response:
     upper: Limit
     lower: Limit
     equality: bool = False
-    beta: float | None = None  #: its own target
+    beta: float | None = None  #: its own target, if it does not take the run's
 
     def element(self, name: str) -> "Response":
         """The response for one element of an array, which differs only in its name."""
         return Response(name, self.value, self.upper, self.lower, self.equality, self.beta)
+
+
+class Wiring:
+    """The user's functions and the responses, joined by names but not yet sized.
+
+    A quantity has its own name. A function that is stated as an objective or a constraint gets that name, or
+    ``name (objective)`` or ``name (constraint)`` if it is taken. Other functions may read the quantities, and
+    any such objective that has its own name and is not a statistic.
+
+    Attributes
+    ----------
+    constraints, objectives
+        One response for each as it was stated, an array or not.
+    functions
+        Those of the quantities, then of the objectives, then of the constraints.
+    """
+
+    def __init__(
+        self,
+        variables: list[str],
+        quantities: Mapping[Any, Any],
+        objectives: Mapping[str, Any],
+        constraints: Mapping[str, Any],
+    ) -> None:
+        self._known = dict.fromkeys(variables)
+        self._sources: dict[tuple[str, ...], Any] = {}
+        for key, function in quantities.items():
+            self._add_quantity(key if isinstance(key, tuple) else (key,), function)
+        self.objectives = [self._objective(name, stated) for name, stated in objectives.items()]
+        self.constraints = [self._constraint(name, stated) for name, stated in constraints.items()]
+        self.functions = [
+            Function.wire(", ".join(outputs), source, outputs, variables, self._known)
+            for outputs, source in self._sources.items()
+        ]
+        for function in self.functions:
+            if function.name in objectives and function.name in function.inputs:
+                raise ProblemError(
+                    f"The objective {function.name!r} takes itself as an argument. Rename one."
+                )
+
+    def _add_quantity(self, names: tuple[str, ...], function: Any) -> None:
+        for name in names:
+            if name in self._known:
+                raise ProblemError(f"{name!r} names two variables or quantities. Rename one.")
+            self._known[name] = None
+        self._sources[names] = function
+
+    def _objective(self, name: str, stated: Any) -> Response:
+        """The response of an objective. A statistic's is its source, negated if the lower tail matters."""
+        statistic = statistic_of(stated)
+        if statistic is None:
+            negated = isinstance(stated, Maximize)
+            value = self._value(name, stated.source if negated else stated, "objective")
+            if value == name:
+                self._known[name] = None
+        else:
+            negated = statistic.lower_tail
+            value = self._value(name, statistic.source, "objective")
+        return Response(name, value, None, 0.0) if negated else Response(name, value, 0.0, None)
+
+    def _constraint(self, name: str, stated: Any) -> Response:
+        """The response of a constraint. Without limits, it is safe where its source is at most zero."""
+        if isinstance(stated, Statistic):
+            check_source(stated, f"The constraint {name!r}")
+        if not isinstance(stated, Constraint):
+            return Response(name, self._value(name, stated, "constraint"), 0.0, None)
+        value = self._value(name, stated.source, "constraint")
+        for limit in (stated.upper, stated.lower, stated.equals):
+            if isinstance(limit, str):
+                self._check_known(limit, f"The limit of the constraint {name!r}")
+        if stated.equals is not None:
+            return Response(name, value, stated.equals, None, equality=True, beta=0.0)
+        upper = 0.0 if stated.upper is None and stated.lower is None else stated.upper
+        return Response(name, value, upper, stated.lower, beta=stated.beta)
+
+    def _value(self, name: str, source: Any, kind: str) -> str:
+        """The name of a response's value. A `source` that is a function is entered under that name."""
+        if isinstance(source, str):
+            self._check_known(source, f"The {kind} {name!r}")
+            return source
+        value = f"{name} ({kind})" if name in self._known or (name,) in self._sources else name
+        self._sources[(value,)] = source
+        return value
+
+    def _check_known(self, name: str, user: str) -> None:
+        if name not in self._known and split_element(name)[0] not in self._known:
+            raise ProblemError(
+                f"{user} refers to {name!r}, which is neither a variable nor a quantity. "
+                + checks.suggestion(name, self._known)
+            )
+
+
+def statistic_of(objective: Any) -> Statistic | None:
+    """The `Quantile`, `Mean` or `Std` that an objective is, maximised or not."""
+    source = objective.source if isinstance(objective, Maximize) else objective
+    return source if isinstance(source, Statistic) else None
