@@ -11,7 +11,8 @@ from morbdo.errors import ProblemError
 
 Size = int | None  #: the length of an array, or None for a number
 
-#: Design variables and random parameters in one problem, counting elements. A gradient is their square.
+#: Design variables and random parameters in one problem, counting elements. Dense matrices over them,
+#: such as a Jacobian of the transform, grow with the square of this.
 MAX_VARIABLES = 5_000
 #: Elements in one array constant, in one output, and in all the constraints together.
 MAX_ELEMENTS = 100_000
@@ -69,10 +70,14 @@ def as_numbers(value: Any, what: str) -> tuple[float, ...]:
     return tuple(checks.number(item, f"{what}, at element {i},") for i, item in enumerate(items))
 
 
-def spread(
+def build_elements(
     kind: str, size: Any, parameters: Mapping[str, Any], build: Callable[..., _T]
 ) -> tuple[_T, ...] | None:
-    """One variable an element, each from `build` with its own parameters; None if no array is stated."""
+    """The scalar variables of an array, or None if neither `size` nor any of the `parameters` states one.
+
+    Element i is ``build(**parameters)``, with each parameter that is an array replaced by its i-th item.
+    `kind` names the variable in messages.
+    """
     arrays = {
         name: as_items(value, f"{name} of {kind}", MAX_VARIABLES)
         for name, value in parameters.items()
@@ -100,7 +105,7 @@ def spread(
 
 
 class Elementwise:
-    """A variable that may be an array. Its attributes are then tuples wherever the elements differ."""
+    """Base of the variables that may be arrays. An attribute in which the elements differ is a tuple."""
 
     #: The scalar variables of an array; empty for a scalar variable.
     elements: tuple[Any, ...] = ()
@@ -111,11 +116,12 @@ class Elementwise:
         return len(self.elements) or None
 
     def _gather(self, elements: tuple[Any, ...], attributes: Iterable[str]) -> None:
+        """Make this variable the array of `elements`. It may be a frozen dataclass under construction."""
         object.__setattr__(self, "elements", elements)
         for name in attributes:
             values = tuple(getattr(element, name) for element in elements)
             object.__setattr__(self, name, values if len(set(values)) > 1 else values[0])
 
     def _with_size(self, text: str) -> str:
-        """A representation, with the size as its last argument."""
+        """`text`, a call such as ``Normal(…)``, with the size of an array added as its last argument."""
         return text if self.size is None else f"{text[:-1]}, size={self.size})"

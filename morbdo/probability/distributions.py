@@ -1,4 +1,7 @@
-"""Distributions of random parameters, each a map from a standard normal z to the variable itself."""
+"""Marginal distributions, each as the map x = F⁻¹(Φ(z)) from a standard normal z to the variable.
+
+Each map is written to stay accurate in both tails, where Φ(z) itself would round to 1.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,13 +14,13 @@ from scipy import special
 
 from morbdo import checks
 from morbdo.arrays import Floats
-from morbdo.elements import Elementwise, is_array, spread
+from morbdo.elements import Elementwise, build_elements, is_array
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.probability import fitting
 
-_NEWTON_STEPS = 8  # reach the last bit of a Weibull shape for any cov
-_NARROW = 1e-5  # a cov below which the first guess at that shape is better than a step in round-off
+_NEWTON_STEPS = 8  # enough to reach the last bit of a Weibull shape, for any coefficient of variation
+_NARROW_COV = 1e-5  # below this, round-off spoils Newton's step, and the first guess at that shape is better
 
 
 class Distribution(Elementwise, ABC):
@@ -30,7 +33,7 @@ class Distribution(Elementwise, ABC):
 
     @abstractmethod
     def from_normal(self, z: Floats) -> Floats:
-        """The values that have the same probability below them as the standard normal values `z`."""
+        """F⁻¹(Φ(z)): the values that have the same probability below them as the standard normals `z`."""
 
     @property
     def upper_limit(self) -> float:
@@ -63,20 +66,18 @@ class Named(Distribution):
         encoding
             That of a CSV file, where it is not recognised.
         """
+        # A user's subclass is fitted as the family that it derives from.
         family = next(kind.__name__ for kind in cls.__mro__ if kind.__module__ == __name__)
         values = fitting.measurements(data, column, encoding, family)
-        best = fitting.fitted(family, values, cls.positive)
+        best = fitting.maximum_likelihood(family, values, cls.positive)
         parameters = best.support() if issubclass(cls, Uniform) else (best.mean(), best.std())
         variable = cls(*map(float, parameters), size=size)  # type: ignore[call-arg]
         for each in (variable, *variable.elements):
             object.__setattr__(each, "fitted_to", len(values))
-        for remark in fitting.remarks(
-            f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best
-        ):
-            warn(remark)
+        warn(*fitting.remarks(f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best))
         return variable
 
-    def _shown(self, parameters: str) -> str:
+    def _as_text(self, parameters: str) -> str:
         fit = f" fitted to {self.fitted_to:,} values" if self.fitted_to else ""
         return self._with_size(f"{type(self).__name__}({parameters})") + fit
 
@@ -101,11 +102,11 @@ class Family(Named):
     ) -> None:
         name = type(self).__name__
         if (std is None) == (cov is None):
-            samples = f" For measurements, use {name}.fit(values)." * (std is None and is_array(mean))
+            advice = f" For measurements, use {name}.fit(values)." if std is None and is_array(mean) else ""
             raise ProblemError(
-                f"{name} needs one of std and cov: {name}(mean, std) or {name}(mean, cov=…).{samples}"
+                f"{name} needs one of std and cov: {name}(mean, std) or {name}(mean, cov=…).{advice}"
             )
-        if elements := spread(name, size, {"mean": mean, "std": std, "cov": cov}, type(self)):
+        if elements := build_elements(name, size, {"mean": mean, "std": std, "cov": cov}, type(self)):
             self._gather(elements, ("mean", "std"))
             return
         mean = (checks.positive if self.positive else checks.number)(mean, f"The mean of {name}")
@@ -121,7 +122,7 @@ class Family(Named):
         object.__setattr__(self, "std", checks.positive(std, f"The standard deviation of {name}"))
 
     def __repr__(self) -> str:
-        return self._shown(f"mean={self.mean!r}, std={self.std!r}")
+        return self._as_text(f"mean={self.mean!r}, std={self.std!r}")
 
     def from_normal(self, z: Floats) -> Floats:
         return self.quantile(np.asarray(z, dtype=float), np.asarray(self.mean), np.asarray(self.std))
@@ -129,7 +130,7 @@ class Family(Named):
     @staticmethod
     @abstractmethod
     def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
-        """`from_normal` for any member of the family; the arguments broadcast."""
+        """F⁻¹(Φ(z)) for the member of the family with this mean and deviation. The arguments broadcast."""
 
 
 class Normal(Family):
@@ -147,7 +148,7 @@ class LogNormal(Family):
 
     @staticmethod
     def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
-        variance = np.log1p((std / mean) ** 2)
+        variance = np.log1p((std / mean) ** 2)  # of the logarithm
         return mean * np.exp(np.sqrt(variance) * z - variance / 2)
 
 
@@ -156,6 +157,7 @@ class Gumbel(Family):
 
     @staticmethod
     def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        # F(x) = exp(−exp(−(x − mode) / scale)), with scale = std √6 / π and mode = mean − γ scale.
         return mean - std * math.sqrt(6) / math.pi * (np.euler_gamma + np.log(-special.log_ndtr(z)))
 
 
@@ -166,6 +168,7 @@ class Weibull(Family):
 
     @staticmethod
     def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        # F(x) = 1 − exp(−(x / scale)^k), with k = 1 / power and scale = mean / Γ(1 + power).
         power = _weibull_power(std / mean)
         return mean / special.gamma(1 + power) * (-special.log_ndtr(-z)) ** power
 
@@ -177,6 +180,7 @@ class Gamma(Family):
 
     @staticmethod
     def quantile(z: Floats, mean: Floats, std: Floats) -> Floats:
+        # The shape is (mean / std)² and the scale std² / mean. Each half is inverted from its own tail.
         shape, z = np.broadcast_arrays((mean / std) ** 2, z)
         tail, upper = special.ndtr(-np.abs(z)), z > 0
         standard = np.empty(z.shape)
@@ -186,15 +190,18 @@ class Gamma(Family):
 
 
 def _weibull_power(cov: Floats) -> Floats:
-    """One over the Weibull shape: the root of log Γ(1 + 2p) − 2 log Γ(1 + p) = log(1 + cov²), by Newton."""
-    covs, back = np.unique(cov, return_inverse=True)
+    """One over the Weibull shape, for each coefficient of variation.
+
+    It is the root p of log Γ(1 + 2p) − 2 log Γ(1 + p) = log(1 + cov²), which Newton's method finds.
+    """
+    covs, inverse = np.unique(cov, return_inverse=True)
     goal = np.log1p(covs**2)
-    power = np.sqrt(6 * goal) / math.pi  # exact as cov → 0, and better there than the noisy Newton step
+    power = np.sqrt(6 * goal) / math.pi  # exact as cov → 0
     for _ in range(_NEWTON_STEPS):
-        excess = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - goal
-        step = excess / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
-        power = power - np.where(covs > _NARROW, step, 0)
-    return power[back].reshape(np.shape(cov))
+        residual = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - goal
+        step = residual / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
+        power = power - np.where(covs > _NARROW_COV, step, 0)
+    return power[inverse].reshape(np.shape(cov))
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -205,7 +212,7 @@ class Uniform(Named):
     upper: float
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, size: int | None = None) -> None:
-        if elements := spread("Uniform", size, {"lower": lower, "upper": upper}, Uniform):
+        if elements := build_elements("Uniform", size, {"lower": lower, "upper": upper}, Uniform):
             self._gather(elements, ("lower", "upper", "mean", "std"))
             return
         object.__setattr__(self, "lower", lower)
@@ -218,7 +225,7 @@ class Uniform(Named):
         object.__setattr__(self, "std", (upper - lower) / math.sqrt(12))
 
     def __repr__(self) -> str:
-        return self._shown(f"lower={self.lower!r}, upper={self.upper!r}")
+        return self._as_text(f"lower={self.lower!r}, upper={self.upper!r}")
 
     def from_normal(self, z: Floats) -> Floats:
         tail = (self.upper - self.lower) * special.ndtr(-np.abs(z))
@@ -247,14 +254,19 @@ class DesignVariable(Protocol):
 
 
 class SciPyDistribution(Distribution):
-    """A continuous `scipy.stats` distribution, frozen or new-style."""
+    """A continuous `scipy.stats` distribution, frozen or new-style, for the variable `name`.
+
+    Where it has no finite variance, `std` is the distance from z = −½ to ½, which serves as a scale.
+    """
 
     def __init__(self, source: Any, name: str) -> None:
         kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
         if kinds & {"rv_discrete", "DiscreteDistribution"}:
             raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
         self.source, frozen = source, hasattr(source, "ppf")
-        self._below, self._above = (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
+        self._lower_quantile, self._upper_quantile = (
+            (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
+        )
         try:
             mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
         except TypeError as error:
@@ -280,20 +292,20 @@ class SciPyDistribution(Distribution):
 
     @staticmethod
     def separated(source: Any, name: str) -> Any:
-        """A list with one distribution an element, if `source` is frozen with array parameters."""
+        """One distribution an element if `source` is frozen with array parameters, and otherwise itself."""
         positional = {f"parameter {i + 1}": value for i, value in enumerate(getattr(source, "args", ()))}
 
         def one(**values: Any) -> Any:
             return source.dist(*[values.pop(key) for key in positional], **values)
 
         parameters = {**positional, **getattr(source, "kwds", {})}
-        return spread(f"the distribution of {name!r}", None, parameters, one) or source
+        return build_elements(f"the distribution of {name!r}", None, parameters, one) or source
 
     def from_normal(self, z: Floats) -> Floats:
-        # Each half from its own tail: ppf(Φ(z)) is infinite from z = 8.3.
+        # Each half is inverted from its own tail, because Φ(z) rounds to 1 from z = 8.3.
         z = np.asarray(z, dtype=float)
         tail, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
-        for half, inverse in ((z > 0, self._above), (z <= 0, self._below)):
+        for half, inverse in ((z > 0, self._upper_quantile), (z <= 0, self._lower_quantile)):
             if half.any():
                 values[half] = inverse(tail[half])
         return values

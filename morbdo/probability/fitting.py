@@ -1,8 +1,9 @@
-"""Fitting a named family to measurements by maximum likelihood."""
+"""Fitting a named family to measurements by maximum likelihood, and saying how far to trust it."""
 
 import math
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
@@ -14,13 +15,28 @@ from morbdo.notes import warn
 from morbdo.tables.read import Table, as_table, beside_caller
 from morbdo.text import counted
 
-_LEAST = 3  # two values fix two parameters, and leave nothing to say how well
-_MOST = 10_000_000
-#: In β: the standard error of a fitted tail from which the data are few for it. At β = 3 that is a factor of
-#: about three in the failure probability, which takes 62 values to reach.
-_DOUBTFUL = 0.3
-_LEAST_TARGET, _USUAL_TARGET = 1.0, 3.0  # data that are few for the first are few for any run
-_POOR_FIT = 0.01  # the p-value of Kolmogorov's test, which errs towards a family fitted to the same data
+
+@dataclass(frozen=True)
+class FitThresholds:
+    """When measurements are refused, and when a fit gets a warning."""
+
+    #: A fit needs least_values ≤ n ≤ most_values. Two values would fix two parameters, and leave nothing to
+    #: say how well.
+    least_values: int = 3
+    most_values: int = 10_000_000
+    #: In β. The data are few for a target if `_tail_error` > this. At β = 3 it is a factor of about three in
+    #: the failure probability, and takes 62 values to reach.
+    tail_error: float = 0.3
+    #: Data that are few even for `least_beta` are few for any run. They get their warning as soon as they are
+    #: fitted, in terms of `usual_beta`.
+    least_beta: float = 1.0
+    usual_beta: float = 3.0
+    #: A fit is poor if the p-value of Kolmogorov's test ≤ this. The test is lenient here, because the family
+    #: was fitted to the same data.
+    p_value: float = 0.01
+
+
+_THRESHOLDS = FitThresholds()
 
 
 def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
@@ -43,9 +59,10 @@ def measurements(data: Any, column: str | None, encoding: str | None, family: st
         raise ProblemError(
             f"{family}.fit needs finite numbers, and value {i + 1} is {values[i]}. Leave it out."
         )
-    if not _LEAST <= len(values) <= _MOST:
+    least, most = _THRESHOLDS.least_values, _THRESHOLDS.most_values
+    if not least <= len(values) <= most:
         raise ProblemError(
-            f"{family}.fit needs from {_LEAST} to {_MOST:,} values, not {len(values):,}. With a known mean "
+            f"{family}.fit needs from {least} to {most:,} values, not {len(values):,}. With a known mean "
             "and deviation, state those instead."
         )
     if values.min() == values.max():
@@ -75,16 +92,20 @@ def _as_floats(data: Any, family: str) -> Floats:
 
 
 def _without_blanks(values: Floats, what: str) -> Floats:
-    """A column may end before the table does, but a gap in it is worth a word."""
+    """Drop the empty cells. A column may end before its table does, but a gap within it gets a warning."""
     filled = np.flatnonzero(~np.isnan(values))
     if len(filled) and (gaps := int(filled[-1]) + 1 - len(filled)):
         warn(f"{what} has {counted(gaps, 'cell')} without a number, left out of the fit.")
     return values[filled]
 
 
-def fitted(family: str, values: Floats, positive: bool) -> Any:
-    """The frozen SciPy distribution of that family under which `values` are likeliest."""
-    from scipy import optimize, special, stats
+def maximum_likelihood(family: str, values: Floats, positive: bool) -> Any:
+    """The frozen SciPy distribution of that family under which `values` are likeliest.
+
+    The values are centred or scaled first, so that their unit does not matter. For a Gumbel or a Weibull
+    variable the likelihood equations reduce to one, which is solved to round-off.
+    """
+    from scipy import special, stats
 
     if positive and values.min() <= 0:
         raise ProblemError(
@@ -92,46 +113,52 @@ def fitted(family: str, values: Floats, positive: bool) -> Any:
             "Normal or a Gumbel, or leave out values that stand for missing ones."
         )
     mean, std = values.mean(), values.std()
-
-    def root(function: Callable[[float], float], guess: float) -> float:
-        """Of a monotonic function of a positive number."""
-        return math.exp(
-            optimize.brentq(lambda t: function(math.exp(t)), *np.log(guess) + np.array([-14, 14]))
-        )
-
     if family == "Normal":
         return stats.norm(mean, std)
     if family == "Uniform":
         return stats.uniform(values.min(), np.ptp(values))
     if family == "Gumbel":
+        # For centred values x, the scale s solves s + Σ x exp(−x/s) / Σ exp(−x/s) = 0.
         x = values - mean
-        scale = root(lambda s: s + special.softmax(-x / s) @ x, std)
+        scale = _positive_root(lambda s: s + special.softmax(-x / s) @ x, std)
         return stats.gumbel_r(mean - scale * (special.logsumexp(-x / scale) - math.log(len(x))), scale)
     logs = np.log(values / mean)
     if family == "LogNormal":
         return stats.lognorm(logs.std(), scale=mean * math.exp(logs.mean()))
     if family == "Weibull":
-        shape = root(lambda k: special.softmax(k * logs) @ logs - logs.mean() - 1 / k, 1 / logs.std())
+        # The shape k solves Σ xᵏ log x / Σ xᵏ − mean(log x) − 1/k = 0.
+        shape = _positive_root(
+            lambda k: special.softmax(k * logs) @ logs - logs.mean() - 1 / k, 1 / logs.std()
+        )
         scale = mean * math.exp((special.logsumexp(shape * logs) - math.log(len(logs))) / shape)
         return stats.weibull_min(shape, scale=scale)
     shape = stats.gamma.fit(values / mean, floc=0)[0]
     return stats.gamma(shape, scale=mean / shape)
 
 
+def _positive_root(function: Callable[[float], float], guess: float) -> float:
+    """The root of a monotonic function of a positive number, within a factor of a million of `guess`."""
+    from scipy import optimize
+
+    low, high = np.log(guess) + np.array([-14, 14])
+    return math.exp(optimize.brentq(lambda t: function(math.exp(t)), low, high))
+
+
 def _tail_error(count: int, beta: float) -> float:
     """The standard error, in β, of the value that a fit to `count` measurements puts β deviations out.
 
-    This is the figure for a normal variable, whose mean and deviation have variances σ²/n and σ²/2n.
+    It is √((1 + β²/2) / n), the figure for a normal variable, whose fitted mean and standard deviation have
+    the variances σ²/n and σ²/2n.
     """
     return math.sqrt((1 + beta**2 / 2) / count)
 
 
 def few_for_tail(subject: str, count: int, beta: float) -> str | None:
-    """A remark if a fit to `count` values leaves the tail that `beta` reaches in doubt."""
+    """A remark if a fit to `count` values leaves the quantile at `beta` uncertain by too much."""
     error = _tail_error(count, beta)
-    if error <= _DOUBTFUL:
+    if error <= _THRESHOLDS.tail_error:
         return None
-    enough = math.floor(count * (error / _DOUBTFUL) ** 2) + 1
+    enough = math.floor(count * (error / _THRESHOLDS.tail_error) ** 2) + 1
     return (
         f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
         f"what the fit puts there may truly lie at β = {max(beta - 2 * error, 0):.1f} to "
@@ -141,7 +168,10 @@ def few_for_tail(subject: str, count: int, beta: float) -> str | None:
 
 
 def few_for_range(subject: str, count: int, beta: float) -> str | None:
-    """The same for a uniform variable, whose fitted ends are the least and the greatest of the values."""
+    """`few_for_tail` for a uniform variable, whose fitted ends are the least and the greatest of n values.
+
+    A further value lies beyond each end with probability 1 / (n + 1), which must not exceed Φ(−β).
+    """
     pf = NormalDist().cdf(-beta)
     if 1 / (count + 1) <= pf:
         return None
@@ -153,21 +183,22 @@ def few_for_range(subject: str, count: int, beta: float) -> str | None:
 
 
 def remarks(subject: str, values: Floats, distribution: Any) -> list[str]:
-    """What can be said before a target is known."""
+    """The remarks on a fit that can be made before a target is known."""
     found = [_poor_fit(subject, values, distribution)]
-    if _tail_error(len(values), _LEAST_TARGET) > _DOUBTFUL:
-        found.append(few_for_tail(subject, len(values), _USUAL_TARGET))
+    if _tail_error(len(values), _THRESHOLDS.least_beta) > _THRESHOLDS.tail_error:
+        found.append(few_for_tail(subject, len(values), _THRESHOLDS.usual_beta))
     return list(filter(None, found))
 
 
 def _poor_fit(subject: str, values: Floats, distribution: Any) -> str | None:
-    """A remark if the values are unlikely to come from the fitted distribution."""
+    """A remark if Kolmogorov's test finds the values unlikely to come from the fitted distribution."""
     from scipy import stats
 
     distinct, counts = np.unique(values, return_counts=True)
-    # Halfway up each step, so that rounded values are not held against the family.
+    # The empirical distribution is taken halfway up each of its steps, so that ties among rounded values are
+    # not held against the family.
     gap = np.abs(distribution.cdf(distinct) - (np.cumsum(counts) - counts / 2) / len(values)).max()
-    if stats.kstwobign.sf(gap * math.sqrt(len(values))) > _POOR_FIT:
+    if stats.kstwobign.sf(gap * math.sqrt(len(values))) > _THRESHOLDS.p_value:
         return None
     return (
         f"{subject} fits the values poorly: the share below some value differs by {100 * gap:.2g} % from "

@@ -34,22 +34,25 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
     entries = [_variable(problem, name) for name in stated.variables]
     entries += [Stated(", ".join(pair), "correlation", _number(r)) for pair, r in stated.correlation.items()]
     quantities = [name for key in stated.quantities for name in (key if isinstance(key, tuple) else (key,))]
-    own = {
+    # What each function's output is. The quantities take theirs out, since responses call them by name.
+    sources = {
         name: f"a function of {shortened(f.inputs, _SHOWN) or 'nothing'}"
         for f in graph.functions
         for name in f.outputs
     }
-    entries += [Stated(name, "quantity", own.pop(name), problem.sizes.get(name)) for name in quantities]
+    entries += [Stated(name, "quantity", sources.pop(name), problem.sizes.get(name)) for name in quantities]
 
     firsts, counts = np.unique(graph.stated, return_index=True, return_counts=True)[1:]
     responses = [problem.responses[first] for first in firsts]
     objectives = zip(responses[len(stated.constraints) :], problem.maximized, problem.statistics, strict=True)
     for response, maximized, statistic in objectives:
         figure = f"the {statistic.label} of " if statistic else ""
-        text = f"{'maximise' if maximized else 'minimise'} {figure}{own.get(response.value, response.value)}"
+        text = (
+            f"{'maximise' if maximized else 'minimise'} {figure}{sources.get(response.value, response.value)}"
+        )
         entries.append(Stated(response.name, "objective", text))
     for name, response, count in zip(stated.constraints, responses, counts, strict=False):
-        text = _limits(response, own.get(response.value, response.value))
+        text = _limits(response, sources.get(response.value, response.value))
         role = "equality" if response.equality else "constraint"
         entries.append(Stated(name, role, text, None if response.name == name else int(count)))
     return tuple(entries)
@@ -81,12 +84,14 @@ def _catalogue(catalogue: Catalogue) -> str:
 
 
 def _design(elements: list[Design]) -> str:
+    """As in ``[1, 2] to 35; Normal scatter, cov 0.03``."""
     first = elements[0]
     if first.choices and all(element.choices == first.choices for element in elements):
         text = f"one of {shortened([_number(choice) for choice in first.choices], _SHOWN)}"
     else:
         text = f"{_values([e.lower for e in elements])} to {_values([e.upper for e in elements])}"
-        text += ", whole numbers" * all(element.integer for element in elements)
+        if all(element.integer for element in elements):
+            text += ", whole numbers"
     random = [element for element in elements if element.random]
     scatter = [
         f"{kind} {_values([getattr(element, kind) or 0 for element in elements])}"
@@ -97,6 +102,7 @@ def _design(elements: list[Design]) -> str:
 
 
 def _random(elements: list[Distribution]) -> str:
+    """As in ``Gumbel, mean 2000, std 100``."""
     uniform = [element for element in elements if isinstance(element, Uniform)]
     if len(uniform) == len(elements):
         text = f"Uniform, {_values([e.lower for e in uniform])} to {_values([e.upper for e in uniform])}"
@@ -112,6 +118,8 @@ def _families(elements: Sequence[Design | Distribution]) -> str:
 
 
 def _limits(response: Response, source: str) -> str:
+    """As in ``0 ≤ stress ≤ fy, at β = 4``."""
+
     def shown(limit: Limit) -> str:
         return limit if isinstance(limit, str) else _values(np.ravel(np.asarray(limit, dtype=float)))
 
@@ -135,5 +143,6 @@ def _values(values: Any) -> str:
 
 
 def _number(value: float) -> str:
+    """To six significant digits."""
     text = f"{value:.6g}"
     return f"{float(text):.0f}" if "e+" in text and abs(value) < _IN_FULL else text

@@ -1,4 +1,4 @@
-"""Design variables: what the optimiser sets."""
+"""Design variables: a number within bounds (`Design`), or a row of a table (`Catalogue`)."""
 
 import functools
 import math
@@ -14,11 +14,14 @@ from numpy.typing import ArrayLike
 
 from morbdo import checks
 from morbdo.arrays import Floats, read_only
-from morbdo.elements import MAX_VARIABLES, Elementwise, Size, spread
+from morbdo.elements import MAX_VARIABLES, Elementwise, Size, build_elements
 from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Family, Normal
 from morbdo.tables.cells import split_unit
 from morbdo.tables.read import Table, as_table, beside_caller
+
+MAX_ROWS = 10_000  #: of a catalogue
+_EXAMPLE = "{'IPE 100': {'area': 1030, 'inertia': 1.71e6}, 'IPE 120': {…}}"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -70,9 +73,9 @@ class Design(Elementwise):
     ) -> None:
         integer = checks.flag(integer, "integer")
         allowed = None if choices is None else _choices(choices, integer)
-        one = functools.partial(Design, distribution=distribution, integer=integer, choices=allowed)
+        element = functools.partial(Design, distribution=distribution, integer=integer, choices=allowed)
         parameters = {"lower": lower, "upper": upper, "std": std, "cov": cov, "start": start}
-        if elements := spread("Design", size, parameters, one):
+        if elements := build_elements("Design", size, parameters, element):
             self._gather(elements, _FIELDS)
             return
         low, high = _bounds(lower, upper, integer, allowed)
@@ -125,6 +128,7 @@ _FIELDS = tuple(field.name for field in fields(Design))
 
 
 def _choices(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
+    """The distinct choices, checked and in rising order."""
     if integer:
         raise ProblemError("Give integer=True or choices, not both.")
     if isinstance(choices, str) or not isinstance(choices, Iterable):
@@ -136,6 +140,7 @@ def _choices(choices: Iterable[float], integer: bool) -> tuple[float, ...]:
 
 
 def _bounds(lower: Any, upper: Any, integer: bool, choices: tuple[float, ...] | None) -> tuple[float, float]:
+    """The least and the greatest allowed value, checked."""
     if choices is not None:
         lower, upper = choices[0] if lower is None else lower, choices[-1] if upper is None else upper
     lower = checks.number(lower, "The lower bound of Design")
@@ -158,6 +163,7 @@ def _bounds(lower: Any, upper: Any, integer: bool, choices: tuple[float, ...] | 
 
 
 def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[float | None, float | None]:
+    """`std` and `cov`, checked against the family. Zero scatter becomes None."""
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise ProblemError(
             f"distribution must be one of the classes Normal, LogNormal, Gumbel, Weibull and Gamma, "
@@ -175,15 +181,8 @@ def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[fl
     return (float(std) if std else None), (float(cov) if cov else None)
 
 
-# `Catalogue`: a design variable that picks a row of a table.
-
-
-MAX_ROWS = 10_000
-_EXAMPLE = "{'IPE 100': {'area': 1030, 'inertia': 1.71e6}, 'IPE 120': {…}}"
-
-
 class RowNumber(Design):
-    """The design variable that stands for one pick from a catalogue."""
+    """The design variable behind one pick from a catalogue: the index of the chosen row."""
 
     ordered = False
     labels: tuple[str, ...]
@@ -222,7 +221,7 @@ class Catalogue:
         self.labels = _checked_labels(labels)
         if not columns:
             raise ProblemError(f"The catalogue has no column of numbers. State it like {_EXAMPLE}.")
-        self._columns = {name: _column(name, self.labels, values) for name, values in columns.items()}
+        self._columns = {name: _checked_column(name, self.labels, values) for name, values in columns.items()}
         self.size: Size = (
             None if size is None else checks.whole(size, "The size of Catalogue", 1, MAX_VARIABLES)
         )
@@ -246,7 +245,7 @@ class Catalogue:
 
 
 def row_of(label: Any, labels: tuple[str, ...], what: str) -> int:
-    """The number of the row with that label."""
+    """The index of the row with that label. `what` names the label in a message."""
     if str(label).strip() not in labels:
         raise ProblemError(
             f"{what} is {str(label)!r}, which the catalogue lacks. {checks.suggestion(label, labels)}"
@@ -296,10 +295,11 @@ def _from_table(table: Table) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
 
 
 def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
+    """The labels as text, none of them empty or repeated."""
     if not 2 <= len(labels) <= MAX_ROWS:
+        advice = " Give the values of a fixed row as plain numbers." if len(labels) == 1 else ""
         raise ProblemError(
-            f"A catalogue needs from 2 to {MAX_ROWS:,} rows, and this one has {len(labels):,}."
-            + " Give the values of a fixed row as plain numbers." * (len(labels) == 1)
+            f"A catalogue needs from 2 to {MAX_ROWS:,} rows, and this one has {len(labels):,}.{advice}"
         )
     texts: dict[str, None] = {}
     for row, label in enumerate(labels):
@@ -312,7 +312,8 @@ def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
     return tuple(texts)
 
 
-def _column(name: Any, labels: tuple[str, ...], values: list[Any]) -> Floats:
+def _checked_column(name: Any, labels: tuple[str, ...], values: list[Any]) -> Floats:
+    """One column as finite numbers, with True and False as 1 and 0."""
     if not isinstance(name, str) or not name.strip():
         raise ProblemError(f"The columns of a catalogue are names, as in {_EXAMPLE}; {name!r} is not one.")
     numbers = [

@@ -59,17 +59,16 @@ def from_pymoo(problem: Any, *, std: Scatter = None, cov: Scatter = None) -> Rel
 
 
 def _variables(problem: Any, names: list[str], std: Scatter, cov: Scatter) -> dict[str, Any]:
+    """A `Design` for each variable or, where its bounds are equal, a constant or a random parameter."""
     kind = _kind(problem)
     whole, variables = kind in "biu", dict[str, Any]()
-    each = zip(
-        names, *_bounds(problem, kind), _each(std, names, "std"), _each(cov, names, "cov"), strict=True
-    )
-    for name, lower, upper, s, c in each:
+    stds, covs = _per_variable(std, names, "std"), _per_variable(cov, names, "cov")
+    for name, lower, upper, s, c in zip(names, *_bounds(problem, kind), stds, covs, strict=True):
         if whole and math.ceil(lower) == math.floor(upper):
             lower = upper = math.ceil(lower)
         if lower != upper:
             variables[name] = Design(lower, upper, std=s or None, cov=c or None, integer=whole)
-        elif (s and np.iterable(std)) or (c and lower and np.iterable(cov)):
+        elif (s and np.iterable(std)) or (c and lower and np.iterable(cov)):  # scatter of its own
             variables[name] = Normal(lower, s or None, cov=c or None)
         else:
             variables[name] = float(lower)
@@ -91,9 +90,10 @@ def _kind(problem: Any) -> str:
 
 
 def _bounds(problem: Any, kind: str) -> tuple[list[float], list[float]]:
-    natural = (0.0, 1.0) if kind == "b" else (np.nan, np.nan)
+    """The lower and the upper bounds. Boolean variables need not state any."""
+    defaults = (0.0, 1.0) if kind == "b" else (np.nan, np.nan)
     bounds = [
-        own if given is None else given for given, own in zip((problem.xl, problem.xu), natural, strict=True)
+        own if given is None else given for given, own in zip((problem.xl, problem.xu), defaults, strict=True)
     ]
     lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), problem.n_var) for bound in bounds)
     if not np.isfinite([lower, upper]).all():
@@ -113,7 +113,8 @@ def _check(problem: Any) -> None:
         )
 
 
-def _each(scatter: Scatter, names: list[str], what: str) -> list[Any]:
+def _per_variable(scatter: Scatter, names: list[str], what: str) -> list[Any]:
+    """The argument `what` as one entry for each variable, None where it gives none."""
     if isinstance(scatter, Mapping):
         for name in scatter:
             if name not in names:

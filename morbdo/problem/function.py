@@ -1,10 +1,10 @@
 """One of the user's functions: what it reads, what it returns, whether it is slow, and one call of it."""
 
 import functools
-import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from inspect import Parameter, signature
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar, overload
 
@@ -17,9 +17,6 @@ from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.problem import records, returned
 from morbdo.problem.records import Records
 from morbdo.text import listing
-
-# Declaring a function slow: it takes one point at a time, goes to the workers and is cached.
-
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -78,9 +75,6 @@ def version_of(function: Any) -> str | None:
     return version if isinstance(version, str) else None
 
 
-# One of the user's functions: what it reads, what it returns, and one call of it.
-
-
 class Crash(ModelError):
     """An external program gave no result. Within a run that is a failed point, not the end."""
 
@@ -102,7 +96,9 @@ def layers(function: Any) -> Iterator[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A node of the function graph. Its rows of inputs and outputs are flat, with a column an element.
+    """A node of the function graph: a user's callable, with the names that it reads and returns.
+
+    Its inputs and outputs at a point are flat rows, with a column for each element of an array.
 
     Copies that differ only in their sizes are equal, since sizes are learnt while a run is under way.
     """
@@ -111,7 +107,7 @@ class Function:
     target: Callable[..., Any]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    positional: int = 0  #: how many of the inputs cannot be passed by keyword
+    positional: int = 0  #: how many of the first inputs cannot be passed by keyword
     #: Name → size, for those of its inputs and outputs that are known to be arrays.
     arrays: Mapping[str, int] = field(default_factory=dict)
 
@@ -130,19 +126,19 @@ class Function:
         variables: Sequence[str],
         known: Collection[str],
     ) -> "Function":
-        """Read from its signature which of the `known` names `target` takes."""
+        """The function for `target`, whose inputs are the `known` names in its signature.
+
+        ``**kwargs`` takes all the other `variables`. An argument that is not known needs a default, and one
+        that `functools.partial` has bound is left alone.
+        """
         if not callable(target):
             raise ProblemError(f"{name!r} must be a function, not {target!r}.")
         try:
-            parameters = list(inspect.signature(target).parameters.values())
+            parameters = list(signature(target).parameters.values())
         except (TypeError, ValueError):
-            parameters = [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
+            parameters = [Parameter("args", Parameter.VAR_POSITIONAL)]
         kinds = [parameter.kind for parameter in parameters]
-        if (
-            kinds
-            and kinds[0] is inspect.Parameter.VAR_POSITIONAL
-            and inspect.Parameter.KEYWORD_ONLY not in kinds
-        ):
+        if kinds[:1] == [Parameter.VAR_POSITIONAL] and Parameter.KEYWORD_ONLY not in kinds:
             raise ProblemError(
                 f"The arguments of {name!r} have no names, and functions take what they need by name. "
                 "Wrap it in a lambda, or use functools.wraps in its decorator."
@@ -172,7 +168,7 @@ class Function:
         return any(getattr(layer, "__pointwise__", False) is True for layer in layers(self.target))
 
     def sized(self, sizes: Mapping[str, Size]) -> "Function":
-        """The function where its inputs and outputs have these sizes; any other is a number."""
+        """The same function with these sizes of inputs and outputs. One that is not listed is a number."""
         arrays = {name: size for name in (*self.inputs, *self.outputs) if (size := sizes.get(name))}
         return self if arrays == self.arrays else replace(self, arrays=arrays)
 
@@ -195,20 +191,23 @@ class Function:
         return flat_names(self.outputs, self.output_sizes)
 
     def at(self, row: Floats, as_batch: bool = False) -> Floats:
-        """Call at one point, with scalars and 1-D arrays or else `as_batch` of one, and give the record."""
+        """The record of a call at one `row` of inputs.
+
+        The target receives numbers and 1-D arrays or, with `as_batch`, a batch of one point.
+        """
         result = self.call(row[None] if as_batch else row)
         if result is None:
             return np.full(len(self.outputs), np.nan)
         try:
             parts = [returned.numbers(part) for part in returned.split(result, self.outputs, None)]
-            array_from = 1 + as_batch if any(self.input_sizes) else None
+            array_from = (2 if as_batch else 1) if any(self.input_sizes) else None
             sizes = [returned.size_at_point(part, array_from) for part in parts]
         except returned.Unreadable as error:
             raise self.error(error.fault, row, error.remedy) from None
         return records.pack(np.concatenate(parts, axis=None), sizes)
 
     def call(self, values: Floats) -> Any:
-        """What the target returns for one row of inputs, or for a batch of rows."""
+        """What the target returns for one row of inputs (inputs,), or for a batch (points, inputs)."""
         columns = values.T.copy()
         if any(self.input_sizes):
             ends = np.cumsum([size or 1 for size in self.input_sizes])
@@ -231,7 +230,7 @@ class Function:
             in_batch.reset(token)
 
     def read_batch(self, result: Any, points: int, points_first: bool) -> Floats | None:
-        """points × outputs from what a batch returned, or None if it does not have that shape."""
+        """What a batch returned, in the shape (points, outputs), or None if it cannot be read as that."""
         if result is None:
             return np.full((points, width(self.output_sizes)), np.nan)
         try:
@@ -242,7 +241,7 @@ class Function:
         return tables[0] if len(tables) == 1 else np.hstack(tables)
 
     def table(self, results: Records, rows: Floats | None = None) -> Floats:
-        """points × outputs from the records of some points, whose inputs are `rows`."""
+        """The values (points, outputs) in some records. `rows` are their inputs, for messages."""
         count, columns = len(self.outputs), width(self.output_sizes)
         if isinstance(results, np.ndarray):
             ending = records.ending(self.output_sizes)
@@ -260,7 +259,7 @@ class Function:
         return np.hstack([table, np.tile(records.ending(self.output_sizes), (len(table), 1))])
 
     def _widened(self, record: Floats, row: Floats | None) -> Floats:
-        """The values in a record of other sizes, which is allowed where one NaN stands for a whole array."""
+        """The values in a record whose sizes are not the function's. Only an output of NaN may differ so."""
         parts = []
         found = records.parts(record, len(self.outputs))
         for name, expected, (values, size) in zip(self.outputs, self.output_sizes, found, strict=True):

@@ -25,7 +25,7 @@ def pack(values: Floats, sizes: Sequence[Size]) -> Floats:
 
 
 def ending(sizes: Sequence[Size]) -> Floats:
-    """What follows the values in a record."""
+    """The sizes that follow the values in a record; nothing if every output is a number."""
     return np.array([size or 0 for size in sizes] if any(sizes) else [], dtype=float)
 
 

@@ -15,66 +15,24 @@ from morbdo.arrays import Floats
 from morbdo.elements import MAX_ELEMENTS, Size, size_words
 from morbdo.tables.cells import match_names
 
-# Whether labels that are not the outputs' names still say that the outputs come in another order.
+_PLAIN_RESULTS = (float, np.float64, tuple, list)  # the commonest results, which have no labels to look for
 
 
-_TELLING = 3  # letters from which a word counts inside another: ``a`` in ``mass`` is chance
-_EVIDENCE = 1.0  # in whole names: one label that names another output, or two that share half their words
-_ROUND_OFF = 1e-9
+@dataclasses.dataclass(frozen=True)
+class LikenessThresholds:
+    """When labels that are not the outputs' names show that the outputs come in another order."""
+
+    #: In letters. A word counts as part of a longer one if it is at least this long: ``tip`` in ``utip``
+    #: does, but ``a`` in ``mass`` is chance.
+    shortest_word: int = 3
+    #: In whole names. The order is refused if the likenesses of the misplaced labels sum to at least this:
+    #: one label that names another output, or two that share half their words with others.
+    evidence: float = 1.0
+    #: Likenesses that differ by less than this are tied.
+    round_off: float = 1e-9
 
 
-def suggest_another_order(labels: Sequence[Any], outputs: Sequence[str]) -> bool:
-    """True for ``utip, umid`` or ``tipSag, other`` against ``mid, tip``; false for ``first, second``."""
-    if len(labels) != len(outputs) or len(outputs) < 2 or not any(labels := tuple(map(_text, labels))):
-        return False
-    return _reordered(labels, tuple(outputs))
-
-
-def _text(label: Any) -> str:
-    """The words in a label. A number only counts the parts, and says nothing of them."""
-    if isinstance(label, tuple):
-        return " ".join(filter(None, map(_text, label)))
-    if isinstance(label, bytes):
-        return label.decode(errors="replace")
-    return "" if label is None or isinstance(label, int | float | np.number) else str(label)
-
-
-@lru_cache(maxsize=256)
-def _reordered(labels: tuple[str, ...], outputs: tuple[str, ...]) -> bool:
-    from scipy.optimize import linear_sum_assignment
-
-    given, wanted = _differences(labels), _differences(outputs)
-    if sorted(given) == sorted(wanted):  # as uy, ux and x, y
-        return given != wanted
-    names = [_words(name) for name in outputs]
-    likeness = np.array(
-        [[max(_share(label, name), _share(name, label)) for name in names] for label in map(_words, labels)]
-    )
-    # On a tie a label keeps its place.
-    rows, places = linear_sum_assignment(likeness + _ROUND_OFF * np.eye(len(names)), maximize=True)
-    return bool(likeness[rows, places][rows != places].sum() > _EVIDENCE - _ROUND_OFF)
-
-
-def _differences(texts: Sequence[str]) -> list[str]:
-    """Each without the beginning and the end that all have in common."""
-    rest = [text.casefold() for text in texts]
-    for _ in range(2):
-        common = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*rest, strict=False))))
-        rest = [text[common:][::-1] for text in rest]
-    return rest
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
-
-
-def _share(words: Sequence[str], others: Sequence[str]) -> float:
-    """The share of `words` that are found among `others`."""
-    joined = "".join(others)
-    return sum(word in (joined if len(word) >= _TELLING else others) for word in words) / max(len(words), 1)
-
-
-# Reading what a user's function returned: which part is which output, and how each part is shaped.
+_LIKENESS = LikenessThresholds()
 
 
 class Unreadable(Exception):
@@ -88,10 +46,11 @@ class Unreadable(Exception):
 def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Sequence[Any]:
     """One part an output: by label wherever the result has labels, and otherwise by position.
 
-    `points_first` says whether a bare table has a row a point; it is None for a single point.
+    `points_first` says whether a bare 2-D array from a batch has a row for each point, rather than for each
+    output. It is None for a single point. A lone NaN or infinity stands for all the outputs.
     """
     parts: Any
-    if type(result) not in (float, np.float64, tuple, list) and (labelled := _labels(result, outputs)):
+    if type(result) not in _PLAIN_RESULTS and (labelled := _labels(result, outputs)):
         parts = _by_label(result, *labelled, outputs)
         if parts is not None:
             return parts
@@ -99,7 +58,7 @@ def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Seq
         return result if isinstance(result, tuple) and len(result) == 1 else [result]
     if isinstance(result, float) and not np.isfinite(result):
         return [result] * len(outputs)
-    if suggest_another_order(names := _names_of_parts(result, len(outputs)), outputs):
+    if _suggest_another_order(names := _names_of_parts(result, len(outputs)), outputs):
         raise Unreadable(
             f"returned parts named {names!r:.80}, which suggests another order than {list(outputs)!r:.80}",
             "Return a dict with the outputs' names.",
@@ -118,7 +77,7 @@ def split(result: Any, outputs: Sequence[str], points_first: bool | None) -> Seq
 
 
 def _labels(result: Any, outputs: Sequence[str]) -> tuple[list[Any], Callable[[Any], Any]] | None:
-    """The labels of a result that has some, and the way to the part under each."""
+    """The labels of a result, and a function that gives the part under a label. None if it has no labels."""
     if isinstance(result, Mapping):
         return list(result), result.__getitem__
     if getattr(getattr(result, "dtype", None), "names", None):  # a structured array, or one of its rows
@@ -138,7 +97,8 @@ def _labels(result: Any, outputs: Sequence[str]) -> tuple[list[Any], Callable[[A
         return _labels(result.to_series(), outputs)
     if hasattr(result, "__array__") or hasattr(result, "__float__"):
         return None
-    if dataclasses.is_dataclass(result) or isinstance(result, SimpleNamespace) or _has_any(result, outputs):
+    has_an_output = type(result).__module__ != "builtins" and any(hasattr(result, name) for name in outputs)
+    if has_an_output or dataclasses.is_dataclass(result) or isinstance(result, SimpleNamespace):
         names = [name for name in dir(result) if not name.startswith("_")]
         return names, lambda name: getattr(result, name)
     return None
@@ -154,21 +114,22 @@ def _names_of_parts(result: Any, count: int) -> list[Any]:
     return list(result.index) if hasattr(result, "loc") and len(result) == count else []
 
 
-def _has_any(result: Any, outputs: Sequence[str]) -> bool:
-    return type(result).__module__ != "builtins" and any(hasattr(result, name) for name in outputs)
-
-
 def _by_label(
     result: Any, labels: list[Any], part: Callable[[Any], Any], outputs: Sequence[str]
 ) -> list[Any] | None:
-    """The parts under the outputs' names, or None if the labels leave them to be read by position."""
+    """The parts under the outputs' names.
+
+    Failing those names, a result that has an order of its own is read by position, unless its labels speak
+    against that order. The columns of a table are then returned in order, and None leaves any other result
+    to the caller.
+    """
     found = match_names(outputs, [label for label in labels if isinstance(label, str)])
     if None not in found and len(set(found)) == len(found) and all(labels.count(f) == 1 for f in found):
         return [part(label) for label in found]
     ordered = isinstance(result, tuple) or (hasattr(result, "__array__") and not isinstance(result, Mapping))
     named = set(found) - {None}
     misplaced = any(found[i : i + 1] != [label] for i, label in enumerate(labels) if label in named)
-    if ordered and (len(outputs) == 1 or not (misplaced or suggest_another_order(labels, outputs))):
+    if ordered and (len(outputs) == 1 or not (misplaced or _suggest_another_order(labels, outputs))):
         tabular = hasattr(result, "columns") or getattr(getattr(result, "dtype", None), "names", None)
         return [part(label) for label in labels] if tabular and len(labels) == len(outputs) else None
     kind = "dict" if isinstance(result, Mapping) else type(result).__name__
@@ -197,10 +158,10 @@ def numbers(part: Any) -> Floats:
 
 
 def size_at_point(values: Floats, array_from: int | None) -> Size:
-    """The size of a part that one point gave.
+    """The size of a part that one point gave: its length, or None for a number.
 
-    A lone value is an array of one only if it has `array_from` dimensions or more. That is None for a
-    function that reads no array, since such functions often wrap their number in one.
+    A lone value counts as an array of one only if it has `array_from` dimensions or more. With None it
+    never does, which suits a function that reads no array, since those often wrap their number in one.
     """
     if values.size == 1:
         return 1 if array_from is not None and values.ndim >= array_from else None
@@ -218,7 +179,7 @@ def size_at_point(values: Floats, array_from: int | None) -> Size:
 
 
 def by_point(values: Floats, size: Size, points: int, points_first: bool) -> Floats:
-    """points × elements, from a part that a batch gave."""
+    """A part that a batch gave, in the shape (points, elements)."""
     if size is None and values.size == points:
         return values.reshape(points, 1)
     if size is not None and values.shape == ((points, size) if points_first else (size, points)):
@@ -226,3 +187,68 @@ def by_point(values: Floats, size: Size, points: int, points_first: bool) -> Flo
     raise Unreadable(
         f"must return {size_words(size)} a point, but returned shape {values.shape} for {points:,} points"
     )
+
+
+def _suggest_another_order(labels: Sequence[Any], outputs: Sequence[str]) -> bool:
+    """Whether labels that are not the outputs' names say that reading by position would swap some outputs.
+
+    Against ``mid, tip``, that holds for ``utip, umid`` and ``tipSag, other``, but not for ``first, second``.
+    """
+    if len(labels) != len(outputs) or len(outputs) < 2:
+        return False
+    texts = tuple(map(_label_text, labels))
+    return any(texts) and _best_match_is_reordered(texts, tuple(outputs))
+
+
+def _label_text(label: Any) -> str:
+    """The words in a label. A number only counts the parts, and says nothing of them."""
+    if isinstance(label, tuple):
+        return " ".join(filter(None, map(_label_text, label)))
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return "" if label is None or isinstance(label, int | float | np.number) else str(label)
+
+
+@lru_cache(maxsize=256)
+def _best_match_is_reordered(labels: tuple[str, ...], outputs: tuple[str, ...]) -> bool:
+    """Pair labels and outputs one to one, and say whether the pairs that change places are convincing.
+
+    If both lists are the same once their common beginnings and ends are cut off, as ``uy, ux`` and ``x, y``
+    are, that pairs them. Otherwise the pairing is the one of greatest total likeness, where the likeness of
+    two names is the greater of the shares of one's words that are found in the other.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    given, wanted = _distinctive_parts(labels), _distinctive_parts(outputs)
+    if sorted(given) == sorted(wanted):
+        return given != wanted
+    names = [_words(name) for name in outputs]
+    likeness = np.array(
+        [[max(_share(label, name), _share(name, label)) for name in names] for label in map(_words, labels)]
+    )
+    # Without this pairing, test_labels_that_suggest_another_order_are_refused fails. If each label took the
+    # likest output regardless of the others, test_other_labels_leave_the_order_alone would. On a tie a label
+    # keeps its place.
+    rows, places = linear_sum_assignment(likeness + _LIKENESS.round_off * np.eye(len(names)), maximize=True)
+    return bool(likeness[rows, places][rows != places].sum() > _LIKENESS.evidence - _LIKENESS.round_off)
+
+
+def _distinctive_parts(texts: Sequence[str]) -> list[str]:
+    """Each text in lower case, without the beginning and the end that all have in common."""
+    rest = [text.casefold() for text in texts]
+    for _ in range(2):  # cut the beginning and reverse, twice
+        common = len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*rest, strict=False))))
+        rest = [text[common:][::-1] for text in rest]
+    return rest
+
+
+def _words(text: str) -> list[str]:
+    """The words of a name in lower case, split at punctuation and before the capitals of ``camelCase``."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+
+
+def _share(words: Sequence[str], others: Sequence[str]) -> float:
+    """The share of `words` that are found among `others`."""
+    joined = "".join(others)
+    found = [word in (joined if len(word) >= _LIKENESS.shortest_word else others) for word in words]
+    return sum(found) / max(len(words), 1)

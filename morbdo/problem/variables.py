@@ -1,4 +1,4 @@
-"""The stated variables, taken apart into scalars: those of the space, constants, and catalogues' columns."""
+"""The stated variables, sorted into design and random scalars, constants, and the columns of catalogues."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -17,8 +17,6 @@ from morbdo.problem.design import Catalogue, Design
 
 Scalar = Design | Distribution
 
-_LEAST_SAMPLES = 8  # fewer numbers do not show whether they are samples
-
 FIT_ADVICE = (
     "To make a random variable of measurements, fit a family to them, as in morbdo.LogNormal.fit(values), "
     "since a failure probability depends on the tail beyond the data."
@@ -26,7 +24,26 @@ FIT_ADVICE = (
 
 
 @dataclass(frozen=True)
-class Column:
+class SampleThresholds:
+    """When an array of constants looks like measurements, and so gets a warning."""
+
+    #: It has at least this many values, since fewer show no pattern. Of those, at least this many, or else
+    #: half, are distinct: dimensions repeat.
+    least_values: int = 8
+    #: Von Neumann's ratio > this. It is 2 for independent values, and near 0 for a smooth series.
+    von_neumann: float = 1.0
+    #: A series is constant if its standard deviation ≤ this times its largest magnitude, as the steps of
+    #: ``np.linspace`` are but for round-off.
+    constant: float = 1e-6
+    #: This share of the mean step is added to each step before its logarithm is taken, to allow for ties.
+    least_step: float = 1e-3
+
+
+_SAMPLES = SampleThresholds()
+
+
+@dataclass(frozen=True)
+class CatalogueColumn:
     """A catalogue's column, as functions read it."""
 
     variable: str  #: the name of the catalogue
@@ -41,11 +58,11 @@ class Variables:
     scalars
         The design variables and random parameters, with each element of an array under a name of its own.
     first
-        Stated name → the place of its first element in `scalars`.
+        Stated name → the index of its first element in `scalars`, which is also its column in a point.
     constants
-        Name → its values: one for a number.
-    columns
-        Each name under which a column of a catalogue is read.
+        Name → its values, of which a number has one.
+    catalogues, columns
+        Name → `Catalogue`, and each name under which a function may read one of their columns.
     sizes
         Name → size, for all of these that are arrays.
     """
@@ -56,7 +73,7 @@ class Variables:
         self.constants: dict[str, Floats] = {}
         self.sizes: dict[str, int] = {}
         for name, value in stated.items():
-            self._add(name, _understood(name, value), stated)
+            self._add(name, _elements(name, value), stated)
         self._tuples = {name for name, value in stated.items() if isinstance(value, tuple)}
         self.catalogues = {name: value for name, value in stated.items() if isinstance(value, Catalogue)}
         self.columns = self._name_columns(stated)
@@ -65,6 +82,7 @@ class Variables:
                 self.sizes[name] = self.sizes[column.variable]
 
     def _add(self, name: str, value: Any, stated: Mapping[str, Any]) -> None:
+        """Enter one variable, given as `_elements` returns it."""
         elements = value if isinstance(value, tuple) else (value,)
         if isinstance(value, tuple):
             self.sizes[name] = len(value)
@@ -82,35 +100,40 @@ class Variables:
                 "parameters, counting elements. Let elements that vary together share one."
             )
 
-    def _name_columns(self, stated: Mapping[str, Any]) -> dict[str, Column]:
-        """Every column is named after its catalogue, and goes by its own name too where it alone has that."""
+    def _name_columns(self, stated: Mapping[str, Any]) -> dict[str, CatalogueColumn]:
+        """Column ``area`` of catalogue ``beam`` is ``beam_area``, and also ``area`` if no other has one."""
         owners = Counter(column for catalogue in self.catalogues.values() for column in catalogue.columns)
-        columns: dict[str, Column] = {}
+        columns: dict[str, CatalogueColumn] = {}
         for variable, catalogue in self.catalogues.items():
             for column, values in catalogue.columns.items():
-                for name in [column] * (owners[column] == 1) + [f"{variable}_{column}"]:
+                in_full = f"{variable}_{column}"
+                for name in (column, in_full) if owners[column] == 1 else (in_full,):
                     if name in stated or name in columns:
                         raise ProblemError(
                             f"{name!r} names a column of the catalogue {variable!r} and another variable. "
                             "Rename one."
                         )
-                    columns[name] = Column(variable, values)
+                    columns[name] = CatalogueColumn(variable, values)
         return columns
 
     def like_samples(self) -> list[str]:
-        """The array constants that match no other array in size, and scatter as independent samples do."""
+        """The array constants that may be measurements, which the user meant as a random variable.
+
+        They are irregular, match no other array in size, and were not given as a tuple, which is the way to
+        say that they are constants.
+        """
         counts = Counter(self.sizes.values())
         return [
             name
             for name, values in self.constants.items()
             if name not in self._tuples
-            and len(values) >= _LEAST_SAMPLES
+            and len(values) >= _SAMPLES.least_values
             and counts[len(values)] == 1
-            and _scattered(values)
+            and _is_irregular(values)
         ]
 
     def look_up(self, points: Floats) -> Floats:
-        """`points`, followed by each of `columns` in the rows that they pick."""
+        """`points` (n, scalars), extended by the value of each of `columns` in the row that is picked."""
         parts = [points]
         for column in self.columns.values():
             first = self.first[column.variable]
@@ -119,19 +142,25 @@ class Variables:
         return np.hstack(parts) if self.columns else points
 
 
-def _scattered(values: Floats) -> bool:
-    """Whether values are varied, and in no order or else merely sorted. Geometry repeats or runs smoothly."""
-    if len(np.unique(values)) < min(len(values) / 2, _LEAST_SAMPLES):
+def _is_irregular(values: Floats) -> bool:
+    """Whether values scatter as independent samples do, rather than repeat or run smoothly as geometry does.
+
+    The test is von Neumann's (1941) ratio, the mean square of successive differences over the variance.
+    Sorted samples run smoothly too, so a monotonic series is judged by the logarithms of its steps.
+    """
+    # Without this test, test_geometry_is_not_taken_for_samples fails; without the case of monotonic series,
+    # test_raw_samples_as_a_variable_say_what_to_do does.
+    if len(np.unique(values)) < min(len(values) / 2, _SAMPLES.least_values):
         return False
     steps = np.diff(values)
     monotonic = (steps >= 0).all() or (steps <= 0).all()
-    series = np.log(np.abs(steps) + 1e-3 * np.abs(steps).mean()) if monotonic else values
-    # Von Neumann's ratio, which is 2 for independent values and near 0 for a smooth series.
-    return bool(series.std() > 1e-6 * np.abs(series).max() and (np.diff(series) ** 2).mean() > series.var())
+    series = np.log(np.abs(steps) + _SAMPLES.least_step * np.abs(steps).mean()) if monotonic else values
+    varies = series.std() > _SAMPLES.constant * np.abs(series).max()
+    return bool(varies and (np.diff(series) ** 2).mean() > _SAMPLES.von_neumann * series.var())
 
 
-def _understood(name: str, value: Any) -> Scalar | float | tuple[Scalar | float, ...]:
-    """A stated variable as a scalar, or as the tuple of its elements."""
+def _elements(name: str, value: Any) -> Scalar | float | tuple[Scalar | float, ...]:
+    """A stated variable, checked: a scalar variable or a constant, or a tuple of those for an array."""
     if isinstance(value, Catalogue):
         return value.row_number() if value.size is None else (value.row_number(),) * value.size
     if SciPyDistribution.accepts(value) and not is_array(value):
@@ -156,6 +185,7 @@ def _understood(name: str, value: Any) -> Scalar | float | tuple[Scalar | float,
 
 
 def _scalar(name: str, value: Any) -> Scalar | float:
+    """A `Design` or a `Distribution`, which may still have elements, or else a constant."""
     if isinstance(value, Design | Distribution):
         return value
     if SciPyDistribution.accepts(value):
