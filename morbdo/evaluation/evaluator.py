@@ -1,4 +1,9 @@
-"""Evaluating the function graph: only what is asked for, in time and memory linear in its outputs."""
+"""Evaluating responses through the function graph.
+
+Only the blocks of functions that the requested responses depend on are computed, level by level, and each
+only at the points where it is needed. The points and each block's outputs form numbered *tables*, with a row
+for each point. `Places` says in which table and column each argument, value and limit is found.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -8,42 +13,43 @@ from morbdo.arrays import Floats, Ints
 from morbdo.elements import size_words, width
 from morbdo.errors import ModelError
 from morbdo.evaluation.caller import Resized
-from morbdo.evaluation.nodes import Nodes
+from morbdo.evaluation.nodes import Node, Nodes
 from morbdo.evaluation.runner import Runner
 from morbdo.problem.graph import Block
 from morbdo.problem.layout import POINTS, Places
 from morbdo.problem.problem import ReliabilityProblem
 
-_HELD = 8_000_000  # numbers in the tables of one batch; more points are evaluated in parts
-_WIDE = 200  # numbers a point, from which it pays to find repeated points before building their rows
+_BATCH_NUMBERS = 8_000_000  # the most numbers in the tables at once (64 MB); more points are taken in parts
+_WIDE = 200  # with more numbers than this for each point, it pays to remove repeated points first
 
-#: For each table: the points at which it was computed, or None for all of them, and its rows there.
+#: Table's number → the indices of the points at which it was computed (None for all), and its rows there.
 Tables = dict[int, tuple[Ints | None, Floats]]
 
 
 class Evaluator(Nodes):
-    """The state of one run's evaluations. `problem` gains the sizes of its arrays as `probe` learns them."""
+    """Evaluates responses for one run. Call `probe` first: it gives `problem` the sizes of its arrays."""
 
     def __init__(self, problem: ReliabilityProblem, runner: Runner) -> None:
         super().__init__(problem, runner)
         self._lay_out(problem)
 
     def _lay_out(self, problem: ReliabilityProblem) -> None:
+        """Take the graph of `problem`, and work out how many points fit in one part of a batch."""
         self.problem, graph = problem, problem.graph
-        self._numbers = {block: table for table, block in enumerate(graph.blocks, POINTS + 1)}
+        self._table_of = {block: table for table, block in enumerate(graph.blocks, POINTS + 1)}
         self._arguments = {block: places.by_table() for block, places in graph.arguments.items()}
         widths = [
             (width(block.input_sizes), width(block.output_sizes), block.coupled) for block in graph.blocks
         ]
         # A coupled block also holds a Jacobian, and a moved point for each of its columns.
         self._width = 1 + sum(
-            (inputs + outputs) * (1 + coupled * outputs) for inputs, outputs, coupled in widths
+            (inputs + outputs) * (1 + outputs if coupled else 1) for inputs, outputs, coupled in widths
         )
-        self._part = max(1, _HELD // self._width)
+        self._points_per_part = max(1, _BATCH_NUMBERS // self._width)
 
     def probe(self, points: Floats, objectives: bool) -> Floats:
-        """points × all constraints, and the `objectives` too, learning the sizes of outputs on the way."""
-        # Each attempt settles a function, or else a coupled one again for another's new size.
+        """As `table`, for all constraints and perhaps the `objectives`, while learning the outputs' sizes."""
+        # Each attempt learns the sizes of a function. A coupled one may change again with each of the others.
         for _ in range(len(self.problem.graph.functions) ** 2 + 1):
             used = self.problem.responses if objectives else self.problem.constraints
             try:
@@ -62,27 +68,28 @@ class Evaluator(Nodes):
             _, first, back = np.unique(keys, return_index=True, return_inverse=True)
             points, rows = points[first], back[rows]
         try:
-            if len(points) <= self._part:
+            if len(points) <= self._points_per_part:
                 return self._entries(points, rows, responses, remember)
             result, order = np.empty(len(rows)), np.argsort(rows, kind="stable")
-            starts = np.arange(0, len(points), self._part)
+            starts = np.arange(0, len(points), self._points_per_part)
             for start, own in zip(
                 starts, np.split(order, np.searchsorted(rows[order], starts[1:])), strict=True
             ):
-                part = points[start : start + self._part]
+                part = points[start : start + self._points_per_part]
                 result[own] = self._entries(part, rows[own] - start, responses[own], remember)
             return result
         except Resized as learnt:
-            raise _too_late(learnt) from None
+            raise _late_size_error(learnt) from None
 
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
-        """points × `responses`."""
+        """Each response at every point, shape (points, responses); NaN where it fails."""
         try:
             return self._table(points, responses, remember)
         except Resized as learnt:
-            raise _too_late(learnt) from None
+            raise _late_size_error(learnt) from None
 
     def _entries(self, points: Floats, rows: Ints, responses: Ints, remember: bool) -> Floats:
+        """`__call__` for one part of the points. Each block is computed only where a response needs it."""
         needed: dict[Block, Ints | None] = {}
         for block, serves in self.problem.graph.serves.items():
             asked = rows[serves[responses]]
@@ -103,6 +110,7 @@ class Evaluator(Nodes):
         return self._combine(gather)
 
     def _table(self, points: Floats, responses: Ints, remember: bool) -> Floats:
+        """`table`, which may raise `Resized`."""
         needed = dict.fromkeys(
             b for b, serves in self.problem.graph.serves.items() if serves[responses].any()
         )
@@ -114,40 +122,40 @@ class Evaluator(Nodes):
             own = term[responses]
             return _assemble(own, own.by_table(), tables, None)
 
-        size = min(self._part, max(1, _HELD // max(1, len(responses))))
+        size = min(self._points_per_part, max(1, _BATCH_NUMBERS // max(1, len(responses))))
         for start in range(0, len(points), size):
             tables = self._run(points[start : start + size], needed, remember)
             result[start : start + size] = self._combine(gather)
         return result
 
     def _combine(self, gather: Callable[[Places, list[int]], Floats]) -> Floats:
+        """The responses max(value − upper, lower − value), where `gather` fetches each of the three terms."""
         graph = self.problem.graph
         value, upper, lower = map(gather, (graph.value, graph.upper, graph.lower), graph.tables)
         return np.maximum(value - upper, lower - value)
 
     def _run(self, points: Floats, needed: Mapping[Block, Ints | None], remember: bool) -> Tables:
-        """Compute each `needed` block at its points, level by level."""
+        """Compute each `needed` block at its own points, or at all for None. A level forms one batch."""
         tables: Tables = {POINTS: (None, self.problem.inputs.look_up(points))}
         for level in self.problem.graph.levels:
             blocks = [block for block in level if block in needed]
-            requests = [
-                (
-                    block if block.coupled else block.functions[0],
-                    _assemble(
-                        self.problem.graph.arguments[block], self._arguments[block], tables, needed[block]
-                    ),
-                )
-                for block in blocks
-            ]
+            requests: list[tuple[Node, Floats]] = []
+            for block in blocks:
+                places = self.problem.graph.arguments[block]
+                inputs = _assemble(places, self._arguments[block], tables, needed[block])
+                requests.append((block if block.coupled else block.functions[0], inputs))
             for block, outputs in zip(blocks, self.compute(requests, remember), strict=True):
-                tables[self._numbers[block]] = needed[block], outputs
+                tables[self._table_of[block]] = needed[block], outputs
         return tables
 
 
 def _assemble(
     places: Places, sources: list[tuple[int, Ints | slice, Ints | slice]], tables: Tables, at: Ints | None
 ) -> Floats:
-    """The numbers in `places` at some points, or at all where `at` is None."""
+    """The numbers in `places` at the points `at`, or at all for None: shape (points, places).
+
+    `sources` is ``places.by_table()``.
+    """
     values = np.empty((len(tables[POINTS][1] if at is None else at), len(places)))
     values[:] = places.fixed
     for source, own, columns in sources:
@@ -159,7 +167,8 @@ def _assemble(
     return values
 
 
-def _too_late(learnt: Resized) -> ModelError:
+def _late_size_error(learnt: Resized) -> ModelError:
+    """The error for an array that first has a value after `probe`, when the responses are fixed."""
     name, size = max(learnt.sizes.items(), key=lambda item: item[1] or 0)
     return ModelError(
         f"{name!r} is {size_words(size)}, but had no value at the first points, where sizes are learnt. "

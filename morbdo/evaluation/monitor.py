@@ -1,4 +1,4 @@
-"""What a run is doing at the moment. The algorithms report here, and `morbdo.api.session` shows it."""
+"""The progress of a run. The algorithms report to a `Monitor`, and know nothing of how it is shown."""
 
 import time
 from collections import Counter
@@ -13,7 +13,7 @@ from morbdo.notes import warn
 
 
 class Change(Enum):
-    """What a display is told of."""
+    """The kinds of change of which a display is told."""
 
     NEWS = auto()  #: a new headline, stage or estimate
     RUN = auto()  #: a slow function has finished a run
@@ -22,7 +22,7 @@ class Change(Enum):
 
 @dataclass(eq=False)
 class Stage:
-    """A piece of work. With a `total`, in any unit, it has a bar and a time left."""
+    """A piece of work. If it has a `total`, in any unit, a display can show a bar and the time left."""
 
     text: str
     total: float | None = None
@@ -35,7 +35,7 @@ class Stage:
     def update(
         self, done: float | None = None, total: float | None = None, estimate: str | None = None
     ) -> None:
-        """Change what is given. That costs nothing, so it may be done at every step."""
+        """Set the fields that are given. This is cheap enough to be called at every step."""
         if done is not None and done != self.done:
             self.done, self.moved = done, time.monotonic()
         self.total = self.total if total is None else total
@@ -54,21 +54,21 @@ class Stage:
 
     @property
     def seconds_left(self) -> float | None:
-        """At the pace so far, if there is one and the total is known."""
+        """The time left at the pace so far; None if nothing is done yet, or the total is unknown."""
         if not self.total or not self.done:
             return None
         return max((self.moved - self.started) * self.total / self.done - self.elapsed, 0.0)
 
 
 class Monitor:
-    """The state of the work in hand. This class shows nothing; displays derive from it.
+    """The state of the work under way. This class shows nothing; each display is a subclass.
 
-    Call it with a line of text to say what is being done. Counts of runs are added by the display.
+    Call it with a line of text to say what is being done. A display adds the counts of runs.
 
     Attributes
     ----------
     stages
-        Those under way, the outermost first.
+        The stages under way, the outermost first.
     batch
         The runs that are being waited for, if any.
     hits, failures
@@ -93,7 +93,7 @@ class Monitor:
 
     @contextmanager
     def stage(self, text: str, total: float | None = None) -> Iterator[Stage]:
-        """A piece of work within the present one."""
+        """Report the block as a stage within the present one."""
         stage = Stage(text, total, on_estimate=lambda: self.changed(Change.NEWS))
         self.stages.append(stage)
         try:
@@ -107,7 +107,4 @@ class Monitor:
         warn(text, category=Notice)
 
     def changed(self, change: Change) -> None:
-        """For displays that do not keep their own time."""
-
-
-warn_caller = warn
+        """Called at every change. A display that does not redraw on a timer overrides this."""

@@ -1,4 +1,4 @@
-"""Running pointwise functions. This runner works through them in turn; `morbdo.execution` has others."""
+"""Running pointwise functions. `morbdo.execution` has runners that add a cache and workers."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
 
 
 class Runner:
-    """Evaluates pointwise functions, and keeps count of every evaluation made, within the budget."""
+    """Evaluates pointwise functions one point after another, and books every evaluation in the budget."""
 
     def __init__(self, budget: Budget | None = None, monitor: Monitor | None = None) -> None:
         self.budget, self.monitor = budget or Budget(), monitor or Monitor()
@@ -28,6 +28,7 @@ class Runner:
         self._book(function, count)
 
     def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
+        """Count evaluations, with their duration if they were timed, and tell the monitor."""
         self.calls[function.name] += count
         self.budget.record(function.name, count, seconds)
         self.monitor.changed(Change.RUN if function.name in self.budget.slow else Change.COUNT)
@@ -35,19 +36,19 @@ class Runner:
             self.monitor.on_run()
 
     def knows(self, function: Function) -> bool:
-        """Whether `function` is known to be pointwise, so that it need not be probed."""
+        """Whether `function` is known to be pointwise, so that its `Caller` need not try a batch."""
         return function.declared_pointwise
 
     def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
-        """Take over a function that probing has shown to be pointwise.
+        """Take over a function that its `Caller` has found to be pointwise.
 
-        `singles` holds the probe's outputs by their inputs, so that they are not computed again.
+        `singles` maps the inputs that the caller tried to their records, so that none is computed again.
         `from_start` is false if earlier batches were evaluated as arrays.
         """
         self._adopted.update({(function, inputs): values for inputs, values in singles.items()})
 
     def run(self, jobs: Sequence[Job]) -> Sequence[Records]:
-        """Each job's records. No job depends on another."""
+        """The records of each job, one for each of its points. No job depends on another."""
         return [stacked([self._at(function, row) for row in rows]) for function, rows in jobs]
 
     def _at(self, function: Function, row: Floats) -> Floats:

@@ -165,7 +165,7 @@ def test_a_failed_point_needs_no_size(nothing):
 
 
 def test_many_outputs_at_many_points_take_bounded_memory(monkeypatch):
-    monkeypatch.setattr("morbdo.evaluation.evaluator._HELD", 100_000)
+    monkeypatch.setattr("morbdo.evaluation.evaluator._BATCH_NUMBERS", 100_000)
     monkeypatch.setattr("morbdo.evaluation.nodes._MEMO_BYTES", 1e6)
     shares = np.linspace(0, 1, 1500)
     variables = {"A": Design(1, 9), "P": Normal(10, 1), "share": shares, "fy": 2}
