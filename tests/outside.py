@@ -215,8 +215,3 @@ def segments(n):
         objectives={"total": taking(heights, lambda *h: sum(h))},
         constraints={f"element{i}": taking([name, "s"], np.subtract) for i, name in enumerate(stresses)},
     )
-
-
-def runs(result):
-    """The evaluations of the function with several outputs, such as `ten_bar`'s analysis."""
-    return result.calls[max(result.calls, key=len)]

@@ -23,7 +23,7 @@ PARABOLOIDS = {
     "calibrated_concave_100": (100, -0.1, 4.5),
 }
 
-#: The most evaluations that a case may take with any seed. Unlike a row, a ceiling is not moved by recording.
+#: The most evaluations that a case may take in the tests. Unlike a row, a ceiling is not moved by recording.
 CEILINGS = {
     **dict.fromkeys(
         ["two_bar_truss", "two_bar_truss_2", "two_bar_truss_2.6", "constr", "curved_boundary"], 15_000
@@ -55,6 +55,32 @@ CEILINGS = {
     "surrogate_noise": 120,
     "surrogate_calibrated": 80,
     "surrogate_system": 120,
+}
+
+#: Cases that a test elsewhere gets from `table.checked`, so that `test_table` leaves them out.
+TESTED_ELSEWHERE = {
+    *CEILINGS,
+    "calibrated_car",
+    "capped_1500",
+    "greatest_stress",
+    "re23_vessel",
+    "surrogate_crash_region",
+    "surrogate_far_mode",
+    "surrogate_flaky",
+}
+
+#: Cases that only the script runs, since they would take a third of the time of `test_table`.
+TOO_DEAR_TO_TEST = {"system_shares", "surrogate_close_mode", "ten_bar"}
+
+#: Cases whose count or optimum moves by more than the table allows when only the round-off changes, as
+#: between the kernels of OpenBLAS. The tests must pass on any processor, so they hold these to their rows in
+#: safety alone. The script, which is for comparing two versions on one machine, makes no exception.
+ERRATIC = {
+    "three_limit_states",
+    "three_limit_states_joint",
+    "damper",
+    "surrogate_noise",
+    "surrogate_crash_region",
 }
 
 

@@ -11,9 +11,10 @@ from scipy import stats
 
 import morbdo
 from hard_cases import judge
-from hard_cases.cases import CASES, Reference
+from hard_cases.cases import CASES, CEILINGS, ERRATIC, Reference
 
 PATH = Path(__file__).with_name("table.csv")
+SEEDS = (0, 1, 2)
 
 WORSE = 0.002  # of the optimum or the hypervolume: about what 0.01 in β, the promised accuracy, is worth
 DEARER = 0.10  # of the evaluations: round-off alone moves a count by a few per cent
@@ -103,6 +104,22 @@ def losses(row, recorded):
         "no longer converged": row.converged or not recorded.converged,
     }
     return [loss for loss, held in holds.items() if not held]
+
+
+def checked(name, seed=0, problem=None, **options):
+    """The front of a case, after asserting that it keeps to its ceiling and, for a recorded seed, to its row.
+
+    A test may pass the same `problem` with counters in its functions, and `options` such as a cache.
+    """
+    case = CASES[name]
+    front = morbdo.solve(problem or case.problem, case.beta, seed=seed, **case.options, **options)
+    evaluations, ceiling = case.evaluations(front), CEILINGS.get(name, np.inf)
+    assert evaluations <= ceiling, f"{name} took {evaluations:,} evaluations, and may take {ceiling:,}"
+    if seed in SEEDS:
+        row, recorded = measure(case, seed, front), read()[name, seed]
+        lost = [loss for loss in losses(row, recorded) if loss == "less safe" or name not in ERRATIC]
+        assert not lost, f"{name} is {', '.join(lost)}: {row}; was {recorded}"
+    return front
 
 
 def read():

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hard_cases.table import checked
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import morbdo
@@ -40,7 +41,7 @@ def interrupting(after):
 def test_a_capped_front_has_fewer_designs_and_both_ends():
     runs = itertools.count()
     with pytest.warns(MorbdoWarning, match="max_calls=1500.*raise the cap"):
-        front = morbdo.solve(slow_truss(runs.__next__), max_calls=1500)
+        front = checked("capped_1500", problem=slow_truss(runs.__next__))
     assert next(runs) == front.calls["y, b"] <= 1500
     assert (front.converged, front.stopped) == (False, "max_calls")
     assert len(front) >= 20
@@ -55,7 +56,15 @@ def test_a_cap_that_is_too_small_for_any_search_still_gives_a_design(cap, system
     assert len(front) and short_of("two_bar_truss", front.X, 3) == []
 
 
+#: By method: the runs with which a solve, and a sweep of two targets, must give a design at β = 3.
+ENOUGH = {"asora": (300, 700), "sora": (300, 700), "pma": (300, 1_200), "ria": (1_500, 4_500)}
+
+
 @settings(max_examples=14)
+@example(300, "asora", Evolution(8, 8, polish=False), 3, False)
+@example(700, "sora", Evolution(8, 8), None, True)
+@example(300, "pma", Gradient(8), None, False)
+@example(1_500, "ria", Gradient(8), None, False)
 @given(
     st.integers(0, 900),
     st.sampled_from(["asora", "sora", "pma", "ria"]),
@@ -63,7 +72,7 @@ def test_a_cap_that_is_too_small_for_any_search_still_gives_a_design(cap, system
     st.sampled_from([None, 3]),
     st.booleans(),
 )
-@pytest.mark.may_warn("left no room to count", "was cut short")
+@pytest.mark.may_warn("left no room to count", "was cut short", "stopped short of an optimum")
 def test_the_cap_is_never_passed_and_what_comes_back_is_safe(cap, method, search, threads, swept):
     runs = itertools.count()
     with ThreadPoolExecutor(threads or 1) as pool:
@@ -72,9 +81,11 @@ def test_the_cap_is_never_passed_and_what_comes_back_is_safe(cap, method, search
         try:
             front = morbdo.sweep(problem, [2, 3], **options)[3] if swept else morbdo.solve(problem, **options)
         except BudgetError:
-            pass
+            designs = []
         else:
-            assert short_of("two_bar_truss", front.X, 3) == []
+            designs = front.X
+    assert len(designs) or cap < ENOUGH[method][swept]
+    assert short_of("two_bar_truss", designs, 3) == []
     assert next(runs) <= cap
 
 

@@ -6,11 +6,12 @@ import moocore
 import numpy as np
 import outside
 import pytest
+from hard_cases.table import checked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import morbdo
-from morbdo import Design, Evolution, Gradient, ReliabilityProblem
+from morbdo import Design, Gradient, ReliabilityProblem
 from morbdo.evaluation.model import Model
 from morbdo.search import pareto
 from morbdo.search.tracing.archive import Archive
@@ -25,7 +26,7 @@ def test_gradient_finds_the_branch_that_is_made_of_parts_of_both_ends(seed):
 
 
 def test_a_front_over_a_hundred_plates_reaches_both_ends():
-    front = morbdo.solve(outside.re23_vessel(), search=Evolution(12, 10), seed=1)
+    front = checked("re23_vessel", seed=1)
     assert front["cost"].min() == pytest.approx(9667.07, rel=1e-5)
     assert front["volume"].max() == pytest.approx(63.670e6, rel=1e-4)
 
@@ -65,8 +66,7 @@ def test_a_selection_is_near_the_best_that_keeps_the_ends(seed, size):
 
 
 def test_a_front_is_traced_without_repeating_work_along_it():
-    front = morbdo.solve(outside.ten_bar(), search=Gradient())
+    front = checked("ten_bar_scalars")
     ratio, ends = outside.quality("ten_bar", front)
     assert ratio >= 0.995
     assert ends <= 1e-4
-    assert outside.runs(front) <= 15_000

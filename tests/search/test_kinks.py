@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from hard_cases.table import checked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from outside import OPTIMA
@@ -35,13 +36,7 @@ def test_the_greatest_of_ten_stresses(beta):
 
 @pytest.mark.may_warn("more than one most probable point")
 def test_the_greatest_of_ten_stresses_that_each_have_an_mpp():
-    moments = 1 - np.arange(10) / 10
-    problem = ReliabilityProblem(
-        {"h": Design(0.1, 5, size=10, cov=0.02), "q": morbdo.Gumbel(10, 1), "s": morbdo.LogNormal(5, 0.25)},
-        {"total": lambda h: h.sum(axis=0)},
-        {"g": lambda h, q, s: (moments * (q / h**2).T).T.max(axis=0) - s},
-    )
-    front = morbdo.solve(problem)
+    front = checked("greatest_stress")
     assert front.converged and front.F[0, 0] == pytest.approx(OPTIMA["segments"], rel=1e-3)
 
 

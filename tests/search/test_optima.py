@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from hard_cases.cases import CASES
+from hard_cases.table import checked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import morbdo
 from morbdo import ASORA, Constraint, Design, LogNormal, Normal, ReliabilityProblem
-from support import EXAMPLES, builtin, restated, started
+from support import EXAMPLES, builtin, counted, restated, started
 
 
 def spent(front, phase):
@@ -63,28 +65,13 @@ def test_the_screen_saves_assessment_calls(name):
     assert spent(asora, "assessment") < spent(sora, "assessment")
 
 
-@pytest.mark.parametrize(
-    ("name", "separately", "together"),
-    [("three_limit_states", 300, 280), ("hock_schittkowski", 1_400, 2_700), ("speed_reducer", 700, 1_500)],
-)
-def test_evaluation_budgets(name, separately, together):
-    problem = builtin(name)
-    assert morbdo.solve(problem).constraint_calls <= separately
-
-    functions, runs = {**problem.objectives, **problem.constraints}, []
-
-    def everything(**x):
-        runs.append(np.size(x["x1"]))
-        return {key: f(*(x[argument] for argument in f.__code__.co_varnames)) for key, f in functions.items()}
-
-    objectives, constraints = (
-        {key: key for key in part} for part in (problem.objectives, problem.constraints)
-    )
-    joint = ReliabilityProblem(
-        problem.variables, objectives, constraints, quantities={tuple(functions): everything}
-    )
-    assert morbdo.solve(joint).F[0, 0] == pytest.approx(EXAMPLES[name], rel=1e-5)
-    assert sum(runs) <= together
+@pytest.mark.parametrize("form", ["", "_joint"], ids=["separate functions", "one function"])
+@pytest.mark.parametrize("name", ["three_limit_states", "hock_schittkowski", "speed_reducer"])
+def test_worked_examples_within_their_evaluations(name, form):
+    problem, seen = counted(CASES[name + form].problem)
+    front = checked(name + form, problem=problem)
+    assert front.F[0, 0] == pytest.approx(EXAMPLES[name], rel=1e-5)
+    assert sum(front.calls.values()) == seen.total()
 
 
 def test_a_target_given_as_a_probability():

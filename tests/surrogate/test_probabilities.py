@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from hard_cases.table import checked
 from scipy import integrate, stats
 from surrogate_support import bar
 
@@ -80,8 +81,8 @@ def test_sensitivities_at_a_cap_use_the_runs_kept_back_to_measure_their_error():
 
 
 def test_calibration_and_then_verify_from_its_runs():
-    front = morbdo.solve(CURVED, 3, surrogate=True, calibrate=True)
-    assert front.converged and front.calls["g"] <= 80
+    front = checked("surrogate_calibrated", problem=CURVED)
+    assert front.converged
     assert curved_pf(front["d"][0]) == pytest.approx(stats.norm.sf(3), rel=0.12)
     found = morbdo.verify(CURVED, front, surrogate=True)
     assert found.calls["g"] == len(found.surrogate.runs) - len(front.surrogate.runs) <= 16
@@ -97,13 +98,8 @@ def test_sensitivities():
 
 def test_a_target_for_the_system():
     """Two independent modes of equal cost share the probability equally."""
-    problem = morbdo.ReliabilityProblem(
-        {"d": Design(1, 6, size=2), "u": Normal(0, 1, size=2)},
-        {"size": lambda d: d.sum(axis=0)},
-        {"g": pointwise(lambda d, u: np.exp(u / 4) - np.exp(d / 4))},
-    )
-    front = morbdo.solve(problem, 3, surrogate=True, system=True)
-    assert front.converged and front.calls["g"] <= 120
+    front = checked("surrogate_system")
+    assert front.converged
     assert front["d"][0] == pytest.approx([stats.norm.isf(1 - stats.norm.cdf(3) ** 0.5)] * 2, abs=0.03)
     assert stats.norm.cdf(front["d"][0]).prod() >= stats.norm.cdf(2.99)
 
