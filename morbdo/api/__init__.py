@@ -1,1 +1,1 @@
-"""The public functions. They check their arguments, run the layers beneath and build results."""
+"""The public functions. Each checks its arguments, opens a session, runs algorithms and builds a result."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs, as_system
-from morbdo.api.session import Progress, check_problem, failure_notes, open_session
-from morbdo.arrays import Floats
+from morbdo.api.designs import as_designs, as_system, probe_centre
+from morbdo.api.session import check_problem, failure_notes, open_session
+from morbdo.display.progress import Progress
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
 from morbdo.problem.problem import ReliabilityProblem
@@ -32,62 +32,74 @@ def assess(
     max_time: float | None = None,
     system: bool | None = None,
 ) -> Assessment:
-    """Find each constraint's worst value at its target. To first order it meets the target where that is ≤ 0.
+    """Check whether given designs meet a target reliability index, to first order.
+
+    For each design and constraint, inverse FORM finds the highest g within the distance β of the origin of
+    standard normal space. The constraint meets the target if that value is at or below zero. Use `verify`
+    to measure the failure probabilities by sampling.
 
     Parameters
     ----------
+    problem
+        The problem whose constraints are evaluated.
     designs
-        A `Front`, an array with one row a design, or a mapping of name → values.
+        A `Front`; an array with one row a design; a mapping of name → values or a data frame; or the path of
+        a CSV file or workbook with a column for each design variable.
     beta, pf
-        The target; β = 3 if neither is given.
+        The target, as an index or as a failure probability; β = 3 if neither is given, also for a `Front`.
     system
-        Also judge the event that any constraint fails, as `solve` does. By default as a `Front` was solved.
+        Also judge the event that any constraint fails, as `solve` does. By default True only for a `Front`
+        that was solved so.
+    cache, workers, progress, max_calls, max_time
+        As in `solve`.
 
-    The other parameters are those of `solve`. An assessment is all or nothing, so a cap that it would pass
-    raises `BudgetError`.
+    Returns
+    -------
+    Assessment
+        The worst values and where they occur, and in ``meets`` the verdict on each design.
+
+    Raises
+    ------
+    BudgetError
+        If a cap is reached. There is no partial assessment.
     """
     check_problem(problem)
-    X, target = as_designs(problem, designs), checks.target(beta, pf)
-    space, target = problem.space, DEFAULT_BETA if target is None else target
-    system, beta_system = as_system(system, designs) and target > 0, None
-    notes: list[str] = []
+    X, space = as_designs(problem, designs), problem.space
+    target = checks.target(beta, pf)
+    if target is None:
+        target = DEFAULT_BETA
+    system = as_system(system, designs) and target > 0
+    beta_system, notes = None, list[str]()
     with (
         open_session(progress, cache, workers, max_calls, max_time) as session,
         session.open_model(problem, probe_centre(problem, X), objectives=False) as model,
     ):
         model.monitor("searching for the most probable points")
-        problem = model.problem
+        problem = model.problem  # in which each element of an array is a constraint of its own
         targets = problem.targets(target)
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
         if system:
-            beta_system, together, notes = system_of(problem, target).assess(model, X, found)
-            meets &= together
-    top, shape = found.worst(), (len(X), len(targets))
+            beta_system, system_meets, notes = system_of(problem, target).assess(model, X, found)
+            meets &= system_meets
+    worst, shape, n_random = found.worst(), (len(X), len(targets)), len(space.random_names)
     assessment = Assessment(
         X=X,
         variables=space.design_names,
         constraints=tuple(problem.constraints),
         random_variables=space.random_names,
         targets=targets,
-        G=top.g.reshape(shape),
-        converged=top.converged.reshape(shape),
+        G=worst.g.reshape(shape),
+        converged=worst.converged.reshape(shape),
         meets=meets,
         system=system,
         beta_system=beta_system,
-        u=top.u.reshape(*shape, len(space.random_names)),
-        worst_points=top.locations(model, X)[:, space.random_columns].reshape(
-            *shape, len(space.random_names)
-        ),
+        u=worst.u.reshape(*shape, n_random),
+        worst_points=worst.locations(model, X)[:, space.random_columns].reshape(*shape, n_random),
         calls=model.calls,
-        units=dict(model.problem.units),
+        units=dict(problem.units),
         labels=dict(space.labels),
         notes=(*notes, *failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
     )
     warn(*assessment.notes)
     return assessment
-
-
-def probe_centre(problem: ReliabilityProblem, X: Floats) -> Floats | None:
-    """Where to try the functions first: by the designs, since they may work nowhere else."""
-    return np.clip(X[0], problem.space.lower, problem.space.upper) if len(X) else None

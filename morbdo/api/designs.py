@@ -1,4 +1,4 @@
-"""The forms in which users give designs."""
+"""The designs that users give, in all their forms, and the options that a `Front` brings with it."""
 
 import os
 from collections.abc import Mapping
@@ -13,15 +13,17 @@ from morbdo.errors import ProblemError
 from morbdo.files.sources import read_designs
 from morbdo.problem.design import row_of
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep
 from morbdo.tables.read import Table, as_table
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
-    """One row a design, from a `Front`, an array, a table's path, a data frame or a mapping of name → values.
+    """The designs as an array of shape (designs, design variables), in the problem's order of variables.
 
-    In a mapping an array variable is given whole, as (size,) or designs × size, or else element by element.
-    A pick from a catalogue is given by its label; in an array, also by its row number.
+    They may be a `Front`, an array, the path of a table, a data frame, a mapping of name → values, or a list
+    of such mappings. In a mapping, an array variable is given whole, with shape (size,) or (designs, size),
+    or else element by element. A pick from a catalogue is given by its label or by its row number.
     """
     if isinstance(designs, Sweep):
         raise ProblemError("Give one front of the sweep, such as fronts[3], since each has its own target.")
@@ -45,7 +47,28 @@ def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
     return X
 
 
+def as_target(beta: Any, pf: Any, designs: Any) -> float:
+    """The target index that is given; or else that of a `Front` with β > 0, and otherwise the default."""
+    target = checks.target(beta, pf)
+    if target is not None:
+        return target
+    return designs.beta if isinstance(designs, Front) and designs.beta else DEFAULT_BETA
+
+
+def as_system(system: Any, designs: Any) -> bool:
+    """The option ``system=``. None means as the designs were solved if they are a `Front`, and else False."""
+    if system is None:
+        return isinstance(designs, Front) and bool(designs.settings.get("system"))
+    return checks.flag(system, "system")
+
+
+def probe_centre(problem: ReliabilityProblem, X: Floats) -> Floats | None:
+    """Where to call the functions first: at the first design, since they may work only near the designs."""
+    return np.clip(X[0], problem.space.lower, problem.space.upper) if len(X) else None
+
+
 def _from_rows(problem: ReliabilityProblem, rows: Any) -> Floats:
+    """Designs from a row each. A flat list is one design, or for a single variable one value a design."""
     names, labels = problem.space.design_names, problem.space.labels
     table = np.array(rows, dtype=object if labels else float, ndmin=1)
     if table.ndim == 1:
@@ -64,6 +87,7 @@ def _from_rows(problem: ReliabilityProblem, rows: Any) -> Floats:
 
 
 def _from_mapping(problem: ReliabilityProblem, mapping: Any) -> Floats:
+    """Designs from name → values. A single value serves every design."""
     table = as_table(mapping, "designs")
     space, columns = problem.space, _by_element(problem, table)
     for name in space.design_names:
@@ -109,7 +133,7 @@ def _by_element(problem: ReliabilityProblem, table: Table) -> dict[str, Any]:
 
 
 def _picks(name: str, given: Any, labels: tuple[str, ...]) -> Floats:
-    """Row numbers. A number is a label where the catalogue has such labels, and otherwise a row's."""
+    """Picks as row numbers. A number is read as a label if any label is a number, and otherwise as a row."""
     numbered = {
         float(label): row for row, label in enumerate(labels) if label.replace(".", "", 1).isdecimal()
     }
@@ -125,6 +149,7 @@ def _picks(name: str, given: Any, labels: tuple[str, ...]) -> Floats:
 
 
 def _check_values(problem: ReliabilityProblem, X: Floats) -> None:
+    """Refuse values at which the model cannot be evaluated. Values outside the bounds are allowed."""
     space = problem.space
     for row, column in np.argwhere(~np.isfinite(X))[:1]:
         name = space.design_names[column]
@@ -137,13 +162,3 @@ def _check_values(problem: ReliabilityProblem, X: Floats) -> None:
                 f"{name!r} is {stray[0]:g}, which is no row of its catalogue. Give a label such as "
                 f"{space.labels[name][0]!r}, or a row number from 0 to {design.upper:g}."
             )
-
-
-# The option ``system=`` of the functions that judge given designs.
-
-
-def as_system(system: Any, designs: Any) -> bool:
-    """By default, as the front that the designs come from was solved."""
-    if system is None:
-        return isinstance(designs, Front) and bool(designs.settings.get("system"))
-    return checks.flag(system, "system")

@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.assess import probe_centre
-from morbdo.api.designs import as_designs, as_system
-from morbdo.api.session import Progress, check_problem, failure_notes, open_session
+from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
+from morbdo.api.session import check_problem, failure_notes, open_session
 from morbdo.api.surrogate import open_refined
 from morbdo.arrays import Bools, Floats
+from morbdo.display.progress import Progress
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
 from morbdo.results.fronts import Front
 from morbdo.results.sensitivity import Sensitivity
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import counted
 
-_MOVED = 0.2  # in β: an index this far from the working β at which it binds shows a limit that was moved
+# In β. If a constraint binds with |first-order index − working β| above this, calibration moved its limit.
+_MOVED = 0.2
 
 
 def sensitivity(
@@ -46,29 +46,45 @@ def sensitivity(
 ) -> Sensitivity:
     """Find which variables drive each constraint, and what a higher target or less scatter is worth.
 
+    FORM gives each constraint's index, design point and importance factors. The prices are derivatives of
+    the optimum by the target and by each standard deviation, so they exist only for designs that are optimal
+    at this target. A note says which designs have none, and why.
+
     Parameters
     ----------
+    problem
+        The problem whose constraints are evaluated.
     designs
-        A `Front`, an array with one row a design, or a mapping of name → values.
+        A `Front`; an array with one row a design; a mapping of name → values or a data frame; or the path of
+        a CSV file or workbook with a column for each design variable.
     beta, pf
-        The target that the designs were found for; by default a reliable `Front`'s own, and otherwise β = 3.
+        The target that the designs were found for, as an index or as a failure probability. By default it
+        is that of a `Front` with β > 0, and otherwise β = 3.
     objective
-        The one to price; by default the first. The others are held as they are.
+        The name of the objective to price; by default the first. The others are held as they are.
     system
-        Price the target of the whole system. By default as a `Front` was solved.
+        Price the target of the whole system. By default True only for a `Front` that was solved so.
     surrogate
         True or a `Kriging`, as in `verify`.
+    progress, cache, workers, max_calls, max_time
+        As in `solve`.
 
-    The other parameters are those of `solve`. A cap that the work would pass raises `BudgetError`.
+    Returns
+    -------
+    Sensitivity
+        The importance of each variable, the design points and partial factors, and the prices.
+
+    Raises
+    ------
+    BudgetError
+        If a cap is reached before there is a result.
     """
     check_problem(problem)
-    X, target, names = as_designs(problem, designs), checks.target(beta, pf), list(problem.objectives)
+    X, target, names = as_designs(problem, designs), as_target(beta, pf, designs), list(problem.objectives)
     front = designs if isinstance(designs, Front) else None
-    if target is None:
-        target = front.beta if front is not None and front.beta else DEFAULT_BETA
     if objective is not None and objective not in names:
         raise ProblemError(f"There is no objective {objective!r}. {checks.suggestion(objective, names)}")
-    options = Options(
+    options = _SensitivityOptions(
         target,
         0 if objective is None else names.index(objective),
         as_system(system, front) and target > 0,
@@ -78,17 +94,17 @@ def sensitivity(
     with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
             with session.open_model(problem, probe_centre(problem, X)) as model:
-                found = sensitivity_model(model, X, options)
+                found = _sensitivity_model(model, X, options)
         else:
             with open_refined(problem, X, designs, kriging, target, 0, session, derivatives=True) as refined:
                 caveat = "The sensitivities may be off by as much."
-                found = refined.measured(lambda model: sensitivity_model(model, X, options), caveat)
+                found = refined.measured(lambda model: _sensitivity_model(model, X, options), caveat)
     warn(*found.notes)
     return replace(found, taken=None if front is None else front.taken)
 
 
 @dataclass(frozen=True)
-class Options:
+class _SensitivityOptions:
     """The checked options of `sensitivity`."""
 
     beta: float
@@ -97,24 +113,29 @@ class Options:
     calibrated: Front | None  #: the designs, if calibration has decided where their constraints bind
 
 
-def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
-    """`sensitivity` on a model that is open."""
+def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) -> Sensitivity:
+    """Run FORM at the designs, decide which constraints bind, and price the target."""
     problem, space, targets = model.problem, model.space, model.problem.targets(options.beta)
     model.monitor("searching for the most probable points")
     found = drivers(model, X, targets)
     system = (
         system_of(problem, options.beta) if options.system else SeriesSystem(np.zeros(len(targets), bool))
     )
-    members, together = system.members, system.indices(found.planes, len(X))
-    pricing = Pricing(model, X, options.objective, *_limits(found, targets, system, together, options))
+    members, beta_system = system.members, system.indices(found.planes, len(X))
+    pricing = Pricing(
+        model, X, options.objective, *_binding_indices(found, targets, system, beta_system, options)
+    )
     model.monitor("pricing the target")
-    by_beta, by_scatter, kinks = pricing.prices(found.planes)
+    price_of_beta, price_of_scatter, kinks = pricing.prices(found.planes)
     moved = _moved_limits(found, options.calibrated)
-    by_beta[moved.any(axis=1)] = by_scatter[moved.any(axis=1)] = np.nan
+    price_of_beta[moved.any(axis=1)] = price_of_scatter[moved.any(axis=1)] = np.nan
 
-    alone = np.where(members, np.inf, found.beta_form - pricing.held_to)
-    room = np.column_stack([np.where(targets > 0, alone, np.inf), together - pricing.system_to])
-    contributing = members & (room[:, -1:] < BINDING) & (found.beta_form < together[:, None] + SYSTEM.reach)
+    # Margins in β. A member of the system has none of its own, nor has a constraint without a target.
+    margins = np.where((targets > 0) & ~members, found.beta_form - pricing.held_to, np.inf)
+    system_margin = beta_system - pricing.system_to
+    contributes = members & (found.beta_form < beta_system[:, None] + SYSTEM.reach)
+    binding = (margins < BINDING) | (contributes & (system_margin < BINDING)[:, None])
+    misses = np.column_stack([margins, system_margin]).min(axis=1) < -BINDING
     sign = -1.0 if problem.maximized[options.objective] else 1.0
     return Sensitivity(
         X=X,
@@ -125,7 +146,7 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
         labels=dict(space.labels),
         targets=targets,
         beta_form=found.beta_form,
-        binding=(room[:, :-1] < BINDING) | contributing,
+        binding=binding,
         means=space.means(X)[:, space.random_columns],
         stds=space.transform.deviations(X),
         importance=found.importance,
@@ -135,28 +156,32 @@ def sensitivity_model(model: Model, X: Floats, options: Options) -> Sensitivity:
         objective=list(problem.objectives)[options.objective],
         value=sign * model.F(X)[:, options.objective] + 0.0,
         maximized=sign < 0,
-        price_of_beta=sign * by_beta + 0.0,
-        price_of_scatter=sign * by_scatter + 0.0,
+        price_of_beta=sign * price_of_beta + 0.0,
+        price_of_scatter=sign * price_of_scatter + 0.0,
         system=options.system,
         calls=model.calls,
         notes=(
-            *_notes(model, room.min(axis=1) < -BINDING, np.isnan(by_beta), kinks, moved),
+            *_notes(model, misses, np.isnan(price_of_beta), kinks, moved),
             *failure_notes(model, model.evaluator.failures),
             *remarks_on(model, options.beta),
         ),
     )
 
 
-def _limits(
-    found: Drivers, targets: Floats, system: System, together: Floats, options: Options
+def _binding_indices(
+    found: Drivers, targets: Floats, system: System, beta_system: Floats, options: _SensitivityOptions
 ) -> tuple[Floats, System, Floats]:
-    """The first-order indices at which the constraints and the system bind, as `Pricing` takes them."""
-    held_to, system_to = np.tile(targets, (len(together), 1)), np.full(len(together), options.beta)
+    """The first-order indices at which the constraints and the system bind, as `Pricing` takes them.
+
+    They are the targets, unless the front was calibrated. Then a constraint that binds on the front does so
+    at the index that it has, and the others are given an index far enough below theirs not to bind.
+    """
+    held_to, system_to = np.tile(targets, (len(beta_system), 1)), np.full(len(beta_system), options.beta)
     if (front := options.calibrated) is not None and front.binding.shape == held_to.shape:
         binding = front.binding & (targets > 0)
         held_to = np.where(binding, found.beta_form, np.minimum(held_to, found.beta_form - 2 * BINDING))
         held_to = np.where(targets > 0, np.maximum(held_to, BINDING), 0.0)
-        system_to = np.where(binding[:, system.members].any(axis=1), together, -np.inf)
+        system_to = np.where(binding[:, system.members].any(axis=1), beta_system, -np.inf)
     return held_to, system, system_to
 
 
@@ -168,14 +193,19 @@ def _moved_limits(found: Drivers, front: Front | None) -> Bools:
     return np.abs(indices - front.working) > _MOVED
 
 
-def _notes(model: Model, missing: Bools, unpriced: Bools, kinks: Bools, moved: Bools) -> list[str]:
+def _notes(model: Model, misses: Bools, unpriced: Bools, kinks: Bools, moved: Bools) -> list[str]:
+    """Warnings about the designs that miss their target or have no price, with the reason for that.
+
+    `misses` and `unpriced` have shape (designs,), and `kinks` and `moved` (designs, constraints).
+    """
+
     def some(designs: Bools) -> str:
         return "The design" if len(designs) == 1 else counted(int(designs.sum()), "design")
 
     notes = []
-    if missing.any():
-        verb = "misses its" if missing.sum() == 1 else "miss their"
-        notes.append(f"{some(missing)} {verb} target. Give beta= the one that it was found for.")
+    if misses.any():
+        verb = "misses its" if misses.sum() == 1 else "miss their"
+        notes.append(f"{some(misses)} {verb} target. Give beta= the one that it was found for.")
     for marked, reason in (
         (kinks, "the worst point of {} lies on a kink or a step"),
         (moved, "first order is so far off that calibration moved the limit of {}"),

@@ -1,4 +1,4 @@
-"""`solve` and `sweep`."""
+"""`solve` and `sweep`: the front for one target, and the fronts for several."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,9 +14,10 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs
 from morbdo.api.fronts import build_front
-from morbdo.api.session import Progress, check_problem, open_session
+from morbdo.api.session import check_problem, open_session
 from morbdo.api.surrogate import Study, open_study, suggest_surrogate
 from morbdo.arrays import Floats
+from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, InfeasibleError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
@@ -35,182 +36,10 @@ from morbdo.search.settings import Search, as_search
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import argument
 
-# What `solve` and `sweep` share: their options, checked once, and the finding of one front after another.
-
-
-_SURVIVORS = 0.1  # of the runs left under a cap: the most that counting the survivors may take
-
-
-@dataclass(frozen=True)
-class Options:
-    """How each front is found."""
-
-    method: Method
-    search: Search
-    seed: int
-    calibrate: bool
-    system: bool
-    start: dict[float, Floats]  #: designs to begin from, by the target that they were found for
-    surrogate: Kriging | None
-
-    @classmethod
-    def checked(
-        cls,
-        problem: ReliabilityProblem,
-        *,
-        method: Any,
-        search: Any,
-        seed: Any,
-        calibrate: Any,
-        system: Any,
-        start: Any,
-        surrogate: Any,
-    ) -> "Options":
-        check_problem(problem)
-        if not problem.space.designs:
-            raise ProblemError(
-                "The problem has nothing to optimise. Make at least one variable a Design(lower, upper)."
-            )
-        return cls(
-            as_method(method),
-            as_search(search, problem),
-            checks.whole(seed, "seed", 0),
-            checks.flag(calibrate, "calibrate"),
-            checks.flag(system, "system"),
-            _starts(problem, start),
-            as_kriging(surrogate),
-        )
-
-
-def _starts(problem: ReliabilityProblem, start: Any) -> dict[float, Floats]:
-    """Each front's designs, moved within the bounds, which may have changed since they were found."""
-    if start is None:
-        return {}
-    given = dict(start) if isinstance(start, Sweep) else {getattr(start, "beta", 0.0): start}
-    space, designs = problem.space, {beta: as_designs(problem, each) for beta, each in given.items()}
-    designs = {
-        beta: space.snap(np.clip(X, space.lower, space.upper)) for beta, X in designs.items() if len(X)
-    }
-    if not designs:
-        raise ProblemError(f"{argument('start')} holds no design. Give at least one, or leave it out.")
-    return designs
-
-
-@dataclass
-class Solver:
-    """The options of a call, with its model open. Each front starts from the one before."""
-
-    model: Model
-    options: Options
-    study: Study | None = None  #: the surrogate, if `model` is one
-    survivors: dict[float, int] = field(default_factory=dict)
-    interrupted: bool = False
-    _neighbour: Outcome | None = None
-    _booked: dict[str, int] = field(default_factory=dict)
-    _failures: Counter[str] = field(default_factory=Counter)
-    _rounds: int = 0
-
-    def front(self, beta: float, share: float = 1.0, others: Sequence[float] = ()) -> Front:
-        """Solve for one target with that `share` of the caps, and count the survivors at the `others`."""
-        model, options, study = self.model, self.options, self.study
-        aim = Targets(model.problem.targets(beta)), self._neighbour, self._start(beta)
-
-        def tell(text: str) -> None:
-            (study or model).monitor(f"β = {beta:.4g}: {text}")
-
-        def optimise(model: Model, *aim: Any) -> tuple[Setting, Outcome]:
-            rng, ledger = np.random.default_rng(options.seed), Ledger(model, self._booked)
-            setting = Setting(model, options.method, options.search, rng, ledger, tell)
-            return setting, self._find(setting, *aim)
-
-        if study is None or self.interrupted:
-            with self._spending(share):
-                (setting, outcome), with_evidence = optimise(model, *aim), None
-        else:
-            setting, outcome, with_evidence = study.find_front(
-                optimise, *aim, share, tell, options.calibrate or options.system
-            )
-        self.interrupted |= outcome.stopped == "interrupt"
-        if others and not (self.interrupted or (outcome.stopped and not len(outcome.X))):
-            outcome = self._count_survivors(setting, outcome, others)
-        with self._spending():
-            failures, rounds = self._failures, self._rounds
-            front = build_front(setting, outcome, beta, self._settings(), failures, rounds)
-        if with_evidence is not None:
-            front = with_evidence(front)
-            self.interrupted |= front.stopped == "interrupt"
-
-        self._neighbour = outcome if len(front) else self._neighbour
-        self._booked, self._rounds = model.calls, model.evaluator.rounds
-        self._failures = Counter(model.evaluator.failures)
-        return replace(front, stopped="interrupt") if self.interrupted else front
-
-    def _find(
-        self, setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None
-    ) -> Outcome:
-        if self.interrupted:
-            return salvage(setting, targets, [], "interrupt")
-        system, calibrate, seed = self.options.system, self.options.calibrate, self.options.seed
-        return meet_target(setting, targets, neighbour, start, system=system, calibrate=calibrate, seed=seed)
-
-    def _start(self, beta: float) -> Floats | None:
-        """The designs given for this very target; or the nearest, where no front has gone before."""
-        start = self.options.start
-        if start and (beta in start or self._neighbour is None):
-            return start[min(start, key=lambda given: abs(given - beta))]
-        return None
-
-    def _spending(self, share: float = 1.0) -> AbstractContextManager[None]:
-        """Within a share of what the caps leave; and after Ctrl-C, no further run."""
-        budget = self.model.budget
-        if self.interrupted:
-            return budget.at_most(calls=0)
-        return budget.reserving(*budget.share(1 - share)) if share < 1 else nullcontext()
-
-    def _count_survivors(self, setting: Setting, outcome: Outcome, betas: Sequence[float]) -> Outcome:
-        setting.tell("checking its designs against the targets")
-        try:
-            with setting.ledger.phase("certification", following=True), self._spending(_SURVIVORS):
-                self.survivors = count_survivors(setting.model, outcome.X, list(betas), self.options.system)
-        except BudgetError:
-            note = "The cap left no room to count how many of these designs meet each target."
-            return replace(outcome, notes=(*outcome.notes, note))
-        except KeyboardInterrupt:
-            self.interrupted = True
-        return outcome
-
-    def _settings(self) -> dict[str, Any]:
-        options, budget = self.options, (self.study or self.model).budget
-        caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
-        return {
-            "method": repr(options.method),
-            "search": repr(options.search),
-            "seed": options.seed,
-            "calibrate": options.calibrate,
-            "system": options.system,
-            **{name: cap for name, cap in caps.items() if cap is not None},
-        }
-
-
-@contextmanager
-def open_solver(
-    problem: ReliabilityProblem, options: Options, session: Session, highest: float
-) -> Iterator[Solver]:
-    """A `Solver` for targets up to the `highest`, on the true model or on a first surrogate of it."""
-    if options.surrogate is None:
-        suggest_surrogate(session.monitor)
-        centre = next(iter(options.start.values()))[0] if options.start else None
-        with session.open_model(problem, centre) as model:
-            yield Solver(model, options)
-    else:
-        with open_study(problem, options.surrogate, highest, options.seed, session) as study:
-            yield Solver(study.model, options, study)
-
-
-# `solve` and `sweep`.
-
-
-_LATER_FRONT = 0.7  # its cost beside that of the front in hand, since it will have a start
+# How a sweep shares out its caps. A front's weight is its expected cost, where the front in hand has 1.
+_DETERMINISTIC_WEIGHT = 0.5  # the front for β = 0 needs no certification, and serves only for comparison
+_LATER_WEIGHT = 0.7  # each later front, which will start from the one before
+_SURVIVORS_SHARE = 0.1  # of what the caps leave: the most for checking the deterministic designs' reliability
 
 
 def solve(
@@ -233,7 +62,8 @@ def solve(
 ) -> Front:
     """Find the best designs that meet a target reliability index.
 
-    Every design returned meets its first-order target, to 0.01 in β, for every constraint.
+    Every design returned meets its first-order target, to 0.01 in β, for every constraint. Use `verify` to
+    check the designs by sampling.
 
     Parameters
     ----------
@@ -243,16 +73,16 @@ def solve(
         The target, as an index (3 if neither is given; 0 for the deterministic problem) or as a failure
         probability. It holds for each constraint that has none of its own.
     method
-        ``"asora"``, ``"sora"``, ``"pma"`` or ``"ria"``, or the settings object of that name.
+        How optimisation and reliability analysis are combined: ``"asora"``, ``"sora"``, ``"pma"`` or
+        ``"ria"``, or the settings object of that name.
     search
-        `Evolution` or `Gradient`. By default `Evolution` for several objectives or any discrete variable.
+        The optimiser: `Evolution` or `Gradient`. By default `Evolution` for several objectives or any
+        discrete variable, and otherwise `Gradient`.
     seed
         The same seed gives the same front.
     progress
-        True shows progress on stderr, if that is a terminal. A function receives it as lines of text.
-    system
-        Hold the event that *any* constraint fails to the target, and share that out among the constraints
-        where it is cheapest. A constraint with a target of its own keeps it, and stays out of the system.
+        True shows progress on stderr: live on a terminal or in a notebook, and otherwise a line a minute. A
+        function receives it as lines of text.
     calibrate
         Adjust each constraint's working β until its *sampled* failure probability meets the target. This
         takes some 10⁵ evaluations for one design and millions for a front.
@@ -264,10 +94,19 @@ def solve(
         Designs to begin from: an earlier `Front` or `Sweep`, or any form that `assess` takes.
     max_calls, max_time
         Caps on the new runs of each slow function (of every function, where none is slow) and on the
-        seconds. The run plans for them, and returns fewer or less polished designs, all certified, with
-        ``converged=False``. So does Ctrl-C, where any design is certified.
+        seconds. A slow function is a `Command` or one declared `pointwise`. A run that is cut short returns
+        fewer or less polished designs, all certified, with ``converged=False``. So does Ctrl-C, if any
+        design has been certified.
     surrogate
         True or a `Kriging`: solve on kriging models of the slow functions, for a few dozen true runs.
+    system
+        Hold the event that *any* constraint fails to the target, and share that out among the constraints
+        where it is cheapest. A constraint with a target of its own keeps it, and stays out of the system.
+
+    Returns
+    -------
+    Front
+        The optimum for one objective, or the Pareto front for several.
 
     Raises
     ------
@@ -281,7 +120,7 @@ def solve(
         If a cap is reached before any design is certified.
     """
     target = checks.target(beta, pf)
-    options = Options.checked(
+    options = _SolveOptions.checked(
         problem,
         method=method,
         search=search,
@@ -294,7 +133,7 @@ def solve(
     target = DEFAULT_BETA if target is None else target
     with (
         open_session(progress, cache, workers, max_calls, max_time) as session,
-        open_solver(problem, options, session, target) as solver,
+        _open_solver(problem, options, session, target) as solver,
     ):
         front = solver.front(target)
     _raise_if_stopped_empty([front])
@@ -324,24 +163,38 @@ def sweep(
     system: bool = False,
     deterministic: bool = True,
 ) -> Sweep:
-    """Find the deterministic front and one for each target, each starting from the one before.
+    """Find the deterministic front and one for each target, to see what reliability costs.
 
-    A target that cannot be reached gives an empty `Front` with a ``message``; the others are kept. So does
-    one that a cap or Ctrl-C leaves no room for. The fronts share the caps.
+    The targets are solved in rising order, each starting from the front before, and they share the caps. A
+    target that cannot be reached gives an empty `Front` with a ``message``, and the others are kept. So does
+    one that is not reached before a cap or Ctrl-C.
 
     Parameters
     ----------
+    problem
+        What to optimise.
     betas, pf
-        The targets, as indices or as failure probabilities.
+        The targets, as indices or as failure probabilities. Give one of the two.
     callback
         Called with the sweep so far after each front, for instance to save it.
     deterministic
-        False leaves out the front for β = 0, and with it the comparison with it.
+        False leaves out the front for β = 0.
+    method, search, seed, progress, calibrate, cache, workers, start, max_calls, max_time, surrogate, system
+        As in `solve`.
 
-    The other parameters are those of `solve`.
+    Returns
+    -------
+    Sweep
+        A mapping of β → `Front`.
+
+    Raises
+    ------
+    BudgetError
+        If a cap is reached and no front has a design.
     """
-    targets = sorted({*_targets(betas, pf), *[0.0] * checks.flag(deterministic, "deterministic")})
-    options = Options.checked(
+    wanted = _targets(betas, pf)
+    targets = sorted({*wanted, 0.0} if checks.flag(deterministic, "deterministic") else wanted)
+    options = _SolveOptions.checked(
         problem,
         method=method,
         search=search,
@@ -354,11 +207,12 @@ def sweep(
     fronts: list[Front] = []
     with (
         open_session(progress, cache, workers, max_calls, max_time) as session,
-        open_solver(problem, options, session, targets[-1]) as solver,
+        _open_solver(problem, options, session, targets[-1]) as solver,
     ):
-        for place, beta in enumerate(targets, 1):
-            fronts.append(solver.front(beta, _share(beta, len(targets) - place), () if beta else targets))
-            survivors = {beta: solver.survivors[beta] for beta in targets[:place] if beta in solver.survivors}
+        for done, beta in enumerate(targets, 1):
+            share = _share(beta, later=len(targets) - done)
+            fronts.append(solver.front(beta, share, survivors_at=() if beta else targets))
+            survivors = {beta: solver.survivors[beta] for beta in targets[:done] if beta in solver.survivors}
             result = Sweep(tuple(fronts), survivors)
             if callback is not None:
                 callback(result)
@@ -368,7 +222,7 @@ def sweep(
 
 
 def _targets(betas: Any, pf: Any) -> set[float]:
-    """The distinct targets."""
+    """The distinct targets of a sweep as indices, rounded so that those which are computed twice are one."""
     if (betas is None) == (pf is None):
         raise ProblemError("Give sweep its targets as betas or as pf, such as sweep(problem, [2, 3]).")
     given = pf if betas is None else betas
@@ -387,11 +241,193 @@ def _targets(betas: Any, pf: Any) -> set[float]:
 def _share(beta: float, later: int) -> float:
     """The share of what the caps leave that one front of a sweep gets. The deterministic one is only a
     yardstick, and needs no certification, so it counts half."""
-    own = 1.0 if beta else 0.5
-    return own / (own + _LATER_FRONT * later)
+    own = 1.0 if beta else _DETERMINISTIC_WEIGHT
+    return own / (own + _LATER_WEIGHT * later)
 
 
 def _raise_if_stopped_empty(fronts: Sequence[Front]) -> None:
+    """If a cap or Ctrl-C stopped the run and no front has a design, raise what stopped it."""
     stopped = [front for front in fronts if front.stopped]
     if stopped and not any(map(len, fronts)):
         raise (KeyboardInterrupt if stopped[-1].stopped == "interrupt" else BudgetError)(stopped[-1].message)
+
+
+@dataclass(frozen=True)
+class _SolveOptions:
+    """The checked options of `solve` and `sweep` that say how each front is found."""
+
+    method: Method
+    search: Search
+    seed: int
+    calibrate: bool
+    system: bool
+    start: dict[float, Floats]  #: designs to begin from, by the target that they were found for
+    surrogate: Kriging | None
+
+    @classmethod
+    def checked(
+        cls,
+        problem: ReliabilityProblem,
+        *,
+        method: Any,
+        search: Any,
+        seed: Any,
+        calibrate: Any,
+        system: Any,
+        start: Any,
+        surrogate: Any,
+    ) -> "_SolveOptions":
+        check_problem(problem)
+        if not problem.space.designs:
+            raise ProblemError(
+                "The problem has nothing to optimise. Make at least one variable a Design(lower, upper)."
+            )
+        return cls(
+            as_method(method),
+            as_search(search, problem),
+            checks.whole(seed, "seed", 0),
+            checks.flag(calibrate, "calibrate"),
+            checks.flag(system, "system"),
+            _starts(problem, start),
+            as_kriging(surrogate),
+        )
+
+
+def _starts(problem: ReliabilityProblem, start: Any) -> dict[float, Floats]:
+    """β → the designs in `start`, moved within the bounds, which may have changed since they were found."""
+    if start is None:
+        return {}
+    given = dict(start) if isinstance(start, Sweep) else {getattr(start, "beta", 0.0): start}
+    space, designs = problem.space, {beta: as_designs(problem, each) for beta, each in given.items()}
+    designs = {
+        beta: space.snap(np.clip(X, space.lower, space.upper)) for beta, X in designs.items() if len(X)
+    }
+    if not designs:
+        raise ProblemError(f"{argument('start')} holds no design. Give at least one, or leave it out.")
+    return designs
+
+
+@dataclass
+class _FrontSolver:
+    """Finds one front after another on a model that is open. Each starts from the last one with designs."""
+
+    model: Model
+    options: _SolveOptions
+    study: Study | None = None  #: the surrogate, if `model` is one
+    #: β → how many of the deterministic designs meet it.
+    survivors: dict[float, int] = field(default_factory=dict)
+    interrupted: bool = False  #: after Ctrl-C, the remaining fronts are given no runs
+    _previous: Outcome | None = None
+    # The model's counts at the end of the last front, so that each front reports only its own.
+    _earlier_calls: dict[str, int] = field(default_factory=dict)
+    _earlier_failures: Counter[str] = field(default_factory=Counter)
+    _earlier_rounds: int = 0
+
+    def front(self, beta: float, share: float = 1.0, survivors_at: Sequence[float] = ()) -> Front:
+        """Solve for one target, with that `share` of what the caps leave.
+
+        For each target in `survivors_at`, also count the designs of this front that meet it.
+        """
+        model, options, study = self.model, self.options, self.study
+        targets, previous, start = Targets(model.problem.targets(beta)), self._previous, self._start(beta)
+
+        def tell(text: str) -> None:
+            (study or model).monitor(f"β = {beta:.4g}: {text}")
+
+        def optimise(
+            model: Model, targets: Targets, previous: Outcome | None, start: Floats | None
+        ) -> tuple[Setting, Outcome]:
+            rng, ledger = np.random.default_rng(options.seed), Ledger(model, self._earlier_calls)
+            setting = Setting(model, options.method, options.search, rng, ledger, tell)
+            if self.interrupted:
+                return setting, salvage(setting, targets, [], "interrupt")
+            return setting, meet_target(
+                setting,
+                targets,
+                previous,
+                start,
+                system=options.system,
+                calibrate=options.calibrate,
+                seed=options.seed,
+            )
+
+        if study is None or self.interrupted:
+            with self._within_share(share):
+                setting, outcome = optimise(model, targets, previous, start)
+            with_evidence = None
+        else:
+            setting, outcome, with_evidence = study.find_front(
+                optimise, targets, previous, start, share, tell, options.calibrate or options.system
+            )
+        if outcome.stopped == "interrupt":
+            self.interrupted = True
+        stopped_empty = outcome.stopped and not len(outcome.X)
+        if survivors_at and not self.interrupted and not stopped_empty:
+            outcome = self._count_survivors(setting, outcome, survivors_at)
+        with self._within_share():
+            failures, rounds = self._earlier_failures, self._earlier_rounds
+            front = build_front(setting, outcome, beta, self._settings(), failures, rounds)
+        if with_evidence is not None:
+            front = with_evidence(front)
+            if front.stopped == "interrupt":
+                self.interrupted = True
+
+        self._previous = outcome if len(front) else self._previous
+        self._earlier_calls, self._earlier_rounds = model.calls, model.evaluator.rounds
+        self._earlier_failures = Counter(model.evaluator.failures)
+        return replace(front, stopped="interrupt") if self.interrupted else front
+
+    def _start(self, beta: float) -> Floats | None:
+        """The ``start=`` designs of this target. Without a previous front, those of the nearest will do."""
+        start = self.options.start
+        if start and (beta in start or self._previous is None):
+            return start[min(start, key=lambda given: abs(given - beta))]
+        return None
+
+    def _within_share(self, share: float = 1.0) -> AbstractContextManager[None]:
+        """Allow a block a `share` of what the caps leave, or no run at all after Ctrl-C."""
+        budget = self.model.budget
+        if self.interrupted:
+            return budget.at_most(calls=0)
+        return budget.reserving(*budget.share(1 - share)) if share < 1 else nullcontext()
+
+    def _count_survivors(self, setting: Setting, outcome: Outcome, betas: Sequence[float]) -> Outcome:
+        """Set `survivors`. Returns the outcome, with a note if a cap prevented that."""
+        setting.tell("checking its designs against the targets")
+        try:
+            with setting.ledger.phase("certification", following=True), self._within_share(_SURVIVORS_SHARE):
+                self.survivors = count_survivors(setting.model, outcome.X, list(betas), self.options.system)
+        except BudgetError:
+            note = "The cap left no room to count how many of these designs meet each target."
+            return replace(outcome, notes=(*outcome.notes, note))
+        except KeyboardInterrupt:
+            self.interrupted = True
+        return outcome
+
+    def _settings(self) -> dict[str, Any]:
+        """The options as `Front.settings` records them."""
+        options, budget = self.options, (self.study or self.model).budget
+        caps = {"max_calls": budget.max_calls, "max_time": budget.max_time}
+        return {
+            "method": repr(options.method),
+            "search": repr(options.search),
+            "seed": options.seed,
+            "calibrate": options.calibrate,
+            "system": options.system,
+            **{name: cap for name, cap in caps.items() if cap is not None},
+        }
+
+
+@contextmanager
+def _open_solver(
+    problem: ReliabilityProblem, options: _SolveOptions, session: Session, highest: float
+) -> Iterator[_FrontSolver]:
+    """A `_FrontSolver` for targets up to the `highest`, on the true model or on a first surrogate of it."""
+    if options.surrogate is None:
+        suggest_surrogate(session.monitor)
+        centre = next(iter(options.start.values()))[0] if options.start else None
+        with session.open_model(problem, centre) as model:
+            yield _FrontSolver(model, options)
+    else:
+        with open_study(problem, options.surrogate, highest, options.seed, session) as study:
+            yield _FrontSolver(study.model, options, study)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.assess import probe_centre
-from morbdo.api.designs import as_designs, as_system
-from morbdo.api.session import Progress, check_problem, failure_notes, open_session
+from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
+from morbdo.api.session import check_problem, failure_notes, open_session
 from morbdo.api.surrogate import COV, open_refined
 from morbdo.arrays import Floats
+from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
@@ -30,9 +30,9 @@ from morbdo.results.verification import STATISTIC_PARTS, Verification
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.text import argument, counted
 
-_AT_MEANS = 1e-6  # of the design: a constraint without a target holds if so small a change would mend it
-_STATISTICS_PARTS = 5  # under a cap the objectives get a fifth, since no verdict rests on them
-_LEAST_BUDGET = 100  # samples
+_AT_MEANS = 1e-6  # a constraint without a target holds if this relative change of the design would mend it
+_STATISTICS_PARTS = 5  # under a cap, the objectives get one part in so many, since no verdict rests on them
+_LEAST_BUDGET = 100  # samples: the least that ``budget=`` may be
 
 
 def verify(
@@ -54,44 +54,58 @@ def verify(
     max_time: float | None = None,
     surrogate: bool | Kriging | None = None,
 ) -> Verification:
-    """Measure failure probabilities by sampling, and judge them against the target.
+    """Measure the failure probabilities of given designs by sampling, and judge them against the target.
+
+    A design meets its target if the 95 % interval of each probability lies at or below (1 + tolerance) times
+    the target probability, and misses it if any interval lies wholly above that. Otherwise it is undecided.
 
     Parameters
     ----------
+    problem
+        The problem whose constraints are evaluated.
     designs
-        A `Front`, an array with one row a design, or a mapping of name → values.
+        A `Front`; an array with one row a design; a mapping of name → values or a data frame; or the path of
+        a CSV file or workbook with a column for each design variable.
     beta, pf
-        The target; by default a reliable `Front`'s own, and otherwise β = 3.
+        The target, as an index or as a failure probability. By default it is that of a `Front` with β > 0,
+        and otherwise β = 3.
     method
-        ``"importance"`` samples around every most probable point found, and adapts where the samples
-        contradict first order; ``"monte-carlo"`` is crude sampling, which
-        assumes nothing and needs about 400 / pf samples.
+        ``"importance"`` samples around every most probable point that is found, and adapts where the samples
+        contradict first order. ``"monte-carlo"`` is crude sampling, which assumes nothing and needs about
+        400 / pf samples.
     cov
         The precision to sample to: the coefficient of variation of each probability.
     budget
-        The most samples for one probability; 100,000 for importance sampling and a million for crude.
+        The most samples for one probability; by default 100,000 for importance sampling and a million for
+        crude sampling.
     tolerance
         The fraction by which a probability may exceed its target and still meet it. Without one, no
         amount of sampling could pass a design that is exactly on target. 0.2 is 0.06 in β at β = 3.
+    seed
+        The same seed gives the same samples.
     system
         Judge the event that any constraint fails, in place of each one. A constraint with a target of its
-        own is still judged by that. By default as a `Front` was solved.
+        own is still judged by that. By default True only for a `Front` that was solved so.
     max_calls, max_time
         Caps, as in `solve`. They are shared out among the designs, whose intervals are then wider.
     surrogate
         True or a `Kriging`: sample kriging models of the slow functions, which are refined near the limit
-        states. Their doubt widens the intervals. It goes on from the runs of a `Front` that has any.
+        states. Their prediction error widens the intervals. If the designs are a `Front` that was found on
+        a surrogate, its true runs are used again.
+    progress, cache, workers
+        As in `solve`.
 
-    The other parameters are those of `solve`.
+    Returns
+    -------
+    Verification
+        The probabilities with their intervals, and in ``verdicts`` the verdict on each design.
     """
     check_problem(problem)
-    X, target = as_designs(problem, designs), checks.target(beta, pf)
+    X, target = as_designs(problem, designs), as_target(beta, pf, designs)
     front = designs if isinstance(designs, Front) else None
-    if target is None:
-        target = front.beta if front is not None and front.beta else DEFAULT_BETA
     if not isinstance(method, str) or method not in BUDGETS:
         raise ProblemError(f"There is no sampling method {method!r}. {checks.suggestion(method, BUDGETS)}")
-    options = Options(
+    options = _VerifyOptions(
         target,
         as_system(system, front),
         method,
@@ -104,17 +118,17 @@ def verify(
     with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
             with session.open_model(problem, probe_centre(problem, X), objectives) as model:
-                verification = verify_model(model, X, options)
+                verification = _verify_model(model, X, options)
         else:
-            finely = replace(options, cov=min(options.cov, COV))
+            precise = replace(options, cov=min(options.cov, COV))
             with open_refined(problem, X, designs, kriging, target, seed, session) as refined:
-                verification = refined.verified(lambda model: verify_model(model, X, finely))
+                verification = refined.verified(lambda model: _verify_model(model, X, precise))
     warn(*verification.notes)
     return replace(verification, taken=None if front is None else front.taken)
 
 
 @dataclass(frozen=True)
-class Options:
+class _VerifyOptions:
     """The checked options of `verify`."""
 
     beta: float
@@ -126,17 +140,17 @@ class Options:
     seed: int
 
     def inquiry(self, problem: ReliabilityProblem) -> Inquiry:
+        """What to sample in this problem, and how precisely."""
         targets = problem.targets(self.beta)
         system = system_of(problem, self.beta)
         if not (self.system and system.judged.any()):
             # Without a target, the probability reported is that of any constraint that would have one.
             system = SeriesSystem(problem.targets(self.beta or DEFAULT_BETA) > 0)
-        sampling = self.method, self.cov, self.budget, self.tolerance, self.seed
-        return Inquiry(targets, system, *sampling)
+        return Inquiry(targets, system, self.method, self.cov, self.budget, self.tolerance, self.seed)
 
 
-def verify_model(model: Model, X: Floats, options: Options) -> Verification:
-    """`verify` on a model that is open."""
+def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verification:
+    """Find the MPPs of all designs together, and then sample one design after another."""
     problem, inquiry = model.problem, options.inquiry(model.problem)
     shape = len(X), len(inquiry.targets)
     means = Points.origins(np.zeros(shape), len(model.space.random_names)).evaluated(model, X)
@@ -145,6 +159,7 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
     index, planes, searched = search(model, X, inquiry.targets)
 
     statistics = _statistics(model, X, inquiry)
+    # A row a design, with a column for each constraint and a last one for the system.
     found = Estimates(*np.empty((4, len(X), shape[1] + 1)))
     with model.monitor.stage("designs", len(X) if len(X) > 1 else None) as stage:
         for row, x in enumerate(X):
@@ -153,8 +168,11 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
                 own = planes.of(np.array([row]))
                 found[row] = probabilities(model, x, index[row], own, at_means[row], inquiry)
             stage.advance()
-    each, any_, counts = found[:, :-1], found[:, -1], np.zeros(shape, dtype=np.intp)
-    np.add.at(counts, (planes.points.owner, planes.points.constraint), 1)
+    alone, of_system = found[:, :-1], found[:, -1]
+    mpps = np.zeros(shape, dtype=np.intp)
+    np.add.at(mpps, (planes.points.owner, planes.points.constraint), 1)
+    # Where no limit state was found and nothing was sampled, the value at the means gives the index's sign.
+    unreached = np.isinf(index) & (alone.samples == 0)
     verification = Verification(
         X=X,
         variables=problem.space.design_names,
@@ -165,23 +183,25 @@ def verify_model(model: Model, X: Floats, options: Options) -> Verification:
         system_target=inquiry.system.target,
         members=inquiry.system.members if inquiry.system.target else None,
         tolerance=inquiry.tolerance,
-        beta_form=np.where(np.isinf(index) & (each.samples == 0), np.where(at_means, np.inf, -np.inf), index),
-        pf=each.pf,
-        pf_low=each.low,
-        pf_high=each.high,
-        pf_system=any_.pf,
-        pf_system_low=any_.low,
-        pf_system_high=any_.high,
+        beta_form=np.where(unreached, np.where(at_means, np.inf, -np.inf), index),
+        pf=alone.pf,
+        pf_low=alone.low,
+        pf_high=alone.high,
+        pf_system=of_system.pf,
+        pf_system_low=of_system.low,
+        pf_system_high=of_system.high,
         at_means=at_means,
-        samples=np.round(each.samples).astype(np.intp),
-        mpps=counts,
+        samples=np.round(alone.samples).astype(np.intp),
+        mpps=mpps,
         method=inquiry.method,
         calls=model.calls,
         notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, options.beta)),
         **statistics,
     )
-    short = inquiry.unfinished(each).any() or (inquiry.system.target and inquiry.unfinished(any_).any())
-    if model.budget.limited and (short or not searched):
+    imprecise = inquiry.unfinished(alone).any() or (
+        inquiry.system.target and inquiry.unfinished(of_system).any()
+    )
+    if model.budget.limited and (imprecise or not searched):
         return replace(verification, notes=(*verification.notes, _cap_note(model, verification, searched)))
     return verification
 
@@ -205,16 +225,15 @@ def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
 
 
 def _cap_note(model: Model, verification: Verification, searched: bool) -> str:
-    """What a cap on the run has cost."""
+    """The warning that a cap cut short the sampling, or the search for further MPPs if not `searched`."""
     caps = {"max_calls": model.budget.max_calls, "max_time": model.budget.max_time}
     named = " and ".join(
         argument(name, f"{value:,.10g}") for name, value in caps.items() if value is not None
     )
     undecided = verification.verdicts.count("undecided")
+    verdicts = f", and {counted(undecided, 'design')} could not be decided" if undecided else ""
+    mpps = "" if searched else " Further most probable points were not looked for."
     return (
-        f"Sampling was cut short by {named}, so the intervals may be wider than was asked"
-        + f", and {counted(undecided, 'design')} could not be decided" * bool(undecided)
-        + "."
-        + " Further most probable points were not looked for." * (not searched)
-        + " Raise the cap for a firmer answer."
+        f"Sampling was cut short by {named}, so the intervals may be wider than was asked{verdicts}.{mpps} "
+        "Raise the cap for a firmer answer."
     )

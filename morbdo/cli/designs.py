@@ -7,7 +7,6 @@ import numpy as np
 
 import morbdo
 from morbdo.api.designs import as_designs
-from morbdo.api.solve import DEFAULT_BETA
 from morbdo.arrays import Floats
 from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.files.result_file import is_result
@@ -15,6 +14,7 @@ from morbdo.files.sources import read_designs
 from morbdo.notes import warn
 from morbdo.problem.design import Design
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, fronts_of
 from morbdo.tables.read import Rows, join
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import morbdo
-from morbdo.api.session import open_progress
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display import text
+from morbdo.display.progress import open_progress
 from morbdo.display.table import Column, Table
 from morbdo.errors import ProblemError
 from morbdo.evaluation.budget import Budget

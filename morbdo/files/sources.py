@@ -1,4 +1,4 @@
-"""Fronts from results, result files and tables, gathered for a comparison."""
+"""Designs and fronts from files: tables of designs by target, and the results and tables to compare."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,10 +21,7 @@ from morbdo.tables.file_table import FileTable
 from morbdo.tables.header import Wanted
 from morbdo.tables.read import Rows, find_tables, join
 
-# Designs and fronts read from tables, each row with its target.
-
-
-FRONT_SHEET = "β = "  # how the title of each front's sheet starts, in a workbook of ours
+FRONT_SHEET = "β = "  # how the title of each front's sheet starts, in a workbook that morbdo wrote
 
 _TARGET = Wanted("β", alias="beta", required=False)
 
@@ -72,16 +69,13 @@ def _check_targets(table: FileTable, betas: list[float]) -> None:
             raise table.error(row, -1, fault)
 
 
-# Fronts from results, result files and tables, gathered for a comparison.
-
-
 def compare(
     sources: Sequence[Result | PathLike],
     objectives: Sequence[str] | None = None,
     maximize: Sequence[str] | None = None,
     encoding: str | None = None,
 ) -> Comparison:
-    """Set every front in `sources` against the first.
+    """Compare every front in `sources` with the first.
 
     Parameters
     ----------
@@ -92,12 +86,14 @@ def compare(
     maximize
         Which of them are maximised, where there are only tables.
     encoding
-        That of the CSV files, if it is not to be detected.
+        The text encoding of the CSV files. By default it is detected.
     """
     opened = [_open(source, place) for place, source in enumerate(sources, 1)]
     first = next((fronts_of(result)[0] for _, result in opened if result is not None), None)
     wanted, maximized = (
-        _as_named(objectives, maximize) if first is None else _as_in(first, objectives, maximize)
+        _objectives_named(objectives, maximize)
+        if first is None
+        else _objectives_of(first, objectives, maximize)
     )
     names = tuple(column.name for column in wanted)
     if len(set(names)) < len(names):
@@ -115,7 +111,7 @@ def compare(
 
 
 def compared(source: str, result: Result, objectives: Sequence[str]) -> list[ComparedFront]:
-    """The fronts of a result, with these of its objectives."""
+    """The fronts of a result as a comparison needs them, with only these of its objectives."""
     return [
         ComparedFront(
             source,
@@ -138,7 +134,7 @@ def _open(source: Result | PathLike, place: int) -> tuple[str, Result | None]:
     return str(path), load(path) if is_result(path) else None
 
 
-def _as_in(
+def _objectives_of(
     front: Front, objectives: Sequence[str] | None, maximize: Sequence[str] | None
 ) -> tuple[list[Wanted], tuple[bool, ...]]:
     """The objectives' columns, and whether each is maximised, as a result states them."""
@@ -150,10 +146,10 @@ def _as_in(
     return wanted, tuple(front.maximized[i] for i in chosen)
 
 
-def _as_named(
+def _objectives_named(
     objectives: Sequence[str] | None, maximize: Sequence[str] | None
 ) -> tuple[list[Wanted], tuple[bool, ...]]:
-    """The same where there are only tables."""
+    """The objectives' columns, and whether each is maximised, as the user names them for tables."""
     if not objectives:
         raise ProblemError(
             "A table does not say which of its columns are objectives. Name them with --objectives, or add "
@@ -164,7 +160,7 @@ def _as_named(
 
 
 def read_results(paths: Sequence[PathLike]) -> dict[str, Result]:
-    """Name → result. The name is as much of the path, from its end, as tells the files apart."""
+    """Load several results, each under the shortest ending of its path that tells the files apart."""
     files = [as_path(path).resolve() for path in paths]
     opened = {
         (file.parent if file.name == RESULT_NAME else file).parts: load(path)
@@ -179,7 +175,7 @@ def read_results(paths: Sequence[PathLike]) -> dict[str, Result]:
 
 def check_same_objectives(results: Mapping[str, Result]) -> None:
     """Refuse results that cannot be shown together."""
-    wanted, maximized = _as_in(fronts_of(next(iter(results.values())))[0], None, None)
+    wanted, maximized = _objectives_of(fronts_of(next(iter(results.values())))[0], None, None)
     for name, result in results.items():
         _check_objectives(name, fronts_of(result)[0], wanted, maximized)
 

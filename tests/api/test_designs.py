@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from morbdo import Catalogue, Design, ProblemError, ReliabilityProblem
-from morbdo.api.designs import as_designs
+from morbdo import Catalogue, Design, ProblemError, ReliabilityProblem, assess
 
 GRADES = Catalogue({"S235": {"fy": 235}, "S355": {"fy": 355}})
 PROBLEM = ReliabilityProblem({"A": Design(0, 9, size=2), "grade": GRADES}, {"f": "fy"})
@@ -25,15 +24,15 @@ def test_every_form_gives_the_same_designs(designs, tmp_path):
     if isinstance(designs, str):
         (tmp_path / "designs.csv").write_text(designs)
         designs = tmp_path / "designs.csv"
-    assert as_designs(PROBLEM, designs).tolist() == [[1, 2, 1], [3, 4, 0]]
+    assert assess(PROBLEM, designs).X.tolist() == [[1, 2, 1], [3, 4, 0]]
 
 
 def test_one_value_serves_every_element_and_a_number_is_a_label_where_labels_are_numbers():
-    assert as_designs(PROBLEM, {"A": 5, "grade": "S235"}).tolist() == [[5, 5, 0]]
+    assert assess(PROBLEM, {"A": 5, "grade": "S235"}).X.tolist() == [[5, 5, 0]]
     bars = ReliabilityProblem(
         {"bar": Catalogue({2: {"area": 3}, 1: {"area": 1}, 8: {"area": 50}})}, {"f": "area"}
     )
-    assert as_designs(bars, {"bar": [2.0, 8]}).tolist() == [[0], [2]]
+    assert assess(bars, {"bar": [2.0, 8]}).X.tolist() == [[0], [2]]
 
 
 @pytest.mark.parametrize(
@@ -50,4 +49,4 @@ def test_one_value_serves_every_element_and_a_number_is_a_label_where_labels_are
 )
 def test_wrong_designs_are_refused(designs, message):
     with pytest.raises(ProblemError, match=message):
-        as_designs(PROBLEM, designs)
+        assess(PROBLEM, designs)

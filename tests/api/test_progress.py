@@ -9,7 +9,7 @@ import pytest
 from rich.console import Console
 
 import morbdo
-from morbdo.api import session as progress
+from morbdo.display import progress
 from morbdo.display.progress import duration, one_line, panel
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.monitor import Monitor, Stage
