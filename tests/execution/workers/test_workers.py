@@ -67,7 +67,7 @@ def test_only_quick_points_travel_together(bench, monkeypatch, seconds, singly, 
     with ThreadPoolExecutor(2) as threads:
         workers = make_pool(threads, singly)
         workers.prepare(function)
-        found = dict(workers.run(pool.Batch([(function, np.array([x, 1.0])) for x in range(300)])))
+        found = dict(workers.run(pool.PendingBatch([(function, np.array([x, 1.0])) for x in range(300)])))
     assert max(sizes) == largest
     assert sorted(evaluated) == list(range(300))
     np.testing.assert_equal([found[x].values[0] for x in range(300)], [model(x, 1) for x in range(300)])
