@@ -1,4 +1,33 @@
-"""Certification: a converged, explored search for every constraint of every design."""
+"""Certification: showing that a design meets its target β, by a search that does not trust the optimiser.
+
+To first order a constraint meets its target if G = max { g(u) : ‖u‖ ≤ β } ≤ 0. Certification finds the local
+maxima of g in that ball, the MPPs, for every constraint of every design, and then judges them. The points at
+which the optimiser held a constraint serve only as starts.
+
+**The search.** The *full search* (`_search_fully`) is a local ascent, followed by `explore`, which probes the
+ball for further MPPs, saddles and jumps. How the designs get it depends on who asks:
+
+- `worst_points`, for `assess`, gives every design the full search by itself, from the origin.
+- `certify`, for `solve`, saves runs along a front. A few *reference designs* get the full search, with fewer
+  probes than `assess` sends. The designs between them ascend from the MPPs of the reference designs nearby,
+  and are explored only if there is a sign of a further MPP (`ReferenceDesigns.between`). `share_mpps` then
+  tries an MPP that any design has found at all the others.
+
+In both, most members of a large group of constraints from one run get no search of their own. Their G is
+predicted from tangent planes, with an error bound that must leave them safe: see `mpp.groups`.
+
+**The verdict** (`passes`) is the same for both. With v = g / ‖∇g‖, the shortfall in β to first order, an
+MPP u passes if one of these holds:
+
+    g(u) ≤ 0      and the search has converged
+    v < −1        whether it has converged or not
+    v < 0.003     and the search has converged, and g((1 − 0.006 / β) u) ≤ 0
+
+A point at which the model has no value has g = +∞, and fails. A constraint with β = 0 has to hold at the
+means, but for round-off. **A design is certified if every MPP of every constraint passes.** What becomes of
+the others is for `optimize.repair` to decide. The verdict is of first order, and rests on finitely many
+points: `curvature` estimates what the first leaves out, and `verification` samples.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,78 +36,136 @@ import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.discontinuities import steps_between
+from morbdo.reliability.mpp.discontinuities import mark_jumps_between
 from morbdo.reliability.mpp.explore import (
     DEEP,
     LIGHT,
     THOROUGH,
+    Thoroughness,
     explore,
+    first_probe_places,
+    spot_check_places,
     spot_checks,
-    spot_places,
-    survey_places,
 )
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_MPPS, OTHER_MPP, Points, interpolate
 
-#: A design passes if it falls short of its β by less than this. The promise is 0.01.
+#: In β. A constraint passes if it falls short of its target by less than this. The manual promises 0.01.
 SHORTFALL = 0.003
 
-_REMOTE = 5.0  # in β: between pilots, a smooth constraint with this much room is taken at their MPP
-_NEAR = 0.5  # in β: a constraint that is expected to have less room may bind at the point held for it
-_HIGHER = 1e-4  # in β: a scout this far above a maximum is beyond the tolerance of its search
-_SAFE_UNCONVERGED = 1.0  # in β: more than a search that ran out of steps still has to gain
-_AT_MEANS = 1e-9  # the relative change of a design that is round-off, for a constraint at the means
-_EQUAL = 1e-7  # the same for an equality, which no optimiser can aim inside of
-_SHARING_ROUNDS = 3  # in which branches pass from design to design; the last rarely has any
 
+@dataclass(frozen=True)
+class _CertificationThresholds:
+    #: In β. An unconverged search passes if v < −unconverged_margin, which is more than it has left to gain.
+    unconverged_margin: float = 1.0
+    #: A constraint at the means passes if a relative change of the design by this round-off would satisfy it.
+    at_means: float = 1e-9
+    #: The same for an equality. It is wider, because an optimiser cannot aim inside an equality.
+    equality: float = 1e-7
+    #: In β. Between reference designs, the optimiser's point may be a start if they predict v > −near.
+    near: float = 0.5
+    #: In β. A constraint with a single MPP is not ascended there if v < −remote, both as predicted and as
+    #: evaluated at the predicted MPP. It still gets its spot checks.
+    remote: float = 5.0
+    #: In β. A spot check beats the MPP if g > G + higher · ‖∇g‖, which is beyond the ascent's tolerance.
+    higher: float = 1e-4
+    #: The most rounds in which MPPs pass from design to design. The last rarely has any to pass.
+    sharing_rounds: int = 3
+
+
+_THRESHOLDS = _CertificationThresholds()
+
+
+@dataclass(frozen=True)
+class _FullSearch:
+    """The settings of the full search."""
+
+    ascent: Ascent
+    thoroughness: Thoroughness
+    groups: GroupSearch
+
+
+#: The local search at reference designs, and from any start that may lead to a new MPP.
 ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
-_BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)  # between pilots, which give it a start beside the maximum
-_EXACT = Ascent(tolerance=1e-9, relative=1e-8)
-#: Where the worst values themselves are asked for, only a large family shares, and to a tenth of the room.
-_LARGE_FAMILIES = GroupSearch(partial(survey_places, varied=False), doubt=0.1, smallest=50)
+#: The local search between reference designs, which give it a start beside the maximum.
+_ASCENT_BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)
+
+_FOR_REFERENCE_DESIGNS = _FullSearch(ASCENT, DEEP, GroupSearch(first_probe_places))
+#: `assess` reports G itself. So it predicts only in groups of 50 or more, and to a tenth of the margin.
+_FOR_SEPARATE_DESIGNS = _FullSearch(
+    Ascent(tolerance=1e-9, relative=1e-8),
+    THOROUGH,
+    GroupSearch(partial(first_probe_places, varied=False), margin_share=0.1, smallest=50),
+)
+
+
+def passes(model: Model, X: Floats, found: Points) -> Bools:
+    """Whether each of the MPPs `found` for the designs X passes, by the rule at the top of this file."""
+    safe = (found.g <= 0) & (found.converged | (found.violation < -_THRESHOLDS.unconverged_margin))
+
+    equality = model.problem.equalities[found.constraint]
+    at_means = (found.beta == 0) & ~equality
+    safe[at_means] = found[at_means].hold(model, X, _THRESHOLDS.at_means)
+    safe[equality] = found[equality].hold(model, X, _THRESHOLDS.equality)
+
+    # g / ‖∇g‖ can be small although g is not, as beside a pole. So a small shortfall is confirmed by
+    # evaluating g twice that far inside.
+    close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.violation < SHORTFALL))
+    inside = found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None])
+    safe[close] = found[close].but(u=inside).evaluated_near(model, X).g <= 0
+    return safe
 
 
 def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
-    """Those of designs that have nothing to do with each other, each explored thoroughly by itself."""
-    origins = Points.origins(targets, len(model.space.random_names))
+    """The MPPs of designs that have nothing to do with each other. `targets` is (designs, constraints)."""
+    no_starts = Points.origins(targets[:0], len(model.space.random_names))
+    return _search_fully(model, X, targets, no_starts, _FOR_SEPARATE_DESIGNS).worst
+
+
+def certify(model: Model, X: Floats, targets: Floats, held: Points, references: Ints) -> Points:
+    """The MPPs of designs that lie along a front, for `passes` to judge.
+
+    `held` are the points at which the optimiser held the constraints, and `references` are the rows of X that
+    get the full search. This does not include `share_mpps`, which callers apply to the result.
+    """
+    explored = ReferenceDesigns.explore(model, X[references], targets[references], held.of(references))
+    others = np.setdiff1d(np.arange(len(X)), references)
+    rest = explored.between(model, X[others], targets[others], held.of(others))
+    return Points.join(explored.worst.placed(references), rest.placed(others))
+
+
+def _search_fully(
+    model: Model, X: Floats, targets: Floats, held: Points, settings: _FullSearch
+) -> "ReferenceDesigns":
+    """Ascend from the points `held`, or from the origin for a pair that has none, and then explore."""
+    starts, multimodal = _with_origins(model, targets, held), []
 
     def climb(wanted: Bools) -> Points:
-        return _EXACT(model, X, origins.among(wanted))
+        return settings.ascent(model, X, starts.among(wanted)).distinct()
 
     def search(wanted: Bools) -> Points:
-        return explore(model, X, climb(wanted), _EXACT, THOROUGH)[0]
+        found, pair_ids = explore(model, X, climb(wanted), settings.ascent, settings.thoroughness)
+        multimodal.append(found.constraint[np.isin(found.pair_id, pair_ids)])
+        return found
 
-    return _LARGE_FAMILIES(model, X, targets, search, climb=climb)[0]
+    found, searched = settings.groups(model, X, targets, search, held, evaluate=True, climb=climb)
+    return ReferenceDesigns(X, found, searched, np.unique(np.concatenate(multimodal)))
 
 
 @dataclass(frozen=True)
 class ReferenceDesigns:
-    """Designs that were explored in full, from which the others of a front take their starts."""
+    """Designs that have had the full search, from which the other designs of a front take their starts."""
 
     X: Floats
-    worst: Points
-    searched: Bools  #: designs × constraints: false for members of a family that had no search of their own
-    multimodal: Ints  #: the constraints that have several maxima at any of them, or come close to it
+    worst: Points  #: all their MPPs
+    searched: Bools  #: (designs, constraints): false for a member of a group whose G was only predicted
+    multimodal: Ints  #: the constraints that `explore` found multimodal at any of them
 
     @classmethod
     def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "ReferenceDesigns":
-        """Search from the points `held` for each design, then look for saddles, further MPPs and steps."""
-        held = held[held.beta > 0]
-        starts, multimodal = _completed(model, targets, held), []
-
-        def climb(wanted: Bools) -> Points:
-            return ASCENT(model, X, starts.among(wanted)).distinct()
-
-        def search(wanted: Bools) -> Points:
-            found, groups = explore(model, X, climb(wanted), ASCENT, DEEP)
-            multimodal.append(found.constraint[np.isin(found.pair_id, groups)])
-            return found
-
-        found, searched = GroupSearch(survey_places)(
-            model, X, targets, search, held, evaluate=True, climb=climb
-        )
-        return cls(X, found, searched, np.unique(np.concatenate(multimodal)))
+        """Give the designs X the full search, from the points at which the optimiser `held` them."""
+        return _search_fully(model, X, targets, held[held.beta > 0], _FOR_REFERENCE_DESIGNS)
 
     def joined(self, more: "ReferenceDesigns") -> "ReferenceDesigns":
         return ReferenceDesigns(
@@ -89,113 +176,99 @@ class ReferenceDesigns:
         )
 
     def between(self, model: Model, X: Floats, targets: Floats, held: Points) -> Points:
-        """The worst points of other designs of the same front.
+        """The MPPs of the other designs X of the same front.
 
-        They search from every branch found at the pilots nearby, and from the points `held` for them where
-        those bind. A constraint with a step, or multimodal at any pilot, is explored at all designs; any
-        other gets two scouts a design, and is explored if one of them is higher than the maximum.
+        1. Look for jumps in g on the way from each reference design to the next, in the constraints whose
+           margin is less than β. A constraint with a jump counts as multimodal.
+        2. Ascend from every MPP of the reference designs nearby, and from the points `held` where they bind.
+        3. Give every pair that is not multimodal two probes, its *spot checks*, and ascend from any that
+           beats its MPP.
+        4. Explore, lightly but at every design, the constraints that are multimodal or were beaten anywhere.
         """
         if not len(X):
             return self.worst[:0]
         top = self.worst.among(self.searched).worst()
-        steps_between(model, self.X, top[(top.slope > 0) & (top.violation > -top.beta)])
+        mark_jumps_between(model, self.X, top[(top.slope > 0) & (top.violation > -top.beta)])
         multimodal = np.union1d(self.multimodal, np.flatnonzero(model.discontinuous))
-        unit = model.space.unit
-        inherited = interpolate(unit(self.X), self.worst[self.worst.beta > 0], unit(X))
+        inherited = interpolate(
+            model.space.unit(self.X), self.worst[self.worst.beta > 0], model.space.unit(X)
+        )
         inherited = inherited.rescaled(targets[inherited.owner, inherited.constraint])
-        return _search_between(model, X, targets, inherited, held[held.beta > 0], multimodal)
+        held = held[held.beta > 0]
+
+        def search(wanted: Bools) -> Points:
+            starts = _starts_between(model, X, targets, inherited.among(wanted), held.among(wanted))
+            found = _ascend_unless_remote(model, X, starts.among(wanted), inherited, multimodal)
+            return _spot_check_and_explore(model, X, found, multimodal)
+
+        return GroupSearch(spot_check_places)(model, X, targets, search, inherited)[0]
 
 
-def certify(model: Model, X: Floats, targets: Floats, held: Points, pilots: Ints) -> Points:
-    """The worst points of designs that lie along a front, each branch a row; some are the `pilots`."""
-    explored = ReferenceDesigns.explore(model, X[pilots], targets[pilots], held.of(pilots))
-    others = np.setdiff1d(np.arange(len(X)), pilots)
-    rest = explored.between(model, X[others], targets[others], held.of(others))
-    return Points.join(explored.worst.placed(pilots), rest.placed(others))
+def _starts_between(model: Model, X: Floats, targets: Floats, inherited: Points, held: Points) -> Points:
+    """The MPPs `inherited` from the reference designs, and the points `held` in the pairs where one binds.
 
-
-def _search_between(
-    model: Model, X: Floats, targets: Floats, inherited: Points, held: Points, multimodal: Ints
-) -> Points:
-    """The worst points of the designs between the pilots."""
-
-    def search(wanted: Bools) -> Points:
-        starts = _starts(model, X, targets, inherited.among(wanted), held.among(wanted))
-        found = _climb_unless_remote(model, X, starts.among(wanted), inherited, multimodal)
-        top = found.worst()
-        top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
-        scouts = spot_checks(model, top).evaluated_near(model, X)
-        higher = scouts[scouts.g > np.tile(top.g + _HIGHER * top.slope, 2)]
-        found = Points.join(found, ASCENT(model, X, higher)).distinct()
-        doubtful = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
-        return Points.join(found[~doubtful], explore(model, X, found[doubtful], ASCENT, LIGHT)[0])
-
-    return GroupSearch(spot_places)(model, X, targets, search, inherited)[0]
-
-
-def _starts(model: Model, X: Floats, targets: Floats, inherited: Points, held: Points) -> Points:
-    """The points `held` where they bind, whose gradients the optimiser paid for; else the pilots'."""
+    Of two that are alike the held one is kept, since the optimiser has paid for its gradient.
+    """
     expected = inherited.worst()
-    held = held[np.isin(held.pair_id, expected.pair_id[expected.violation > -_NEAR])].evaluated(model, X)
+    near = expected.pair_id[expected.violation > -_THRESHOLDS.near]
+    held = held[np.isin(held.pair_id, near)].evaluated(model, X)
     binding = held[np.isin(held.pair_id, held.pair_id[held.binding(model)])]
-    return _completed(model, targets, Points.join(binding, inherited))
+    return _with_origins(model, targets, Points.join(binding, inherited))
 
 
-def _climb_unless_remote(
+def _ascend_unless_remote(
     model: Model, X: Floats, starts: Points, inherited: Points, multimodal: Ints
 ) -> Points:
-    """Local searches, where a constraint is near enough to need one."""
+    """The local maximum from each start, or the start itself where the constraint is far from its limit."""
     expected = inherited[np.isin(inherited.pair_id, starts.pair_id)].worst()
-    expected_remote = np.isin(starts.pair_id, expected.pair_id[expected.violation < -_REMOTE])
+    expected_remote = np.isin(starts.pair_id, expected.pair_id[expected.violation < -_THRESHOLDS.remote])
     starts = starts.evaluated_near(model, X)
-    remote = expected_remote & (starts.violation < -_REMOTE) & ~np.isin(starts.constraint, multimodal)
-    settled = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
-    return Points.join(settled, _BETWEEN(model, X, starts[~remote])).distinct()
+    found_remote = starts.violation < -_THRESHOLDS.remote
+    remote = expected_remote & found_remote & ~np.isin(starts.constraint, multimodal)
+    accepted = starts[remote].but(converged=np.ones(remote.sum(), dtype=bool))
+    return Points.join(accepted, _ASCENT_BETWEEN(model, X, starts[~remote])).distinct()
+
+
+def _spot_check_and_explore(model: Model, X: Floats, found: Points, multimodal: Ints) -> Points:
+    """Steps 3 and 4 of `ReferenceDesigns.between`: the MPPs `found`, and any more that these turn up."""
+    top = found.worst()
+    top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
+    probes = spot_checks(model, top).evaluated_near(model, X)
+    higher = probes[probes.g > np.tile(top.g + _THRESHOLDS.higher * top.slope, 2)]
+    found = Points.join(found, ASCENT(model, X, higher)).distinct()
+    suspect = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
+    return Points.join(found[~suspect], explore(model, X, found[suspect], ASCENT, LIGHT)[0])
 
 
 def share_mpps(model: Model, X: Floats, found: Points) -> Points:
-    """Search at every design from each branch that only other designs have.
+    """The MPPs `found`, and those that each design reaches from the MPPs that only other designs have.
 
-    It is luck which design's scouts find a narrow branch, and this makes the luck of one serve all.
+    It is luck which design's probes hit a narrow mode of failure, and this makes the luck of one serve all.
+    It is done for each constraint that has several MPPs at some design. Pairs that fail grossly, as beside a
+    pole, neither give nor take.
     """
-    several = np.unique(found.constraint[ranks(found.pair_id, found.g) > 0]) if len(X) > 1 else ()
-    for constraint in several:
+    if len(X) < 2:
+        return found
+    for constraint in np.unique(found.constraint[ranks(found.pair_id, found.g) > 0]):
         tried = found[:0]
-        for _ in range(_SHARING_ROUNDS):
-            own = found[
-                (found.constraint == constraint)
-                & ~np.isin(found.pair_id, found.pair_id[found.failing_grossly])
-            ]
-            pooled = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.violation)
-            pooled = pooled[pooled.distance_to(tried) > OTHER_MPP].leaders(OTHER_MPP, MAX_MPPS)
-            if not len(pooled):
+        for _ in range(_THRESHOLDS.sharing_rounds):
+            gross = np.isin(found.pair_id, found.pair_id[found.failing_grossly])
+            own = found[(found.constraint == constraint) & ~gross]
+            # Pool the MPPs of all designs in the unit ball, ranked by their violations.
+            modes = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.violation)
+            modes = modes[modes.distance_to(tried) > OTHER_MPP].highest_apart(OTHER_MPP, MAX_MPPS)
+            if not len(modes):
                 break
-            tried, top = Points.join(tried, pooled), own.worst()
-            starts = pooled[np.tile(np.arange(len(pooled)), len(top))].but(
-                owner=np.repeat(top.owner, len(pooled))
-            )
-            starts = starts.rescaled(np.repeat(top.beta, len(pooled)))
-            starts = starts[starts.distance_to(own) > OTHER_MPP]
-            known = top[np.searchsorted(top.owner, starts.owner)]
-            found = Points.join(found, ASCENT(model, X, starts, known=known)).distinct()
+            tried, top = Points.join(tried, modes), own.worst()
+            design, mode = np.indices((len(top), len(modes))).reshape(2, -1)
+            starts = modes[mode].but(owner=top.owner[design]).rescaled(top.beta[design])
+            new = starts.distance_to(own) > OTHER_MPP
+            found = Points.join(found, ASCENT(model, X, starts[new], known=top[design[new]])).distinct()
     return found
 
 
-def passes(model: Model, X: Floats, found: Points) -> Bools:
-    """For each row, whether it is shown to be safe at its target, less `SHORTFALL`."""
-    safe = (found.g <= 0) & (found.converged | (found.violation < -_SAFE_UNCONVERGED))
-    equal = model.problem.equalities[found.constraint]
-    for rows, within in (((found.beta == 0) & ~equal, _AT_MEANS), (equal, _EQUAL)):
-        safe[rows] = found[rows].hold(model, X, within)
-    # g / slope can mislead, as it does beside a pole, so step back and look.
-    close = np.flatnonzero(~safe & found.converged & (found.beta > 0) & (found.violation < SHORTFALL))
-    inner = found[close].but(u=found.u[close] * np.maximum(0, 1 - 2 * SHORTFALL / found.beta[close, None]))
-    safe[close] = inner.evaluated_near(model, X).g <= 0
-    return safe
-
-
-def _completed(model: Model, targets: Floats, starts: Points) -> Points:
-    """The distinct `starts`, the earlier where two are alike, and the origin for each group that has none."""
+def _with_origins(model: Model, targets: Floats, starts: Points) -> Points:
+    """The distinct `starts`, the earlier where two are alike, and the origin for each pair that has none."""
     origins = Points.origins(targets, len(model.space.random_names))
     starts = starts.but(g=np.full(len(starts), np.nan)).distinct()
     return Points.join(starts, origins[~np.isin(origins.pair_id, starts.pair_id)])

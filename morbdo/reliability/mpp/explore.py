@@ -1,4 +1,18 @@
-"""Looking beyond a local maximum: for saddles, further MPPs, steps and failure inside the ball."""
+"""The global part of the inverse search: looking beyond a local MPP for higher ones.
+
+A gradient search may end on a saddle, or on one of several maxima, and it does not see a jump in g. So
+`explore` evaluates g at *probes*, single points all over the ball, and restarts the search where they speak
+against the maximum that is known.
+
+Most limit states are nearly a rising function of the coordinate along the direction of their MPP u*. The
+value g_line at a probe can then be interpolated from four points on the line through u*. The probe's
+*residual* says how far it lies above that:
+
+    r = (g − g_line) / (g(u*) − g_line)
+
+It is 0 if the probe is as expected, and 1 if it is as high as the MPP. For a quadratic g, the MPP turns into
+a saddle where r reaches 1/2 on the sphere at right angles to it.
+"""
 
 from dataclasses import dataclass
 
@@ -7,143 +21,95 @@ import numpy as np
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.ball import axis_ends, beside, fixed_sequence
-from morbdo.reliability.mpp.discontinuities import beyond_steps
+from morbdo.reliability.mpp.discontinuities import maxima_beyond_jumps
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import OTHER_MPP, Points
 
-# Scouts: single evaluations all over a group's ball, which show whether it has more than one maximum.
-#
-# Where g is a rising function of one direction, as it nearly is for most limit states, a scout's value
-# follows from its place along that direction. Its *residual* is how far it lies above that prediction: 0 on
-# it, and 1 at the height of the known maximum.
+
+@dataclass(frozen=True)
+class _ExploreThresholds:
+    #: A pair with r > suspect at some probe gets more probes, and searches from the best two.
+    suspect: float = 0.3
+    #: A pair with r > saddle at one of its first probes is multimodal.
+    saddle: float = 0.5
+    #: Of β. So is a pair whose MPP has ‖u‖ < inside · β.
+    inside: float = 0.999
+    #: The most rounds of restarts. At two a round they can find more than the `MAX_MPPS` that are kept.
+    rounds: int = 10
+    #: The tangent of the angle from a lesser MPP at which a search starts, to test it for a saddle.
+    close_by: float = 0.1
+    #: Of β. If that search ends higher, and over escaped · β away, the lesser MPP was a saddle.
+    escaped: float = 0.3
+    #: Of u*. The probes on the line through the MPP, from which and u* itself g_line is interpolated.
+    on_line: tuple[float, ...] = (-1.0, 0.0, 0.5)
+    #: The denominator of r is raised by least_rise · β ‖∇g‖, which keeps r finite beside the MPP.
+    least_rise: float = 1e-2
+    #: In β. A probe with g > g(u*) + higher · ‖∇g‖ is higher by more than round-off, and gets an r above 1.
+    higher: float = 1e-3
+    #: The most AMV steps downhill, which converge in about as many.
+    downhill_steps: int = 3
+    #: Of β. A step downhill is taken only if ‖step‖ > new_ground · β, since a shorter one shows nothing new.
+    new_ground: float = 0.2
+    #: Design i takes its probes from number stride · (i mod period) of `fixed_sequence` on.
+    stride: int = 48
+    period: int = 64
 
 
-_RAY = np.array([-1.0, 0.0, 0.5])  # the scouts on the line through the maximum, as fractions of it
-_STRIDE, _PERIOD = 48, 64  # neighbouring designs begin this far apart in the sequence, which then repeats
-_DESCENTS = 3  # AMV steps downhill; they converge in about as many
-_NEW_GROUND = 0.2  # of β: a shorter step downhill shows nothing new
-_LEAST_RISE = 1e-2  # of g's rise across the ball: keeps residuals finite beside the maximum
-_HIGHER = 1e-3  # in β: a scout this far above the maximum is no round-off
+_THRESHOLDS = _ExploreThresholds()
 
 
-class Scouts:
-    """The scouts around the maxima `top`: at first on the line through each, and at the ends of every axis.
+@dataclass(frozen=True)
+class Thoroughness:
+    """How hard `explore` looks.
 
-    `sign` has one entry a maximum: that of the function maximised. Scouts that are `varied` differ from
-    design to design. Unless `strict`, a residual counts for less the farther its group is from the limit.
+    Attributes
+    ----------
+    probes
+        A multimodal pair with k axes gets this many times (k + 6) further probes.
+    patience
+        Its restarts end when so many in a row have found nothing new.
+    every_pair
+        Give every pair those probes, a restart beside its MPP and the full search for discontinuities,
+        and make no allowance for how far it is from its limit.
+    varied
+        Give each design other probes, so that the designs of a front cover the ball together.
     """
 
-    def __init__(
-        self, model: Model, X: Floats, top: Points, sign: Floats, varied: bool, strict: bool
-    ) -> None:
-        self._model, self._X, self._top, self._sign = model, X, top, sign
-        self.axes = model.problem.axes[top.constraint]
-        self._sent = _STRIDE * (top.owner % _PERIOD) * varied
-        self._slack = np.maximum(-top.g / 2, 0) * (not strict)
-        self._groups, self._scouts = np.empty(0, dtype=np.intp), top[:0]
-
-        on_ray = (top.u[:, None] * _RAY[:, None]).reshape(-1, self.axes.shape[1])
-        ends = axis_ends(model, top.but(owner=np.arange(len(top))))
-        groups = np.concatenate([np.repeat(np.arange(len(top)), len(_RAY)), ends.owner])
-        self._send(groups, np.vstack([on_ray, ends.u]))
-        self._profile = np.column_stack([self._scouts.g[: len(on_ray)].reshape(len(top), -1), top.g])
-
-    def _send(self, groups: Ints, u: Floats) -> None:
-        scouts = self._top[groups].but(u=u).evaluated_near(self._model, self._X)
-        self._groups = np.concatenate([self._groups, groups])
-        self._scouts = Points.join(self._scouts, scouts.but(g=scouts.g * self._sign[groups]))
-
-    def scatter(self, counts: Ints) -> None:
-        """Send this many more for each group, all over its ball."""
-        groups = np.repeat(np.arange(len(self._top)), counts)
-        if len(groups):
-            number = self._sent[groups] + ranks(groups, np.zeros(len(groups)))
-            self._send(groups, self._top.beta[groups, None] * fixed_sequence(self.axes[groups], number))
-            self._sent = self._sent + counts
-
-    def descend(self, wanted: Bools) -> None:
-        """Send scouts downhill from each `wanted` group's lowest. Failure can lie right behind a pole at
-        which g falls without bound, as an amplification factor does when seen from beyond buckling."""
-        rows = np.flatnonzero((ranks(self._groups, -self._scouts.g) == 0) & wanted[self._groups])
-        for _ in range(_DESCENTS):
-            rows = rows[np.isfinite(self._scouts.g[rows])]
-            at, sign = self._scouts[rows], self._sign[self._groups[rows]]
-            gradient, _ = self._model.normal_gradient(self._X[at.owner], at.u, at.constraint, sign * at.g)
-            u = -(sign * at.beta)[:, None] * directions(gradient)
-            far = norms(u - at.u) > _NEW_GROUND * at.beta
-            if not far.any():
-                break
-            first = len(self._scouts)
-            self._send(self._groups[rows[far]], u[far] + 0.0)
-            rows = first + np.flatnonzero(self._scouts.g[first:] < at.g[far])
-
-    def _residuals(self) -> Floats:
-        top, scouts = self._top[self._groups], self._scouts
-        finite = np.maximum(self._profile, -1e300)
-        rising = np.minimum.accumulate(finite[:, ::-1], axis=1)[:, ::-1]
-        knots = np.append(_RAY, 1.0)
-        place = np.clip(ratio(dots(scouts.u, top.u), dots(top.u, top.u)), -1, 1)
-        weights = np.column_stack([np.interp(place, knots, column) for column in np.eye(len(knots))])
-        expected = (weights * rising[self._groups]).sum(axis=1)
-        room = top.g - expected + self._slack[self._groups] + _LEAST_RISE * top.beta * top.slope
-        higher = scouts.g > top.g + _HIGHER * top.slope
-        return np.where(higher, 1 + ratio(scouts.g - top.g, room), ratio(scouts.g - expected, room))
-
-    def highest_residual(self) -> Floats:
-        """Of each group."""
-        highest = np.zeros(len(self._top))
-        np.maximum.at(highest, self._groups, self._residuals())
-        return highest
-
-    def pick(self, wanted: Bools, by_height: bool, visited: Points, found: Points) -> Points:
-        """For each `wanted` group its best scout, by height or by residual, of those that are far from every
-        start and maximum so far or are higher than every maximum."""
-        rows = np.flatnonzero(wanted[self._groups] & (self._scouts.g > -np.inf))
-        scouts, best = self._scouts[rows], found.worst()
-        apart = scouts.distance_to(visited)
-        higher = scouts.g > best.g[np.searchsorted(best.pair_id, scouts.pair_id)]
-        rows = rows[(apart > OTHER_MPP) | (higher & (apart > 0))]
-        score = self._scouts.g if by_height or not len(rows) else self._residuals()
-        return self._scouts[rows[ranks(self._groups[rows], score[rows]) == 0]]
+    probes: int
+    patience: int
+    every_pair: bool = False
+    varied: bool = True
 
 
-def survey_count(axes: Ints) -> Ints:
-    """How many scattered scouts a group near its limit gets at first: three for each way round its sphere."""
-    return 3 * np.maximum(axes - 1, 1)
+LIGHT = Thoroughness(probes=2, patience=2)
+DEEP = Thoroughness(probes=9, patience=6)
+#: For a design that is judged alone, whose result must not depend on the batch that it comes in.
+THOROUGH = Thoroughness(probes=12, patience=8, every_pair=True, varied=False)
 
 
-def survey_places(designs: int, axes: Bools, varied: bool = True) -> tuple[Ints, Floats]:
-    """The design and the place in the unit ball of the first scouts that do not depend on the maximum."""
-    ends, count = np.eye(len(axes))[axes], int(survey_count(axes.sum()))
-    number = (_STRIDE * (np.arange(designs) % _PERIOD) * varied)[:, None] + np.arange(count)
-    scattered = fixed_sequence(np.tile(axes, (number.size, 1)), number.ravel()).reshape(
-        designs, count, len(axes)
-    )
-    fixed = np.tile(np.vstack([ends, -ends, 0 * ends[:1]]), (designs, 1, 1))
-    places = np.concatenate([fixed, scattered], axis=1)
-    return np.repeat(np.arange(designs), places.shape[1]), places.reshape(-1, len(axes))
+def explore(
+    model: Model, X: Floats, found: Points, ascent: Ascent, effort: Thoroughness, sign: Floats | None = None
+) -> tuple[Points, Ints]:
+    """The local MPPs `found` together with any others that can be found; and the multimodal pairs' ids.
 
-
-def spot_checks(model: Model, top: Points) -> Points:
-    """Two scouts for each row, one on its sphere and then one inside, other ones for every design."""
-    twice = Points.join(top, top)
-    return twice.but(
-        u=twice.beta[:, None] * fixed_sequence(model.problem.axes[twice.constraint], _spots(top.owner))
-    )
-
-
-def spot_places(designs: int, axes: Bools) -> tuple[Ints, Floats]:
-    """The design and the place in the unit ball of the `spot_checks`."""
-    owner = np.arange(designs)
-    return np.tile(owner, 2), fixed_sequence(np.tile(axes, (2 * designs, 1)), _spots(owner))
-
-
-def _spots(owner: Ints) -> Ints:
-    return np.concatenate([3 * owner + 3, 3 * owner + 5])
+    A pair is *multimodal* if it has several MPPs, or one inside the ball or without a slope, or a residual
+    above 1/2. The function maximised is `sign` · g, where `sign` has shape (designs, constraints).
+    """
+    top = found.worst()
+    found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
+    top = top[(top.beta > 0) & np.isfinite(top.g)]
+    if not len(top):
+        return found, top.pair_id
+    exploration = _BallExploration(model, X, found, top, ascent, effort, sign)
+    exploration.send_probes()
+    exploration.restart_from_probes()
+    exploration.leave_saddles()
+    exploration.cross_discontinuities()
+    return exploration.found, top.pair_id[exploration.multimodal]
 
 
 def failing_axes(model: Model, X: Floats, failed: Points) -> Points:
-    """For groups that have met a region where the model fails, the ends of the axes that lie in it.
+    """For pairs that have met a region where the model has no value, the ends of the axes that lie in it.
 
     Such a region is mostly set by one variable, and the ball reaches deepest into it along that axis.
     """
@@ -152,56 +118,11 @@ def failing_axes(model: Model, X: Floats, failed: Points) -> Points:
     return ends.but(slope=np.zeros(len(ends)), converged=np.ones(len(ends), dtype=bool))
 
 
-# Looking beyond a local maximum: for saddles, further MPPs, steps and failure inside the ball.
+class _BallExploration:
+    """The four stages of `explore`. `top` has each pair's first MPP, and `found` all its MPPs so far.
 
-
-_DOUBTFUL = 0.3  # the residual from which a group gets more scouts, and a search from the best
-_SADDLE = 0.5  # the residual at which the maximum of a quadratic limit state turns into a saddle
-_INSIDE = 0.999  # of β: a maximum nearer the origin than this is not on the sphere
-_ROUNDS = 10  # of searches from scouts: two a round can find more than the branches that are kept
-_CLOSE_BY = 0.1  # the tangent of the angle from a lesser maximum at which it is tested for a saddle
-_ESCAPED = 0.3  # of β: a search that ends this far from where it was tested has left for another maximum
-
-
-@dataclass(frozen=True)
-class Scouting:
-    """How hard a multimodal group is explored."""
-
-    scouts: int  #: further scouts, for each of its axes and six more
-    patience: int  #: searches in a row that may find nothing new
-    always: bool = False  #: send those scouts for every group
-    varied: bool = True  #: other scouts for each design, so that a front's designs cover the ball together
-
-
-LIGHT = Scouting(scouts=2, patience=2)
-DEEP = Scouting(scouts=9, patience=6)
-#: For a design judged alone, whose result must not depend on the batch that it comes in.
-THOROUGH = Scouting(scouts=12, patience=8, always=True, varied=False)
-
-
-def explore(
-    model: Model, X: Floats, found: Points, ascent: Ascent, effort: Scouting, sign: Floats | None = None
-) -> tuple[Points, Ints]:
-    """Add to the local maxima `found` the others that can be found, and name the *multimodal* groups:
-    those with several maxima or one inside the ball, or that come close to having them.
-
-    `sign`, one entry a design and constraint, is that of the function maximised.
+    The other arrays have one entry for each row of `top`.
     """
-    top = found.worst()
-    found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
-    top = top[(top.beta > 0) & np.isfinite(top.g)]
-    if not len(top):
-        return found, top.pair_id
-    exploration = _Exploration(model, X, found, top, ascent, effort, sign)
-    exploration.survey()
-    exploration.search_from_scouts()
-    exploration.leave_saddles()
-    exploration.cross_steps()
-    return exploration.found, top.pair_id[exploration.multimodal]
-
-
-class _Exploration:
-    """The groups of the maxima `top`, and all the maxima `found` in them so far."""
 
     def __init__(
         self,
@@ -210,74 +131,78 @@ class _Exploration:
         found: Points,
         top: Points,
         ascent: Ascent,
-        effort: Scouting,
+        effort: Thoroughness,
         sign: Floats | None,
     ) -> None:
         self.model, self.X, self.found, self.top = model, X, found, top
         self.ascent, self.effort, self.sign = ascent, effort, sign
-        self.scouts = Scouts(model, X, top, self._signs(top), effort.varied, strict=effort.always)
-        self.sizes = self.scouts.axes.sum(axis=1)
-        self.near = top.violation > -top.beta  #: within β of its limit
-        self.multimodal = (top.slope == 0) | (norms(top.u) < _INSIDE * top.beta)
-        self.doubtful = np.zeros(len(top), dtype=bool)
-        self.searches_left = np.zeros(len(top), dtype=np.intp)
+        self.probes = _BallProbes(model, X, top, self._signs(top), effort)
+        self.sizes = self.probes.axes.sum(axis=1)
+        self.near = top.violation > -top.beta  # the margin is less than β
+        self.multimodal = (top.slope == 0) | (norms(top.u) < _THRESHOLDS.inside * top.beta)
+        self.suspect = np.zeros(len(top), dtype=bool)
+        self.restarts_left = np.zeros(len(top), dtype=np.intp)
 
-    def survey(self) -> None:
-        """Send a few scouts for every group, and more where their residuals are high."""
-        scouts, sizes = self.scouts, self.sizes
-        scouts.scatter(survey_count(np.where(self.near, sizes, 1)))
-        scouts.descend(sizes > 2)
-        residual = scouts.highest_residual()
-        self.multimodal |= residual > _SADDLE
-        self.doubtful = self.multimodal | (residual > _DOUBTFUL)
-        in_full = self.multimodal | self.effort.always
-        scouts.scatter(np.where(in_full, self.effort.scouts * (6 + sizes), self.doubtful * (8 + 3 * sizes)))
-        one_round = 2 * (self.doubtful | (scouts.highest_residual() > _DOUBTFUL))
-        self.searches_left = np.where(self.multimodal, self.effort.patience, one_round)
+    def send_probes(self) -> None:
+        """Send a few probes for every pair, and more where their residuals are high."""
+        probes, sizes = self.probes, self.sizes
+        probes.scatter(_first_count(np.where(self.near, sizes, 1)))
+        probes.go_downhill(sizes > 2)
+        residual = probes.highest_residual()
+        self.multimodal = self.multimodal | (residual > _THRESHOLDS.saddle)
+        self.suspect = self.multimodal | (residual > _THRESHOLDS.suspect)
 
-    def search_from_scouts(self) -> None:
-        """Search from 45° beside the maximum, which leaves a saddle, and from the best scouts, until several
-        searches in a row find nothing new."""
+        in_full = self.multimodal | self.effort.every_pair
+        probes.scatter(np.select([in_full, self.suspect], [self.effort.probes * (6 + sizes), 8 + 3 * sizes]))
+        one_round = self.suspect | (probes.highest_residual() > _THRESHOLDS.suspect)
+        self.restarts_left = np.select([self.multimodal, one_round], [self.effort.patience, 2])
+
+    def restart_from_probes(self) -> None:
+        """Search from 45° beside the MPP, which leaves a saddle, and from the most promising probes.
+
+        In each round a pair that has restarts left takes two: from its probe of highest residual, and from
+        its highest probe.
+        """
         top, visited = self.top, self.found
-        tested = (self.sizes > 1) & (self.doubtful | self.near | self.effort.always)
-        starts = top[tested].but(u=beside(top[tested], self.scouts.axes[tested], 1.0))
-        for _ in range(_ROUNDS):
+        tested = (self.sizes > 1) & (self.suspect | self.near | self.effort.every_pair)
+        starts = top[tested].but(u=beside(top[tested], self.probes.axes[tested], 1.0))
+        for _ in range(_THRESHOLDS.rounds):
             best = self.found.worst()
             for by_height in (False, True):
-                chosen = self.scouts.pick(self.searches_left > 0, by_height, visited, self.found)
+                chosen = self.probes.pick(self.restarts_left > 0, by_height, visited, self.found)
                 starts, visited = Points.join(starts, chosen), Points.join(visited, chosen)
             if not len(starts):
                 break
             reached = self._climb(starts, known=best[np.searchsorted(best.pair_id, starts.pair_id)])
             self._take_in(reached)
             visited, starts = Points.join(visited, reached), starts[:0]
-        self.multimodal |= self._branches() > 1
+        self.multimodal = self.multimodal | (self._mpp_counts() > 1)
 
     def _take_in(self, reached: Points) -> None:
-        """A new maximum makes its group multimodal, and renews its searches."""
-        before = self._branches()
+        """Add a round's results. A new MPP makes its pair multimodal, and renews its restarts."""
+        before = self._mpp_counts()
         self.found = Points.join(self.found, reached).distinct()
-        grown = self._branches() > before
-        self.multimodal |= grown
-        self.searches_left = np.where(grown, self.effort.patience, self.searches_left - 2)
+        grown = self._mpp_counts() > before
+        self.multimodal = self.multimodal | grown
+        self.restarts_left = np.where(grown, self.effort.patience, self.restarts_left - 2)
 
     def leave_saddles(self) -> None:
-        """A lesser maximum may be a saddle, which a search from close by leaves."""
-        found = self.found
+        """Search from close beside each MPP but a pair's highest, and drop those that prove to be saddles."""
+        found, escaped = self.found, _THRESHOLDS.escaped
         lesser = found[(ranks(found.pair_id, found.g) > 0) & np.isfinite(found.g) & (found.slope > 0)]
-        close = lesser.but(u=beside(lesser, self.model.problem.axes[lesser.constraint], _CLOSE_BY))
+        close = lesser.but(u=beside(lesser, self.model.problem.axes[lesser.constraint], _THRESHOLDS.close_by))
         reached = self._climb(close, known=lesser)
-        saddles = lesser[(norms(reached.u - lesser.u) > _ESCAPED * lesser.beta) & (reached.g > lesser.g)]
-        found = Points.join(found, reached[reached.distance_to(found) > _ESCAPED]).distinct()
+        saddles = lesser[(norms(reached.u - lesser.u) > escaped * lesser.beta) & (reached.g > lesser.g)]
+        found = Points.join(found, reached[reached.distance_to(found) > escaped]).distinct()
         self.found = found[found.distance_to(saddles) > 0]
 
-    def cross_steps(self) -> None:
-        """Look for steps in the groups near their limit, and for higher maxima beyond them."""
-        best, always = self.found.worst(), self.effort.always
-        wanted = np.isin(best.pair_id, self.top.pair_id[self.near | always])
+    def cross_discontinuities(self) -> None:
+        """Look for jumps in g in the pairs near their limit, and for higher maxima beyond them."""
+        best, every_pair = self.found.worst(), self.effort.every_pair
+        wanted = np.isin(best.pair_id, self.top.pair_id[self.near | every_pair])
         best = best[wanted & (best.slope > 0)]
-        edges = beyond_steps(self.model, self.X, best, self._signs(best), self.ascent, always)
-        self.found = Points.join(self.found, edges).distinct()
+        beyond = maxima_beyond_jumps(self.model, self.X, best, self._signs(best), self.ascent, every_pair)
+        self.found = Points.join(self.found, beyond).distinct()
 
     def _signs(self, points: Points) -> Floats:
         return np.ones(len(points)) if self.sign is None else self.sign[points.owner, points.constraint]
@@ -285,5 +210,138 @@ class _Exploration:
     def _climb(self, starts: Points, known: Points) -> Points:
         return self.ascent(self.model, self.X, starts, self._signs(starts), known)
 
-    def _branches(self) -> Ints:
+    def _mpp_counts(self) -> Ints:
         return np.bincount(pairs(self.top.pair_id, self.found.pair_id)[0], minlength=len(self.top))
+
+
+class _BallProbes:
+    """The probes of the pairs whose MPPs are `top`, with the values of `sign` · g.
+
+    The first are on the line through each MPP and at both ends of every axis. Arguments and results that
+    are arrays have one entry for each row of `top`.
+    """
+
+    def __init__(self, model: Model, X: Floats, top: Points, sign: Floats, effort: Thoroughness) -> None:
+        self._model, self._X, self._top, self._sign = model, X, top, sign
+        self.axes = model.problem.axes[top.constraint]
+        self._next_number = _first_number(top.owner, effort.varied)
+        # Added to the denominator of r, so that a residual counts for less in a pair far from its limit.
+        self._allowance = np.zeros(len(top)) if effort.every_pair else np.maximum(-top.g / 2, 0)
+        self._probes, self._top_row = top[:0], np.empty(0, dtype=np.intp)
+
+        fractions = np.array(_THRESHOLDS.on_line)
+        on_line = (top.u[:, None] * fractions[:, None]).reshape(-1, self.axes.shape[1])
+        ends = axis_ends(model, top.but(owner=np.arange(len(top))))
+        top_rows = np.concatenate([np.repeat(np.arange(len(top)), len(fractions)), ends.owner])
+        self._send(top_rows, np.vstack([on_line, ends.u]))
+        self._profile = np.column_stack([self._probes.g[: len(on_line)].reshape(len(top), -1), top.g])
+
+    def scatter(self, counts: Ints) -> None:
+        """Send this many more probes for each pair, all over its ball."""
+        top_rows = np.repeat(np.arange(len(self._top)), counts)
+        if len(top_rows):
+            number = self._next_number[top_rows] + ranks(top_rows, np.zeros(len(top_rows)))
+            self._send(top_rows, self._top.beta[top_rows, None] * fixed_sequence(self.axes[top_rows], number))
+            self._next_number = self._next_number + counts
+
+    def go_downhill(self, wanted: Bools) -> None:
+        """Send probes by AMV steps on −g from the lowest probe of each `wanted` pair.
+
+        Failure can lie right behind a pole at which g falls without bound, as an amplification factor does
+        when it is seen from beyond the buckling load.
+        """
+        rows = np.flatnonzero((ranks(self._top_row, -self._probes.g) == 0) & wanted[self._top_row])
+        for _ in range(_THRESHOLDS.downhill_steps):
+            rows = rows[np.isfinite(self._probes.g[rows])]
+            at, sign = self._probes[rows], self._sign[self._top_row[rows]]
+            gradient, _ = self._model.normal_gradient(self._X[at.owner], at.u, at.constraint, sign * at.g)
+            u = -(sign * at.beta)[:, None] * directions(gradient)
+            far = norms(u - at.u) > _THRESHOLDS.new_ground * at.beta
+            if not far.any():
+                break
+            first = len(self._probes)
+            self._send(self._top_row[rows[far]], u[far] + 0.0)  # adding zero turns −0.0 into 0.0
+            rows = first + np.flatnonzero(self._probes.g[first:] < at.g[far])
+
+    def highest_residual(self) -> Floats:
+        """The highest r among each pair's probes, and at least zero."""
+        highest = np.zeros(len(self._top))
+        np.maximum.at(highest, self._top_row, self._residuals())
+        return highest
+
+    def pick(self, wanted: Bools, by_height: bool, visited: Points, found: Points) -> Points:
+        """For each `wanted` pair, the probe with the highest g (`by_height`) or else the highest residual.
+
+        A probe is eligible if it is far from all the points `visited`, or if it is higher than every MPP
+        `found` and has not been visited itself.
+        """
+        rows = np.flatnonzero(wanted[self._top_row] & (self._probes.g > -np.inf))
+        probes, best = self._probes[rows], found.worst()
+        apart = probes.distance_to(visited)
+        higher = probes.g > best.g[np.searchsorted(best.pair_id, probes.pair_id)]
+        rows = rows[(apart > OTHER_MPP) | (higher & (apart > 0))]
+        score = self._probes.g if by_height or not len(rows) else self._residuals()
+        return self._probes[rows[ranks(self._top_row[rows], score[rows]) == 0]]
+
+    def _send(self, top_rows: Ints, u: Floats) -> None:
+        """Evaluate and keep a probe at each u, for the pair in that row of `top`."""
+        probes = self._top[top_rows].but(u=u).evaluated_near(self._model, self._X)
+        self._top_row = np.concatenate([self._top_row, top_rows])
+        self._probes = Points.join(self._probes, probes.but(g=probes.g * self._sign[top_rows]))
+
+    def _residuals(self) -> Floats:
+        """The residual r of every probe. The profile along the line is first lowered until it only rises."""
+        top, probes = self._top[self._top_row], self._probes
+        finite = np.maximum(self._profile, -1e300)
+        rising = np.minimum.accumulate(finite[:, ::-1], axis=1)[:, ::-1]
+        knots = np.append(_THRESHOLDS.on_line, 1.0)
+        along = np.clip(ratio(dots(probes.u, top.u), dots(top.u, top.u)), -1, 1)
+        weights = np.column_stack([np.interp(along, knots, column) for column in np.eye(len(knots))])
+        g_line = (weights * rising[self._top_row]).sum(axis=1)
+        rise = top.g - g_line + self._allowance[self._top_row] + _THRESHOLDS.least_rise * top.beta * top.slope
+        higher = probes.g > top.g + _THRESHOLDS.higher * top.slope
+        return np.where(higher, 1 + ratio(probes.g - top.g, rise), ratio(probes.g - g_line, rise))
+
+
+def _first_count(sizes: Ints) -> Ints:
+    """How many scattered probes a pair with so many axes gets at first: three a dimension of its sphere."""
+    return 3 * np.maximum(sizes - 1, 1)
+
+
+def _first_number(owner: Ints, varied: bool) -> Ints:
+    """The place in `fixed_sequence` at which the scattered probes of each design begin."""
+    return _THRESHOLDS.stride * (owner % _THRESHOLDS.period) if varied else np.zeros_like(owner)
+
+
+def first_probe_places(designs: int, axes: Bools, varied: bool = True) -> tuple[Ints, Floats]:
+    """Those first probes of `explore` that do not depend on the MPP, so that a constraint group shares them.
+
+    They are the ends of the `axes`, (k,), the origin and the scattered ones. Returns the design of each
+    probe, and its place in the unit ball.
+    """
+    ends, count = np.eye(len(axes))[axes], int(_first_count(axes.sum()))
+    number = _first_number(np.arange(designs), varied)[:, None] + np.arange(count)
+    scattered = fixed_sequence(np.tile(axes, (number.size, 1)), number.ravel())
+    fixed = np.tile(np.vstack([ends, -ends, 0 * ends[:1]]), (designs, 1, 1))
+    places = np.concatenate([fixed, scattered.reshape(designs, count, len(axes))], axis=1)
+    return np.repeat(np.arange(designs), places.shape[1]), places.reshape(-1, len(axes))
+
+
+def spot_checks(model: Model, top: Points) -> Points:
+    """Two probes a row, not yet evaluated: one on its sphere for all the rows, and then one inside for all.
+
+    They stand in for `explore` at a design whose neighbours were explored, and differ for every design.
+    """
+    twice = Points.join(top, top)
+    places = fixed_sequence(model.problem.axes[twice.constraint], _spot_numbers(top.owner))
+    return twice.but(u=twice.beta[:, None] * places)
+
+
+def spot_check_places(designs: int, axes: Bools) -> tuple[Ints, Floats]:
+    """The design and the place in the unit ball of each of the `spot_checks`, for a constraint group."""
+    owner = np.arange(designs)
+    return np.tile(owner, 2), fixed_sequence(np.tile(axes, (2 * designs, 1)), _spot_numbers(owner))
+
+
+def _spot_numbers(owner: Ints) -> Ints:
+    return np.concatenate([3 * owner + 3, 3 * owner + 5])

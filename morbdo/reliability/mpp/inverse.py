@@ -1,8 +1,17 @@
-"""The inverse MPP search: the highest g within the ball ‖u‖ ≤ β, for many rows at once.
+"""The inverse MPP search: a local maximum of g in the ball ‖u‖ ≤ β, for many rows at once.
 
-The ball, not its sphere, so that a failure region inside counts. The search is a projected gradient
-ascent. Its first step is that of the advanced mean value method (AMV), later ones take their length from
-the last two gradients (Barzilai and Borwein), and it never accepts a lower point, so it cannot cycle.
+That maximum is the performance measure of Tu and Choi (1999). It is taken over the ball, and not only over
+its sphere, so that a region of failure inside counts.
+
+The search is a projected gradient ascent. Its first step is that of the advanced mean value method (AMV).
+Later steps take their length from the last two gradients (Barzilai and Borwein, 1988). A lower point is never
+accepted, so the search cannot cycle as AMV does. A row has converged when its tangent plane promises too
+little anywhere in the ball:
+
+    β ‖∇g‖ − ∇g · u  ≤  max(tolerance · ‖∇g‖, relative · (−g), the noise in g)
+
+Rows that do not get there are handed to the methods of `nonsmooth`. Other local maxima are the business of
+`explore`.
 """
 
 from collections.abc import Callable
@@ -10,217 +19,84 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ranks, ratio
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.points import ON_SPHERE, Points
+from morbdo.reliability.mpp.ball import into_ball
+from morbdo.reliability.mpp.nonsmooth import bundle_ascent, direct_search
+from morbdo.reliability.mpp.points import ON_SPHERE, MppStatus, Points
 
-# The inverse search on a limit state with kinks, such as the least of several functions.
-#
-# The maximum then lies on a ridge, where the gradient from either side leads downhill. This proximal bundle
-# method keeps the tangent planes of the last few points and steps to the top of the lowest of them.
+#: In β. The screen of ASORA calls a constraint inactive if g < −SCREEN · ‖∇g‖ after one AMV step.
+SCREEN = 0.01
 
-
-#: For some rows, from a trial u: the u evaluated, g there, and its gradient.
-Probe = Callable[[Ints, Floats], tuple[Floats, Floats, Floats]]
-
-_PLANES = 5  # enough for a corner of three faces, with two to spare
-_FAR_PLANE = 0.02  # the least curvature assumed, times β: what a plane from afar is distrusted by
-_LEAST_SLOPE = 0.05  # of the planes' mean slope, for a ridge whose sides cancel
-_CLIFF = 3.0  # times what the steepest plane explains: such a fall is over a step
-_AT_EDGE = 1e-3  # in u: a stride this short that still falls has reached the edge
-_TRUST = (1e-5, 2.0)  # the least and the greatest step, as shares of β
-_AFTER_GAIN, _AFTER_CLIFF, _AFTER_LOSS = 1.5, 0.2, 0.7  # factors on the step
-_PATIENCE = 3 * _PLANES  # trials without a gain: the planes have been renewed thrice, and show no way up
-_MIXING_STEPS = 25  # exchanges between pairs of planes; five weights converge in fewer
-
-
-def climb_ridge(
-    probe: Probe, u: Floats, beta: Floats, tolerance: float, iterations: int
-) -> tuple[Floats, Floats, Floats, Bools]:
-    """From each u, the highest point found: its u, g and slope, and whether the search converged."""
-    rows = np.arange(len(u))
-    u, g, gradient = probe(rows, u)
-    places, heights, gradients = (np.repeat(part[:, None], _PLANES, axis=1) for part in (u, g, gradient))
-    slope, trust, converged = norms(gradient), np.full(len(u), 0.5), ~np.isfinite(g)
-    idle = np.zeros(len(u))
-    for _ in range(iterations):
-        rows = np.flatnonzero(~converged & (idle < _PATIENCE))
-        if not len(rows):
-            break
-        here, radius, planes = u[rows], beta[rows], gradients[rows]
-        offsets = here[:, None] - places[rows]
-        # How far each plane passes from g here. One from far away is never trusted to touch.
-        errors = np.abs(heights[rows] + dots(planes, offsets) - g[rows, None])
-        errors = np.maximum(errors, _FAR_PLANE * norms(planes) * dots(offsets, offsets) / radius[:, None])
-        outward = ratio(here, norms(here)[:, None]) * (norms(here) > radius * ON_SPHERE)[:, None]
-        headings = planes - np.maximum(dots(planes, outward[:, None]), 0)[..., None] * outward[:, None]
-
-        length = ratio(trust[rows] * radius, slope[rows])
-        shares = _mix(headings * np.sqrt(length)[:, None, None], errors)
-        heading = np.einsum("np,npk->nk", shares, headings)
-        mixed = norms(np.einsum("np,npk->nk", shares, planes))
-        slope[rows] = np.maximum(mixed, _LEAST_SLOPE * np.einsum("np,np->n", shares, norms(planes)))
-        going = _gain_left(headings, errors, ratio(radius, slope[rows])) > tolerance * slope[rows]
-        converged[rows[~going]] = True
-        if not going.any():
-            break
-
-        trial = (here + length[:, None] * heading)[going]
-        rows, oldest = rows[going], _idlest(shares, errors)[going]
-        trial *= np.minimum(1, ratio(beta[rows], norms(trial), 1.0))[:, None]
-        trial, height, gradient = probe(rows, trial)
-        better, finite = height > g[rows], np.isfinite(height)
-        # A fall that no slope explains is over the edge of a step, and the search ends on that edge.
-        stride = norms(trial - u[rows])
-        steepest = np.maximum(norms(gradient), norms(gradients[rows]).max(axis=1))
-        fell = g[rows] - height > _CLIFF * stride * steepest
-        converged[rows[fell & (stride < _AT_EDGE)]] = True
-        idle[rows] = np.where(height > g[rows] + tolerance * slope[rows], 0, idle[rows] + 1)
-        u[rows[better]], g[rows[better]] = trial[better], height[better]
-        slots = rows[finite], oldest[finite]
-        places[slots], heights[slots], gradients[slots] = trial[finite], height[finite], gradient[finite]
-        factor = np.select([better, fell], [_AFTER_GAIN, _AFTER_CLIFF], _AFTER_LOSS)
-        trust[rows] = np.clip(trust[rows] * factor, *_TRUST)
-        converged[rows[height == np.inf]] = True
-    return u, g, slope, converged
-
-
-def _gain_left(headings: Floats, errors: Floats, length: Floats) -> Floats:
-    """The most that the planes together promise anywhere on the sphere, however short the steps are."""
-    scaled = headings * np.sqrt(length)[:, None, None]
-    shares = _mix(scaled, errors)
-    heading = np.einsum("np,npk->nk", shares, scaled)
-    return dots(heading, heading) / 2 + dots(shares, errors)
-
-
-def _idlest(shares: Floats, errors: Floats) -> Ints:
-    """The plane to replace: of those without a share the one that passes farthest off."""
-    return np.lexsort((-errors, np.round(shares, 6)), axis=1)[:, 0]
-
-
-def _mix(headings: Floats, errors: Floats) -> Floats:
-    """The convex weights that minimise ‖Σ w·heading‖² / 2 + Σ w·error, by shifting weight pair by pair."""
-    gram, rows = np.einsum("npk,nqk->npq", headings, headings), np.arange(len(errors))
-    shares = np.eye(_PLANES)[errors.argmin(axis=1)]
-    for _ in range(_MIXING_STEPS):
-        cost = np.einsum("npq,nq->np", gram, shares) + errors
-        to, away = cost.argmin(axis=1), np.where(shares > 0, cost, -np.inf).argmax(axis=1)
-        curvature = gram[rows, to, to] - 2 * gram[rows, to, away] + gram[rows, away, away]
-        moved = np.clip(
-            ratio(cost[rows, away] - cost[rows, to], np.abs(curvature), 1.0), 0, shares[rows, away]
-        )
-        shares[rows, to] += moved
-        shares[rows, away] -= moved
-    return shares
-
-
-# The inverse search where gradients lead nowhere, as on the staircase of a rounded input.
-#
-# A direct search (Audet and Dennis, 2006) polls points all around the highest so far, in other directions
-# each time, and halves its step whenever none is higher. It has converged when the shortest step finds
-# none.
-
-
-#: For some rows, from a trial u: the u evaluated, and g there.
-Evaluate = Callable[[Ints, Floats], tuple[Floats, Floats]]
-
-_FIRST_STEP = 0.25  # of β: wider than the treads of any staircase that leaves β well defined
-_LAST_STEP = 2e-3  # in u: a point this near the top is within the shortfall that certification allows
-_POLLS = 40  # nine halvings, and thirty moves
-
-
-def poll(
-    evaluate: Evaluate, u: Floats, g: Floats, beta: Floats, axes: Bools, gain: Floats
-) -> tuple[Floats, Floats, Bools]:
-    """From each u, the highest point found in the ball of its `axes`, g there, and whether it converged.
-
-    A rise of less than `gain` is kept, but does not keep the step from being halved.
-    """
-    u, g, step = u.copy(), g.copy(), _FIRST_STEP * beta
-    for number in range(_POLLS):
-        running = np.flatnonzero((step > _LAST_STEP) & (g < np.inf))
-        if not len(running):
-            break
-        row, axis = np.nonzero(axes[running])
-        moves = _turned_axes(axes[running[row]], axis, number) * step[running[row], None]
-        rows = np.tile(running[row], 2)
-        trial = u[rows] + np.vstack([moves, -moves])
-        trial, height = evaluate(rows, trial * np.minimum(1, ratio(beta[rows], norms(trial), 1.0))[:, None])
-        best = np.flatnonzero(ranks(rows, height) == 0)
-        rows, rise = rows[best], height[best] - g[rows[best]]
-        step[rows[rise <= gain[rows]]] /= 2
-        u[rows[rise > 0]], g[rows[rise > 0]] = trial[best[rise > 0]], height[best[rise > 0]]
-    return u, g, (step <= _LAST_STEP) | (g == np.inf)
-
-
-def _turned_axes(axes: Bools, axis: Ints, number: int) -> Floats:
-    """Each row's `axis` after a reflection that depends on `number`. Every other poll keeps the axes as they
-    are, since the edges of a rounded input's steps run along them."""
-    unit = np.eye(axes.shape[1])[axis]
-    mirror = directions(np.where(axes, np.random.default_rng(number).standard_normal(axes.shape[1]), 0)) * (
-        number % 2
-    )
-    return unit - 2 * mirror * mirror[np.arange(len(axis)), axis, None]
-
-
-# The inverse MPP search: the highest g within the ball ‖u‖ ≤ β, for many rows at once.
-#
-# The ball, not its sphere, so that a failure region inside counts. The search is a projected gradient
-# ascent. Its first step is that of the advanced mean value method (AMV), later ones take their length from
-# the last two gradients (Barzilai and Borwein), and it never accepts a lower point, so it cannot cycle.
-
-
-#: A textbook step: from the last three unit gradients, newest first, the next direction of u.
+#: A textbook step: from the last three unit gradients, newest first and each (n, k), the next direction of u.
 Rule = Callable[[Floats, Floats, Floats], Floats]
 
 
 def amv(new: Floats, old: Floats, older: Floats) -> Floats:
-    """Advanced mean value: follow the gradient."""
+    """The advanced mean value method (Wu, Millwater and Cruse, 1990): follow the gradient."""
     return new
 
 
 def cmv(new: Floats, old: Floats, older: Floats) -> Floats:
-    """Conjugate mean value: follow the sum of the last three, once there are three."""
+    """Conjugate mean value (Youn, Choi and Park, 2003): follow the sum of three gradients, once there are."""
     return np.where(older.any(axis=1, keepdims=True), new + old + older, new)
 
 
 def hmv(new: Floats, old: Floats, older: Floats) -> Floats:
-    """Hybrid mean value: CMV where the gradients swing back and forth, else AMV."""
+    """Hybrid mean value (Youn, Choi and Park, 2003): CMV where the gradients swing to and fro, else AMV."""
     return np.where(dots(new - old, old - older)[:, None] > 0, new, cmv(new, old, older))
 
 
 RULES: dict[str, Rule | None] = {"safeguarded": None, "amv": amv, "cmv": cmv, "hmv": hmv}
 
-_TEXTBOOK_ITERATIONS = 50  # one that has not converged by then is cycling
-_SETBACKS = 5  # rejected steps, after which a row is taken to have met a kink
-_MERGE = 0.03  # of β: a row this near a known maximum would only find it again
-SCREEN = 0.01  #: in β: the room that one AMV step must leave for a constraint to be inactive
-_POLE = 3.0  # times a constraint's change across the design box: only a pole rises so far within a ball
-_SHORTEST = 1e-7  # of β: a step that differences can no longer resolve
-_LONGEST = 4.0  # of β: a step that ends within 15° of its heading once it is back on the sphere
-_GROWTH = 4.0  # of the step length, where the last two gradients show no curvature
-_BACKTRACK = (0.1, 0.5)  # the usual limits on shortening a rejected step
-_NOISIEST = 1e-3  # in β: the most that a model's noise may excuse; a tenth of the promised accuracy
-_RIDGE_TOLERANCE = 1e-6  # in β: the finest that a bundle of five planes reaches
-_RIDGE_NOISE = 100  # times the model's precision: the error of a plane made of differences
+
+@dataclass(frozen=True)
+class _AscentThresholds:
+    #: The iterations of a textbook rule. One that has not converged by then is cycling.
+    textbook_iterations: int = 50
+    #: After this many rejected steps a row has stalled, most likely on a kink.
+    rejections: int = 5
+    #: Of β. A row with ‖u − u*‖ < merge · β and g ≤ g* would only find the known maximum u* again.
+    merge: float = 0.03
+    #: A stalled row with g > pole · magnitude is closing in on a pole. A constraint's magnitude is its change
+    #: across the design box, and nothing else rises so far within one ball. Without this rule the search
+    #: spends its iterations there: see test_an_index_beyond_a_pole_does_not_take_minute_steps.
+    pole: float = 3.0
+    #: Of β. A row ends when ‖step‖ < shortest · β, which differences can no longer resolve.
+    shortest: float = 1e-7
+    #: Of β. ‖step‖ ≤ longest · β. Projected on the sphere, so long a step ends within 15° of its heading.
+    longest: float = 4.0
+    #: The factor on the step length where the last two gradients show no downward curvature.
+    growth: float = 4.0
+    #: The least and the greatest factor on a rejected step, as is usual in backtracking.
+    backtrack: tuple[float, float] = (0.1, 0.5)
+    #: In β. The most by which a model's noise may loosen the tolerance: a tenth of the promised accuracy.
+    noisiest: float = 1e-3
+    #: In β. The finest tolerance on a kink, which is what a bundle of five planes can reach.
+    kink_tolerance: float = 1e-6
+    #: The tolerance on a kink ≥ kink_noise · the model's precision: the error of a plane from differences.
+    kink_noise: float = 100
+
+
+_THRESHOLDS = _AscentThresholds()
 
 
 @dataclass(frozen=True)
 class Ascent:
-    """Settings of the search.
+    """The settings of the inverse search. Call an instance to run it.
 
     Attributes
     ----------
     tolerance
         Stop when the tangent plane promises less than this gain, in units of β.
     relative
-        A safe row may stop when the gain is this fraction of its distance from the limit.
+        A safe row may also stop when the promised gain is less than this fraction of −g.
     rule
         A textbook step, taken without safeguards, in place of the ascent.
     iterations
-        The most trial points for one row.
+        The most steps of the ascent for one row, and as many again on a kink.
     persistent
-        Whether a row that has not converged by then goes on without gradients.
+        Whether a row that has not converged by then goes on by direct search, without gradients.
     """
 
     tolerance: float = 1e-6
@@ -232,24 +108,27 @@ class Ascent:
     def __call__(
         self, model: Model, X: Floats, starts: Points, sign: Floats | None = None, known: Points | None = None
     ) -> Points:
-        """Climb from each start to a local maximum of ``sign * g``.
+        """Climb from each start to a local maximum of ``sign * g``, which is then the result's `g`.
 
-        A row that comes to its row of `known`, a maximum found before, stops there.
+        `sign`, `known` and the result have a row for each start. A row that comes to its row of `known`, a
+        maximum found before, stops there.
         """
-        climb = _Climb(self, model, X, starts, sign)
-        return climb.finish(known)
+        return _Climb(self, model, X, starts, sign).finish(known)
 
     def screened(self, model: Model, X: Floats, starts: Points, forced: Bools) -> tuple[Points, Bools]:
-        """The ASORA screen: take one AMV step, and search on only where that is not safe, or `forced`."""
+        """The screen of ASORA: take one AMV step, and search on only where that is not safe, or `forced`.
+
+        Returns a point for each start, and which of them are active in that sense.
+        """
         climb = _Climb(self, model, X, starts, None)
         climb.step()
         active = forced | (climb.g >= -SCREEN * climb.slope)
-        climb.rows = climb.rows[active[climb.rows]]
+        climb.stop(np.flatnonzero(~active), MppStatus.SCREENED)
         return climb.finish(None), active
 
 
 class _Climb:
-    """The state of one batch of searches. `rows` are those still running."""
+    """The state of one batch of searches. Every array has a row for each start."""
 
     def __init__(
         self, settings: Ascent, model: Model, X: Floats, starts: Points, sign: Floats | None
@@ -258,51 +137,72 @@ class _Climb:
         count = len(starts)
         self.sign = np.ones(count) if sign is None else sign
         self.beta = starts.beta
-        self.u, self.g = self._evaluate(np.arange(count), starts.u.copy())
-        self.converged = (self.beta == 0) | ~np.isfinite(self.g)
-        self.rows = np.flatnonzero(~self.converged)
-        self.moved = np.ones(count, dtype=bool)
-        self.slope, self.steepest, self.length, self.setbacks = np.zeros((4, count))
+        self.u, self.g = self._evaluate(np.arange(count), starts.u.copy())  # the highest point so far
+        self.status = np.full(count, MppStatus.RUNNING)
+        self.status[~np.isfinite(self.g)] = MppStatus.NO_VALUE
+        self.status[self.beta == 0] = MppStatus.AT_MEANS
+        self.moved = np.ones(count, dtype=bool)  # since the gradient was last taken
+        self.on_sphere = np.zeros(count, dtype=bool)  # with a gradient that points outwards
+        self.slope, self.steepest = np.zeros((2, count))  # ‖∇g‖ here, and the greatest on the way
+        self.length, self.rejections = np.zeros((2, count))  # the next step is length · heading
         self.heading, self.last_step = np.zeros((2, *self.u.shape))
-        self.on_sphere = np.zeros(count, dtype=bool)
         self.normals = np.zeros((3, *self.u.shape)) if settings.rule else np.empty(0)
 
+    @property
+    def running(self) -> Ints:
+        return np.flatnonzero(self.status == MppStatus.RUNNING)
+
+    def stop(self, rows: Ints, status: MppStatus) -> None:
+        """End those of `rows` that are still running."""
+        self.status[rows[self.status[rows] == MppStatus.RUNNING]] = status
+
     def finish(self, known: Points | None) -> Points:
-        for _ in range(_TEXTBOOK_ITERATIONS if self.settings.rule else self.settings.iterations):
+        """Step until every row has ended, and give those that have not converged to the nonsmooth methods."""
+        for _ in range(_THRESHOLDS.textbook_iterations if self.settings.rule else self.settings.iterations):
             if known is not None:
-                rows = self.rows
-                near = norms(self.u[rows] - known.u[rows]) < _MERGE * self.beta[rows]
-                self._stop(rows[near & (self.g[rows] <= known.g[rows])])
-            if not len(self.rows):
+                rows = self.running
+                near = norms(self.u[rows] - known.u[rows]) < _THRESHOLDS.merge * self.beta[rows]
+                self.stop(rows[near & (self.g[rows] <= known.g[rows])], MppStatus.KNOWN_MAXIMUM)
+            if not len(self.running):
                 break
             self.step()
-        # A row that is turned back again and again far into failure is closing in on a pole: it has no top.
-        turned = self.setbacks >= _SETBACKS
-        pole = turned & (self.g > _POLE * self.model.magnitude[self.starts.constraint])
-        self.converged |= pole
-        decided = np.isin(self.starts.pair_id, self.starts.pair_id[pole])
-        kinked = np.flatnonzero(turned & ~self.converged & ~decided)
-        if len(kinked):
-            self._follow_ridges(kinked)
-        creeping = np.union1d(self.rows, kinked)
-        creeping = creeping[~(self.converged | decided)[creeping]]
-        if len(creeping) and self.settings.persistent and not self.settings.rule:
-            self._poll(creeping)
+        self._finish_nonsmooth()
         # At a peak inside the ball the gradient vanishes and no longer says how far failure is.
         slope = np.where(self.on_sphere, self.slope, self.steepest) * np.isfinite(self.g)
-        return self.starts.but(u=self.u, g=self.g, slope=slope, converged=self.converged)
+        return self.starts.but(u=self.u, g=self.g, slope=slope, converged=self.status > 0)
 
-    def _stop(self, rows: Ints) -> None:
-        self.converged[rows] = True
-        self.rows = self.rows[~self.converged[self.rows]]
+    def step(self) -> None:
+        """Try one new point for every running row, and keep it if it is higher."""
+        rows, rule = self.running, self.settings.rule
+        if self.moved[rows].any():
+            self._orient(rows[self.moved[rows]])
+            rows = self.running
+        if not len(rows):
+            return
+        u, beta, heading = self.u[rows], self.beta[rows], self.heading[rows]
+        length = np.minimum(self.length[rows], ratio(_THRESHOLDS.longest * beta, norms(heading)))
+        if rule:
+            candidate = beta[:, None] * directions(rule(*self.normals[:, rows]))
+        else:
+            candidate = into_ball(u + length[:, None] * heading, beta)
+        candidate, g = self._evaluate(rows, candidate)
 
-    def _gradient(self, rows: Ints, u: Floats, g: Floats) -> tuple[Floats, Floats]:
-        sign = self.sign[rows]
-        gradient, noise = self.model.normal_gradient(self.X[rows], u, self.starts.constraint[rows], sign * g)
-        return gradient * sign[:, None], noise
+        gain, step = g - self.g[rows], candidate - u
+        accepted = self.moved[rows] = (gain > 0) | (rule is not None)
+        self.u[rows[accepted]], self.g[rows[accepted]] = candidate[accepted], g[accepted]
+        self.last_step[rows] = step
+        # A rejected step is shortened to the top of the parabola that has the promised slope and this gain.
+        promised = dots(heading, step)
+        factor = np.clip(ratio(promised, 2 * (promised - gain)), *_THRESHOLDS.backtrack)
+        self.length[rows] = np.where(accepted, length, ratio(norms(step), norms(heading)) * factor)
+        self.rejections[rows] += ~accepted
+
+        self.stop(rows[g == np.inf], MppStatus.NO_VALUE)
+        self.stop(rows[norms(step) < _THRESHOLDS.shortest * beta], MppStatus.SHORTEST_STEP)
+        self.stop(rows[self.rejections[rows] >= _THRESHOLDS.rejections], MppStatus.STALLED)
 
     def _orient(self, rows: Ints) -> None:
-        """Take the gradient at rows that have moved: stop them, or set their heading and step length."""
+        """Take the gradient at rows that have moved, set their next step, and end the stationary ones."""
         u, beta, g = self.u[rows], self.beta[rows], self.g[rows]
         gradient, noise = self._gradient(rows, u, g)
         slope, radial = norms(gradient), dots(gradient, u)
@@ -312,70 +212,63 @@ class _Climb:
         outward = directions(u) * on_sphere[:, None]
         heading = gradient - dots(gradient, outward)[:, None] * outward
 
+        # On the sphere or from the origin, the projection of the full step is AMV's point β ∇g / ‖∇g‖.
         full = np.where(on_sphere, ratio(beta**2, radial), ratio(2 * beta, slope))
         step = self.last_step[rows]
         bending = dots(step, self.heading[rows] - heading)
-        secant = np.where(bending > 0, ratio(dots(step, step), bending), _GROWTH * self.length[rows])
-        self.length[rows] = np.where((on_sphere == was_on_sphere) & step.any(axis=1), secant, full)
+        grown = _THRESHOLDS.growth * self.length[rows]
+        barzilai_borwein = np.where(bending > 0, ratio(dots(step, step), bending), grown)
+        self.length[rows] = np.where((on_sphere == was_on_sphere) & step.any(axis=1), barzilai_borwein, full)
         self.heading[rows] = heading
         if self.settings.rule:
             self.normals[:, rows] = [directions(gradient), *self.normals[:2, rows]]
 
-        unit = np.where(on_sphere, slope, self.steepest[rows])
-        enough = np.maximum(self.settings.tolerance * unit, -self.settings.relative * g)
-        self._stop(rows[beta * slope - radial <= np.maximum(enough, np.minimum(noise, _NOISIEST * unit))])
+        unit = np.where(on_sphere, slope, self.steepest[rows])  # the change of g that counts as one β
+        asked = np.maximum(self.settings.tolerance * unit, -self.settings.relative * g)
+        excused = np.minimum(noise, _THRESHOLDS.noisiest * unit)
+        self.stop(rows[beta * slope - radial <= np.maximum(asked, excused)], MppStatus.STATIONARY)
 
-    def step(self) -> None:
-        """One trial point for every running row."""
-        if self.moved[self.rows].any():
-            self._orient(self.rows[self.moved[self.rows]])
-        rows, rule = self.rows, self.settings.rule
-        if not len(rows):
-            return
-        u, beta, heading = self.u[rows], self.beta[rows], self.heading[rows]
-        length = self.length[rows] = np.minimum(self.length[rows], ratio(_LONGEST * beta, norms(heading)))
-        if rule:
-            trial = beta[:, None] * directions(rule(*self.normals[:, rows]))
-        else:
-            trial = u + length[:, None] * heading
-            trial *= np.minimum(1, ratio(beta, norms(trial), 1.0))[:, None]
-        trial, g = self._evaluate(rows, trial)
+    def _finish_nonsmooth(self) -> None:
+        """Stalled rows go to the bundle method, and what is still unfinished after that to direct search."""
+        high = self.g > _THRESHOLDS.pole * self.model.magnitude[self.starts.constraint]
+        pole = (self.rejections >= _THRESHOLDS.rejections) & high
+        self.status[pole] = MppStatus.POLE
+        # A pair with a pole fails whatever its other rows find.
+        undecided = ~np.isin(self.starts.pair_id, self.starts.pair_id[pole])
+        kinked = np.flatnonzero(undecided & (self.status == MppStatus.STALLED))
+        if len(kinked):
+            self._follow_kinks(kinked)
+        unfinished = undecided & ((self.status == MppStatus.RUNNING) | (self.status == MppStatus.STALLED))
+        if unfinished.any() and self.settings.persistent and not self.settings.rule:
+            self._search_directly(np.flatnonzero(unfinished))
 
-        gain, step = g - self.g[rows], trial - u
-        better = self.moved[rows] = (gain > 0) | bool(rule)
-        self.u[rows[better]], self.g[rows[better]] = trial[better], g[better]
-        self.last_step[rows] = step
-        # Shorten to the top of the parabola through what was promised and what was gained.
-        promised = dots(heading, step)
-        shortened = ratio(norms(step), norms(heading)) * np.clip(
-            ratio(promised, 2 * (promised - gain)), *_BACKTRACK
-        )
-        self.length[rows] = np.where(better, length, shortened)
-        self.setbacks[rows] += ~better
-        self._stop(rows[(g == np.inf) | (norms(step) < _SHORTEST * beta)])
-        self.rows = self.rows[self.setbacks[self.rows] < _SETBACKS]
-
-    def _evaluate(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
-        trial = self.starts[rows].but(owner=rows, u=u).evaluated_near(self.model, self.X)
-        return trial.u, self.sign[rows] * trial.g
-
-    def _follow_ridges(self, rows: Ints) -> None:
-        def probe(some: Ints, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def _follow_kinks(self, rows: Ints) -> None:
+        def linearise(some: Ints, u: Floats) -> tuple[Floats, Floats, Floats]:
             u, g = self._evaluate(rows[some], u)
             return u, g, self._gradient(rows[some], u, g)[0]
 
-        noise = _RIDGE_NOISE * self.model.precision[self.starts.constraint[rows]].max()
-        tolerance = np.clip(noise, max(self.settings.tolerance, _RIDGE_TOLERANCE), _NOISIEST)
-        result = climb_ridge(probe, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
-        self.u[rows], self.g[rows], self.slope[rows], self.converged[rows] = result
+        noise = _THRESHOLDS.kink_noise * self.model.precision[self.starts.constraint[rows]].max()
+        finest = max(self.settings.tolerance, _THRESHOLDS.kink_tolerance)
+        tolerance = np.clip(noise, finest, _THRESHOLDS.noisiest)
+        found = bundle_ascent(linearise, self.u[rows], self.beta[rows], tolerance, self.settings.iterations)
+        self.u[rows], self.g[rows], self.slope[rows], self.status[rows] = found
 
-    def _poll(self, rows: Ints) -> None:
-        axes, gain = self.model.problem.axes[self.starts.constraint[rows]], _NOISIEST * self.slope[rows]
-        self.u[rows], self.g[rows], self.converged[rows] = poll(
-            lambda some, u: self._evaluate(rows[some], u),
-            self.u[rows],
-            self.g[rows],
-            self.beta[rows],
-            axes,
-            gain,
-        )
+    def _search_directly(self, rows: Ints) -> None:
+        def evaluate(some: Ints, u: Floats) -> tuple[Floats, Floats]:
+            return self._evaluate(rows[some], u)
+
+        axes = self.model.problem.axes[self.starts.constraint[rows]]
+        least_gain = _THRESHOLDS.noisiest * self.slope[rows]
+        found = direct_search(evaluate, self.u[rows], self.g[rows], self.beta[rows], axes, least_gain)
+        self.u[rows], self.g[rows], self.status[rows] = found
+
+    def _evaluate(self, rows: Ints, u: Floats) -> tuple[Floats, Floats]:
+        """The points that were evaluated, which `evaluated_near` may have moved, and sign · g there."""
+        points = self.starts[rows].but(owner=rows, u=u).evaluated_near(self.model, self.X)
+        return points.u, self.sign[rows] * points.g
+
+    def _gradient(self, rows: Ints, u: Floats, g: Floats) -> tuple[Floats, Floats]:
+        """The gradient of sign · g over u, at points where that has the value `g`, and the noise in g."""
+        sign = self.sign[rows]
+        gradient, noise = self.model.normal_gradient(self.X[rows], u, self.starts.constraint[rows], sign * g)
+        return gradient * sign[:, None], noise

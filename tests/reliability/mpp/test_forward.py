@@ -134,6 +134,6 @@ def test_the_index_does_not_depend_on_the_target_or_on_a_pole_farther_out(target
 
 def test_an_index_beyond_a_pole_does_not_take_minute_steps():
     model = Model(builtin("two_bar_truss"))
-    index, _ = first_order(model, np.array([[80.0, 1000]]), np.full((1, 2), 6.0))
+    index = first_order(model, np.array([[80.0, 1000]]), np.full((1, 2), 6.0)).indices
     assert index[0] == pytest.approx([3.9066, 5.3673], abs=1e-3)
     assert model.calls["stress"] <= 22_000
