@@ -140,3 +140,12 @@ def test_more_mpps_than_are_kept_are_warned_of_if_they_could_matter(times, warne
     least_d = stats.norm.isf(times * TARGET / 30)
     _, notes = solved(least(lambda x, d: x.max(axis=0) - d, least_d, x=Normal(0, 1, size=30)))
     assert ["return them as an array" in note for note in notes] == [True] * warned
+
+
+@pytest.mark.parametrize("curved", [2, 4, 7, 10])
+def test_one_curved_element_among_a_dozen_is_warned_of(curved):
+    def g(x, d):
+        return np.array([x[0] + (0.14 if i == curved else 0.0) * x[1] ** 2 - d for i in range(12)])
+
+    _, notes = solved(least(g, x=Normal(0, 1, size=2)))
+    assert f"'g[{curved}]' is curved" in notes[0]
