@@ -11,8 +11,9 @@ from morbdo.arrays import Floats, Ints
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
+from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.review import review
-from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.state import Setting
 from morbdo.problem.description import describe
 from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order

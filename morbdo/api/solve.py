@@ -25,10 +25,11 @@ from morbdo.notes import warn
 from morbdo.optimize.capped import salvage
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
+from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.review import count_survivors
 from morbdo.optimize.rounds import meet_target
-from morbdo.optimize.setting import Outcome, Setting
 from morbdo.optimize.shifts import Targets
+from morbdo.optimize.state import Setting
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep

@@ -13,7 +13,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.elements import width
 from morbdo.evaluation.model import Model
-from morbdo.optimize.shifts import pilot_count
+from morbdo.optimize.shifts import reference_count
 from morbdo.problem.graph import Block
 from morbdo.search.settings import Evolution, Gradient, Search
 
@@ -136,7 +136,7 @@ def _gradients_over_u(size: int) -> float:
     """For one shifted constraint, the gradients of all MPP searches on a front of `size` designs."""
     if size == 1:
         return _FACTORS.reference_gradients
-    in_full = 1 + pilot_count(size) + min(size, _FACTORS.anchors) / 2
+    in_full = 1 + reference_count(size) + min(size, _FACTORS.anchors) / 2
     return _FACTORS.reference_gradients * in_full + _FACTORS.other_gradients * size
 
 

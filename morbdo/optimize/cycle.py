@@ -1,172 +1,220 @@
-"""The cycle of SORA (Du and Chen, 2004) and ASORA: optimise, screen, shift; then certify."""
+"""The cycle of SORA (Du and Chen, 2004) and of ASORA: optimise, screen, shift.
 
-from dataclasses import replace
+`run_cycles` is the one loop, and `termination` says when it ends. It serves the stages of a search and the
+coarse front of a surrogate (both in solve.py), and repair. Each of those is a `CycleRule`, which says what
+is optimised and what must become small.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from morbdo.arrays import Floats
+from morbdo.arrays import Bools, Floats, ratio
 from morbdo.evaluation.model import Model
-from morbdo.optimize.assessment import Screened, screen, shift
-from morbdo.optimize.methods import RIA
-from morbdo.optimize.repair import Repaired, repair
-from morbdo.optimize.setting import Outcome, Setting
-from morbdo.optimize.shifted import ShiftedProblem
-from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.optimize.state import State
-from morbdo.reliability.certify import SHORTFALL
-from morbdo.reliability.mpp.points import OTHER_BRANCH
-from morbdo.search import optimality
-from morbdo.search.local.solver import minimise
-from morbdo.search.local.tasks import Solution, Task
-from morbdo.search.run import Run
+from morbdo.reliability.mpp.explore import failing_axes
+from morbdo.reliability.mpp.groups import GroupSearch
+from morbdo.reliability.mpp.inverse import SCREEN
+from morbdo.reliability.mpp.points import OTHER_MPP, Points
 
-# When the cycles have settled, when to give up on that, and why they did not.
+logger = logging.getLogger("morbdo")
 
 
-_STAGE_CYCLES = 30  # a smooth problem settles in three or four
-_INFEASIBLE_CYCLES = 3  # in a row without a feasible design: new shifts rarely make room
-_SLOW_CYCLES = 2  # that fail to halve the movement: the MPPs are then taking turns
+@dataclass(frozen=True)
+class CycleSettings:
+    """The thresholds of the cycle."""
+
+    #: Cycles in one stage of a search, at most. A smooth problem settles in three or four.
+    max_cycles: int = 30
+    #: Cycles in a row without a feasible design that end a stage, since new shifts rarely make one feasible.
+    infeasible_cycles: int = 3
+    #: Cycles of a stage that fail to halve the movement, from which the MPPs count as oscillating.
+    slow_cycles: int = 2
+    #: Of β. They also do once an MPP moves by more than this, 60°, in one cycle: it is another local MPP.
+    leap: float = 1.0
+    #: Of a constraint's magnitude. It is at its limit if g > −at_limit, as an optimiser leaves it.
+    at_limit: float = 1e-6
+    #: Of β. The most that one unit of overshoot adds to a shift's radius: more would waste good designs.
+    max_overshoot: float = 0.05
 
 
-class Settling:
-    """Watches how far the shifts move, through the stages of a search."""
-
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self.doubt = ""  #: why the last stage did not settle
-        self._begin_stage()
-
-    def _begin_stage(self) -> None:
-        self._movement = np.inf
-        self._cycles = self._slow = self._infeasible = 0
-
-    def finished(self, screened: Screened) -> bool:
-        """Take in a cycle. True once the search's last stage is over."""
-        search = self._state.search
-        # Shifts that pile up close in only linearly, so they need go no further than certification asks.
-        tolerance = max(search.tolerance, SHORTFALL / 2 * self._state.oscillating)
-        movement = screened.movement(self._state.model, search.tolerance)
-        self._cycles += 1
-        self._infeasible = 0 if search.feasible else self._infeasible + 1
-        self._slow += search.exact and not movement < self._movement / 2
-        self._state.oscillating |= self._slow >= _SLOW_CYCLES
-        self._movement = movement
-        self.doubt = "" if movement <= tolerance else self._reason_to_stop(screened)
-        if movement > tolerance and not self.doubt:
-            return False
-        self._begin_stage()
-        return not search.promote()
-
-    def _reason_to_stop(self, screened: Screened) -> str:
-        if self._infeasible == _INFEASIBLE_CYCLES:
-            return f"The last {_INFEASIBLE_CYCLES} cycles found no feasible design."
-        if not (self._state.search.exhausted or self._cycles == _STAGE_CYCLES):
-            return ""
-        mpps, name = screened.mpps, "an objective"
-        if self._movement > screened.statistics:
-            name = repr(self._state.shifts.constraints[mpps.constraint[mpps.excess.argmax()]])
-        moving = f"the shift of {name} still moved by {self._movement:.2g} in β"
-        if self._state.search.exhausted:
-            return f"The generations were used up while {moving}. Give Evolution more generations."
-        leaping = " Its worst point leaps from cycle to cycle, as it does at a resonance."
-        return f"After {self._cycles} cycles {moving}.{leaping * (screened.leap() > OTHER_BRANCH)}"
+CYCLE = CycleSettings()
 
 
-# When no design meets the target: the one that comes closest.
+class CycleStatus(Enum):
+    """Whether the cycles go on, and if not, why."""
+
+    RUNNING = auto()
+    SETTLED = auto()
+    INFEASIBLE = auto()
+    OUT_OF_GENERATIONS = auto()
+    OUT_OF_CYCLES = auto()
 
 
-_ACCURACY = 1e-5  # in β; the result is shown to four digits
-
-
-def most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
-    """Minimise the greatest shortfall in β, from each start.
-
-    Shifts taken at designs far from feasible say little about which is closest, so this works on the
-    reliability index itself.
-    """
-    shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), targets)
-    tasks = [Task(start, accuracy=_ACCURACY) for start in np.unique(starts, axis=0)]
-    return min(minimise(shifted, tasks), key=lambda solution: solution.violation)
-
-
-# The cycle of SORA (Du and Chen, 2004) and ASORA: optimise, screen, shift; then certify.
-
-
-def run_cycles(state: State) -> Outcome:
-    """The paper's loop, until the shifts stop moving; then the check that it lacks."""
-    settling = Settling(state)
+def run_cycles(state: State, rule: "CycleRule") -> CycleStatus:
+    """The paper's loop. The designs that it leaves in `state.search` are not certified yet."""
     while True:
-        anchors = state.optimise()  # 1. the deterministic problem, each constraint at its last MPP
+        anchors = rule.optimise(state)  # 1. the deterministic problem, each constraint at its last MPP
         screened = screen(state, anchors)  # 2. one AMV step for each constraint; a search if it is active
-        shift(state, screened)  # 3. s = μ − x(MPP), for the active ones
-        if settling.finished(screened):
-            break
-    certificate = state.certify()  # 4. a search of its own for every design
-    return conclude(state, repair(state, certificate), settling.doubt)
+        shift(state, screened, rule.accumulate, rule.overshoot)  # 3. s = μ − x(MPP), for the active ones
+        status = termination(rule.progress(state, screened))
+        if status is not CycleStatus.RUNNING:
+            return status
 
 
-def find_front(
-    setting: Setting, targets: Targets, neighbour: Outcome | None = None, start: Floats | None = None
-) -> Outcome:
-    """Solve for `targets`: from the designs and MPPs of a `neighbour`, or else from the designs `start`."""
-    return solve_from(first_state(setting, targets, neighbour, start))
+@dataclass(frozen=True)
+class CycleProgress:
+    """Where the cycles stand after one of them."""
+
+    residual: float  #: in β: what must become small, which is the shifts' movement or the designs' shortfall
+    tolerance: float  #: in β
+    cycles: int  #: made so far
+    max_cycles: int
+    infeasible_cycles: int = 0  #: the latest cycles in a row that found no feasible design
+    out_of_generations: bool = False  #: whether an evolution has used all that it was given
 
 
-def first_state(setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None) -> State:
-    """No shifts at all, or the neighbour's on the spheres of these targets."""
-    model, shifts = setting.model, Shifts.none(setting.model.problem)
-    if neighbour is not None:
-        points, anchors = neighbour.shifts.points, neighbour.shifts.anchors
-        beta = targets.at(model.space.unit(anchors))[points.owner, points.constraint]
-        shifts = Shifts.of(model.problem, anchors, points.rescaled(beta))
-    seeds = neighbour.X if start is None and neighbour is not None else start
-    return State(setting, targets, begin_search(setting, seeds, optimal=start is None), shifts, seeds)
+def termination(progress: CycleProgress) -> CycleStatus:
+    """When the cycles stop. Only SETTLED is convergence. A cap or Ctrl-C ends them by an exception."""
+    if progress.residual <= progress.tolerance:
+        return CycleStatus.SETTLED
+    if progress.infeasible_cycles >= CYCLE.infeasible_cycles:
+        return CycleStatus.INFEASIBLE
+    if progress.out_of_generations:
+        return CycleStatus.OUT_OF_GENERATIONS
+    if progress.cycles >= progress.max_cycles:
+        return CycleStatus.OUT_OF_CYCLES
+    return CycleStatus.RUNNING
 
 
-def begin_search(setting: Setting, seeds: Floats | None, optimal: bool) -> Run:
-    """The setting's search, from `seeds` that are `optimal` for a neighbouring target, or only a guess."""
-    model = setting.model
-    with setting.ledger.phase("optimisation"):
-        model.update_statistics(model.space.start()[None] if seeds is None else seeds[[0, -1]])
-        return setting.search.begin(model, setting.rng, seeds, optimal)
+class CycleRule(ABC):
+    """One use of the cycle: what it optimises, how it shifts, and by what its progress is measured."""
+
+    accumulate = False  #: see `shift`
+    overshoot = 0  #: see `shift`
+
+    def optimise(self, state: State) -> Floats:
+        """Solve the shifted problem, and return the anchors to assess. Shape (anchors, d)."""
+        return state.optimise()
+
+    @abstractmethod
+    def progress(self, state: State, screened: "Screened") -> CycleProgress:
+        """Take in the cycle that has just ended. It is called once for each."""
 
 
-def solve_from(state: State) -> Outcome:
-    """Run the cycles. If they find nothing, look for the most reliable design, and go on from that."""
-    model, seeds = state.model, state.seeds
-    outcome = run_cycles(state)
-    if len(outcome.X) or not (state.targets.stated.any() and model.space.continuous.any()):
-        return outcome
+@dataclass(frozen=True)
+class Screened:
+    """The assessment of the constraints at some anchors, whose rows own all the points."""
 
-    state.setting.tell("looking for the most reliable design")
-    with state.spending("optimisation", following=True):
-        starts = np.array([state.visited[0], state.visited[-1], *seeds[:1], *seeds[-1:]])
-        best = most_reliable(model, state.targets, starts)
-        if best.feasible:  # the cycles had lost their way
-            state.search = state.setting.search.begin(model, state.setting.rng, best.x[None])
-    outcome = run_cycles(state) if best.feasible else outcome
-    return replace(outcome, closest=best.x if np.isfinite(best.violation) else outcome.closest)
+    anchors: Floats
+    held: Points  #: where each constraint was held in the optimisation, with g there
+    mpps: Points  #: the new MPPs of the active constraints
+    kept: Points  #: the inactive local MPPs of those same constraints, which stay as they are
+    undefined: Points  #: points in the ball at which the model has no value
+    statistics: float  #: in β: how far the objectives that are statistics, such as a `Quantile`, have moved
+
+    def shortfall(self) -> Floats:
+        """By how much each anchor misses its target: max(0, g / ‖∇g‖) over its MPPs. Shape (anchors,)."""
+        top, shortfall = self.mpps.worst(), np.zeros(len(self.anchors))
+        np.maximum.at(shortfall, top.owner, top.violation)
+        return shortfall
+
+    def leap(self) -> float:
+        """The greatest distance of a new MPP from the nearest point held for it, as a fraction of β."""
+        distance = self.mpps.distance_to(self.held[self.held.beta > 0])
+        return float(distance[np.isfinite(distance)].max(initial=0.0))
+
+    def movement(self, model: Model, tolerance: float) -> float:
+        """How far the new shifts move the limits that matter to the optimiser, in β.
+
+        It is the greatest of three things: the violation g / ‖∇g‖ at a new MPP, the margin gained by a
+        constraint that was at its limit at the means, and the movement of the statistics. A violation that
+        the optimiser already saw, to within `tolerance`, and could not mend is no movement.
+        """
+        after = self.mpps.worst()
+        before = self.held[np.isin(self.held.pair_id, after.pair_id)].worst()
+        seen = np.isinf(before.g) | (before.g >= after.g - tolerance * after.slope)
+        # The mean of a skewed variable can lie outside a small ball, and then a shift loosens a constraint.
+        loosened = after[(before.beta == 0) & _at_limit(model, before) & (after.g < 0)]
+        moves = [*np.maximum(after.violation, 0)[~seen], *ratio(-loosened.g, loosened.slope)]
+        return float(max([self.statistics, *moves]))
 
 
-def conclude(state: State, front: Repaired, unsettled: str = "") -> Outcome:
-    """Check that the designs are optimal, and put them in order."""
-    # Repair settles the shifts at the designs themselves, whatever the cycles before it did.
-    doubt = front.doubt if front.moves or front.dropped else unsettled
-    with state.spending("certification", following=True):
-        state.model.update_statistics(front.X)
-        F = state.model.F(front.X)
-        doubt = doubt or optimality.reason_not_converged(state.shifted, front.X, F, state.search.exact)
-    advice = f"{doubt} The designs meet their target, but better ones may exist."
-    rows = np.lexsort(F.T[::-1])
-    return Outcome(
-        X=front.X[rows],
-        F=F[rows],
-        worst=front.worst.of(rows),
-        targets=state.targets,
-        shifts=state.shifts,
-        converged=len(F) > 0 and not doubt,
-        repaired=front.moves,
-        dropped=front.dropped,
-        closest=state.visited[-1],
-        notes=state.search.notes + (advice,) * bool(doubt and len(F)),
+def screen(state: State, anchors: Floats) -> Screened:
+    """Find which constraints are active at the anchors, and search for the MPPs of those.
+
+    The method's `assess` decides what is active. Of a group of constraints that come from the same run it
+    sees only the representatives, and each other member is judged at a representative's MPP.
+    """
+    model = state.model
+    with state.spending("assessment"):
+        betas, held = state.betas(anchors), state.shifted.points(anchors)
+        if state.oscillating:
+            held = Points.join(held, _mpps_of_other_anchors(state, held, betas))
+        held = held[betas[held.owner, held.constraint] > 0].evaluated(model, anchors)
+        starts = held.distinct()
+        active, kept = [], []
+
+        def search(wanted: Bools) -> Points:
+            own = starts.among(wanted)
+            at_target = own.but(beta=betas[own.owner, own.constraint])
+            found, is_active = state.setting.method.assess(
+                model, anchors, at_target, _at_limit(model, own), state.search.tolerance
+            )
+            active.append(found[is_active])
+            kept.append(own[~is_active & np.isin(own.pair_id, own.pair_id[is_active]) & (own.beta > 0)])
+            # An inactive row is reported at its start, because that is where its gradient has been paid for.
+            return Points.join(found[is_active], own[~is_active])
+
+        found, searched = GroupSearch(at_representatives=True)(
+            model, anchors, betas, search, starts[starts.beta > 0]
+        )
+        undefined = failing_axes(model, anchors, found[found.g == np.inf].among(searched).worst())
+        statistics = model.update_statistics(anchors, state.oscillating)
+    # A member that has a shift follows its representative even if it is safe: its old point would cost runs.
+    members = found.among(~searched)
+    moving = (members.violation >= -SCREEN) | np.isin(members.pair_id, starts.pair_id[starts.beta > 0])
+    return Screened(
+        anchors, held, Points.join(*active, members[moving]), Points.join(*kept), undefined, statistics
     )
+
+
+def shift(state: State, screened: Screened, accumulate: bool, overshoot: int) -> None:
+    """Move the active constraints to their new MPPs, and enter the cycle in the ledger.
+
+    With `accumulate`, or once the MPPs oscillate, the old shifts stay beside the new. With `overshoot`, an
+    MPP that is short by δ in β is placed at the radius β + overshoot · δ. That gives up optimality, in order
+    to come to an end where the cycles only creep towards the limit.
+    """
+    mpps, held = screened.mpps, screened.held
+    # A new anchor has borrowed its shifts from afar, so the distance to its MPP is no sign of oscillation.
+    gained_anchors = len(screened.anchors) > len(state.shifts.anchors)
+    if state.search.exact and not gained_anchors and screened.leap() > CYCLE.leap:
+        state.oscillating = True
+    accumulate = accumulate or state.oscillating
+    stretch = 1 + overshoot * np.clip(mpps.violation / mpps.beta, 0, CYCLE.max_overshoot)
+    new = Points.join(screened.undefined, mpps.but(u=mpps.u * stretch[:, None]), screened.kept).distinct()
+    state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)
+
+    active = tuple(state.shifts.constraints[i] for i in np.unique(mpps.constraint))
+    shortfall = float(screened.shortfall().max(initial=0.0))
+    state.ledger.close(active, state.shifts, shortfall)
+    number, anchors = len(state.ledger), len(screened.anchors)
+    logger.info("cycle %d: %d anchors, active %s, shortfall %.3g", number, anchors, active, shortfall)
+
+
+def _mpps_of_other_anchors(state: State, held: Points, betas: Floats) -> Points:
+    """For each anchor, the distinct shifted points of any anchor that lie far from all that it holds."""
+    shifts = state.shifts.points[::-1]  # the newest first
+    shifts = shifts[~shifts.undefined]
+    pooled = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct(OTHER_MPP)
+    starts = pooled.of(np.zeros(len(betas), dtype=np.intp))
+    starts = starts.rescaled(betas[starts.owner, starts.constraint])
+    return starts[starts.distance_to(held) > OTHER_MPP]
+
+
+def _at_limit(model: Model, points: Points) -> Bools:
+    return points.g > -CYCLE.at_limit * model.magnitude[points.constraint]

@@ -55,16 +55,18 @@ class Ledger:
     """Books every evaluation of one front to a cycle and a phase."""
 
     def __init__(self, model: Model, booked: Mapping[str, int]) -> None:
-        """`booked` are the model's calls that belong to earlier fronts; any others were setup."""
+        """`booked` are the model's calls that belong to earlier fronts. Any others so far count as setup."""
         self._model, self._booked = model, Counter(booked)
         self._entries: list[tuple[tuple[str, ...], Shifts, float]] = []
         self._costs: list[dict[str, Counter[str]]] = []
         self._book(0, "setup")
 
     def __len__(self) -> int:
+        """The number of cycles that have ended."""
         return len(self._entries)
 
     def _book(self, cycle: int, phase: str) -> None:
+        """Assign all the calls since the last booking to this cycle and phase."""
         if cycle == len(self._costs):
             self._costs.append({phase: Counter(dict.fromkeys(self._model.calls, 0)) for phase in PHASES})
         now = Counter(self._model.calls)
@@ -73,14 +75,14 @@ class Ledger:
 
     @contextmanager
     def phase(self, phase: str, following: bool = False) -> Iterator[None]:
-        """Book what happens inside to the cycle under way, or to the last one if `following` it."""
+        """Book the calls made inside to the cycle under way, or if `following`, to the last that ended."""
         try:
             yield
         finally:
-            self._book(max(len(self) - following, 0), phase)
+            self._book(max(len(self) - 1, 0) if following else len(self), phase)
 
     def close(self, active: tuple[str, ...], shifts: Shifts, shortfall: float) -> None:
-        """End the cycle under way."""
+        """End the cycle under way, with these attributes of its `Cycle`."""
         self._entries.append((active, shifts, shortfall))
 
     def history(self) -> tuple[Cycle, ...]:

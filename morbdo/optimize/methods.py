@@ -1,5 +1,8 @@
-"""How reliability enters the optimisation. All four methods run the same cycle and differ in two parts:
-whether a constraint is screened before its search, and whether its MPP is held while designs move."""
+"""How reliability enters the optimisation: SORA, ASORA, and the double loops PMA and RIA.
+
+All four run the same cycle. They differ in whether a constraint is screened before its MPP search (`assess`),
+whether its MPP is held while the optimiser moves the design (`locate`), and what is then bounded (`limits`).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -14,9 +17,21 @@ from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.inverse import RULES, Ascent
 from morbdo.reliability.mpp.points import Points
 
-_FINER = 0.3  # of the cycle's tolerance: what a search leaves undone must not keep the shifts moving
-_ROOM = 1e-2  # of a safe constraint's room: its shift need be no more exact
-_ANCHORS = 12  # for each objective after the first: neighbouring MPPs then differ by a few degrees
+
+@dataclass(frozen=True)
+class MethodSettings:
+    """The thresholds that the methods share."""
+
+    #: Anchors for each objective after the first, by default. Neighbouring MPPs then differ by a few degrees.
+    anchors: int = 12
+    #: Of the cycle's tolerance. An MPP search in a cycle is this fine, so that what it leaves undone does not
+    #: keep the shifts moving.
+    search_tolerance: float = 0.3
+    #: Of a safe constraint's margin. Its shift need be no more exact than this.
+    relative_tolerance: float = 1e-2
+
+
+METHOD = MethodSettings()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,30 +60,41 @@ class Method:
             raise ProblemError(f"There is no MPP search {self.mpp!r}. {checks.suggestion(self.mpp, RULES)}")
 
     def anchor_count(self, model: Model) -> int:
-        return self.anchors or _ANCHORS * max(1, len(model.objectives) - 1)
+        """At how many designs of a front the shifts are held."""
+        return self.anchors or METHOD.anchors * max(1, len(model.objectives) - 1)
 
     @property
     def ascent(self) -> Ascent:
+        """The inverse MPP search. In a double loop it is finer, since its error is the optimiser's noise."""
         return Ascent(tolerance=1e-9 if self.nested else 1e-6, rule=RULES[self.mpp.lower()])
 
     def _in_cycle(self, tolerance: float) -> Ascent:
-        """No finer than the cycle's own `tolerance` calls for, since the next cycle goes on from there."""
+        """The search in a cycle: no finer than its `tolerance` calls for, as the next one goes on from it."""
         if self.nested:
             return self.ascent
-        return replace(self.ascent, tolerance=_FINER * tolerance, relative=_ROOM)
+        return replace(
+            self.ascent, tolerance=METHOD.search_tolerance * tolerance, relative=METHOD.relative_tolerance
+        )
 
     def assess(
         self, model: Model, X: Floats, starts: Points, binding: Bools, tolerance: float
     ) -> tuple[Points, Bools]:
-        """The worst points at the anchors X, to about `tolerance` in β, and which rows are active."""
+        """Search for the worst points at the anchors X from the k `starts`, to about `tolerance` in β.
+
+        `binding`, shape (k,), marks the starts at which the optimiser left g at its limit. Returns a point
+        for each start, and whether it is active, shape (k,). Only the active ones get a new shift.
+        """
         return self._in_cycle(tolerance)(model, X, starts), np.ones(len(starts), dtype=bool)
 
     def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
-        """Where the optimiser evaluates each constraint, given the points held for it."""
+        """Where the optimiser evaluates the constraints: a point for each of the k `points` held for them.
+
+        `targets`, shape (k,), has the β of each.
+        """
         return points
 
     def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
-        """What the optimiser must keep at or below zero, and its derivative with respect to g."""
+        """At each evaluated point, what the optimiser must keep ≤ 0, and its derivative with respect to g."""
         return points.g, np.ones(len(points))
 
 
@@ -119,6 +145,7 @@ class RIA(Method):
     nested: ClassVar[bool] = True
 
     def locate(self, model: Model, X: Floats, points: Points, targets: Floats) -> Points:
+        """The nearest point of g = 0, sought out to two beyond the target."""
         random = targets > 0
         found, _ = roots(model, X, points[random], targets[random] + 2, self.ascent)
         order = np.concatenate([np.flatnonzero(random), np.flatnonzero(~random)])
@@ -127,6 +154,7 @@ class RIA(Method):
         return Points.join(found.but(slope=outward * found.slope), points[~random])[np.argsort(order)]
 
     def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
+        """β_target − β in place of g, for every constraint that has a target and a value."""
         slope, radius = np.abs(points.slope), np.sign(points.slope) * np.linalg.norm(points.u, axis=1)
         index = np.clip(radius - points.but(slope=slope).violation, -1e3, 1e3)
         unit = model.magnitude[points.constraint] / 100  # any constant puts β on the scale of g

@@ -1,37 +1,141 @@
 """Meeting a target that the cycle cannot take as it stands: a system's, or one on sampled probabilities.
 
-Each round examines the front, gives the constraints new working targets along it, and solves again from
-there. The targets change slowly along a front, so they are found at its anchors. Every other design is
-checked, and one that is off becomes an anchor. Only designs that were shown to be safe are returned.
+The cycle holds each constraint by itself to a first-order *working* β. A round examines the front that came
+of that, proposes new working targets along it (allocation.py for a system, calibration.py for sampling), and
+solves again from there. `termination` says when the rounds stop. However they stop, only designs that an
+examination has shown to be safe are returned.
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats, Ints, ratio
 from morbdo.errors import BudgetError
+from morbdo.evaluation.model import Model
+from morbdo.optimize import allocation
 from morbdo.optimize.calibration import Calibration
-from morbdo.optimize.capped import cause, find_front_within_caps
+from morbdo.optimize.capped import find_front_within_caps, stop_cause
 from morbdo.optimize.cost import front_size
-from morbdo.optimize.findings import Findings, Shown
-from morbdo.optimize.review import Examined
-from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.outcome import Examination, Outcome
 from morbdo.optimize.shifts import Targets, along_front
-from morbdo.optimize.system import SystemTarget, rivalry_notes
+from morbdo.optimize.state import Setting
 from morbdo.reliability.certify import worst_points
 from morbdo.reliability.planes import Planes
-from morbdo.reliability.system import SYSTEM, system_of
-from morbdo.reliability.worst_planes import worst_planes
+from morbdo.reliability.system import SYSTEM, System, system_of
+from morbdo.reliability.worst_planes import with_secants, worst_planes
+from morbdo.search import pareto
 
-_ROUNDS = 8  # two to four are usual
-_EXCLUSIONS = 12  # further rounds for wholly discrete designs, each ruling out those found to miss
-_ANCHOR_ROUNDS = 2  # in which calibration samples no other design while an anchor is off
-_STRICT_ROUNDS, _STRICT = 4, 0.5  # in so many a single calibrated design gets this share of the tolerance
-_BEARABLE = 3.0  # times the tolerance
-_RETREATS = 2  # times that new targets which nothing meets are halved
-_FIRST_PARTS = (4.0, 1.5)  # of a cap the first solution gets a quarter; if that finds none, most of the rest
-_LATER_PARTS = 2.0  # each later one gets half of what is left
+
+@dataclass(frozen=True)
+class RoundSettings:
+    """The thresholds of the rounds.
+
+    A design's error is in multiples of its tolerance. For a system, that is `SystemSettings.shortfall`
+    below the target and `AllocationSettings.optimum_surplus` or `front_surplus` above it. For sampled
+    probabilities it is `CalibrationSettings.tolerance` on either side.
+    """
+
+    #: Rounds, at most. Two to four are usual.
+    max_rounds: int = 8
+    #: Further rounds, made first, for an uncalibrated system whose design variables are all discrete. In
+    #: these the new targets hold at the examined designs alone, so a round just rules out those that missed.
+    exclusion_rounds: int = 12
+    #: In so many first rounds, calibration samples no other design while an anchor is off target.
+    anchor_rounds: int = 2
+    #: In so many first rounds, a single calibrated design is on target only if its error ≤ `strict_error`.
+    strict_rounds: int = 4
+    strict_error: float = 0.5
+    #: Along the front of an uncalibrated system, a surplus ≤ this may be the error of interpolating the
+    #: working targets where they change abruptly, which no further round removes.
+    interpolation_surplus: float = 3.0
+    #: A round has improved on the designs kept before if their hypervolume grows by more than this fraction.
+    least_gain: float = 1e-3
+    #: If no design meets the new targets, their change is halved, up to so many times.
+    halvings: int = 2
+    #: Under a cap the first solution gets 1/4 of it; if that finds no design, 1/1.5 of what is then left.
+    first_parts: tuple[float, ...] = (4.0, 1.5)
+    #: Each later solution gets 1/2 of what is left.
+    later_parts: float = 2.0
+
+
+ROUNDS = RoundSettings()
+
+
+class RoundStatus(Enum):
+    """Whether the rounds go on, and if not, why. Only ON_TARGET and NO_IMPROVEMENT can be convergence."""
+
+    RUNNING = auto()
+    ON_TARGET = auto()
+    NO_IMPROVEMENT = auto()
+    OUT_OF_ROUNDS = auto()
+    NO_DESIGN = auto()
+    STOPPED = auto()
+
+
+@dataclass
+class RoundState:
+    """Where the rounds stand after an examination."""
+
+    model: Model
+    calibrating: bool
+    front: Outcome  #: the solution for the latest working targets
+    kept: Outcome  #: the best of the designs that any round has shown to be safe, which is what is returned
+    found: Examination | None = None  #: the latest examination; that of `front`, if that has been examined
+    rounds: int = 0  #: examinations so far
+    improved: bool = True  #: whether the latest one improved `kept` (see `RoundSettings.least_gain`)
+    aborted: str = ""  #: the cap or the interrupt that has broken off a round, as `Outcome.stopped` names it
+
+    @property
+    def exclusion_rounds(self) -> int:
+        return 0 if self.calibrating or self.model.space.continuous.any() else ROUNDS.exclusion_rounds
+
+
+def termination(state: RoundState) -> RoundStatus:
+    """When the rounds of a system's target, or of calibration, stop. The first reason that holds counts."""
+    front, budget = state.front, state.model.budget
+    # Ctrl-C came, or a cap was reached outside a solution, as it is while designs are examined.
+    if state.aborted or front.stopped == "interrupt":
+        return RoundStatus.STOPPED
+    # Nothing meets the latest working targets.
+    if not len(front.X):
+        return RoundStatus.NO_DESIGN
+    # A solution that used up its own share of a cap is not accepted while half of the whole cap is left.
+    acceptable = not front.stopped or budget.left < budget.spent
+    if acceptable and _on_target(state):
+        return RoundStatus.ON_TARGET
+    # Every design is safe, and the round gained nothing on a surplus that new targets may not remove.
+    if acceptable and _safe_with_lasting_surplus(state) and not state.improved:
+        return RoundStatus.NO_IMPROVEMENT
+    if state.rounds >= ROUNDS.max_rounds + state.exclusion_rounds:
+        return RoundStatus.OUT_OF_ROUNDS
+    return RoundStatus.RUNNING
+
+
+def _on_target(state: RoundState) -> bool:
+    """Whether every design of the front was examined, and is neither unsafe nor needlessly safe."""
+    found, designs = state.found, len(state.front.X)
+    if found is None or len(found) < designs:
+        return False
+    if not state.model.space.continuous.any():
+        # No variable can take up a surplus, so safe is enough. But calibration must solve once with its
+        # corrections, since a lower working β may admit better designs.
+        return bool(found.deficit.max() <= 1) and (state.rounds > 1 or not state.calibrating)
+    # The stricter limit: test_example_one_moves_to_its_exact_design.
+    strict = state.calibrating and designs == 1 and state.rounds <= ROUNDS.strict_rounds
+    return bool(found.error.max() <= (ROUNDS.strict_error if strict else 1))
+
+
+def _safe_with_lasting_surplus(state: RoundState) -> bool:
+    """Whether every design of the front was shown to be safe, and its surplus may be due to a discrete
+    variable, or to the interpolation of a system's working targets along a front."""
+    found, designs = state.found, len(state.front.X)
+    if found is None or np.count_nonzero(found.deficit <= 1) < designs:
+        return False
+    if not state.model.space.continuous.all():
+        return True
+    return designs > 1 and not state.calibrating and bool(found.surplus.max() <= ROUNDS.interpolation_surplus)
 
 
 def meet_target(
@@ -44,17 +148,17 @@ def meet_target(
     calibrate: bool,
     seed: int,
 ) -> Outcome:
-    """`find_front_within_caps` with the options ``system=`` and ``calibrate=``."""
+    """`find_front_within_caps`, followed by rounds if ``system=`` or ``calibrate=`` has a target to meet."""
     model, stated = setting.model, targets.stated
-    members = system_of(model.problem).members & (stated > 0) & system
-    if not (members.any() or (calibrate and stated.any())):
+    target = float(stated[system_of(model.problem).members].max(initial=0)) if system else 0.0
+    if not (target or (calibrate and stated.any())):
         return find_front_within_caps(setting, targets, neighbour, start)
-    rounds = _Rounds(
+    rounds = _TargetRounds(
         setting,
-        SystemTarget(system_of(model.problem, float(stated[members].max()))) if members.any() else None,
+        system_of(model.problem, target) if target else None,
         Calibration(model, stated, seed) if calibrate else None,
     )
-    for parts in _FIRST_PARTS:
+    for parts in ROUNDS.first_parts:
         with model.budget.within_share(of=parts):
             first = find_front_within_caps(setting, targets, neighbour, start)
         if len(first.X) or first.stopped in ("", "interrupt"):
@@ -63,200 +167,252 @@ def meet_target(
 
 
 @dataclass
-class _Rounds:
-    """`setting` has the model that the cycles see, with calibration's offsets."""
+class _TargetRounds:
+    """The rounds for one front, with a system, a calibration or both."""
 
-    setting: Setting
-    system: SystemTarget | None
+    setting: Setting  #: its model is the one that the cycles see, with any offsets of calibration
+    system: System | None
     calibration: Calibration | None
+    objective: int | None = None  #: the one objective for which the system's target is allocated, if not all
 
-    def run(self, outcome: Outcome) -> Examined:
-        kept, last, settled, stopped = self._iterate(outcome)
-        model, system, middle = self.setting.model, self.system, kept.outcome
-        if not system or not len(middle.X):
-            return self._conclude(kept, last, settled, stopped, [])
-        doubts = [] if self.calibration else system.doubts(model, middle)
+    def run(self, first: Outcome) -> Outcome:
+        """The safe designs that the rounds come to from the `first` solution, with any warnings."""
+        state, status = self._iterate(first)
+        settled = status in (RoundStatus.ON_TARGET, RoundStatus.NO_IMPROVEMENT)
+        kept = replace(state.kept, stopped=state.aborted or state.front.stopped)
+        warnings: list[str] = []
+        if self.system and len(kept.X):
+            kept, warnings = self._review_system(self.system, kept)
+        notes, message = kept.notes, ""
+        if not kept.stopped and len(kept.X) and not settled:
+            notes += (
+                "The working targets did not settle. Every design returned was checked "
+                f"{'by sampling' if self.calibration else 'as a system'} and meets its target, but some are "
+                "safer than they need be, and better ones may exist.",
+            )
+        if not kept.stopped and not len(kept.X) and state.found is not None:
+            message = self._why_empty(state.found)
+        return replace(
+            kept,
+            converged=kept.converged and settled and not kept.stopped and not warnings,
+            notes=(*notes, *warnings),
+            message=message,
+            system=self.system,
+            calibrated=self.calibration is not None,
+        )
+
+    def _iterate(self, first: Outcome) -> tuple[RoundState, RoundStatus]:
+        """Examine, and solve for the proposed targets, in turn."""
+        model, none = self.setting.model, np.empty(0, dtype=np.intp)
+        nothing = _safe_designs(first, _blank_examination(model, first, none, Planes.none(model)))
+        state = RoundState(model, self.calibration is not None, first, nothing)
         try:
-            with self.setting.ledger.phase("certification", following=True):
-                rivals = [] if stopped else system.rivals(model, kept, self._planes)
-            doubts += rivalry_notes(model, rivals)
-            for objective in rivals:  # a single design gains the ends of its front, at least
-                if len(middle.X) == 1 and not stopped:
-                    end, *_, stopped = replace(self, system=replace(system, alone=objective))._iterate(middle)
-                    kept = kept.joined(model, end, front_size(self.setting.search))
+            if self.calibration and not len(first.X) and not first.stopped:
+                state.front = self._solve_from_closest(first)
+            proposal = self._take_in(state)
+            while (status := termination(state)) is RoundStatus.RUNNING:
+                assert proposal is not None
+                state.front = self._solve(
+                    state.front, proposal, isolated=state.rounds <= state.exclusion_rounds
+                )
+                proposal = self._take_in(state)
         except (BudgetError, KeyboardInterrupt) as error:
-            stopped = cause(model, error)
-        return self._conclude(kept, last, settled, stopped, doubts)
+            state.aborted = stop_cause(model, error)
+            status = termination(state)
+        return state, status
 
-    def _iterate(self, outcome: Outcome) -> tuple[Shown, Findings | None, bool, str]:
-        """The safe designs, the last findings, whether the rounds settled, and what stopped them."""
+    def _take_in(self, state: RoundState) -> Examination | None:
+        """Examine the latest front, and keep its safe designs. Returns the rows that propose new targets.
+
+        An empty front is not examined, and nor is any after Ctrl-C.
+        """
+        model, front, before = state.model, state.front, state.kept
+        if not len(front.X) or front.stopped == "interrupt":
+            return None
+        state.found, proposal = self._examine_front(front, anchors_first=state.rounds < ROUNDS.anchor_rounds)
+        state.rounds += 1
+        notes = self.calibration.notes() if self.calibration else []
+        safe = _safe_designs(replace(front, notes=(*front.notes, *notes)), state.found)
+        if _on_target(state) and not front.stopped and model.space.continuous.all():
+            state.kept = safe  # the earlier designs could only make its spacing uneven
+        else:
+            state.kept = self._merged(before, safe)
+        state.improved = _improves(model, state.kept.F, before.F)
+        return proposal
+
+    def _merged(self, earlier: Outcome, later: Outcome) -> Outcome:
+        """The best of both, with the record of the later if it has a design."""
+        if not len(later.X):
+            return earlier
+        both = later.merge([earlier], self.setting.model, front_size(self.setting.search))
+        replaced = max(len(both.X) - len(later.X), 0)  # earlier designs stand in for some that were dropped
+        return replace(both, dropped=max(later.dropped - replaced, 0))
+
+    def _examine_front(self, front: Outcome, anchors_first: bool) -> tuple[Examination, Examination]:
+        """The examination of the front's designs, and those of its rows that propose new targets.
+
+        Working targets change slowly along a front, so they are found at its anchors. Every other design is
+        only checked, and one that is off target becomes an anchor too. With `anchors_first`, calibration
+        leaves the others unexamined if an anchor is off target.
+        """
+        setting, model, X = self.setting, self.setting.model, front.X
+        setting.tell("calibrating by sampling" if self.calibration else "sharing out the system's target")
+        with setting.ledger.phase("sampling" if self.calibration else "certification", following=True):
+            planes = self._planes(front)
+            anchors = self._examine(front, planes, along_front(model, X, setting.method.anchor_count(model)))
+            if self.calibration and anchors_first and anchors.error.max() > 1:
+                return anchors, anchors
+            others = self._examine(front, planes, np.setdiff1d(np.arange(len(X)), anchors.rows), fine=False)
+            anchors = Examination.join(anchors, self._examine(front, planes, others.rows[others.error > 1]))
+        return Examination.join(anchors, others[others.error <= 1]), anchors
+
+    def _planes(self, front: Outcome) -> Planes:
+        """The tangent planes of every design, each taken where its own limit state is zero."""
         model = self.setting.model
-        kept, found, settled, stopped = Shown.nothing(model, outcome), None, False, outcome.stopped
-        isolating = _EXCLUSIONS * (self.calibration is None and not model.space.continuous.any())
-        try:
-            if self.calibration and not len(outcome.X) and not stopped:
-                outcome = self._from_closest(outcome)
-                stopped = outcome.stopped
-            for number in range(_ROUNDS + isolating):
-                if not len(outcome.X) or stopped == "interrupt":
-                    break
-                found, anchors = self._examine_front(outcome, number)
-                offsets = self.calibration.notes() if self.calibration else []
-                shown = Shown.of(replace(outcome, notes=(*outcome.notes, *offsets)), found)
-                before, kept = kept, kept.joined(model, shown, front_size(self.setting.search))
-                settled = self._settled(outcome, found, number)
-                if settled and not stopped and model.space.continuous.all():
-                    kept = shown  # the earlier designs could only make its spacing uneven
-                safe = len(shown.outcome.X) == len(outcome.X)
-                settled |= safe and self._bearable(found) and not kept.improves_on(model, before)
-                # Where a cap has cut the search short, go on while it leaves as much as has been spent.
-                settled &= not stopped or model.budget.left < model.budget.spent
-                if settled or number == _ROUNDS + isolating - 1:
-                    break
-                outcome = self._solve(outcome, found[anchors], number < isolating)
-                stopped = outcome.stopped
-        except (BudgetError, KeyboardInterrupt) as error:
-            stopped = cause(model, error)
-        return kept, found, settled, stopped
+        if self.system and not self.calibration:
+            planes = allocation.planes_beyond_target(self.system, model, front)
+        else:
+            planes = worst_planes(model, front.X, front.worst)
+        return planes.at_limits(model, front.X, front.targets.stated.max()).distinct()
 
-    def _from_closest(self, empty: Outcome) -> Outcome:
-        """Where first order admits no design, sample the closest: first order may be what is wrong."""
+    def _examine(self, front: Outcome, planes: Planes, rows: Ints, fine: bool = True) -> Examination:
+        """Judge some designs of the front. If `fine`, do so precisely, and propose working targets."""
+        model, system, planes = self.setting.model, self.system, planes.of(rows)
+        found = _blank_examination(model, front, rows, planes)
+        judged = found.beta_system
+        if system:
+            found.beta_system[:] = system.indices(planes, len(rows), SYSTEM.fine_lines)
+        if self.calibration:
+            judged = self.calibration.examine(front.X[rows], found, planes, system, fine)
+        elif system:
+            allocation.judge(system, front, found)
+        if system and fine and len(rows):
+            allocation.allocate(system, model, front, found, planes, judged, self.objective)
+        return found
+
+    def _solve(self, front: Outcome, proposal: Examination, isolated: bool) -> Outcome:
+        """Solve for the proposed targets; or, if nothing meets them, for some nearer to the present ones.
+
+        The old working targets stay where no new anchor is near, unless a limit has been moved or every
+        design of a continuous front has a new target. See `Targets` for `isolated`.
+        """
+        old, calibration, space = front.targets, self.calibration, self.setting.model.space
+        if calibration and calibration.move_limits(proposal):
+            old = Targets(old.stated)
+            self.setting = replace(self.setting, model=calibration.model.offset_by(calibration.offsets))
+        elif len(front.X) == len(proposal) and space.continuous.all():
+            old = Targets(old.stated)
+        # The designs start where they are expected to end, so that each has its own targets from the first.
+        seeds, rows = front.X.copy(), proposal.rows
+        expected = np.clip(space.corner + proposal.anchors * space.lengths, space.lower, space.upper)
+        seeds[rows] += (expected - seeds[rows]) * (proposal.anchors != space.unit(seeds[rows]))
+        working, present = proposal.working, front.targets.at(proposal.anchors)
+        for _ in range(ROUNDS.halvings + 1):
+            targets = Targets(old.stated, proposal.anchors, working, ~space.continuous, isolated).after(old)
+            with self.setting.model.budget.within_share(of=ROUNDS.later_parts):
+                new = find_front_within_caps(self.setting, targets, replace(front, X=seeds))
+            if len(new.X) or new.stopped or isolated:
+                break
+            working = (working + present) / 2
+        return new
+
+    def _solve_from_closest(self, empty: Outcome) -> Outcome:
+        """Where first order admits no design, sample the closest one, and solve again if that is safe."""
         model, X, stated = self.setting.model, empty.closest[None], empty.targets.stated
         with self.setting.ledger.phase("sampling", following=True):
             closest = replace(empty, X=X, F=model.F(X), worst=worst_points(model, X, stated[None]))
         if not np.isfinite(closest.worst.g).all() or not np.isfinite(closest.F).all():
             return empty
-        found, _ = self._examine_front(closest, 0)
-        return self._solve(closest, found, False) if found.unsafe[0] <= 1 else empty
+        found, _ = self._examine_front(closest, anchors_first=True)
+        return self._solve(closest, found, isolated=False) if found.deficit[0] <= 1 else empty
 
-    def _examine_front(self, outcome: Outcome, number: int) -> tuple[Findings, Ints]:
-        """What is found of the designs, and which of the findings give new targets."""
-        setting, model, X = self.setting, self.setting.model, outcome.X
-        setting.tell("calibrating by sampling" if self.calibration else "sharing out the system's target")
-        with setting.ledger.phase("sampling" if self.calibration else "certification", following=True):
-            planes = self._planes(outcome)
-            found = self._examine(outcome, planes, along_front(model, X, setting.method.anchor_count(model)))
-            if self.calibration and number < _ANCHOR_ROUNDS and found.error.max() > 1:
-                return found, np.arange(len(found.rows))
-            others = self._examine(outcome, planes, np.setdiff1d(np.arange(len(X)), found.rows), fine=False)
-            found = Findings.join(found, self._examine(outcome, planes, others.rows[others.error > 1]))
-        return Findings.join(found, others[others.error <= 1]), np.arange(len(found.rows))
+    def _review_system(self, system: System, kept: Outcome) -> tuple[Outcome, list[str]]:
+        """After the rounds: warn of MPPs that β_sys omits, and of a part of the front that they cannot reach.
 
-    def _planes(self, outcome: Outcome) -> Planes:
-        model = self.setting.model
-        if self.system and not self.calibration:
-            planes = self.system.planes(model, outcome)
-        else:
-            planes = worst_planes(model, outcome.X, outcome.worst)
-        return planes.at_limits(model, outcome.X, outcome.targets.stated.max()).distinct()
-
-    def _examine(self, outcome: Outcome, planes: Planes, rows: Ints, fine: bool = True) -> Findings:
-        """Judge some designs. If `fine`, precisely enough to give them new targets, and do so."""
-        model, system, X, planes = self.setting.model, self.system, outcome.X[rows], planes.of(rows)
-        found = Findings.begin(model, outcome, rows, planes)
-        judged = found.beta_system
-        if system:
-            found.beta_system[:] = system.system.indices(planes, len(X), SYSTEM.fine_lines)
-        if self.calibration:
-            judged = self._sample(self.calibration, X, found, planes, fine)
-        elif system:
-            system.judge(found, outcome)
-        if system and fine and len(rows):
-            system.share_out(model, outcome, found, planes, judged)
-        return found
-
-    def _sample(
-        self, calibration: Calibration, X: Floats, found: Findings, planes: Planes, fine: bool
-    ) -> Floats:
-        """Judge each design by sampling, and return the index of each one's system."""
-        members = self.system.system.members if self.system else np.zeros(len(calibration.stated), dtype=bool)
-        sampled = np.full(len(X), np.nan)
-        with self.setting.model.monitor.stage("designs", len(X)) as stage:
-            for place, x in enumerate(X):
-                sampler = calibration.sampler(x, found, place, planes)
-                parts = calibration.measure(sampler, found, place, ~members, fine)
-                if self.system:
-                    system = self.system.system
-                    sampled[place] = calibration.measure_system(sampler, found, place, system, parts, fine)
-                stage.advance()
-        return sampled
-
-    def _settled(self, outcome: Outcome, found: Findings, number: int) -> bool:
-        """Whether every design is on target, or as near as it can be."""
-        if len(found.rows) < len(outcome.X):
-            return False
-        if not self.setting.model.space.continuous.any():
-            # Nothing can take up slack; but calibration may lower a working β, which admits other designs.
-            return bool(found.unsafe.max() <= 1 and (number > 0 or not self.calibration))
-        strict = self.calibration is not None and number < _STRICT_ROUNDS and len(outcome.X) == 1
-        return bool(found.error.max() <= (_STRICT if strict else 1))
-
-    def _bearable(self, found: Findings) -> bool:
-        """Whether the slack that is left may be of a kind that no working targets take up: that of discrete
-        choices, or of interpolation where a system's shares change abruptly along a front."""
-        interpolated = len(found.rows) > 1 and not self.calibration and found.wasteful.max() <= _BEARABLE
-        return bool(interpolated or not self.setting.model.space.continuous.all())
-
-    def _solve(self, outcome: Outcome, found: Findings, isolated: bool) -> Outcome:
-        """Solve for the new targets; or, where nothing meets them, for some nearer the old ones."""
-        old, calibration = outcome.targets, self.calibration
-        if calibration and calibration.rebase(found):
-            old = Targets(old.stated)
-            self.setting = replace(self.setting, model=calibration.model.offset_by(calibration.offsets))
-        elif len(outcome.X) == len(found.rows) and self.setting.model.space.continuous.all():
-            old = Targets(old.stated)
-        # Starting where they are expected to end, the designs have their own targets from the first.
-        space, seeds = self.setting.model.space, outcome.X.copy()
-        moved = np.clip(space.corner + found.anchors * space.lengths, space.lower, space.upper)
-        seeds[found.rows] += (moved - seeds[found.rows]) * (found.anchors != space.unit(seeds[found.rows]))
-        outcome, working, before = replace(outcome, X=seeds), found.working, outcome.targets.at(found.anchors)
-        for _ in range(_RETREATS + 1):
-            with self.setting.model.budget.within_share(of=_LATER_PARTS):
-                targets = Targets(
-                    old.stated, found.anchors, working, ~self.setting.model.space.continuous, isolated
-                )
-                new = find_front_within_caps(self.setting, targets.after(old), outcome)
-            if len(new.X) or new.stopped or isolated:
-                break
-            working = (working + before) / 2
-        return new
-
-    def _conclude(
-        self, kept: Shown, last: Findings | None, settled: bool, stopped: str, doubts: list[str]
-    ) -> Examined:
-        outcome, message = kept.outcome, ""
-        if len(outcome.X) and not settled and not stopped:
-            note = (
-                "The working targets did not settle. Every design returned was checked "
-                f"{'by sampling' if self.calibration else 'as a system'} and meets its target, but some are "
-                "safer than they need be, and better ones may exist."
+        Objectives may agree at any fixed working targets, and compete only in how the target is allocated.
+        The search then finds one design where there is a front, so each such objective gets rounds of its
+        own, which add its end of that front. Needed by
+        test_objectives_that_compete_for_the_shares_alone_get_their_ends_and_a_warning.
+        """
+        model, middle, stopped, warnings = self.setting.model, kept, kept.stopped, []
+        if not self.calibration:
+            warnings += system.omitted_mpp_notes(
+                model, system.member_planes(model, kept.X, kept.worst), len(kept.X)
             )
-            outcome = replace(outcome, notes=(*outcome.notes, note))
-        elif last is not None and not len(outcome.X) and not stopped:
-            message = self._why_none(last)
-        converged = outcome.converged and settled and not stopped and not doubts
-        outcome = replace(outcome, converged=converged, stopped=stopped, notes=(*outcome.notes, *doubts))
-        return Examined.of(
-            outcome,
-            system_target=self.system.system.target if self.system else 0.0,
-            sampled=kept.found.pf if self.calibration else None,
-            beta_system=kept.found.beta_system if self.system else None,
-            message=message,
-        )
+        if stopped:
+            return kept, warnings
+        try:
+            with self.setting.ledger.phase("certification", following=True):
+                competing = allocation.competing_objectives(system, model, kept, self._planes)
+            if competing:
+                warnings.append(_missing_front_note(model, competing))
+            for objective in competing:
+                if len(middle.X) == 1 and not stopped:
+                    end, _ = replace(self, objective=objective)._iterate(middle)
+                    kept, stopped = self._merged(kept, end.kept), end.aborted or end.front.stopped
+        except (BudgetError, KeyboardInterrupt) as error:
+            stopped = stop_cause(model, error)
+        return replace(kept, stopped=stopped), warnings
 
-    def _why_none(self, last: Findings) -> str:
-        """Name what the safest design that was examined last reaches."""
-        place, remedy = last.unsafe.argmin(), "Lower the target, widen the bounds or reduce the scatter."
+    def _why_empty(self, last: Examination) -> str:
+        """The message for a front without designs, with the safest design of the `last` round."""
+        place, remedy = last.deficit.argmin(), "Lower the target, widen the bounds or reduce the scatter."
         if self.system and not self.calibration:
             return (
-                f"No design found meets β = {self.system.system.target:g} as a system, "
-                "though some do for each "
+                f"No design found meets β = {self.system.target:g} as a system, though some do for each "
                 f"constraint alone. The last one tried reaches β = {last.beta_system[place]:.4g}. {remedy}"
             )
         j = np.nan_to_num(last.pf[place]).argmax()
         name = self.setting.model.problem.responses[j].name
         return (
-            f"No design found meets its target by sampling{' as a system' * bool(self.system)}, though some "
-            f"do to first order. At the last one tried, {name!r} fails with a probability of "
+            f"No design found meets its target by sampling{' as a system' if self.system else ''}, though "
+            f"some do to first order. At the last one tried, {name!r} fails with a probability of "
             f"{last.pf[place, j]:.2e}. {remedy}"
         )
+
+
+def _blank_examination(model: Model, front: Outcome, rows: Ints, planes: Planes) -> Examination:
+    """What first order knows of the designs `rows`, which own the `planes`; no error, and no change."""
+    anchors = model.space.unit(front.X[rows])
+    working = front.targets.at(anchors)
+    top = with_secants(model, front.X[rows], front.worst.of(rows).worst())
+    shape = working.shape
+    return Examination(
+        rows=rows,
+        index=planes.table(shape),
+        slope=top.slope.reshape(shape),
+        binding=(top.binding(model) & (top.beta > 0)).reshape(shape),
+        pf=np.full(shape, np.nan),
+        bias=np.full(shape, np.nan),
+        beta_system=np.full(len(rows), np.nan),
+        deficit=np.zeros(len(rows)),
+        surplus=np.zeros(len(rows)),
+        anchors=anchors,
+        working=working,
+    )
+
+
+def _safe_designs(front: Outcome, found: Examination) -> Outcome:
+    """The designs that were `found` to be safe. Those that were found unsafe count as dropped."""
+    safe = found[found.deficit <= 1]
+    safe = safe[np.argsort(safe.rows)]
+    return replace(front.take(safe.rows), examination=safe, dropped=front.dropped + len(found) - len(safe))
+
+
+def _improves(model: Model, new: Floats, old: Floats) -> bool:
+    """Whether the objective vectors `new` dominate clearly more volume than the `old`, or those are none."""
+    if not len(old):
+        return True
+    both = np.vstack([new, old])
+    scale = np.abs(both[0]) if len(new) == 1 else pareto.extent(both, model.magnitude[model.objectives])
+    after, before = (pareto.hypervolume(ratio(F - both.min(axis=0), scale)) for F in (new, old))
+    return after > (1 + ROUNDS.least_gain) * before
+
+
+def _missing_front_note(model: Model, competing: list[int]) -> str:
+    names = " and ".join(repr(list(model.problem.objectives)[objective]) for objective in competing)
+    return (
+        f"Part of the front is missing: {names} can gain at the cost of another objective only by sharing "
+        "out the system's target differently, and the search does not follow that. For a design there, "
+        "optimise one objective and hold the others by constraints."
+    )

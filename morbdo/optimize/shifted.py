@@ -15,8 +15,11 @@ from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points, interpolate
 from morbdo.search.problem import DeterministicProblem, Measured
 
-FAILED = 1e12  # stands for a failed evaluation, since pymoo cannot rank NaN
-_SAME_REGION = 0.3  # of β: points without a value that are nearer than this mark one region
+#: Stands for a failed evaluation, since pymoo cannot rank NaN.
+FAILED = 1e12
+#: Of β. Points without a value that are nearer to each other than this mark one and the same region.
+_SAME_REGION = 0.3
+#: The brief search by which a shifted point follows its MPP to another design.
 _FOLLOW = Ascent(tolerance=1e-6, relative=1e-2, iterations=8, persistent=False)
 
 
@@ -76,6 +79,7 @@ class ShiftedProblem(DeterministicProblem):
 
     @property
     def model(self) -> Model:
+        """That of the run; or, outside a run and in a copy, one of the problem's own."""
         if self._model is None:
             self._model = Model(self.problem)
         return self._model
@@ -86,18 +90,23 @@ class ShiftedProblem(DeterministicProblem):
         return self.targets is not None and bool(self.targets.stated.any())
 
     def _betas(self, X: Floats, points: Points) -> Floats:
+        """The target of each point, at the design that owns it."""
         if self.targets is None:
             return points.beta
         return self.targets.at(self.problem.space.unit(X))[points.owner, points.constraint]
 
     def points(self, X: Floats) -> Points:
-        """Where each design's constraints are taken: at one point or more each, by design."""
+        """Where the constraints of the designs X are taken, ordered by design and then constraint.
+
+        A constraint has the shifted points of the nearest anchors, interpolated and rescaled to the design's
+        own target. One without a shift is taken at the means, or in a double loop starts from the origin.
+        """
         space = self.problem.space
         shifts = self.shifts.points
         held = interpolate(space.unit(self.shifts.anchors), shifts[~shifts.undefined], space.unit(X))
-        if shifts.undefined.any():  # nothing leads a search to them, so they hold for every design
+        if shifts.undefined.any():  # no search would find these points again, so they hold at every design
             undefined = shifts[shifts.undefined].but(owner=np.zeros(shifts.undefined.sum(), dtype=np.intp))
-            # Ends of axes first: they reach deepest.
+            # Of each region keep the point nearest to the end of an axis, which reaches deepest into it.
             undefined = undefined.but(g=np.abs(undefined.u).max(axis=1) / undefined.beta).distinct(
                 within=_SAME_REGION
             )
@@ -109,7 +118,7 @@ class ShiftedProblem(DeterministicProblem):
         return points[np.argsort(points.group, kind="stable")]
 
     def measure(self, X: Floats, points: Points | None = None, following: Bools | None = None) -> Measured:
-        """Evaluate the designs X, each with its own `points`; all in one batch.
+        """Evaluate the objectives at the means, and the constraints at `points`, in one batch.
 
         For the designs marked `following`, each shifted point first follows its MPP to the design.
         """
@@ -118,8 +127,9 @@ class ShiftedProblem(DeterministicProblem):
         targets = self._betas(X, points)
         points = self.method.locate(model, X, points, targets)
         if following is not None and following.any() and not self.method.nested:
-            moving = following[points.owner] & (points.beta > 0) & ~points.undefined
-            moving &= ~model.discontinuous[points.constraint]  # no gradient leads along an edge or a pole
+            # No gradient leads along a discontinuity, or through a region without values.
+            has_gradient = ~points.undefined & ~model.discontinuous[points.constraint]
+            moving = following[points.owner] & (points.beta > 0) & has_gradient
             u = points.u.copy()
             u[moving] = _FOLLOW(model, X, points[moving]).u
             points = points.but(u=u)
@@ -151,6 +161,7 @@ class ShiftedProblem(DeterministicProblem):
         return gradients[:count].reshape(*F.shape, -1), gradients[count:]
 
     def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        """pymoo's entry. A constraint with several points has the greatest of their values in ``G``."""
         measured = self.measure(self.problem.space.snap(X))
         points = measured.points
         G = np.full((len(X), self.n_ieq_constr), -FAILED if len(points) else 0.0)
@@ -162,5 +173,5 @@ class ShiftedProblem(DeterministicProblem):
         out["G"] = np.where(failed, FAILED, np.minimum(G, FAILED))
 
     def __getstate__(self) -> dict[str, Any]:
-        # pymoo copies the problem into every generation of a saved history; leave the memo behind.
+        # pymoo copies the problem into every generation of a saved history; leave the model's memory behind.
         return {**self.__dict__, "_model": None, "observer": None}

@@ -1,4 +1,8 @@
-"""Shifts: each constraint's most probable points, held at anchor designs along the front."""
+"""What is held at a few *anchor* designs along a front, and interpolated between them.
+
+`Shifts` are each constraint's most probable points (MPPs), which turn along a front. `Targets` are the β that
+each constraint is held to, which calibration and a system's target let vary along it.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,11 +12,28 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats, Ints, dots, norms, ratio, read_only
+from morbdo.arrays import Bools, Floats, Ints, dots, farthest_points, norms, ratio, read_only
 from morbdo.evaluation.model import Model
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.reliability.mpp.points import Points, spread
+from morbdo.reliability.mpp.points import Points
 from morbdo.text import counted
+
+
+@dataclass(frozen=True)
+class AnchorSettings:
+    """Distances between designs, in the unit box."""
+
+    #: Where shifts accumulate, a new one still replaces an old one whose anchor is within this of its own.
+    same_shift: float = 1e-3
+    #: New working targets replace the old ones at anchors within this of a new anchor.
+    same_target: float = 0.01
+    #: Designs within this of each other are the same but for round-off.
+    round_off: float = 1e-12
+    #: Added to the distance of an anchor with other discrete values, so that it ranks behind the rest.
+    other_choice: float = 1e3
+
+
+ANCHORS = AnchorSettings()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,13 +88,14 @@ class Shifts(Mapping[str, Floats]):
 
     @property
     def points(self) -> Points:
+        """The shifted points, owned by the rows of `anchors`."""
         return Points.at(self.anchor, self.constraint, self.beta, self.u).but(slope=self.slope)
 
     def replaced(self, problem: ReliabilityProblem, X: Floats, new: Points, within: float) -> "Shifts":
-        """With `new` points, which belong to the anchors X.
+        """These shifts with the `new` points added, which are owned by the new anchors X.
 
-        An old shift gives way only if its nearest new anchor, no farther than `within`, has a new one
-        for the same constraint. All others stay exactly as they are.
+        An old shift is dropped if the nearest new anchor is no farther than `within`, in the unit box, and
+        has a new point for the same constraint. All others stay exactly as they are.
         """
         if not len(new):
             return self
@@ -106,86 +128,45 @@ class Shifts(Mapping[str, Floats]):
         return f"<Shifts of {shifted}, at {counted(len(self.anchors), 'anchor')}>"
 
 
-# Choosing a few designs to stand for a front: the anchors of the shifts, and the pilots of certification.
-
-
-def along_front(model: Model, X: Floats, count: int) -> Ints:
-    """Up to `count` designs spread along a front, ends included; a single one is taken from its middle."""
-    if len(X) == 1:
-        return np.zeros(1, dtype=np.intp)
-    F = model.F(X)
-    if count == 1 and F.shape[1] > 1:
-        return np.argsort(F[:, 0], kind="stable")[[len(X) // 2]]
-    return spread(model.space.unit(X), count, F.argmin(axis=0))
-
-
-def pilot_count(designs: int) -> int:
-    """How many of a front's designs certification explores in full: its ends, and 7 more of 100."""
-    return 2 + math.isqrt(designs // 2)
-
-
-def further_pilots(pilots: Floats, covered: Floats, new: Floats, count: int) -> Ints:
-    """Of `new` designs, the farthest from the `pilots` in turn: until there are `count` pilots, and none is
-    farther from one than the designs `covered` so far were, or than pilots are from each other. All are in
-    the unit box."""
-
-    def distance(designs: Floats) -> Floats:
-        return np.min([norms(designs - pilot) for pilot in pilots], axis=0)
-
-    between = np.sort(norms(pilots[:, None] - pilots), axis=1)[:, 1:2]
-    reach, apart = max(distance(covered).max(initial=0.0), between.max(initial=0.0)), distance(new)
-    chosen: list[int] = []
-    while len(chosen) < count and (len(pilots) + len(chosen) < count or apart.max() >= reach):
-        if chosen and not apart.max():
-            break
-        chosen.append(int(apart.argmax()))
-        apart = np.minimum(apart, norms(new - new[chosen[-1]]))
-    return np.array(chosen, dtype=np.intp)
-
-
-# The β that each constraint is held to, which calibration and a system's target let vary along the front.
-
-
-_SAME_PLACE = 0.01  # in the unit box: a new anchor this near an old one takes its place
-_OTHER_CHOICE = 1e3  # in the unit box: added to the distance of an anchor with other discrete values
-_SAME_DESIGN = 1e-12  # in the unit box: round-off
-
-
 @dataclass(frozen=True)
 class Targets:
-    """The stated targets, one a constraint, and working values at some designs."""
+    """The β that each constraint is held to: the stated one, or a working value at each design."""
 
-    stated: Floats
-    anchors: Floats | None = None  #: designs, in the unit box
-    working: Floats | None = None  #: anchors × constraints
-    #: For each variable, whether it is discrete. An anchor with the same discrete values comes first.
+    stated: Floats  #: shape (m,); zero for a constraint that is taken at the means
+    anchors: Floats | None = None  #: the designs that have working values, in the unit box, shape (k, d)
+    working: Floats | None = None  #: shape (k, m)
+    #: Which design variables are discrete. Anchors with the same discrete values are preferred.
     discrete: Bools | None = None
-    #: Whether the working values hold at the anchors alone, which suits designs that are wholly discrete.
+    #: Whether the working values hold at the anchors alone, and the stated ones at every other design.
     isolated: bool = False
 
     def at(self, designs: Floats) -> Floats:
-        """designs × constraints, for designs in the unit box: between the nearest anchors on either side."""
+        """The targets of n designs in the unit box. Shape (n, m).
+
+        They are interpolated linearly from the nearest anchor towards the nearest one that lies ahead of
+        that, as seen in the design's direction. Without such a second anchor, the nearest one's values hold.
+        """
         if self.anchors is None or self.working is None:
             return np.tile(self.stated, (len(designs), 1))
         distance = self._distances(designs, self.anchors)
         first = distance.argmin(axis=1)
         near = distance[np.arange(len(designs)), first]
         if self.isolated:
-            return np.where(near[:, None] <= _SAME_DESIGN, self.working[first], self.stated)
-        # Two anchors on one side of a design say nothing of what lies on its other side.
+            return np.where(near[:, None] <= ANCHORS.round_off, self.working[first], self.stated)
         away = designs - self.anchors[first]
-        ahead = away @ self.anchors.T > dots(away, self.anchors[first])[:, None] + _SAME_DESIGN
-        ahead &= (distance < _OTHER_CHOICE) | (near[:, None] >= _OTHER_CHOICE)
+        beyond_first = away @ self.anchors.T > dots(away, self.anchors[first])[:, None] + ANCHORS.round_off
+        same_choice, has_no_match = distance < ANCHORS.other_choice, near[:, None] >= ANCHORS.other_choice
+        ahead = beyond_first & (same_choice | has_no_match)
         second = np.where(ahead.any(axis=1), np.where(ahead, distance, np.inf).argmin(axis=1), first)
         towards = self.anchors[second] - self.anchors[first]
         share = np.clip(ratio(dots(away, towards), dots(towards, towards)), 0, 1)
         return self.working[first] + share[:, None] * (self.working[second] - self.working[first])
 
     def after(self, old: "Targets") -> "Targets":
-        """With those anchors of `old` too that are not beside one of these."""
+        """These targets, together with the anchors of `old` that are not beside one of their own."""
         if self.anchors is None or self.working is None or old.anchors is None or old.working is None:
             return self
-        apart = self._distances(old.anchors, self.anchors).min(axis=1) > _SAME_PLACE
+        apart = self._distances(old.anchors, self.anchors).min(axis=1) > ANCHORS.same_target
         anchors, working = [self.anchors, old.anchors[apart]], [self.working, old.working[apart]]
         return replace(self, anchors=np.vstack(anchors), working=np.vstack(working))
 
@@ -193,5 +174,24 @@ class Targets:
         distance = cdist(designs, anchors)
         if self.discrete is None or not self.discrete.any():
             return np.asarray(distance)
-        differ = cdist(designs[:, self.discrete], anchors[:, self.discrete]) > _SAME_DESIGN
-        return np.asarray(distance + _OTHER_CHOICE * differ)
+        differ = cdist(designs[:, self.discrete], anchors[:, self.discrete]) > ANCHORS.round_off
+        return np.asarray(distance + ANCHORS.other_choice * differ)
+
+
+def along_front(model: Model, X: Floats, count: int) -> Ints:
+    """The rows of up to `count` designs spread along the front X, to serve as anchors or references.
+
+    They are the best in each objective, and then always the farthest from those chosen, in the unit box.
+    One design for several objectives is taken from the middle of the front.
+    """
+    if len(X) == 1:
+        return np.zeros(1, dtype=np.intp)
+    F = model.F(X)
+    if count == 1 and F.shape[1] > 1:
+        return np.argsort(F[:, 0], kind="stable")[[len(X) // 2]]
+    return farthest_points(model.space.unit(X), count, F.argmin(axis=0))
+
+
+def reference_count(designs: int) -> int:
+    """How many of a front's n designs certification explores in full: 2 + ⌊√(n / 2)⌋, which is 9 of 100."""
+    return 2 + math.isqrt(designs // 2)

@@ -1,29 +1,185 @@
-"""The state of the cycles for one front: the search under way, the shifts, and what is certified."""
+"""What the cycles for one front work with: the fixed `Setting`, and the `State` that their steps change."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats, Ints, norms
 from morbdo.evaluation.model import Model
-from morbdo.optimize.setting import Setting
-from morbdo.optimize.shifted import Measured, ShiftedProblem
-from morbdo.optimize.shifts import Shifts, Targets, along_front, further_pilots, pilot_count
-from morbdo.reliability.certify import Pilots, passes, share_branches
+from morbdo.optimize.history import Ledger
+from morbdo.optimize.methods import Method
+from morbdo.optimize.outcome import CertifiedFront, Outcome
+from morbdo.optimize.shifted import ShiftedProblem
+from morbdo.optimize.shifts import ANCHORS, Shifts, Targets, along_front, reference_count
+from morbdo.reliability.certify import ReferenceDesigns, share_mpps
 from morbdo.reliability.mpp.points import Points
+from morbdo.search.problem import Measured
 from morbdo.search.run import Run
+from morbdo.search.settings import Search
 from morbdo.text import counted
 
-# The best designs that an optimiser has tried, which outlast it if a cap stops it halfway.
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same while one front is found."""
+
+    model: Model
+    method: Method
+    search: Search
+    rng: np.random.Generator
+    ledger: Ledger
+    tell: Callable[[str], None]  #: receives a line of progress at each step
 
 
-_NEARLY_FEASIBLE = 0.01  # of a constraint's magnitude: SLSQP comes to a limit from beyond it
+class State:
+    """What the steps of the cycle, and certification and repair after it, read and change.
+
+    Attributes
+    ----------
+    seeds, visited
+        The designs that the search began with, and one design from each cycle and each round of repair.
+    best_tried
+        Under a cap, the best designs that the optimiser has evaluated.
+    certified
+        The latest certified front, and the reference designs explored since. Their designs that pass are
+        what is left if the run is cut short.
+    oscillating
+        Whether MPPs have been seen to take turns from cycle to cycle. From then on old shifts stay beside
+        the new, and each anchor also searches from the MPPs of the others.
+    reserve
+        Under a cap, the calls and seconds that only certification may spend.
+    """
+
+    def __init__(
+        self, setting: Setting, targets: Targets, search: Run, shifts: Shifts, seeds: Floats | None
+    ) -> None:
+        self.setting, self.model, self.ledger = setting, setting.model, setting.ledger
+        self.targets, self.search, self.shifts = targets, search, shifts
+        self.seeds = shifts.anchors[:0] if seeds is None else seeds
+        self.visited: list[Floats] = []
+        self.best_tried = BestTried(self.model)
+        self.certified: list[CertifiedFront] = []
+        self.oscillating = False
+        self.reserve = 0.0, 0.0
+        self._latest = CertifiedFront.empty(self.model)
+        self._references: ReferenceDesigns | None = None
+
+    @property
+    def shifted(self) -> ShiftedProblem:
+        """The deterministic problem with the present shifts."""
+        shifted = ShiftedProblem.in_run(self.model, self.shifts, self.setting.method, self.targets)
+        shifted.observer = self.best_tried if self.model.budget.limited else None
+        return shifted
+
+    def betas(self, X: Floats) -> Floats:
+        """The β that each design holds each constraint to. Shape (n, m)."""
+        return self.targets.at(self.model.space.unit(X))
+
+    @contextmanager
+    def spending(self, phase: str, following: bool = False) -> Iterator[None]:
+        """Book the calls inside as `Ledger.phase` does. Outside certification, keep back the `reserve`."""
+        reserve = (0.0, 0.0) if phase == "certification" else self.reserve
+        with self.ledger.phase(phase, following), self.model.budget.reserving(*reserve):
+            yield
+
+    def optimise(self) -> Floats:
+        """Solve the shifted problem, and return anchors spread along the front that was found."""
+        self.setting.tell(f"cycle {len(self.ledger) + 1}")
+        with self.spending("optimisation"):
+            X = self.search.advance(self.shifted)
+            self.visited.append(X[0])
+            return X[along_front(self.model, X, self.setting.method.anchor_count(self.model))]
+
+    def shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
+        """Make the designs X anchors, with shifts to the `new` points and to those `held` for the same pairs.
+
+        A constraint with a new shift loses its old ones, or with `accumulate` only those at the same place.
+        """
+        held = held[(held.beta > 0) & np.isin(held.pair_id, new.pair_id)]
+        within = ANCHORS.same_shift if accumulate else np.inf
+        self.shifts = self.shifts.replaced(self.model.problem, X, Points.join(new, held).varied(), within)
+
+    def certify(self) -> CertifiedFront:
+        """Have the search complete its front, and find and judge the worst points of every design of it."""
+        self.setting.tell("completing the front")
+        with self.spending("optimisation", following=True):
+            X = self.search.complete(self.shifted)
+        self.setting.tell(f"certifying {counted(len(X), 'design')}")
+        with self.spending("certification", following=True):
+            self._latest = CertifiedFront.judged(self.model, X, self._worst_points(X))
+            self.certified = [self._latest]
+        return self._latest
+
+    def outcome(self, front: CertifiedFront) -> Outcome:
+        """The `front`, in order, with the present targets and shifts. It is not marked as converged."""
+        return Outcome(
+            **vars(front.ordered()), targets=self.targets, shifts=self.shifts, closest=self.visited[-1]
+        )
+
+    def _worst_points(self, X: Floats) -> Points:
+        """The worst points of the designs X.
+
+        A design of the latest certified front keeps those that it has. Of the new designs a few become
+        reference designs and are explored in full, and the others search from the MPPs of those nearby.
+        Last, each local MPP that any design has is tried at all of them.
+        """
+        model = self.model
+        rows = {x.tobytes(): row for row, x in enumerate(self._latest.X)}
+        earlier = np.array([rows.get(x.tobytes(), -1) for x in X], dtype=np.intp)
+        known, new = self._latest.worst.of(earlier), np.flatnonzero(earlier < 0)
+        if not len(new):
+            return known
+        chosen = new[self._new_references(X[new], reference_count(len(X)), alone=len(X) == 1)]
+        if len(chosen):
+            more = ReferenceDesigns.explore(
+                model, X[chosen], self.betas(X[chosen]), self.shifted.points(X[chosen])
+            )
+            self._references = more if self._references is None else self._references.joined(more)
+            self.certified.append(CertifiedFront.judged(model, more.X, more.worst))
+            known = Points.join(known, more.worst.placed(chosen))
+        assert self._references is not None
+        others = np.setdiff1d(new, chosen)
+        rest = self._references.between(
+            model, X[others], self.betas(X[others]), self.shifted.points(X[others])
+        )
+        return share_mpps(model, X, Points.join(known, rest.placed(others)))
+
+    def _new_references(self, X: Floats, count: int, alone: bool) -> Ints:
+        """Which of the new designs X become reference designs: at most `count`.
+
+        The first are spread along the front, and a design that is `alone` is always one. Later, the design
+        farthest from any reference is added for as long as there are fewer than `count` in all, or it is as
+        far from one as any certified design was, or as any reference is from its nearest neighbour.
+        """
+        if self._references is None or alone:
+            return along_front(self.model, X, count)
+        references, certified, new = map(self.model.space.unit, (self._references.X, self._latest.X, X))
+
+        def distance_to_references(designs: Floats) -> Floats:
+            return np.min([norms(designs - reference) for reference in references], axis=0)
+
+        spacing = np.sort(norms(references[:, None] - references), axis=1)[:, 1:2]
+        reach = max(distance_to_references(certified).max(initial=0.0), spacing.max(initial=0.0))
+        distance = distance_to_references(new)
+        chosen: list[int] = []
+        while len(chosen) < count and (len(references) + len(chosen) < count or distance.max() >= reach):
+            if chosen and not distance.max():
+                break
+            chosen.append(int(distance.argmax()))
+            distance = np.minimum(distance, norms(new - new[chosen[-1]]))
+        return np.array(chosen, dtype=np.intp)
 
 
-class Promising:
-    """For each objective, the best nearly feasible design seen; failing any, the least infeasible."""
+class BestTried:
+    """For each objective, the best nearly feasible design evaluated so far; or else the least infeasible.
+
+    These designs, `X`, outlast an optimiser that a cap stops halfway.
+    """
+
+    #: Of a constraint's magnitude. Violations up to this count as equal: SLSQP nears a limit from beyond it.
+    NEARLY_FEASIBLE = 0.01
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -32,7 +188,7 @@ class Promising:
 
     def __call__(self, X: Floats, measured: Measured) -> None:
         """Take in designs that have been evaluated."""
-        points, violation = measured.points, np.full(len(X), _NEARLY_FEASIBLE)
+        points, violation = measured.points, np.full(len(X), self.NEARLY_FEASIBLE)
         limits = np.where(
             self._model.problem.equalities[points.constraint], np.abs(measured.limits), measured.limits
         )
@@ -42,138 +198,3 @@ class Promising:
         violation[np.isnan(F).any(axis=1)] = np.inf
         rows = [np.lexsort((objective, violation))[0] for objective in F.T if len(F)]
         self.X, self._F, self._violation = X[rows], F[rows], violation[rows]
-
-
-# The state of the cycles for one front: the search under way, the shifts, and what is certified.
-
-
-_SAME_ANCHOR = 1e-3  # of the unit box: a new anchor this near an old one takes its place
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """Designs with their worst points, and those of the points that are not shown to be safe."""
-
-    X: Floats
-    F: Floats
-    worst: Points
-    failing: Points
-
-    @classmethod
-    def of(cls, model: Model, X: Floats, worst: Points) -> "Certificate":
-        return cls(X, model.F(X), worst, worst[~passes(model, X, worst)])
-
-    @property
-    def missed(self) -> Ints:
-        """The designs that miss their target."""
-        return np.unique(self.failing.owner)
-
-    def passed(self) -> tuple[Floats, Floats, Points]:
-        """The designs that pass, with their objectives and worst points."""
-        rows = np.setdiff1d(np.arange(len(self.X)), self.missed)
-        return self.X[rows], self.F[rows], self.worst.of(rows)
-
-
-class State:
-    """What the steps of the cycle, and repair after it, read and change.
-
-    Attributes
-    ----------
-    seeds, visited
-        The designs that the search began with, and one from each cycle.
-    promising
-        Under a cap, the best designs tried.
-    certificate
-        The latest.
-    certified
-        That, and the pilots explored since: what is left if the run is cut short.
-    oscillating
-        Whether MPPs have been seen to take turns. Old shifts then stay, and anchors share their branches.
-    reserve
-        The calls and seconds under a cap that only certification may spend.
-    """
-
-    def __init__(
-        self, setting: Setting, targets: Targets, search: Run, shifts: Shifts, seeds: Floats | None
-    ) -> None:
-        self.setting, self.model, self.ledger = setting, setting.model, setting.ledger
-        self.targets, self.search, self.shifts = targets, search, shifts
-        self.visited: list[Floats] = []
-        self.seeds = shifts.anchors[:0] if seeds is None else seeds
-        self.promising = Promising(self.model)
-        self.certificate = Certificate.of(self.model, self.seeds[:0], shifts.points[:0])
-        self.certified: list[Certificate] = []
-        self.reserve = 0.0, 0.0
-        self.oscillating = False
-        self._pilots: Pilots | None = None
-
-    @contextmanager
-    def spending(self, phase: str, following: bool = False) -> Iterator[None]:
-        """Book what happens inside to a phase of this cycle, or of the one that it is `following`."""
-        reserve = (0.0, 0.0) if phase == "certification" else self.reserve
-        with self.ledger.phase(phase, following), self.model.budget.reserving(*reserve):
-            yield
-
-    @property
-    def shifted(self) -> ShiftedProblem:
-        shifted = ShiftedProblem.in_run(self.model, self.shifts, self.setting.method, self.targets)
-        shifted.observer = self.promising if self.model.budget.limited else None
-        return shifted
-
-    def betas(self, X: Floats) -> Floats:
-        """designs × constraints: the β that each is held to."""
-        return self.targets.at(self.model.space.unit(X))
-
-    def optimise(self) -> Floats:
-        """Solve the shifted problem, and return the anchors of the front found."""
-        self.setting.tell(f"cycle {len(self.ledger) + 1}")
-        with self.spending("optimisation"):
-            X = self.search.advance(self.shifted)
-            self.visited.append(X[0])
-            return X[along_front(self.model, X, self.setting.method.anchor_count(self.model))]
-
-    def shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
-        """Shift to the `new` points at X and those `held` there. To `accumulate`, old anchors stay too."""
-        held = held[(held.beta > 0) & np.isin(held.group, new.group)]
-        new = Points.join(new, held).varied()
-        self.shifts = self.shifts.replaced(self.model.problem, X, new, _SAME_ANCHOR if accumulate else np.inf)
-
-    def certify(self) -> Certificate:
-        """Complete the front, and search every constraint of every design."""
-        self.setting.tell("completing the front")
-        with self.spending("optimisation", following=True):
-            X = self.search.complete(self.shifted)
-        self.setting.tell(f"certifying {counted(len(X), 'design')}")
-        with self.spending("certification", following=True):
-            self.certificate = Certificate.of(self.model, X, self._worst_points(X))
-            self.certified = [self.certificate]
-        return self.certificate
-
-    def _worst_points(self, X: Floats) -> Points:
-        """Those of a design that was examined before are reused."""
-        rows = {x.tobytes(): row for row, x in enumerate(self.certificate.X)}
-        earlier = np.array([rows.get(x.tobytes(), -1) for x in X], dtype=np.intp)
-        known, fresh = self.certificate.worst.of(earlier), np.flatnonzero(earlier < 0)
-        if not len(fresh):
-            return known
-        chosen = fresh[self._new_pilots(X[fresh], len(X))]
-        if len(chosen):
-            more = Pilots.explore(
-                self.model, X[chosen], self.betas(X[chosen]), self.shifted.points(X[chosen])
-            )
-            self._pilots = more if self._pilots is None else self._pilots.joined(more)
-            self.certified.append(Certificate.of(self.model, more.X, more.worst))
-            known = Points.join(known, more.worst.placed(chosen))
-        assert self._pilots is not None
-        others = np.setdiff1d(fresh, chosen)
-        rest = self._pilots.between(
-            self.model, X[others], self.betas(X[others]), self.shifted.points(X[others])
-        )
-        return share_branches(self.model, X, Points.join(known, rest.placed(others)))
-
-    def _new_pilots(self, X: Floats, total: int) -> Ints:
-        """Which of the new designs X, of a front of `total`, to explore in full."""
-        if self._pilots is None or total == 1:
-            return along_front(self.model, X, pilot_count(total))
-        unit = self.model.space.unit
-        return further_pilots(unit(self._pilots.X), unit(self.certificate.X), unit(X), pilot_count(total))

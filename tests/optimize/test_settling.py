@@ -5,7 +5,7 @@ import pytest
 from hard_cases.table import checked
 
 import morbdo
-from morbdo.optimize import cycle as settling
+from morbdo.optimize import cycle, solve
 from support import builtin
 
 
@@ -18,7 +18,7 @@ def test_a_damper_with_two_resonances_settles(seed):
 
 @pytest.mark.may_warn("still moved by")
 def test_cycles_that_run_out_name_the_constraint(monkeypatch):
-    monkeypatch.setattr(settling, "_STAGE_CYCLES", 2)
+    monkeypatch.setattr(solve, "CYCLE", cycle.CycleSettings(max_cycles=2))
     front = morbdo.solve(builtin("hock_schittkowski"))
     assert "After 2 cycles the shift of 'g" in " ".join(front.notes)
     assert not front.converged
