@@ -1,1 +1,5 @@
-"""Kriging models of the slow functions, and the loops that run those where an answer is still in doubt."""
+"""Solving on kriging models of the slow functions, which active learning refines with few true runs.
+
+Read `learning` first: it has the one loop, and the rule by which that stops. Its three acquisition functions
+are in `front`, `probabilities` and `surroundings`. `study` connects them to the public functions.
+"""

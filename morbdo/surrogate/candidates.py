@@ -1,70 +1,53 @@
-"""Points at which the slow functions might be run, and how far a prediction there is in doubt."""
+"""Two tables: points at which the slow functions could be run, and what the surrogate predicts there."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints
+from morbdo.arrays import Bools, Floats, Ints, ParallelArrays
 from morbdo.evaluation.model import Model
 
-#: Of a predicted violation: so much doubt does not matter, since the design fails either way.
-FAILING_ANYWAY = 0.25
+#: The share of a predicted violation by which the error bound there is reduced: the point fails either way.
+VIOLATION_DISCOUNT = 0.25
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Rows of a design, a point of u and one response there."""
+class Candidates(ParallelArrays):
+    """Candidate points. Each row is a design, a point of standard normal space, and one response there."""
 
-    owner: Ints  #: the design's row in its front, or −1
-    X: Floats
-    u: Floats
-    nominal: Bools  #: whether the point is the means instead
-    response: Ints
-    unit: Floats  #: the change of the response that counts as one β
-    origin: Floats  #: what is taken off the response: zero for a constraint, its prediction for an objective
-
-    @classmethod
-    def plain(cls, X: Floats, u: Floats, response: int) -> "Trials":
-        """One response at points that belong to no front."""
-        count = len(X)
-        return cls(
-            np.full(count, -1),
-            X,
-            u,
-            np.zeros(count, bool),
-            np.full(count, response),
-            np.ones(count),
-            np.zeros(count),
-        )
+    owner: Ints  #: the design's row among those under study, or −1 for any other design
+    X: Floats  #: shape (n, design variables)
+    u: Floats  #: shape (n, random variables)
+    nominal: Bools  #: whether the point is the means, in place of u
+    response: Ints  #: the number of a constraint or an objective
+    unit: Floats  #: the change of the response that counts as one β; usually ‖∇g‖ at a worst point
+    origin: Floats  #: what is subtracted from the response: zero for a constraint
 
     @classmethod
-    def at_means(cls, model: Model, X: Floats, response: int) -> "Trials":
-        """One response at the means of each design."""
-        plain = cls.plain(X, np.zeros((len(X), len(model.space.random_names))), response)
-        return plain.but(owner=np.arange(len(X)), nominal=~plain.nominal)
+    def unowned(cls, X: Floats, u: Floats, response: int) -> "Candidates":
+        """One response, in its own unit, at designs that are not under study."""
+        n = len(X)
+        return cls(np.full(n, -1), X, u, np.zeros(n, bool), np.full(n, response), np.ones(n), np.zeros(n))
 
     @classmethod
-    def join(cls, *parts: "Trials") -> "Trials":
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+    def at_means(cls, model: Model, X: Floats, response: int) -> "Candidates":
+        """One response, in its own unit, at the means of each design under study."""
+        points = cls.unowned(X, np.zeros((len(X), len(model.space.random_names))), response)
+        return points.but(owner=np.arange(len(X)), nominal=~points.nominal)
 
-    def __len__(self) -> int:
-        return len(self.X)
-
-    def __getitem__(self, rows: Any) -> "Trials":
-        return Trials(*(getattr(self, f.name)[rows] for f in fields(self)))
-
-    def but(self, **changes: Any) -> "Trials":
-        return replace(self, **changes)
+    @property
+    def pair_id(self) -> Ints:
+        """A number that rows share if they have the same owner and response."""
+        return self.owner * 2**24 + self.response
 
     def locations(self, model: Model) -> Floats:
-        """The variables' own values at each point."""
+        """The values of all variables at each point, in their own units."""
         return model.space.points(self.X, self.u, self.nominal)
 
-    def excess(self, model: Model, locations: Floats | None = None) -> Floats:
-        """By how much each response is above its limit, in β. The model does not remember it.
+    def violation(self, model: Model, locations: Floats | None = None) -> Floats:
+        """The normalised violation (response − origin) / unit, in β; shape (n,).
 
-        For a statistic that is its source, and nothing is held back.
+        It bypasses the model's memory and its offsets. For a statistic, the response is its source.
         """
         points = self.locations(model) if locations is None else locations
         values = model.evaluator(points, np.arange(len(self)), self.response, False)
@@ -72,28 +55,30 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class Doubts:
-    """What the surrogate believes of some trials, in β."""
+class Predictions(ParallelArrays):
+    """For each candidate, the true violation is taken to lie in [violation − below, violation + above], in β.
 
-    trials: Trials
-    excess: Floats  #: as predicted; infinite where there is no prediction
-    above: Floats  #: by how much it may be higher
-    below: Floats  #: by how much it may be lower
-    output: Ints  #: the output that most of the doubt comes from, numbered through all slow functions
+    From `Surrogate.predict`, `above` and `below` are prediction error bounds. From `Surrogate.errors`, they
+    are the error that a run showed, and one of the two is zero.
+    """
 
-    def __len__(self) -> int:
-        return len(self.excess)
+    points: Candidates
+    violation: Floats  #: as predicted
+    above: Floats
+    below: Floats
+    output: Ints  #: the output that contributes most to the bounds, numbered through all slow functions
 
-    def __getitem__(self, rows: Any) -> "Doubts":
-        return Doubts(*(getattr(self, f.name)[rows] for f in fields(self)))
+    @property
+    def error(self) -> Floats:
+        """The greater of `above` and `below`."""
+        return np.maximum(self.above, self.below)
 
-    @classmethod
-    def join(cls, *parts: "Doubts") -> "Doubts":
-        rest = (np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)[1:])
-        return cls(Trials.join(*(part.trials for part in parts)), *rest)
+    def possible_shortfall(self, share: Floats | float = 1.0) -> Floats:
+        """By how much each point could fail although it is not predicted to, with a `share` of its bound.
 
-    def shortfall(self, share: Any = 1.0) -> Floats:
-        """By how much a design could miss its target at each point unawares, with a `share` of the doubt."""
+        For a predicted violation v that is share · above + v if v ≤ 0, and share · above − v / 4 if v > 0.
+        It is −∞ where there is no prediction.
+        """
         with np.errstate(invalid="ignore"):
-            unaware = share * self.above + np.minimum(self.excess, -FAILING_ANYWAY * self.excess)
-        return np.where(np.isfinite(self.excess), unaware, -np.inf)
+            shortfall = share * self.above + np.minimum(self.violation, -VIOLATION_DISCOUNT * self.violation)
+        return np.where(np.isfinite(self.violation), shortfall, -np.inf)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ from morbdo import checks
 from morbdo.arrays import Bools, Floats, farthest_points
 from morbdo.elements import split_element
 from morbdo.errors import ProblemError
+from morbdo.files.result_file import is_result, load
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.fronts import Front, Sweep
 from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, Evidence, Runs
 from morbdo.results.verification import Verification
-from morbdo.surrogate.transforms import Scaling
+from morbdo.surrogate.transforms import InputScaling
 from morbdo.tables.cells import match_names, same_unit
 from morbdo.tables.read import as_table
 
-_MOST, _KEPT = 500, 250  # runs of one function: of more than the first, so many are kept, spread evenly
+# Of more than _MOST runs of one function, _KEPT are kept, spread evenly. That keeps fits quick.
+_MOST, _KEPT = 500, 250
 _RESULTS = (Front, Sweep, Verification, Evidence, Runs)
 
 
@@ -49,6 +52,8 @@ class EarlierRuns:
     """A table of runs, checked against the `slow` functions of a problem before any of them is run."""
 
     def __init__(self, data: Any, problem: ReliabilityProblem, slow: Sequence[Function]) -> None:
+        if isinstance(data, str | PathLike) and is_result(Path(data)):
+            data = load(data)
         data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
         self._table = as_table(data, "data", sheet=RUNS_SHEET).by_element()
         self._problem, self._slow = problem, slow
@@ -72,6 +77,7 @@ class EarlierRuns:
         )
 
     def _column(self, function: Function, name: str) -> Floats:
+        """The values of one input or output, with NaN for any that is blank or infinite."""
         stem = split_element(name)[0]
         header = (self._stem(stem) or stem) + name[len(stem) :]
         if header not in self._table.headers:
@@ -88,10 +94,11 @@ class EarlierRuns:
             raise ProblemError(f"The column {header!r} of data must hold numbers: {error}") from None
         return np.where(np.isfinite(values), values, np.nan)
 
-    def __call__(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:
-        """The function with its outputs' sizes, and its inputs and outputs in the table, if it has any.
+    def of(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:
+        """The function with its outputs' sizes, and the inputs and outputs of its distinct runs, a row each.
 
-        An `example` of its inputs gives the constants that the table leaves out.
+        None if the table has no run of it with a value. An `example` of its inputs gives the constants that
+        the table leaves out.
         """
         if function not in self._covered:
             return None
@@ -109,14 +116,18 @@ class EarlierRuns:
         rows, first = np.unique(rows[own], axis=0, return_index=True)
         rows, values = rows[np.argsort(first)], values[own][np.sort(first)]
         kept = (
-            farthest_points(Scaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
+            farthest_points(InputScaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
             if len(rows) > _MOST
             else slice(None)
         )
         return function, rows[kept], values[kept]
 
     def _own(self, function: Function, rows: Floats, values: Floats) -> Bools:
-        """The rows that are this function's. One without outputs crashed, unless it may be another's."""
+        """Which rows are this function's runs.
+
+        A column of function names decides, if there is one. Otherwise they are the rows with any of its
+        outputs; and, if the table covers no other function, those with all of its inputs, which crashed.
+        """
         complete, worked = np.isfinite(rows).all(axis=1), np.isfinite(values).any(axis=1)
         column = next((name for name in (f"_{FUNCTION}", FUNCTION) if name in self._table.headers), None)
         words = np.array(self._table.words(column)) if column else np.empty(0, dtype=str)

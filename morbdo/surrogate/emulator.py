@@ -1,4 +1,4 @@
-"""One slow function: its runs so far, and a kriging model of each of its outputs."""
+"""The model of one slow function: kriging for each output, and a classifier for the runs that crash."""
 
 from dataclasses import dataclass
 
@@ -8,270 +8,301 @@ from scipy.spatial.distance import cdist
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.problem.function import Function
 from morbdo.surrogate.kriging import (
-    OFFSET_COST,
-    Fit,
+    FIT,
+    GaussianProcess,
+    Hyperparameters,
     Kernel,
-    Process,
     Sites,
-    descend,
     factorised,
     fit,
-    usual_kernel,
+    maximise_posterior,
 )
-from morbdo.surrogate.pieces import Pieces, find_pieces, plain_score
-from morbdo.surrogate.transforms import Warps, straightest
-
-# Where a function gives no value: on the far side of a nearest-neighbour boundary.
-
-
-_NEIGHBOURS = 3  # good runs that can vouch for a point; one alone leaves holes between good runs
-_ITERATIONS = 30
-
-
-class CrashRegion:
-    """Learnt from runs of which some `crashed` and some did not.
-
-    Distance is weighted as kriging of the two labels finds best, so that only the inputs count that
-    decide whether a run crashes.
-    """
-
-    def __init__(self, rows: Floats, crashed: Bools) -> None:
-        sites = Sites(rows, False, None, linear=False)
-        start = Fit(usual_kernel(rows.shape[1], False, smooth=False), Warps.none(1))
-        weights = descend({False: sites}, crashed[:, None].astype(float), start, _ITERATIONS).kernel.weights
-        self._scaling, self._stretch = sites.scaling, np.sqrt(weights[sites.scaling.varying])
-        self._bad, self._good = sites.Z[crashed] * self._stretch, sites.Z[~crashed] * self._stretch
-        self._between = cdist(self._bad, self._good, "sqeuclidean")
-
-    def risk(self, rows: Floats) -> Floats:
-        """How far each row lies on the way from a good run nearby (0) to the nearest crash (1)."""
-        Z = self._scaling(rows) * self._stretch
-        to_bad, to_good = cdist(Z, self._bad, "sqeuclidean"), cdist(Z, self._good, "sqeuclidean")
-        count = min(_NEIGHBOURS, len(self._good))
-        bad, good = to_bad.argmin(axis=1)[:, None], np.argpartition(to_good, count - 1, axis=1)[:, :count]
-        ahead = np.take_along_axis(to_good, good, axis=1) - np.take_along_axis(to_bad, bad, axis=1)
-        return (1 + ratio(ahead, self._between[bad, good], 1.0).min(axis=1)) / 2
-
-
-# One slow function: its runs so far, and a kriging model of each of its outputs.
-
-
-DEVIATIONS = 3.0  #: scaled by the errors seen, within which the truth is taken to lie
-_KINKED = 4  # outputs that may be modelled in pieces, which takes ten times as long
-_ROUGH_NOISE = 1e-7  # a smooth output needs less noise than this in its kernel
-_SPLIT_GROWTH = 1.25  # of the number of runs, after which they are shared among pieces afresh
-_CAREFUL = 12  # outputs that are fitted in one round; the others take the best kernel going
-_KERNELS = 24  # in use at once, since a prediction costs as much again for each
-_GROWTH = 1.4  # of the number of runs, after which an output's kind of model is chosen afresh
-_REMEMBERED = 12  # the latest errors, in standard deviations, by which those deviations are scaled
-_SURPRISE = 5.0  # standard deviations: a greater error counts as this, and has the model chosen afresh
-_CHUNK = 200_000  # entries of one block of kernel values, which then stays in the processor's cache
-_FEWEST = 4  # runs, below which there is nothing to fit
+from morbdo.surrogate.pieces import Pieces, find_pieces
+from morbdo.surrogate.transforms import Warps, most_linear_warps
 
 
 @dataclass(frozen=True)
-class _Group:
-    """The outputs that share a kernel."""
+class EmulatorRules:
+    """How wide the error bounds are, and how the effort of fitting is shared among many outputs."""
 
-    process: Process
+    #: The truth is taken to lie within mean ± deviations · σ.
+    deviations: float = 3.0
+    #: σ is the kriging standard deviation times max(1, RMS of the standardised errors of the latest runs).
+    #: This is how many runs count; a larger batch counts whole.
+    remembered_errors: int = 12
+    #: Standardised errors are clipped to this. One that reaches it calls for a multistart fit of its output.
+    outlier: float = 5.0
+    #: With fewer good runs than this no hyperparameters are fitted.
+    fewest_runs: int = 4
+    #: The outputs whose hyperparameters are fitted in one round. The others take the likeliest kernel in use.
+    fitted_outputs: int = 12
+    #: The most kernels in use at once, since each adds to the cost of a prediction.
+    most_kernels: int = 24
+    #: A fit is a multistart if runs ≥ multistart_growth · the runs at that output's last multistart.
+    multistart_growth: float = 1.4
+    #: The most outputs that are modelled in pieces, which takes ten times as long.
+    piecewise_outputs: int = 4
+    #: Pieces are tried only if the kernel is Matérn's or a nugget exceeds this: a smooth output needs less.
+    rough_nugget: float = 1e-7
+    #: The runs are partitioned anew if runs ≥ repartition_growth · the runs at the last partition.
+    repartition_growth: float = 1.25
+
+
+@dataclass(frozen=True)
+class CrashRules:
+    """How runs without a value are treated. A *risk* is the position that `CrashRegion.risk` gives."""
+
+    #: Where risk > failed_risk the surrogate gives no value, so the point counts as failed.
+    failed_risk: float = 0.35
+    #: Where risk > suspect_risk a run might crash, so no front is confirmed with such a point in its balls.
+    suspect_risk: float = 0.1
+    #: A crash at a risk < expected_risk may be chance. It is tried again, `retry_step` of the way to the
+    #: median of the runs.
+    expected_risk: float = 0.5
+    retry_step: float = 1e-4
+    #: Crashes in the first batch are tried again only if their share of it ≤ chance_share.
+    chance_share: float = 1 / 3
+
+
+EMULATOR, CRASHES = EmulatorRules(), CrashRules()
+_BLOCK_ENTRIES = 200_000  # kernel values computed at once, so that they stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class _SharedKernel:
+    """The outputs that use one kernel, with their kriging coefficients and process standard deviations."""
+
+    process: GaussianProcess
     outputs: Ints
     dual: Floats
     trend: Floats
-    deviations: Floats
+    process_std: Floats
 
 
 class Emulator:
-    """Collects runs, and predicts from those that it had when it was last refitted.
+    """Collects the runs of one function, and predicts from those that it had at the last `refit`.
 
     Attributes
     ----------
     rows, values
-        The inputs and outputs of every run, flat; NaN where it gave no value.
-    stand_in
-        For each run its own number or, for a crash that was chance, that of a good run right beside it.
+        The inputs and outputs of every run, of shapes (n, inputs) and (n, m). A missing value is NaN.
+    substitute
+        For each run its own number or, if it crashed by chance, that of the good run right beside it.
+    crashes
+        Where the function gives no value, or None if no run has shown such a region.
     """
 
     def __init__(self, function: Function, rows: Floats, values: Floats) -> None:
-        self.function, self._fitted = function, 0
-        self.rows, self.values, self.stand_in = rows, values, np.arange(len(rows))
-        count = values.shape[1]
-        self.warps = self._scale = Warps.none(count)
-        self._pieces: dict[int, Pieces] = {}
-        self._split_at = np.zeros(count)
+        self.function = function
+        self.rows, self.values, self.substitute = rows, values, np.arange(len(rows))
         self.crashes: CrashRegion | None = None
-        self._groups: list[_Group] = []
+        count = values.shape[1]
+        self._warps = Warps.identity(count)
+        self._prediction_warps = self._warps  # the same, but the identity for an output in pieces
         self._kernels: list[Kernel | None] = [None] * count
-        self._chosen_at = np.zeros(count)  # the runs that there were when each kind of model was chosen
-        self._errors = np.empty((0, count))
+        self._shared: list[_SharedKernel] = []
+        self._pieces: dict[int, Pieces] = {}
+        self._errors = np.empty((0, count))  # of the latest runs, in kriging standard deviations
         self._inflation = np.ones(count)
-        self._undefined = np.empty(0, dtype=np.intp)
+        self._undefined = np.empty(0, dtype=np.intp)  # the outputs that had no value at the last refit
+        self._runs_at_refit = 0
+        self._runs_at_multistart = np.zeros(count)
+        self._runs_at_partition = np.zeros(count)
 
     @property
-    def _defined(self) -> Bools:
-        """The outputs that have ever had a value."""
-        return np.asarray(np.isfinite(self.values).any(axis=0))
-
-    @property
-    def varying(self) -> int:
-        """How many of the inputs have varied."""
+    def varying_inputs(self) -> int:
+        """How many of the inputs differ between runs."""
         return int((np.ptp(self.rows, axis=0) > 0).sum())
 
     @property
-    def behind(self) -> bool:
-        """Whether there are runs that the predictions do not know of."""
-        return self._fitted < len(self.rows)
+    def stale(self) -> bool:
+        """Whether runs have been added or corrected since the last `refit`."""
+        return self._runs_at_refit < len(self.rows)
 
     @property
     def crashed(self) -> Bools:
+        """For each run, whether it lacks an output that some other run has."""
         return np.asarray(np.isnan(self.values[:, self._defined]).any(axis=1))
 
+    @property
+    def _defined(self) -> Bools:
+        """For each output, whether any run has given it a value."""
+        return np.asarray(np.isfinite(self.values).any(axis=0))
+
     def add(self, rows: Floats, values: Floats) -> None:
-        """Take new runs, and note how well they were predicted."""
-        if self._groups:
+        """Store new runs, and record the standardised errors with which they were predicted."""
+        if self._shared:
             good = np.isfinite(values[:, self._defined]).all(axis=1)
-            mean, deviation = self.belief(rows[good])
+            mean, std = self.predict(rows[good])
             with np.errstate(all="ignore"):
-                errors = np.abs(self._scale(values[good]) - mean) / deviation * self._inflation
-            errors = np.fmin(errors, _SURPRISE)
-            self._chosen_at[(errors == _SURPRISE).any(axis=0)] = 1
-            self._errors = np.vstack([self._errors, errors])[-max(_REMEMBERED, len(errors)) :]
+                errors = np.abs(self._prediction_warps(values[good]) - mean) / std * self._inflation
+            errors = np.fmin(errors, EMULATOR.outlier)
+            self._runs_at_multistart[(errors == EMULATOR.outlier).any(axis=0)] = 1
+            self._errors = np.vstack([self._errors, errors])[-max(EMULATOR.remembered_errors, len(errors)) :]
         self.rows, self.values = np.vstack([self.rows, rows]), np.vstack([self.values, values])
-        self.stand_in = np.append(self.stand_in, np.arange(len(self.stand_in), len(self.rows)))
+        self.substitute = np.append(self.substitute, np.arange(len(self.substitute), len(self.rows)))
 
     def correct(self, places: Ints, values: Floats) -> None:
         """Replace the outputs of runs that were made again."""
         if not np.array_equal(self.values[places], values, equal_nan=True):
             self.values = self.values.copy()
-            self.values[places], self._fitted = values, 0
+            self.values[places], self._runs_at_refit = values, 0
             self._pieces.clear()
 
-    def refit(self, focus: Floats | None, needy: Ints) -> None:
-        """Take in all runs. The `needy` outputs, neediest first, get a kernel of their own."""
-        crashed = self.crashed
-        rows, Y = self.rows[~crashed], np.where(self._defined, self.values[~crashed], 0.0)
-        sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
-        varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= _FEWEST)
-        if (~self._defined).sum() < len(self._undefined):  # so other runs count as crashed now
-            self._pieces.clear()
-        self._mend_warps(Y, sites[True], varied)
-        if not self._chosen_at.any():
-            needy = np.unique(np.linspace(0, Y.shape[1] - 1, _CAREFUL).round()).astype(np.intp)
-        careful = needy[varied[needy]][:_CAREFUL]
-        for output in careful:
-            self._fit(sites, Y, output)
-        self._share_kernels(sites, Y, careful)
-        for output in dict.fromkeys([*careful[:_KINKED], *self._pieces]):
-            self._split(rows, Y[:, [output]], int(output))
-        self._scale = self.warps.where(
-            ~np.isin(np.arange(Y.shape[1]), list(self._pieces)), Warps.none(Y.shape[1])
-        )
-        if len(self._errors):
-            self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
-        counted = self.stand_in == np.arange(len(self.rows))
-        self.crashes = CrashRegion(self.rows[counted], crashed[counted]) if crashed[counted].any() else None
-        self._undefined, self._fitted = np.flatnonzero(~self._defined), len(self.rows)
-
-    def _mend_warps(self, Y: Floats, sites: Sites, varied: Bools) -> None:
-        """Find a warp for each output that has outgrown its own, or has not been modelled yet."""
-        new = np.array([kernel is None for kernel in self._kernels])
-        lost = varied & (new | ~np.isfinite(self.warps(Y)).all(axis=0))
-        sign, offset = self.warps.sign * varied, self.warps.offset * varied
-        if lost.any():
-            rising, falling = (straightest(Y[:, lost], sites.basis, side) for side in (1.0, -1.0))
-            misses = [(sites.leftover(w.comparable(Y[:, lost])) ** 2).sum(axis=0) for w in (rising, falling)]
-            better = rising.where(misses[0] <= misses[1], falling)
-            sign[lost], offset[lost] = better.sign, better.offset
-        self.warps = Warps(sign, offset)
-
-    def _fit(self, sites: dict[bool, Sites], Y: Floats, output: int) -> None:
-        kernel, afresh = self._kernels[output], len(Y) >= _GROWTH * self._chosen_at[output]
-        last = None if kernel is None else Fit(kernel, self.warps[[output]])
-        found = fit(sites, Y[:, [output]], self.rows.shape[1], last, afresh)
-        self._kernels[output] = found.kernel
-        self.warps.sign[output], self.warps.offset[output] = found.warp.sign[0], found.warp.offset[0]
-        if afresh:
-            self._chosen_at[output] = len(Y)
-
-    def _share_kernels(self, sites: dict[bool, Sites], Y: Floats, careful: Ints) -> None:
-        """Give every other output the likeliest kernel and warp at hand, and condition all on the runs."""
-        in_use = [self._kernels[output] for output in (*careful, *range(len(self._kernels)))]
-        kernels = list(dict.fromkeys(kernel for kernel in in_use if kernel is not None))[:_KERNELS]
-        kernels = kernels or [usual_kernel(self.rows.shape[1], False)]
-        processes = [factorised(sites[kernel.logarithmic], kernel) for kernel in kernels]
-        options = [Warps.none(Y.shape[1]), Warps.logarithms(Y), self.warps]
-        misfits = np.empty((len(options), len(kernels), Y.shape[1]))
-        for place, warps in enumerate(options):
-            Z = np.nan_to_num(warps.comparable(Y))
-            misfits[place] = [process.misfits(Z) + OFFSET_COST * (warps.offset != 0) for process in processes]
-        option, taken = np.divmod(misfits.reshape(-1, Y.shape[1]).argmin(axis=0), len(kernels))
-        self.warps = options[0].where(option == 0, options[1].where(option == 1, options[2]))
-        self._kernels = [kernels[place] for place in taken]
-        Z, self._groups = self.warps(Y), []
-        for place in np.unique(taken):
-            process, outputs = processes[place], np.flatnonzero(taken == place)
-            deviations = np.sqrt(process.variances(Z[:, outputs]))
-            self._groups.append(_Group(process, outputs, *process.coefficients(Z[:, outputs]), deviations))
-
-    def _split(self, rows: Floats, y: Floats, output: int) -> None:
-        """Model an output in pieces if that predicts its runs better. Only a rough one can gain by it."""
-        process, warp, last = self.process_of(output), self.warps[[output]], self._pieces.pop(output, None)
-        rough = (
-            not process.kernel.smooth
-            or process.kernel.noise > _ROUGH_NOISE
-            or process.kernel.remote_noise > _ROUGH_NOISE
-        )
-        afresh = len(y) >= _SPLIT_GROWTH * self._split_at[output]
-        if last is not None or (rough and afresh and len(self._pieces) < _KINKED):
-            self._split_at[output] = len(y) if afresh else self._split_at[output]
-            found = find_pieces(
-                rows, y, Fit(process.kernel, warp), plain_score(process, warp, y), last, afresh
-            )
-            if found is not None:
-                self._pieces[output] = found
-
-    def _in_pieces(self, rows: Floats, output: int, mean: Floats, deviation: Floats) -> None:
-        """Put an output's pieces in the place of its plain model, which still bounds the doubt.
-
-        Runs cannot show a piece where another lies over it, so there its own doubt would never fall.
-        """
-        warp, spread = self.warps[[output]], len(deviation) > 0
-        value, own = self._pieces[output].predict(rows, spread, DEVIATIONS)
-        if spread:
-            plain = warp.inverse(mean[:, output])
-            bound = deviation[:, output] * warp.slope(plain) + np.abs(plain - value) / DEVIATIONS
-            deviation[:, output] = np.minimum(own * self._inflation[output], bound)
-        mean[:, output] = value
-
-    def unwarped(self, Z: Floats) -> Floats:
-        """The outputs themselves, from values on the scale of `belief`."""
-        return self._scale.inverse(Z)
-
-    def belief(self, rows: Floats, spread: bool = True) -> tuple[Floats, Floats]:
-        """The mean of each warped output; and its standard deviation, scaled by the errors seen."""
+    def predict(self, rows: Floats, with_std: bool = True) -> tuple[Floats, Floats]:
+        """The mean and σ of each warped output, both of shape (p, m). σ is empty unless asked for."""
         mean = np.empty((len(rows), self.values.shape[1]))
-        deviation = np.empty(mean.shape if spread else 0)
-        size = max(1, _CHUNK // len(self.rows))
+        std = np.empty(mean.shape if with_std else 0)
+        size = max(1, _BLOCK_ENTRIES // len(self.rows))
         for start in range(0, len(rows), size):
-            part, scaled = slice(start, start + size), {}
-            for group in self._groups:
-                process, sites = group.process, group.process.sites
+            block, scaled = slice(start, start + size), {}
+            for shared in self._shared:
+                process, sites = shared.process, shared.process.sites
                 if sites not in scaled:
-                    Z = sites.scaling(rows[part])
+                    Z = sites.scaling(rows[block])
                     scaled[sites] = Z, sites.trend(Z)
                 Z, trend = scaled[sites]
-                towards = process.towards(Z)
-                mean[part, group.outputs] = towards @ group.dual + trend @ group.trend
-                if spread:
-                    scale = group.deviations * self._inflation[group.outputs]
-                    deviation[part, group.outputs] = np.sqrt(process.spread(Z, towards))[:, None] * scale
-        for output in self._pieces:
-            self._in_pieces(rows, output, mean, deviation)
+                cross = process.cross_kernel(Z)
+                mean[block, shared.outputs] = cross @ shared.dual + trend @ shared.trend
+                if with_std:
+                    scale = shared.process_std * self._inflation[shared.outputs]
+                    std[block, shared.outputs] = np.sqrt(process.variance(Z, cross))[:, None] * scale
+        for output, pieces in self._pieces.items():
+            value, piecewise_std = pieces.predict(rows, with_std, EMULATOR.deviations)
+            if with_std:
+                # No run can show a piece where another lies over it, so there its variance would never fall.
+                # The error bound of the single model, widened by the difference of the means, caps it.
+                warp = self._warps[[output]]
+                single = warp.inverse(mean[:, output])
+                cap = std[:, output] * warp.slope(single) + np.abs(single - value) / EMULATOR.deviations
+                std[:, output] = np.minimum(piecewise_std * self._inflation[output], cap)
+            mean[:, output] = value
         mean[:, self._undefined] = np.nan
-        return mean, deviation
+        return mean, std
 
-    def risk(self, rows: Floats) -> Floats:
-        """How near each row is to a crash: see `CrashRegion.risk`."""
+    def unwarped(self, Z: Floats) -> Floats:
+        """The outputs in their own units, from values on the scale of `predict`."""
+        return self._prediction_warps.inverse(Z)
+
+    def crash_risk(self, rows: Floats) -> Floats:
+        """`CrashRegion.risk` for each row, or −∞ if there is no such region."""
         return np.full(len(rows), -np.inf) if self.crashes is None else self.crashes.risk(rows)
 
-    def process_of(self, output: int) -> Process:
-        return next(group.process for group in self._groups if output in group.outputs)
+    def process_of(self, output: int) -> GaussianProcess:
+        return next(shared.process for shared in self._shared if output in shared.outputs)
+
+    def refit(self, focus: Floats | None, priority: Ints) -> None:
+        """Condition the models on all runs. For the `focus`, see `Sites`.
+
+        Only the outputs at the head of `priority` have their hyperparameters fitted. The first time, those
+        are spread evenly over all outputs instead.
+        """
+        crashed, count = self.crashed, self.values.shape[1]
+        rows, Y = self.rows[~crashed], np.where(self._defined, self.values[~crashed], 0.0)
+        sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
+        varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= EMULATOR.fewest_runs)
+        if (~self._defined).sum() < len(self._undefined):
+            self._pieces.clear()  # an output has its first value, so the runs without it count as crashed
+        self._renew_warps(Y, sites[True], varied)
+        if not self._runs_at_multistart.any():
+            priority = np.unique(np.linspace(0, count - 1, EMULATOR.fitted_outputs).round()).astype(np.intp)
+        fitted = priority[varied[priority]][: EMULATOR.fitted_outputs]
+        for output in fitted:
+            self._fit(sites, Y, output)
+        self._share_kernels(sites, Y, fitted)
+        for output in dict.fromkeys([*fitted[: EMULATOR.piecewise_outputs], *self._pieces]):
+            self._try_pieces(rows, Y[:, [output]], int(output))
+        in_pieces = np.isin(np.arange(count), list(self._pieces))
+        self._prediction_warps = Warps.identity(count).where(in_pieces, self._warps)
+        if len(self._errors):
+            self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
+        counted = self.substitute == np.arange(len(self.rows))
+        self.crashes = CrashRegion(self.rows[counted], crashed[counted]) if crashed[counted].any() else None
+        self._undefined, self._runs_at_refit = np.flatnonzero(~self._defined), len(self.rows)
+
+    def _renew_warps(self, Y: Floats, sites: Sites, varied: Bools) -> None:
+        """Give the most linear warp to each output that has none yet, or has a run beyond its asymptote."""
+        new = np.array([kernel is None for kernel in self._kernels])
+        renewed = varied & (new | ~np.isfinite(self._warps(Y)).all(axis=0))
+        sign, offset = self._warps.sign * varied, self._warps.offset * varied
+        if renewed.any():
+            Y = Y[:, renewed]
+            rising, falling = (most_linear_warps(Y, sites.basis, side) for side in (1.0, -1.0))
+            residuals = [(sites.detrended(w.normalised(Y)) ** 2).sum(axis=0) for w in (rising, falling)]
+            better = rising.where(residuals[0] <= residuals[1], falling)
+            sign[renewed], offset[renewed] = better.sign, better.offset
+        self._warps = Warps(sign, offset)
+
+    def _fit(self, sites: dict[bool, Sites], Y: Floats, output: int) -> None:
+        """Fit the kernel and the warp of one output."""
+        kernel = self._kernels[output]
+        multistart = len(Y) >= EMULATOR.multistart_growth * self._runs_at_multistart[output]
+        last = None if kernel is None else Hyperparameters(kernel, self._warps[[output]])
+        found = fit(sites, Y[:, [output]], self.rows.shape[1], last, multistart)
+        self._kernels[output] = found.kernel
+        self._warps.sign[output], self._warps.offset[output] = found.warp.sign[0], found.warp.offset[0]
+        if multistart:
+            self._runs_at_multistart[output] = len(Y)
+
+    def _share_kernels(self, sites: dict[bool, Sites], Y: Floats, fitted: Ints) -> None:
+        """Give each output its likeliest pair of a kernel in use and a warp, and condition it on the runs."""
+        in_use = [self._kernels[output] for output in (*fitted, *range(len(self._kernels)))]
+        kernels = list(dict.fromkeys(each for each in in_use if each is not None))[: EMULATOR.most_kernels]
+        kernels = kernels or [Kernel.initial(self.rows.shape[1], logarithmic=False)]
+        processes = [factorised(sites[kernel.logarithmic], kernel) for kernel in kernels]
+        options = [Warps.identity(Y.shape[1]), Warps.logarithms(Y), self._warps]
+        losses = np.empty((len(options), len(kernels), Y.shape[1]))
+        for place, warps in enumerate(options):
+            Z, penalty = np.nan_to_num(warps.normalised(Y)), FIT.offset_penalty * (warps.offset != 0)
+            losses[place] = [process.negative_log_likelihood(Z) + penalty for process in processes]
+        option, chosen = np.divmod(losses.reshape(-1, Y.shape[1]).argmin(axis=0), len(kernels))
+        self._warps = options[0].where(option == 0, options[1].where(option == 1, options[2]))
+        self._kernels = [kernels[place] for place in chosen]
+        Z, self._shared = self._warps(Y), []
+        for place in np.unique(chosen):
+            process, outputs = processes[place], np.flatnonzero(chosen == place)
+            std = np.sqrt(process.process_variances(Z[:, outputs]))
+            self._shared.append(_SharedKernel(process, outputs, *process.coefficients(Z[:, outputs]), std))
+
+    def _try_pieces(self, rows: Floats, y: Floats, output: int) -> None:
+        """Model a rough output in pieces, if that predicts its runs better."""
+        process, last = self.process_of(output), self._pieces.pop(output, None)
+        kernel = process.kernel
+        rough = not kernel.gaussian or max(kernel.nugget, kernel.remote_nugget) > EMULATOR.rough_nugget
+        repartition = len(y) >= EMULATOR.repartition_growth * self._runs_at_partition[output]
+        if last is None and not (rough and repartition and len(self._pieces) < EMULATOR.piecewise_outputs):
+            return
+        if repartition:
+            self._runs_at_partition[output] = len(y)
+        found = find_pieces(rows, y, process, self._warps[[output]], last, repartition)
+        if found is not None:
+            self._pieces[output] = found
+
+
+class CrashRegion:
+    """A hidden constraint: a nearest-neighbour classifier of the runs that `crashed` and those that did not.
+
+    Distances are weighted by the θ of a kriging model of the two labels, so that an input counts only if it
+    decides whether a run crashes.
+    """
+
+    def __init__(self, rows: Floats, crashed: Bools) -> None:
+        sites, labels = Sites(rows, False, None, linear=False), crashed[:, None].astype(float)
+        start = Hyperparameters(Kernel.initial(rows.shape[1], False, gaussian=False), Warps.identity(1))
+        theta = maximise_posterior({False: sites}, labels, start, FIT.final_iterations).kernel.theta
+        self._scaling, self._stretch = sites.scaling, np.sqrt(theta[sites.scaling.varying])
+        self._bad, self._good = sites.Z[crashed] * self._stretch, sites.Z[~crashed] * self._stretch
+        self._between = cdist(self._bad, self._good, "sqeuclidean")
+
+    def risk(self, rows: Floats) -> Floats:
+        """Where each row projects on the line from a good run (0) to the nearest crash (1); shape (p,).
+
+        It is the least such value over the three nearest good runs, since one alone would leave holes between
+        good runs. It is a position and no probability, and may lie outside [0, 1].
+        """
+        Z = self._scaling(rows) * self._stretch
+        to_bad, to_good = cdist(Z, self._bad, "sqeuclidean"), cdist(Z, self._good, "sqeuclidean")
+        count = min(3, len(self._good))
+        bad, good = to_bad.argmin(axis=1)[:, None], np.argpartition(to_good, count - 1, axis=1)[:, :count]
+        ahead = np.take_along_axis(to_good, good, axis=1) - np.take_along_axis(to_bad, bad, axis=1)
+        return (1 + ratio(ahead, self._between[bad, good], 1.0).min(axis=1)) / 2

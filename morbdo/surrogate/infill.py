@@ -1,197 +1,247 @@
-"""The runs of one round for a front: to improve the surrogate, or to put a finished front to the test."""
+"""Choosing the points of one round from an `ErrorEstimate`: to improve the surrogate, or to test a front."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks, ratio
-from morbdo.surrogate.candidates import Doubts, Trials
-from morbdo.surrogate.error_bounds import Survey
-from morbdo.surrogate.kriging import Process
-from morbdo.surrogate.rounds import Rounds
+from morbdo.surrogate.candidates import Candidates, Predictions
+from morbdo.surrogate.error_bounds import ErrorEstimate
+from morbdo.surrogate.kriging import GaussianProcess
+from morbdo.surrogate.learning import InfillRounds
 from morbdo.surrogate.surrogate import Surrogate
 
-# Choosing the runs of one batch, so that each tells something that the others do not.
+#: An infill criterion. It takes predictions and the share of each one's σ that is left after the picks so
+#: far, and gives the worth of a run at each point, or −∞ where none is wanted.
+Criterion = Callable[[Predictions, Floats], Floats]
 
 
-#: Takes doubts and the share of each that is left, and gives what a run at each point is worth.
-Worth = Callable[[Doubts, Floats], Floats]
+@dataclass(frozen=True)
+class InfillRules:
+    """How a batch is made up."""
 
-_SHORTLIST = 240
+    #: The candidates from which a batch is picked. The cost of picking grows with their square.
+    shortlist: int = 240
+    #: While bound > tolerance, this share of a batch may go to better designs, and as much to crashes.
+    exploring_share: float = 1 / 4
+    #: The most points near crashes in one batch, and the most better designs that are considered for it.
+    crash_points: int = 4
+    better_designs: int = 20
+    #: A better design is run only if more than this share of its σ is left. Otherwise it repeats a pick.
+    distinct_share: float = 0.5
+    #: A test covers tested_share · the runs made of a front's designs, clipped to `tested_designs`.
+    tested_share: float = 1 / 10
+    tested_designs: tuple[int, int] = (6, 14)
+    #: In β: a constraint whose possible shortfall > −binding at some design is tested.
+    binding: float = 0.1
+    #: A test has a further point in the balls for each axis of u, clipped to this range. They maximise
+    #: above / (near_limit + |violation|), so points with a margin of less than near_limit, in β, count alike.
+    further_points: tuple[int, int] = (3, 8)
+    near_limit: float = 0.3
+    #: If a function has runs > hard_to_learn · (inputs + 1), which is about twice the initial design, a test
+    #: includes the ends of the axes. Needed by `test_a_second_mode_that_lies_just_under_the_known_one`.
+    hard_to_learn: int = 4
+    #: A point stands for the end of axis i if |uᵢ| > on_axis · β.
+    on_axis: float = 0.98
 
 
-def shortlist(doubts: Doubts, worth: Floats) -> Ints:
-    """The worthiest trials, shared out among the designs and responses, and the worthiest first."""
-    group = doubts.trials.owner * 2**24 + doubts.trials.response
-    place = ranks(group, worth) + 1e9 * (worth <= 0)
-    rows = np.lexsort((-worth, place))[:_SHORTLIST]
+INFILL = InfillRules()
+
+
+def points_to_improve(
+    estimate: ErrorEstimate,
+    better: Predictions,
+    near_crashes: Predictions,
+    rounds: InfillRounds,
+    tolerance: float,
+) -> Candidates:
+    """A batch of points `near_crashes`, then of possibly `better` designs, then of the greatest bounds.
+
+    The batch ends early, at a multiple of the workers, once no possible shortfall ≥ tolerance / 2 is left.
+    """
+    surrogate, size = estimate.surrogate, rounds.size
+    if not len(estimate.predictions) + len(better):
+        return _random_designs(surrogate, size)
+    exploring = size if estimate.bound <= tolerance else max(1, int(INFILL.exploring_share * size))
+    if len(near_crashes):
+        designs, count = (
+            surrogate.model.space.unit(near_crashes.points.X),
+            min(exploring, INFILL.crash_points),
+        )
+        near_crashes = near_crashes[farthest_points(designs, count, np.zeros(1, dtype=np.intp))]
+    pool = Predictions.join(near_crashes, better[: INFILL.better_designs], _focus_next_fit(estimate))
+
+    def best_first(predictions: Predictions, left: Floats) -> Floats:
+        wanted = (predictions.points.owner < 0) & (left > INFILL.distinct_share)
+        return np.where(wanted, -np.arange(len(predictions)), -np.inf)
+
+    def shortfall(predictions: Predictions, left: Floats) -> Floats:
+        return np.where(predictions.points.owner < 0, -np.inf, predictions.possible_shortfall(left))
+
+    batch = KrigingBeliever(surrogate, pool, fixed=len(near_crashes))
+    batch.fill(best_first, min(size, len(near_crashes) + exploring))
+    batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
+    return batch.points if len(batch.points) else _random_designs(surrogate, size)
+
+
+def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds) -> Candidates:
+    """The test of a front: worst points, points near crashes, ends of axes, and a few others in the balls.
+
+    The ends of the front come first, so that a test which a cap cuts short still measures the error fairly.
+    """
+    predictions, surrogate = estimate.predictions, estimate.surrogate
+    if not len(predictions):
+        return _random_designs(surrogate, rounds.size)
+    _focus_next_fit(estimate)
+    worst = _worst_points_to_test(estimate)
+    further = int(np.clip(predictions.points.u.any(axis=0).sum(), *INFILL.further_points))
+    fixed = Predictions.join(predictions[worst], estimate.near_crashes[:further], _axis_ends(estimate, worst))
+
+    def uncertain_near_limit(each: Predictions, left: Floats | float = 1.0) -> Floats:
+        worth = left * each.above / (INFILL.near_limit + np.abs(each.violation))
+        return np.where(np.isfinite(each.violation), worth, -np.inf)
+
+    others = predictions[shortlist(predictions, uncertain_near_limit(predictions))]
+    batch = KrigingBeliever(surrogate, Predictions.join(fixed, others), fixed=len(fixed))
+    batch.fill(uncertain_near_limit, rounds.rounded(len(fixed) + further))
+    return batch.points
+
+
+def _worst_points_to_test(estimate: ErrorEstimate) -> Ints:
+    """Rows of the estimate's predictions, each with the greatest possible shortfall in its group.
+
+    The groups are each of some designs along the front; the constraints, and the objectives, of each end; and
+    each binding response that those leave untested.
+    """
+    surrogate, principal = estimate.surrogate, estimate.predictions[: estimate.principal]
+    shortfall, owner, response = (
+        principal.possible_shortfall(),
+        principal.points.owner,
+        principal.points.response,
+    )
+    count = int(np.clip(INFILL.tested_share * surrogate.runs.made, *INFILL.tested_designs))
+    binding, objective = shortfall > -INFILL.binding, response >= len(surrogate.model.constraints)
+    at_end = np.isin(owner, estimate.F.argmin(axis=0))
+
+    for_designs = np.isin(owner, estimate.along_front(count)) & (ranks(owner, shortfall) == 0)
+    for_ends = at_end & binding & (ranks(2 * owner + objective, shortfall) == 0)
+    untested = (
+        binding & (ranks(response, shortfall) == 0) & ~np.isin(response, response[for_designs | for_ends])
+    )
+    for_responses = untested & (ranks(0 * response, np.where(untested, shortfall, -np.inf)) < 2 * count)
+    rows = np.flatnonzero(for_designs | for_ends | for_responses)
+    return rows[np.lexsort((-shortfall[rows], ~at_end[rows]))]
+
+
+def _axis_ends(estimate: ErrorEstimate, tested: Ints) -> Predictions:
+    """The less favourable end of each axis, in the balls of the binding constraints among the `tested` rows.
+
+    A function that was hard to learn may be the greatest of several modes of failure, and the kriging
+    variance says little about a mode that lies under the known one. Without such a function, none is given.
+    """
+    predictions, points = estimate.predictions, estimate.predictions.points
+    emulators = estimate.surrogate.emulators.values()
+    if all(len(each.rows) <= INFILL.hard_to_learn * (each.varying_inputs + 1) for each in emulators):
+        return predictions[:0]
+    binding = tested[predictions.violation[tested] > -INFILL.binding]
+    size, radius = np.abs(points.u), norms(points.u[binding]).max(initial=0.0)
+    on_axis = size.max(axis=1, initial=0) > INFILL.on_axis * radius
+    rows = np.flatnonzero(
+        on_axis & np.isin(points.pair_id, points.pair_id[binding]) & np.isfinite(predictions.violation)
+    )
+    if not len(rows):
+        return predictions[:0]
+    rows = rows[ranks(size[rows].argmax(axis=1), (predictions.violation + predictions.above)[rows]) == 0]
+    return predictions[
+        rows[np.argsort(-predictions.violation[rows], kind="stable")][: INFILL.further_points[1]]
+    ]
+
+
+def _focus_next_fit(estimate: ErrorEstimate) -> Predictions:
+    """Direct the next fit at the estimate's points, and return the shortlist by possible shortfall."""
+    predictions = estimate.predictions
+    listed = predictions[shortlist(predictions, predictions.possible_shortfall())]
+    estimate.surrogate.focus_on(predictions.points, listed[listed.possible_shortfall() > 0])
+    return listed
+
+
+def _random_designs(surrogate: Surrogate, count: int) -> Candidates:
+    """Designs from all over the box, at their means: for when there is no candidate with a prediction."""
+    model = surrogate.model
+    X = model.space.sample(count, np.random.default_rng(surrogate.runs.total))
+    each = (Candidates.at_means(model, X, int(surrogate.serves(f).argmax())) for f in surrogate.functions)
+    return Candidates.join(*(points.but(owner=np.full(count, -1)) for points in each))
+
+
+def shortlist(predictions: Predictions, worth: Floats) -> Ints:
+    """The rows of greatest worth, in falling order, taken from each design–response pair in turn."""
+    turn = ranks(predictions.points.pair_id, worth) + 1e9 * (worth <= 0)
+    rows = np.lexsort((-worth, turn))[: INFILL.shortlist]
     rows = rows[np.isfinite(worth[rows])]
     return rows[np.argsort(-worth[rows], kind="stable")]
 
 
-class Batch:
-    """Picks trials one by one, each time supposing that those picked have come out as predicted.
+class KrigingBeliever:
+    """Picks a batch from a `pool` point by point, supposing that those before came out as predicted.
 
-    That leaves the kriging mean as it is and shrinks the variance nearby (the "kriging believer").
+    That leaves the kriging mean as it is and shrinks the variance nearby, so the batch spreads out
+    (Ginsbourger, Le Riche and Carraro, 2010). The first `fixed` points of the pool are picked at the start.
     """
 
-    def __init__(self, surrogate: Surrogate, doubts: Doubts) -> None:
-        self.doubts = doubts
-        self.picked: list[int] = []
-        inputs = surrogate.inputs(doubts.trials)
-        # Trials that would make the same runs have the same number here.
-        self._runs = np.unique(
-            np.nan_to_num(np.hstack([*inputs.values()]), nan=np.inf), axis=0, return_inverse=True
-        )[1].ravel()
-        served: dict[Process, tuple[str, list[int]]] = {}
-        for name, numbers in surrogate.split(surrogate.outputs).items():
-            for output in np.intersect1d(numbers, doubts.output):
+    def __init__(self, surrogate: Surrogate, pool: Predictions, fixed: int = 0) -> None:
+        self._pool = pool
+        self._picked: list[int] = []
+        inputs = surrogate.inputs(pool.points)
+        # Points that would make the same runs have the same number here.
+        all_inputs = np.nan_to_num(np.hstack([*inputs.values()]), nan=np.inf)
+        self._runs = np.unique(all_inputs, axis=0, return_inverse=True)[1].ravel()
+        served: dict[GaussianProcess, tuple[str, list[int]]] = {}
+        for name, numbers in surrogate.by_function(surrogate.outputs).items():
+            for output in np.intersect1d(numbers, pool.output):
                 process = surrogate.emulators[name].process_of(output - numbers[0])
                 served.setdefault(process, (name, []))[1].append(output)
-        #: For each process: the trials whose doubt it accounts for, and its covariance between all trials.
+        # For each process: the points whose bounds it dominates, and its covariance between all points.
         self._processes = []
         for process, (name, outputs) in served.items():
             run = np.flatnonzero(np.isfinite(inputs[name]).all(axis=1))
-            covariance = np.zeros((len(doubts), len(doubts)))
+            covariance = np.zeros((len(pool), len(pool)))
             covariance[np.ix_(run, run)] = process.covariance(process.sites.scaling(inputs[name][run]))
-            self._processes.append((np.isin(doubts.output, outputs), covariance))
-        self._first = self._variances()
+            self._processes.append((np.isin(pool.output, outputs), covariance))
+        self._first_variances = self._variances()
+        for row in range(fixed):
+            self._pick(row)
+
+    @property
+    def points(self) -> Candidates:
+        """The points picked so far, in order."""
+        return self._pool.points[self._picked]
+
+    def fill(self, criterion: Criterion, most: int, least_worth: float = -np.inf, multiple: int = 1) -> None:
+        """Pick up to `most` in all; but stop at a `multiple` once no point has the `least_worth`."""
+        while len(self._picked) < min(most, len(self._pool)):
+            worth = criterion(self._pool, np.sqrt(ratio(self._variances(), self._first_variances, 1.0)))
+            worth[np.isin(self._runs, self._runs[self._picked])] = -np.inf
+            may_end = len(self._picked) > 0 and len(self._picked) % multiple == 0
+            if worth.max() == -np.inf or (may_end and worth.max() < least_worth):
+                return
+            self._pick(int(worth.argmax()))
+
+    def _pick(self, row: int) -> None:
+        """Add a point unless it repeats a run, and condition each covariance on it: C ← C − c cᵀ / c[row]."""
+        if self._runs[row] in self._runs[self._picked]:
+            return
+        self._picked.append(row)
+        for _, covariance in self._processes:
+            column = covariance[row].copy()
+            if column[row] > 0:
+                # Round-off must not make two points more than fully correlated.
+                limit = np.sqrt(np.maximum(covariance.diagonal(), 0) * column[row])
+                column = np.clip(column, -limit, limit)
+                covariance -= np.outer(column, column / column[row])
 
     def _variances(self) -> Floats:
-        variances = np.zeros(len(self.doubts))
+        variances = np.zeros(len(self._pool))
         for own, covariance in self._processes:
             variances[own] = np.maximum(covariance.diagonal()[own], 0)
         return variances
-
-    def pick(self, row: int) -> None:
-        if self._runs[row] not in self._runs[self.picked]:
-            self.picked.append(int(row))
-            for _, covariance in self._processes:
-                column = covariance[row].copy()
-                if column[row] > 0:
-                    # Round-off must not make two points more than fully correlated.
-                    bound = np.sqrt(np.maximum(covariance.diagonal(), 0) * column[row])
-                    column = np.clip(column, -bound, bound)
-                    covariance -= np.outer(column, column / column[row])
-
-    def fill(self, worth: Worth, most: int, enough: float = -np.inf, multiple: int = 1) -> None:
-        """Pick up to `most` in all; stop at a `multiple` of the workers once none is worth `enough`."""
-        while len(self.picked) < min(most, len(self.doubts)):
-            values = worth(self.doubts, np.sqrt(ratio(self._variances(), self._first, 1.0)))
-            values[np.isin(self._runs, self._runs[self.picked])] = -np.inf
-            if self.picked and values.max() < enough and len(self.picked) % multiple == 0:
-                break
-            if values.max() == -np.inf:
-                break
-            self.pick(int(values.argmax()))
-
-
-# The runs of one round for a front: to improve the surrogate, or to put a finished front to the test.
-
-
-_EXPLORING_SHARE = 1 / 4  # of a batch, while the front itself is in doubt
-_PROSPECTS = 20
-_UNTOUCHED = 0.5  # of a prospect's doubt must be left by the picks before it, or it is the same prospect
-_CHECKED_DESIGNS, _CHECKED_SHARE = (6, 14), 1 / 10  # of a front: within these, so many for each run made
-#: Further points of the balls, which look for a failure that the surrogate lacks: one an axis, within these.
-_ELSEWHERE = (3, 8)
-_CLOSE = 0.3  # β: points with less room than this are equally worth such a look
-_HARD = 4  # runs for each input and one: about twice the first batch, which does for a near power law
-_ON_AXIS = 0.98  # of the radius: a point with so large a component stands for the end of that axis
-_NEAR = 0.1  # β: a constraint that comes this near its limit anywhere gets a run of its own
-
-
-def _attended(survey: Survey) -> Doubts:
-    """The shortlist of doubts, on which the next fit is to concentrate too."""
-    listed = survey.doubts[shortlist(survey.doubts, survey.doubts.shortfall())]
-    survey.surrogate.attend(survey.doubts.trials, listed[listed.shortfall() > 0])
-    return listed
-
-
-def _anywhere(survey: Survey, count: int) -> Trials:
-    """For want of any design at which the surrogate has a value."""
-    surrogate = survey.surrogate
-    X = surrogate.model.space.sample(count, np.random.default_rng(surrogate.runs.total))
-    each = (
-        Trials.at_means(surrogate.model, X, surrogate.serves(f).argmax().item()) for f in surrogate.functions
-    )
-    return Trials.join(*(trials.but(owner=np.full(count, -1)) for trials in each))
-
-
-def improving(survey: Survey, prospects: Doubts, hazards: Doubts, rounds: Rounds, tolerance: float) -> Trials:
-    """Where a crash may reach into a ball, where better designs may lie, and where doubt is greatest."""
-    size = rounds.size
-    if not len(survey.doubts) + len(prospects):
-        return _anywhere(survey, size)
-    share = size if survey.doubt <= tolerance else max(1, int(_EXPLORING_SHARE * size))
-    if len(hazards):
-        hazards = hazards[
-            farthest_points(
-                survey.surrogate.model.space.unit(hazards.trials.X), min(share, 4), np.zeros(1, dtype=np.intp)
-            )
-        ]
-    batch = Batch(survey.surrogate, Doubts.join(hazards, prospects[:_PROSPECTS], _attended(survey)))
-    for row in range(len(hazards)):
-        batch.pick(row)
-
-    def promise(doubts: Doubts, left: Floats) -> Floats:
-        return np.where((doubts.trials.owner < 0) & (left > _UNTOUCHED), -np.arange(len(doubts)), -np.inf)
-
-    def shortfall(doubts: Doubts, left: Floats) -> Floats:
-        return np.where(doubts.trials.owner < 0, -np.inf, doubts.shortfall(left))
-
-    batch.fill(promise, min(size, len(hazards) + share))
-    batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
-    return batch.doubts.trials[batch.picked] if batch.picked else _anywhere(survey, size)
-
-
-def _other_modes(survey: Survey, checked: Ints) -> Doubts:
-    """A function that was hard to learn may be the greatest of several modes, and kriging's own doubt says
-    little of a mode that lies under the known one. So each axis gets a run at its less favourable end."""
-    doubts, trials = survey.doubts, survey.doubts.trials
-    hard = any(len(e.rows) > _HARD * (e.varying + 1) for e in survey.surrogate.emulators.values())
-    binding = checked[(doubts.excess[checked] > -_NEAR) & hard]
-    groups = trials.owner * 2**24 + trials.response
-    size, radius = np.abs(trials.u), norms(trials.u[binding]).max(initial=0.0)
-    at_end = np.isin(groups, groups[binding]) & (size.max(axis=1, initial=0) > _ON_AXIS * radius)
-    rows = np.flatnonzero(at_end & np.isfinite(doubts.excess))
-    if not len(rows):
-        return doubts[:0]
-    rows = rows[ranks(size[rows].argmax(axis=1), (doubts.excess + doubts.above)[rows]) == 0]
-    return doubts[rows[np.argsort(-doubts.excess[rows], kind="stable")][: _ELSEWHERE[1]]]
-
-
-def checking(survey: Survey, rounds: Rounds) -> Trials:
-    """The worst points at the ends and along the front, each binding constraint's, and a few others.
-
-    They are in an order in which the first few are a fair test too.
-    """
-    if not len(survey.doubts):
-        return _anywhere(survey, rounds.size)
-    _attended(survey)
-    doubts, surrogate = survey.doubts, survey.surrogate
-    tops = doubts[: survey.count]
-    worth, owner, response = tops.shortfall(), tops.trials.owner, tops.trials.response
-    ends = survey.F.argmin(axis=0)
-    count = int(np.clip(_CHECKED_SHARE * surrogate.runs.made, *_CHECKED_DESIGNS))
-    designs = survey.spread(count)
-    along = np.isin(owner, designs) & (ranks(owner, worth) == 0)
-    objective = response >= len(surrogate.model.constraints)
-    at_ends = np.isin(owner, ends) & (ranks(2 * owner + objective, worth) == 0) & (worth > -_NEAR)
-    binding = (ranks(response, worth) == 0) & (worth > -_NEAR) & ~np.isin(response, response[along | at_ends])
-    binding &= ranks(0 * response, np.where(binding, worth, -np.inf)) < 2 * count
-    fixed = np.flatnonzero(along | at_ends | binding)
-    fixed = fixed[np.lexsort((-worth[fixed], ~np.isin(owner[fixed], ends)))]
-
-    def curiosity(doubts: Doubts, left: Floats | float = 1.0) -> Floats:
-        return np.where(
-            np.isfinite(doubts.excess), left * doubts.above / (_CLOSE + np.abs(doubts.excess)), -np.inf
-        )
-
-    elsewhere = int(np.clip(doubts.trials.u.any(axis=0).sum(), *_ELSEWHERE))
-    first = Doubts.join(tops[fixed], survey.hazards[:elsewhere], _other_modes(survey, fixed))
-    batch = Batch(surrogate, Doubts.join(first, doubts[shortlist(doubts, curiosity(doubts))]))
-    for row in range(len(first)):
-        batch.pick(row)
-    batch.fill(curiosity, rounds.rounded(len(first) + elsewhere))
-    return batch.doubts.trials[batch.picked]

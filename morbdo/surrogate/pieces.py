@@ -1,8 +1,11 @@
-"""Outputs with kinks: the greatest or least of a few smooth pieces, each with its own kriging model.
+"""An output with kinks, modelled as the greatest or the least of a few smooth pieces.
 
-The greatest stress in a part is such an output, and no stationary kernel suits it. The runs are first shared
-out among planes (max-affine regression: Magnani and Boyd, 2009). Then each goes to the piece that predicts
-it best without having seen it, and the pieces are fitted again.
+The greatest stress in a part is such an output, and no stationary kernel suits it. The runs are first
+partitioned by max-affine regression (Magnani and Boyd, 2009). Then two steps alternate: a kriging model is
+fitted to each part, and each run moves to the piece that predicts it best. A model's *score* is the mean log
+predictive density of the runs, each left out in turn.
+
+Throughout, `rows` has shape (n, inputs), the output y has shape (n, 1), and `labels` gives each run's piece.
 """
 
 from collections.abc import Sequence
@@ -11,174 +14,182 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.surrogate.kriging import Fit, Process, Sites, factorised, fit
+from morbdo.surrogate.kriging import GaussianProcess, Hyperparameters, Sites, factorised, fit
 from morbdo.surrogate.transforms import Warps
 
-MOST_PIECES = 4
-_SPARE_RUNS = 4  # that a piece needs beyond one for each input
-_STARTS, _SWEEPS = 12, 12  # of max-affine regression
-_REFITS = 4
-#: Log-density that a further piece must gain for each run. The choice between two can gain that by itself.
-_GAIN = 0.7
-_TAILS = 3.0  # degrees of freedom of the density, so that one wild run decides nothing
+
+@dataclass(frozen=True)
+class PieceRules:
+    """When an output is split into pieces, and the effort that goes into it."""
+
+    most_pieces: int = 4
+    #: A piece needs at least inputs + spare_runs runs, so that its trend leaves something to estimate from.
+    spare_runs: int = 4
+    #: The score of k pieces is lowered by penalty · log₂ k. Choosing the better of two densities for each run
+    #: can gain about log 2 by itself.
+    penalty: float = 0.7
+    #: The degrees of freedom of the predictive density. Its tails are heavy, lest one wild run decide.
+    student_degrees: float = 3.0
+    #: Max-affine regression: its random starts for each side, and the most iterations from each.
+    starts: int = 12
+    iterations: int = 12
+    #: The most times that the pieces are fitted and the runs reassigned.
+    refits: int = 4
+
+
+PIECES = PieceRules()
 
 
 class Piece:
-    """A model of the column y from the runs that are its `own`."""
+    """A kriging model of y from the runs whose numbers are in `own`."""
 
-    def __init__(self, rows: Floats, y: Floats, own: Ints, last: Fit | None, afresh: bool) -> None:
+    def __init__(
+        self, rows: Floats, y: Floats, own: Ints, last: Hyperparameters | None, multistart: bool
+    ) -> None:
         sites = {logarithmic: Sites(rows[own], logarithmic, None) for logarithmic in (False, True)}
-        self.own, self.fit = own, fit(sites, y[own], rows.shape[1], last, afresh)
+        self.own, self.fit = own, fit(sites, y[own], rows.shape[1], last, multistart)
         self._process = factorised(sites[self.fit.kernel.logarithmic], self.fit.kernel)
         self._z = self.fit.warp(y[own])
         self._dual, self._trend = self._process.coefficients(self._z)
-        self._variance = self._process.variances(self._z)
+        self._variance = self._process.process_variances(self._z)
 
-    def predict(self, rows: Floats, spread: bool) -> tuple[Floats, Floats]:
-        """The mean of y, and if asked its standard deviation."""
+    def predict(self, rows: Floats, with_std: bool) -> tuple[Floats, Floats]:
+        """The mean of y at each row, and its standard deviation, which is zero unless asked for."""
         process, Z = self._process, self._process.sites.scaling(rows)
-        towards = process.towards(Z)
-        z = towards @ self._dual + process.sites.trend(Z) @ self._trend
-        variance = self._variance * process.spread(Z, towards)[:, None] if spread else 0 * z
+        cross = process.cross_kernel(Z)
+        z = cross @ self._dual + process.sites.trend(Z) @ self._trend
+        variance = self._variance * process.variance(Z, cross)[:, None] if with_std else 0 * z
         return _unwarped(self.fit.warp, z, variance)
 
-    def scores(self, rows: Floats, y: Floats) -> Floats:
-        """The log-density of each run, for a piece that has not seen it."""
-        mean, deviation = self.predict(rows, spread=True)
-        residuals, variances = self._process.left_out(self._z)
-        mean[self.own], deviation[self.own] = _unwarped(self.fit.warp, self._z - residuals, variances)
-        return log_densities(y, mean, deviation)
-
-
-def plain_score(process: Process, warp: Warps, y: Floats) -> float:
-    """The mean log-density of the runs under one model of them all, each left out in turn."""
-    z = warp(y)
-    residuals, variances = process.left_out(z)
-    return float(log_densities(y, *_unwarped(warp, z - residuals, variances)).mean())
-
-
-def _unwarped(warp: Warps, z: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    mean = warp.inverse(z)
-    return mean[:, 0], (np.sqrt(variance) * warp.slope(mean))[:, 0]
-
-
-def log_densities(y: Floats, mean: Floats, deviation: Floats) -> Floats:
-    """Of the column y under Student's distribution, up to a constant."""
-    deviation = np.maximum(deviation, 1e-7 * np.ptp(y))
-    with np.errstate(all="ignore"):
-        scores = -np.log(deviation) - (_TAILS + 1) / 2 * np.log1p(
-            ((y[:, 0] - mean) / deviation) ** 2 / _TAILS
-        )
-    return np.nan_to_num(scores, nan=-1e3, neginf=-1e3)
+    def log_densities(self, rows: Floats, y: Floats) -> Floats:
+        """The log predictive density of every run. The piece's own runs are each left out in turn."""
+        mean, std = self.predict(rows, with_std=True)
+        residuals, variances = self._process.leave_one_out(self._z)
+        mean[self.own], std[self.own] = _unwarped(self.fit.warp, self._z - residuals, variances)
+        return _log_densities(y, mean, std)
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """y is the greatest of the pieces where `side` is 1, and the least where it is −1."""
+    """y is the greatest of the pieces if `side` is 1, and the least if it is −1."""
 
     pieces: list[Piece]
     side: float
-    score: float  #: the mean log-density of the runs, each left out in turn, less the price of the pieces
+    score: float  #: with the penalty for the number of pieces taken off
 
-    def predict(self, rows: Floats, spread: bool, reach: float) -> tuple[Floats, Floats]:
-        """The mean; and a deviation such that `reach` of them also cover a piece that could take over."""
-        means, deviations = np.array([piece.predict(rows, spread) for piece in self.pieces]).transpose(
-            1, 0, 2
-        )
+    def predict(self, rows: Floats, with_std: bool, deviations: float) -> tuple[Floats, Floats]:
+        """The mean, and a σ for which mean + side · `deviations` · σ covers that bound of every piece."""
+        means, stds = np.array([piece.predict(rows, with_std) for piece in self.pieces]).transpose(1, 0, 2)
         top = (self.side * means).max(axis=0)
-        return self.side * top, ((self.side * means - top) / reach + deviations).max(axis=0)
+        return self.side * top, ((self.side * means - top) / deviations + stds).max(axis=0)
 
 
 def find_pieces(
-    rows: Floats, y: Floats, whole: Fit, to_beat: float, last: Pieces | None, afresh: bool
+    rows: Floats, y: Floats, single: GaussianProcess, warp: Warps, last: Pieces | None, repartition: bool
 ) -> Pieces | None:
-    """The pieces that predict the column y best, if they beat the score of the model of the `whole`.
+    """The pieces with the best score, or None if the `single` model of all runs, with its `warp`, is as good.
 
-    The `last` pieces take in the new runs. If `afresh`, the runs are also shared out anew.
+    The `last` pieces take in the new runs. With `repartition`, the runs are also partitioned anew, into more
+    and more pieces for as long as that raises the score.
     """
-    found = (
-        []
-        if last is None
-        else [_settled(rows, y, _extended(last, rows, y), last.side, [p.fit for p in last.pieces], afresh)]
-    )
-    sites = Sites(rows, whole.kernel.logarithmic, None)
-    for count in range(2, MOST_PIECES + 1) if afresh else ():
-        if count * (sites.Z.shape[1] + _SPARE_RUNS) > len(rows) or (
-            last is not None and count < len(last.pieces)
-        ):
-            continue
-        best = max([to_beat, *(each.score for each in found if each is not None)])
-        labels, side = _planes(sites.trend(sites.Z), whole.warp(y)[:, 0] * (whole.warp.sign[0] or 1), count)
-        found.append(new := _settled(rows, y, labels, side, [None] * count, afresh=True))
-        if (new is None or new.score <= best) and (last is None or count > len(last.pieces)):
+    z = warp(y)
+    residuals, variances = single.leave_one_out(z)
+    best, best_score = None, float(_log_densities(y, *_unwarped(warp, z - residuals, variances)).mean())
+    if last is not None:
+        fits = [piece.fit for piece in last.pieces]
+        found = _alternate(rows, y, _extended_labels(last, rows, y), last.side, fits, repartition)
+        if found is not None and found.score > best_score:
+            best, best_score = found, found.score
+    if not repartition:
+        return best
+    sites = Sites(rows, single.kernel.logarithmic, None)
+    last_count = 0 if last is None else len(last.pieces)
+    most = min(PIECES.most_pieces, len(rows) // (sites.Z.shape[1] + PIECES.spare_runs))
+    for count in range(max(2, last_count), most + 1):
+        labels, side = _max_affine(sites.trend(sites.Z), z[:, 0] * (warp.sign[0] or 1), count)
+        found = _alternate(rows, y, labels, side, [None] * count, multistart=True)
+        if found is not None and found.score > best_score:
+            best, best_score = found, found.score
+        elif count > last_count:
             break
-    return max(
-        (each for each in found if each is not None and each.score > to_beat),
-        key=lambda each: each.score,
-        default=None,
-    )
+    return best
 
 
-def _extended(last: Pieces, rows: Floats, y: Floats) -> Ints:
-    """Each run's piece. New runs come after the old, and go to the piece that predicts them best."""
-    labels = np.argmax([log_densities(y, *piece.predict(rows, spread=True)) for piece in last.pieces], axis=0)
+def _extended_labels(last: Pieces, rows: Floats, y: Floats) -> Ints:
+    """The old runs keep their pieces, and each new one goes to the piece that predicts it best."""
+    densities = [_log_densities(y, *piece.predict(rows, with_std=True)) for piece in last.pieces]
+    labels = np.argmax(densities, axis=0)
     for label, piece in enumerate(last.pieces):
         labels[piece.own] = label
     return labels
 
 
-def _settled(
-    rows: Floats, y: Floats, labels: Ints, side: float, fits: Sequence[Fit | None], afresh: bool
+def _alternate(
+    rows: Floats,
+    y: Floats,
+    labels: Ints,
+    side: float,
+    fits: Sequence[Hyperparameters | None],
+    multistart: bool,
 ) -> Pieces | None:
-    """Fit the pieces and move runs between them, in turn. None if a piece is left with too few."""
-    best, fewest = None, (np.ptp(rows, axis=0) > 0).sum() + _SPARE_RUNS
-    for refit in range(_REFITS):
-        shares = [np.flatnonzero(labels == label) for label in range(len(fits))]
-        if any(len(own) < fewest or not np.ptp(y[own]) for own in shares):
+    """Fit the pieces and reassign the runs in turn, until no run moves or a piece has too few.
+
+    Returns the best pieces on the way, or None if the first `labels` already leave a piece too few.
+    """
+    best, fewest = None, (np.ptp(rows, axis=0) > 0).sum() + PIECES.spare_runs
+    for refit in range(PIECES.refits):
+        parts = [np.flatnonzero(labels == label) for label in range(len(fits))]
+        if any(len(own) < fewest or not np.ptp(y[own]) for own in parts):
             break
         pieces = [
-            Piece(rows, y, own, last, afresh and refit % 2 == 0)
-            for own, last in zip(shares, fits, strict=True)
+            Piece(rows, y, own, last, multistart and refit % 2 == 0)
+            for own, last in zip(parts, fits, strict=True)
         ]
-        scores = np.array([piece.scores(rows, y) for piece in pieces])
-        own_scores = scores[labels, np.arange(len(y))]
-        # A piece that overshoots the runs of another spoils them, since the greatest is what is predicted.
-        means = np.array([piece.predict(rows, spread=False)[0] for piece in pieces])
-        over = (side * (means - y[:, 0])).max(axis=0)
-        own_scores = np.minimum(own_scores, -np.log(np.maximum(over, 1e-300)) - 1)
-        found = Pieces(pieces, side, float(own_scores.mean() - _GAIN * np.log2(len(pieces))))
-        best = found if best is None or found.score > best.score else best
-        fits, before, labels = [piece.fit for piece in pieces], labels, scores.argmax(axis=0)
+        densities = np.array([piece.log_densities(rows, y) for piece in pieces])
+        # The greatest piece is what is predicted. So if any overshoots a run by d, that run's log-density is
+        # at most −log d − 1.
+        means = np.array([piece.predict(rows, with_std=False)[0] for piece in pieces])
+        overshoot = np.maximum((side * (means - y[:, 0])).max(axis=0), 1e-300)
+        score = np.minimum(densities[labels, np.arange(len(y))], -np.log(overshoot) - 1).mean()
+        found = Pieces(pieces, side, float(score - PIECES.penalty * np.log2(len(pieces))))
+        if best is None or found.score > best.score:
+            best = found
+        fits, before, labels = [piece.fit for piece in pieces], labels, densities.argmax(axis=0)
         if (labels == before).all():
             break
     return best
 
 
-def _planes(trend: Floats, z: Floats, count: int) -> tuple[Ints, float]:
-    """Each run's plane, and the side, in the max-affine or min-affine fit that leaves least over."""
-    rng, best = np.random.default_rng(len(z)), (np.inf, np.zeros(len(z), dtype=np.intp), 1.0)
-    for start in range(2 * _STARTS):
-        side = 1.0 - 2 * (start % 2)
-        labels = (
-            ((trend[:, None] - trend[rng.choice(len(z), count, replace=False)]) ** 2)
-            .sum(axis=2)
-            .argmin(axis=1)
-        )
-        for _ in range(_SWEEPS):
+def _max_affine(regressors: Floats, z: Floats, count: int) -> tuple[Ints, float]:
+    """The labels and side of the greatest or least of `count` planes that fits z best, in absolute error."""
+    rng, fewest = np.random.default_rng(len(z)), regressors.shape[1] - 1 + PIECES.spare_runs
+    best, least = (np.zeros(len(z), dtype=np.intp), 1.0), np.inf
+    for side in (1.0, -1.0) * PIECES.starts:
+        centres = regressors[rng.choice(len(z), count, replace=False)]
+        labels = ((regressors[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
+        for _ in range(PIECES.iterations):
             if np.bincount(labels, minlength=count).min() < 2:
                 break
-            planes = (
-                side
-                * trend
-                @ np.transpose([np.linalg.lstsq(trend[labels == k], z[labels == k])[0] for k in range(count)])
-            )
+            slopes = [np.linalg.lstsq(regressors[labels == k], z[labels == k])[0] for k in range(count)]
+            planes = side * regressors @ np.transpose(slopes)
             before, labels = labels, planes.argmax(axis=1)
-            leftover = np.abs(side * planes.max(axis=1) - z).sum()
-            if (
-                leftover < best[0]
-                and np.bincount(labels, minlength=count).min() >= trend.shape[1] - 1 + _SPARE_RUNS
-            ):
-                best = leftover, labels, side
+            error = np.abs(side * planes.max(axis=1) - z).sum()
+            if error < least and np.bincount(labels, minlength=count).min() >= fewest:
+                best, least = (labels, side), error
             if (labels == before).all():
                 break
-    return best[1:]
+    return best
+
+
+def _unwarped(warp: Warps, z: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of y to first order, from the mean and variance of z; shape (n,)."""
+    mean = warp.inverse(z)
+    return mean[:, 0], (np.sqrt(variance) * warp.slope(mean))[:, 0]
+
+
+def _log_densities(y: Floats, mean: Floats, std: Floats) -> Floats:
+    """The log-density of each y under Student's distribution, up to a constant; shape (n,)."""
+    std, degrees = np.maximum(std, 1e-7 * np.ptp(y)), PIECES.student_degrees
+    with np.errstate(all="ignore"):
+        densities = -np.log(std) - (degrees + 1) / 2 * np.log1p(((y[:, 0] - mean) / std) ** 2 / degrees)
+    return np.nan_to_num(densities, nan=-1e3, neginf=-1e3)

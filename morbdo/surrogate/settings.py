@@ -9,16 +9,16 @@ from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.earlier import check_data
 from morbdo.surrogate.initial import varying_inputs
-from morbdo.surrogate.rounds import MOST_RUNS
+from morbdo.surrogate.learning import STOPPING
 from morbdo.text import argument
 
-MOST_INPUTS = 100  #: that vary, of one slow function: the first runs alone are twice as many
-_TOLERANCES = (1e-4, 1.0)  # β: the searches are no finer than the first, and the second promises nothing
+MOST_INPUTS = 100  #: of one slow function, not counting constants; its initial design is twice as many runs
+_TOLERANCES = (1e-4, 1.0)  # in β: the MPP searches are no finer, and a looser one would promise nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """Solve on kriging models of the slow functions, and run those only where the answer is in doubt.
+    """Solve on kriging models of the slow functions, and run those only where the answer is uncertain.
 
     A slow function is a `Command`, or one declared `pointwise`. All other functions stay exact.
 
@@ -45,13 +45,12 @@ class Kriging:
                 f"tolerance is in units of β, from {least:g} to {most:g}; not {self.tolerance:g}."
             )
         if self.batch is not None:
-            checks.whole(self.batch, "batch", 1, MOST_RUNS // 4)
+            checks.whole(self.batch, "batch", 1, STOPPING.most_runs // 4)
         check_data(self.data)
 
     def __repr__(self) -> str:
-        return (
-            f"Kriging(tolerance={self.tolerance:g}, batch={self.batch}{', data=…' * (self.data is not None)})"
-        )
+        data = "" if self.data is None else ", data=…"
+        return f"Kriging(tolerance={self.tolerance:g}, batch={self.batch}{data})"
 
 
 def as_kriging(surrogate: Any) -> Kriging | None:
@@ -64,7 +63,10 @@ def as_kriging(surrogate: Any) -> Kriging | None:
 
 
 def slow_functions(problem: ReliabilityProblem, objectives: bool) -> list[Function]:
-    """Those that the constraints need, and the `objectives` too. A problem without any is refused."""
+    """The slow functions that the constraints need, and the `objectives` if asked.
+
+    A problem is refused if it has none, or if one has more than `MOST_INPUTS`.
+    """
     used = slice(None if objectives else -len(problem.objectives))
     blocks = [block for block, serves in problem.graph.serves.items() if serves[used].any()]
     slow = [function for block in blocks for function in block.functions if function.declared_pointwise]
@@ -72,9 +74,8 @@ def slow_functions(problem: ReliabilityProblem, objectives: bool) -> list[Functi
         which = "the objectives and constraints" if objectives else "the constraints"
         raise ProblemError(
             f"{argument('surrogate')} replaces slow functions, and {which} depend on none. "
-            "Declare the function that runs "
-            "your model as morbdo.pointwise(function), or make it a morbdo.Command. Formulas need no "
-            "surrogate."
+            "Declare the function that runs your model as morbdo.pointwise(function), or make it a "
+            "morbdo.Command. Formulas need no surrogate."
         )
     for function in slow:
         if (count := varying_inputs(problem, function)) > MOST_INPUTS:

@@ -1,8 +1,8 @@
-"""The coordinates in which a function is modelled.
+"""The transforms of a function's inputs and outputs under which it is modelled.
 
-Stresses and deflections are close to power laws, which are planes once both sides are logarithmic. A
-constraint is usually such a law less a limit, so an output's logarithm has an offset (a warped output:
-Snelson, Rasmussen and Ghahramani, 2004).
+Stresses and deflections are close to power laws, which are linear once both sides are logarithmic. A limit
+state is usually such a law less a limit, so the logarithm of an output has an offset (a warped Gaussian
+process: Snelson, Rasmussen and Ghahramani, 2004).
 """
 
 from dataclasses import dataclass
@@ -12,19 +12,17 @@ import numpy as np
 
 from morbdo.arrays import Floats
 
-#: The log of the distance from the data to a warp's asymptote, in units of the data's range. Beyond the
-#: upper bound the warp is a straight line.
-GAPS = (-20.0, 5.0)
-_GRID = np.linspace(*GAPS, 26)
-_SECTIONS = 30  # golden sections, which narrow a cell of the grid to a millionth
-_GOLDEN = (5**0.5 - 1) / 2
-_LARGEST_EXPONENT = 200.0  # keeps wild extrapolation finite
+#: Bounds on a warp's *gap*: log(distance from the data to the asymptote / range of the data). At the upper
+#: bound the warp is nearly a straight line.
+GAP_BOUNDS = (-20.0, 5.0)
+_LARGEST_EXPONENT = 200.0  # keeps a wild extrapolation finite
 
 
-class Scaling:
-    """Maps the inputs that vary among `rows` to about [−1/2, 1/2], in their logarithms if asked and possible.
+class InputScaling:
+    """Maps the inputs that vary among `rows` to [−1/2, 1/2], and drops the others.
 
-    Below half its least value a logarithm goes on as its tangent, so that every point has coordinates.
+    If `logarithmic`, each input that keeps to one sign is taken in its logarithm first. Below half its least
+    size the logarithm is continued by its tangent, so that every point has finite coordinates.
     """
 
     def __init__(self, rows: Floats, logarithmic: bool) -> None:
@@ -33,33 +31,38 @@ class Scaling:
         low, high = low[self.varying], high[self.varying]
         self._logged = np.flatnonzero((low * high > 0) & logarithmic)
         self._knee = np.where(low > 0, low, high)[self._logged] / 2
-        low, high = self._bent(np.array([low, high]))
+        low, high = self._logarithms(np.array([low, high]))
         self._centre, self._width = (low + high) / 2, high - low
 
-    def _bent(self, values: Floats) -> Floats:
+    def __call__(self, rows: Floats) -> Floats:
+        """Scale rows of shape (n, inputs) to shape (n, varying inputs)."""
+        return (self._logarithms(rows[:, self.varying]) - self._centre) / self._width
+
+    def _logarithms(self, values: Floats) -> Floats:
+        """Transform the logarithmic columns in place."""
         if len(self._logged):
             relative = values[:, self._logged] / self._knee
             values[:, self._logged] = np.log(np.maximum(relative, 1)) + np.minimum(relative, 1)
         return values
 
-    def __call__(self, rows: Floats) -> Floats:
-        return (self._bent(rows[:, self.varying]) - self._centre) / self._width
-
 
 @dataclass(frozen=True)
 class Warps:
-    """For each of some outputs, z = log(sign · y + offset); or z = y where the sign is zero."""
+    """For each of m outputs, z = log(sign · y + offset), or z = y where the sign is zero.
+
+    Both fields have shape (m,), and the values Y and Z have shape (n, m).
+    """
 
     sign: Floats
     offset: Floats
 
     @classmethod
-    def none(cls, count: int) -> "Warps":
+    def identity(cls, count: int) -> "Warps":
         return cls(np.zeros(count), np.zeros(count))
 
     @classmethod
     def logarithms(cls, Y: Floats) -> "Warps":
-        """log |y|, for each output that keeps to one sign."""
+        """log |y| for each output that keeps to one sign, and the identity for the others."""
         return cls(np.sign(Y[0]) * (Y * Y[0] > 0).all(axis=0), np.zeros(Y.shape[1]))
 
     @classmethod
@@ -68,14 +71,15 @@ class Warps:
         return cls(sign, np.exp(gaps) * np.ptp(Y, axis=0) - (sign * Y).min(axis=0))
 
     def gaps(self, Y: Floats) -> Floats:
-        """The inverse of `with_gaps`, kept within `GAPS`."""
-        room = ((self.sign * Y).min(axis=0) + self.offset) / np.ptp(Y, axis=0)
-        return np.log(np.clip(room, *np.exp(GAPS)))
+        """The inverse of `with_gaps`, clipped to `GAP_BOUNDS`."""
+        distance = ((self.sign * Y).min(axis=0) + self.offset) / np.ptp(Y, axis=0)
+        return np.log(np.clip(distance, *np.exp(GAP_BOUNDS)))
 
     def __getitem__(self, outputs: Any) -> "Warps":
         return Warps(self.sign[outputs], self.offset[outputs])
 
     def where(self, chosen: Any, others: "Warps") -> "Warps":
+        """These warps for the `chosen` outputs, and the `others` for the rest."""
         return Warps(np.where(chosen, self.sign, others.sign), np.where(chosen, self.offset, others.offset))
 
     def __call__(self, Y: Floats) -> Floats:
@@ -84,35 +88,42 @@ class Warps:
             return np.where(self.sign == 0, Y, np.log(self.sign * Y + self.offset))
 
     def inverse(self, Z: Floats) -> Floats:
-        return np.where(
-            self.sign == 0, Z, self.sign * (np.exp(np.minimum(Z, _LARGEST_EXPONENT)) - self.offset)
-        )
+        unwarped = self.sign * (np.exp(np.minimum(Z, _LARGEST_EXPONENT)) - self.offset)
+        return np.where(self.sign == 0, Z, unwarped)
 
     def slope(self, Y: Floats) -> Floats:
-        """The size of dy/dz."""
+        """|dy/dz|, which turns a standard deviation of z into one of y."""
         return np.where(self.sign == 0, 1.0, np.abs(self.sign * Y + self.offset))
 
-    def comparable(self, Y: Floats) -> Floats:
-        """z over the geometric mean of dz/dy, so that likelihoods compare between warps (Box and Cox)."""
+    def normalised(self, Y: Floats) -> Floats:
+        """z, centred and divided by the geometric mean of |dz/dy| (Box and Cox, 1964).
+
+        The Jacobian of this transform is one, so likelihoods can be compared between warps.
+        """
         Z = self(Y)
         with np.errstate(all="ignore"):
             mean = Z.mean(axis=0)
             return (Z - mean) * np.exp(np.where(self.sign == 0, 0, mean))
 
 
-def straightest(Y: Floats, basis: Floats, sign: float) -> Warps:
-    """For each output, the warp of this sign that leaves least over from a trend, an orthonormal `basis`."""
-    signs = np.full(Y.shape[1], sign)
+def most_linear_warps(Y: Floats, basis: Floats, sign: float) -> Warps:
+    """For each output, the warp of this sign with the least squared residual from a linear trend.
 
-    def leftover(gaps: Any) -> Floats:
-        Z = Warps.with_gaps(Y, signs, gaps).comparable(Y)
+    `basis` is an orthonormal basis of the trend, of shape (n, terms). The gap is found on a grid of unit
+    steps, and then to a millionth by golden sections. The minimum often lies at a bound, unbracketed.
+    """
+    signs, golden = np.full(Y.shape[1], sign), (5**0.5 - 1) / 2
+
+    def residual(gaps: Any) -> Floats:
+        Z = Warps.with_gaps(Y, signs, gaps).normalised(Y)
         with np.errstate(all="ignore"):
             return np.nan_to_num(((Z - basis @ (basis.T @ Z)) ** 2).sum(axis=0), nan=np.inf)
 
-    best = _GRID[np.argmin([leftover(gap) for gap in _GRID], axis=0)]
-    low, high = np.clip([best - 1, best + 1], *GAPS)
-    for _ in range(_SECTIONS):
-        left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-        lower = leftover(left) < leftover(right)
+    grid = np.arange(GAP_BOUNDS[0], GAP_BOUNDS[1] + 1)
+    best = grid[np.argmin([residual(gap) for gap in grid], axis=0)]
+    low, high = np.clip([best - 1, best + 1], *GAP_BOUNDS)
+    for _ in range(30):
+        left, right = high - golden * (high - low), low + golden * (high - low)
+        lower = residual(left) < residual(right)
         low, high = np.where(lower, low, left), np.where(lower, right, high)
     return Warps.with_gaps(Y, signs, (low + high) / 2)

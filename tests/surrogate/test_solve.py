@@ -133,6 +133,21 @@ def test_a_second_mode_of_failure_on_the_far_side_of_the_ball_is_found():
     assert 3.38 <= front["d"][0] <= 3.45
 
 
+@pytest.mark.may_warn("more than one most probable point")
+def test_a_small_error_far_from_the_limit_leads_to_a_steep_mode():
+    """The plane alone gives d = 3. A run at a safe point meets the foot of the second mode."""
+
+    def g(d, u, v):
+        return u + 2.5 * np.logaddexp(0, 4 * (v - 2.75)) - d
+
+    problem = morbdo.ReliabilityProblem(
+        {"d": Design(1, 8), "u": Normal(0, 1), "v": Normal(0, 1)}, {"size": "d"}, {"g": pointwise(g)}
+    )
+    front = morbdo.solve(problem, 3, surrogate=True, seed=7)
+    angles = np.linspace(0, 2 * np.pi, 2000)
+    assert front.converged and g(front["d"][0], 2.99 * np.cos(angles), 2.99 * np.sin(angles)).max() <= 0
+
+
 def test_batches_fill_the_workers():
     front = morbdo.solve(bar(), 3, surrogate=Kriging(batch=6))
     assert front.calls["stress"] % 6 == 0 and all(each.tested == 6 for each in front.surrogate.history)

@@ -1,0 +1,260 @@
+"""The active-learning loop, and the rule by which it stops.
+
+Each round refits the kriging models, lets an `Acquisition` choose points, and runs the true model there. The
+kriging variance alone never confirms an answer. A *test* does: a round whose runs must come out as they were
+predicted. Errors, error bounds and the user's `tolerance` are all in units of β.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+
+from morbdo.errors import BudgetError
+from morbdo.results.surrogate import Round
+from morbdo.surrogate.candidates import Candidates, Predictions
+from morbdo.surrogate.emulator import CRASHES
+from morbdo.surrogate.surrogate import Residuals, Surrogate
+
+
+class LearningStatus(Enum):
+    """Why active learning stopped. Only CONFIRMED vouches for the answer."""
+
+    CONFIRMED = auto()  #: true runs came out as predicted, or the answer needed none
+    CRASH_EDGE = auto()  #: the front borders on a region of crashes, whose edge runs could not locate
+    CAPPED = auto()  #: max_calls or max_time cut a round short
+    RUN_LIMIT = auto()  #: there are as many runs as kriging can take
+    STALLED = auto()  #: the errors have stopped falling
+    INTERRUPTED = auto()  #: Ctrl-C, which `FrontAcquisition.find` catches; `termination` never returns it
+
+
+@dataclass(frozen=True)
+class StoppingRules:
+    """The thresholds of `termination`, and of the acquisitions' tests."""
+
+    #: A test of a front passes if error ≤ front_allowance · tolerance. A few runs do not find the largest
+    #: error there is, so the allowance is less than one.
+    front_allowance: float = 1 / 2
+    #: A test of probabilities passes if error ≤ probability_allowance · tolerance. With the default tolerance
+    #: that is 7 % of the probability at β = 3.
+    probability_allowance: float = 2.0
+    #: The most rounds in which runs close in on a region of crashes beside a front.
+    crash_rounds: int = 10
+    #: The most runs of one function, earlier ones included. The time of a fit grows with their cube.
+    most_runs: int = 1000
+    #: The error level must halve within patience + patience_per_input · inputs points, or within as many as
+    #: were run up to its last halving if that is more.
+    patience: int = 30
+    patience_per_input: int = 10
+    #: The error level is a median over this many rounds, since one round can be lucky.
+    median_rounds: int = 3
+    #: Once the errors have stopped falling, those of this many of the latest points are what is reported.
+    stalled_sample: int = 20
+
+
+STOPPING = StoppingRules()
+
+
+class Purpose(Enum):
+    """What an acquisition function asks of a round."""
+
+    IMPROVE = auto()  #: run the points to make the models better; no result of that confirms anything
+    TEST = auto()  #: run the points, and confirm the answer if they come out as predicted
+    NOTHING_TO_TEST = auto()  #: no points, since no prediction bears on the answer
+    BLOCKED_BY_CRASHES = auto()  #: no points, since only the edge of a region of crashes is still uncertain
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The points of one round, and how their runs are to be judged."""
+
+    purpose: Purpose
+    points: Candidates
+    bound: float  #: the prediction error bound of the answer before the runs
+    #: Turns the residuals of the points that were run into those errors that bear on the answer.
+    errors: Callable[[Candidates, list[Residuals]], Predictions]
+    allowed_error: float = 0.0  #: for a test
+    use_reserve: bool = False  #: whether the round may spend the `reserved_runs`
+
+
+@dataclass(frozen=True)
+class RoundResult:
+    """What the runs of one round showed."""
+
+    errors: Predictions
+    complete: bool  #: whether the caps allowed all points to be run
+    crashed: bool  #: whether a run at a design under study gave no value
+    recovered: bool  #: whether a run worked that was predicted to crash
+
+    @property
+    def error(self) -> float:
+        """The largest error that bears on the answer, in either direction; zero if none does."""
+        return float(self.errors.error.max(initial=0.0))
+
+
+class Acquisition(Protocol):
+    """An acquisition function: it knows what the answer is, and where runs would make it surer."""
+
+    def propose(self) -> Proposal:
+        """Refit the surrogate, bound the error of the answer, and choose the points of the next round."""
+
+    def upheld(self, result: RoundResult) -> bool:
+        """Whether the answer still stands after a test whose errors were small enough. This may refit."""
+
+
+def learn(acquisition: Acquisition, rounds: "InfillRounds") -> LearningStatus:
+    """Run rounds until `termination` gives a reason to stop. `rounds` may have some behind it already."""
+    proposal = result = None
+    while (status := termination(acquisition, proposal, result, rounds)) is None:
+        proposal = acquisition.propose()
+        result = rounds.run(proposal)
+    return status
+
+
+def termination(
+    acquisition: Acquisition, proposal: Proposal | None, result: RoundResult | None, rounds: "InfillRounds"
+) -> LearningStatus | None:
+    """Why learning stops after this round, or None if it goes on. The first reason that applies is given.
+
+    The `proposal` is None before the first round, and the `result` is None if nothing was run. The
+    acquisition functions differ only in when they propose a test and in what it must show:
+
+    `FrontAcquisition`
+        Tests the complete front once bound ≤ tolerance, no point of its β-balls is near a crash, and no
+        infill candidate for a better design is left. It allows an error of tolerance / 2. The front is upheld
+        if no run crashed, and none worked that was predicted to crash.
+    `ProbabilityAcquisition`
+        Tests once bound ≤ 2 · tolerance, and allows an error of 2 · tolerance. The probabilities are upheld
+        if, after a refit, both their movement and their bound ≤ 2 · tolerance, and no further constraint has
+        come near its limit.
+    `SurroundingsAcquisition`
+        Tests in every round, and allows an error of tolerance. It is upheld if bound ≤ tolerance after a
+        refit.
+
+    A test that fails stops nothing: its runs join the others, and learning goes on.
+    """
+    if proposal is not None:
+        if proposal.purpose is Purpose.NOTHING_TO_TEST:
+            return LearningStatus.CONFIRMED
+
+        if (
+            proposal.purpose is Purpose.TEST
+            and result is not None
+            and result.complete
+            and result.error <= proposal.allowed_error
+            and acquisition.upheld(result)
+        ):
+            return LearningStatus.CONFIRMED
+
+        # For a front alone: bound ≤ tolerance, but some point of its β-balls still has a crash risk
+        # > CRASHES.suspect_risk after STOPPING.crash_rounds rounds with runs at such points.
+        if proposal.purpose is Purpose.BLOCKED_BY_CRASHES:
+            return LearningStatus.CRASH_EDGE
+
+    if rounds.cut_short:
+        return LearningStatus.CAPPED
+
+    if not rounds.history:
+        return None  # earlier runs, however many, are no evidence: at least one round is made
+
+    if rounds.surrogate.runs.total >= STOPPING.most_runs:
+        return LearningStatus.RUN_LIMIT
+
+    points, at_halving = sum(each.tested for each in rounds.history), _points_at_last_halving(rounds.history)
+    inputs = max(emulator.varying_inputs for emulator in rounds.surrogate.emulators.values())
+    if points - at_halving >= max(STOPPING.patience + STOPPING.patience_per_input * inputs, at_halving):
+        return LearningStatus.STALLED
+
+    return None
+
+
+def _points_at_last_halving(history: list[Round]) -> int:
+    """The points run in these rounds up to the last at which the error level fell below half its record.
+
+    The level is the median of max(error, bound) over the latest `median_rounds`. The record is the level at
+    the halving before, and is infinite at first.
+    """
+    levels, window = [max(each.error, each.doubt) for each in history], STOPPING.median_rounds
+    record, points = np.inf, 0
+    for end in range(window, len(history) + 1):
+        if (level := np.median(levels[end - window : end])) < record / 2:
+            record, points = level, sum(each.tested for each in history[:end])
+    return points
+
+
+class InfillRounds:
+    """Runs the rounds for one answer within the caps, and records what each showed.
+
+    Attributes
+    ----------
+    multiple
+        Batches are rounded up to a multiple of this: the user's `batch`, or else the number of workers.
+    history, results
+        An entry for each round in which something was run.
+    cut_short
+        Whether a cap has refused any round or part of one.
+    """
+
+    def __init__(self, surrogate: Surrogate, batch: int | None) -> None:
+        self.surrogate, self._batch, self._budget = surrogate, batch, surrogate.runs.runner.budget
+        self.multiple = batch or self._budget.workers
+        self.history: list[Round] = []
+        self.results: list[RoundResult] = []
+        self.cut_short = False
+
+    @property
+    def size(self) -> int:
+        """The size of the next batch: the user's, or else an eighth of the runs made and at least four.
+
+        The number of fits then grows only with the logarithm of the number of runs.
+        """
+        return self._batch or self.rounded(max(4, self.surrogate.runs.made // 8))
+
+    def rounded(self, count: int) -> int:
+        return self.multiple * math.ceil(count / self.multiple)
+
+    def run(self, proposal: Proposal) -> RoundResult | None:
+        """Run the points, or as many of the first of them as the caps allow. None if nothing was run."""
+        points, residuals = self._run_within_caps(proposal)
+        if not residuals:
+            return None
+        lost = np.array([any(np.isnan(values).any() for values in each.values()) for each in residuals])
+        result = RoundResult(
+            proposal.errors(points, residuals),
+            complete=points is proposal.points,
+            crashed=bool((lost & (points.owner >= 0)).any()),
+            recovered=bool((~lost & (self.surrogate.crash_risk(points) > CRASHES.failed_risk)).any()),
+        )
+        self.results.append(result)
+        self.history.append(Round(self.surrogate.runs.total, len(points), result.error, proposal.bound))
+        return result
+
+    def _run_within_caps(self, proposal: Proposal) -> tuple[Candidates, list[Residuals]]:
+        """The whole batch is tried first, even if it seems too large, since what a cache holds is free."""
+        budget, whole = self._budget, proposal.points
+        reserve = 0 if proposal.use_reserve else reserved_runs(budget.max_calls)
+        with budget.reserving(reserve, budget.run_seconds * math.ceil(reserve / budget.workers)):
+            for points in (whole, whole[: int(min(budget.calls_left, len(whole)))]):
+                try:
+                    return points, self.surrogate.run(points) if len(points) else []
+                except BudgetError:
+                    self.cut_short = True
+        return whole[:0], []
+
+    def latest(self, points: int) -> list[RoundResult]:
+        """The results of as many of the last rounds as it takes to have so many points, the last first."""
+        counts = np.cumsum([each.tested for each in reversed(self.history)])
+        return self.results[::-1][: np.searchsorted(counts, points) + 1]
+
+    def representative(self, status: LearningStatus) -> list[RoundResult]:
+        """The results that represent the surrogate's error. While that is falling, only the last does."""
+        stalled = status in (LearningStatus.STALLED, LearningStatus.RUN_LIMIT)
+        return self.latest(STOPPING.stalled_sample if stalled else 1)
+
+
+def reserved_runs(max_calls: int | None) -> int:
+    """The runs kept back from the caps to measure the final error: eight, but at most a fifth of the cap."""
+    return 8 if max_calls is None else min(8, max_calls // 5)

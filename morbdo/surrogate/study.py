@@ -1,0 +1,361 @@
+"""What ``surrogate=`` does in the public functions: open a surrogate, refine it, and record the evidence.
+
+`solve` and `sweep` use `open_study` and `SurrogateStudy.find_front`. `verify` and `sensitivity` use
+`open_refined`.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from morbdo.arrays import Floats, ratio
+from morbdo.errors import ProblemError
+from morbdo.evaluation.model import Model
+from morbdo.evaluation.monitor import Monitor
+from morbdo.execution.session import Session
+from morbdo.notes import Kind, as_note
+from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.shifts import Targets
+from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
+from morbdo.results.fronts import Front
+from morbdo.results.surrogate import Evidence, Runs, beta_words
+from morbdo.results.verification import Verification
+from morbdo.surrogate import initial
+from morbdo.surrogate.earlier import EarlierRuns
+from morbdo.surrogate.front import FrontAcquisition
+from morbdo.surrogate.learning import STOPPING, InfillRounds, LearningStatus, learn, reserved_runs
+from morbdo.surrogate.probabilities import ProbabilityAcquisition, ProbabilityBounds
+from morbdo.surrogate.runs import TrueRuns
+from morbdo.surrogate.settings import Kriging, slow_functions
+from morbdo.surrogate.surrogate import Surrogate
+from morbdo.surrogate.surroundings import MOVE, SurroundingsAcquisition
+from morbdo.text import argument, counted, listing
+
+#: The ordinary cycle on a given model, for some targets, from a neighbouring front or from some designs.
+Optimise = Callable[[Model, Targets, Outcome | None, Floats | None], tuple[Setting, Outcome]]
+_Result = TypeVar("_Result")
+
+#: The greatest coefficient of variation for sampling on a surrogate. Its samples cost no runs, so most of an
+#: interval's width is left to the prediction error.
+SAMPLING_COV = 0.02
+_LATER_TESTS = 4  # the most fronts of a sweep for whose tests runs are kept back
+_SLOW_SECONDS = 1.0  # of one run, from which a surrogate saves more time than it takes
+
+
+@contextmanager
+def open_study(
+    problem: ReliabilityProblem,
+    kriging: Kriging,
+    beta: float,
+    seed: int,
+    session: Session,
+    designs: Floats | None = None,
+    objectives: bool = True,
+    moves: float = 0.0,
+) -> Iterator["SurrogateStudy"]:
+    """Run the initial design for targets up to `beta`: over the box, or within `moves` of some `designs`."""
+    slow = slow_functions(problem, objectives)
+    earlier = None if kriging.data is None else EarlierRuns(kriging.data, problem, slow)
+    rng, radius = np.random.default_rng(seed), max(beta, problem.targets(beta).max(initial=0.0))
+    if designs is None:
+        draw = initial.over_box(problem.space, radius, rng)
+    else:  # these designs will be sampled, and samples reach beyond the target
+        draw = initial.around(problem.space, designs, radius + 1, moves, rng)
+    with session.open_runner(problem) as runner:
+        session.monitor("the first runs, for a surrogate")
+        runs, multiple = TrueRuns(problem, runner, earlier), kriging.batch or runner.budget.workers
+        yield SurrogateStudy(
+            initial.first_surrogate(problem, slow, runs, draw, multiple, objectives), kriging, rng
+        )
+
+
+class SurrogateStudy:
+    """The surrogate of one call of a public function. It adds the evidence to each answer found on it."""
+
+    def __init__(self, surrogate: Surrogate, kriging: Kriging, rng: np.random.Generator) -> None:
+        self.surrogate, self.kriging, self.rng = surrogate, kriging, rng
+        self.budget, self.monitor = surrogate.runs.runner.budget, surrogate.runs.runner.monitor
+        self._reported_rounds, self._reported_failures = 0, Counter[str]()  # in earlier fronts of a sweep
+
+    @property
+    def model(self) -> Model:
+        return self.surrogate.model
+
+    def find_front(
+        self,
+        optimise: Optimise,
+        targets: Targets,
+        neighbour: Outcome | None,
+        start: Floats | None,
+        share: float,
+        tell: Callable[[str], None],
+        sampled: bool = False,
+    ) -> tuple[Setting, Outcome, Callable[[Front], Front]]:
+        """What `optimise` gives on the refined surrogate, and a function that adds the evidence to its front.
+
+        The front has a `share` of the caps. Probabilities are `sampled` for calibration or a system's target.
+        """
+        settings: list[Setting] = []  # that of the latest solve
+
+        def solve(model: Model, held_back: Targets, last: Outcome | None) -> Outcome:
+            origin = (neighbour, start) if last is None else (last, None)
+            setting, outcome = optimise(model, held_back, *origin)
+            settings[:] = [setting]
+            return outcome
+
+        rounds = InfillRounds(self.surrogate, self.kriging.batch)
+        acquisition = FrontAcquisition(
+            rounds, solve, targets, self.kriging.tolerance, sampled, self.rng, tell
+        )
+        # The runs for one front of a sweep serve the later ones too, which need only their tests kept back.
+        calls, seconds = self.budget.share(1 - share)
+        for_tests = (1 - share) * _LATER_TESTS * reserved_runs(self.budget.max_calls)
+        with self.budget.reserving(min(calls, for_tests), seconds):
+            found, status = acquisition.find(neighbour, start)
+        self._forget_predicted_failures(settings[0].model)
+        outcome = replace(found.outcome, targets=replace(found.outcome.targets, stated=targets.stated))
+        margin = float(found.margins.max(initial=0.0))
+        return settings[0], outcome, lambda front: self._with_evidence(front, rounds, status, margin)
+
+    def _with_evidence(
+        self, front: Front, rounds: InfillRounds, status: LearningStatus, margin: float
+    ) -> Front:
+        """The front, which is converged only if it was confirmed as well."""
+        confirmed, tolerance, message = (
+            status is LearningStatus.CONFIRMED,
+            self.kriging.tolerance,
+            front.message,
+        )
+        failures, notes = self.new_failures()
+        if not confirmed and len(front):
+            consequence = (
+                f"The designs are held back by up to {beta_words(margin)} in β, which does not prove "
+                "that they meet the target; better ones may exist."
+            )
+            notes, message = [self.warning(status, rounds, tolerance, consequence), *notes], ""
+        elif not confirmed:
+            consequence = f"No design can be shown to meet β = {front.beta:g} with that much to spare."
+            message = self.warning(status, rounds, tolerance, consequence)
+        batches = self.surrogate.runs.rounds - self._reported_rounds
+        self._reported_rounds += batches
+        return replace(
+            front,
+            converged=front.converged and confirmed,
+            rounds=batches,
+            failures={**front.failures, **failures},
+            notes=(*notes, *front.notes),
+            message=message,
+            stopped=self._stopped(status),
+            settings={**front.settings, "surrogate": repr(self.kriging)},
+            surrogate=self.evidence(rounds, tolerance, confirmed, margin if len(front) else 0.0),
+        )
+
+    def _stopped(self, status: LearningStatus) -> str:
+        """What cut the run short, in the words of `Front.stopped`."""
+        if status is LearningStatus.CAPPED:
+            by_calls = self.budget.max_time is None or self.budget.calls_left <= self.budget.left
+            return "max_calls" if by_calls else "max_time"
+        return "interrupt" if status is LearningStatus.INTERRUPTED else ""
+
+    def evidence(self, rounds: InfillRounds, tolerance: float, confirmed: bool, held_back: float) -> Evidence:
+        """The record of all runs, and of the errors in the last round."""
+        error, predicted, found = np.nan, np.empty(0), np.empty(0)
+        if rounds.results:
+            last = rounds.results[-1]
+            error, predicted = last.error, last.errors.violation
+            found = predicted + last.errors.above - last.errors.below
+        return Evidence(
+            runs=self._run_table(),
+            error=error,
+            history=tuple(rounds.history),
+            predicted=predicted,
+            found=found,
+            tolerance=tolerance,
+            confirmed=confirmed,
+            held_back=held_back,
+        )
+
+    def _run_table(self) -> Runs:
+        """The runs of all slow functions in one table, with NaN in the columns of the other functions."""
+        emulators = [self.surrogate.emulators[function.name] for function in self.surrogate.functions]
+        own_names = [(*each.function.input_names, *each.function.output_names) for each in emulators]
+        names = tuple(dict.fromkeys(name for own in own_names for name in own))
+        column, tables = {name: place for place, name in enumerate(names)}, []
+        for emulator, own in zip(emulators, own_names, strict=True):
+            table = np.full((len(emulator.rows), len(names)), np.nan)
+            table[:, [column[name] for name in own]] = np.hstack([emulator.rows, emulator.values])
+            tables.append(table)
+        functions = tuple(each.function.name for each in emulators for _ in each.rows)
+        return Runs(functions=functions, names=names, values=np.vstack(tables))
+
+    def warning(
+        self, status: LearningStatus, rounds: InfillRounds, tolerance: float, consequence: str
+    ) -> str:
+        """Why the answer is not confirmed, with the measured error, its `consequence` and the next step."""
+        measured = "No run was left to measure its error."
+        if rounds.results:
+            error = max(result.error for result in rounds.representative(status))
+            measured = (
+                f"Its last runs were predicted to {beta_words(error)} in β, and it was in doubt by "
+                f"{beta_words(rounds.history[-1].doubt)}; the tolerance is {tolerance:g}."
+            )
+        cache = argument("cache")
+        resume = f"with the same {cache} no run is made again, and Kriging(data=) takes a result's runs."
+        if status is LearningStatus.CAPPED:
+            caps = {"max_calls": self.budget.max_calls, "max_time": self.budget.max_time}
+            cap = " or ".join(
+                argument(name, f"{value:g}") for name, value in caps.items() if value is not None
+            )
+            cause, remedy = (
+                f"{cap} was reached before the surrogate was confirmed.",
+                f"Raise the cap; {resume}",
+            )
+        elif status is LearningStatus.INTERRUPTED:
+            cause = "The run was interrupted before the surrogate was confirmed."
+            remedy = f"Start it again; {resume}"
+        elif status is LearningStatus.CRASH_EDGE:
+            cause = (
+                "The answer borders on a region in which the model gives no value, and runs cannot place its "
+                "edge to within the tolerance."
+            )
+            remedy = (
+                "Keep clear of that region with a bound or a constraint of its own, or mend the model there."
+            )
+        else:  # STALLED or RUN_LIMIT
+            cause = "The surrogate's errors stopped falling, so the model is too rough or too noisy for it."
+            remedy = (
+                "Print more digits, return each failure mode as an output of its own rather than their "
+                "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
+                f"Kriging(tolerance=), or leave out {argument('surrogate')}."
+            )
+            if self.surrogate.runs.given:
+                remedy = f"If the model has changed since the earlier runs, leave them out. {remedy}"
+        return f"{cause} {measured} {consequence} {remedy}"
+
+    def new_failures(self) -> tuple[dict[str, int], list[str]]:
+        """Function name → its true runs without a value since this was last asked; and a note for each."""
+        crashes = self.surrogate.runs.crashes()
+        counts = Counter({name: len(rows) for name, rows in crashes.items()}) - self._reported_failures
+        self._reported_failures += counts
+        notes = [
+            f"{name!r} gave no value in {counted(count, 'run')}, such as at "
+            f"{listing(self.surrogate.emulators[name].function.input_names, crashes[name][-1])}. "
+            "Unless a run right beside it worked, the region about each counts as failed."
+            for name, count in counts.items()
+        ]
+        return dict(counts), notes
+
+    def _forget_predicted_failures(self, model: Model) -> None:
+        """The model has counted predicted crashes as failures, but only true runs are to be reported."""
+        for block in model.problem.graph.blocks:
+            if any(function.name in self.surrogate.emulators for function in block.functions):
+                for name in (block.name, *(function.name for function in block.functions)):
+                    model.evaluator.failures.pop(name, None)
+
+
+@contextmanager
+def open_refined(
+    problem: ReliabilityProblem,
+    X: Floats,
+    designs: Any,
+    kriging: Kriging,
+    beta: float,
+    seed: int,
+    session: Session,
+    derivatives: bool = False,
+) -> Iterator["RefinedSurrogate"]:
+    """Refine a surrogate for the failure probabilities of the designs X.
+
+    `designs` is X as the user gave it. If that is a front with runs of its own, they serve as earlier runs.
+    For `derivatives` by the design, or for statistics, the objectives are refined first.
+    """
+    objectives = derivatives or any(problem.statistics)
+    if not len(X):
+        raise ProblemError("There is no design to refine a surrogate for. Give at least one.")
+    if kriging.data is None and isinstance(designs, Front) and designs.surrogate is not None:
+        with suppress(ProblemError):  # the runs of another statement of the problem may not fit this one
+            EarlierRuns(designs, problem, slow_functions(problem, objectives))
+            kriging = replace(kriging, data=designs)
+    beta, tolerance, moves = beta or DEFAULT_BETA, kriging.tolerance, MOVE if derivatives else 0.0
+    with open_study(problem, kriging, beta, seed, session, X, objectives, moves) as study:
+        model, rounds = study.model, InfillRounds(study.surrogate, kriging.batch)
+        targets = model.problem.targets(beta)
+        if objectives:  # a cap or a stall here also stops the next loop, which shares the rounds
+            learn(
+                SurroundingsAcquisition(rounds, X, targets if derivatives else None, tolerance, study.rng),
+                rounds,
+            )
+        # A constraint that has scatter but no target is looked at as far out as the default target.
+        targets = np.where(
+            targets > 0, targets, DEFAULT_BETA * model.problem.axes[model.constraints].any(axis=1)
+        )
+        bounds, status = ProbabilityAcquisition(rounds, X, targets, tolerance, study.rng, final=True).refine()
+        yield RefinedSurrogate(study, rounds, bounds, status)
+
+
+@dataclass(frozen=True)
+class RefinedSurrogate:
+    """A surrogate that has been refined for some designs, with the bounds on their probabilities."""
+
+    study: SurrogateStudy
+    rounds: InfillRounds
+    bounds: ProbabilityBounds
+    status: LearningStatus
+
+    def measured(self, measure: Callable[[Model], _Result], consequence: str) -> _Result:
+        """The result of `measure`, with the evidence. If unconfirmed, a note gives the `consequence`."""
+        study, confirmed = self.study, self.status is LearningStatus.CONFIRMED
+        result: Any = measure(study.model)
+        allowed = STOPPING.probability_allowance * study.kriging.tolerance
+        # The measure has taken predicted crashes for runs without a value.
+        notes: list[str] = [
+            note
+            for note in map(as_note, result.notes)
+            if not (note.kind is Kind.FAILED_POINTS and note.subject in study.surrogate.emulators)
+        ]
+        notes += study.new_failures()[1]
+        if not confirmed:
+            notes.append(study.warning(self.status, self.rounds, allowed, consequence))
+        return replace(
+            result, notes=tuple(notes), surrogate=study.evidence(self.rounds, allowed, confirmed, 0.0)
+        )
+
+    def verified(self, measure: Callable[[Model], Verification]) -> Verification:
+        """The same for a verification, with each interval widened by the bounds on its probability."""
+        found, bounds = self.measured(measure, "The intervals are widened by that error."), self.bounds
+        # The bounds come from fewer samples, so they are scaled to the probability measured.
+        more = (bounds.high - bounds.middle) * np.clip(ratio(found.pf_high, bounds.middle, 1.0), 1, 2)
+        less = found.pf_low * (1 - ratio(bounds.low, bounds.middle, 1.0))
+        members = found.targets > 0 if found.members is None else found.members
+        members = members if members.any() else ~members
+        return replace(
+            found,
+            pf_low=found.pf_low - less,
+            pf_high=np.minimum(found.pf_high + more, 1),
+            pf_system_low=np.maximum(
+                found.pf_system_low - less[:, members].sum(axis=1),
+                (found.pf_low - less)[:, members].max(axis=1, initial=0),
+            ),
+            pf_system_high=np.minimum(found.pf_system_high + more[:, members].sum(axis=1), 1),
+        )
+
+
+def suggest_surrogate(monitor: Monitor) -> None:
+    """In a call without a surrogate, have the monitor advise one, once, as soon as the runs prove slow."""
+
+    def advise() -> None:
+        budget = monitor.budget
+        if budget.run_seconds > _SLOW_SECONDS:
+            declare = "" if budget.slow else "declare it as morbdo.pointwise(function) and "
+            monitor.on_run = lambda: None
+            monitor.notice(
+                f"One run of the model takes {budget.run_seconds:,.1f} s, and a search takes thousands. "
+                f"For an answer from a few dozen, {declare}use {argument('surrogate', True)}."
+            )
+
+    monitor.on_run = advise
