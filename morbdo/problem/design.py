@@ -116,7 +116,7 @@ class Design(Elementwise):
             return [v for v in (value - 1, value + 1) if self.lower <= v <= self.upper]
         return [c for c in self.choices if c < value][-1:] + [c for c in self.choices if c > value][:1]
 
-    def spread(self, fractions: Floats) -> Floats:
+    def from_fractions(self, fractions: Floats) -> Floats:
         """Map [0, 1) onto the allowed values, each with an equal share."""
         if self.choices is not None:
             return np.array(self.choices)[(fractions * len(self.choices)).astype(int)]

@@ -67,7 +67,7 @@ class Space:
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """A Latin hypercube (count, designs): in the working box, and over all values of a discrete one."""
         fractions = [(rng.permutation(count) + rng.random(count)) / count for _ in self.designs]
-        allowed = [d.spread(own) for d, own in zip(self.designs.values(), fractions, strict=True)]
+        allowed = [d.from_fractions(own) for d, own in zip(self.designs.values(), fractions, strict=True)]
         within = self.corner + np.column_stack(fractions) * self.lengths
         return np.where(self.continuous, within, np.column_stack(allowed))
 

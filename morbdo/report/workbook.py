@@ -16,8 +16,7 @@ from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.fronts import Front, Result, front_headers
 from morbdo.results.surrogate import RUNS_SHEET
-from morbdo.tables.write import named
-from morbdo.tables.write_workbook import Block, to_workbook
+from morbdo.tables.write import Section, named, to_workbook
 
 _LINE = 120  # characters of running text in a row, since a cell's text runs on rather than wraps
 _ELEMENTS = 50  # an array of more constraints gets one column, for its worst element
@@ -30,28 +29,28 @@ def result_workbook(result: Result) -> bytes:
     fronts = [front for _, front in overview.fronts]
     sheets = {"Summary": _summary(overview)}
     sheets |= {f"{FRONT_SHEET}{front.beta:.13g}"[:31]: [_designs(front)] for front in fronts if len(front)}
-    sheets["Problem"] = [_block(table) for table in record.problem_tables(overview.first)]
+    sheets["Problem"] = [_section(table) for table in record.problem_tables(overview.first)]
     run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
-    sheets["Run"] = [_block(table) for table in run]
+    sheets["Run"] = [_section(table) for table in run]
     if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
-        sheets[RUNS_SHEET] = [Block(evidence[-1].runs.columns())]
+        sheets[RUNS_SHEET] = [Section(evidence[-1].runs.columns())]
     return to_workbook(sheets)
 
 
-def _summary(overview: Overview) -> list[Block]:
+def _summary(overview: Overview) -> list[Section]:
     sentences = [overview.question(), overview.headline(), overview.verification()[1], *overview.findings()]
-    blocks = [Block(title=overview.title, notes=_lines(sentences)), _prices(overview)]
+    sections = [Section(title=overview.title, notes=_lines(sentences)), _prices(overview)]
     if warnings := overview.warnings():
-        blocks.append(Block(title="Warnings", notes=_lines(warnings)))
+        sections.append(Section(title="Warnings", notes=_lines(warnings)))
     legend = [
         "row: the design's place on its front. binding: the constraints that are at their limit.",
         "g_…: a constraint's worst value at its target, which is safe at or below zero. A long array of "
         "constraints has one column, for its worst element.",
     ]
-    return [*blocks, Block(title="On the sheets of designs", notes=_lines(legend))]
+    return [*sections, Section(title="On the sheets of designs", notes=_lines(legend))]
 
 
-def _prices(overview: Overview) -> Block:
+def _prices(overview: Overview) -> Section:
     c, fronts = overview.comparison, [front for _, front in overview.fronts]
     pf = np.where(c.beta > 0, special.ndtr(-c.beta), np.nan)
     entries: list[tuple[str, Any, str]] = [
@@ -72,10 +71,10 @@ def _prices(overview: Overview) -> Block:
         entries.append(("by sampling", verdicts, ""))
     columns = named(([header], "f_", [values]) for header, values, _ in entries)
     formats = {header: entry[2] for header, entry in zip(columns, entries, strict=True)}
-    return Block(columns, "What each level of reliability costs", notes, formats)
+    return Section(columns, "What each level of reliability costs", notes, formats)
 
 
-def _designs(front: Front) -> Block:
+def _designs(front: Front) -> Section:
     """Under the headers of the CSV file, with their units, so that morbdo reads the sheet back."""
     names = (*front.variables, *front.objectives)
     headers = [
@@ -93,7 +92,7 @@ def _designs(front: Front) -> Block:
         (sampled, "all_", sampled.values()),
         *(([header], "g_", [worst]) for header, worst in _constraints(front).items()),
     ]
-    return Block(named(groups), formats={"row": "0", "beta": "General", "sampled system pf": _PROBABILITY})
+    return Section(named(groups), formats={"row": "0", "beta": "General", "sampled system pf": _PROBABILITY})
 
 
 def _sampled(front: Front) -> dict[str, np.ndarray]:
@@ -114,14 +113,14 @@ def _constraints(front: Front) -> dict[str, np.ndarray]:
     return columns
 
 
-def _block(table: Table) -> Block:
+def _section(table: Table) -> Section:
     """Numbers become numbers again."""
 
     def values(column: Column) -> np.ndarray:
         cells = (cell.replace(",", "").replace(text.MISSING, "nan") for cell in column.cells)
         return np.array(column.cells) if column.words else np.array([*map(float, cells)])
 
-    return Block({column.header: values(column) for column in table.columns}, table.title, table.notes)
+    return Section({column.header: values(column) for column in table.columns}, table.title, table.notes)
 
 
 def _lines(sentences: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, read_only
 from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.errors import ProblemError
-from morbdo.tables.write import Columns, distinct, to_csv, to_frame
+from morbdo.tables.write import Columns, Section, distinct, to_csv, to_frame, to_workbook
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -111,11 +111,10 @@ class Tabular(Frozen):
 
     def _workbook(self) -> bytes:
         from morbdo.display.text import titled
-        from morbdo.tables.write_workbook import Block, to_workbook
 
         units = getattr(self, "units", {})
         columns = {titled(header, units): values for header, values in self.columns().items()}
-        return to_workbook({type(self).__name__: [Block(columns)]})
+        return to_workbook({type(self).__name__: [Section(columns)]})
 
     def __str__(self) -> str:
         return str(self.table())

@@ -81,6 +81,22 @@ def test_pearson_correlation_holds_at_every_design(mean):
     assert np.corrcoef(sample.T)[[0, 1, 0], [1, 2, 2]] == pytest.approx([0.6, -0.4, 0], abs=0.006)
 
 
+def test_a_design_that_shapes_the_copula_moves_the_variables_correlated_with_it():
+    problem = morbdo.ReliabilityProblem(
+        {"a": Design(1, 9, std=0.9, distribution=LogNormal), "b": Gumbel(5, 2), "c": Design(0, 1)},
+        {"f": "c"},
+        {"g": "b"},
+        correlation={("a", "b"): 0.6},
+    )
+    assert problem.graph.axes.tolist() == [[True, True], [False, False]]
+    assert problem.graph.designs.tolist() == [[True, False], [False, True]]
+    u, of_b = np.array([[2.0, 0.0]]), np.array([[0.0, 1.0, 0.0]])
+    slope = (values(problem, u, [2.001, 0]) - values(problem, u, [1.999, 0]))[0, 1] / 0.002
+    gradient = problem.space.design_gradient(np.array([[2.0, 0]]), u, np.array([False]), of_b)
+    assert abs(slope) > 0.05
+    assert gradient[0] / problem.space.span == pytest.approx([slope, 0], rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -11,7 +11,6 @@ import pytest
 import morbdo
 from morbdo import Constraint, Design, ModelError, Normal, ReliabilityProblem
 from morbdo.evaluation.model import Model
-from morbdo.problem.returned import Unreadable, split
 
 
 class Plain:
@@ -88,6 +87,18 @@ def test_labels_that_leave_a_doubt_are_refused(pack, message):
         Model(beam(pack))
 
 
+def as_read(result, outputs):
+    """The value that each of the outputs gets, when a function returns `result`."""
+    names = tuple(outputs.split())
+    problem = ReliabilityProblem(
+        {"size": Design(0, 1)},
+        {"f": "size"},
+        {name: name for name in names},
+        quantities={names: morbdo.pointwise(lambda size: result)},
+    )
+    return morbdo.assess(problem, [0.5]).G[0].tolist()
+
+
 def fields(names):
     return namedtuple("Result", names)(*range(len(names.split())))
 
@@ -112,8 +123,8 @@ def fields(names):
     ],
 )
 def test_labels_that_suggest_another_order_are_refused(result, outputs):
-    with pytest.raises(Unreadable):
-        split(result, outputs.split(), None)
+    with pytest.raises(ModelError, match=r"without '|suggests another order"):
+        as_read(result, outputs)
 
 
 @pytest.mark.parametrize(
@@ -129,4 +140,4 @@ def test_labels_that_suggest_another_order_are_refused(result, outputs):
     ],
 )
 def test_other_labels_leave_the_order_alone(result, outputs):
-    assert np.ravel(split(result, outputs.split(), None)).tolist() == list(range(len(result)))
+    assert as_read(result, outputs) == list(range(len(result)))

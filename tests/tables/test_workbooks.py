@@ -6,7 +6,7 @@ from openpyxl import Workbook
 
 from morbdo import Catalogue, Design, MorbdoWarning, ProblemError, ReliabilityProblem, assess
 from morbdo.files.sources import read_designs
-from morbdo.tables.write_workbook import Block, number_format, to_workbook
+from morbdo.tables.write import Section, number_format, to_workbook
 
 TABLE = [["name", "d (mm)", "H"], ["a", 1.25, 750], ["b", 80, 1000.125]]
 VALUES = [[1.25, 750], [80, 1000.125]]
@@ -88,7 +88,7 @@ def test_a_workbook_that_is_cut_short_too_large_or_old_is_refused(book, monkeypa
 
 def test_every_digit_comes_back(tmp_path):
     values = np.random.default_rng(0).lognormal(0, 30, 50)
-    (path := tmp_path / "book.xlsx").write_bytes(to_workbook({"s": [Block({"d": values})]}))
+    (path := tmp_path / "book.xlsx").write_bytes(to_workbook({"s": [Section({"d": values})]}))
     assert np.array_equal(np.ravel(read(path, ["d"])), values)
 
 
