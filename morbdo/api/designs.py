@@ -15,7 +15,7 @@ from morbdo.problem.design import row_of
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep
-from morbdo.tables.read import Table, as_table
+from morbdo.tables.read import InputTable, as_table
 
 
 def as_designs(problem: ReliabilityProblem, designs: Any) -> Floats:
@@ -114,7 +114,7 @@ def _from_mapping(problem: ReliabilityProblem, mapping: Any) -> Floats:
     return np.stack(np.broadcast_arrays(*values), axis=-1)
 
 
-def _by_element(problem: ReliabilityProblem, table: Table) -> dict[str, Any]:
+def _by_element(problem: ReliabilityProblem, table: InputTable) -> dict[str, Any]:
     """The columns of the design variables, with each array that is given whole taken apart."""
     headers = set(table.headers)
     columns = {name: table.values(name) for name in problem.space.design_names if name in headers}

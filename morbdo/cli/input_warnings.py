@@ -19,7 +19,7 @@ from morbdo.evaluation.model import Model
 from morbdo.evaluation.runner import Runner
 from morbdo.probability.distributions import Family
 from morbdo.problem.design import Design
-from morbdo.problem.layout import POINTS
+from morbdo.problem.graph import POINTS
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Constraint
 from morbdo.results.fronts import Front

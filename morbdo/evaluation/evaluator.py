@@ -2,7 +2,7 @@
 
 Only the blocks of functions that the requested responses depend on are computed, level by level, and each
 only at the points where it is needed. The points and each block's outputs form numbered *tables*, with a row
-for each point. `Places` says in which table and column each argument, value and limit is found.
+for each point. `Locations` says in which table and column each argument, value and limit is found.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,8 +15,7 @@ from morbdo.errors import ModelError
 from morbdo.evaluation.caller import Resized
 from morbdo.evaluation.nodes import Node, Nodes
 from morbdo.evaluation.runner import Runner
-from morbdo.problem.graph import Block
-from morbdo.problem.layout import POINTS, Places
+from morbdo.problem.graph import POINTS, Block, Locations
 from morbdo.problem.problem import ReliabilityProblem
 
 _BATCH_NUMBERS = 8_000_000  # the most numbers in the tables at once (64 MB); more points are taken in parts
@@ -99,7 +98,7 @@ class Evaluator(Nodes):
                 needed[block] = None if wanted.all() else np.flatnonzero(wanted)
         tables = self._run(points, needed, remember)
 
-        def gather(term: Places, sources: list[int]) -> Floats:
+        def gather(term: Locations, sources: list[int]) -> Floats:
             values = term.fixed[responses]
             for source in filter(tables.__contains__, sources):
                 own, (at, table) = np.flatnonzero(term.table[responses] == source), tables[source]
@@ -116,7 +115,7 @@ class Evaluator(Nodes):
         )
         result = np.empty((len(points), len(responses)))
 
-        def gather(term: Places, sources: list[int]) -> Floats:
+        def gather(term: Locations, sources: list[int]) -> Floats:
             if not sources:
                 return term.fixed[responses]
             own = term[responses]
@@ -128,7 +127,7 @@ class Evaluator(Nodes):
             result[start : start + size] = self._combine(gather)
         return result
 
-    def _combine(self, gather: Callable[[Places, list[int]], Floats]) -> Floats:
+    def _combine(self, gather: Callable[[Locations, list[int]], Floats]) -> Floats:
         """The responses max(value − upper, lower − value), where `gather` fetches each of the three terms."""
         graph = self.problem.graph
         value, upper, lower = map(gather, (graph.value, graph.upper, graph.lower), graph.tables)
@@ -150,7 +149,7 @@ class Evaluator(Nodes):
 
 
 def _assemble(
-    places: Places, sources: list[tuple[int, Ints | slice, Ints | slice]], tables: Tables, at: Ints | None
+    places: Locations, sources: list[tuple[int, Ints | slice, Ints | slice]], tables: Tables, at: Ints | None
 ) -> Floats:
     """The numbers in `places` at the points `at`, or at all for None: shape (points, places).
 

@@ -12,7 +12,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
-from morbdo.tables.read import Table, as_table, beside_caller
+from morbdo.tables.read import InputTable, as_table, beside_caller
 from morbdo.text import counted
 
 
@@ -70,7 +70,7 @@ def measurements(data: Any, column: str | None, encoding: str | None, family: st
     return values
 
 
-def _only_numeric_column(table: Table) -> str:
+def _only_numeric_column(table: InputTable) -> str:
     numeric = [name for name in table.headers if table.is_numeric(name)]
     if len(numeric) != 1:
         names = ", ".join(map(repr, numeric)) or "none"

@@ -18,7 +18,7 @@ from morbdo.elements import MAX_VARIABLES, Elementwise, Size, build_elements
 from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Family, Normal
 from morbdo.tables.cells import split_unit
-from morbdo.tables.read import Table, as_table, beside_caller
+from morbdo.tables.read import InputTable, as_table, beside_caller
 
 MAX_ROWS = 10_000  #: of a catalogue
 _EXAMPLE = "{'IPE 100': {'area': 1030, 'inertia': 1.71e6}, 'IPE 120': {…}}"
@@ -275,7 +275,7 @@ def _from_rows(rows: Any) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
     return list(table), {name: values for name, values in columns.items() if not by_column.is_text(str(name))}
 
 
-def _from_table(table: Table) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
+def _from_table(table: InputTable) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
     """The labels and the columns of numbers, under names that a function's arguments can have.
 
     The labels are the first candidate in which no entry is repeated. ``Wel,y (cm³)`` becomes ``Wel_y``.

@@ -1,4 +1,9 @@
-"""The dependency graph of a problem's functions, and the responses that are read off it."""
+"""The dependency graph of a problem's functions, and the responses that are read off it.
+
+While a batch is evaluated, its values lie in *tables* with a row for each point: one table for the variables,
+and one for the outputs of each block. Whatever reads them, a block or a response, is compiled here to tables
+and columns, so that evaluating a batch loops over no names.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,17 +13,19 @@ from graphlib import TopologicalSorter
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from morbdo.arrays import Bools, Ints
-from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, width
+from morbdo.arrays import Bools, Floats, Ints, ParallelArrays
+from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_words, split_element, width
 from morbdo.errors import ProblemError
 from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
-from morbdo.problem.layout import FIXED, POINTS, Layout, Places
-from morbdo.problem.responses import Response, Wiring
+from morbdo.problem.responses import Limit, Response, Wiring
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
 MAX_JACOBIAN = 50_000_000  #: responses times variables; their Jacobian then takes 400 MB
 MAX_COUPLED = 1_000  #: coupled numbers in one block; Newton's method takes a run for each, at every point
+
+FIXED = -1  #: in place of a table, for a constant
+POINTS = 0  #: the table of the variables and of catalogues' columns; those of the blocks follow
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,83 @@ class Block:
         return flat_names(self.inputs, self.input_sizes)
 
 
+@dataclass(frozen=True)
+class Locations(ParallelArrays):
+    """Where some numbers are found, a row for each: in a column of a table, or else as a constant."""
+
+    table: Ints
+    column: Ints
+    fixed: Floats  #: the constant, or NaN for a number in a table
+
+    @classmethod
+    def constant(cls, values: Floats) -> "Locations":
+        return cls(np.full(len(values), FIXED), np.zeros(len(values), dtype=np.intp), values)
+
+    @classmethod
+    def columns(cls, table: int, first: int, count: int) -> "Locations":
+        return cls(np.full(count, table), np.arange(first, first + count), np.full(count, np.nan))
+
+    def broadcast(self, count: int) -> "Locations":
+        """A single location repeated `count` times, or those of an array of that size as they are."""
+        return self if len(self) == count else self[np.zeros(count, dtype=np.intp)]
+
+    def by_table(self) -> list[tuple[int, Ints | slice, Ints | slice]]:
+        """Each table that holds some of the numbers, which ones they are, and their columns there."""
+        found = [(table, np.flatnonzero(self.table == table)) for table in np.unique(self.table).tolist()]
+        return [
+            (table, _as_slice(own), _as_slice(self.column[own])) for table, own in found if table != FIXED
+        ]
+
+
+def _as_slice(indices: Ints) -> Ints | slice:
+    """Consecutive indices as a slice, which NumPy copies many times faster."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+
+
+class Layout:
+    """The locations of all named values, given the outputs of each block and the sizes of the arrays."""
+
+    def __init__(
+        self, variables: Variables, outputs: Sequence[Sequence[str]], sizes: Mapping[str, int]
+    ) -> None:
+        self._sizes = sizes
+        self._locations = {name: Locations.constant(values) for name, values in variables.constants.items()}
+        for table, names in enumerate([[*variables.first, *variables.columns], *outputs], POINTS):
+            first = 0
+            for name in names:
+                self._locations[name] = Locations.columns(table, first, sizes.get(name, 1))
+                first += sizes.get(name, 1)
+
+    def of(self, value: Limit, otherwise: float = np.nan) -> tuple[Locations, Size]:
+        """The locations and the size of a name, a number or an array. None stands for `otherwise`."""
+        if isinstance(value, tuple):
+            return Locations.constant(np.array(value)), len(value)
+        if not isinstance(value, str):
+            return Locations.constant(np.array([otherwise if value is None else value], dtype=float)), None
+        if value in self._locations:
+            return self._locations[value], self._sizes.get(value)
+        array, index = split_element(value)
+        locations = self._locations[array]
+        if locations.table[0] > POINTS and array not in self._sizes:
+            return locations, None  # an output that has not run yet, and may prove to be an array
+        self.check_element(value)
+        return locations[np.array([index])], None
+
+    def of_all(self, names: Sequence[str]) -> Locations:
+        """The locations of several values, one after the other. There may be none."""
+        return Locations.join(Locations.constant(np.empty(0)), *(self._locations[name] for name in names))
+
+    def check_element(self, name: Limit) -> None:
+        """Refuse a name such as ``u[12]`` unless the array has that element."""
+        if isinstance(name, str) and name not in self._locations:
+            array, index = split_element(name)
+            if (index or 0) >= self._sizes.get(array, 0):
+                counting = ", counted from 0" if array in self._sizes else ""
+                raise ProblemError(
+                    f"There is no {name!r}: {array!r} is {size_words(self._sizes.get(array))}{counting}."
+                )
+
+
 class Graph:
     """Functions in an order in which they can run, and what each response depends on.
 
@@ -97,9 +181,7 @@ class Graph:
         self.levels = _levels(self.functions)
         self.blocks = [block for level in self.levels for block in level]
         self.layout = Layout(variables, [block.outputs for block in self.blocks], sizes)
-        self.arguments = {
-            block: Places.join([self.layout.of(name)[0] for name in block.inputs]) for block in self.blocks
-        }
+        self.arguments = {block: self.layout.of_all(block.inputs) for block in self.blocks}
         for block in self.blocks:
             if block.coupled and width(block.output_sizes) > MAX_COUPLED:
                 raise ProblemError(
@@ -116,7 +198,7 @@ class Graph:
         terms, counts = [], []
         for i, response in enumerate([*wiring.constraints, *wiring.objectives]):
             stated = (response.value, np.nan), (response.upper, np.inf), (response.lower, -np.inf)
-            places, sizes = zip(*(self.layout.of(*term) for term in stated), strict=True)
+            locations, sizes = zip(*(self.layout.of(*term) for term in stated), strict=True)
             if i < len(wiring.constraints):
                 size = _common_size(response, sizes, variables)
             else:
@@ -128,10 +210,10 @@ class Graph:
                     "counting elements. Keep those that can matter, or the greatest of each region."
                 )
             self.responses += map(response.element, element_names(response.name, size))
-            terms.append([place.widened(size or 1) for place in places])
+            terms.append([where.broadcast(size or 1) for where in locations])
             counts.append(size or 1)
         self.stated: Ints = np.repeat(np.arange(len(counts)), counts)
-        self.value, self.upper, self.lower = map(Places.join, zip(*terms, strict=True))
+        self.value, self.upper, self.lower = (Locations.join(*parts) for parts in zip(*terms, strict=True))
 
     def _trace(self, variables: Variables) -> None:
         """Follow each response back through the blocks to the variables."""
@@ -152,10 +234,10 @@ class Graph:
         reads = np.zeros((len(self.blocks) + 2, count), dtype=bool)
         needs = np.eye(len(self.blocks) + 2, dtype=bool)
         for table, block in enumerate(self.blocks, POINTS + 1):
-            places = self.arguments[block]
-            tables = np.unique(places.table)
+            locations = self.arguments[block]
+            tables = np.unique(locations.table)
             reads[table], needs[table] = reads[tables].any(axis=0), needs[[table, *tables]].any(axis=0)
-            reads[table, behind[places.column[places.table == POINTS]]] = True
+            reads[table, behind[locations.column[locations.table == POINTS]]] = True
 
         terms = self.value, self.upper, self.lower
         self.reads: Bools = reads[self.value.table] | reads[self.upper.table] | reads[self.lower.table]

@@ -39,7 +39,7 @@ _NO_VALUE = re.compile(r"\s*(|[+-]?(nan|inf)|#?n/?a|null|none|failed|[-–—])\
 class FileTable:
     """The data rows beneath a header: without blank rows, comments, totals, units and repeats of the header.
 
-    It is a `Table`. If the header was found by its names, `wanted_values` gives all those columns at once.
+    It is an `InputTable`. If the header was found by names, `wanted_values` gives those columns at once.
     """
 
     def __init__(self, header: Header) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path, find_path, search_folders
+from morbdo.elements import element_names
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.tables.file_table import FileTable
@@ -23,7 +24,7 @@ from morbdo.tables.grids import read_grids, split_sheet
 from morbdo.tables.header import Header, Wanted, header_by_names, header_by_numbers
 
 
-class Table(Protocol):
+class InputTable(Protocol):
     """Named columns, wherever they come from."""
 
     @property
@@ -57,11 +58,11 @@ class Table(Protocol):
     def label_columns(self) -> list[Sequence[Any]]:
         """The columns that could label the rows, the likeliest first."""
 
-    def by_element(self) -> "Table":
+    def by_element(self) -> "InputTable":
         """The table with one entry a row, where a column of arrays becomes ``A[0]``, ``A[1]``, …."""
 
 
-def as_table(source: Any, place: str, *, encoding: str | None = None, sheet: str | None = None) -> Table:
+def as_table(source: Any, place: str, *, encoding: str | None = None, sheet: str | None = None) -> InputTable:
     """The table at a path, in a data frame, or in a mapping of name → column.
 
     Messages call a table in memory `place`. Of a workbook that has a `sheet` of that title, no other is read.
@@ -92,7 +93,7 @@ def beside_caller(source: Any) -> Any:
 
 
 class MemoryTable:
-    """A data frame or a mapping of name → column, as a `Table`. Its names must be spelt exactly."""
+    """A data frame or a mapping of name → column, as an `InputTable`. Its names must be spelt exactly."""
 
     def __init__(self, source: Any, place: str) -> None:
         self.place, self.units = place, dict[str, str]()
@@ -144,7 +145,7 @@ class MemoryTable:
                     f"The column {name!r} of {self.place} must have one entry a run."
                 ) from None
             if column.ndim == 2:
-                columns |= {f"{name}[{i}]": element for i, element in enumerate(column.T)}
+                columns.update(zip(element_names(name, column.shape[1]), column.T, strict=True))
             else:
                 columns[name] = column
         if len(lengths := set(map(len, columns.values()))) > 1:
