@@ -1,5 +1,6 @@
 """Earlier runs, from a table or a result: what `Kriging` takes as ``data=``."""
 
+from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -59,16 +60,41 @@ class EarlierRuns:
         self._problem, self._slow = problem, slow
         known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
         stems = [split_element(header)[0] for header in self._table.headers]
-        self._stems = dict(zip(known, match_names(known, stems, reserved=known), strict=True))
-        self._covered = [function for function in slow if any(map(self._stem, function.outputs))]
+        # Input or output → its name in the table, without the index of an element; or None.
+        self._spelling = dict(zip(known, match_names(known, stems, reserved=known), strict=True))
+        self._covered = [function for function in slow if any(map(self._spelling.get, function.outputs))]
         for function in self._covered or slow[:1]:
             for name in (*function.outputs, *function.inputs):
-                if name not in problem.inputs.constants and not self._stem(name):
+                if name not in problem.inputs.constants and not self._spelling.get(name):
                     raise self._missing(function, name)
 
-    def _stem(self, name: str) -> str | None:
-        """How the table spells an input or output, without the index of an element."""
-        return self._stems.get(name)
+    def of(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:
+        """The function with its outputs' sizes, and the inputs and outputs of its distinct runs, a row each.
+
+        None if the table has no run of it with a value. An `example` of its inputs gives the constants that
+        the table leaves out.
+        """
+        if function not in self._covered:
+            return None
+        stems = [split_element(header) for header in self._table.headers]
+        elements = Counter[str | None](stem for stem, index in stems if index is not None)
+        sizes = {output: elements[self._spelling.get(output)] for output in function.outputs}
+        function = function.sized({**function.arrays, **sizes})
+        values = np.column_stack([self._column(function, name) for name in function.output_names])
+        rows = np.tile(example, (len(values), 1))
+        for place, name in enumerate(function.input_names):
+            if self._spelling.get(split_element(name)[0]):
+                rows[:, place] = self._column(function, name)
+        own = self._own(function, rows, values)
+        if not np.isfinite(values[own]).any():
+            return None
+        rows, first = np.unique(rows[own], axis=0, return_index=True)
+        rows, values = rows[np.argsort(first)], values[own][np.sort(first)]
+        if len(rows) > _MOST:
+            scaled = InputScaling(rows, logarithmic=True)(rows)
+            kept = farthest_points(scaled, _KEPT, np.zeros(1, dtype=np.intp))
+            rows, values = rows[kept], values[kept]
+        return function, rows, values
 
     def _missing(self, function: Function, name: str) -> ProblemError:
         return ProblemError(
@@ -79,7 +105,7 @@ class EarlierRuns:
     def _column(self, function: Function, name: str) -> Floats:
         """The values of one input or output, with NaN for any that is blank or infinite."""
         stem = split_element(name)[0]
-        header = (self._stem(stem) or stem) + name[len(stem) :]
+        header = (self._spelling.get(stem) or stem) + name[len(stem) :]
         if header not in self._table.headers:
             raise self._missing(function, name)
         theirs, ours = self._table.units.get(header), self._problem.units.get(stem)
@@ -93,34 +119,6 @@ class EarlierRuns:
         except (TypeError, ValueError) as error:
             raise ProblemError(f"The column {header!r} of data must hold numbers: {error}") from None
         return np.where(np.isfinite(values), values, np.nan)
-
-    def of(self, function: Function, example: Floats) -> tuple[Function, Floats, Floats] | None:
-        """The function with its outputs' sizes, and the inputs and outputs of its distinct runs, a row each.
-
-        None if the table has no run of it with a value. An `example` of its inputs gives the constants that
-        the table leaves out.
-        """
-        if function not in self._covered:
-            return None
-        stems = [split_element(header) for header in self._table.headers]
-        sizes = {o: sum(s == self._stem(o) and i is not None for s, i in stems) for o in function.outputs}
-        function = function.sized({**function.arrays, **sizes})
-        values = np.column_stack([self._column(function, name) for name in function.output_names])
-        rows = np.tile(example, (len(values), 1))
-        for place, name in enumerate(function.input_names):
-            if self._stem(split_element(name)[0]):
-                rows[:, place] = self._column(function, name)
-        own = self._own(function, rows, values)
-        if not np.isfinite(values[own]).any():
-            return None
-        rows, first = np.unique(rows[own], axis=0, return_index=True)
-        rows, values = rows[np.argsort(first)], values[own][np.sort(first)]
-        kept = (
-            farthest_points(InputScaling(rows, True)(rows), _KEPT, np.zeros(1, dtype=np.intp))
-            if len(rows) > _MOST
-            else slice(None)
-        )
-        return function, rows[kept], values[kept]
 
     def _own(self, function: Function, rows: Floats, values: Floats) -> Bools:
         """Which rows are this function's runs.

@@ -119,13 +119,17 @@ def termination(
 ) -> LearningStatus | None:
     """Why learning stops after this round, or None if it goes on. The first reason that applies is given.
 
-    The `proposal` is None before the first round, and the `result` is None if nothing was run. The
-    acquisition functions differ only in when they propose a test and in what it must show:
+    The `proposal` is None before the first round, and the `result` is None if nothing was run. The *bound* is
+    what the kriging variance says before a round: the answer's error at three standard deviations. The
+    *error* is what the round's runs then show: the largest difference from their predictions near a limit.
+
+    The acquisition functions differ in when they propose a test, and in what it must show:
 
     `FrontAcquisition`
         Tests the complete front once bound ≤ tolerance, no point of its β-balls is near a crash, and no
         infill candidate for a better design is left. It allows an error of tolerance / 2. The front is upheld
-        if no run crashed, and none worked that was predicted to crash.
+        if no run crashed, and none worked that was predicted to crash. For calibration or a system's target,
+        the test also waits until the bound of the probabilities ≤ 2 · tolerance.
     `ProbabilityAcquisition`
         Tests once bound ≤ 2 · tolerance, and allows an error of 2 · tolerance. The probabilities are upheld
         if, after a refit, both their movement and their bound ≤ 2 · tolerance, and no further constraint has
@@ -158,7 +162,7 @@ def termination(
         return LearningStatus.CAPPED
 
     if not rounds.history:
-        return None  # earlier runs, however many, are no evidence: at least one round is made
+        return None  # the rules below apply only after a round, however many earlier runs were given
 
     if rounds.surrogate.runs.total >= STOPPING.most_runs:
         return LearningStatus.RUN_LIMIT

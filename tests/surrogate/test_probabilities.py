@@ -67,7 +67,7 @@ def test_checking_runs_that_crash_confirm_nothing():
     assert found.pf[0, 0] == pytest.approx(stats.norm.sf(2.8), rel=0.2)
 
 
-def test_at_a_cap_the_interval_is_as_wide_as_the_doubt():
+def test_at_a_cap_the_interval_is_as_wide_as_the_error_bound():
     with pytest.warns(morbdo.MorbdoWarning, match="max_calls=12 was reached.*intervals are widened"):
         found = morbdo.verify(CURVED, [3.3], surrogate=True, max_calls=12)
     assert found.calls["g"] <= 12 and not found.surrogate.confirmed
