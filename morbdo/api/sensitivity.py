@@ -10,7 +10,6 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
 from morbdo.api.session import check_problem, failure_notes, open_session
-from morbdo.api.surrogate import open_refined
 from morbdo.arrays import Bools, Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import ProblemError
@@ -23,6 +22,7 @@ from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
 from morbdo.results.fronts import Front
 from morbdo.results.sensitivity import Sensitivity
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.surrogate.study import open_refined
 from morbdo.text import counted
 
 # In β. If a constraint binds with |first-order index − working β| above this, calibration moved its limit.

@@ -15,7 +15,6 @@ from morbdo import checks
 from morbdo.api.designs import as_designs
 from morbdo.api.fronts import build_front
 from morbdo.api.session import check_problem, open_session
-from morbdo.api.surrogate import Study, open_study, suggest_surrogate
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, InfeasibleError, ProblemError
@@ -35,6 +34,7 @@ from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep
 from morbdo.search.settings import Search, as_search
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.surrogate.study import SurrogateStudy, open_study, suggest_surrogate
 from morbdo.text import argument
 
 # How a sweep shares out its caps. A front's weight is its expected cost, where the front in hand has 1.
@@ -314,7 +314,7 @@ class _FrontSolver:
 
     model: Model
     options: _SolveOptions
-    study: Study | None = None  #: the surrogate, if `model` is one
+    study: SurrogateStudy | None = None  #: the surrogate, if `model` is one
     #: β → how many of the deterministic designs meet it.
     survivors: dict[float, int] = field(default_factory=dict)
     interrupted: bool = False  #: after Ctrl-C, the remaining fronts are given no runs

@@ -11,7 +11,6 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
 from morbdo.api.session import check_problem, failure_notes, open_session
-from morbdo.api.surrogate import COV, open_refined
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, ProblemError
@@ -28,6 +27,7 @@ from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, sea
 from morbdo.results.fronts import Front
 from morbdo.results.verification import STATISTIC_PARTS, Verification
 from morbdo.surrogate.settings import Kriging, as_kriging
+from morbdo.surrogate.study import SAMPLING_COV, open_refined
 from morbdo.text import argument, counted
 
 _AT_MEANS = 1e-6  # a constraint without a target holds if this relative change of the design would mend it
@@ -120,7 +120,7 @@ def verify(
             with session.open_model(problem, probe_centre(problem, X), objectives) as model:
                 verification = _verify_model(model, X, options)
         else:
-            precise = replace(options, cov=min(options.cov, COV))
+            precise = replace(options, cov=min(options.cov, SAMPLING_COV))
             with open_refined(problem, X, designs, kriging, target, seed, session) as refined:
                 verification = refined.verified(lambda model: _verify_model(model, X, precise))
     warn(*verification.notes)
