@@ -154,6 +154,7 @@ def test_a_log_among_the_arguments_is_named_as_one_and_must_stay_as_it_was_left(
     assert bench.through_cache(command).calls == 6
 
 
+@pytest.mark.may_warn("the cache takes it for a log")
 def test_a_log_is_recognised_when_many_runs_write_it_at_once(bench):
     command = Command(
         ["sh", "-c", f"echo run >> {bench.folder}/new.log; sleep 0.05; echo {{{{x}}}}", "{{y}}"], ["x", "y"]
