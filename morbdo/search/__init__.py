@@ -1,1 +1,5 @@
-"""Deterministic solvers for one objective or a front."""
+"""Deterministic solvers, for one objective or for a Pareto front.
+
+They solve a `DeterministicProblem` (problem.py), and leave it to their caller to judge reliability. Start at
+settings.py, whose `Evolution` and `Gradient` each begin a `Run` (run.py).
+"""

@@ -1,10 +1,11 @@
-"""Local search over discrete values, each set of them judged by its best continuous ones.
+"""Local search over discrete variables: whole numbers, lists of choices, and the rows of catalogues.
 
-Evolution alone settles early on a discrete value, because the next one pays only once the continuous
-variables have moved with it.
+Evolution alone settles early on a discrete value, because the next value pays only once the continuous
+variables have moved with it. `improve_discrete` therefore judges each set of discrete values by its best
+continuous ones. `ParetoLocalSearch` finishes a search in which every variable is discrete.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations, islice, product
 
 import numpy as np
@@ -13,82 +14,221 @@ from morbdo.arrays import Floats, Ints, norms
 from morbdo.elements import split_element
 from morbdo.evaluation.model import Model
 from morbdo.problem.design import Catalogue
+from morbdo.search import pareto
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
-from morbdo.search.problem import DeterministicProblem
+from morbdo.search.problem import DeterministicProblem, worst_violations
+from morbdo.search.run import Run
 
-# The neighbourhoods of a design in its discrete variables.
-
-
-_SIMILAR = 4  # rows of a catalogue that count as next to a row
-_ROWS = 200  # of a catalogue that are tried in all, the most similar first
-_PAIRS = 48  # moves of two variables at once
+_Move = dict[int, float]  # new values, by the column of their variable
 
 
-def _ranks(catalogue: Catalogue) -> Floats:
-    """rows × columns: each value's rank in its column, which puts all columns on one scale."""
-    return np.column_stack([np.sort(column).searchsorted(column) for column in catalogue.columns.values()])
+@dataclass(frozen=True)
+class _NeighbourhoodSizes:
+    """Counts that bound the cost of looking around one design."""
+
+    similar_rows: int = 4  #: the rows of a catalogue that count as adjacent to a row
+    rows: int = 200  #: the most rows of a catalogue that are tried in all, the most similar first
+    pairs: int = 48  #: the most moves of two variables at once
+
+
+_SIZES = _NeighbourhoodSizes()
+
+
+def improve_discrete(problem: DeterministicProblem, task: Task, best: Solution) -> Solution:
+    """Variable neighbourhood descent from `best`, a solution of the weighted sum `task`.
+
+    The task is solved at each neighbour's discrete values, in the first neighbourhood that holds an
+    improvement. Then all of those improvements are tried together, and pattern moves go on in the same
+    direction for as long as they pay. The search ends when no neighbourhood holds an improvement.
+    """
+    discrete = ~problem.model.space.continuous
+    if not discrete.any() or not best.feasible or task.weights is None:
+        return best
+    weights = task.weights if task.scale is None else task.weights / task.scale
+    neighbours, tried = Neighbours(problem.model), {best.x[discrete].tobytes()}
+
+    def improvements(starts: Floats) -> list[Solution]:
+        """Solve from the starts whose discrete values are new. Returns those that beat `best`, best first."""
+        new = {key: x for x in starts if (key := x[discrete].tobytes()) not in tried}
+        tried.update(new)
+        tasks = [replace(task, start=x, reach=np.inf, near=best.x) for x in new.values()]
+        better = [s for s in minimise(problem, tasks) if s.feasible and weights @ (s.F - best.F) < 0]
+        return sorted(better, key=lambda solution: float(weights @ solution.F))
+
+    def nearest_improvements() -> list[Solution]:
+        for neighbourhood in neighbours.in_order:
+            if better := improvements(neighbourhood(best.x)):
+                return better
+        return []
+
+    origin = best.x  # of the pattern, which keeps growing while its moves pay
+    while better := nearest_improvements():
+        before, best = best.x, better[0]
+        if together := improvements(_combined(before, better)[None]):
+            best = together[0]
+        while further := improvements(neighbours.pattern_move(origin, best.x)[None]):
+            before, best = origin, further[0]
+        origin = before
+    return best
+
+
+def _combined(before: Floats, solutions: list[Solution]) -> Floats:
+    """The design `before`, with each variable as in the first of the solutions that changed it."""
+    x = before
+    for solution in reversed(solutions):
+        x = np.where(solution.x != before, solution.x, x)
+    return x
+
+
+class ParetoLocalSearch(Run):
+    """Pareto local search (Paquete, Chiarandini and Stützle, 2004), from the designs X.
+
+    It tries the neighbours of every design on the front, until all have been tried or `budget` designs have
+    been evaluated. The front has at most `count` designs. Dominated designs are remembered, since a later
+    cycle can rule out what dominated them. Their constraints are evaluated only then.
+    """
+
+    tolerance = 1e-3
+
+    def __init__(self, model: Model, X: Floats, count: int, budget: int) -> None:
+        self._model, self._count, self._budget = model, count, budget
+        self._neighbours = Neighbours(model)
+        self._X, self._F = (
+            X[:0],
+            np.empty((0, len(model.objectives))),
+        )  # all that are not known to be infeasible
+        self._evaluated: set[bytes] = set()
+        self._expanded: set[tuple[int, bytes]] = set()  # the neighbourhood's number, and the design
+        self._front = self._closest = X[:1]
+        self._add(X)
+
+    @property
+    def feasible(self) -> bool:
+        return len(self._front) > 0
+
+    def advance(self, problem: DeterministicProblem) -> Floats:
+        feasible: set[bytes] = set()
+        while True:
+            rows = self._feasible_front(problem, feasible)
+            if len(rows) > self._count:
+                magnitude = self._model.magnitude[self._model.objectives]
+                rows = rows[pareto.select(pareto.scaled(self._F[rows], magnitude), self._count)]
+            self._front = self._X[rows]
+            best = self._front if len(rows) else self._closest
+            if self._budget <= 0 or not self._expand(best):
+                return best
+
+    def complete(self, problem: DeterministicProblem) -> Floats:
+        return self._front
+
+    def repair(self, problem: DeterministicProblem, missed: Floats) -> Floats:
+        before = self._front
+        X = self.advance(problem)
+        return X[~pareto.among(X, before)]
+
+    def _feasible_front(self, problem: DeterministicProblem, feasible: set[bytes]) -> Ints:
+        """Check the nondominated designs and forget the infeasible, until all are in the set `feasible`."""
+        while True:
+            rows = pareto.nondominated(self._F)
+            checked = np.array([x.tobytes() in feasible for x in self._X[rows]], dtype=bool)
+            if checked.all():
+                return rows
+            unchecked = rows[~checked]
+            if feasible:  # one batch for all that could take their place, rather than one for each layer
+                known = self._F[[x.tobytes() in feasible for x in self._X]]
+                unchecked = np.union1d(unchecked, np.flatnonzero(~pareto.dominated(self._F, known)))
+            fails = worst_violations(problem, self._X[unchecked]) > 0
+            self._F[unchecked] = self._model.F(self._X[unchecked])  # a quantile changes from cycle to cycle
+            feasible.update(x.tobytes() for x in self._X[unchecked[~fails]])
+            self._X, self._F = (np.delete(table, unchecked[fails], axis=0) for table in (self._X, self._F))
+
+    def _expand(self, X: Floats) -> bool:
+        """Add the first neighbourhood that some of the designs have not had yet. False if there is none."""
+        for number, neighbourhood in enumerate(self._neighbours.in_order):
+            new = [x for x in X if (number, x.tobytes()) not in self._expanded]
+            if new:
+                self._expanded.update((number, x.tobytes()) for x in new)
+                self._add(np.vstack([neighbourhood(x) for x in new]))
+                return True
+        return False
+
+    def _add(self, X: Floats) -> None:
+        """Evaluate the objectives of the new designs, within the budget, and keep those that have values."""
+        unknown = {key: x for x in X if (key := x.tobytes()) not in self._evaluated}
+        new = dict(islice(unknown.items(), self._budget))
+        if new:
+            self._evaluated.update(new)
+            self._budget -= len(new)
+            X = np.array(list(new.values()))
+            F = self._model.F(X)
+            defined = np.isfinite(F).all(axis=1)
+            self._X, self._F = np.vstack([self._X, X[defined]]), np.vstack([self._F, F[defined]])
 
 
 class Neighbours:
-    """Three neighbourhoods, in the order in which a local search should try them: `near`, `paired`, `far`.
+    """Three neighbourhoods of a design x in its discrete variables. Each returns designs as rows.
 
-    Values are counted in *places*: the steps of a whole number, a list of choices, or a catalogue's rows.
-    The order of those rows means nothing, so they are compared by their columns.
+    A whole number or a list of choices is ordered, and moves by *places* in that order. The order of a
+    catalogue's rows means nothing, so rows are compared by their values instead.
     """
 
     def __init__(self, model: Model) -> None:
-        self._space = space = model.space
+        space = model.space
         self._designs = {i: design for i, design in enumerate(space.designs.values()) if design.discrete}
-        self._features = {
-            i: _ranks(model.problem.inputs.catalogues[split_element(name)[0]])
+        self._catalogues = {
+            i: _column_ranks(model.problem.inputs.catalogues[split_element(name)[0]])
             for i, name in enumerate(space.design_names)
             if not space.ordered[i]
         }
-        self.all = self.near, self.paired, self.far
+        #: The order in which a local search should try them.
+        self.in_order = self.near, self.paired, self.far
 
     def near(self, x: Floats) -> Floats:
-        """One variable at a next value."""
-        return self._moved(x, [move for column in self._designs for move in self._next(x, column)])
+        """One variable at an adjacent value."""
+        return _moved(x, [move for column in self._designs for move in self._adjacent(x, column)])
 
     def paired(self, x: Floats) -> Floats:
-        """Two variables at next values."""
-        steps = [self._next(x, column) for column in self._designs]
+        """Two variables at adjacent values. Variables that were stated close together are paired first."""
+        steps = [self._adjacent(x, column) for column in self._designs]
         couples = sorted(combinations(range(len(steps)), 2), key=lambda couple: couple[1] - couple[0])
         moves = (a | b for i, k in couples for a, b in product(steps[i], steps[k]))
-        return self._moved(x, list(islice(moves, _PAIRS)))
+        return _moved(x, list(islice(moves, _SIZES.pairs)))
 
     def far(self, x: Floats, ordered: bool = True) -> Floats:
-        """One variable at any other row of its catalogue or, if `ordered`, 2, 4, 8… places away."""
+        """One variable at a less similar row of its catalogue or, if `ordered`, 2, 4, 8… places away."""
         moves = []
         for column, design in self._designs.items():
-            if column in self._features:
-                moves += [{column: float(row)} for row in self._by_likeness(x, column)[_SIMILAR:_ROWS]]
+            if column in self._catalogues:
+                rows = self._by_similarity(x, column)[_SIZES.similar_rows : _SIZES.rows]
+                moves += [{column: float(row)} for row in rows]
             elif ordered:
                 count = len(design.choices) if design.choices else design.upper - design.lower + 1
                 strides = 2.0 ** np.arange(1, np.log2(count))
                 moves += self._stepped(x, column, np.concatenate([-strides, strides]))
-        return self._moved(x, moves)
+        return _moved(x, moves)
 
-    def onward(self, origin: Floats, x: Floats) -> Floats:
-        """x moved again as it has from `origin`: the pattern move of Hooke and Jeeves."""
+    def pattern_move(self, origin: Floats, x: Floats) -> Floats:
+        """x with its ordered variables moved again as they have from `origin` (Hooke and Jeeves, 1961)."""
         onward = x.copy()
-        for column in self._designs.keys() - self._features.keys():
+        for column in self._designs.keys() - self._catalogues.keys():
             places = np.array([self._place(x, column) - self._place(origin, column)])
             onward[column] = self._values(x, column, places)[0]
         return onward
 
-    def _next(self, x: Floats, column: int) -> list[dict[int, float]]:
-        if column in self._features:
-            return [{column: float(row)} for row in self._by_likeness(x, column)[:_SIMILAR]]
+    def _adjacent(self, x: Floats, column: int) -> list[_Move]:
+        if column in self._catalogues:
+            return [{column: float(row)} for row in self._by_similarity(x, column)[: _SIZES.similar_rows]]
         return self._stepped(x, column, np.array([-1.0, 1.0]))
 
-    def _by_likeness(self, x: Floats, column: int) -> Ints:
-        features, row = self._features[column], int(x[column])
-        order = np.argsort(norms(features - features[row]), kind="stable")
+    def _by_similarity(self, x: Floats, column: int) -> Ints:
+        """The other rows of a catalogue, the nearest to x's own row first."""
+        ranks, row = self._catalogues[column], int(x[column])
+        order = np.argsort(norms(ranks - ranks[row]), kind="stable")
         return order[order != row]
 
-    def _stepped(self, x: Floats, column: int, places: Floats) -> list[dict[int, float]]:
+    def _stepped(self, x: Floats, column: int, places: Floats) -> list[_Move]:
+        """The distinct moves of an ordered variable by these numbers of places."""
         return [{column: value} for value in np.setdiff1d(self._values(x, column, places), x[column])]
 
     def _place(self, x: Floats, column: int) -> float:
@@ -96,53 +236,21 @@ class Neighbours:
         return x[column] if choices is None else float(np.searchsorted(choices, x[column]))
 
     def _values(self, x: Floats, column: int, places: Floats) -> Floats:
+        """The values that lie these numbers of places from x's, or as far as the variable goes."""
         design, wanted = self._designs[column], self._place(x, column) + places
         if design.choices is None:
             return np.clip(wanted, design.lower, design.upper)
         return np.array(design.choices)[np.clip(wanted, 0, len(design.choices) - 1).astype(int)]
 
-    @staticmethod
-    def _moved(x: Floats, moves: list[dict[int, float]]) -> Floats:
-        X = np.tile(x, (len(moves), 1))
-        for row, move in zip(X, moves, strict=True):
-            row[list(move)] = list(move.values())
-        return X
+
+def _column_ranks(catalogue: Catalogue) -> Floats:
+    """Each value's rank in its column, which puts all columns on one scale; shape (rows, columns)."""
+    return np.column_stack([np.sort(column).searchsorted(column) for column in catalogue.columns.values()])
 
 
-# Local search over discrete values, each set of them judged by its best continuous ones.
-#
-# Evolution alone settles early on a discrete value, because the next one pays only once the continuous
-# variables have moved with it.
-
-
-def improve_discrete(shifted: DeterministicProblem, task: Task, best: Solution) -> Solution:
-    """From `best`, a solution of the weighted sum `task`, move to other values for as long as that pays."""
-    discrete = ~shifted.model.space.continuous
-    if not discrete.any() or not best.feasible or task.weights is None:
-        return best
-    weights = task.weights if task.scale is None else task.weights / task.scale
-    neighbours, tried = Neighbours(shifted.model), {best.x[discrete].tobytes()}
-
-    def better(starts: Floats) -> list[Solution]:
-        new = {key: x for x in starts if (key := x[discrete].tobytes()) not in tried}
-        tried.update(new)
-        tasks = [replace(task, start=x, reach=np.inf, near=best.x) for x in new.values()]
-        gains = [s for s in minimise(shifted, tasks) if s.feasible and weights @ (s.F - best.F) < 0]
-        return sorted(gains, key=lambda solution: float(weights @ solution.F))
-
-    origin = best.x
-    while gains := next(filter(None, (better(around(best.x)) for around in neighbours.all)), []):
-        before, best = best.x, gains[0]
-        best = next(iter(better(_combined(before, gains)[None])), best)
-        while further := better(neighbours.onward(origin, best.x)[None]):
-            before, best = origin, further[0]
-        origin = before
-    return best
-
-
-def _combined(before: Floats, gains: list[Solution]) -> Floats:
-    """Each variable as in the best of the solutions that changed it."""
-    x = before
-    for solution in reversed(gains):
-        x = np.where(solution.x != before, solution.x, x)
-    return x
+def _moved(x: Floats, moves: list[_Move]) -> Floats:
+    """A copy of x for each move."""
+    X = np.tile(x, (len(moves), 1))
+    for row, move in zip(X, moves, strict=True):
+        row[list(move)] = list(move.values())
+    return X

@@ -1,133 +1,65 @@
-"""The evolutionary search: a population through the cycles, then a local search from its front."""
+"""The evolutionary search: a population goes through the cycles, and a local search polishes its front."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
 from morbdo.search import pareto
-from morbdo.search.discrete import Neighbours
-from morbdo.search.local.scaling import LOOSE, focus
-from morbdo.search.local.solver import distances_to_feasibility, minimise
+from morbdo.search.discrete import ParetoLocalSearch
+from morbdo.search.local.scaling import SCALING, fit_working_box
+from morbdo.search.local.solver import minimise
+from morbdo.search.local.tasks import designs_of
 from morbdo.search.optimum import Optimum
-from morbdo.search.population import LastingPopulation
-from morbdo.search.problem import DeterministicProblem
-from morbdo.search.run import Run, designs_of, find_feasible
+from morbdo.search.population import EvolutionStatus, LastingPopulation, Stall
+from morbdo.search.problem import DeterministicProblem, worst_violations
+from morbdo.search.run import Run, find_feasible
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.tracer import Tracer
 
-# Pareto local search, which finishes an evolved front where every variable is discrete.
-
-
-class LocalSearch(Run):
-    """Tries the neighbours of every design on the front, until none joins it or the `budget` is spent.
-
-    Dominated designs are remembered, since new shifts can rule out what dominated them. Their constraints
-    are evaluated only then.
-    """
-
-    tolerance = 1e-3
-
-    def __init__(self, model: Model, X: Floats, count: int, budget: int) -> None:
-        self._model, self._count, self._budget = model, count, budget
-        self._neighbours = Neighbours(model)
-        self._X, self._F = X[:0], np.empty((0, len(model.objectives)))
-        self._known: set[bytes] = set()
-        self._expanded: set[tuple[int, bytes]] = set()
-        self._front = self._closest = X[:1]
-        self._add(X)
-
-    @property
-    def feasible(self) -> bool:
-        return len(self._front) > 0
-
-    def advance(self, shifted: DeterministicProblem) -> Floats:
-        confirmed: set[bytes] = set()
-        while True:
-            rows = self._feasible_front(shifted, confirmed)
-            if len(rows) > self._count:
-                magnitude = self._model.magnitude[self._model.objectives]
-                rows = rows[pareto.select(pareto.scaled(self._F[rows], magnitude), self._count)]
-            self._front = self._X[rows]
-            if self._budget <= 0 or not self._expand(self._front if len(rows) else self._closest):
-                return self._front if len(rows) else self._closest
-
-    def complete(self, shifted: DeterministicProblem) -> Floats:
-        return self._front
-
-    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
-        before = {x.tobytes() for x in self._front}
-        X = self.advance(shifted)
-        return X[[x.tobytes() not in before for x in X]]
-
-    def _feasible_front(self, shifted: DeterministicProblem, confirmed: set[bytes]) -> Ints:
-        """Forget the infeasible designs until the nondominated ones are all `confirmed` to be feasible."""
-        while True:
-            rows = pareto.nondominated(self._F)
-            sure = np.array([x.tobytes() in confirmed for x in self._X[rows]], dtype=bool)
-            if sure.all():
-                return rows
-            doubtful = rows[~sure]
-            if confirmed:  # one batch for all that could take their place, rather than one for each layer
-                feasible = self._F[[x.tobytes() in confirmed for x in self._X]]
-                doubtful = np.union1d(doubtful, np.flatnonzero(~pareto.dominated(self._F, feasible)))
-            fails = distances_to_feasibility(shifted, self._X[doubtful]) > 0
-            self._F[doubtful] = self._model.F(self._X[doubtful])  # a quantile moves with the shifts
-            confirmed.update(x.tobytes() for x in self._X[doubtful[~fails]])
-            self._X, self._F = (np.delete(table, doubtful[fails], axis=0) for table in (self._X, self._F))
-
-    def _expand(self, X: Floats) -> bool:
-        """Add the nearest kind of neighbour that some design has not had yet. False if all have had all."""
-        for kind, around in enumerate(self._neighbours.all):
-            new = [x for x in X if (kind, x.tobytes()) not in self._expanded]
-            if new:
-                self._expanded.update((kind, x.tobytes()) for x in new)
-                self._add(np.vstack([around(x) for x in new]))
-                return True
-        return False
-
-    def _add(self, X: Floats) -> None:
-        new = dict(
-            list({key: x for x in X if (key := x.tobytes()) not in self._known}.items())[: self._budget]
-        )
-        if new:
-            self._known.update(new)
-            self._budget -= len(new)
-            F = self._model.F(X := np.array(list(new.values())))
-            defined = np.isfinite(F).all(axis=1)
-            self._X, self._F = np.vstack([self._X, X[defined]]), np.vstack([self._F, F[defined]])
-
-
-# The evolutionary search: a population through the cycles, then a local search from its front.
-
-
-NOISY = 1e-4  # a precision from which differences no longer point the way reliably
-_CYCLES = 5  # among which the generations are shared
-_ROUGH, _FINAL = 0.1, 0.01  # in β: how far the shifts must settle before polishing, and without it
-_CLOSEST = 3  # designs from which SLSQP looks for feasibility, where evolution has found none
-#: The share of the evolved front's hypervolume that polishing may lose: at first, and after merging the two,
-#: since evolution's shifts were only roughly right.
-_LOSS, _MERGED_LOSS = 1e-6, 1e-3
-
 
 @dataclass(frozen=True)
-class _Stall:
-    """Evolution stops when so many generations move the front by less than this share of its range."""
+class _EvolutionRules:
+    """When evolution stops, and when its front is polished. Each pair is the two fields of a `Stall`."""
 
-    generations: int
-    gain: float
+    #: Each cycle may use the generations / this.
+    cycles: int = 5
+    #: In β: how far the shifts must settle before polishing, which settles them further.
+    rough_tolerance: float = 0.1
+    #: In β: the same if nothing follows evolution.
+    final_tolerance: float = 0.01
+    #: Before polishing, evolution need only find the right basins.
+    before_polishing: tuple[int, float] = (8, 5e-3)
+    #: With some discrete variables it goes on longer, since a poor choice of those is dear to mend.
+    mixed: tuple[int, float] = (12, 1e-3)
+    #: Without polishing it must reach the front by itself.
+    unpolished: tuple[int, float] = (15, 1e-5)
+    #: With only discrete variables gains come seldom, and designs that were tried before cost nothing.
+    discrete: tuple[int, float] = (40, 1e-5)
+    #: If no design is feasible, restoration starts from so many of the least infeasible.
+    restored_designs: int = 3
+    #: If any response's relative noise ≥ this, differences are unreliable and the front is not polished.
+    noisy: float = 1e-4
+    #: The polished front is accepted if its hypervolume ≥ (1 − this) × that of the evolved front.
+    polished_loss: float = 1e-6
+    #: The same once the evolved designs have been merged in. It is wider, as their shifts were only rough.
+    merged_loss: float = 1e-3
 
 
-_BEFORE_SLSQP = _Stall(8, 5e-3)
-_MIXED = _Stall(12, 1e-3)  # a poor choice of discrete values is dear to mend
-_UNPOLISHED = _Stall(15, 1e-5)
-_DISCRETE = _Stall(40, 1e-5)  # gains come seldom, and designs tried before cost nothing
+_RULES = _EvolutionRules()
 
 
 class Evolving(Run):
-    """Evolves until the front stalls and the shifts settle, then hands over to a polisher if it may."""
+    """The two stages of an evolutionary search.
+
+    The population evolves until its front stalls, or its generations are used up, and the shifts have
+    settled. Then, if `polish` is set, another `Run` takes over from that front: `Optimum` for one objective,
+    `Tracer` for several, or `ParetoLocalSearch` if every variable is discrete. If gradient-based polishing
+    ends worse than evolution did, the evolved front is returned with a note. The arguments are those of
+    `Evolution`.
+    """
 
     def __init__(
         self,
@@ -143,22 +75,20 @@ class Evolving(Run):
         self._model, self._rng, self._generations = model, rng, generations
         self._population = LastingPopulation(model, rng, algorithm, size, generations, seeds)
         self._optimal_seeds = seeds if optimal else None
-        self._movable = bool(model.space.continuous.any())
+        self._has_continuous = bool(model.space.continuous.any())
         self._polish = polish
         self._polisher: Run | None = None
-        self._compared = False
-        self._may_focus = self._movable and self._optimal_seeds is None
-        if polish and self._movable and model.precision.max() >= NOISY:
+        self._compared = False  # whether the polished front has been compared with the evolved one
+        self._may_fit_box = self._has_continuous and self._optimal_seeds is None
+        if polish and self._has_continuous and model.precision.max() >= _RULES.noisy:
             name, noise = model.problem.responses[model.precision.argmax()].name, model.precision.max()
             self._stop_polishing(f"{name!r} is noisy or not smooth (relative noise near {noise:g})")
 
-    def _stop_polishing(self, reason: str) -> None:
-        self._polish, self._polisher = False, None
-        self.notes += (f"The front is not polished: {reason}. It is as the evolutionary search left it.",)
-
     @property
     def tolerance(self) -> float:  # type: ignore[override]
-        return self._polisher.tolerance if self._polisher else _ROUGH if self._polish else _FINAL
+        if self._polisher:
+            return self._polisher.tolerance
+        return _RULES.rough_tolerance if self._polish else _RULES.final_tolerance
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -172,93 +102,123 @@ class Evolving(Run):
     def feasible(self) -> bool:
         return self._polisher.feasible if self._polisher else len(self._population.front()[0]) > 0
 
-    def advance(self, shifted: DeterministicProblem) -> Floats:
+    def advance(self, problem: DeterministicProblem) -> Floats:
         if self._polisher:
-            return self._polisher.advance(shifted)
+            return self._polisher.advance(problem)
         population = self._population
-        generations = max(2, self._generations // _CYCLES)
-        if self._polish and self._optimal_seeds is None and shifted.provisional and not len(population.F):
-            generations = max(2, generations // 2)  # this front only has to place the first anchors
-        stall = self._stall(shifted)
-        population.evolve(shifted, generations, stall.generations, stall.gain)
+        generations = max(2, self._generations // _RULES.cycles)
+        first_cycle = self._optimal_seeds is None and not len(population.F)
+        if self._polish and first_cycle and problem.provisional:
+            generations = max(2, generations // 2)  # this front only shows where to take the first shifts
+        population.evolve(problem, generations, self._stall(problem))
         if len(population.equalities) and not self._polish:
-            population.tighten(shifted)
-        return self._best(shifted)
-
-    def _stall(self, shifted: DeterministicProblem) -> _Stall:
-        if not (self._movable and self._polish):
-            return _UNPOLISHED if self._movable else _DISCRETE
-        stall = _BEFORE_SLSQP if self._model.space.continuous.all() else _MIXED
-        if self._optimal_seeds is None:
-            return stall
-        # A stricter target only removes designs, so a neighbour's that are still feasible are still
-        # optimal. The search is as patient as the share that was lost calls for.
-        lost = np.mean(distances_to_feasibility(shifted, self._optimal_seeds) > 0)
-        return _Stall(int(lost * stall.generations), stall.gain)
-
-    def _best(self, shifted: DeterministicProblem) -> Floats:
-        population = self._population
-        if not self.feasible and self._movable:
-            order = np.argsort(population.violation, kind="stable")
-            found = find_feasible(shifted, population.X[order[:_CLOSEST]], self._rng)
-            if not found[0].feasible:
-                return designs_of(found)
-            population.equalities = np.union1d(population.equalities, found[0].equalities).astype(np.intp)
-            X = np.vstack([designs_of(found), population.X[order]])
-            population.score(shifted, X[: max(len(order), len(found))])
-        if self.feasible and self._may_focus:
-            self._focus(shifted)
-        X = population.front()[0]
-        return X if len(X) else population.X[[population.violation.argmin()]]
-
-    def _focus(self, shifted: DeterministicProblem) -> None:
-        """Where the front has shrunk into a corner of the bounds, find its ends and evolve around them."""
-        model, (X, F) = self._model, self._population.front()
-        if not (LOOSE * np.abs(X).max(axis=0) < model.space.lengths)[model.space.continuous].any():
-            return
-        self._may_focus = False
-        tasks = [scalarise.end(model, i, X[row], F[:0], np.inf) for i, row in enumerate(F.argmin(axis=0))]
-        ends = [solution for solution in minimise(shifted, tasks) if solution.feasible]
-        if focus(model, ends):
-            self._population.start_again(shifted, np.vstack([designs_of(ends), X]))
+            population.score_exactly(problem)
+        return self._best_designs(problem)
 
     def promote(self) -> bool:
         if self._polisher:
             return False
-        population, model = self._population, self._model
-        if not (population.stalled or self.exhausted):
-            return True
-        X, first = population.front()[0], self._optimal_seeds is None
-        if not self._polish:
-            return False
-        if not self._movable:
-            order = np.argsort(population.violation, kind="stable")
-            budget = population.size * (1 + self._generations)
-            self._polisher = LocalSearch(model, population.X[order], population.size, budget)
-        elif len(X) and len(model.objectives) == 1:
-            self._polisher = Optimum(model, self._rng, X, first)
-        elif len(X):
-            self._polisher = Tracer(model, self._rng, X, population.size, first)
+        if self._population.status is EvolutionStatus.UNFINISHED and not self.exhausted:
+            return True  # the shifts have settled, but the front is still improving
+        self._polisher = self._new_polisher() if self._polish else None
         return self._polisher is not None
 
     def grow(self, count: int) -> bool:
         return self._polisher is not None and self._polisher.grow(count)
 
-    def complete(self, shifted: DeterministicProblem) -> Floats:
+    def complete(self, problem: DeterministicProblem) -> Floats:
         if self._polisher:
-            X = self._polisher.complete(shifted)
+            X = self._polisher.complete(problem)
             compared, self._compared = self._compared, True
-            if compared or not self._movable or not self._worse(shifted, X, _LOSS):
+            if compared or not self._has_continuous or not self._is_worse(problem, X, _RULES.polished_loss):
                 return X
             if isinstance(self._polisher, Tracer) and len(X):
-                X = self._polisher.merge(shifted, *self._population.front())
-                if not self._worse(shifted, X, _MERGED_LOSS):
+                X = self._polisher.merge(problem, *self._population.front())
+                if not self._is_worse(problem, X, _RULES.merged_loss):
                     return X
             self._stop_polishing("SLSQP could not improve on it, so the model seems not to be smooth")
         return self._population.front()[0]
 
-    def _worse(self, shifted: DeterministicProblem, polished: Floats, loss: float) -> bool:
-        """Whether the evolved front has the greater hypervolume, even under the final shifts."""
+    def repair(self, problem: DeterministicProblem, missed: Floats) -> Floats:
+        if self._polisher:
+            return self._polisher.repair(problem, missed)
+        population = self._population
+        before = population.front()[0]
+        if self._has_continuous:
+            self._move_back(problem, missed)
+        else:
+            population.score(problem, population.X)
+        X = self._best_designs(problem)
+        return X[~pareto.among(X, before)]
+
+    def _stall(self, problem: DeterministicProblem) -> Stall:
+        """The rule by which this cycle's evolution stops early."""
+        if not self._has_continuous:
+            return Stall(*_RULES.discrete)
+        if not self._polish:
+            return Stall(*_RULES.unpolished)
+        stall = Stall(*(_RULES.before_polishing if self._model.space.continuous.all() else _RULES.mixed))
+        if self._optimal_seeds is None:
+            return stall
+        # A stricter target only removes designs, so the seeds that are still feasible are still optimal. The
+        # patience is therefore in proportion to the share of them that was lost.
+        lost = np.mean(worst_violations(problem, self._optimal_seeds) > 0)
+        return Stall(int(lost * stall.generations), stall.gain)
+
+    def _best_designs(self, problem: DeterministicProblem) -> Floats:
+        """The population's front, or else the least infeasible design.
+
+        If evolution has found nothing feasible, feasibility restoration is tried first. Its designs join the
+        population, and any opposed limits that it finds are treated as equalities from then on.
+        """
+        population = self._population
+        if not self.feasible and self._has_continuous:
+            order = np.argsort(population.violation, kind="stable")
+            found = find_feasible(problem, population.X[order[: _RULES.restored_designs]], self._rng)
+            if not found[0].feasible:
+                return designs_of(found)
+            population.equalities = np.union1d(population.equalities, found[0].equalities).astype(np.intp)
+            X = np.vstack([designs_of(found), population.X[order]])
+            population.score(problem, X[: max(len(order), len(found))])
+        if self.feasible and self._may_fit_box:
+            self._fit_box(problem)
+        X = population.front()[0]
+        return X if len(X) else population.X[[population.violation.argmin()]]
+
+    def _fit_box(self, problem: DeterministicProblem) -> None:
+        """If the front's values of some variable are tiny beside its bounds, fit the box to its ends."""
+        model, (X, F) = self._model, self._population.front()
+        if not (SCALING.loose * np.abs(X).max(axis=0) < model.space.lengths)[model.space.continuous].any():
+            return
+        self._may_fit_box = False
+        tasks = [scalarise.end(model, i, X[row], F[:0], np.inf) for i, row in enumerate(F.argmin(axis=0))]
+        ends = [solution for solution in minimise(problem, tasks) if solution.feasible]
+        if fit_working_box(model, ends):
+            self._population.start_again(problem, np.vstack([designs_of(ends), X]))
+
+    def _new_polisher(self) -> Run | None:
+        """The local search that suits the problem. None if a gradient-based one has no feasible start."""
+        population, model = self._population, self._model
+        if not self._has_continuous:
+            order = np.argsort(population.violation, kind="stable")
+            budget = population.size * (1 + self._generations)
+            return ParetoLocalSearch(model, population.X[order], population.size, budget)
+        X, first = population.front()[0], self._optimal_seeds is None
+        if not len(X):
+            return None
+        if len(model.objectives) == 1:
+            return Optimum(model, self._rng, X, first)
+        return Tracer(model, self._rng, X, population.size, first)
+
+    def _stop_polishing(self, reason: str) -> None:
+        self._polish, self._polisher = False, None
+        self.notes += (f"The front is not polished: {reason}. It is as the evolutionary search left it.",)
+
+    def _is_worse(self, problem: DeterministicProblem, polished: Floats, loss: float) -> bool:
+        """Whether the polished designs have less than (1 − loss) × the hypervolume of the evolved front.
+
+        The population was scored in an earlier cycle, so it is scored in this one before that is believed.
+        """
         population, F = self._population, self._model.F(polished)
         magnitude = self._model.magnitude[self._model.objectives]
 
@@ -272,28 +232,15 @@ class Evolving(Run):
             return ours < theirs * (1 - loss)
 
         if behind():
-            population.tighten(shifted)
+            population.score_exactly(problem)
         return behind()
 
-    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
-        if self._polisher:
-            return self._polisher.repair(shifted, missed)
-        population = self._population
-        before = {x.tobytes() for x in population.front()[0]}
-        if self._movable:
-            self._move_back(shifted, missed)
-        else:
-            population.score(shifted, population.X)
-        X = self._best(shifted)
-        return X[[x.tobytes() not in before for x in X]]
-
-    def _move_back(self, shifted: DeterministicProblem, missed: Floats) -> None:
-        """Move each missed design straight back from the front until it is feasible."""
+    def _move_back(self, problem: DeterministicProblem, missed: Floats) -> None:
+        """Move each missed design to the changed problem's front, giving up equally in every objective."""
         population, model = self._population, self._model
-        gone = {x.tobytes() for x in missed}
-        rows = np.flatnonzero([x.tobytes() in gone for x in population.X])
-        scale = pareto.extent(population.front()[1], model.magnitude[model.objectives])
         X, F = population.X, population.F
-        tasks = [scalarise.diagonal(model, X[i], F[i], scale, scalarise.AFTER_SHIFT) for i in rows]
-        for row, solution in zip(rows, minimise(shifted, tasks), strict=True):
+        rows = np.flatnonzero(pareto.among(X, missed))
+        scale = pareto.extent(population.front()[1], model.magnitude[model.objectives])
+        tasks = [scalarise.diagonal(model, X[i], F[i], scale, scalarise.REACH_AFTER_SHIFT) for i in rows]
+        for row, solution in zip(rows, minimise(problem, tasks), strict=True):
             X[row], F[row], population.violation[row] = solution.x, solution.F, solution.violation

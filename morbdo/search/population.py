@@ -1,7 +1,13 @@
-"""A pymoo population that lives through the cycles: warm starts, the budget, and knowing when to stop."""
+"""The population of a pymoo algorithm, kept from one cycle's problem to the next.
+
+pymoo assumes that its problem never changes. So each cycle starts a fresh copy of the algorithm from the last
+cycle's designs, while this module keeps the count of generations and the record of progress.
+"""
 
 import copy
-from typing import Any
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -12,69 +18,219 @@ from pymoo.operators.sampling.rnd import FloatRandomSampling
 from pymoo.termination.default import DefaultTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
-from morbdo import checks
 from morbdo.arrays import Floats, Ints, dots, norms, ratio
 from morbdo.errors import MorbdoError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.problem.space import Space
 from morbdo.search import pareto
-from morbdo.search.problem import DeterministicProblem
+from morbdo.search.problem import DeterministicProblem, violation
+from morbdo.text import counted, listing
 
-# The options of the user's own pymoo algorithm: each is honoured or refused.
+
+@dataclass(frozen=True)
+class _PopulationRules:
+    """The thresholds of the population. Residuals of equalities are shares of their magnitudes."""
+
+    #: Seeds leave at least this share of the population to random designs, since the front may have moved.
+    newcomers: float = 0.1
+    #: During evolution an equality holds if its residual ≤ this. The local solver does the rest.
+    equality: float = 1e-6
+    #: The same for designs that are certified, or compared with the local solver's: little above round-off.
+    exact_equality: float = 1e-12
+    #: With discrete variables, the most tries at offspring that are new. A small catalogue soon has none.
+    matings: int = 10
+    #: Each offspring's violations are multiplied by 1 + this × a uniform random number, to break ties.
+    tie_break: float = 1e-9
+    #: Where the front is a single design, progress is measured in this × each objective's magnitude.
+    least_range: float = 0.1
 
 
-def check_options(algorithm: Any) -> None:
-    """Refuse what could have no effect, since every cycle runs a fresh copy of the algorithm."""
-    name = type(algorithm).__name__
-    if algorithm.is_initialized:
-        raise ProblemError(
-            f"This {name} has been run already. Give a new one, with its designs as sampling=."
+_RULES = _PopulationRules()
+
+
+class Stall(NamedTuple):
+    """Evolution has stalled once so many `generations` move the front by less than `gain` × its ranges."""
+
+    generations: int
+    gain: float
+
+
+class EvolutionStatus(Enum):
+    """Why the last call of `LastingPopulation.evolve` ended."""
+
+    UNFINISHED = auto()  #: it ran all its generations without stalling, or has not run yet
+    STALLED = auto()
+    NO_OFFSPRING = auto()  #: mating gave no design that the population does not hold already
+
+
+class LastingPopulation:
+    """The designs of an evolutionary algorithm, by default NSGA-II (Deb et al., 2002).
+
+    Attributes
+    ----------
+    X, F, violation
+        The designs, their objectives, and the sum of each one's violations. F is empty until the first cycle.
+    remaining
+        The generations that are left for all the cycles together.
+    equalities
+        The constraints that hold as equalities. No random design meets them, so offspring are projected.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rng: np.random.Generator,
+        algorithm: Any,
+        size: int,
+        generations: int,
+        seeds: Floats | None,
+    ) -> None:
+        self._users_algorithm = algorithm is not None
+        self._algorithm = NSGA2(pop_size=size) if algorithm is None else algorithm
+        own_seed = self._algorithm.seed
+        self._model, self._rng = model, rng if own_seed is None else np.random.default_rng(own_seed)
+        self.size: int = self._algorithm.pop_size or size
+        self.remaining = generations
+        self.status = EvolutionStatus.UNFINISHED
+        self._past: list[tuple[Floats, float]] = []  # the front and least violation of recent generations
+        if seeds is None:
+            start = model.space.start()[None]
+            given = any(design.start is not None for design in model.space.designs.values())
+            seeds = start if given else start[:0]
+        self.equalities = np.flatnonzero(model.problem.equalities)
+        most = self.size - int(_RULES.newcomers * self.size)
+        self.X = seeds[np.linspace(0, len(seeds) - 1, min(len(seeds), most)).astype(int)]
+        self.F, self.violation = np.empty((0, len(model.objectives))), np.empty(0)
+
+    def front(self) -> tuple[Floats, Floats]:
+        """X and F of the feasible, nondominated designs."""
+        feasible = np.flatnonzero(self.violation <= 0)
+        rows = feasible[pareto.nondominated(self.F[feasible])]
+        return self.X[rows], self.F[rows]
+
+    def score(self, problem: DeterministicProblem, X: Floats) -> None:
+        """Make X the population, evaluated in `problem`."""
+        self.X, (self.F, G) = X, _EvolvedProblem(problem, X, self.equalities).evaluate(X)
+        self.violation = violation(G).sum(axis=1)
+
+    def score_exactly(self, problem: DeterministicProblem) -> None:
+        """Evaluate the designs again, exactly on the equalities, whose tolerance the best have exploited."""
+        model, X = self._model, self.X
+        if len(self.equalities) and model.space.continuous.any():
+            tolerance = max(_RULES.exact_equality, model.precision[self.equalities].max())
+            X = project(model, X, self.equalities, tolerance)
+        self.score(problem, X)
+
+    def start_again(self, problem: DeterministicProblem, X: Floats) -> None:
+        """Make X the population, and forget the record of progress."""
+        self.score(problem, X)
+        self._past, self.status = [], EvolutionStatus.UNFINISHED
+
+    def evolve(self, problem: DeterministicProblem, generations: int, stall: Stall) -> None:
+        """Run up to so many generations of those that remain, and at least one. Sets `status`."""
+        self.status = EvolutionStatus.UNFINISHED
+        try:
+            self.status = self._evolve(problem, max(1, min(generations, self.remaining)), stall)
+        except Exception as error:
+            if isinstance(error, MorbdoError) or not self._users_algorithm:
+                raise
+            raise ProblemError(
+                f"{type(self._algorithm).__name__} cannot solve this problem, which has constraints and "
+                f"{counted(problem.n_obj, 'objective')}. Choose an algorithm and settings "
+                f"that suit it, or leave algorithm= out. pymoo says: {error}"
+            ) from error
+        self.X = self._model.space.snap(self.X)
+
+    def _evolve(self, problem: DeterministicProblem, generations: int, stall: Stall) -> EvolutionStatus:
+        evolved, past = _EvolvedProblem(problem, self.X, self.equalities), self._past
+        algorithm = self._restart(evolved, generations)
+        for _ in range(generations):
+            self.remaining -= 1
+            offspring = algorithm.ask()
+            if offspring is None or not len(offspring):
+                return EvolutionStatus.NO_OFFSPRING
+            if len(self.equalities):
+                offspring.set("X", evolved.admissible(offspring.get("X")))
+            algorithm.evaluator.eval(evolved, offspring, algorithm=algorithm)
+            self._break_ties(offspring)
+            algorithm.tell(infills=offspring)
+            self.X, self.F, summed = algorithm.pop.get("X", "F", "CV")
+            self.violation = summed[:, 0]
+            past.append((self.front()[1], self.violation.min()))
+            del past[: -1 - stall.generations]
+            if len(past) > stall.generations and abs(self._progress(past[0], past[-1])) < stall.gain:
+                return EvolutionStatus.STALLED
+        return EvolutionStatus.UNFINISHED
+
+    def _restart(self, evolved: "_EvolvedProblem", generations: int) -> Any:
+        """A fresh algorithm whose first generation is the present designs, filled up with random ones."""
+        algorithm, space = _fresh_copy(self._algorithm, generations), self._model.space
+        X = np.unique(self.X, axis=0)
+        if not len(self.F):
+            X = np.vstack([X, _sampled(algorithm, evolved, space, max(self.size - len(X), 1), self._rng)])
+        algorithm.initialization.sampling = np.vstack(
+            [X, space.sample(max(self.size - len(X), 0), self._rng)]
         )
-    if not isinstance(algorithm.termination, DefaultTermination | None):
-        raise ProblemError(
-            f"{name}'s own termination cannot apply, since it is restarted in every cycle. Leave it out, and "
-            "give Evolution(generations=), max_calls= or max_time=."
-        )
-    if algorithm.save_history or algorithm.archive is not None:
-        raise ProblemError(
-            f"{name} is copied for every cycle, so its history or archive would be lost. Give it a callback "
-            "that keeps what you need, or read front.history."
-        )
+        algorithm.pop_size = self.size
+        if not space.continuous.all():
+            algorithm.mating.repair = _DiscreteRepair(algorithm.mating.repair)
+            algorithm.mating.n_max_iterations = _RULES.matings
+        algorithm.setup(evolved, verbose=algorithm.verbose, seed=int(self._rng.integers(2**32)))
+        return algorithm
+
+    def _break_ties(self, offspring: Any) -> None:
+        """Make equal violations differ, since some pymoo algorithms break such ties without the seed."""
+        G = offspring.get("G")
+        G = G * (1 + _RULES.tie_break * self._rng.random((len(G), 1)))
+        offspring.set("G", G, "CV", violation(G).sum(axis=1, keepdims=True))
+
+    def _progress(self, old: tuple[Floats, float], new: tuple[Floats, float]) -> float:
+        """The front's advance in its ranges, or without a front the relative fall in the least violation."""
+        (old_front, old_violation), (new_front, new_violation) = old, new
+        if not len(new_front):
+            return 1 - new_violation / old_violation if old_violation > 0 else np.inf
+        if not len(old_front):
+            return np.inf
+        magnitude = self._model.magnitude[self._model.objectives]
+        scale = pareto.extent(new_front, _RULES.least_range * magnitude)
+        return pareto.progress(old_front / scale, new_front / scale)
 
 
-def fresh_copy(algorithm: Any, generations: int) -> Any:
-    """A copy that reports to the user's own callback."""
-    copied = copy.deepcopy(algorithm, {id(algorithm.callback): algorithm.callback})
-    copied.termination = MaximumGenerationTermination(generations + 1)  # RVEA paces itself by it
-    return copied
+class _EvolvedProblem(Problem):
+    """The problem as the algorithm sees it: within the working box, and with a tolerance for equalities."""
+
+    def __init__(self, problem: DeterministicProblem, X: Floats, equalities: Ints) -> None:
+        self.whole, self.equalities = problem, equalities
+        space = problem.model.space
+        narrowed = space.lengths < space.span
+        # The designs X can lie outside the working box, as at a stricter target, so it is widened to x ± |x|.
+        covered = np.vstack([space.corner, space.corner + space.lengths, X - np.abs(X), X + np.abs(X)])
+        lower = np.where(narrowed, np.maximum(covered.min(axis=0), space.lower), space.lower)
+        upper = np.where(narrowed, np.minimum(covered.max(axis=0), space.upper), space.upper)
+        super().__init__(problem.n_var, problem.n_obj, problem.n_ieq_constr, xl=lower, xu=upper)
+
+    def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        out["F"], out["G"] = self.whole.evaluate(X)
+        out["G"][:, self.equalities] -= _RULES.equality
+
+    def admissible(self, X: Floats) -> Floats:
+        """X with its discrete variables on allowed values, and projected onto the equalities."""
+        model = self.whole.model
+        X = model.space.snap(X)
+        movable = len(self.equalities) and model.space.continuous.any()
+        return project(model, X, self.equalities, _RULES.equality) if movable else X
 
 
-def sampled(algorithm: Any, problem: Any, space: Space, count: int, rng: np.random.Generator) -> Floats:
-    """The first designs that the algorithm's ``sampling=`` states; none if that is pymoo's default."""
-    sampling, size = algorithm.initialization.sampling, len(space.span)
-    if sampling is None or type(sampling) is FloatRandomSampling:
-        return np.empty((0, size))
-    if callable(sampling):
-        return space.snap(sampling(problem, count, random_state=rng).get("X"))
-    what = f"The sampling of {type(algorithm).__name__}"
-    try:
-        X = np.atleast_2d(
-            np.array(sampling.get("X") if isinstance(sampling, Population) else sampling, float)
-        )
-    except (TypeError, ValueError):
-        raise ProblemError(f"{what} must be an array of designs, not {sampling!r:.60}.") from None
-    if X.shape[1:] != (size,):
-        raise ProblemError(
-            f"{what} has shape {X.shape}, but needs a column for each of {size} design variables."
-        )
-    inside = ((space.lower <= X) & (space.upper >= X)).all(axis=1)
-    if not inside.all():
-        design = checks.listing(space.design_names, X[inside.argmin()], 5)
-        raise ProblemError(f"{what} has a design outside the bounds: {design}. Move it, or widen them.")
-    return space.snap(X)
+class _DiscreteRepair(Repair):
+    """Puts discrete variables on their allowed values, after the algorithm's own repair."""
 
+    def __init__(self, own: Any) -> None:
+        super().__init__()
+        self._own = own
 
-# Moving designs onto the equality constraints, which no random design meets.
+    def do(self, problem: _EvolvedProblem, pop: Any, **kwargs: Any) -> Any:
+        pop = self._own.do(problem, pop, **kwargs)
+        return pop.set("X", problem.whole.model.space.snap(pop.get("X"))) if len(pop) else pop
 
 
 _STEPS = 12  # a curved equality takes about five; a design that is not there by then stays infeasible
@@ -130,175 +286,52 @@ def _step(jacobian: Floats, residual: Floats) -> Floats:
     return -dots(np.linalg.pinv(jacobian, rcond=_DEPENDENT).astype(float), residual[:, None])
 
 
-# A pymoo population that lives through the cycles: warm starts, the budget, and knowing when to stop.
-
-
-_NEWCOMERS = 0.1  # of a warm start's designs are random, since the front may have moved
-_EQUAL = 1e-6  # of its magnitude: how nearly an equality must hold. SLSQP does the rest.
-_EXACT = 1e-12  # the same for designs that are compared with SLSQP's, or certified: little above round-off
-_MATINGS = 10  # tries at offspring that are new; a small catalogue soon has none to offer
-_TIE = 1e-9  # the share by which violations are changed at random
-_LEAST_RANGE = 0.1  # of its magnitude: the scale of an objective's progress where the front is one design
-
-
-class _Evolved(Problem):
-    """The shifted problem in the working box, with some tolerance for its equalities."""
-
-    def __init__(self, shifted: DeterministicProblem, X: Floats, equalities: Ints) -> None:
-        self.shifted, self.equalities = shifted, equalities
-        space = shifted.model.space
-        narrowed = space.lengths < space.span
-        # Designs can lie outside the box, at a stricter target for instance; they get as much room again.
-        reach = np.vstack([space.corner, space.corner + space.lengths, X - np.abs(X), X + np.abs(X)])
-        lower = np.where(narrowed, np.maximum(reach.min(axis=0), space.lower), space.lower)
-        upper = np.where(narrowed, np.minimum(reach.max(axis=0), space.upper), space.upper)
-        super().__init__(shifted.n_var, shifted.n_obj, shifted.n_ieq_constr, xl=lower, xu=upper)
-
-    def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        out["F"], out["G"] = self.shifted.evaluate(X)
-        out["G"][:, self.equalities] -= _EQUAL
-
-    def allowed(self, X: Floats) -> Floats:
-        """X on the allowed values of discrete variables, and on the equalities."""
-        model = self.shifted.model
-        X = model.space.snap(X)
-        movable = len(self.equalities) and model.space.continuous.any()
-        return project(model, X, self.equalities, _EQUAL) if movable else X
-
-
-class _Snap(Repair):
-    """Keeps discrete variables on their allowed values, after the algorithm's own repair."""
-
-    def __init__(self, own: Any) -> None:
-        super().__init__()
-        self._own = own
-
-    def do(self, problem: _Evolved, pop: Any, **kwargs: Any) -> Any:
-        pop = self._own.do(problem, pop, **kwargs)
-        return pop.set("X", problem.shifted.model.space.snap(pop.get("X"))) if len(pop) else pop
-
-
-class LastingPopulation:
-    """The designs of an evolutionary algorithm, with their objectives and summed violations."""
-
-    def __init__(
-        self,
-        model: Model,
-        rng: np.random.Generator,
-        algorithm: Any,
-        size: int,
-        generations: int,
-        seeds: Floats | None,
-    ) -> None:
-        self._chosen = algorithm is not None
-        self._algorithm = NSGA2(pop_size=size) if algorithm is None else algorithm
-        own_seed = self._algorithm.seed
-        self._model, self._rng = model, rng if own_seed is None else np.random.default_rng(own_seed)
-        self.size: int = self._algorithm.pop_size or size
-        self.remaining = generations
-        self.stalled = False
-        self._past: list[tuple[Floats, float]] = []  # the front and least violation of recent generations
-        space = model.space
-        if seeds is None:
-            given = any(design.start is not None for design in space.designs.values())
-            seeds = space.start()[None][: int(given)]
-        #: The constraints that hold as equalities, onto which every design is moved.
-        self.equalities = np.flatnonzero(model.problem.equalities)
-        share = self.size - int(_NEWCOMERS * self.size)
-        self.X = seeds[np.linspace(0, len(seeds) - 1, min(len(seeds), share)).astype(int)]
-        self.F, self.violation = np.empty((0, len(model.objectives))), np.empty(0)
-
-    def front(self) -> tuple[Floats, Floats]:
-        """X and F of the feasible, nondominated designs."""
-        feasible = np.flatnonzero(self.violation <= 0)
-        rows = feasible[pareto.nondominated(self.F[feasible])]
-        return self.X[rows], self.F[rows]
-
-    def score(self, shifted: DeterministicProblem, X: Floats) -> None:
-        """Make X the population, as `shifted` sees it."""
-        self.X, (self.F, G) = X, _Evolved(shifted, X, self.equalities).evaluate(X)
-        self.violation = np.maximum(G, 0).sum(axis=1)
-
-    def tighten(self, shifted: DeterministicProblem) -> None:
-        """Score the designs again, exactly on the equalities, whose tolerance the best have used up."""
-        model, X = self._model, self.X
-        if len(self.equalities) and model.space.continuous.any():
-            X = project(model, X, self.equalities, max(_EXACT, model.precision[self.equalities].max()))
-        self.score(shifted, X)
-
-    def start_again(self, shifted: DeterministicProblem, X: Floats) -> None:
-        """Forget all designs but X."""
-        self.score(shifted, X)
-        self._past, self.stalled = [], False
-
-    def evolve(self, shifted: DeterministicProblem, generations: int, window: int, gain: float) -> None:
-        """Run some generations; fewer if the last `window` of them moved the front by less than `gain`.
-
-        The algorithm starts afresh from the designs alone, because pymoo would keep their old violations.
-        """
-        try:
-            self._evolve(shifted, max(1, min(generations, self.remaining)), window, gain)
-        except Exception as error:
-            if isinstance(error, MorbdoError) or not self._chosen:
-                raise
-            raise ProblemError(
-                f"{type(self._algorithm).__name__} cannot solve this problem, which has constraints and "
-                f"{shifted.n_obj} objective{'s' * (shifted.n_obj != 1)}. Choose an algorithm and settings "
-                f"that suit it, or leave algorithm= out. pymoo says: {error}"
-            ) from error
-        self.X = self._model.space.snap(self.X)
-
-    def _evolve(self, shifted: DeterministicProblem, generations: int, window: int, gain: float) -> None:
-        problem = _Evolved(shifted, self.X, self.equalities)
-        algorithm = self._restart(problem, generations)
-        past = self._past
-        self.stalled = False
-        for _ in range(generations):
-            self.remaining -= 1
-            offspring = algorithm.ask()
-            if offspring is None or not len(offspring):  # every allowed design has been tried
-                self.stalled = True
-                break
-            if len(self.equalities):
-                offspring.set("X", problem.allowed(offspring.get("X")))
-            algorithm.evaluator.eval(problem, offspring, algorithm=algorithm)
-            self._break_ties(offspring)
-            algorithm.tell(infills=offspring)
-            self.X, self.F, violation = algorithm.pop.get("X", "F", "CV")
-            self.violation = violation[:, 0]
-            past.append((self.front()[1], self.violation.min()))
-            del past[: -1 - window]
-            if len(past) > window and abs(self._progress(past[0], past[-1])) < gain:
-                self.stalled = True
-                break
-
-    def _restart(self, problem: _Evolved, generations: int) -> Any:
-        algorithm, space = fresh_copy(self._algorithm, generations), self._model.space
-        X = np.unique(self.X, axis=0)
-        if not len(self.F):
-            X = np.vstack([X, sampled(algorithm, problem, space, max(self.size - len(X), 1), self._rng)])
-        algorithm.initialization.sampling = np.vstack(
-            [X, space.sample(max(self.size - len(X), 0), self._rng)]
+def check_options(algorithm: Any) -> None:
+    """Refuse options of the user's algorithm that cannot apply, since every cycle runs a fresh copy."""
+    name = type(algorithm).__name__
+    if algorithm.is_initialized:
+        raise ProblemError(
+            f"This {name} has been run already. Give a new one, with its designs as sampling=."
         )
-        algorithm.pop_size = self.size
-        if not space.continuous.all():
-            algorithm.mating.repair = _Snap(algorithm.mating.repair)
-            algorithm.mating.n_max_iterations = _MATINGS
-        algorithm.setup(problem, verbose=algorithm.verbose, seed=int(self._rng.integers(2**32)))
-        return algorithm
+    if not isinstance(algorithm.termination, DefaultTermination | None):
+        raise ProblemError(
+            f"{name}'s own termination cannot apply, since it is restarted in every cycle. Leave it out, and "
+            "give Evolution(generations=), max_calls= or max_time=."
+        )
+    if algorithm.save_history or algorithm.archive is not None:
+        raise ProblemError(
+            f"{name} is copied for every cycle, so its history or archive would be lost. Give it a callback "
+            "that keeps what you need, or read front.history."
+        )
 
-    def _break_ties(self, offspring: Any) -> None:
-        """Make equal violations differ, since some pymoo algorithms break such ties without the seed."""
-        G = offspring.get("G")
-        offspring.set("G", G * (1 + _TIE * self._rng.random((len(G), 1))))
-        for individual in offspring:
-            individual._CV = None
 
-    def _progress(self, old: tuple[Floats, float], new: tuple[Floats, float]) -> float:
-        if not len(new[0]):
-            return 1 - new[1] / old[1] if old[1] > 0 else np.inf
-        if not len(old[0]):
-            return np.inf
-        magnitude = self._model.magnitude[self._model.objectives]
-        scale = pareto.extent(new[0], _LEAST_RANGE * magnitude)
-        return pareto.progress(old[0] / scale, new[0] / scale)
+def _fresh_copy(algorithm: Any, generations: int) -> Any:
+    """A deep copy for so many generations, which still reports to the user's own callback object."""
+    copied = copy.deepcopy(algorithm, {id(algorithm.callback): algorithm.callback})
+    copied.termination = MaximumGenerationTermination(generations + 1)  # RVEA paces itself by it
+    return copied
+
+
+def _sampled(algorithm: Any, problem: Any, space: Space, count: int, rng: np.random.Generator) -> Floats:
+    """The first designs that the algorithm's ``sampling=`` states; none if that is pymoo's default."""
+    sampling, size = algorithm.initialization.sampling, len(space.span)
+    if sampling is None or type(sampling) is FloatRandomSampling:
+        return np.empty((0, size))
+    if callable(sampling):
+        return space.snap(sampling(problem, count, random_state=rng).get("X"))
+    what = f"The sampling of {type(algorithm).__name__}"
+    try:
+        X = np.atleast_2d(
+            np.array(sampling.get("X") if isinstance(sampling, Population) else sampling, float)
+        )
+    except (TypeError, ValueError):
+        raise ProblemError(f"{what} must be an array of designs, not {sampling!r:.60}.") from None
+    if X.shape[1:] != (size,):
+        raise ProblemError(
+            f"{what} has shape {X.shape}, but needs a column for each of {size} design variables."
+        )
+    inside = ((space.lower <= X) & (space.upper >= X)).all(axis=1)
+    if not inside.all():
+        design = listing(space.design_names, X[inside.argmin()], 5)
+        raise ProblemError(f"{what} has a design outside the bounds: {design}. Move it, or widen them.")
+    return space.snap(X)

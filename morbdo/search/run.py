@@ -1,35 +1,40 @@
-"""What the cycle asks of a search that is under way, and the part that all searches share."""
+"""`Run`, the interface of a search that is under way, and `find_feasible`, which all searches use."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.search.local.solver import distances_to_feasibility, minimise
+from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
-from morbdo.search.problem import DeterministicProblem
+from morbdo.search.problem import DeterministicProblem, worst_violations
 
-_RESTARTS = 12  # random starts, before a problem is called infeasible
-_WIDER = 120  # random designs, where the model has a value at none of those
+_RESTARTS = 12  # random starts that are tried before a problem is called infeasible
+_WIDER_SAMPLE = 120  # random designs among which to look for starts, if the model fails at all of those
 
 
 class Run(ABC):
-    """The state of one search. It works in stages; the cycle repeats each until the shifts settle."""
+    """The state of one search, which is given a slightly different problem in each cycle.
 
-    #: The present stage is settled when no anchor misses its target by more than this, in β.
+    A search works in stages, such as evolution and then polishing. The caller repeats `advance` until the
+    problem stops changing (the shifts have settled), and then calls `promote`. After the last stage it calls
+    `complete` for the designs to certify, and `repair` for those that fail. All designs are returned as rows.
+    """
+
+    #: In β: the present stage has settled once no shift moves by more than this.
     tolerance: float
-    #: Whether the present stage solves its problem exactly, so that a cycle without progress is a flip.
+    #: Whether the present stage solves each problem to optimality. If so, shifts that keep moving are
+    #: oscillating, and are not merely following a search that is still improving.
     exact: bool = True
-    #: Things that the user should hear of.
+    #: Remarks for the user.
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def advance(self, shifted: DeterministicProblem) -> Floats:
-        """Optimise for one cycle. Returns the best designs, or the closest one if none is feasible."""
+    def advance(self, problem: DeterministicProblem) -> Floats:
+        """Optimise for one cycle. Returns the best designs, or else the least infeasible one."""
 
     def promote(self) -> bool:
-        """Move on, now that the shifts have settled. False if no stage is left."""
+        """Move on, since the shifts have settled. Returns False if the search needs no more cycles."""
         return False
 
     @property
@@ -39,11 +44,11 @@ class Run(ABC):
 
     @property
     def exhausted(self) -> bool:
-        """Whether the present stage can do no more, settled or not."""
+        """Whether the present stage has used up its effort, settled or not."""
         return False
 
     @abstractmethod
-    def complete(self, shifted: DeterministicProblem) -> Floats:
+    def complete(self, problem: DeterministicProblem) -> Floats:
         """The designs to certify; none if nothing is feasible."""
 
     def grow(self, count: int) -> bool:
@@ -51,23 +56,25 @@ class Run(ABC):
         return False
 
     @abstractmethod
-    def repair(self, shifted: DeterministicProblem, missed: Floats) -> Floats:
-        """Move designs that have turned out to miss their target, and return where they went."""
+    def repair(self, problem: DeterministicProblem, missed: Floats) -> Floats:
+        """Replace the designs `missed`, which the changed problem rules out. Returns the new designs."""
 
 
-def find_feasible(shifted: DeterministicProblem, starts: Floats, rng: np.random.Generator) -> list[Solution]:
-    """Look for feasible designs from `starts` and from all over the box. Failing that, the closest one."""
-    space = shifted.model.space
+def find_feasible(problem: DeterministicProblem, starts: Floats, rng: np.random.Generator) -> list[Solution]:
+    """Feasibility restoration from `starts` and from random designs.
+
+    Returns all the feasible solutions, or if there is none, the one of least violation.
+    """
+    space = problem.model.space
     starts = np.vstack([starts, space.sample(_RESTARTS, rng)])
-    if np.isinf(distances_to_feasibility(shifted, starts)).all():  # the model works in a small part at most
-        wider = space.sample(_WIDER, rng)
-        starts = np.vstack([starts[:1], wider[np.isfinite(distances_to_feasibility(shifted, wider))]])
-    solutions = minimise(shifted, [Task(start, persistent=False) for start in starts])
+    if np.isinf(
+        worst_violations(problem, starts)
+    ).all():  # the model works in a small part of the box at most
+        wider = space.sample(_WIDER_SAMPLE, rng)
+        starts = np.vstack([starts[:1], wider[np.isfinite(worst_violations(problem, wider))]])
+    solutions = minimise(problem, [Task(start, persistent=False) for start in starts])
     closest = min(solutions, key=lambda solution: solution.violation)
-    if not (closest.feasible or closest.converged):
-        solutions = [closest := minimise(shifted, [Task(closest.x)])[0]]
+    if not (closest.feasible or closest.converged):  # it may have stalled on a kink
+        solutions = minimise(problem, [Task(closest.x)])
+        closest = solutions[0]
     return [solution for solution in solutions if solution.feasible] or [closest]
-
-
-def designs_of(solutions: Sequence[Solution]) -> Floats:
-    return np.array([solution.x for solution in solutions])

@@ -1,4 +1,4 @@
-"""How a deterministic problem is solved: the settings of the two searches."""
+"""The public settings of the two searches, `Evolution` and `Gradient`. Each begins a `Run`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -57,7 +57,7 @@ class Evolution:
     def begin(
         self, model: Model, rng: np.random.Generator, seeds: Floats | None, optimal: bool = True
     ) -> Run:
-        """`seeds` are designs to start from: the `optimal` ones of a laxer target, or any at all."""
+        """Begin a search from the designs `seeds`, which are `optimal` for a laxer target or only a guess."""
         settings = self.algorithm, self.pop_size, self.generations, self.polish
         run = Evolving(model, rng, seeds, optimal, *settings)
         own = getattr(self.algorithm, "pop_size", None)
@@ -96,6 +96,7 @@ class Gradient:
     def begin(
         self, model: Model, rng: np.random.Generator, seeds: Floats | None, optimal: bool = True
     ) -> Run:
+        """Begin a search from the designs `seeds`, which are `optimal` for a laxer target or only a guess."""
         first = seeds is None or not optimal
         if len(model.objectives) == 1:
             return Optimum(model, rng, seeds, first)

@@ -6,14 +6,14 @@ from scipy.optimize import linprog
 
 import morbdo
 from morbdo import Design, Gumbel, LogNormal, ReliabilityProblem
-from morbdo.search.local import solver as screening
+from morbdo.search.local import solver
 
 
 @pytest.fixture
 def rows(monkeypatch):
     """How many constraints each run of SLSQP had."""
-    counts, solve = [], screening.solve
-    monkeypatch.setattr(screening, "solve", lambda p: counts.append(len(p.stated_equal)) or solve(p))
+    counts, solve = [], solver.solve_subproblem
+    monkeypatch.setattr(solver, "solve_subproblem", lambda p: counts.append(len(p.stated_equal)) or solve(p))
     return counts
 
 

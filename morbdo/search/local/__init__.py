@@ -1,1 +1,1 @@
-"""Local optimisation of many scalar subproblems side by side."""
+"""Gradient-based local optimisation of many scalar tasks side by side. Start at `minimise` in solver.py."""

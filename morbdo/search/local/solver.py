@@ -1,147 +1,103 @@
-"""Local optimisation of the shifted problem: many tasks side by side, their evaluations in batches."""
+"""`minimise`: solving many tasks side by side, with their evaluations in batches.
+
+Each task is solved in the cheapest way that applies to it:
+
+1. A start that was interpolated between two close optima is only projected onto their active set.
+2. Otherwise the task becomes a `Subproblem`, which descent.py solves.
+3. Of very many limits, that subproblem gets only a working set, which grows until the others hold too.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, norms, ratio
+from morbdo.evaluation.model import Model
 from morbdo.problem.space import Space
 from morbdo.reliability.mpp.points import Points
-from morbdo.search.local.bundle import OPTIMAL, descend, possible_gain
+from morbdo.search.local.descent import solve_subproblem
 from morbdo.search.local.lockstep import Ask, lockstep
-from morbdo.search.local.slsqp import Scaled, run_slsqp
-from morbdo.search.local.subproblem import (
-    Gradients,
-    Subproblem,
-    Values,
-    bound_failure,
-    defined,
-    defined_start,
-)
-from morbdo.search.local.tasks import Solution, Task
-from morbdo.search.problem import DeterministicProblem, Measured
-
-# Solving one task: SLSQP, scaled anew as it moves; the optimality check; and the bundle method on kinks.
+from morbdo.search.local.subproblem import GradientRequest, Subproblem, ValueRequest
+from morbdo.search.local.tasks import Solution, Task, TaskStatus
+from morbdo.search.problem import EQUALITY_TOLERANCE, DeterministicProblem, Measured, violation
 
 
-_RUNS = 60  # of SLSQP in a row; each that ends early changes the scales tenfold or more
-_DESCENTS = 4  # by the bundle method; each but the last ends where its scales no longer suit
-_SETBACKS = 2  # runs that end short of an optimum, before the bundle method takes over
-_SLACK = 10  # times a coarse accuracy: the gain that may be left, since SLSQP stops on its last gain
-_FLATTENED = 30  # times: once the objective's slope has fallen so, the accuracy no longer means what it did
+@dataclass(frozen=True)
+class _TaskRules:
+    """The thresholds of the corrector and of the working set."""
+
+    #: The most steps of the corrector. A good prediction needs one or two.
+    corrector_steps: int = 4
+    #: Of the objectives' ranges: a corrected design is accepted if ‖F − predicted F‖ ≤ this.
+    off_prediction: float = 2e-3
+    #: With n variables, a round adds at most this × (n + 5) limits to the working set. About n can bind.
+    limits_per_variable: int = 3
+    #: The most rounds. Two or three are usual.
+    rounds: int = 40
+    #: If the cosine between two limits' gradients ≥ this, a round adds only the more urgent of the two.
+    parallel: float = 0.995
 
 
-def solve(problem: Subproblem) -> Solution:
-    """Solve the task from its start."""
-    x = defined_start(problem)
-    if x is None:
-        return Solution(problem.task.start, problem.values(problem.start).F, np.inf, False)
-    scaled = Scaled(problem, x)
-    if problem.task.checking and _optimal(scaled, x):
-        return _solution(scaled, x, True)
-    for _ in range(_DESCENTS):
-        scaled, x, optimal = _runs(scaled)
-        # Points that follow the design have no lasting linearisation.
-        if optimal or problem.task.following or not problem.task.persistent:
-            return _solution(scaled, x, optimal)
-        x, optimal = descend(scaled)
-        if not scaled.outgrown(x):
-            return replace(_solution(scaled, x, optimal), active=None)  # a kink has no one gradient
-        scaled = Scaled(problem, x)
-    return _solution(scaled, x, False)
+_RULES = _TaskRules()
 
 
-def _runs(scaled: Scaled) -> tuple[Scaled, Floats, bool]:
-    """Run SLSQP until it reaches an optimum or stalls: the last scales, the point, and which it was."""
-    problem, setbacks = scaled.problem, 0
-    for _ in range(_RUNS):
-        x, success = run_slsqp(scaled)
-        edge = bound_failure(problem, x) if setbacks < _SETBACKS else None
-        if edge is not None:
-            x, setbacks = edge, setbacks + 1
-        elif (
-            not (success or problem.cautious)
-            and scaled.leapt()
-            and (_overshot(scaled, x) or not scaled.outgrown(x))
-        ):
-            x = scaled.start if _overshot(scaled, x) else x
-            problem.take_care()
-        elif not (scaled.outgrown(x) or (success and _flattened(scaled, x))):
-            if success and _optimal(scaled, x):
-                return scaled, x, True
-            setbacks += 1
-            if setbacks >= _SETBACKS or not _progressed(scaled, x):
-                break
-        scaled = Scaled(problem, x)
-    scaled = Scaled(problem, x)
-    return scaled, x, _optimal(scaled, x) and (scaled.relaxed or not scaled.violation(problem.values(x)))
+def minimise(problem: DeterministicProblem, tasks: Sequence[Task]) -> list[Solution]:
+    """Solve the tasks side by side. Each takes its constraints at the points of its `start` or `near`."""
+    if not tasks:
+        return []
+    points = problem.points(np.array([task.start if task.near is None else task.near for task in tasks]))
+    solvers = [
+        partial(_solve_task, problem.model, task, points[rows])
+        for task, rows in zip(tasks, _rows_by_design(points, len(tasks)), strict=True)
+    ]
+    return lockstep(solvers, partial(_answer, problem))
 
 
-def _solution(scaled: Scaled, x: Floats, converged: bool) -> Solution:
-    measured = scaled.problem.values(x)
-    equalities = tuple(np.unique(measured.points.constraint[scaled.equal]).tolist())
-    design, violation = scaled.problem.design(x), scaled.violation(measured)
-    active = scaled.active(x) if converged else None
-    return Solution(design, measured.F, violation, converged, scaled.lengths, equalities, active)
+def _solve_task(model: Model, task: Task, points: Points, ask: Ask) -> Solution:
+    """Solve one task with its constraints at `points`, getting every evaluation through `ask`."""
+    points = points[~np.isin(points.constraint, task.ignored)] if task.ignored else points
+    points = points.distinct() if task.following else points  # close points would follow the same MPP
+    if not model.space.continuous.any():
+        measured = ask(ValueRequest(task.start, points, following=False))
+        return Solution(task.start, measured.F, _worst_violation(model, measured), TaskStatus.NOTHING_TO_MOVE)
+    if not task.following and (corrected := _correct(model.space, task, points, ask)):
+        return corrected
+    count = _RULES.limits_per_variable * (model.space.continuous.sum() + 5)
+    one_point_each = len(np.unique(points.constraint)) == len(points)
+    if len(points) <= count and (task.following or one_point_each):
+        return solve_subproblem(Subproblem(model, task, points, ask))
+    return _solve_with_working_set(model, task, points, count, ask)
 
 
-def _optimal(scaled: Scaled, x: Floats) -> bool:
-    """Whether x meets the KKT conditions. SLSQP's last gradients, from a short step before, mostly tell."""
-    problem, allowed = scaled.problem, max(OPTIMAL, _SLACK * scaled.accuracy)
-    if scaled.relaxed and not scaled.violation(problem.values(x)):
-        return True
-    last = problem.latest
-    near = last is not None and problem.distance(last.x, x) < OPTIMAL**0.5
-    if last is not None and near and possible_gain(scaled, x, last) <= allowed:
-        return True
-    return possible_gain(scaled, x, problem.gradients(x)) <= allowed
+def _worst_violation(model: Model, measured: Measured) -> float:
+    """The greatest violation of limits that no solver has scaled: in β, or else in their magnitudes."""
+    if not measured.defined:
+        return np.inf
+    constraints = measured.points.constraint
+    equal, units = model.problem.equalities[constraints], measured.units(model.magnitude[constraints])
+    tolerances = np.where(equal, EQUALITY_TOLERANCE * units, 0.0)
+    return float(violation(measured.limits, equal, units, tolerances).max(initial=0.0))
 
 
-def _flattened(scaled: Scaled, x: Floats) -> bool:
-    task = scaled.task
-    if task.scale is not None or task.weights is None:
-        return False
-    slopes = scaled.objective_slopes(scaled.problem.gradients(x))
-    return bool((slopes < scaled.scale / _FLATTENED)[task.weights > 0].any())
+def _correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | None:
+    """The corrector of a predictor–corrector method: the task's start, projected onto its active set.
 
-
-def _progressed(scaled: Scaled, x: Floats) -> bool:
-    """Whether the run moved, and at least halved any violation."""
-    left, had = (scaled.violation(scaled.problem.values(at)) for at in (x, scaled.start))
-    return not (np.array_equal(x, scaled.start) or left > had / 2 > 0)
-
-
-def _overshot(scaled: Scaled, x: Floats) -> bool:
-    """Whether the run ended beyond a limit that its start met."""
-    before, after = (scaled.problem.values(at).limits > 0 for at in (scaled.start, x))
-    return bool((after & ~before & ~scaled.equal).any())
-
-
-# The corrector of a predictor–corrector method, for designs between two close optima.
-#
-# Interpolation predicts such a design to second order, and so its objectives to fourth order, once it lies
-# on its active constraints. Broyden's method puts it there with the neighbours' gradients, and takes none
-# itself.
-
-
-_STEPS = 5  # a good prediction needs one or two
-_DEPENDENT = 1e-6  # a singular value below this share of the greatest marks a repeated constraint
-_OFF_CHORD = 2e-3  # of the objectives' ranges: a design farther from where it was expected is no good one
-
-
-def correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | None:
-    """The task's start, moved onto its active set. None where the prediction proves poor."""
+    Interpolation between two close optima predicts a design to second order. Once that design lies on the
+    active constraints, its objectives are optimal to fourth order. The projection uses the neighbours'
+    gradients and takes none itself. Returns None if the task has no active set, or the prediction proves
+    poor.
+    """
     active, free = task.active, space.continuous
     if active is None or not np.isin(active.constraints, points.constraint).all():
         return None
     x = task.start.copy()
     lengths = (space.lengths * (x > space.lower) * (x < space.upper))[free]
     jacobian, move = active.gradients * lengths, np.zeros(len(lengths))
-    for _ in range(_STEPS):
-        measured = ask(Values(x.copy(), points, False))
-        if not defined(measured):
+    for _ in range(_RULES.corrector_steps + 1):
+        measured = ask(ValueRequest(x.copy(), points, False))
+        if not measured.defined:
             return None
         limits, points = measured.limits, measured.points
         own = points.constraint == active.constraints[:, None]
@@ -151,154 +107,108 @@ def correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | No
         if move.any():
             jacobian = jacobian + np.outer(residual, move / (move @ move))
         sizes = np.maximum(norms(jacobian), np.finfo(float).tiny)
-        move = np.linalg.lstsq(jacobian / sizes[:, None], -residual / sizes, rcond=_DEPENDENT)[0]
+        move = np.linalg.lstsq(jacobian / sizes[:, None], -residual / sizes, rcond=1e-6)[0]
         x[free] = np.clip(x[free] + move * lengths, space.lower[free], space.upper[free])
     else:
         return None
-    off_chord = norms((measured.F - task.reference) / task.scale)
-    if off_chord > _OFF_CHORD or (limits[~own.any(axis=0)] > 0).any():
+    as_predicted = norms((measured.F - task.reference) / task.scale) <= _RULES.off_prediction
+    others_hold = (limits[~own.any(axis=0)] <= 0).all()
+    if not (as_predicted and others_hold):
         return None
-    return Solution(x, measured.F, 0.0, True, active=active)
+    return Solution(x, measured.F, 0.0, TaskStatus.CORRECTED, active=active)
 
 
-# Constraint screening: of many constraints, only those that could bind get a row in SLSQP.
-#
-# The task is solved with a working set of rows. The others are evaluated at its solution, and any that it
-# violates join the set for another round. The same goes for several shifts of one constraint.
+def _solve_with_working_set(model: Model, task: Task, points: Points, count: int, ask: Ask) -> Solution:
+    """Constraint generation: solve with some of the limits, add up to `count` that are violated, and repeat.
 
-
-_ROWS = 3  # that a round adds, for each variable and five more; at most one for each variable can bind
-_ROUNDS = 40  # two or three are usual
-#: Of its magnitude: how nearly an equality must hold at a design that is not moved onto it.
-EQUAL = 1e-9
-_PARALLEL = 0.995  # the cosine between two gradients from which the nearer limit stands for both
-
-
-def solve_task(shifted: DeterministicProblem, task: Task, points: Points, ask: Ask) -> Solution:
-    """Solve with the constraints held at `points`, getting every evaluation through `ask`."""
-    model = shifted.model
-    points = points[~np.isin(points.constraint, task.ignored)] if task.ignored else points
-    points = points.distinct() if task.following else points
-    if not model.space.continuous.any():
-        return _as_it_is(shifted, task.start, ask(Values(task.start, points, False)))
-    if not task.following and (corrected := correct(model.space, task, points, ask)):
-        return corrected
-    count = _ROWS * (model.space.continuous.sum() + 5)
-    repeated = len(np.unique(points.constraint)) < len(points)
-    if len(points) <= count and (task.following or not repeated):
-        return solve(Subproblem(shifted, task, points, ask))
-
+    The first set holds the equalities and limits within the task's reach. A constraint that is taken at
+    several close points, as the shifts of successive cycles are, enters at first with the highest of them.
+    """
     working = model.problem.equalities[points.constraint]
-    x, measured = task.start, ask(Values(task.start, points, False))
-    candidates = measured.limits > -task.reach * model.magnitude[points.constraint]
-    candidates &= ~_twins(measured)
-    for _ in range(_ROUNDS):
-        working[_nearest(shifted, x, measured, candidates & ~working, count, ask)] = True
-        task = replace(task, start=x) if defined(measured) else task
-        solution = solve(Subproblem(shifted, task, points[working], ask))
-        x, measured = solution.x, ask(Values(solution.x, points, False))
+    x, measured = task.start, ask(ValueRequest(task.start, points, following=False))
+    within_reach = measured.limits > -task.reach * model.magnitude[points.constraint]
+    candidates = within_reach & ~_beside_a_higher_point(measured)
+    for _ in range(_RULES.rounds):
+        working[_most_urgent(model.space, x, measured, candidates & ~working, count, ask)] = True
+        task = replace(task, start=x) if measured.defined else task
+        solution = solve_subproblem(Subproblem(model, task, points[working], ask))
+        x, measured = solution.x, ask(ValueRequest(solution.x, points, following=False))
         candidates = (measured.limits > 0) & ~working
         if not (solution.feasible and candidates.any()):
             break
-    others = _as_it_is(shifted, x, replace(measured, limits=np.where(working, 0.0, measured.limits)))
-    return replace(solution, violation=max(solution.violation, others.violation))
+    of_the_rest = _worst_violation(model, replace(measured, limits=np.where(working, 0.0, measured.limits)))
+    return replace(solution, violation=max(solution.violation, of_the_rest))
 
 
-def _twins(measured: Measured) -> Bools:
-    """The rows that lie beside a higher one of their constraint, as the shifts of earlier cycles do."""
+def _beside_a_higher_point(measured: Measured) -> Bools:
+    """Which limits are taken close to another point at which the same constraint is higher."""
     points = measured.points.but(g=measured.limits)
     return (points.beta > 0) & (points.distance_to(points.distinct()) > 0)
 
 
-def _as_it_is(shifted: DeterministicProblem, x: Floats, measured: Measured) -> Solution:
-    points, model = measured.points, shifted.model
-    slope = np.abs(points.slope) * measured.factors
-    limits = measured.limits / np.where(slope > 0, slope, model.magnitude[points.constraint])
-    limits = np.where(model.problem.equalities[points.constraint], np.abs(limits) - EQUAL, limits)
-    return Solution(x, measured.F, float(limits.max(initial=0.0)) if defined(measured) else np.inf, True)
-
-
-def _nearest(
-    shifted: DeterministicProblem, x: Floats, measured: Measured, candidates: Bools, count: int, ask: Ask
+def _most_urgent(
+    space: Space, x: Floats, measured: Measured, candidates: Bools, count: int, ask: Ask
 ) -> Ints:
-    """Up to `count` of the candidates: the nearest to their limits, each facing another way than the rest.
+    """The rows of up to `count` candidates: by falling limit / ‖gradient‖, and no two of them parallel.
 
-    Their gradients are taken at the means, where one set of runs serves all the outputs of a function.
+    The gradients are taken at the means, where one set of runs serves all the outputs of a function. They are
+    not needed if there are no more than `count` candidates, which are then all returned.
     """
     rows = np.flatnonzero(candidates)
     if len(rows) <= count:
         return rows
-    points = measured.points[rows]
-    means = ask(Values(x, points.but(beta=0 * points.beta, u=0 * points.u), False))
-    space = shifted.model.space
-    gradients = (
-        ask(Gradients(x, means, np.arange(len(rows))))[len(means.F) :] * space.lengths[space.continuous]
-    )
-    limits = measured.limits[rows]
+    points, limits = measured.points[rows], measured.limits[rows]
+    at_means = ask(ValueRequest(x, points.but(beta=0 * points.beta, u=0 * points.u), following=False))
+    gradients = ask(GradientRequest(x, at_means, np.arange(len(rows))))[len(at_means.F) :]
+    gradients = gradients * space.lengths[space.continuous]
     slopes = norms(gradients) * measured.factors[rows]
     urgency = np.where(slopes > 0, ratio(limits, slopes), np.copysign(np.inf, limits))
     normals, left = directions(gradients), np.argsort(-urgency, kind="stable")
     chosen: list[int] = []
     while len(left) and len(chosen) < count:
         chosen.append(left[0])
-        left = left[1:][normals[left[1:]] @ normals[left[0]] < _PARALLEL]
+        left = left[1:][normals[left[1:]] @ normals[left[0]] < _RULES.parallel]
     return rows[chosen]
 
 
-# Local optimisation of the shifted problem: many tasks side by side, their evaluations in batches.
+def _answer(
+    problem: DeterministicProblem, requests: list[ValueRequest | GradientRequest]
+) -> list[Measured | Floats]:
+    """Answer one request from each task: the values in one batch, and then the gradients in another."""
+    values = iter(_values(problem, [r for r in requests if isinstance(r, ValueRequest)]))
+    gradients = iter(_gradients(problem, [r for r in requests if isinstance(r, GradientRequest)]))
+    return [next(values) if isinstance(request, ValueRequest) else next(gradients) for request in requests]
 
 
-def minimise(shifted: DeterministicProblem, tasks: Sequence[Task]) -> list[Solution]:
-    """Solve the tasks side by side. Each holds the shifts that its start has."""
-    if not tasks:
+def _values(problem: DeterministicProblem, requests: list[ValueRequest]) -> list[Measured]:
+    if not requests:
         return []
-    held = _split(
-        shifted.points(np.array([t.start if t.near is None else t.near for t in tasks])), len(tasks)
-    )
-    solvers = [partial(solve_task, shifted, task, points) for task, points in zip(tasks, held, strict=True)]
-    return lockstep(solvers, partial(_answer, shifted))
+    X, following = np.array([r.design for r in requests]), np.array([r.following for r in requests])
+    batch = problem.measure(X, _joined([r.points for r in requests]), following)
+    return [
+        Measured(F, batch.points[rows], batch.limits[rows], batch.factors[rows])
+        for F, rows in zip(batch.F, _rows_by_design(batch.points, len(X)), strict=True)
+    ]
 
 
-def _slices(owner: Ints, count: int) -> list[slice]:
-    bounds = np.searchsorted(owner, np.arange(count + 1)).tolist()
-    return [slice(bounds[i], bounds[i + 1]) for i in range(count)]
-
-
-def _split(points: Points, count: int) -> list[Points]:
-    return [points[rows] for rows in _slices(points.owner, count)]
+def _gradients(problem: DeterministicProblem, requests: list[GradientRequest]) -> list[Floats]:
+    if not requests:
+        return []
+    X, F = np.array([r.design for r in requests]), np.array([r.measured.F for r in requests])
+    points = _joined([r.measured.points[r.rows] for r in requests])
+    of_objectives, of_g = problem.differentiate(X, F, points)
+    return [
+        np.vstack([dF, of_g[rows]])
+        for dF, rows in zip(of_objectives, _rows_by_design(points, len(X)), strict=True)
+    ]
 
 
 def _joined(parts: list[Points]) -> Points:
+    """One table, in which the points of ``parts[i]`` belong to design i."""
     return Points.join(*parts).but(owner=np.repeat(np.arange(len(parts)), [len(part) for part in parts]))
 
 
-def _answer(shifted: DeterministicProblem, questions: list[Values | Gradients]) -> list[Measured | Floats]:
-    """Evaluate all that was asked, values in one batch and gradients in another."""
-    answers: dict[int, Measured | Floats] = {}
-    values = {i: q for i, q in enumerate(questions) if isinstance(q, Values)}
-    if values:
-        X = np.array([q.x for q in values.values()])
-        following = np.array([q.following for q in values.values()])
-        m = shifted.measure(X, _joined([q.points for q in values.values()]), following)
-        for i, F, rows in zip(values, m.F, _slices(m.points.owner, len(X)), strict=True):
-            answers[i] = Measured(F, m.points[rows], m.limits[rows], m.factors[rows])
-    gradients = {i: q for i, q in enumerate(questions) if isinstance(q, Gradients)}
-    if gradients:
-        X = np.array([q.x for q in gradients.values()])
-        points = _joined([q.measured.points[q.rows] for q in gradients.values()])
-        of_objectives, of_points = shifted.differentiate(
-            X, np.array([q.measured.F for q in gradients.values()]), points
-        )
-        for i, dF, rows in zip(gradients, of_objectives, _slices(points.owner, len(X)), strict=True):
-            answers[i] = np.vstack([dF, of_points[rows]])
-    return [answers[i] for i in range(len(questions))]
-
-
-def distances_to_feasibility(shifted: DeterministicProblem, X: Floats) -> Floats:
-    """Each design's worst violation, as a rough distance in the unit box; infinite where it fails."""
-    measured = shifted.measure(X)
-    model, constraints = shifted.model, measured.points.constraint
-    limits, worst = measured.limits / model.magnitude[constraints], np.zeros(len(X))
-    limits = np.where(model.problem.equalities[constraints], np.abs(limits) - EQUAL, limits)
-    np.maximum.at(worst, measured.points.owner, limits)
-    return np.where(np.isnan(measured.F).any(axis=1), np.inf, worst)
+def _rows_by_design(points: Points, count: int) -> list[slice]:
+    """The rows of each of `count` designs, in a table that is sorted by design."""
+    bounds = np.searchsorted(points.owner, np.arange(count + 1)).tolist()
+    return [slice(bounds[i], bounds[i + 1]) for i in range(count)]

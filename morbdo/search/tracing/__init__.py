@@ -1,1 +1,1 @@
-"""Tracing a front by a sequence of scalar subproblems."""
+"""Tracing a Pareto front by a sequence of scalar tasks. Start at `Tracer` in tracer.py."""

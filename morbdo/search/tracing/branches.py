@@ -1,148 +1,187 @@
-"""Looking for other families of designs that beat part of a front: far off, or at other discrete values."""
+"""Looking for other branches of a front: distant designs, or other discrete values, that beat part of it.
 
-from dataclasses import replace
+Tracing follows local optima from their neighbours, so it stays on one branch even where another is better.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, norms
+from morbdo.arrays import Bools, Floats, Ints, farthest_points, norms
 from morbdo.problem.space import Space
-from morbdo.reliability.mpp.points import spread
 from morbdo.search import pareto
 from morbdo.search.discrete import Neighbours
-from morbdo.search.local.solver import distances_to_feasibility, minimise
+from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Task
-from morbdo.search.problem import DeterministicProblem
+from morbdo.search.problem import DeterministicProblem, worst_violations
 from morbdo.search.tracing import scalarise
-from morbdo.search.tracing.trace import Trace
-
-_RETRIED = 2  # designs at first; all of the coarse front once the problem has shown a second local optimum
-_SWAPPED = 40  # crossovers that are tried at first, for one evaluation each; and five times as many later
-_ROUNDS = 8  # each that pays finds a branch, and few fronts have more
-_FRUITLESS = 2  # rounds in a row that find nothing better
-_ACCURACY = 1e-3  # of the objectives' ranges: enough to tell two branches apart
-_DISTINCT = 5e-3  # of those ranges: solutions that differ by more lie on different branches
-_NEARLY = 1e-4  # of a constraint's magnitude: a crossover may violate it by what interpolated shifts err
-_TASKS = 20  # at other discrete values, for each design of the front
+from morbdo.search.tracing.front import TracedFront
 
 
-def retry_from_afar(trace: Trace, shifted: DeterministicProblem, rng: np.random.Generator) -> None:
-    """Solve for a few designs again from distant starts. Go on only if some end at another local optimum."""
-    archive, space = trace.archive, trace.model.space
+@dataclass(frozen=True)
+class _BranchRules:
+    """The effort that goes into other branches. Differences in objectives are shares of their ranges."""
+
+    #: The designs that are first solved for again from afar, to see whether there is another local optimum.
+    first_designs: int = 2
+    #: The most swaps of one variable at first, which cost one evaluation of the objectives each.
+    first_swaps: int = 40
+    #: The same in each later round.
+    later_swaps: int = 200
+    #: The most rounds. Each that pays finds a branch, and few fronts have more.
+    rounds: int = 8
+    #: The rounds end after so many in a row have found nothing better.
+    fruitless_rounds: int = 2
+    #: Solutions that differ by more than this lie on different branches.
+    distinct: float = 5e-3
+    #: The accuracy of a task from afar, which is enough to tell that.
+    accuracy: float = 1e-3
+    #: A swapped design is followed up if its violation ≤ this × magnitude, since interpolated shifts err so.
+    nearly_feasible: float = 1e-4
+    #: The most tasks at other discrete values, for each design that the front is to have.
+    discrete_tasks: int = 20
+
+
+_RULES = _BranchRules()
+
+
+def search_other_branches(
+    front: TracedFront, problem: DeterministicProblem, rng: np.random.Generator
+) -> None:
+    """Solve for a few designs again from distant starts, and try some swaps of single variables.
+
+    If that shows a second local optimum, every design is solved for again from a random crossover, in rounds.
+    """
+    archive, space = front.archive, front.model.space
     ends = np.unique(archive.F.argmin(axis=0))
-    rows = spread(archive.Z, _RETRIED + len(ends), ends)[len(ends) :]
-    better, other = _retry(trace, shifted, rows, _farthest(space, archive.X)[rows])
-    if not (_swap_variables(trace, shifted, _SWAPPED, rng) or better or other):
+    rows = farthest_points(archive.Z, _RULES.first_designs + len(ends), ends)[len(ends) :]
+    improved, multimodal = _solve_from_afar(front, problem, rows, _most_different(space, archive.X)[rows])
+    swapped = _swap_variables(front, problem, _RULES.first_swaps, rng)
+    if not (improved or multimodal or swapped):
         return
     fruitless = 0
-    for _ in range(_ROUNDS):
-        starts = np.array([_crossed(x, archive.X, space.sample(1, rng), rng) for x in archive.X])
-        better, _ = _retry(trace, shifted, np.arange(len(starts)), starts)
-        fruitless = 0 if _swap_variables(trace, shifted, 5 * _SWAPPED, rng) or better else fruitless + 1
-        if fruitless == _FRUITLESS:
+    for _ in range(_RULES.rounds):
+        starts = np.array([_crossover(x, archive.X, space.sample(1, rng)[0], rng) for x in archive.X])
+        improved, _ = _solve_from_afar(front, problem, np.arange(len(starts)), starts)
+        swapped = _swap_variables(front, problem, _RULES.later_swaps, rng)
+        fruitless = 0 if improved or swapped else fruitless + 1
+        if fruitless == _RULES.fruitless_rounds:
             return
 
 
-def _farthest(space: Space, X: Floats) -> Floats:
-    """For each design, the one that differs from it most."""
+def _most_different(space: Space, X: Floats) -> Floats:
+    """For each design, the row of X that is farthest from it in the unit box."""
     return X[norms(space.unit(X)[:, None] - space.unit(X)).argmax(axis=1)]
 
 
-def _retry(trace: Trace, shifted: DeterministicProblem, rows: Ints, starts: Floats) -> tuple[bool, bool]:
-    """Returns whether the front was beaten, and whether any start led to another optimum at all."""
-    model, (X, F), scale = trace.model, (trace.archive.X[rows], trace.archive.F[rows]), trace.archive.scale
-    starts = np.where(model.space.continuous, starts, X)
-    tasks = [
-        replace(
-            scalarise.diagonal(model, start, own, scale, np.inf), accuracy=_ACCURACY, near=x, persistent=False
-        )
-        for start, x, own in zip(starts, X, F, strict=True)
-    ]
-    sound = [
-        (s, own) for s, own in zip(minimise(shifted, tasks), F, strict=True) if s.feasible and s.converged
-    ]
-    other = any(abs(((s.F - own) / scale).max()) > _DISTINCT for s, own in sound)
-    return _adopt(trace, shifted, [s.x for s, _ in sound if _beats(trace, s.F[None])[0]]), other
-
-
-def _swap_variables(
-    trace: Trace, shifted: DeterministicProblem, count: int, rng: np.random.Generator
-) -> bool:
-    """Try designs with one variable taken from a distant one: branches often differ in just that."""
-    X, space = trace.archive.X, trace.model.space
-    donors = np.where(X - X.min(axis=0) > X.max(axis=0) - X, X.min(axis=0), X.max(axis=0))
-    places = rng.permutation(np.argwhere((donors != X) & space.continuous))[:count]
-    swapped = X[places[:, 0]]
-    swapped[np.arange(len(places)), places[:, 1]] = donors[tuple(places.T)]
-    swapped = swapped[_beats(trace, trace.model.F(swapped))]
-    if len(swapped):
-        swapped = swapped[distances_to_feasibility(shifted, swapped) <= _NEARLY]
-    return _adopt(trace, shifted, list(swapped))
-
-
-def _beats(trace: Trace, F: Floats) -> Bools:
-    """Whether each row clearly dominates some design of the front."""
-    gains = (trace.archive.F - F[:, None]) / trace.archive.scale
-    return (gains.min(axis=2) > _DISTINCT).any(axis=1)
-
-
-def _adopt(trace: Trace, shifted: DeterministicProblem, designs: list[Floats]) -> bool:
-    """Move the designs onto their own branches of the front. True if any of them joins it."""
-    model, archive, before = trace.model, trace.archive, trace.archive.X
-    if designs:
-        found = zip(designs, model.F(np.array(designs)), strict=True)
-        trace.solve(
-            shifted, [scalarise.diagonal(model, x, F, archive.scale, scalarise.FROM_SEED) for x, F in found]
-        )
-    return not archive.among(before).all()
-
-
-def _crossed(x: Floats, front: Floats, random: Floats, rng: np.random.Generator) -> Floats:
-    """x with about half of its variables taken from another design."""
-    other = random[0] if rng.random() < 0.5 else front[rng.integers(len(front))]
+def _crossover(x: Floats, X: Floats, random: Floats, rng: np.random.Generator) -> Floats:
+    """Uniform crossover of x with the `random` design or, as often, with one of the designs X."""
+    other = random if rng.random() < 0.5 else X[rng.integers(len(X))]
     return np.where(rng.random(len(x)) < 0.5, other, x)
 
 
-class DiscreteTrials:
-    """Tries at each design the neighbouring discrete values, and every row of a catalogue.
+def _solve_from_afar(
+    front: TracedFront, problem: DeterministicProblem, rows: Ints, starts: Floats
+) -> tuple[bool, bool]:
+    """Aim at the archive's `rows` from other starts, with the same discrete values.
 
-    A solution shows that its values can beat no design that lies ahead of it on its ray, nor any that
-    dominates that point. So values far from the front cost one task or two, and only close rivals more.
+    Returns whether the front was improved, and whether any start led to a different optimum, better or worse.
+    """
+    model, archive = front.model, front.archive
+    X, F, scale = archive.X[rows], archive.F[rows], archive.scale
+    tasks = []
+    for start, x, reference in zip(np.where(model.space.continuous, starts, X), X, F, strict=True):
+        task = scalarise.diagonal(model, start, reference, scale, np.inf)
+        tasks.append(replace(task, accuracy=_RULES.accuracy, near=x, persistent=False))
+    solutions = zip(minimise(problem, tasks), F, strict=True)
+    optima = [(s, reference) for s, reference in solutions if s.feasible and s.converged]
+    different = any(abs(((s.F - reference) / scale).max()) > _RULES.distinct for s, reference in optima)
+    return _adopt(
+        front, problem, np.array([s.x for s, _ in optima if _beats(front, s.F[None])[0]])
+    ), different
+
+
+def _swap_variables(
+    front: TracedFront, problem: DeterministicProblem, count: int, rng: np.random.Generator
+) -> bool:
+    """Try up to `count` designs with one variable at the farther extreme of its values on the front.
+
+    Branches often differ in a single variable. Returns whether the front was improved.
+    """
+    X, space = front.archive.X, front.model.space
+    extremes = np.where(X - X.min(axis=0) > X.max(axis=0) - X, X.min(axis=0), X.max(axis=0))
+    rows, columns = rng.permutation(np.argwhere((extremes != X) & space.continuous))[:count].T
+    swapped = X[rows]
+    swapped[np.arange(len(rows)), columns] = extremes[rows, columns]
+    swapped = swapped[_beats(front, front.model.F(swapped))]
+    if len(swapped):
+        swapped = swapped[worst_violations(problem, swapped) <= _RULES.nearly_feasible]
+    return _adopt(front, problem, swapped)
+
+
+def _beats(front: TracedFront, F: Floats) -> Bools:
+    """Which rows of F are distinctly better, in every objective, than some design of the front."""
+    gains = (front.archive.F - F[:, None]) / front.archive.scale
+    return (gains.min(axis=2) > _RULES.distinct).any(axis=1)
+
+
+def _adopt(front: TracedFront, problem: DeterministicProblem, X: Floats) -> bool:
+    """Move the designs X onto their own branches of the front. Returns whether any of them joins it."""
+    if not len(X):
+        return False
+    before = front.archive.X
+    front.pull_in(problem, X, front.model.F(X))
+    return not pareto.among(front.archive.X, before).all()
+
+
+class DiscreteBranches:
+    """Tries adjacent discrete values, and the other rows of each catalogue, all along a front.
+
+    Each set of discrete values has a front of its own. A task with those values ends where its ray meets that
+    front, which shows that they cannot beat any design that dominates this point. So values far from the
+    front cost a task or two, and only close rivals cost more.
     """
 
-    def __init__(self, trace: Trace, count: int) -> None:
-        self._trace, self._budget = trace, _TASKS * count
-        self._neighbours, self._discrete = Neighbours(trace.model), ~trace.model.space.continuous
-        self._bounds: dict[bytes, list[Floats]] = {}  #: by discrete values: points that they cannot beat
+    def __init__(self, front: TracedFront, count: int) -> None:
+        self._front, self._budget = front, _RULES.discrete_tasks * count
+        self._neighbours, self._discrete = Neighbours(front.model), ~front.model.space.continuous
+        self._bounds: dict[bytes, list[Floats]] = {}  # by discrete values: objectives that they cannot beat
 
-    def run(self, shifted: DeterministicProblem) -> None:
-        while self._discrete.any() and (tasks := self._open_tasks()[: self._budget]):
+    def search(self, problem: DeterministicProblem) -> None:
+        """Solve batches of tasks until no values are left that might beat a design, or none are allowed."""
+        while self._discrete.any() and (tasks := self._next_tasks()[: self._budget]):
             self._budget -= len(tasks)
-            for task, solution in zip(tasks, minimise(shifted, tasks), strict=True):
+            for task, solution in zip(tasks, minimise(problem, tasks), strict=True):
                 assert task.reference is not None and task.scale is not None
                 behind = ((solution.F - task.reference) / task.scale).max() if solution.feasible else np.inf
                 bounds = self._bounds[task.start[self._discrete].tobytes()]
                 bounds.append(task.reference + max(behind, 0.0) * task.scale)
-                self._trace.add([solution] if behind < 0 else [])
+                if behind < 0:
+                    self._front.add([solution])
 
-    def _open_tasks(self) -> list[Task]:
-        """For each set of values that might beat some designs, a task at the middle one of those."""
-        archive, wanted = self._trace.archive, dict[bytes, list[tuple[Floats, Floats, Floats]]]()
+    def _next_tasks(self) -> list[Task]:
+        """For each set of discrete values that might still beat some designs, a task at the middle one."""
+        archive = self._front.archive
+        contests: dict[
+            bytes, list[tuple[Floats, Floats, Floats]]
+        ] = {}  # by values: (F to beat, start, design)
         for x, F in self._references():
-            for other in (*self._neighbours.near(x), *self._neighbours.far(x, ordered=False)):
-                wanted.setdefault(other[self._discrete].tobytes(), []).append((F, other, x))
+            for start in (*self._neighbours.near(x), *self._neighbours.far(x, ordered=False)):
+                contests.setdefault(start[self._discrete].tobytes(), []).append((F, start, x))
         tasks = []
-        for key, own in wanted.items():
+        for key, own in contests.items():
             bounds = np.reshape(self._bounds.setdefault(key, []), (-1, archive.F.shape[1]))
-            left = np.flatnonzero(~pareto.dominated(-np.array([F for F, _, _ in own]), -bounds))
-            if len(left):
-                F, start, near = own[left[len(left) // 2]]
-                task = scalarise.diagonal(self._trace.model, start, F, archive.scale, np.inf)
+            # Negated, so that this finds the references that dominate a bound.
+            undecided = np.flatnonzero(~pareto.dominated(-np.array([F for F, _, _ in own]), -bounds))
+            if len(undecided):
+                F, start, near = own[undecided[len(undecided) // 2]]
+                task = scalarise.diagonal(self._front.model, start, F, archive.scale, np.inf)
                 tasks.append(replace(task, near=near, persistent=False))
         return tasks
 
     def _references(self) -> list[tuple[Floats, Floats]]:
-        """Designs with the objectives to beat: their own, and with two objectives the corner of each gap."""
-        archive = self._trace.archive
+        """Designs with the objectives to beat: their own, and on a curve the worst corner of each gap."""
+        archive = self._front.archive
         references = list(zip(archive.X, archive.F, strict=True))
         if archive.F.shape[1] == 2:
             for a in np.setdiff1d(archive.edges()[0], archive.open_edges()[0]):
