@@ -4,8 +4,10 @@ import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.evaluation.derivatives import DerivativeProvider, FiniteDifferences, variable_sizes
@@ -106,7 +108,7 @@ class Model:
     @property
     def magnitude(self) -> Floats:
         """Per response: roughly how much it changes across the working box. Positive, and read-only."""
-        return self._magnitude
+        return _read_only_view(self._magnitude)
 
     def limit_magnitude(self, responses: Ints, most: Floats) -> None:
         """Lower the magnitudes of some responses, once a search has found them smaller where it matters."""
@@ -115,13 +117,11 @@ class Model:
     @property
     def discontinuous(self) -> Bools:
         """Per response: whether a jump has been found in it, anywhere in this run. Read-only."""
-        return self._discontinuous
+        return _read_only_view(self._discontinuous)
 
     def mark_discontinuous(self, responses: Ints) -> None:
         """Record that these responses jump, so that later searches do not rely on their gradients alone."""
         self._discontinuous[responses] = True
-
-    stepped = discontinuous
 
     def values(self, points: Floats, responses: Ints) -> Floats:
         """``responses[i]`` at ``points[i]``, for each i."""
@@ -349,3 +349,9 @@ def _startup_points(space: Space, centre: Floats, attempt: int) -> Floats:
         moves = distances * rng.uniform(*_STARTUP.jitter, (count, size))
         X = space.snap(centre + inward * moves * space.lengths)
     return space.points(X, rng.uniform(-1, 1, (count, len(space.random_names))))
+
+
+def _read_only_view(array: NDArray[Any]) -> NDArray[Any]:
+    view = array.view()
+    view.flags.writeable = False
+    return view
