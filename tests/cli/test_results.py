@@ -32,6 +32,14 @@ def test_a_result_and_its_table_are_verified_alike_at_their_own_targets(cli):
     assert [(count["beta"], count["meets"]) for count in counts] == [(2, 3), (3, 3)]
 
 
+def test_the_targets_of_a_verification_share_one_cap(cli, rod):
+    rod(preamble="import numpy as np", body="with open('calls.txt', 'a') as f: f.write('.' * np.size(load))")
+    Path("mine.csv").write_text("area,beta\n1.2,2\n1.3,3\n")
+    counts = json.loads(cli("verify rod.py mine.csv --max-calls 600 --json").out)["verification"]
+    assert [count["beta"] for count in counts] == [2, 3]
+    assert 450 < len(Path("calls.txt").read_text()) <= 600
+
+
 def test_a_target_applies_to_every_design_and_a_miss_gives_status_1(cli):
     status, out, _ = cli("verify two-bar-truss run --beta 3 --out v.csv v.svg")
     assert status == 1

@@ -75,6 +75,17 @@ def test_a_reserve_is_kept_until_the_block_ends():
         assert unlimited.left == math.inf
 
 
+def test_a_share_is_of_what_is_left_and_of_nothing_without_a_cap():
+    budget = Budget(100)
+    budget.record("y", 51)
+    assert budget.share(2, of=7) == (14, math.inf)
+    assert budget.share(0.5).keywords() == {"max_calls": 24, "max_time": None}
+    with budget.within_share(of=49):
+        assert budget.left == 1
+    with budget.reserving(*budget.share(3, of=7)):
+        assert (budget.left, budget.seconds_left) == (28, math.inf)
+
+
 @pytest.mark.parametrize("threads", [0, 2])
 def test_no_run_starts_after_the_time(monkeypatch, threads):
     now, started = [0.0], []

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from risk_problems import least
 
-from morbdo import Design, ReliabilityProblem
+from morbdo import Design, Normal, ReliabilityProblem
+from morbdo.evaluation.derivatives import SparseRows, forward_jacobian
 from morbdo.evaluation.model import Model
 
 
@@ -30,3 +32,51 @@ def test_a_value_near_zero_does_not_spoil_a_slope(size, value):
     unit = 10.0**size
     found = slopes(lambda x, y: y * np.exp(x / unit), value * unit, -unit, unit)
     assert found * [unit, 1] == pytest.approx([2, 1], rel=1e-3)
+
+
+def test_ignored_variables_cost_one_step_until_they_matter():
+    model = Model(least(lambda x, d: x[0] + np.maximum(x[7] - x[8] - 1, 0) - d, x=Normal(0, 1, size=50)))
+    X, first, axes = np.zeros((1, 1)), np.zeros(1, dtype=np.intp), np.eye(50)
+
+    def gradient(u):
+        value = model.values(model.space.points(X, u[None]), first)
+        before = model.calls["g"]
+        return model.normal_gradient(X, u[None], first, value)[0][0], model.calls["g"] - before
+
+    gradient(axes[0])
+    assert gradient(2 * axes[0]) == (pytest.approx(axes[0]), 2)
+    assert gradient(2 * axes[7])[0] == pytest.approx(axes[0] + axes[7] - axes[8], abs=1e-6)
+
+
+def test_another_provider_serves_both_gradients_without_an_evaluation():
+    class Exact:
+        """For g = 3 x[7] − d."""
+
+        def gradients(self, model, points, responses, values, wanted):
+            slopes = np.zeros(points.shape)
+            slopes[:, [model.space.names.index("x[7]"), model.space.names.index("d")]] = 3, -1
+            rows, columns = np.nonzero(wanted & (slopes != 0))
+            return SparseRows(rows, columns, slopes[rows, columns])
+
+    model = Model(least(lambda x, d: 3 * x[7] - d, x=Normal(0, 2, size=50)))
+    model.derivatives, before = Exact(), model.calls
+    X, u, value = np.zeros((1, 1)), np.zeros((1, 50)), np.zeros(1)
+    assert model.normal_gradient(X, u, model.constraints, value)[0][0] == pytest.approx(6 * np.eye(50)[7])
+    over_design = model.design_gradient(X, u, np.zeros(1, bool), model.constraints, value)
+    assert over_design[0] == pytest.approx(-model.space.span)
+    assert model.calls == before
+
+
+def test_a_jacobian_takes_one_call_and_skips_variables_without_a_step():
+    batches = []
+
+    def function(points):
+        batches.append(len(points))
+        return np.column_stack([points[:, 0] * points[:, 2], points.sum(axis=1)])
+
+    x, steps = np.array([[1.0, 2, 3], [4, 5, 6]]), np.array([[1e-7, 0, -1e-7]] * 2)
+    values, jacobian = forward_jacobian(function, x, steps)
+    assert values.tolist() == [[3, 6], [24, 15]]
+    assert jacobian == pytest.approx(np.array([[[3, 0, 1], [1, 0, 1]], [[6, 0, 4], [1, 0, 1]]]))
+    assert forward_jacobian(function, x, steps, values)[1].tolist() == jacobian.tolist()
+    assert batches == [6, 4]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -13,17 +14,29 @@ from scipy.optimize import minimize_scalar
 import morbdo
 from morbdo import Design, LogNormal, Maximize, Mean, Normal, ProblemError, Quantile, ReliabilityProblem, Std
 from morbdo.evaluation.model import Model
-from morbdo.evaluation.remarks import remarks_on
+from morbdo.problem.statistics import Statistic
+from morbdo.robust.estimator import Estimator
 
 MOMENTS = Mean("f"), Std("f")
 Z = stats.norm.ppf(0.95)
 
 
-def figures(f, x, objectives=MOMENTS, **options):
-    """The objectives for a function of the random array x, and the model that gave them."""
+def problem_of(f, x, objectives, **options):
     named = {f"o{i}": objective for i, objective in enumerate(objectives)}
-    model = Model(ReliabilityProblem({"d": Design(0, 1), "x": x}, named, quantities={"f": f}, **options))
-    return model.objectives_at(np.array([[0.5]]))[0], model
+    return ReliabilityProblem({"d": Design(0, 1), "x": x}, named, quantities={"f": f}, **options)
+
+
+def figures(f, x, objectives=MOMENTS, **options):
+    """The objectives for a function of the random array x, and the notes that come with them."""
+    checked = morbdo.verify(problem_of(f, x, objectives, **options), [[0.5]], budget=100)
+    return checked.statistic_stated[0], checked.notes
+
+
+def adapted_model(f, x, objective):
+    """For counts and error estimates, which no result shows apart from those of sampling."""
+    model = Model(problem_of(f, x, [objective]))
+    model.objectives_at(np.array([[0.5]]))
+    return model
 
 
 @pytest.mark.parametrize(("count", "cov"), [(1, 0.8), (2, 0.5), (5, 0.3), (30, 0.1)])
@@ -66,10 +79,10 @@ def test_cubics_of_normals(count, mean, seed):
 @pytest.mark.parametrize(("count", "mean"), [(2, 5), (3, 5), (12, 5)])
 @pytest.mark.parametrize("level", [0.05, 0.9, 0.99])
 def test_quantiles_of_sums_of_squares_allow_for_curvature(count, mean, level):
-    found, model = figures(lambda x: (x**2).sum(axis=0), Normal(mean, 1, size=count), [Quantile("f", level)])
+    found, notes = figures(lambda x: (x**2).sum(axis=0), Normal(mean, 1, size=count), [Quantile("f", level)])
     exact = stats.ncx2(count, count * mean**2)
     assert found[0] == pytest.approx(exact.ppf(level), rel=0.01)
-    assert not remarks_on(model, 3)
+    assert not notes
 
 
 @pytest.mark.parametrize(
@@ -86,32 +99,35 @@ def test_quantiles_of_sums_of_squares_allow_for_curvature(count, mean, level):
     ],
 )
 def test_quantiles_that_first_order_misses(f, x, level, exact):
-    found, model = figures(f, x, [Quantile("f", level)])
+    found, notes = figures(f, x, [Quantile("f", level)])
     assert found[0] == pytest.approx(exact, rel=0.01)
-    assert not remarks_on(model, 3)
+    assert not notes
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95])
 def test_a_quantile_that_first_order_gets_right_takes_one_point_a_design(level):
-    _, model = figures(lambda x, d: d * x.prod(axis=0), LogNormal(1, 0.3, size=8), [Quantile("f", level)])
+    model = adapted_model(lambda x, d: d * x.prod(axis=0), LogNormal(1, 0.3, size=8), Quantile("f", level))
     before = model.calls["f"]
     model.F(np.array([[0.7]]))
     assert model.calls["f"] == before + 1
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.may_warn("may be")
 def test_a_quantile_that_cannot_be_corrected_is_within_its_stated_error(count):
-    found, model = figures(lambda x: x.max(axis=0), Normal(1, 0.3, size=count), [Quantile("f", 0.95)])
-    assert found[0] == pytest.approx(
-        stats.norm.ppf(0.95 ** (1 / count), 1, 0.3), rel=model.estimators[0].error
-    )
-    assert "kink" in remarks_on(model, 3)[0]
+    f, x, quantile = lambda x: x.max(axis=0), Normal(1, 0.3, size=count), Quantile("f", 0.95)
+    found, notes = figures(f, x, [quantile])
+    error = adapted_model(f, x, quantile).estimators[0].error
+    assert found[0] == pytest.approx(stats.norm.ppf(0.95 ** (1 / count), 1, 0.3), rel=error)
+    assert "kink" in notes[0]
 
 
+@pytest.mark.may_warn("gave NaN")
+@pytest.mark.may_warn("first order only")
 def test_a_quantile_whose_source_ends_short_of_the_nodes_stays_first_order_and_says_so():
-    found, model = figures(lambda x: np.sqrt(x).sum(axis=0), Normal(2, 1, size=2), [Quantile("f", 0.9)])
+    found, notes = figures(lambda x: np.sqrt(x).sum(axis=0), Normal(2, 1, size=2), [Quantile("f", 0.9)])
     assert found[0] == pytest.approx(2 * math.sqrt(2 + stats.norm.ppf(0.9) / math.sqrt(2)))
-    assert "first order only" in remarks_on(model, 3)[0]
+    assert any("first order only" in note for note in notes)
 
 
 def test_a_curved_quantile_has_its_exact_optimum():
@@ -136,16 +152,17 @@ def test_correlated_and_skewed_variables():
     "f", [lambda x: (x**3).sum(axis=0), lambda x: x.prod(axis=0), lambda x: x.sum(axis=0) ** 2]
 )
 def test_the_cost_is_linear_in_the_variables_read(f):
-    few, many = (figures(f, Normal(1, 0.1, size=size), [Std("f")])[1].calls["f"] for size in (10, 40))
+    few, many = (adapted_model(f, Normal(1, 0.1, size=size), Std("f")).calls["f"] for size in (10, 40))
     assert many < 4.5 * few
 
 
 @pytest.mark.parametrize("count", [8, 13, 14, 20])
+@pytest.mark.may_warn("wrong altogether")
 def test_a_dense_cubic_is_exact_up_to_13_variables_and_remarked_on_beyond(count):
-    found, model = figures(lambda x: 10 + x.sum(axis=0) ** 3, Normal(0, 1, size=count), [Std("f")])
+    found, notes = figures(lambda x: 10 + x.sum(axis=0) ** 3, Normal(0, 1, size=count), [Std("f")])
     if count <= 13:
         assert found[0] == pytest.approx(math.sqrt(15 * count**3))
-    assert ["wrong altogether" in remark for remark in remarks_on(model, 3)] == [True] * (count > 13)
+    assert ["wrong altogether" in remark for remark in notes] == [True] * (count > 13)
 
 
 def test_uniform_variables_get_enough_nodes():
@@ -153,14 +170,16 @@ def test_uniform_variables_get_enough_nodes():
     assert found == pytest.approx([4.5, 0.5], rel=5e-3)
 
 
+@pytest.mark.may_warn("wrong altogether")
 def test_a_penalty_far_out_is_remarked_on():
-    _, model = figures(lambda x: 1 + np.maximum(x[0] + x[1] - 3.5, 0), Normal(0, 1, size=2), [Std("f")])
-    assert "wrong altogether" in remarks_on(model, 3)[0]
+    _, notes = figures(lambda x: 1 + np.maximum(x[0] + x[1] - 3.5, 0), Normal(0, 1, size=2), [Std("f")])
+    assert "wrong altogether" in notes[0]
 
 
+@pytest.mark.may_warn("kink")
 def test_a_kink_within_the_scatter_is_remarked_on():
-    _, model = figures(lambda x: np.abs(x[0]), Normal(0, 1, size=1), [Std("f")])
-    assert "kink" in remarks_on(model, 3)[0]
+    _, notes = figures(lambda x: np.abs(x[0]), Normal(0, 1, size=1), [Std("f")])
+    assert "kink" in notes[0]
 
 
 @pytest.mark.parametrize("beta", [0, 3])
@@ -245,26 +264,34 @@ def test_wrong_statistics_are_refused(make, message):
         make()
 
 
-def spread(values):
-    return np.std(values)
+@dataclass(frozen=True)
+class Range(Statistic):
+    """g(u = 1) − g(u = −1), for a source of one random variable."""
+
+    label = "range"
+
+    def of_samples(self, values):
+        return (2 * values.std(),) * 3
+
+    def estimator(self, evaluator, response, sign):
+        return RangeEstimator(evaluator, response, sign)
 
 
-@pytest.mark.parametrize(
-    ("objective", "meant"),
-    [
-        (lambda d: np.quantile(d, 0.95), "Quantile"),
-        (lambda d: np.nanpercentile(2 * d, 95), "Quantile"),
-        (lambda d: np.std(d), "Std"),
-        (lambda d: d + spread(d), "Std"),
-        (lambda d: d.mean() + 3 * d.std(), "Std"),
-        (lambda d: np.mean(d**2), "Mean"),
-        (morbdo.pointwise(lambda d: np.var(d)), "Std"),
-        (lambda d: np.std([d, 2 * d]), None),
-        (lambda d, A: d + A.std(), None),
-    ],
-)
-@pytest.mark.may_warn("takes a statistic")
-def test_a_statistic_of_an_argument_gets_a_warning_that_names_the_remedy(objective, meant):
-    problem = ReliabilityProblem({"d": Design(1, 2, std=0.1), "A": Design(1, 2, size=2)}, {"f": objective})
-    remarks = [note for note in morbdo.solve(problem).notes if "statistic" in note]
-    assert [f"morbdo.{meant}(" in remark for remark in remarks] == [True] * bool(meant)
+class RangeEstimator(Estimator):
+    def place(self, X):
+        return self._at_every_design(np.array([[-1.0], [1.0]]), len(X))
+
+    def reduce(self, owner, u, values, designs):
+        return self._sign * np.diff(values.reshape(designs, 2))[:, 0]
+
+    def update(self, model, X, accumulate):
+        return 0.0
+
+
+def test_a_further_kind_of_statistic_needs_only_the_protocol():
+    problem = ReliabilityProblem(
+        {"a": Design(0, 5), "P": Normal(1, 0.5)}, {"f": Range(lambda a, P: ((a - 2) ** 2 + 3) * P)}
+    )
+    front = morbdo.solve(problem)
+    assert (front.X[0, 0], front.F[0, 0]) == pytest.approx((2, 3), rel=1e-3)
+    assert morbdo.verify(problem, front).statistic_sampled[0, 0] == pytest.approx(3, rel=0.1)
