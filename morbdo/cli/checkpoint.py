@@ -14,9 +14,9 @@ from morbdo.notes import warn
 from morbdo.text import shortened
 
 if TYPE_CHECKING:
-    from morbdo.cli.verdicts import Verdicts
     from morbdo.problem.problem import ReliabilityProblem
     from morbdo.results.fronts import Sweep
+    from morbdo.results.verification import Verdicts
 
 _WIDTH = 78  # of a line of names
 _NAMED = 6  # older figures

@@ -27,9 +27,9 @@ from morbdo.errors import BudgetError, ProblemError
 from morbdo.notes import Kind, warn
 
 if TYPE_CHECKING:
-    from morbdo.cli.verdicts import Verdicts
     from morbdo.problem.problem import ReliabilityProblem
     from morbdo.results.fronts import Sweep
+    from morbdo.results.verification import Verdicts
 
 
 def run(

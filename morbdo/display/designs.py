@@ -10,7 +10,7 @@ from morbdo.display.table import Column, Table
 from morbdo.results.assessment import Assessment
 from morbdo.results.elements import grouped, labelled, unit_of
 from morbdo.results.surrogate import Runs
-from morbdo.results.verification import VERDICTS, Verification
+from morbdo.results.verification import VERDICTS, Verdicts, Verification
 from morbdo.text import counted
 
 _ACROSS = 6  # designs or values side by side; more read better down the page
@@ -165,6 +165,19 @@ def verification_summary(v: Verification) -> str:
     chances = f" (pf {', '.join(map(text.probability, targets))})" if len(targets) else ""
     system = "as a system " if v.system_target else ""
     return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"
+
+
+def verdicts_table(verdicts: Verdicts) -> Table:
+    """A row a target, with the count of each verdict and the probability that is highest against it."""
+    rows = verdicts.by_target()
+    columns = [
+        Column("β", [f"{row['beta']:g}" for row in rows]),
+        *(Column(verdict, [f"{row[verdict]:,}" for row in rows]) for verdict in VERDICTS),
+        Column("worst constraint", [row["constraint"] or text.MISSING for row in rows], words=True),
+        Column("its highest pf", [text.probability(row["pf"]) for row in rows]),
+        Column("target pf", [text.probability(row["pf_target"]) for row in rows]),
+    ]
+    return Table("Verification by sampling", columns, [next(iter(verdicts.parts.values())).rule])
 
 
 def runs_table(runs: Runs) -> Table:

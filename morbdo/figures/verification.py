@@ -1,6 +1,8 @@
 """Sampled failure probabilities against their targets."""
 
+import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from morbdo.arrays import Bools, Floats
 from morbdo.display import text
 from morbdo.figures import canvas
 from morbdo.results.elements import grouped
-from morbdo.results.verification import Verification
+from morbdo.results.verification import Verdicts, Verification
 from morbdo.text import counted
 
 _DEPTH = 1e-2  # of the strictest target: the axis ends there, since smaller probabilities decide nothing
@@ -20,6 +22,8 @@ _NAMED, _LETTERS = 20, 20  # with more designs or longer names than this, they g
 _LEVEL_LETTERS = 40  # of all names together; more are slanted
 _CROWDED = 30  # designs, beyond which the dots are smaller
 _ROWS = 25  # constraints of one design; the least likely to fail are left out
+_PANELS = 12  # with more targets than this, a figure of verdicts shows some, evenly spaced
+_DOWN = 4  # panels in one column; more go in two
 _ROW_HEIGHT = 0.27  # inches
 _BELOW: dict[str, Any] = {"linestyle": "none", "color": "0.4", "markersize": 5, "clip_on": False}
 _MISSES: dict[str, Any] = {"markersize": 10, "mfc": "none", "mec": canvas.INK, "mew": 0.7, "label": "misses"}
@@ -158,3 +162,16 @@ def _name_designs(ax: Axes, names: tuple[str, ...]) -> None:
 
 def _remark(ax: Axes, words: str) -> None:
     ax.set_title(words, loc="right", fontsize=canvas.SMALL, color=canvas.INK)
+
+
+def save_verdicts(verdicts: Verdicts, path: Path) -> None:
+    """Write a figure with a panel for each target."""
+    betas = list(verdicts.parts)
+    betas = [betas[i] for i in np.unique(np.linspace(0, len(betas) - 1, _PANELS).round().astype(int))]
+    across = 2 if len(betas) > _DOWN else 1
+    down = math.ceil(len(betas) / across)
+    figure = canvas.new_figure((7.0 * across, 1.0 + 2.6 * down))
+    for place, beta in enumerate(betas, 1):
+        ax = plot_verification(verdicts.parts[beta], figure.add_subplot(down, across, place))
+        ax.set_title(f"β = {beta:g}", loc="left", fontsize="medium")
+    canvas.save_figure(figure, path)

@@ -1,18 +1,21 @@
 """`Verification`: sampled failure probabilities beside first-order indices, with a verdict on each design."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints
-from morbdo.results.base import NumberedDesigns, Shape, with_names
+from morbdo.results.base import NumberedDesigns, Shape, Tabular, with_names
 from morbdo.results.elements import design_values
 from morbdo.results.surrogate import Evidence
-from morbdo.tables.write import Columns, named
+from morbdo.tables.write import Columns, named, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,3 +228,57 @@ class Verification(NumberedDesigns):
         from morbdo.display.designs import verification_summary
 
         return f"<Verification {verification_summary(self)}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts(Tabular):
+    """The verifications of designs with several targets, which the command line gives as one result."""
+
+    parts: Mapping[float, Verification]  #: target β → the verification of the designs that have it
+
+    @property
+    def missed(self) -> bool:
+        """Whether any design misses its target."""
+        return any("misses" in part.verdicts for part in self.parts.values())
+
+    @property
+    def calls(self) -> dict[str, int]:
+        """Function name → points evaluated for all targets together."""
+        total: Counter[str] = Counter()
+        for part in self.parts.values():
+            total.update(part.calls)
+        return dict(total)
+
+    def columns(self) -> Columns:
+        """``beta``, then the columns of each `Verification`."""
+        tables = [(np.full(len(part), beta), part.columns()) for beta, part in self.parts.items()]
+        return stacked([named([(["beta"], "", [b]), (rest, "x_", rest.values())]) for b, rest in tables])
+
+    def by_target(self) -> list[dict[str, Any]]:
+        """For each target, the count of each verdict, and the probability that is highest against it."""
+        rows = []
+        for beta, part in self.parts.items():
+            row: dict[str, Any] = {"beta": beta, "tolerance": part.tolerance}
+            row |= {verdict: part.verdicts.count(verdict) for verdict in VERDICTS}
+            row |= {"constraint": None, "pf": math.nan, "pf_target": math.nan}
+            if part.system_target and len(part):
+                row |= {"constraint": "the system", "pf": float(np.nan_to_num(part.pf_system).max())}
+                row["pf_target"] = part.pf_system_target
+            elif part.targets.any():
+                multiple = np.where(part.targets > 0, np.nan_to_num(part.pf) / part.pf_target, -1)
+                design, worst = np.unravel_index(multiple.argmax(), multiple.shape)
+                row["constraint"] = part.constraints[worst]
+                row |= {"pf": float(part.pf[design, worst]), "pf_target": float(part.pf_target[worst])}
+            rows.append(row)
+        return rows
+
+    def table(self) -> "Table":
+        from morbdo.display.designs import verdicts_table
+
+        return verdicts_table(self)
+
+    def save_figure(self, path: Path) -> None:
+        """Write a figure with a panel for each target."""
+        from morbdo.figures.verification import save_verdicts
+
+        save_verdicts(self, path)
