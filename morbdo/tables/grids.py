@@ -7,12 +7,13 @@ import math
 import re
 import warnings
 import zipfile
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from morbdo import checks
 from morbdo.disk import PathLike, as_path, read_bytes
@@ -52,28 +53,20 @@ _WESTERN, _WESTERN_ODDS = "cp1252", 2.0
 _OTHER_ALPHABETS = ("cp1251", "cp1253")  # whose words are runs of bytes beyond ASCII
 
 
-class Grid(Protocol):
+@dataclass(frozen=True, kw_only=True)
+class Grid(ABC):
     """Rows of cells. Blank rows are included, so that rows are numbered as in a spreadsheet."""
 
-    @property
-    def place(self) -> str:
-        """The file, and any sheet, for messages."""
+    place: str  #: the file, and any sheet, for messages
+    title: str = ""  #: of a sheet; empty for a text
+    separator: str = ""  #: of a text; empty for a sheet
+    guessed_encoding: str = ""  #: the encoding of a text, if that was a guess
 
-    @property
-    def title(self) -> str:
-        """The title of a sheet; empty for a text."""
-
-    @property
-    def separator(self) -> str:
-        """What separates the cells of a text; empty for a sheet."""
-
-    @property
-    def guessed_encoding(self) -> str:
-        """The encoding of a text if that was a guess, and otherwise empty."""
-
+    @abstractmethod
     def head(self) -> list[list[str]]:
         """The rows among which the header is."""
 
+    @abstractmethod
     def rows(self) -> Iterator[list[str]]:
         """All rows. May raise `csv.Error`."""
 
@@ -92,7 +85,7 @@ def read_grids(path: PathLike, encoding: str | None) -> Iterator[Sequence[Grid]]
     for text, guess in _decodings(file, data, encoding):
         if "\0" in (text := text.rstrip(_PADDING)):
             raise _not_text(file)
-        yield [TextGrid(str(file), text, separator, guess) for separator in _SEPARATORS]
+        yield [TextGrid(text, place=str(file), separator=s, guessed_encoding=guess) for s in _SEPARATORS]
 
 
 def split_sheet(path: Path) -> tuple[Path, str | None]:
@@ -102,14 +95,10 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 
 
 @dataclass(frozen=True)
-class TextGrid:
+class TextGrid(Grid):
     """One way to split a text."""
 
-    place: str
     text: str
-    separator: str
-    guessed_encoding: str = ""
-    title: str = ""
 
     def head(self) -> list[list[str]]:
         rows: list[list[str]] = []
@@ -133,14 +122,10 @@ class TextGrid:
 
 
 @dataclass(frozen=True)
-class SheetGrid:
+class SheetGrid(Grid):
     """A sheet of a workbook."""
 
-    place: str
-    title: str
     cells: list[list[str]]
-    separator: str = ""
-    guessed_encoding: str = ""
 
     def head(self) -> list[list[str]]:
         return self.cells[:_HEAD_ROWS]
@@ -180,7 +165,7 @@ def _load_sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
     for sheet in chosen:
         sheet.reset_dimensions()  # some programs state a size that leaves cells out
         cells = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-        grids.append(SheetGrid(f"{path}, sheet {sheet.title!r}", sheet.title, cells))
+        grids.append(SheetGrid(cells, place=f"{path}, sheet {sheet.title!r}", title=sheet.title))
     return grids
 
 

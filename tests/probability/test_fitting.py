@@ -62,7 +62,7 @@ def test_a_fitted_range_needs_as_many_values_as_the_target_is_rare():
         (pd.Series([np.nan, *VALUES]), "1 cell without a number"),
     ],
 )
-def test_doubtful_data_are_remarked_on_at_once(values, message):
+def test_few_or_ill_fitting_data_are_remarked_on_at_once(values, message):
     with pytest.warns(MorbdoWarning, match=message):
         Normal.fit(values)
 

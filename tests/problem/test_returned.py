@@ -82,7 +82,7 @@ def test_a_square_table_is_read_the_right_way_round_and_stays_vectorised(stack):
         (lambda tip, mid: (tip, mid, mid), "a tuple of 2 values"),
     ],
 )
-def test_labels_that_leave_a_doubt_are_refused(pack, message):
+def test_missing_or_ambiguous_labels_are_refused(pack, message):
     with pytest.raises(ModelError, match=message):
         Model(beam(pack))
 

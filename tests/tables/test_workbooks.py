@@ -49,7 +49,7 @@ def test_a_table_is_found_behind_other_sheets_a_title_and_a_margin(book, recwarn
     )
 
 
-def test_a_stored_number_is_in_no_doubt_beside_text_with_decimal_commas(book):
+def test_a_stored_number_is_unambiguous_beside_text_with_decimal_commas(book):
     assert read(book(s=[["d", "H"], [1.125, "750,5"]])) == [[1.125, 750.5]]
 
 
