@@ -19,6 +19,7 @@ from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
+from morbdo.results.choice import signs
 from morbdo.results.fronts import Front
 from morbdo.text import argument, counted
 
@@ -62,13 +63,13 @@ def build_front(
             "even after repair, and had to be left out."
         )
 
-    signs = np.where(problem.maximized, -1.0, 1.0)
-    rows = np.argsort(outcome.F[:, 0] * signs[0], kind="stable")
+    sign = signs(problem.maximized)
+    rows = np.argsort(outcome.F[:, 0] * sign[0], kind="stable")
     constraint_values = {response.value for response in problem.responses[: shape[1]]}
     return Front(
         beta=beta,
         X=outcome.X[rows],
-        F=(outcome.F * signs + 0.0)[rows],
+        F=(outcome.F * sign + 0.0)[rows],
         G=worst.g.reshape(shape)[rows],
         variables=problem.space.design_names,
         objectives=tuple(problem.objectives),

@@ -36,17 +36,8 @@ if TYPE_CHECKING:
     from morbdo.display.table import Table
     from morbdo.figures.canvas import Place
 
-_OTHER_FORMATS = (
-    ".png",
-    ".svg",
-    ".pdf",
-    ".jpg",
-    ".xls",
-    ".xlsm",
-    ".ods",
-    ".tsv",
-    ".py",
-)  # `save` refuses these
+# `save` refuses these, since a file of JSON with such a name would mislead.
+_OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
 _LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")  # whose versions a front records
 _SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability
 _LISTED = 6  # the most targets that a sentence lists in full
