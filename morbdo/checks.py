@@ -8,7 +8,6 @@ from statistics import NormalDist
 from typing import Any
 
 from morbdo.errors import ProblemError
-from morbdo.text import listing as listing
 from morbdo.text import shortened
 
 MAX_BETA = 12.0  # a failure probability of 2e-33
