@@ -333,7 +333,7 @@ def surrogates():
     yield case("front", "front", curved, exact("curved_boundary"), "g1_found, g3_found", **traced(30))
     yield case("far_mode", "kink", problems.far_mode(), 3.4, "g")
     yield case("close_mode", "kink", problems.close_mode(), None, "g")
-    yield case("roof", "kink slow", problems.roof(), 284.71, "g")
+    yield case("roof", "kink", problems.roof(), 284.71, "g")
     yield case("pockets", "ripple", problems.sine_pockets(), None, "waves")
     noisy = problems.bar(lambda a, P: P / a + 0.1 * problems.noise(a, P))
     yield case("noise", "noise", bar, 13, "stress", noisy)
