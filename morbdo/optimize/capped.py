@@ -133,7 +133,10 @@ class _Attempts:
         self._seeds = neighbour.X if start is None and neighbour is not None else start
 
     def run(self) -> Outcome | None:
-        """The outcome of the search asked for; None if that does not finish. Without a cap it is step 4."""
+        """The outcome of the search asked for; None if that does not finish.
+
+        Without a cap, only step 4 is taken. Under each step is the test that fails without it.
+        """
         budget, asked = self._budget, self._setting.search
         least = least_runs(self._model, asked)
         # For one objective there is no smaller search than `Gradient`.
@@ -142,14 +145,18 @@ class _Attempts:
         secure_first = securing_runs(self._model, self._targets.stated) > CAPS.most_reserved * budget.left
 
         # 1. A cache may hold the whole search, which then needs no new run.
+        #    test_a_cache_that_holds_the_whole_run_needs_no_allowance
         if (small_first or secure_first) and (replayed := self._as_asked(reserve=1.0)) is not None:
             return replayed
         # 2. Where the cap hardly allows for certifying one design, that comes first.
+        #    test_a_cap_that_is_too_small_for_any_search_still_gives_a_design, with 220 runs
         if secure_first:
             self._secure()
         # 3. Unless the cap is generous, certify a small front.
+        #    test_a_capped_front_has_fewer_designs_and_both_ends
         small = self._small_front() if small_first else None
         # 4. The search asked for, unless the runs that are left would be better spent in step 5.
+        #    test_a_cap_that_is_too_small_for_any_search_still_gives_a_design, with 430 runs
         if small is None:
             worth_trying = not small_first
         else:
@@ -157,6 +164,7 @@ class _Attempts:
         if worth_trying and (outcome := self._as_asked(CAPS.reserve)) is not None:
             return outcome
         # 5. Spend the rest on growing a small front, or else on securing the best designs tried.
+        #    test_a_cap_that_only_seemed_generous_still_gives_a_front
         if has_smaller and not small_first:
             small = self._small_front()
         with suppress(BudgetError), budget.reserving(*budget.share(CAPS.afterwards)):

@@ -165,8 +165,9 @@ def restore_feasibility(model: Model, targets: Targets, front: CertifiedFront) -
     """Move the designs that miss until they pass, without regard to their objectives.
 
     On a discontinuity or a kink a shifted point is a poor guide: an optimiser finds a way round it each
-    time, and a local search does not see that. So this is not the cycle. Each design is held to the worst
-    points found for it so far, with a growing margin, and is explored in full after every move.
+    time, and the screen's local search does not see that. So this is not `run_cycles`, with which
+    test_a_front_across_a_step_is_reliable fails. Each design is held to the worst points found for it so
+    far, with a growing margin, and is explored in full after every move.
 
     Returns the non-dominated designs that pass, and the number of those that still miss.
     """

@@ -45,6 +45,7 @@ class RoundSettings:
     #: In so many first rounds, calibration samples no other design while an anchor is off target.
     anchor_rounds: int = 2
     #: In so many first rounds, a single calibrated design is on target only if its error ≤ `strict_error`.
+    #: A further round is cheap for one design, and keeps it away from the edge of the tolerance.
     strict_rounds: int = 4
     strict_error: float = 0.5
     #: Along the front of an uncalibrated system, a surplus ≤ this may be the error of interpolating the
@@ -122,7 +123,7 @@ def _on_target(state: RoundState) -> bool:
         # No variable can take up a surplus, so safe is enough. But calibration must solve once with its
         # corrections, since a lower working β may admit better designs.
         return bool(found.deficit.max() <= 1) and (state.rounds > 1 or not state.calibrating)
-    # The stricter limit: test_example_one_moves_to_its_exact_design.
+    # The stricter limit is needed by test_a_single_design_is_corrected_to_half_the_tolerance.
     strict = state.calibrating and designs == 1 and state.rounds <= ROUNDS.strict_rounds
     return bool(found.error.max() <= (ROUNDS.strict_error if strict else 1))
 

@@ -16,9 +16,10 @@ from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import ASORA
-from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import Targets
 from morbdo.optimize.solve import coarse_front
+from morbdo.optimize.state import Setting
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.settings import Evolution, Gradient, Search

@@ -18,8 +18,9 @@ from morbdo.evaluation.model import Model
 from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
 from morbdo.notes import Kind, as_note
-from morbdo.optimize.setting import Outcome, Setting
+from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import Targets
+from morbdo.optimize.state import Setting
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front

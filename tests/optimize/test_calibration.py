@@ -29,6 +29,13 @@ def test_example_one_moves_to_its_exact_design():
     assert front.working[0, 0] > 3 > front.working[0, 1]
 
 
+def test_a_single_design_is_corrected_to_half_the_tolerance():
+    problem, exact = paraboloid(5, 0.0045)
+    assert 1.04 < exact(3) / TARGET < 1.08  # the first-order design is inside the whole tolerance
+    front = morbdo.solve(problem, calibrate=True)
+    assert exact(front.X[0, 0]) == pytest.approx(TARGET, rel=0.04)
+
+
 def test_curved_boundary_along_its_front():
     front = morbdo.solve(builtin("curved_boundary"), calibrate=True)
     assert len(front) == 100

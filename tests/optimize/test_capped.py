@@ -105,6 +105,13 @@ def test_an_optimum_that_is_cut_short_is_still_certified():
     assert front.F[0, 0] > free.F[0, 0]
 
 
+@pytest.mark.may_warn("was cut short")
+def test_a_cap_that_only_seemed_generous_still_gives_a_front():
+    front = morbdo.solve(slow_truss(), search=Gradient(30), method="ria", max_calls=8000)
+    assert (front.stopped, len(front) >= 5) == ("max_calls", True)
+    assert short_of("two_bar_truss", front.X, 3) == []
+
+
 def test_too_few_runs_for_any_design():
     with pytest.raises(BudgetError, match="max_calls=20, before any design was certified"):
         morbdo.solve(slow_truss(), max_calls=20)

@@ -68,7 +68,7 @@ def test_shifts_of_another_problem_are_refused():
 
 
 @pytest.mark.parametrize(("other", "blended"), [((2.4, 1.8), (2.846, 0.949)), ((-3, 0), (3, 0))])
-def test_one_branch_is_blended_on_the_sphere_and_separate_branches_are_not(other, blended):
+def test_one_local_mpp_is_blended_on_the_sphere_and_separate_ones_are_not(other, blended):
     points = Points.at(np.arange(2), np.zeros(2, int), np.full(2, 3.0), np.array([(3.0, 0), other]))
     between = interpolate(np.array([[0.0], [1.0]]), points, np.array([[0.5]]))
     assert between.u[0] == pytest.approx(blended, abs=1e-3)

@@ -158,7 +158,7 @@ def test_rounded_members():
     assert short.beta_system[0] == pytest.approx(independent(np.full(6, 3.45)), abs=0.01)
 
 
-def test_more_mpps_than_are_kept_leave_the_system_in_doubt():
+def test_more_mpps_than_are_kept_keep_the_system_from_converging():
     problem = least(lambda x, d: x.max(axis=0) - d, x=Normal(0, 1, size=30))
     with pytest.warns(morbdo.MorbdoWarning, match="at least 16 most probable.*as an array"):
         front = morbdo.solve(problem, system=True)
