@@ -1,63 +1,98 @@
-"""Sensitivities at given designs: of each constraint's index, and of an objective to target and scatter."""
+"""Sensitivities at given designs: of each constraint's reliability index, and of an optimal objective.
+
+The first are FORM's, taken at the MPPs. The second are *prices*: what the objective pays for a higher target
+or for more scatter, with the design optimised again. By the envelope theorem such a derivative is that of the
+Lagrangian, so it needs only the multipliers λ of the binding indices βᵢ, and no further optimisation:
+
+    df/dβ_target = Σ λᵢ  (over the indices that follow the target),      df/dσ = ∂f/∂σ − Σ λᵢ ∂βᵢ/∂σ.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog, nnls
 
-from morbdo.arrays import Bools, Floats
+from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.evaluation.model import Model
-from morbdo.optimize.linearised import linearise
-from morbdo.optimize.prices import Sides, multipliers, on_kinks, sides
+from morbdo.optimize.linearised import Linearised, SplitLinearisation, linearise, mpps_on_kinks, split_kinks
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
 from morbdo.reliability.system import System
 
-#: In β: a constraint, or a system, with less room than this binds.
+#: In β: a constraint or a system binds if its index exceeds its target by less than this.
 BINDING = 0.02
-_NO_PART = 0.01  # of a system's index: a plane with a smaller share cannot spoil a price
-_STEP = 1e-3  # of a standard deviation, for the derivative of a statistic
+
+
+@dataclass(frozen=True)
+class _PricingRules:
+    """Gradients are taken over the variables' sizes (`Linearised.sizes`)."""
+
+    #: A bound, or a constraint at the means, is active within this distance, in the variables' sizes.
+    active: float = 1e-3
+    #: A design is no optimum, and has no price, if the KKT residual > this × the objective's gradient
+    not_optimal: float = 0.1
+    #: plus this × the objective's magnitude. So a flat objective needs nothing to balance it.
+    stationary: float = 1e-3
+    #: Of the objective's gradient: the residual that is put down to the few digits of a design.
+    rounding: float = 2e-3
+    #: The weight of the ridge term that shares a price evenly among interchangeable constraints.
+    ridge: float = 1e-4
+    #: A kink in a system's member spoils the price only if ∂β_system/∂β of its plane > this.
+    least_part: float = 0.01
+    #: A statistic is differenced over max(this, √noise) × the standard deviation.
+    deviation_step: float = 1e-3
+
+
+_RULES = _PricingRules()
 
 
 @dataclass(frozen=True)
 class Drivers:
-    """The fields of `Sensitivity` that have these names, and the planes at every MPP."""
+    """What drives each constraint's index: the fields of `Sensitivity` that have these names.
+
+    `beta_form` has shape (designs, constraints), and the other arrays (designs, constraints, random
+    variables).
+    """
 
     beta_form: Floats
     importance: Floats
     design_point: Floats
     dbeta_dmean: Floats
     dbeta_dstd: Floats
-    planes: Planes
+    planes: Planes  #: the tangent planes at all the MPPs that were located
 
 
 def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
-    """At each constraint's nearest MPP; for one beyond the horizon, at the horizon on the way there."""
+    """FORM's sensitivities at each constraint's nearest MPP, for the designs X.
+
+    An MPP beyond the greatest index that is searched for (the horizon) is taken at the horizon, on the way to
+    it. A constraint without an MPP has its design point at the means, and zeros otherwise.
+    """
     space, (index, planes) = model.space, locate(model, X, np.tile(targets, (len(X), 1)))
     random, found = random_constraints(model), np.isfinite(planes.table(index.shape))
     far = at_origin(model, X, random[~found[:, random].all(axis=0)])
-    far = far[~found[far.points.owner, far.points.constraint]].at_limits(
-        model, X, targets.max(initial=0), SETTLED
-    )
+    far = far[~found[far.points.owner, far.points.constraint]]
+    far = far.at_limits(model, X, targets.max(initial=0), SETTLED)
     nearest = Planes.join(planes, far[np.isfinite(far.index)]).nearest()
 
-    at, u = (nearest.points.owner, nearest.points.constraint), nearest.mpps
-    tables = np.zeros((4, *index.shape, len(space.random_names)))
-    tables[1] = space.means(X)[:, None, space.random_columns]
-    tables[0][at] = importance(model, X, nearest)
-    tables[1][at] = space.points(X[at[0]], u)[:, space.random_columns]
-    tables[2][at], tables[3][at] = index_derivatives(space, X[at[0]], u, nearest.normal)
-    return Drivers(index, tables[0], tables[1], tables[2], tables[3], planes)
+    at, designs, u = (nearest.points.owner, nearest.points.constraint), X[nearest.points.owner], nearest.mpps
+    shares, design_point, by_mean, by_deviation = np.zeros((4, *index.shape, len(space.random_names)))
+    shares[at] = importance(model, X, nearest)
+    design_point[:] = space.means(X)[:, None, space.random_columns]
+    design_point[at] = space.points(designs, u)[:, space.random_columns]
+    by_mean[at], by_deviation[at] = index_derivatives(space, designs, u, nearest.normal)
+    return Drivers(index, shares, design_point, by_mean, by_deviation, planes)
 
 
 @dataclass(frozen=True)
 class Pricing:
-    """What one `objective` pays for reliability, with the design optimised again and the others held.
+    """What one `objective` pays for reliability at the designs X, with the other objectives held as they are.
 
     Attributes
     ----------
     held_to
-        designs × constraints: the first-order index at which each one binds.
+        Shape (designs, constraints): the first-order index at which each constraint binds.
     system, system_to
         The constraints that are held together instead, and for each design the index at which they bind.
     """
@@ -70,50 +105,61 @@ class Pricing:
     system_to: Floats
 
     def prices(self, planes: Planes) -> tuple[Floats, Floats, Bools]:
-        """The derivatives of the objective, signed for minimising, by the target and by each deviation;
-        and, as designs × constraints, the kinks that leave a design without them."""
-        model, X, constraint = self.model, self.X, planes.points.constraint
+        """The derivatives of the optimal objective, signed for minimising, given the `planes` of `drivers`.
+
+        Returns df/dβ_target, shape (designs,); df/dσ, shape (designs, random variables); and the kinks that
+        leave a design without them, shape (designs, constraints). The derivatives are NaN at such a design
+        and at one that is no optimum. df/dβ_target is infinite where the target cannot be raised.
+        """
+        model, X, members = self.model, self.X, self.system.members
         model.update_statistics(X)
-        room = planes.index - self.held_to[planes.points.owner, constraint]
-        planes = planes[self.system.members[constraint] | (room < BINDING)]
-        planes = planes[self.held_to[planes.points.owner, planes.points.constraint] > 0]
+        held_to = self.held_to[planes.points.owner, planes.points.constraint]
+        may_bind = members[planes.points.constraint] | (planes.index - held_to < BINDING)
         means = Points.origins(self.held_to, len(model.space.random_names))
-        locals_ = linearise(model, X, planes, means[means.beta == 0].evaluated(model, X))
-        by_beta, by_scatter = np.zeros(len(X)), np.zeros((len(X), len(model.space.random_names)))
+        means = means[means.beta == 0].evaluated(model, X)
+
+        by_beta, by_scatter = (
+            np.full(len(X), np.nan),
+            np.full((len(X), len(model.space.random_names)), np.nan),
+        )
         kinks = np.zeros(self.held_to.shape, dtype=bool)
-        for row, local in enumerate(locals_):
-            sided, near = sides(model, X[row], local), self._near(row, local.planes)
-            constraints = near.points.constraint
-            shared = self.system.members[constraints] & np.isin(constraints, sided.kinked)
-            kinks[row, constraints[on_kinks(model, X[row], near) | shared]] = True
-            by_beta[row], by_scatter[row] = (np.nan, np.nan) if kinks[row].any() else self._at(row, sided)
+        for row, local in enumerate(linearise(model, X, planes[may_bind & (held_to > 0)], means)):
+            split = split_kinks(model, X[row], local)
+            weights, _ = self._binding_indices(row, local.planes)
+            contributing = local.planes[weights.max(axis=0, initial=0) > _RULES.least_part]
+            constraints = contributing.points.constraint
+            # The sides of a kink count as separate constraints, but cannot count as separate system members.
+            kinked_member = members[constraints] & np.isin(constraints, split.kinked)
+            kinks[row, constraints[mpps_on_kinks(model, X[row], contributing) | kinked_member]] = True
+            if not kinks[row].any():
+                by_beta[row], by_scatter[row] = self._prices_at(row, split)
         return by_beta, by_scatter, kinks
 
-    def _near(self, row: int, planes: Planes) -> Planes:
-        """The planes that have a part in an index that binds."""
-        return planes[self._binding_indices(row, planes)[0].max(axis=0, initial=0) > _NO_PART]
-
-    def _at(self, row: int, sided: Sides) -> tuple[float, Floats]:
-        local, planes, x = sided.local, sided.local.planes, self.X[row]
-        magnitude = self.model.magnitude[self.model.objectives[self.objective]]
+    def _prices_at(self, row: int, split: SplitLinearisation) -> tuple[float, Floats]:
+        """df/dβ_target and df/dσ at one design, by the formulas at the top of this module."""
+        model, planes, x = self.model, split.local.planes, self.X[row]
+        magnitude = model.magnitude[model.objectives[self.objective]]
         weights, raised = self._binding_indices(row, planes)
-        found = multipliers(sided, weights @ local.rates, raised, self.objective, magnitude)
-        if not np.isfinite([*found.indices, *found.objectives]).all():
-            unknown = np.full(planes.normal.shape[1], np.nan)
-            return float(np.sum([*found.indices, *found.objectives])), unknown
-        by_deviation = index_derivatives(
-            self.model.space, np.tile(x, (len(planes), 1)), planes.mpps, planes.normal
-        )[1]
-        direct = found.objectives @ _statistics_by_deviation(self.model, x, found.objectives)
-        return float(found.indices[raised].sum()), direct - found.indices @ weights @ by_deviation
+        of_indices, of_objectives = _multipliers(
+            split, weights @ split.local.rates, raised, self.objective, magnitude
+        )
+        if not np.isfinite(of_objectives).all():
+            return float(of_objectives[0]), np.full(planes.normal.shape[1], np.nan)
+        _, by_deviation = index_derivatives(
+            model.space, np.tile(x, (len(planes), 1)), planes.mpps, planes.normal
+        )
+        direct = of_objectives @ _statistics_by_deviation(model, x, of_objectives)
+        return float(of_indices[raised].sum()), direct - of_indices @ weights @ by_deviation
 
     def _binding_indices(self, row: int, planes: Planes) -> tuple[Floats, Bools]:
-        """Each index that binds, as weights of the planes' own, and whether it follows the run's target."""
+        """The k binding indices of a design: each plane's outside the system, then the system's if it binds.
+
+        Returns their derivatives by the planes' own indices, shape (k, planes), and which of them follow the
+        run's target rather than a constraint's own.
+        """
         alone = ~self.system.members[planes.points.constraint]
-        weights, raised = (
-            np.eye(len(planes))[alone],
-            ~self.model.problem.own_targets[planes.points.constraint[alone]],
-        )
+        weights = np.eye(len(planes))[alone]
+        raised = ~self.model.problem.own_targets[planes.points.constraint[alone]]
         if not alone.all():
             rows = np.flatnonzero(~alone)
             index, shares = self.system.index_gradient(planes[rows])
@@ -122,26 +168,104 @@ class Pricing:
         return weights, raised
 
 
-def _statistics_by_deviation(model: Model, x: Floats, weights: Floats) -> Floats:
-    """objectives × random variables: the derivative of each `Quantile`, `Mean` or `Std` that has a weight."""
+def _multipliers(
+    split: SplitLinearisation, rates: Floats, raised: Bools, objective: int, magnitude: float
+) -> tuple[Floats, Floats]:
+    """The Lagrange multipliers of the binding indices, whose gradients are `rates`, and of the objectives.
+
+    They solve the KKT conditions ∇f = Σ λᵢ ∇βᵢ − Σ μₖ ∇fₖ + the terms of the other active limits, where the
+    fₖ are the other objectives; the priced `objective`, of this `magnitude`, has the multiplier 1. Where more
+    constraints bind than the design needs, the solution is not unique. The one with the greatest sum over the
+    `raised` indices is returned, since that is the derivative for a rise in their target.
+
+    All are NaN at a design that is no optimum, and infinite where the target cannot be raised.
+    """
+    local, own = split.local, split.objectives == objective
+    sizes, count = local.sizes, split.objectives.max() + 1
+    sides = local.objectives[own] * sizes
+    gradient, slope = sides[0], norms(sides).max()
+    normals = np.vstack([rates * sizes, -local.objectives[~own] * sizes, _active_normals(local)])
+    if (
+        len(sides) > 1
+    ):  # the epigraph form: minimise one more variable, which no side of the objective may exceed
+        normals = np.block(
+            [[normals, np.zeros((len(normals), 1))], [-sides, np.full((len(sides), 1), slope)]]
+        )
+        gradient = np.append(0 * gradient, slope)
+    # The normals are scaled to unit length, so a weight of one stands for a multiplier of slope / length.
+    lengths, worth = norms(normals), np.zeros(len(normals))
+    worth[: len(rates)] = np.where(raised, ratio(1.0, lengths[: len(rates)], 1.0), 0.0)
+    allowed = _RULES.not_optimal + float(ratio(_RULES.stationary * magnitude, slope))
+    weights = _balance(directions(normals).T, directions(gradient), worth, allowed)
+    if not np.isfinite(weights).all():
+        return np.full(len(rates), weights[0]), np.full(count, weights[0])
+    multipliers, of_objectives = ratio(weights * slope, lengths), np.eye(count)[objective]
+    np.add.at(of_objectives, split.objectives[~own], multipliers[len(rates) : len(rates) + (~own).sum()])
+    return multipliers[: len(rates)], of_objectives
+
+
+def _active_normals(local: Linearised) -> Floats:
+    """The inward normals of the active bounds and constraints at the means, as rows. An equality has two."""
+    sizes, axes = local.sizes, np.eye(len(local.values))
+    gradients = local.gradients * sizes
+    active = local.equal | (local.means.g > -_RULES.active * norms(gradients))
+    at_lower, at_upper = -local.lower < _RULES.active * sizes, local.upper < _RULES.active * sizes
+    return np.vstack([-gradients[active], gradients[local.equal], axes[at_lower], -axes[at_upper]])
+
+
+def _balance(columns: Floats, gradient: Floats, worth: Floats, allowed: float) -> Floats:
+    """The weights w ≥ 0 with ``columns @ w ≈ gradient``; of several, those of greatest ``worth @ w``.
+
+    Non-negative least squares finds one solution, and a linear programme then the one of greatest worth.
+    Returns a single NaN if the residual exceeds `allowed`, and a single infinity if the worth has no bound.
+    """
+    if not len(gradient) and worth.any():  # there is no continuous variable to move
+        return np.array([np.nan])
+    fitted, residual = nnls(columns, gradient) if columns.size else (0 * worth, norms(gradient))
+    if residual > allowed:
+        return np.array([np.nan])
+    if not worth.any():
+        return np.asarray(fitted)
+    worth, slack = worth / worth.max(), np.abs(columns @ fitted - gradient) + _RULES.rounding
+    dearest = linprog(
+        -worth, np.vstack([columns, -columns]), np.concatenate([slack + gradient, slack - gradient])
+    )
+    if not dearest.success:
+        return np.array([np.inf])
+    # The slack has let the weights grow a little, so those in use are fitted again.
+    used, weights = dearest.x > 0, np.zeros(len(worth))
+    weights[used] = nnls(columns[:, used], gradient)[0] if used.any() else 0.0
+    # A last fit keeps the sum and its worth, and spreads that worth over interchangeable columns.
+    used = used | (worth > 0)
+    matrix = np.vstack([columns[:, used], worth[used], _RULES.ridge * np.diag(worth[used] > 0)])
+    weights[used] = nnls(
+        matrix, np.concatenate([columns @ weights, [worth @ weights], np.zeros(used.sum())])
+    )[0]
+    return weights
+
+
+def _statistics_by_deviation(model: Model, x: Floats, multipliers: Floats) -> Floats:
+    """∂f/∂σ at a fixed design, shape (objectives, random variables), by forward differences.
+
+    It is zero but for a statistic such as a `Quantile`, and is not computed for one whose multiplier is zero.
+    The statistic's points keep their places in u-space while one standard deviation at a time is changed.
+    """
     space, raw = model.space, model.without_statistics()
-    derivatives = np.zeros((len(weights), len(space.random_names)))
+    derivatives = np.zeros((len(multipliers), len(space.random_names)))
     deviations = space.transform.deviations(x[None])[0]
-    for response, summary in model.estimators.items():
+    for response, estimator in model.estimators.items():
         objective = response - len(model.constraints)
         axes = np.flatnonzero(model.problem.graph.reads[response, space.random_columns] & (deviations > 0))
-        if not weights[objective] or not len(axes):
+        if not multipliers[objective] or not len(axes):
             continue
-        u = summary.place(x[None])[1]
-        designs, steps = (
-            np.tile(x, (len(u), 1)),
-            np.maximum(_STEP, np.sqrt(model.precision[response])) * deviations,
-        )
-        points = np.tile(space.points(designs, u), (len(axes) + 1, 1, 1))
+        u = estimator.place(x[None])[1]
+        designs = np.tile(x, (len(u), 1))
+        steps = np.maximum(_RULES.deviation_step, np.sqrt(model.precision[response])) * deviations
+        points = np.tile(space.points(designs, u), (len(axes) + 1, 1, 1))  # as they are, then for each axis
         moves = space.transform.parameter_derivatives(designs, u)[1] * steps
         points[1 + np.arange(len(axes)), :, space.random_columns[axes]] += moves.T[axes]
         values = raw.table(points.reshape(-1, points.shape[2]), np.array([response]))[:, 0]
         owner = np.repeat(np.arange(len(points)), len(u))
-        found = summary.reduce(owner, np.tile(u, (len(points), 1)), values, len(points))
-        derivatives[objective, axes] = (found[1:] - found[0]) / steps[axes]
+        statistics = estimator.reduce(owner, np.tile(u, (len(points), 1)), values, len(points))
+        derivatives[objective, axes] = (statistics[1:] - statistics[0]) / steps[axes]
     return derivatives
