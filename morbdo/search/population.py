@@ -18,11 +18,12 @@ from pymoo.operators.sampling.rnd import FloatRandomSampling
 from pymoo.termination.default import DefaultTermination
 from pymoo.termination.max_gen import MaximumGenerationTermination
 
-from morbdo.arrays import Floats, Ints, dots, norms, ratio
+from morbdo.arrays import Floats, Ints
 from morbdo.errors import MorbdoError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.problem.space import Space
 from morbdo.search import pareto
+from morbdo.search.local.projection import project
 from morbdo.search.problem import DeterministicProblem, violation
 from morbdo.text import counted, listing
 
@@ -37,6 +38,10 @@ class _PopulationRules:
     equality: float = 1e-6
     #: The same for designs that are certified, or compared with the local solver's: little above round-off.
     exact_equality: float = 1e-12
+    #: The most steps of a projection onto the equalities. A curved one takes about five.
+    projection_steps: int = 12
+    #: A step that leaves more than this share of the residual calls for the design's own gradients.
+    slow_projection: float = 0.3
     #: With discrete variables, the most tries at offspring that are new. A small catalogue soon has none.
     matings: int = 10
     #: Each offspring's violations are multiplied by 1 + this × a uniform random number, to break ties.
@@ -115,11 +120,8 @@ class LastingPopulation:
 
     def score_exactly(self, problem: DeterministicProblem) -> None:
         """Evaluate the designs again, exactly on the equalities, whose tolerance the best have exploited."""
-        model, X = self._model, self.X
-        if len(self.equalities) and model.space.continuous.any():
-            tolerance = max(_RULES.exact_equality, model.precision[self.equalities].max())
-            X = project(model, X, self.equalities, tolerance)
-        self.score(problem, X)
+        tolerance = self._model.precision[self.equalities].max(initial=_RULES.exact_equality)
+        self.score(problem, _onto_equalities(self._model, self.X, self.equalities, tolerance))
 
     def start_again(self, problem: DeterministicProblem, X: Floats) -> None:
         """Make X the population, and forget the record of progress."""
@@ -197,7 +199,10 @@ class LastingPopulation:
 
 
 class _EvolvedProblem(Problem):
-    """The problem as the algorithm sees it: within the working box, and with a tolerance for equalities."""
+    """The problem as the algorithm sees it: within the working box, and with a tolerance for equalities.
+
+    An equality h = 0 enters G on one side only, as h ≤ tolerance. The other side rests on `admissible`.
+    """
 
     def __init__(self, problem: DeterministicProblem, X: Floats, equalities: Ints) -> None:
         self.whole, self.equalities = problem, equalities
@@ -216,9 +221,7 @@ class _EvolvedProblem(Problem):
     def admissible(self, X: Floats) -> Floats:
         """X with its discrete variables on allowed values, and projected onto the equalities."""
         model = self.whole.model
-        X = model.space.snap(X)
-        movable = len(self.equalities) and model.space.continuous.any()
-        return project(model, X, self.equalities, _RULES.equality) if movable else X
+        return _onto_equalities(model, model.space.snap(X), self.equalities, _RULES.equality)
 
 
 class _DiscreteRepair(Repair):
@@ -233,57 +236,31 @@ class _DiscreteRepair(Repair):
         return pop.set("X", problem.whole.model.space.snap(pop.get("X"))) if len(pop) else pop
 
 
-_STEPS = 12  # a curved equality takes about five; a design that is not there by then stays infeasible
-_SLOW = 0.3  # a step that leaves more of the residual than this calls for a design's own gradients
-_DEPENDENT = 1e-6  # a singular value below this share of the greatest marks a repeated equality
+def _onto_equalities(model: Model, X: Floats, equalities: Ints, tolerance: float) -> Floats:
+    """Move X until the equalities hold to `tolerance` × their magnitudes, where that can be done."""
+    space, magnitudes = model.space, model.magnitude[equalities]
+    if not (len(equalities) and space.continuous.any()):
+        return X
 
+    def residuals(X: Floats) -> Floats:
+        return model.table(space.means(X), equalities) / magnitudes
 
-def project(model: Model, X: Floats, equalities: Ints, tolerance: float) -> Floats:
-    """Move X until the equalities hold to `tolerance` times their magnitudes, where that can be done.
+    def jacobians(X: Floats) -> Floats:
+        shape = len(X), len(equalities), X.shape[1]
+        if not len(X):
+            return np.empty(shape)
+        values, responses = model.table(space.means(X), equalities).ravel(), np.tile(equalities, len(X))
+        X = np.repeat(X, len(equalities), axis=0)
+        u, at_means = np.zeros((len(X), len(space.random_names))), np.ones(len(X), dtype=bool)
+        gradients = model.design_gradient(X, u, at_means, responses, values)
+        to_working_box = space.continuous * space.lengths / space.span
+        return (gradients * to_working_box).reshape(shape) / magnitudes[:, None]
 
-    This is Broyden's method with steps of least length. All designs begin with the gradients of one.
-    """
-    space, X = model.space, X.copy()
-    residual = _residuals(model, X, equalities)
-    rows = np.flatnonzero(np.abs(residual).max(axis=1) > tolerance)
-    jacobian = np.repeat(_jacobians(model, X[rows[:1]], equalities), len(rows), axis=0)
-    for _ in range(_STEPS if len(rows) else 0):
-        x, before = X[rows], residual[rows]
-        move = _step(jacobian, before)
-        blocked = ((x <= space.lower) & (move < 0)) | ((x >= space.upper) & (move > 0))
-        move = _step(jacobian * ~blocked[:, None], before)
-        X[rows] = np.clip(x + move * space.lengths, space.lower, space.upper)
-        after = residual[rows] = _residuals(model, X[rows], equalities)
-        move = (X[rows] - x) / space.lengths
-        error = after - before - dots(jacobian, move[:, None])
-        jacobian += error[:, :, None] * ratio(move, dots(move, move)[:, None])[:, None]
-        going = (np.abs(after).max(axis=1) > tolerance) & move.any(axis=1)
-        slow = going & (norms(after) > _SLOW * norms(before))
-        jacobian[slow] = _jacobians(model, X[rows[slow]], equalities)
-        rows, jacobian = rows[going], jacobian[going]
-        if not len(rows):
-            break
+    steps, slow = _RULES.projection_steps, _RULES.slow_projection
+    X, _ = project(
+        space, X, residuals, jacobians, lengths=space.lengths, tolerances=tolerance, steps=steps, slow=slow
+    )
     return X
-
-
-def _residuals(model: Model, X: Floats, equalities: Ints) -> Floats:
-    return model.table(model.space.means(X), equalities) / model.magnitude[equalities]
-
-
-def _jacobians(model: Model, X: Floats, equalities: Ints) -> Floats:
-    """designs × equalities × variables, over the working box."""
-    space, shape = model.space, (len(X), len(equalities), X.shape[1])
-    if not len(X):
-        return np.empty(shape)
-    values, X = model.table(space.means(X), equalities).ravel(), np.repeat(X, len(equalities), axis=0)
-    u, responses = np.zeros((len(X), len(space.random_names))), np.tile(equalities, shape[0])
-    gradients = model.design_gradient(X, u, np.ones(len(X), dtype=bool), responses, values)
-    scales = space.continuous * space.lengths / space.span
-    return (gradients * scales / model.magnitude[responses, None]).reshape(shape)
-
-
-def _step(jacobian: Floats, residual: Floats) -> Floats:
-    return -dots(np.linalg.pinv(jacobian, rcond=_DEPENDENT).astype(float), residual[:, None])
 
 
 def check_options(algorithm: Any) -> None:

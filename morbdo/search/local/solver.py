@@ -19,6 +19,7 @@ from morbdo.problem.space import Space
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.descent import solve_subproblem
 from morbdo.search.local.lockstep import Ask, lockstep
+from morbdo.search.local.projection import project
 from morbdo.search.local.subproblem import GradientRequest, Subproblem, ValueRequest
 from morbdo.search.local.tasks import Solution, Task, TaskStatus
 from morbdo.search.problem import EQUALITY_TOLERANCE, DeterministicProblem, Measured, violation
@@ -89,33 +90,42 @@ def _correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | N
     gradients and takes none itself. Returns None if the task has no active set, or the prediction proves
     poor.
     """
-    active, free = task.active, space.continuous
+    active, start = task.active, task.start
     if active is None or not np.isin(active.constraints, points.constraint).all():
         return None
-    x = task.start.copy()
-    lengths = (space.lengths * (x > space.lower) * (x < space.upper))[free]
-    jacobian, move = active.gradients * lengths, np.zeros(len(lengths))
-    for _ in range(_RULES.corrector_steps + 1):
-        measured = ask(ValueRequest(x.copy(), points, False))
-        if not measured.defined:
-            return None
-        limits, points = measured.limits, measured.points
-        own = points.constraint == active.constraints[:, None]
-        residual = np.where(own, limits, -np.inf).max(axis=1, initial=-np.inf) + active.margins
-        if (np.abs(residual) <= active.tolerances).all():
-            break
-        if move.any():
-            jacobian = jacobian + np.outer(residual, move / (move @ move))
-        sizes = np.maximum(norms(jacobian), np.finfo(float).tiny)
-        move = np.linalg.lstsq(jacobian / sizes[:, None], -residual / sizes, rcond=1e-6)[0]
-        x[free] = np.clip(x[free] + move * lengths, space.lower[free], space.upper[free])
-    else:
+    assert task.reference is not None and task.scale is not None
+    movable = space.continuous & (start > space.lower) & (start < space.upper)  # active bounds stay active
+    lengths = np.where(movable, space.lengths, 0.0)
+    jacobian = np.zeros((len(active.constraints), len(start)))
+    jacobian[:, space.continuous] = active.gradients * lengths[space.continuous]
+    slopes: Floats = np.where(jacobian.any(axis=1), norms(jacobian), 1.0)
+    visited: list[Measured] = []
+
+    def residuals(X: Floats) -> Floats:
+        """Each active constraint's highest limit, from where it is aimed, over its slope; shape (1, m)."""
+        measured = ask(ValueRequest(X[0].copy(), visited[-1].points if visited else points, following=False))
+        visited.append(measured)
+        own = measured.points.constraint == active.constraints[:, None]
+        highest = np.where(own, measured.limits, -np.inf).max(axis=1, initial=-np.inf)
+        return (np.where(measured.defined, highest + active.margins, np.nan) / slopes)[None]
+
+    def jacobians(X: Floats) -> Floats:
+        return np.tile(jacobian / slopes[:, None], (len(X), 1, 1))
+
+    tolerances, steps = active.tolerances / slopes, _RULES.corrector_steps
+    X, converged = project(
+        space, start[None], residuals, jacobians, lengths=lengths, tolerances=tolerances, steps=steps
+    )
+    last = visited[-1]
+    if not (converged[0] and last.defined):
         return None
-    as_predicted = norms((measured.F - task.reference) / task.scale) <= _RULES.off_prediction
-    others_hold = (limits[~own.any(axis=0)] <= 0).all()
-    if not (as_predicted and others_hold):
-        return None
-    return Solution(x, measured.F, 0.0, TaskStatus.CORRECTED, active=active)
+    as_predicted = norms((last.F - task.reference) / task.scale) <= _RULES.off_prediction
+    others_hold = (last.limits[~np.isin(last.points.constraint, active.constraints)] <= 0).all()
+    return (
+        Solution(X[0], last.F, 0.0, TaskStatus.CORRECTED, active=active)
+        if as_predicted and others_hold
+        else None
+    )
 
 
 def _solve_with_working_set(model: Model, task: Task, points: Points, count: int, ask: Ask) -> Solution:
