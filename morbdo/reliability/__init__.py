@@ -1,1 +1,1 @@
-"""How reliable a given design is: searches for most probable points, and sampling."""
+"""How reliable given designs are. Start at `certify.py` for first order, `verification.py` for sampling."""

@@ -7,9 +7,9 @@ from morbdo.reliability.planes import Planes
 
 
 def importance(model: Model, X: Floats, planes: Planes) -> Floats:
-    """Each random variable's share of a plane's risk; a row sums to 1, or is zero without a normal.
+    """FORM's importance factors, shape (planes, k). A row sums to 1, or is zero for a plane without a normal.
 
-    For independent variables that is α². With correlation the axes of u are mixtures that depend on the
+    For independent variables they are α². With correlation the axes of u are mixtures that depend on the
     order of the variables, so the shares are those of the MPP in the variables' own standard normals, as
     in OpenTURNS. A variable that the constraint does not read has none.
     """
@@ -21,8 +21,11 @@ def importance(model: Model, X: Floats, planes: Planes) -> Floats:
 
 
 def index_derivatives(space: Space, X: Floats, u: Floats, normal: Floats) -> tuple[Floats, Floats]:
-    """For planes with MPPs `u` and these normals, the derivatives of the index by each random variable's
-    mean, and by its standard deviation."""
+    """The derivatives of the index by each random variable's mean, and by its standard deviation.
+
+    Each row is a plane with its design X, its MPP `u` and its unit `normal`. For a parameter θ of a variable
+    x, ∂β/∂θ = −(∂g/∂x) (∂x/∂θ) / ‖∇g‖ with u held. Both results have shape (planes, k).
+    """
     falls = space.transform.variable_gradient(X, u, normal)  # of the index, for a unit of each variable
     by_mean, by_deviation = space.transform.parameter_derivatives(X, u)
     return 0.0 - falls * by_mean, 0.0 - falls * by_deviation

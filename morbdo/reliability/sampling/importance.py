@@ -1,4 +1,9 @@
-"""Importance sampling of events that share their samples, and noticing when the samples do not suit."""
+"""Importance sampling of events that share their samples, and noticing when the density does not suit them.
+
+The density q is a mixture of normals in u, and pf is the mean of φ(u) / q(u) over the samples, with zero for
+those that do not fail. Most of q lies at the MPPs. Two *defensive* components (Hesterberg, 1995) lie about
+the origin: the *plain* standard normal bounds every weight, and a *wide* one hits what the search missed.
+"""
 
 from dataclasses import dataclass
 
@@ -9,36 +14,272 @@ from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.evaluation.monitor import Stage
 from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.planes import cluster
-from morbdo.reliability.sampling.events import NONE_SEEN, Effort, Estimates, Events
+from morbdo.reliability.sampling.events import ChunkedSampler, ChunkRequest, Effort, Estimates, Events
 
-# Sampling densities in standard normal space: mixtures of normals, placed at MPPs or fitted to failures.
+#: The *cost* of a density is samples · cov². At a plane's MPP it is 5 to 14 up to the horizon, so a density
+#: whose cost is above this does not suit its event.
+INEFFICIENT = 40.0
+
+_NONE_SEEN = 3.689  # −ln 0.025: the upper end of the 95 % interval of a Poisson mean, if the count is zero
 
 
-#: The defensive shares. The plain normal bounds every weight; the wide one hits what the search missed.
-PLAIN_SHARE, _WIDE_SHARE = 0.1, 0.2
-# Of the MPPs' samples: spread evenly, since a far MPP may have more behind it than it seems.
-_EVEN_SHARE = 0.1
-_LEAST_VARIANCE = 0.7  # along the fitted mean: below 0.5 the weights of a tail have no finite variance
-_EDGE_MARGIN = 1.2  # by which a variance must pass what noise alone gives, to count as a direction of its own
-_SHARE_ITERATIONS = 10
+@dataclass(frozen=True)
+class _DensityThresholds:
+    #: The shares of the samples that come from the plain and from the wide component.
+    plain_share: float = 0.1
+    wide_share: float = 0.2
+    #: Of the samples for an event's MPPs, the share that is spread evenly, since a far MPP may have more
+    #: probability behind it than it seems to. The rest go by Φ(−‖u‖).
+    even_share: float = 0.1
+    #: The weight of an event that first order expects to be negligible, against 1 for the others.
+    minor: float = 0.05
+    #: In u. MPPs this close share a component, which costs at most exp(same_centre²) = 1.6 times the samples.
+    same_centre: float = 0.7
+    #: In u. Without any MPP, the wide component reaches to the least index, but no farther than this.
+    blind_reach: float = 5.0
+    #: The least variance of a fit along its mean. Below 0.5 the weights of a tail have no finite variance.
+    least_variance: float = 0.7
+    #: A principal axis of a fit is kept if its variance > noise_margin · the most that noise alone gives.
+    noise_margin: float = 1.2
+    #: The iterations that balance the shares.
+    share_iterations: int = 10
+
+
+@dataclass(frozen=True)
+class _SuitabilityThresholds:
+    #: The samples that must have been aimed at an event before they say anything about the density.
+    least_samples: int = 300
+    #: First order is contradicted if the whole interval is more than this factor above or below it. Curvature
+    #: near an MPP does not explain so much.
+    disagreeing: float = 4.0
+    #: A probability whose interval lies above this is measured well by the plain component alone.
+    common: float = 0.02
+    #: First order is suspect if |the median of g − g(0)| > displaced · g's deviation. Noise gives about 0.1.
+    displaced: float = 0.5
+    #: In u. That deviation is taken from the quantile at this score, as far as a first chunk sees well.
+    upper_score: float = 2.0
+    #: In up to so many variables the defensive components see enough for an estimate to allay that suspicion.
+    few_variables: int = 8
+
+
+_DENSITY, _SUITABILITY = _DensityThresholds(), _SuitabilityThresholds()
+
+
+class ImportanceSampler(ChunkedSampler):
+    """Samples until each event is measured or the density proves `unsuited` to it.
+
+    Parameters
+    ----------
+    results
+        Holds the samples spent before, and is brought up to date after every chunk.
+    mixture
+        The density, if it has been adapted. Otherwise each chunk is aimed at the MPPs of the events that are
+        still open, and the samples are also checked against first order.
+    highest_cost
+        The density does not suit an event if samples · cov² exceeds this.
+    """
+
+    def __init__(
+        self,
+        events: Events,
+        effort: Effort,
+        results: Estimates,
+        rng: np.random.Generator,
+        stage: Stage,
+        mixture: "Mixture | None" = None,
+        highest_cost: float = INEFFICIENT,
+    ) -> None:
+        self.effort, self._events, self._results, self._rng, self._stage = effort, events, results, rng, stage
+        self._adapted, self._highest_cost = mixture, highest_cost
+        self._spent_before, self._sums = results.samples.copy(), _WeightedSums(len(events))
+        self._open = np.arange(len(events))
+        self._suspected = np.zeros(len(events))  # the probabilities of `_displaced_tail`
+        self.unsuited = np.zeros(len(events), dtype=bool)
+
+    def request(self) -> ChunkRequest | None:
+        rows = self._open
+        if not len(rows):
+            return None
+        events, found = self._events[rows], self._results[rows]
+        if self._adapted is None:
+            self._mixture, self._attention = aimed_mixture(events, self.effort)
+        else:
+            self._mixture, self._attention = self._adapted, np.ones(len(rows))
+        left = ((self.effort.budget - found.samples) / self._attention).min() + 1e-6  # against round-off
+        width = events.width + len(self._mixture.shares)
+        return ChunkRequest(
+            self._sums.drawn[rows].max(), found.cov.max(), width, min(left, events.affordable)
+        )
+
+    def draw(self, count: int) -> None:
+        rows = self._open
+        events, drawn = self._events[rows], self._sums.drawn[rows].max()
+        u, weights = self._mixture.draw(count, self._rng)
+        # An adapted density has the axes of all its events, of which some may be finished.
+        g = events.evaluate(u if self._adapted is None else u[:, events.axes[self._events.axes]])
+        self._sums.add(rows, events.limit_states(g) > 0, weights, self._attention)
+        if not drawn and self._adapted is None:
+            self._suspected = _displaced_tail(events, g, weights)
+
+        found, finished, self.unsuited[rows] = self._judge(events, rows)
+        self._results[rows] = found.but(samples=self._spent_before[rows] + found.samples)
+        _show_progress(self._stage, events, found, self.effort, drawn + count)
+        within_budget = self._results.samples[rows] + 1 <= self.effort.budget
+        self._open = rows[~finished & ~self.unsuited[rows] & within_budget]
+
+    def _judge(self, events: Events, rows: Ints) -> tuple[Estimates, Bools, Bools]:
+        """The estimates of the open events, which of them are final, and which need another density."""
+        effort, found = self.effort, self._sums.estimates(rows)
+        hit, floor, expected = found.pf > 0, effort.remote * events.goals, events.first_order
+        telling = (found.samples >= _SUITABILITY.least_samples) & (
+            np.where(hit, found.high, expected) > floor
+        )
+        unsuited = telling & (found.samples * found.cov**2 > self._highest_cost)
+        remote = np.zeros(len(rows), dtype=bool)
+        if self._adapted is None:
+            factor = _SUITABILITY.disagreeing
+            contradicted = (found.low > factor * expected) | (found.high * factor < expected) | events.crowded
+            allayed = factor * found.pf if events.size <= _SUITABILITY.few_variables else 0.0
+            suspect = self._suspected[rows] > np.maximum(floor, allayed)
+            unsuited = (unsuited | (telling & contradicted) | suspect) & (found.low < _SUITABILITY.common)
+
+            # Where neither the search nor the samples come near failure, the upper bound is the search's.
+            without_mpps = np.bincount(events.of_event, minlength=len(rows)) == 0
+            remote = ~unsuited & (np.maximum(found.pf, expected) < floor) & (~hit | without_mpps)
+            bound = np.maximum(np.maximum(special.ndtr(-HORIZON), expected), np.where(hit, found.high, 0.0))
+            found = found.but(high=np.where(remote, bound, found.high))
+
+        # A blind or unsuited density can miss most of the probability, and not show that in its variance.
+        blind = hit & (unsuited | np.isnan(expected))
+        found = found.but(high=np.minimum(found.high + np.where(blind, self._sums.unseen(rows), 0.0), 1.0))
+        patient = self._sums.drawn[rows] >= effort.patience
+        negligible = patient & (found.high < effort.negligible * events.goals)
+        enough = remote | negligible | effort.precise(found, events.goals)
+        return found, enough & ~found.undecided(events.limits), unsuited
+
+
+def aimed_mixture(
+    events: Events, effort: Effort, fitted: "Gaussian | None" = None
+) -> tuple["Mixture", Floats]:
+    """A density for all the events, and each event's *attention*: the share of its aimed samples that are at
+    that event's MPPs. The attention is 1 for an event without MPPs, and for all with a `fitted` normal.
+
+    MPPs that lie close together, as those of neighbouring elements do, share one component.
+    """
+    mpps = events.mpps[:, events.axes]
+    near = np.zeros(len(mpps))
+    for event in np.unique(events.of_event):
+        near[events.of_event == event] = _mpp_shares(mpps[events.of_event == event])
+    near *= np.where(events.first_order > effort.negligible * events.goals, 1, _DENSITY.minor)[
+        events.of_event
+    ]
+    centres, centre = cluster(mpps, _DENSITY.same_centre, np.argsort(norms(mpps), kind="stable"))
+    shares = np.zeros(len(centres))
+    # A sample serves all the separate events at a centre at once, whereas the parts of one event add up.
+    (np.add if events.joint else np.maximum).at(shares, centre, near)
+    shares /= max(shares.sum(), 1e-300)
+    event, own = np.unique([events.of_event, centre], axis=1)
+    attention = np.bincount(event, shares[own], len(events))
+    blind_reach = np.fmin(np.abs(events.index).min(), _DENSITY.blind_reach)
+    reach = shares @ norms(mpps[centres]) if len(mpps) else blind_reach
+    unaimed = (attention == 0) | (fitted is not None)
+    return Mixture(mpps[centres], float(reach), shares, fitted), np.where(unaimed, 1.0, attention)
+
+
+def _mpp_shares(mpps: Floats) -> Floats:
+    """The shares of one event's MPPs among themselves, mostly by their first-order probabilities."""
+    if not len(mpps):
+        return np.empty(0)
+    even = _DENSITY.even_share
+    return (1 - even) * special.softmax(special.log_ndtr(-norms(mpps))) + even / len(mpps)
+
+
+class Mixture:
+    """A sampling density: the plain and the wide normal, a unit normal at each MPP, and perhaps a fitted one.
+
+    `centres`, `widths` and `shares` have the components in that order. Only `shares` has the fitted one.
+
+    Parameters
+    ----------
+    mpps
+        Shape (m, k).
+    reach
+        The wide normal has the variance 1 + reach² / k, and so reaches about this far in every direction.
+    near
+        The shares of the MPPs among themselves. A `fitted` normal begins with a share of 1 beside these.
+    defensive
+        The shares of the plain and of the wide normal.
+    """
+
+    def __init__(
+        self,
+        mpps: Floats,
+        reach: float,
+        near: Floats | None = None,
+        fitted: "Gaussian | None" = None,
+        defensive: tuple[float, float] = (_DENSITY.plain_share, _DENSITY.wide_share),
+    ) -> None:
+        size = mpps.shape[1]
+        self.centres, self.fitted = np.vstack([np.zeros((2, size)), mpps]), fitted
+        self.widths = np.array([1.0, np.sqrt(1 + reach**2 / size), *np.ones(len(mpps))])
+        aimed = np.append(_mpp_shares(mpps) if near is None else near, [] if fitted is None else [1.0])
+        aimed *= (1 - defensive[0] - defensive[1]) / max(aimed.sum(), 1e-300)
+        self.shares = np.array([*defensive, *aimed])
+        self.shares /= self.shares.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Samples of shape (count, k), and their `weights`."""
+        part = np.minimum(np.searchsorted(np.cumsum(self.shares), rng.random(count)), len(self.shares) - 1)
+        u = rng.standard_normal((count, self.centres.shape[1]))
+        spherical = part < len(self.centres)
+        u[spherical] = self.centres[part[spherical]] + self.widths[part[spherical], None] * u[spherical]
+        if self.fitted is not None:
+            u[~spherical] = self.fitted.shaped(u[~spherical])
+        return u, self.weights(u)
+
+    def weights(self, u: Floats) -> Floats:
+        """The importance weights φ(u) / q(u) of samples of shape (n, k), where q is this density."""
+        return np.asarray(1 / (self._ratios(u) @ self.shares))
+
+    def balance(self, failures: Floats, weights: Floats) -> None:
+        """Move the shares towards those of least variance (He and Owen, 2014), going by weighted `failures`.
+
+        The plain component keeps at least its usual share, and the wide one at least half of its own.
+        """
+        ratios, least = self._ratios(failures), np.zeros(len(self.shares))
+        least[:2] = _DENSITY.plain_share, _DENSITY.wide_share / 2
+        for _ in range(_DENSITY.share_iterations):
+            density = ratios @ self.shares
+            pull = self.shares * np.sqrt((weights / density) @ (ratios / density[:, None]))
+            self.shares = least + (1 - least.sum()) * pull / pull.sum()
+
+    def _ratios(self, u: Floats) -> Floats:
+        """Each component's density over φ, shape (n, components)."""
+        squared = dots(u, u)[:, None]
+        apart = squared - 2 * u @ self.centres.T + dots(self.centres, self.centres)
+        logs = -u.shape[1] * np.log(self.widths) - apart / (2 * self.widths**2)
+        if self.fitted is not None:
+            logs = np.column_stack([logs, self.fitted.log_density(u)])
+        return np.exp(np.minimum(logs + squared / 2, 700))
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A normal density with `variances` along a few orthonormal `axes`, and `bulk` along all others."""
+    """A normal density with `variances` along a few `axes`, and the variance `bulk` along all others."""
 
-    mean: Floats
+    mean: Floats  #: (k,)
     bulk: float
-    axes: Floats
-    variances: Floats
+    axes: Floats  #: (a, k), orthonormal
+    variances: Floats  #: (a,)
 
     @classmethod
     def fit(cls, failures: Floats, weights: Floats, count: float, known: Floats) -> "Gaussian":
-        """The cross-entropy fit to weighted failures, which are worth `count` independent ones.
+        """The cross-entropy fit to weighted `failures`, (n, k), which are worth `count` independent ones.
 
         With many variables a plain fit is mostly noise, and the noise multiplies up in the weights. So the
-        mean is shrunk (James and Stein) towards its part in the `known` directions, and only those principal
-        axes are kept whose variance is beyond the edge of the noise (Marchenko and Pastur).
+        mean is shrunk (James and Stein, 1961) towards its part in the span of the `known` directions. And
+        beside the mean's own direction, only those principal axes are kept whose variance is beyond the most
+        that noise would give, mean variance · (1 + √(k / count))² (Marchenko and Pastur, 1967).
         """
         size, weights = failures.shape[1], weights / weights.sum()
         mean = weights @ failures
@@ -49,154 +290,54 @@ class Gaussian:
         along = offsets @ ahead
         _, singular, principal = np.linalg.svd(offsets - np.outer(along, ahead), full_matrices=False)
         variances, across = singular**2, max(size - 1, 1)
-        edge = _EDGE_MARGIN * variances.sum() / across * (1 + np.sqrt(size / count)) ** 2
-        own = (variances > edge) & (size > 2)
+        noise = _DENSITY.noise_margin * variances.sum() / across * (1 + np.sqrt(size / count)) ** 2
+        own = (variances > noise) & (size > 2)
         # To be too narrow costs far more than to be too wide, and the fewer the axes the less width costs.
         bulk = max(variances[~own].sum() / (across - own.sum()), 1e-4) * (1 + 1 / across)
         axes = np.vstack([ahead, principal[own]])
-        return cls(mean, bulk, axes, np.append(max(along @ along, _LEAST_VARIANCE), variances[own]))
+        return cls(mean, bulk, axes, np.append(max(along @ along, _DENSITY.least_variance), variances[own]))
 
     def shaped(self, z: Floats) -> Floats:
-        """Samples of this density, from standard normal ones."""
+        """Samples of this density, from standard normal ones of shape (n, k)."""
         stretch = np.sqrt(self.variances) - np.sqrt(self.bulk)
         return self.mean + np.sqrt(self.bulk) * z + (z @ self.axes.T * stretch) @ self.axes
 
     def log_density(self, u: Floats) -> Floats:
-        """Without the constant that all normal densities share."""
+        """The log of the density, without the term −(k / 2) ln 2π that all normal densities share."""
         offsets = u - self.mean
         squared = dots(offsets, offsets) / self.bulk
         squared += (offsets @ self.axes.T) ** 2 @ (1 / self.variances - 1 / self.bulk)
         return -(squared + len(self.mean) * np.log(self.bulk) + np.log(self.variances / self.bulk).sum()) / 2
 
 
-def nearness(mpps: Floats) -> Floats:
-    """Shares for the MPPs of one event, mostly by their first-order probabilities."""
-    if not len(mpps):
-        return np.empty(0)
-    return (1 - _EVEN_SHARE) * special.softmax(special.log_ndtr(-norms(mpps))) + _EVEN_SHARE / len(mpps)
+class _WeightedSums:
+    """Running sums of the weights of the samples that fail, and of those that survive, for each event.
 
-
-class Mixture:
-    """A unit normal at each MPP, two defensive shares about the origin, and perhaps a `fitted` normal.
-
-    The wide share reaches the distance `reach` in every direction. `near` are the shares of the MPPs among
-    themselves; a fitted normal begins with as much as all of them.
+    Chunks may come from different densities. Each counts in proportion to the event's attention in it.
     """
-
-    def __init__(
-        self,
-        mpps: Floats,
-        reach: float,
-        near: Floats | None = None,
-        fitted: Gaussian | None = None,
-        defensive: tuple[float, float] = (PLAIN_SHARE, _WIDE_SHARE),
-    ) -> None:
-        size = mpps.shape[1]
-        self.centres, self.fitted = np.vstack([np.zeros((2, size)), mpps]), fitted
-        self.widths = np.array([1.0, np.sqrt(1 + reach**2 / size), *np.ones(len(mpps))])
-        aimed = np.append(nearness(mpps) if near is None else near, [1.0] * (fitted is not None))
-        aimed *= (1 - defensive[0] - defensive[1]) / max(aimed.sum(), 1e-300)
-        self.shares = np.array([*defensive, *aimed])
-        self.shares /= self.shares.sum()
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Samples, and for each the standard normal density over this one."""
-        part = np.minimum(np.searchsorted(np.cumsum(self.shares), rng.random(count)), len(self.shares) - 1)
-        u = rng.standard_normal((count, self.centres.shape[1]))
-        plain = part < len(self.centres)
-        u[plain] = self.centres[part[plain]] + self.widths[part[plain], None] * u[plain]
-        if self.fitted is not None:
-            u[~plain] = self.fitted.shaped(u[~plain])
-        return u, self.weights(u)
-
-    def weights(self, u: Floats) -> Floats:
-        """The importance weights φ(u) / q(u) of samples of shape (n, k), where q is this density."""
-        return np.asarray(1 / (self._ratios(u) @ self.shares))
-
-    def _ratios(self, u: Floats) -> Floats:
-        """samples × components: each component's density over the standard normal one."""
-        squared = dots(u, u)[:, None]
-        apart = squared - 2 * u @ self.centres.T + dots(self.centres, self.centres)
-        logs = -u.shape[1] * np.log(self.widths) - apart / (2 * self.widths**2)
-        if self.fitted is not None:
-            logs = np.column_stack([logs, self.fitted.log_density(u)])
-        return np.exp(np.minimum(logs + squared / 2, 700))
-
-    def balance(self, failures: Floats, weights: Floats) -> None:
-        """Move the shares to where they lower the variance most, going by weighted failures (He and Owen).
-
-        The defensive shares stay at least half as large as they began.
-        """
-        ratios, least = self._ratios(failures), np.zeros(len(self.shares))
-        least[:2] = PLAIN_SHARE, _WIDE_SHARE / 2
-        for _ in range(_SHARE_ITERATIONS):
-            density = ratios @ self.shares
-            pull = self.shares * np.sqrt((weights / density) @ (ratios / density[:, None]))
-            self.shares = least + (1 - least.sum()) * pull / pull.sum()
-
-
-# Importance sampling of events that share their samples, and noticing when the samples do not suit.
-
-
-#: Samples × (coefficient of variation)². A plane takes 5 to 14 up to the horizon, so this is far too many.
-INEFFICIENT = 40.0
-_SAME_CENTRE = 0.7  # in u: a normal that is this far off an MPP costs it at most 1.6 times the samples
-_MINOR = 0.05  # the share of an event that is expected to be negligible, against 1 for the others
-_BLIND_REACH = 5.0  # in u: how far the wide share reaches where no MPP says better
-_FAIR_TRIAL = 300  # samples aimed at an event, before they are held to say anything about the density
-_DISAGREEING = 4.0  # times first order's probability, either way: more than curvature near an MPP explains
-_COMMON = 0.02  # a probability above this is measured by the plain share alone, whatever first order says
-_DISPLACED = 0.5  # deviations between the median of g and g at the origin; sampling noise is about 0.1
-_FEW_VARIABLES = 8
-_UPPER_QUANTILE = 2.0  # in u: as far into the tail as a first chunk sees reliably
-
-
-def aim(events: Events, effort: Effort, fitted: Gaussian | None = None) -> tuple[Mixture, Floats]:
-    """A density for all the events, and the part of its samples that is aimed at each.
-
-    MPPs that lie close together, as those of neighbouring elements do, share one normal.
-    """
-    mpps = events.mpps[:, events.axes]
-    near = np.zeros(len(mpps))
-    for event in np.unique(events.of_event):
-        near[events.of_event == event] = nearness(mpps[events.of_event == event])
-    near *= np.where(events.first_order > effort.negligible * events.goals, 1, _MINOR)[events.of_event]
-    centres, centre = cluster(mpps, _SAME_CENTRE, np.argsort(norms(mpps), kind="stable"))
-    shares = np.zeros(len(centres))
-    (np.add if events.joint else np.maximum).at(shares, centre, near)
-    shares /= max(shares.sum(), 1e-300)
-    event, own = np.unique([events.of_event, centre], axis=1)
-    attention = np.bincount(event, shares[own], len(events))
-    reach = shares @ norms(mpps[centres]) if len(mpps) else np.fmin(np.abs(events.index).min(), _BLIND_REACH)
-    alike = (attention == 0) | (fitted is not None)
-    return Mixture(mpps[centres], float(reach), shares, fitted), np.where(alike, 1.0, attention)
-
-
-class Tally:
-    """Running sums of weighted samples for each event. A chunk counts by the attention that the event had."""
 
     def __init__(self, count: int) -> None:
-        self.samples = np.zeros(count)  #: aimed at each event
-        self.drawn = np.zeros(count)  #: for it and for the others
+        self.drawn = np.zeros(count)  #: all the samples drawn while each event was open
+        self.samples = np.zeros(count)  #: the same, each times the event's attention
         self._sums, self._variances = np.zeros((2, 2, count))  # of failure and of survival
 
     def add(self, events: Ints, failed: Bools, weights: Floats, attention: Floats) -> None:
+        """Add a chunk of n samples with their `weights`. `failed` has shape (n, events)."""
         powers = np.array([weights, weights**2])
         failing = powers @ failed
-        for side, (total, squares) in enumerate(
-            [failing, np.maximum(powers.sum(axis=1)[:, None] - failing, 0)]
-        ):
+        surviving = np.maximum(powers.sum(axis=1)[:, None] - failing, 0)
+        for side, (total, squares) in enumerate([failing, surviving]):
             self._sums[side, events] += attention * total
             self._variances[side, events] += attention**2 * np.maximum(squares - total**2 / len(weights), 0)
         self.samples[events] += attention * len(weights)
         self.drawn[events] += len(weights)
 
     def unseen(self, events: Ints) -> Floats:
-        """The probability that could lie where no sample fell, going by the plain share alone."""
-        return np.minimum(NONE_SEEN / (PLAIN_SHARE * self.drawn[events]), 1.0)
+        """The probability that could lie where no sample fell, going by the plain component alone."""
+        return np.minimum(_NONE_SEEN / (_DENSITY.plain_share * self.drawn[events]), 1.0)
 
     def estimates(self, events: Ints) -> Estimates:
-        """Of failure and survival, whichever the samples show to be the rarer is the one that is measured."""
+        """The probabilities of failure. Where survival is the rarer, that is measured and taken from 1."""
         samples = self.samples[events]
         means, errors = self._sums[:, events] / samples, np.sqrt(self._variances[:, events]) / samples
         mostly_fails = means[0] > means[1]
@@ -208,106 +349,27 @@ class Tally:
         return Estimates(pf, low, high, samples)
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One stretch of importance sampling.
-
-    Attributes
-    ----------
-    mixture
-        The density, if it has been adapted. Otherwise it is aimed at the MPPs of the events still open.
-    worst
-        Give up on an event that takes more samples than this for a coefficient of variation of 1.
-    """
-
-    events: Events
-    effort: Effort
-    mixture: Mixture | None = None
-    worst: float = INEFFICIENT
-
-    def run(self, results: Estimates, rng: np.random.Generator, stage: Stage) -> Ints:
-        """Sample until each event is measured or given up on, and return those given up on.
-
-        `results` holds the samples spent before, and is brought up to date after every chunk.
-        """
-        effort, before, tally = self.effort, results.samples.copy(), Tally(len(self.events))
-        rows, given_up = np.arange(len(self.events)), np.zeros(len(self.events), dtype=bool)
-        hinted = np.zeros(len(rows))
-        while len(rows):
-            events = self.events[rows]
-            if self.mixture is None:
-                mixture, attention = aim(events, effort)
-            else:  # an adapted density has the axes of all its events
-                mixture, attention = self.mixture, np.ones(len(rows))
-            spent, left = tally.drawn[rows].max(), (effort.budget - results.samples[rows]) / attention
-            size = effort.chunk(spent, results[rows].cov.max(), events.width + len(mixture.shares))
-            size = int(min(size, left.min() + 1e-6, events.room))
-            if size < 1:
-                break
-            u, weights = mixture.draw(size, rng)
-            margins = events.margins(u if self.mixture is None else u[:, events.axes[self.events.axes]])
-            tally.add(rows, events.event_margins(margins) > 0, weights, attention)
-            if not spent and self.mixture is None:
-                hinted = _displaced_tail(events, margins, weights)
-            found, finished, given_up[rows] = self._judge(events, tally, rows, hinted[rows])
-            results[rows] = Estimates(found.pf, found.low, found.high, before[rows] + found.samples)
-            _show(stage, events, found, effort, spent + size)
-            rows = rows[~finished & ~given_up[rows] & (results.samples[rows] + 1 <= effort.budget)]
-        return np.flatnonzero(given_up)
-
-    def _judge(
-        self, events: Events, tally: Tally, rows: Ints, hinted: Floats
-    ) -> tuple[Estimates, Bools, Bools]:
-        """The estimates so far, which of them are final, and which need another density."""
-        effort, found = self.effort, tally.estimates(rows)
-        hit, floor, expected = found.pf > 0, effort.remote * events.goals, events.first_order
-        tried = (found.samples >= _FAIR_TRIAL) & (np.where(hit, found.high, expected) > floor)
-        unsuited = tried & (found.samples * found.cov**2 > self.worst)
-        remote = np.zeros(len(rows), dtype=bool)
-        if self.mixture is None:
-            apart = (found.low > _DISAGREEING * expected) | (found.high * _DISAGREEING < expected)
-            apart |= events.crowded
-            # With few variables the defensive shares see enough for an estimate to answer the hint.
-            answered = _DISAGREEING * found.pf * (events.size <= _FEW_VARIABLES)
-            unsuited = (unsuited | (tried & apart) | (hinted > np.maximum(floor, answered))) & (
-                found.low < _COMMON
-            )
-            # Where neither the search nor the samples come near failure, the bound is the search's.
-            remote = ~unsuited & (np.maximum(found.pf, expected) < floor)
-            remote &= ~hit | (np.bincount(events.of_event, minlength=len(rows)) == 0)
-            bound = np.maximum(special.ndtr(-HORIZON), expected)
-            found.high[:] = np.where(remote, np.maximum(bound, found.high * hit), found.high)
-        # A blind or unsuited density can miss most of the probability, and not show it in its variance.
-        found.high[:] = np.minimum(
-            found.high + (unsuited | np.isnan(expected)) * hit * tally.unseen(rows), 1.0
-        )
-        negligible = (found.high < effort.negligible * events.goals) & (tally.drawn[rows] >= effort.patience)
-        undecided = (found.low <= events.limits) & (events.limits < found.high)
-        return found, (remote | negligible | effort.precise(found, events.goals)) & ~undecided, unsuited
-
-
-def _displaced_tail(events: Events, margins: Floats, weights: Floats) -> Floats:
+def _displaced_tail(events: Events, g: Floats, weights: Floats) -> Floats:
     """The probability that the bulk of the samples points to, where it contradicts first order; else zero.
 
     If g rises along one direction, its median is its value at the origin. Many small curvatures move the
-    median far from there, and then the search says little. The tail is extended as that of a normal.
+    median far from there, and then an MPP says little. The probability is then Φ(median / deviation).
     """
-    order = np.argsort(margins, axis=0)
-    below, columns = np.cumsum(weights[order], axis=0) / weights.sum(), np.arange(margins.shape[1])
+    order = np.argsort(g, axis=0)
+    below, columns = np.cumsum(weights[order], axis=0) / weights.sum(), np.arange(g.shape[1])
     median, upper = (
-        margins[order[(below >= share).argmax(axis=0), columns], columns]
-        for share in special.ndtr([0.0, _UPPER_QUANTILE])
+        g[order[(below >= share).argmax(axis=0), columns], columns]
+        for share in special.ndtr([0.0, _SUITABILITY.upper_score])
     )
-    origin = events.margins(np.zeros((1, events.size)), remember=True)[0]
+    origin = events.evaluate(np.zeros((1, events.size)), remember=True)[0]
     with np.errstate(invalid="ignore"):  # a constraint may have no value
-        deviation = (upper - median) / _UPPER_QUANTILE
-        displaced = np.abs(median - origin) > _DISPLACED * deviation
-        return events.least_probabilities(
-            np.nan_to_num(special.ndtr(ratio(median, deviation, -np.inf))) * displaced
-        )
+        deviation = (upper - median) / _SUITABILITY.upper_score
+        displaced = np.abs(median - origin) > _SUITABILITY.displaced * deviation
+        tail = np.nan_to_num(special.ndtr(ratio(median, deviation, -np.inf)))
+    return events.least_probabilities(np.where(displaced, tail, 0.0))
 
 
-def _show(stage: Stage, events: Events, found: Estimates, effort: Effort, drawn: float) -> None:
+def _show_progress(stage: Stage, events: Events, found: Estimates, effort: Effort, drawn: float) -> None:
     """Report the event that is highest against its target, and the samples that it is likely to need."""
     event = int((found.pf / events.goals).argmax())
     pf, cov = found.pf[event], found.cov[event]
