@@ -168,7 +168,9 @@ def coarse_front(
     X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
     references = along_front(model, X, rule.REFERENCES)
     worst = share_mpps(model, X, certify(model, X, state.betas(X), state.shifted.points(X), references))
-    return state.outcome(CertifiedFront.judged(model, X, worst))
+    # X is in order. `State.outcome` would regroup the worst points, and the surrogate samples them by row.
+    front = CertifiedFront.judged(model, X, worst)
+    return Outcome(**vars(front), targets=state.targets, shifts=state.shifts, closest=state.visited[-1])
 
 
 class _CoarseCycles(CycleRule):
