@@ -121,11 +121,9 @@ def _correct(space: Space, task: Task, points: Points, ask: Ask) -> Solution | N
         return None
     as_predicted = norms((last.F - task.reference) / task.scale) <= _RULES.off_prediction
     others_hold = (last.limits[~np.isin(last.points.constraint, active.constraints)] <= 0).all()
-    return (
-        Solution(X[0], last.F, 0.0, TaskStatus.CORRECTED, active=active)
-        if as_predicted and others_hold
-        else None
-    )
+    if not (as_predicted and others_hold):
+        return None
+    return Solution(X[0], last.F, 0.0, TaskStatus.CORRECTED, active=active)
 
 
 def _solve_with_working_set(model: Model, task: Task, points: Points, count: int, ask: Ask) -> Solution:

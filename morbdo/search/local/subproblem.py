@@ -243,9 +243,8 @@ class StandardForm:
         self.equal = subproblem.stated_equal | _opposed(jacobians.dG * self.scales, overshoots)
         self._tolerances = np.maximum(np.where(self.equal, rules.tightest * variations, wanted), noise)
 
-        # Each inequality is aimed inside by its tolerance, so that what the solver calls feasible is
-        # feasible. One that no variable moves cannot be aimed: it needs no margin, and is forgiven no
-        # violation.
+        # Each inequality is aimed inside by its tolerance, so that what the solver calls feasible is so. One
+        # that no variable moves is forgiven no violation, and is not aimed inside if it is at its limit.
         flat = jacobians.fresh & ~jacobians.dG.any(axis=1)
         stuck_at_limit = flat & (first.limits > -self._tolerances)
         self._margins = np.where(self.equal | stuck_at_limit, 0.0, self._tolerances)
