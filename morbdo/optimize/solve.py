@@ -70,7 +70,7 @@ def finish(state: State, unsettled: str) -> Outcome:
     if reason and len(X):
         notes = (*notes, f"{reason} The designs meet their target, but better ones may exist.")
     return replace(
-        state.outcome(replace(repaired.front, F=F)),
+        state.outcome(replace(repaired.front, F=F).ordered()),
         converged=len(X) > 0 and not reason,
         repaired=repaired.moves,
         dropped=repaired.dropped,
@@ -168,9 +168,8 @@ def coarse_front(
     X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
     references = along_front(model, X, rule.REFERENCES)
     worst = share_mpps(model, X, certify(model, X, state.betas(X), state.shifted.points(X), references))
-    # X is in order. `State.outcome` would regroup the worst points, and the surrogate samples them by row.
-    front = CertifiedFront.judged(model, X, worst)
-    return Outcome(**vars(front), targets=state.targets, shifts=state.shifts, closest=state.visited[-1])
+    # `ordered` would regroup the worst points too, and the surrogate samples them by row.
+    return state.outcome(CertifiedFront.judged(model, X, worst))
 
 
 class _CoarseCycles(CycleRule):

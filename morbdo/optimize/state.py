@@ -113,10 +113,8 @@ class State:
         return self._latest
 
     def outcome(self, front: CertifiedFront) -> Outcome:
-        """The `front`, in order, with the present targets and shifts. It is not marked as converged."""
-        return Outcome(
-            **vars(front.ordered()), targets=self.targets, shifts=self.shifts, closest=self.visited[-1]
-        )
+        """The `front`, with the present targets and shifts. It is not marked as converged."""
+        return Outcome(**vars(front), targets=self.targets, shifts=self.shifts, closest=self.visited[-1])
 
     def _worst_points(self, X: Floats) -> Points:
         """The worst points of the designs X.
