@@ -113,9 +113,9 @@ class ShiftedProblem(DeterministicProblem):
             held = Points.join(held, undefined.of(np.zeros(len(X), dtype=np.intp)))
         held = held.rescaled(self._betas(X, held))
         means = Points.origins(np.zeros((len(X), len(self.problem.constraints))), len(space.random_names))
-        means = means[~np.isin(means.group, held.group)]
+        means = means[~np.isin(means.pair_id, held.pair_id)]
         points = Points.join(held, means.but(beta=self._betas(X, means)) if self.method.nested else means)
-        return points[np.argsort(points.group, kind="stable")]
+        return points[np.argsort(points.pair_id, kind="stable")]
 
     def measure(self, X: Floats, points: Points | None = None, following: Bools | None = None) -> Measured:
         """Evaluate the objectives at the means, and the constraints at `points`, in one batch.

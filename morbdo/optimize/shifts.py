@@ -101,7 +101,7 @@ class Shifts(Mapping[str, Floats]):
             return self
         old, unit = self.points, problem.space.unit
         distance = np.stack([norms(unit(self.anchors) - anchor) for anchor in unit(X)], axis=1)[old.owner]
-        superseded = np.isin(old.but(owner=distance.argmin(axis=1)).group, new.group)
+        superseded = np.isin(old.but(owner=distance.argmin(axis=1)).pair_id, new.pair_id)
         kept = old[~(superseded & (distance.min(axis=1) <= within))]
         joined = Points.join(kept, new.but(owner=new.owner + len(self.anchors)))
         return Shifts.of(problem, np.vstack([self.anchors, X]), joined)

@@ -272,8 +272,3 @@ def _with_origins(model: Model, targets: Floats, starts: Points) -> Points:
     origins = Points.origins(targets, len(model.space.random_names))
     starts = starts.but(g=np.full(len(starts), np.nan)).distinct()
     return Points.join(starts, origins[~np.isin(origins.pair_id, starts.pair_id)])
-
-
-# Earlier names, until their last callers have gone.
-Pilots = ReferenceDesigns
-share_branches = share_mpps

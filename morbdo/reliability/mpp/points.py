@@ -17,7 +17,6 @@ from morbdo.arrays import (
     ParallelArrays,
     directions,
     dots,
-    farthest_points,
     norms,
     pairs,
     ranks,
@@ -127,15 +126,6 @@ class Points(ParallelArrays):
         slope it is +∞ where g > 0, and −∞ otherwise.
         """
         return np.where(self.slope > 0, ratio(self.g, self.slope), np.where(self.g > 0, np.inf, -np.inf))
-
-    # Earlier names, until their last callers have gone.
-    @property
-    def group(self) -> Ints:
-        return self.pair_id
-
-    @property
-    def excess(self) -> Floats:
-        return self.violation
 
     @property
     def failing_grossly(self) -> Bools:
@@ -297,7 +287,3 @@ def _nearest_pairs(points: Points, distance: Floats) -> Ints:
         order = np.argsort(distance[:, held], axis=1, kind="stable")
         nearest[:, row] = held[order[:, [0, min(1, len(held) - 1)]]].T
     return (nearest[:, kind] * _PAIR_STRIDE + constraints[:, None]).reshape(2, -1)
-
-
-# Earlier names, until their last callers have gone.
-MAX_BRANCHES, OTHER_BRANCH, spread = MAX_MPPS, OTHER_MPP, farthest_points
