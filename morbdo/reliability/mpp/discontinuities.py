@@ -47,8 +47,8 @@ class _JumpThresholds:
     #: Of β. An edge's normal, and the gradient above it, are taken at a distance of aside · β.
     aside: float = 0.01
     #: From there the edge is sought up to reach · aside · β to either side. That finds it if the path met
-    #: it at more than 3°.
-    reach: tuple[float, float] = (17, 19)
+    #: it at more than about 3°.
+    reach: float = 18
     #: In u. Points less than this far apart are taken to be at one place on an edge.
     same_place: float = 0.01
 
@@ -231,8 +231,8 @@ class _EdgeSearch:
         i, axis = np.nonzero(self.model.problem.axes[self.top.constraint[edge.row]])
         aside = _THRESHOLDS.aside * self.top.beta[edge.row[i], None]
         middle = edge.u[i] + aside * np.eye(edge.u.shape[1])[axis]
-        before, behind = (reach * aside * edge.across[i] for reach in _THRESHOLDS.reach)
-        met, there = self.cross(edge.row[i], middle - before, middle + behind)
+        reach = _THRESHOLDS.reach * aside * edge.across[i]
+        met, there = self.cross(edge.row[i], middle - reach, middle + reach)
         normal = np.zeros(edge.u.shape)
         normal[i[met], axis[met]] = dots(middle[met] - there.u, edge.across[i[met]])
         return np.where(normal.any(axis=1, keepdims=True), directions(normal), edge.across)
