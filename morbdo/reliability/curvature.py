@@ -45,8 +45,9 @@ class _CurvatureThresholds:
     examined_of_array: tuple[int, int] = (16, 6)
     #: The number of lines of an MPP after each batch.
     batches: tuple[int, ...] = (3, 6, 12, 24, 48)
-    #: A pair is cleared if estimate + standard_errors · its standard error ≤ ALARMING · target.
-    standard_errors: tuple[float, ...] = (8.0, 6.0, 4.0, 3.0, 3.0)
+    #: A pair is cleared if estimate + standard_errors · its standard error ≤ ALARMING · target. A few lines
+    #: tell their own scatter poorly: see test_curvature_that_the_first_lines_nearly_miss_is_warned_of.
+    standard_errors: float = 8.0
     #: A line with p below first order's p₁ counts in that standard error as one with min(p₁² / p, mirrored ·
     #: p₁): a limit state that bends away in one direction may bend inwards as much in another.
     mirrored: float = 5.0
@@ -143,7 +144,7 @@ def _sample_lines(
     found, before, lines = first.copy(), 0, _Lines(model, X, planes)
     # The lines pass outside the ball in which the model is known to work, and must not end the run.
     with suppress(BudgetError, ModelError):
-        for count, standard_errors in zip(_THRESHOLDS.batches, _THRESHOLDS.standard_errors, strict=True):
+        for count in _THRESHOLDS.batches:
             running = status == _LineStatus.RUNNING
             rows = np.flatnonzero(running[pair])
             if not len(rows):
@@ -160,7 +161,8 @@ def _sample_lines(
             drawn[running], before = count, count
             found = np.where(drawn > 0, ratio(total, drawn), first)
 
-            may_alarm = found + standard_errors * ratio(np.sqrt(squared_swings), drawn) > ALARMING * goals
+            error = ratio(np.sqrt(squared_swings), drawn)
+            may_alarm = found + _THRESHOLDS.standard_errors * error > ALARMING * goals
             scattered = ratio(squares, total**2) - 1 / count > _THRESHOLDS.precise_cov**2
             status[running & ~scattered & (count >= _THRESHOLDS.precise_lines)] = _LineStatus.PRECISE
             status[running & ~may_alarm] = _LineStatus.CLEARED

@@ -149,3 +149,13 @@ def test_one_curved_element_among_a_dozen_is_warned_of(curved):
 
     _, notes = solved(least(g, x=Normal(0, 1, size=2)))
     assert f"'g[{curved}]' is curved" in notes[0]
+
+
+def test_curvature_that_the_first_lines_nearly_miss_is_warned_of():
+    def lift(*u):
+        inwards, away = np.array([[0.67, 0.56, -0.02, 0.48], [-0.25, -0.7, 0.64, 0.18]]) @ np.array(u)
+        return 0.155 * inwards**2 - 0.018 * away**2
+
+    problem, times = beside(lift)
+    assert times > 2
+    assert "'g' is curved" in solved(problem)[1][0]
