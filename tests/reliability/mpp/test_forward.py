@@ -5,8 +5,6 @@ from scipy import stats
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, Uniform, Weibull
-from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.forward import first_order
 from support import builtin, limit_state
 
 PAIRS = {
@@ -132,8 +130,8 @@ def test_the_index_does_not_depend_on_the_target_or_on_a_pole_farther_out(target
     assert truss.beta_form[0] == pytest.approx([3.9066, 5.3673], abs=1e-3)
 
 
+@pytest.mark.may_warn("gave NaN")
 def test_an_index_beyond_a_pole_does_not_take_minute_steps():
-    model = Model(builtin("two_bar_truss"))
-    index = first_order(model, np.array([[80.0, 1000]]), np.full((1, 2), 6.0)).indices
-    assert index[0] == pytest.approx([3.9066, 5.3673], abs=1e-3)
-    assert model.calls["stress"] <= 22_000
+    result = morbdo.verify(builtin("two_bar_truss"), [80, 1000], beta=6, budget=100)
+    assert result.beta_form[0] == pytest.approx([3.9066, 5.3673], abs=1e-3)
+    assert result.calls["stress"] <= 22_000

@@ -72,7 +72,7 @@ def test_a_step_that_several_variables_set(angle):
     assert found == pytest.approx(right, abs=5e-3)
 
 
-def test_a_step_between_the_pilots_is_found():
+def test_a_step_between_the_reference_designs_is_found():
     problem = ReliabilityProblem(
         {"x": Design(0, 1, std=0.002), "y": Design(0, 2, std=0.002)},
         {"f1": "x", "f2": "y"},
