@@ -8,10 +8,11 @@ which the optimiser held a constraint serve only as starts.
 ball for further MPPs, saddles and jumps. How the designs get it depends on who asks:
 
 - `worst_points`, for `assess`, gives every design the full search by itself, from the origin.
-- `certify`, for `solve`, saves runs along a front. A few *reference designs* get the full search, with fewer
-  probes than `assess` sends. The designs between them ascend from the MPPs of the reference designs nearby,
-  and are explored only if there is a sign of a further MPP (`ReferenceDesigns.between`). `share_mpps` then
-  tries an MPP that any design has found at all the others.
+- `solve` saves runs along a front. A few *reference designs* (9 of 100, or a single optimum itself) get the
+  full search, with fewer probes than `assess` sends (`ReferenceDesigns.explore`). The designs between them
+  ascend from the MPPs of the reference designs nearby, and are explored only if there is a sign of a further
+  MPP (`ReferenceDesigns.between`). `certify` takes these two steps in one call. `share_mpps` then tries an
+  MPP that any design has found at all the others.
 
 In both, most members of a large group of constraints from one run get no search of their own. Their G is
 predicted from tangent planes, with an error bound that must leave them safe: see `mpp.groups`.
