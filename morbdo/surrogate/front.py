@@ -169,7 +169,7 @@ class FrontAcquisition:
             if estimate.bound <= self._tolerance:
                 return _no_runs(Purpose.BLOCKED_BY_CRASHES, estimate)
             near_crashes = near_crashes[:0]
-        self._tell(f"round {len(self._rounds.history) + 1}, in doubt by {estimate.bound:.2g} in β")
+        self._tell(f"round {len(self._rounds.history) + 1}, error bound {estimate.bound:.2g} in β")
         points = points_to_improve(estimate, better, near_crashes, self._rounds, self._tolerance)
         self._exploring_runs += int((points.owner < 0).sum())
         self._crash_rounds += len(near_crashes) > 0

@@ -102,7 +102,7 @@ class ProbabilityAcquisition:
     def propose(self) -> Proposal:
         samples, rounds = self._resample(), self._rounds
         bound = samples.bound
-        rounds.surrogate.runs.runner.monitor(f"refining the limit states, in doubt by {bound:.2g} in β")
+        rounds.surrogate.runs.runner.monitor(f"refining the limit states, error bound {bound:.2g} in β")
         if bound <= self._allowed:
             purpose, points = Purpose.TEST, samples.choose(rounds, max(rounds.size, LIMIT_STATES.tested))
             if self._final:

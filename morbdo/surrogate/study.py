@@ -202,7 +202,7 @@ class SurrogateStudy:
         if rounds.results:
             error = max(result.error for result in rounds.representative(status))
             measured = (
-                f"Its last runs were predicted to {beta_words(error)} in β, and it was in doubt by "
+                f"Its last runs were predicted to {beta_words(error)} in β, and its own error bound was "
                 f"{beta_words(rounds.history[-1].doubt)}; the tolerance is {tolerance:g}."
             )
         cache = argument("cache")
