@@ -44,10 +44,10 @@ def check(
         As for run, like --population, --generations and --points.
     """
     from morbdo.api.session import failure_notes, open_session
-    from morbdo.cli import findings
-    from morbdo.cli.findings import parts
-    from morbdo.cli.input_warnings import in_screening, in_statement
-    from morbdo.cli.screening import Screening
+    from morbdo.cli.checking import findings
+    from morbdo.cli.checking.findings import parts
+    from morbdo.cli.checking.input_warnings import in_screening, in_statement
+    from morbdo.cli.checking.screening import Screening
     from morbdo.evaluation.remarks import remarks_on
     from morbdo.search.settings import as_search
 

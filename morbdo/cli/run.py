@@ -115,7 +115,7 @@ def run(
             "start": _start(start, stated),
             **surrogate.keywords(),
         }
-        from morbdo.cli.input_warnings import before_run, in_fronts, in_statement
+        from morbdo.cli.checking.input_warnings import before_run, in_fronts, in_statement
 
         # A capped run has no evaluation to spare for a screening.
         screened = before_run(stated) if caps == options.UNCAPPED else None

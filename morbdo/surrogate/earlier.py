@@ -18,7 +18,7 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.fronts import Front, Sweep
 from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, Evidence, Runs
 from morbdo.results.verification import Verification
-from morbdo.surrogate.transforms import InputScaling
+from morbdo.surrogate.models.transforms import InputScaling
 from morbdo.tables.cells import match_names, same_unit
 from morbdo.tables.read import as_table
 

@@ -10,7 +10,7 @@ from morbdo.reliability.certify import SHORTFALL
 from morbdo.reliability.mpp.ball import random_around
 from morbdo.reliability.mpp.points import Points
 from morbdo.surrogate.candidates import VIOLATION_DISCOUNT, Candidates, Predictions
-from morbdo.surrogate.emulator import CRASHES
+from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.surrogate import Residuals, Surrogate
 
 

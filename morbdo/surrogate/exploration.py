@@ -14,8 +14,8 @@ from morbdo.arrays import Bools, Floats, Ints, pairs, ranks
 from morbdo.evaluation.derivatives import forward_jacobian
 from morbdo.search.local.programme import Conditions, Programme, solve_programme
 from morbdo.surrogate.candidates import Candidates, Predictions
-from morbdo.surrogate.emulator import CRASHES, EMULATOR
 from morbdo.surrogate.error_bounds import ESTIMATE, ErrorEstimate, log_uniform
+from morbdo.surrogate.models.emulator import CRASHES, EMULATOR
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.settings import Evolution, Gradient, Search
 from morbdo.surrogate.candidates import Predictions
-from morbdo.surrogate.emulator import CRASHES
 from morbdo.surrogate.error_bounds import ErrorEstimate
 from morbdo.surrogate.exploration import LowerConfidenceBound
 from morbdo.surrogate.infill import points_to_improve, points_to_test
@@ -37,6 +36,7 @@ from morbdo.surrogate.learning import (
     RoundResult,
     learn,
 )
+from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.probabilities import LimitStateSamples, ProbabilityAcquisition
 
 #: The ordinary cycle, with the user's method and search. It takes a model, targets and a starting front.

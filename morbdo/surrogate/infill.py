@@ -8,8 +8,8 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks, ratio
 from morbdo.surrogate.candidates import Candidates, Predictions
 from morbdo.surrogate.error_bounds import ErrorEstimate
-from morbdo.surrogate.kriging import GaussianProcess
 from morbdo.surrogate.learning import InfillRounds
+from morbdo.surrogate.models.kriging import GaussianProcess
 from morbdo.surrogate.surrogate import Surrogate
 
 #: An infill criterion. It takes predictions and the share of each one's σ that is left after the picks so

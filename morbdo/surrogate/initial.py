@@ -14,8 +14,8 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.space import Space
 from morbdo.reliability.mpp.ball import latin_hypercube
 from morbdo.surrogate.candidates import Candidates
-from morbdo.surrogate.emulator import CRASHES
 from morbdo.surrogate.learning import reserved_runs
+from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.surroundings import move_scales

@@ -16,7 +16,7 @@ import numpy as np
 from morbdo.errors import BudgetError
 from morbdo.results.surrogate import Round
 from morbdo.surrogate.candidates import Candidates, Predictions
-from morbdo.surrogate.emulator import CRASHES
+from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.surrogate import Residuals, Surrogate
 
 

@@ -14,7 +14,6 @@ from morbdo.reliability.certify import worst_points
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.sampling.importance import Mixture
 from morbdo.surrogate.candidates import Candidates, Predictions
-from morbdo.surrogate.emulator import CRASHES
 from morbdo.surrogate.error_bounds import candidates_at
 from morbdo.surrogate.infill import KrigingBeliever, shortlist
 from morbdo.surrogate.learning import (
@@ -26,6 +25,7 @@ from morbdo.surrogate.learning import (
     RoundResult,
     learn,
 )
+from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.surrogate import Residuals, Surrogate
 
 

@@ -13,7 +13,7 @@ from morbdo.problem import records
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.earlier import EarlierRuns
-from morbdo.surrogate.emulator import CRASHES, Emulator
+from morbdo.surrogate.models.emulator import CRASHES, Emulator
 
 
 class TrueRuns:

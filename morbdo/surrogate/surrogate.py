@@ -19,7 +19,7 @@ from morbdo.evaluation.runner import Job, Runner
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.surrogate.candidates import Candidates, Predictions
-from morbdo.surrogate.emulator import CRASHES, EMULATOR
+from morbdo.surrogate.models.emulator import CRASHES, EMULATOR
 from morbdo.surrogate.runs import TrueRuns
 
 #: For one candidate: function name → its true outputs less their predictions, NaN where it gave no value.

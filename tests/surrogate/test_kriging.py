@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from morbdo.surrogate.emulator import CrashRegion
-from morbdo.surrogate.kriging import GaussianProcess, Kernel, Sites, factorised, fit
-from morbdo.surrogate.pieces import find_pieces
-from morbdo.surrogate.transforms import InputScaling, Warps
+from morbdo.surrogate.models.emulator import CrashRegion
+from morbdo.surrogate.models.kriging import GaussianProcess, Kernel, Sites, factorised, fit
+from morbdo.surrogate.models.pieces import find_pieces
+from morbdo.surrogate.models.transforms import InputScaling, Warps
 
 RNG = np.random.default_rng(0)
 ROWS, ELSEWHERE = RNG.uniform(1, 3, (30, 3)), RNG.uniform(1, 3, (200, 3))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.cli.screening import Screening
+from morbdo.cli.checking.screening import Screening
 from morbdo.display.table import Column, Table
 from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element

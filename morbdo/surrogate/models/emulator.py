@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
 from morbdo.problem.function import Function
-from morbdo.surrogate.kriging import (
+from morbdo.surrogate.models.kriging import (
     FIT,
     GaussianProcess,
     Hyperparameters,
@@ -17,8 +17,8 @@ from morbdo.surrogate.kriging import (
     fit,
     maximise_posterior,
 )
-from morbdo.surrogate.pieces import Pieces, find_pieces
-from morbdo.surrogate.transforms import Warps, most_linear_warps
+from morbdo.surrogate.models.pieces import Pieces, find_pieces
+from morbdo.surrogate.models.transforms import Warps, most_linear_warps
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.surrogate.kriging import GaussianProcess, Hyperparameters, Sites, factorised, fit
-from morbdo.surrogate.transforms import Warps
+from morbdo.surrogate.models.kriging import GaussianProcess, Hyperparameters, Sites, factorised, fit
+from morbdo.surrogate.models.transforms import Warps
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from morbdo.arrays import Floats
-from morbdo.surrogate.transforms import GAP_BOUNDS, InputScaling, Warps, most_linear_warps
+from morbdo.surrogate.models.transforms import GAP_BOUNDS, InputScaling, Warps, most_linear_warps
 
 
 @dataclass(frozen=True)

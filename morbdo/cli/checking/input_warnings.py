@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import ndtr
 
-from morbdo.cli.screening import Screening
+from morbdo.cli.checking.screening import Screening
 from morbdo.display.text import number
 from morbdo.elements import split_element
 from morbdo.errors import BudgetError, ModelError, ProblemError
