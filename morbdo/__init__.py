@@ -1,6 +1,9 @@
 """Multi-objective reliability-based design optimisation.
 
 State a `ReliabilityProblem`, then `solve` it for one target reliability index or `sweep` several.
+
+To read the source, start at `morbdo.optimize.cycle` for the method, `morbdo.reliability.certify` for what a
+design must pass, and `morbdo.surrogate.learning` for slow models. The public functions are in `morbdo.api`.
 """
 
 from importlib import import_module

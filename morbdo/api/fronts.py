@@ -59,8 +59,8 @@ def build_front(
         notes.append(stop)
     if outcome.dropped:
         notes.append(
-            f"{counted(outcome.dropped, 'design')} could not be shown to meet the target, "
-            "even after repair, and had to be left out."
+            f"{counted(outcome.dropped, 'design')} could not be shown to meet the target, and had "
+            "to be left out."
         )
 
     sign = signs(problem.maximized)

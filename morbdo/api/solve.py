@@ -64,7 +64,8 @@ def solve(
     """Find the best designs that meet a target reliability index.
 
     Every design returned meets its first-order target, to 0.01 in β, for every constraint. Use `verify` to
-    check the designs by sampling.
+    check the designs by sampling. With a `surrogate` that is shown on the kriging models, and true runs have
+    confirmed it only if the front is ``converged``.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.optimize.cost import front_size, least_runs, securing_runs
-from morbdo.optimize.outcome import CertifiedFront, Outcome
+from morbdo.optimize.outcome import JudgedFront, Outcome
 from morbdo.optimize.repair import FeasibilitySearch
 from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.optimize.solve import begin_search, find_front, finish, first_state, optimise_and_certify
@@ -74,7 +74,7 @@ def salvage(setting: Setting, targets: Targets, states: list[State], stopped: st
     """The best of the designs that were certified in any of the `states`. It takes no evaluation."""
     model = setting.model
     certified = [front for state in reversed(states) for front in state.certified]
-    front = CertifiedFront.empty(model).merge(certified, model, front_size(setting.search))
+    front = JudgedFront.empty(model).merge(certified, model, front_size(setting.search))
     shifts = states[-1].shifts if states else Shifts.none(model.problem)
     return Outcome(
         **vars(front), targets=targets, shifts=shifts, closest=model.space.start(), stopped=stopped

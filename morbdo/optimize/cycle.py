@@ -55,7 +55,7 @@ class CycleStatus(Enum):
 
 
 def run_cycles(state: State, rule: "CycleRule") -> CycleStatus:
-    """The paper's loop. The designs that it leaves in `state.search` are not certified yet."""
+    """The loop of ASORA. The designs that it leaves in `state.search` are not certified yet."""
     while True:
         anchors = rule.optimise(state)  # 1. the deterministic problem, each constraint at its last MPP
         screened = screen(state, anchors)  # 2. one AMV step for each constraint; a search if it is active

@@ -1,6 +1,6 @@
 """Certified designs, and what is known about them.
 
-`CertifiedFront` is the one table of designs with their worst points. Certification makes it, repair and the
+`JudgedFront` is the one table of designs with their worst points. Certification makes it, repair and the
 rounds of a system's target replace and merge its rows, and `Outcome` adds the record of the run to it.
 """
 
@@ -68,8 +68,8 @@ class Examination(ParallelArrays):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CertifiedFront:
-    """Designs that have been through certification, with the evidence for each."""
+class JudgedFront:
+    """Designs that have been through certification, passed or not, with the evidence for each."""
 
     X: Floats  #: shape (n, d)
     F: Floats  #: the objectives, signed for minimising, shape (n, objectives)
@@ -78,15 +78,15 @@ class CertifiedFront:
     examination: Examination | None = None  #: a row a design, if they were judged as a system or by sampling
 
     @staticmethod
-    def judged(model: Model, X: Floats, worst: Points) -> "CertifiedFront":
+    def judged(model: Model, X: Floats, worst: Points) -> "JudgedFront":
         """The designs X with their `worst` points, each of which is tested by `passes`."""
-        return CertifiedFront(X=X, F=model.F(X), worst=worst, failing=worst[~passes(model, X, worst)])
+        return JudgedFront(X=X, F=model.F(X), worst=worst, failing=worst[~passes(model, X, worst)])
 
     @staticmethod
-    def empty(model: Model) -> "CertifiedFront":
+    def empty(model: Model) -> "JudgedFront":
         X, F = np.empty((0, len(model.space.span))), np.empty((0, len(model.objectives)))
         none = Points.origins(np.empty((0, 0)), len(model.space.random_names))
-        return CertifiedFront(X=X, F=F, worst=none, failing=none)
+        return JudgedFront(X=X, F=F, worst=none, failing=none)
 
     @property
     def missed(self) -> Ints:
@@ -109,13 +109,13 @@ class CertifiedFront:
         """The designs by rising objectives, the first objective deciding."""
         return self.take(np.lexsort(self.F.T[::-1]))
 
-    def merge(self, others: Sequence["CertifiedFront"], model: Model, size: int) -> Self:
+    def merge(self, others: Sequence["JudgedFront"], model: Model, size: int) -> Self:
         """The non-dominated designs among those that pass here or in `others`, in order.
 
         If there are more than `size`, the most crowded are left out. The result has an examination only if
         every front has one.
         """
-        fronts: list[CertifiedFront] = [self.passed(), *(front.passed() for front in others)]
+        fronts: list[JudgedFront] = [self.passed(), *(front.passed() for front in others)]
         first_rows = np.cumsum([0, *(len(front.X) for front in fronts[:-1])])
         worst = Points.join(
             *(f.worst.but(owner=f.worst.owner + first) for f, first in zip(fronts, first_rows, strict=True))
@@ -131,7 +131,7 @@ class CertifiedFront:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome(CertifiedFront):
+class Outcome(JudgedFront):
     """The front for one set of targets, with the record of how it was found."""
 
     targets: Targets

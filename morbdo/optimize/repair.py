@@ -2,7 +2,9 @@
 
 In each round the designs that missed become anchors, go through the cycle again, and are certified anew.
 `termination` says when that ends. Designs that still miss then give up their objectives, and are only moved
-until they are safe (feasibility restoration). Those that even this cannot mend are left out.
+until they are safe (feasibility restoration). Those that even this cannot mend are left out and counted as
+dropped; where no design variable is continuous, that is at once. Safe designs that end up dominated are left
+out too, and are not counted.
 """
 
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
 from morbdo.optimize.cycle import CycleProgress, CycleRule, CycleStatus, Screened, run_cycles
 from morbdo.optimize.methods import SORA
-from morbdo.optimize.outcome import CertifiedFront
+from morbdo.optimize.outcome import JudgedFront
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts, Targets
 from morbdo.optimize.state import State
@@ -38,7 +40,7 @@ class RepairSettings:
     max_stalls: int = 2
     #: Cycles in one round, at most.
     max_cycles: int = 10
-    #: Cycles of a round whose shifts go exactly to the MPP. Each later one overshoots by one unit more.
+    #: Cycles of a round whose shifts go exactly to the MPP. In cycle k after them, `shift` overshoots by k.
     plain_cycles: int = 4
     #: In β. A round's cycles aim at a shortfall ≤ this, which is half of what certification allows.
     tolerance: float = SHORTFALL / 2
@@ -62,7 +64,7 @@ class RepairStatus(Enum):
 class RepairState:
     """Where repair stands."""
 
-    front: CertifiedFront  #: as last certified
+    front: JudgedFront  #: as last certified
     rounds: int = 0  #: made so far
     stalls: int = 0
     moves: int = 0  #: how often a design that missed was moved
@@ -81,7 +83,7 @@ def termination(state: RepairState) -> RepairStatus:
     return RepairStatus.RUNNING
 
 
-def repair(state: State, front: CertifiedFront) -> RepairState:
+def repair(state: State, front: JudgedFront) -> RepairState:
     """Repair the `front`. Every design in the front of the result passes certification."""
     progress = RepairState(front)
     while (status := termination(progress)) is RepairStatus.RUNNING:
@@ -107,7 +109,7 @@ def _repair_once(state: State, progress: RepairState) -> None:
         progress.stalls += 1
 
 
-def _anchor_misses(state: State, front: CertifiedFront) -> None:
+def _anchor_misses(state: State, front: JudgedFront) -> None:
     """Shift each constraint that a design missed to the worst points that certification found for it."""
     X, worst, missed_pairs = front.X, front.worst, front.failing.pair_id
     with state.spending("certification", following=True):
@@ -156,12 +158,12 @@ def _give_up_optimality(state: State, progress: RepairState) -> None:
     )
 
 
-def _kept_missing(state: State, front: CertifiedFront) -> str:
+def _kept_missing(state: State, front: JudgedFront) -> str:
     constraint = state.shifts.constraints[np.bincount(front.failing.constraint).argmax()]
     return f"Some designs kept missing the target of {constraint!r}"
 
 
-def restore_feasibility(model: Model, targets: Targets, front: CertifiedFront) -> tuple[CertifiedFront, int]:
+def restore_feasibility(model: Model, targets: Targets, front: JudgedFront) -> tuple[JudgedFront, int]:
     """Move the designs that miss until they pass, without regard to their objectives.
 
     On a discontinuity or a kink a shifted point is a poor guide: an optimiser finds a way round it each
@@ -190,7 +192,7 @@ def restore_feasibility(model: Model, targets: Targets, front: CertifiedFront) -
         X = front.X.copy()
         X[missed] = moved
         worst = Points.join(worst[~np.isin(worst.owner, missed)], found.placed(missed))
-        front = CertifiedFront.judged(model, X, worst)
+        front = JudgedFront.judged(model, X, worst)
     safe = front.passed()
     return safe.take(pareto.nondominated(safe.F)), len(front.missed)
 

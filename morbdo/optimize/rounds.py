@@ -33,13 +33,14 @@ class RoundSettings:
     """The thresholds of the rounds.
 
     A design's error is in multiples of its tolerance. For a system, that is `SystemSettings.shortfall`
-    below the target and `AllocationSettings.optimum_surplus` or `front_surplus` above it. For sampled
-    probabilities it is `CalibrationSettings.tolerance` on either side.
+    below the target and `AllocationSettings.optimum_surplus` or `front_surplus` above it. So a design is on
+    target if β − 0.005 ≤ β_sys ≤ β + 0.002, or + 0.02 on a front, and no other sharing of the target would
+    gain as much. For sampled probabilities the tolerance is `CalibrationSettings.tolerance` on either side.
     """
 
     #: Rounds, at most. Two to four are usual.
     max_rounds: int = 8
-    #: Further rounds, made first, for an uncalibrated system whose design variables are all discrete. In
+    #: An uncalibrated system whose design variables are all discrete gets so many more at the start. In
     #: these the new targets hold at the examined designs alone, so a round just rules out those that missed.
     exclusion_rounds: int = 12
     #: In so many first rounds, calibration samples no other design while an anchor is off target.
@@ -48,14 +49,15 @@ class RoundSettings:
     #: A further round is cheap for one design, and keeps it away from the edge of the tolerance.
     strict_rounds: int = 4
     strict_error: float = 0.5
-    #: Along the front of an uncalibrated system, a surplus ≤ this may be the error of interpolating the
-    #: working targets where they change abruptly, which no further round removes.
+    #: Along the front of an uncalibrated system, a surplus ≤ this many tolerances (0.06 in β) may be the
+    #: error of interpolating the working targets where they change abruptly, which no round removes.
     interpolation_surplus: float = 3.0
     #: A round has improved on the designs kept before if their hypervolume grows by more than this fraction.
     least_gain: float = 1e-3
     #: If no design meets the new targets, their change is halved, up to so many times.
     halvings: int = 2
-    #: Under a cap the first solution gets 1/4 of it; if that finds no design, 1/1.5 of what is then left.
+    #: Under a cap the first solution gets a quarter of it; if that finds no design, two thirds of the rest.
+    #: These are the divisors.
     first_parts: tuple[float, ...] = (4.0, 1.5)
     #: Each later solution gets 1/2 of what is left.
     later_parts: float = 2.0
@@ -102,11 +104,11 @@ def termination(state: RoundState) -> RoundStatus:
     # Nothing meets the latest working targets.
     if not len(front.X):
         return RoundStatus.NO_DESIGN
-    # A solution that used up its own share of a cap is not accepted while half of the whole cap is left.
+    # A solution that used up its own share of a cap is not accepted while as much is left as was spent.
     acceptable = not front.stopped or budget.left < budget.spent
     if acceptable and _on_target(state):
         return RoundStatus.ON_TARGET
-    # Every design is safe, and the round gained nothing on a surplus that new targets may not remove.
+    # Every design is safe, the front did not improve, and the surplus may be unavoidable.
     if acceptable and _safe_with_lasting_surplus(state) and not state.improved:
         return RoundStatus.NO_IMPROVEMENT
     if state.rounds >= ROUNDS.max_rounds + state.exclusion_rounds:
@@ -277,7 +279,7 @@ class _TargetRounds:
         return planes.at_limits(model, front.X, front.targets.stated.max()).distinct()
 
     def _examine(self, front: Outcome, planes: Planes, rows: Ints, fine: bool = True) -> Examination:
-        """Judge some designs of the front. If `fine`, do so precisely, and propose working targets."""
+        """Judge some of the designs. With `fine`, also propose working targets, and sample precisely."""
         model, system, planes = self.setting.model, self.system, planes.of(rows)
         found = _blank_examination(model, front, rows, planes)
         judged = found.beta_system
@@ -331,11 +333,11 @@ class _TargetRounds:
         """After the rounds: warn of MPPs that β_sys omits, and of a part of the front that they cannot reach.
 
         Objectives may agree at any fixed working targets, and compete only in how the target is allocated.
-        The search then finds one design where there is a front, so each such objective gets rounds of its
-        own, which add its end of that front. Needed by
+        The search then finds one design where there is a front. If only one was kept, each such objective
+        gets rounds of its own, which add its end of that front. Needed by
         test_objectives_that_compete_for_the_shares_alone_get_their_ends_and_a_warning.
         """
-        model, middle, stopped, warnings = self.setting.model, kept, kept.stopped, []
+        model, before_ends, stopped, warnings = self.setting.model, kept, kept.stopped, []
         if not self.calibration:
             warnings += system.omitted_mpp_notes(
                 model, system.member_planes(model, kept.X, kept.worst), len(kept.X)
@@ -348,8 +350,8 @@ class _TargetRounds:
             if competing:
                 warnings.append(_missing_front_note(model, competing))
             for objective in competing:
-                if len(middle.X) == 1 and not stopped:
-                    end, _ = replace(self, objective=objective)._iterate(middle)
+                if len(before_ends.X) == 1 and not stopped:
+                    end, _ = replace(self, objective=objective)._iterate(before_ends)
                     kept, stopped = self._merged(kept, end.kept), end.aborted or end.front.stopped
         except (BudgetError, KeyboardInterrupt) as error:
             stopped = stop_cause(model, error)
@@ -361,7 +363,8 @@ class _TargetRounds:
         if self.system and not self.calibration:
             return (
                 f"No design found meets β = {self.system.target:g} as a system, though some do for each "
-                f"constraint alone. The last one tried reaches β = {last.beta_system[place]:.4g}. {remedy}"
+                f"constraint alone. The safest of the last ones tried reaches "
+                f" β = {last.beta_system[place]:.4g}. {remedy}"
             )
         j = np.nan_to_num(last.pf[place]).argmax()
         name = self.setting.model.problem.responses[j].name

@@ -9,7 +9,7 @@ from morbdo.arrays import Floats
 from morbdo.evaluation.model import Model
 from morbdo.optimize.cycle import CYCLE, CycleProgress, CycleRule, CycleStatus, Screened, run_cycles
 from morbdo.optimize.methods import RIA
-from morbdo.optimize.outcome import CertifiedFront, Outcome
+from morbdo.optimize.outcome import JudgedFront, Outcome
 from morbdo.optimize.repair import repair
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts, Targets, along_front
@@ -164,12 +164,12 @@ def coarse_front(
         if run_cycles(state, rule) is not CycleStatus.SETTLED or not state.search.promote():
             break
     if not state.search.feasible:
-        return state.outcome(CertifiedFront.empty(model))
+        return state.outcome(JudgedFront.empty(model))
     X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
     references = along_front(model, X, rule.REFERENCES)
     worst = share_mpps(model, X, certify(model, X, state.betas(X), state.shifted.points(X), references))
     # `ordered` would regroup the worst points too, and the surrogate samples them by row.
-    return state.outcome(CertifiedFront.judged(model, X, worst))
+    return state.outcome(JudgedFront.judged(model, X, worst))
 
 
 class _CoarseCycles(CycleRule):

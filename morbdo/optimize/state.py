@@ -10,7 +10,7 @@ from morbdo.arrays import Floats, Ints, norms
 from morbdo.evaluation.model import Model
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
-from morbdo.optimize.outcome import CertifiedFront, Outcome
+from morbdo.optimize.outcome import JudgedFront, Outcome
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import ANCHORS, Shifts, Targets, along_front, reference_count
 from morbdo.reliability.certify import ReferenceDesigns, share_mpps
@@ -60,10 +60,10 @@ class State:
         self.seeds = shifts.anchors[:0] if seeds is None else seeds
         self.visited: list[Floats] = []
         self.best_tried = BestTried(self.model)
-        self.certified: list[CertifiedFront] = []
+        self.certified: list[JudgedFront] = []
         self.oscillating = False
         self.reserve = 0.0, 0.0
-        self._latest = CertifiedFront.empty(self.model)
+        self._latest = JudgedFront.empty(self.model)
         self._references: ReferenceDesigns | None = None
 
     @property
@@ -101,18 +101,18 @@ class State:
         within = ANCHORS.same_shift if accumulate else np.inf
         self.shifts = self.shifts.replaced(self.model.problem, X, Points.join(new, held).varied(), within)
 
-    def certify(self) -> CertifiedFront:
+    def certify(self) -> JudgedFront:
         """Have the search complete its front, and find and judge the worst points of every design of it."""
         self.setting.tell("completing the front")
         with self.spending("optimisation", following=True):
             X = self.search.complete(self.shifted)
         self.setting.tell(f"certifying {counted(len(X), 'design')}")
         with self.spending("certification", following=True):
-            self._latest = CertifiedFront.judged(self.model, X, self._worst_points(X))
+            self._latest = JudgedFront.judged(self.model, X, self._worst_points(X))
             self.certified = [self._latest]
         return self._latest
 
-    def outcome(self, front: CertifiedFront) -> Outcome:
+    def outcome(self, front: JudgedFront) -> Outcome:
         """The `front`, with the present targets and shifts. It is not marked as converged."""
         return Outcome(**vars(front), targets=self.targets, shifts=self.shifts, closest=self.visited[-1])
 
@@ -121,7 +121,7 @@ class State:
 
         A design of the latest certified front keeps those that it has. Of the new designs a few become
         reference designs and are explored in full, and the others search from the MPPs of those nearby.
-        Last, each local MPP that any design has is tried at all of them.
+        Last, where a design has several MPPs for a constraint, they are tried at all designs.
         """
         model = self.model
         rows = {x.tobytes(): row for row, x in enumerate(self._latest.X)}
@@ -135,7 +135,7 @@ class State:
                 model, X[chosen], self.betas(X[chosen]), self.shifted.points(X[chosen])
             )
             self._references = more if self._references is None else self._references.joined(more)
-            self.certified.append(CertifiedFront.judged(model, more.X, more.worst))
+            self.certified.append(JudgedFront.judged(model, more.X, more.worst))
             known = Points.join(known, more.worst.placed(chosen))
         assert self._references is not None
         others = np.setdiff1d(new, chosen)

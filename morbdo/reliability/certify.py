@@ -11,8 +11,9 @@ ball for further MPPs, saddles and jumps. How the designs get it depends on who 
 - `solve` saves runs along a front. A few *reference designs* (9 of 100, or a single optimum itself) get the
   full search, with fewer probes than `assess` sends (`ReferenceDesigns.explore`). The designs between them
   ascend from the MPPs of the reference designs nearby, and are explored only if there is a sign of a further
-  MPP (`ReferenceDesigns.between`). `certify` takes these two steps in one call. `share_mpps` then tries an
-  MPP that any design has found at all the others.
+  MPP (`ReferenceDesigns.between`). `certify` takes these two steps in one call. `solve` takes them in
+  `optimize.state.State.certify`, which keeps the reference designs through repair. Last, where any design has
+  several MPPs for a constraint, `share_mpps` tries them at all designs.
 
 In both, most members of a large group of constraints from one run get no search of their own. Their G is
 predicted from tangent planes, with an error bound that must leave them safe: see `mpp.groups`.
@@ -24,10 +25,12 @@ MPP u passes if one of these holds:
     v < −1        whether it has converged or not
     v < 0.003     and the search has converged, and g((1 − 0.006 / β) u) ≤ 0
 
-A point at which the model has no value has g = +∞, and fails. A constraint with β = 0 has to hold at the
-means, but for round-off. **A design is certified if every MPP of every constraint passes.** What becomes of
-the others is for `optimize.repair` to decide. The verdict is of first order, and rests on finitely many
-points: `curvature` estimates what the first leaves out, and `verification` samples.
+Where g ≤ 0 has no slope, v = −∞. A point at which the model has no value, nor right beside it, has g = +∞
+and fails. A constraint with β = 0 has to hold at the means, but for round-off.
+
+**A design is certified if every MPP of every constraint passes.** What becomes of the others is for
+`optimize.repair` to decide. The verdict is of first order, and rests on finitely many points: `curvature`
+estimates what the first leaves out, and `verification` samples.
 """
 
 from dataclasses import dataclass
@@ -52,13 +55,13 @@ from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_MPPS, OTHER_MPP, Points, interpolate
 
-#: In β. A constraint passes if it falls short of its target by less than this. The manual promises 0.01.
+#: In β. The most by which a constraint that `passes` may miss its target. The manual promises 0.01.
 SHORTFALL = 0.003
 
 
 @dataclass(frozen=True)
 class _CertificationThresholds:
-    #: In β. An unconverged search passes if v < −unconverged_margin, which is more than it has left to gain.
+    #: In β. An unconverged search passes if v < −unconverged_margin: we assume it could not gain so much.
     unconverged_margin: float = 1.0
     #: A constraint at the means passes if a relative change of the design by this round-off would satisfy it.
     at_means: float = 1e-9

@@ -49,7 +49,7 @@ class ErrorEstimate:
 
     Runs crowd about the worst points, so the process variance that they give is too small for the rest of a
     ball. The upper bound is therefore multiplied by a factor that rises from 1 at a worst point to
-    `inflation` at a turn of 1 from it.
+    `inflation` a step of length 1 away from it on the unit sphere.
 
     Attributes
     ----------

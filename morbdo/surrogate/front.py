@@ -2,7 +2,8 @@
 
 Most rounds solve only for a coarse front, which is enough to say where to run next. Once its error bound is
 within the tolerance, the complete front is found with the user's method and search, and is tested. If
-learning stops without confirming it, the front is held back by the errors that were measured.
+learning stops without confirming it, the front is *held back*: solved again with each constraint tightened by
+a margin, which the measured errors set.
 """
 
 import copy
@@ -94,8 +95,8 @@ class HeldBackFront:
 class FrontAcquisition:
     """Finds the front for one set of targets, with runs where a design could most miss its target undetected.
 
-    If probabilities are `sampled`, for calibration or a system, the limit states beyond the β-balls are
-    refined too.
+    If it `needs_probabilities`, for calibration or a system, the limit states beyond the β-balls are refined
+    too.
     """
 
     def __init__(
@@ -104,12 +105,17 @@ class FrontAcquisition:
         solve: Solve,
         targets: Targets,
         tolerance: float,
-        sampled: bool,
+        needs_probabilities: bool,
         rng: np.random.Generator,
         tell: Callable[[str], None],
     ) -> None:
         self._surrogate, self._rounds, self._solve, self._targets = rounds.surrogate, rounds, solve, targets
-        self._tolerance, self._sampled, self._rng, self._tell = tolerance, sampled, rng, tell
+        self._tolerance, self._needs_probabilities, self._rng, self._tell = (
+            tolerance,
+            needs_probabilities,
+            rng,
+            tell,
+        )
         self._warm_starts = np.empty((0, len(rounds.surrogate.model.space.span)))
         self._last: Outcome | None = None  # the latest front that had designs, coarse or complete
         self._feasible = False  # whether the very latest front had designs
@@ -152,7 +158,7 @@ class FrontAcquisition:
         return self._improvement(estimate, better)
 
     def upheld(self, result: RoundResult) -> bool:
-        return not (result.crashed or result.recovered)
+        return not (result.crashed or result.predicted_crash_worked)
 
     def _ready_for_test(self, estimate: ErrorEstimate) -> bool:
         return estimate.bound <= self._tolerance and not len(estimate.near_crashes)
@@ -246,7 +252,7 @@ class FrontAcquisition:
     def _refine_limit_states(self, estimate: ErrorEstimate, always: bool) -> bool:
         """Learn any sampled probabilities, `always` or if their bound is too wide. True if it did."""
         stated, tolerance = self._targets.stated, self._tolerance
-        if not (self._sampled and stated.any() and self._feasible):
+        if not (self._needs_probabilities and stated.any() and self._feasible):
             return False
         X, allowed = estimate.X[estimate.along_front(FRONT.sampled_designs)], STOPPING.probability_allowance
         if (
@@ -267,7 +273,8 @@ class FrontAcquisition:
         if len(estimate.near_crashes):
             surrogate.renew_model(crash_risk=CRASHES.suspect_risk / 2)
         measured = _margins_for_errors(surrogate.model, rounds.representative(status))
-        # Those errors are an earlier fit's. Where runs are left, this fit is about to be measured itself.
+        # Those errors are of an earlier fit. If a last test is affordable it measures this one, so the margin
+        # is limited until then.
         runs_left = status is LearningStatus.CAPPED and surrogate.runs.runner.budget.left
         least = np.clip(
             measured, self._tolerance, FRONT.unmeasured_margin if runs_left else FRONT.most_margin

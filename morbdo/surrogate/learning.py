@@ -45,8 +45,8 @@ class StoppingRules:
     crash_rounds: int = 10
     #: The most runs of one function, earlier ones included. The time of a fit grows with their cube.
     most_runs: int = 1000
-    #: The error level must halve within patience + patience_per_input · inputs points, or within as many as
-    #: were run up to its last halving if that is more.
+    #: Learning has stalled after max(patience + patience_per_input · inputs, N) points without a halving of
+    #: the error level, where N is the number of points that had been run at the last halving.
     patience: int = 30
     patience_per_input: int = 10
     #: The error level is a median over this many rounds, since one round can be lucky.
@@ -87,7 +87,7 @@ class RoundResult:
     errors: Predictions
     complete: bool  #: whether the caps allowed all points to be run
     crashed: bool  #: whether a run at a design under study gave no value
-    recovered: bool  #: whether a run worked that was predicted to crash
+    predicted_crash_worked: bool  #: whether a run worked that was predicted to crash
 
     @property
     def error(self) -> float:
@@ -99,7 +99,10 @@ class Acquisition(Protocol):
     """An acquisition function: it knows what the answer is, and where runs would make it surer."""
 
     def propose(self) -> Proposal:
-        """Refit the surrogate, bound the error of the answer, and choose the points of the next round."""
+        """Refit the surrogate, bound the error of the answer, and choose the points of the next round.
+
+        This makes no true run, except where a front needs probabilities: it then has them learnt first.
+        """
 
     def upheld(self, result: RoundResult) -> bool:
         """Whether the answer still stands after a test whose errors were small enough. This may refit."""
@@ -120,16 +123,18 @@ def termination(
     """Why learning stops after this round, or None if it goes on. The first reason that applies is given.
 
     The `proposal` is None before the first round, and the `result` is None if nothing was run. The *bound* is
-    what the kriging variance says before a round: the answer's error at three standard deviations. The
-    *error* is what the round's runs then show: the largest difference from their predictions near a limit.
+    what the kriging variance says before a round: by how much the answer could miss, if the predictions were
+    wrong by three standard deviations (see `error_bounds` for a front's). The *error* is what the round's
+    runs then show: the largest difference from their predictions near a limit, or zero if none is near one.
 
     The acquisition functions differ in when they propose a test, and in what it must show:
 
     `FrontAcquisition`
-        Tests the complete front once bound ≤ tolerance, no point of its β-balls is near a crash, and no
-        infill candidate for a better design is left. It allows an error of tolerance / 2. The front is upheld
-        if no run crashed, and none worked that was predicted to crash. For calibration or a system's target,
-        the test also waits until the bound of the probabilities ≤ 2 · tolerance.
+        Tests the complete front once bound ≤ tolerance, no point of its β-balls is near a crash, and the
+        search for better designs has no candidate or has used its share of the runs. It allows an error of
+        tolerance / 2. The front is upheld if no run crashed, and none worked that was predicted to crash. For
+        calibration or a system's target, the test also waits until the bound of the probabilities
+        ≤ 2 · tolerance. Where no design is feasible, the closest one is tested in place of a front.
     `ProbabilityAcquisition`
         Tests once bound ≤ 2 · tolerance, and allows an error of 2 · tolerance. The probabilities are upheld
         if, after a refit, both their movement and their bound ≤ 2 · tolerance, and no further constraint has
@@ -181,6 +186,7 @@ def _points_at_last_halving(history: list[Round]) -> int:
     The level is the median of max(error, bound) over the latest `median_rounds`. The record is the level at
     the halving before, and is infinite at first.
     """
+    # `Round.doubt` is the public name of the bound, and `Round.tested` counts the points of any round.
     levels, window = [max(each.error, each.doubt) for each in history], STOPPING.median_rounds
     record, points = np.inf, 0
     for end in range(window, len(history) + 1):
@@ -230,7 +236,9 @@ class InfillRounds:
             proposal.errors(points, residuals),
             complete=points is proposal.points,
             crashed=bool((lost & (points.owner >= 0)).any()),
-            recovered=bool((~lost & (self.surrogate.crash_risk(points) > CRASHES.failed_risk)).any()),
+            predicted_crash_worked=bool(
+                (~lost & (self.surrogate.crash_risk(points) > CRASHES.failed_risk)).any()
+            ),
         )
         self.results.append(result)
         self.history.append(Round(self.surrogate.runs.total, len(points), result.error, proposal.bound))

@@ -95,11 +95,11 @@ class SurrogateStudy:
         start: Floats | None,
         share: float,
         tell: Callable[[str], None],
-        sampled: bool = False,
+        needs_probabilities: bool = False,
     ) -> tuple[Setting, Outcome, Callable[[Front], Front]]:
         """What `optimise` gives on the refined surrogate, and a function that adds the evidence to its front.
 
-        The front has a `share` of the caps. Probabilities are `sampled` for calibration or a system's target.
+        The front has a `share` of the caps. It `needs_probabilities` for calibration or a system's target.
         """
         settings: list[Setting] = []  # that of the latest solve
 
@@ -111,7 +111,7 @@ class SurrogateStudy:
 
         rounds = InfillRounds(self.surrogate, self.kriging.batch)
         acquisition = FrontAcquisition(
-            rounds, solve, targets, self.kriging.tolerance, sampled, self.rng, tell
+            rounds, solve, targets, self.kriging.tolerance, needs_probabilities, self.rng, tell
         )
         # The runs for one front of a sweep serve the later ones too, which need only their tests kept back.
         calls, seconds = self.budget.share(1 - share)
@@ -227,8 +227,12 @@ class SurrogateStudy:
             remedy = (
                 "Keep clear of that region with a bound or a constraint of its own, or mend the model there."
             )
-        else:  # STALLED or RUN_LIMIT
-            cause = "The surrogate's errors stopped falling, so the model is too rough or too noisy for it."
+        else:
+            cause = (
+                f"The surrogate has {STOPPING.most_runs:,} runs, which is as many as it can take."
+                if status is LearningStatus.RUN_LIMIT
+                else "The surrogate's errors stopped falling, so the model is too rough or too noisy for it."
+            )
             remedy = (
                 "Print more digits, return each failure mode as an output of its own rather than their "
                 "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
