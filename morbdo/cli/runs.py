@@ -32,7 +32,7 @@ def runs(
 ) -> None:
     """List the evaluations in a cache, with a named column for each input and output.
 
-    Of each function, the version that ran last is listed.
+    Of each function, the version that ran last is listed. Of a damaged cache, the runs that can be read are.
 
     Parameters
     ----------
@@ -101,7 +101,7 @@ def _summary(cache: Path, everything: list["RunHistory"], chosen: list["RunHisto
     if len(listed) < len(everything):
         cells["listed"] = ["yes" if runs.namespace.id in listed else "" for runs in everything]
         notes.append("Choose with --function, --of-version or --all.")
-    if any(runs.namespace.inputs is None for runs in chosen):
+    if any(runs.namespace.inputs is None and runs.namespace.outputs for runs in chosen):
         notes.append("An earlier morbdo did not keep the inputs' names. They are filled in by the next run.")
     columns = [Column(header, column, words=header == "function") for header, column in cells.items()]
     return Table(str(cache), columns, notes)

@@ -3,6 +3,8 @@
 import csv
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +88,60 @@ def test_what_is_no_cache_is_refused_and_none_is_made(cli, name, words):
 def test_an_empty_cache_says_so(cli):
     Path("runs.sqlite").touch()
     assert cli("runs runs.sqlite").out == "runs.sqlite holds no runs.\n"
+
+
+def execute(statement):
+    with closing(sqlite3.connect("runs.sqlite")) as database, database:
+        database.execute(statement)
+
+
+def overwrite(start, end, filler=b""):
+    data = bytearray(Path("runs.sqlite").read_bytes())
+    data[start:end] = filler
+    Path("runs.sqlite").write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "least", "words"),
+    [
+        (lambda: overwrite(-1000, None), 280, "could not. The file"),
+        (lambda: overwrite(-3 * 4096, None), 100, "lost 3 whole pages"),
+        (lambda: overwrite(5 * 4096, 6 * 4096, b"\xff" * 4096), 230, "lost 1 whole page,"),
+        (
+            lambda: execute("UPDATE evaluations SET checksum = 0 WHERE inputs < x'0000000000000001'"),
+            298,
+            "could not",
+        ),
+        (lambda: execute("UPDATE evaluations SET failure = CAST(x'ff' AS TEXT)"), 300, "0 could not"),
+    ],
+)
+def test_a_damaged_cache_gives_what_can_be_read_and_is_left_as_it_is(cli, spoil, least, words):
+    record(morbdo.pointwise(lambda A, P: (P * A, P + 0.5)), rows=[(i, 2, i + 1) for i in range(300)])
+    spoil()
+    before = Path("runs.sqlite").read_bytes()
+    status, _, err = cli("runs runs.sqlite --out runs.csv --quiet")
+    rows, said = table(), " ".join(err.split())
+    assert (status, Path("runs.sqlite").read_bytes()) == (0, before)
+    assert least <= len({row["P"] for row in rows}) == len(rows)
+    assert all(float(row["sag"]) == float(row["P"]) + 0.5 == float(row["A[0]"]) + 1.5 for row in rows)
+    assert words in said
+    if "page" not in words:
+        assert f"{len(rows)} runs could be read, and {300 - len(rows)} could not" in said
+
+
+def test_runs_that_fill_several_pages_are_read_even_without_their_function(cli):
+    record(morbdo.pointwise(lambda A, P: P * np.arange(2000.0)), ("field",))
+    execute("DELETE FROM functions")
+    assert "names are lost of 1 function" in " ".join(cli("runs runs.sqlite --out runs.csv").err.split())
+    assert [float(row["output 2000"]) for row in table()] == [1999 * P for P in (3, 6, 9, 2)]
+
+
+@pytest.mark.parametrize("change", ["seconds = 1", "checksum = 0"])
+def test_the_log_of_a_killed_job_is_read_but_not_copied_into_the_file(cli, change):
+    record(morbdo.pointwise(lambda A, P: (A, P)))
+    with closing(sqlite3.connect("runs.sqlite", isolation_level=None)) as job:
+        job.execute(f"UPDATE evaluations SET {change} WHERE started = (SELECT min(started) FROM evaluations)")
+        before = [Path(shutil.copy(f"runs.sqlite{end}", f"left{end}")).read_bytes() for end in ("", "-wal")]
+    assert cli("runs left --out runs.csv").status == 0
+    assert (table()[0]["seconds"] == "1.0") if "seconds" in change else (len(table()) == 3)
+    assert [Path(name).read_bytes() for name in ("left", "left-wal")] == before

@@ -2,12 +2,14 @@
 
 import json
 import os
+import shlex
 import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from morbdo.errors import ProblemError
 from morbdo.execution.digests import sha256
@@ -33,6 +35,10 @@ _PATIENCE = 120.0  # seconds to wait for another process's write
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 0.2, 0.1
 
 
+class Damaged(ProblemError):
+    """A cache's contents make no sense."""
+
+
 class Database:
     """A connection that commits each statement at once, and reports trouble as a `ProblemError`.
 
@@ -45,15 +51,22 @@ class Database:
         self.path = Path(path).expanduser().absolute()
         self.files = [Path(f"{self.path}{end}") for end in ("", "-wal", "-shm")]
         self._opened, self._checkpointing = time.monotonic(), 0.0
+        self._writing = not read_only
+        self._guard: sqlite3.Connection | None = None
         with self._reporting():
             self._check_path(read_only)
             self._written = max((file.stat().st_mtime for file in self.files if file.exists()), default=0.0)
-            self._db = sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
+            # A connection that may write would copy a killed job's log into the file as it closes.
+            self._db = self._connect("ro" if read_only and self.files[1].exists() else "rwc")
             try:
                 self._open_to_read() if read_only else self._open_to_write()
             except BaseException:
                 self._db.close()
                 raise
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        uri = f"file:{quote(os.fsencode(self.path), safe='')}?mode={mode}"
+        return sqlite3.connect(uri, timeout=_PATIENCE, isolation_level=None, uri=True)
 
     def _check_path(self, read_only: bool) -> None:
         if not self.path.exists():
@@ -63,7 +76,7 @@ class Database:
         elif not self.path.is_file():
             raise ProblemError(f"cache must name a file, such as 'runs.sqlite', but {self.path} is not one.")
         elif self.path.stat().st_size == 1:  # SQLite would take it for empty
-            raise self._foreign()
+            raise foreign(self.path)
 
     def _open_to_read(self) -> None:
         with self.transaction("DEFERRED"):
@@ -89,6 +102,7 @@ class Database:
                     raise
                 time.sleep(0.01)
         self._db.execute("PRAGMA synchronous = NORMAL")
+        self._db.execute("PRAGMA wal_autocheckpoint = 0")  # for the reason in `_checkpoint`
         self._db.execute("DELETE FROM functions WHERE 0")  # fails now, not after a run, if it is read-only
 
     def _migrate(self) -> None:
@@ -105,7 +119,7 @@ class Database:
         if not (application or version or tables):
             return 0
         if application != APPLICATION:
-            raise self._foreign()
+            raise foreign(self.path)
         if not 1 <= version <= FORMAT:
             raise ProblemError(
                 f"The cache {self.path} has format version {version}, and this morbdo reads versions up to "
@@ -117,16 +131,12 @@ class Database:
             raise self.damaged(verdict.splitlines()[-1])
         return int(version)
 
-    def _foreign(self) -> ProblemError:
-        return ProblemError(
-            f"{self.path} is not a morbdo cache. It was left as it is. Give {argument('cache')} another path."
-        )
-
-    def damaged(self, detail: Any) -> ProblemError:
+    def damaged(self, detail: Any) -> Damaged:
         """The error for a file whose contents make no sense."""
-        return ProblemError(
-            f"The cache {self.path} is damaged ({detail}). It was left as it is. Give "
-            f"{argument('cache')} another path, or delete the file to start afresh."
+        return Damaged(
+            f"The cache {self.path} is damaged ({detail}). It was left as it is. `morbdo runs "
+            f"{shlex.quote(str(self.path))} --all --out runs.csv` saves the runs that can still be read. "
+            f"Then give {argument('cache')} another path, or delete the file to start afresh."
         )
 
     @contextmanager
@@ -136,8 +146,9 @@ class Database:
         except (sqlite3.Error, OSError) as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_NOTADB:
-                raise self._foreign() from error
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+                raise foreign(self.path) from error
+            is_garbled = not code and isinstance(error, sqlite3.OperationalError)  # text that is not UTF-8
+            if is_garbled or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
                 raise self.damaged(error) from error
             raise ProblemError(
                 f"The cache {self.path} cannot be used: {error}. Check the permissions and free space of its "
@@ -165,14 +176,37 @@ class Database:
         """
         start = time.monotonic()
         if self._checkpointing <= _CHECKPOINT_SECONDS + _CHECKPOINT_SHARE * (start - self._opened):
-            self.query("PRAGMA wal_checkpoint(PASSIVE)")
+            with self._reporting():
+                self._checkpoint()
             self._checkpointing += time.monotonic() - start
+
+    def _checkpoint(self) -> None:
+        """Make a checkpoint while a second connection holds the write lock.
+
+        SQLite before 3.51.3 can lose commits if another process writes as a checkpoint starts (its "WAL-reset
+        bug"). A FULL checkpoint takes that lock itself, but would also wait for every reader.
+        """
+        self._guard = self._guard or self._connect("rw")
+        with self._guard:
+            self._guard.execute("BEGIN IMMEDIATE")
+            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def close(self) -> None:
         """Leave the file complete, and without its log unless another process still has it open."""
-        with closing(self._db), suppress(sqlite3.Error):
-            if self._db.total_changes:
-                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        with closing(self._db):
+            with suppress(sqlite3.Error):
+                self._db.rollback()  # what Ctrl-C has broken off, whose lock the checkpoint would wait for
+                if self._db.total_changes and self._writing:
+                    self._checkpoint()
+            if self._guard is not None:
+                self._guard.close()
+
+
+def foreign(path: Path) -> ProblemError:
+    """The error for a file of some other kind."""
+    return ProblemError(
+        f"{path} is not a morbdo cache. It was left as it is. Give {argument('cache')} another path."
+    )
 
 
 def storable(text: str) -> str:

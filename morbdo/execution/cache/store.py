@@ -3,19 +3,24 @@
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from morbdo.arrays import Floats
 from morbdo.elements import flat_names
-from morbdo.execution.cache.database import Database, own_version
+from morbdo.execution.cache.database import APPLICATION, Damaged, Database, foreign, own_version
+from morbdo.execution.cache.salvage import Pages
 from morbdo.execution.run_result import RunResult
+from morbdo.notes import warn
 from morbdo.problem import records
 from morbdo.problem.function import Function
 from morbdo.tables.write import distinct
+from morbdo.text import counted
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,9 @@ class StoredRun(NamedTuple):
 
 
 _RUN = "inputs, outputs, failure, limits, checksum, extras, started, seconds"
+_INDEX_COLUMNS = 3  # the most that a row of an index has, which is fewer than an evaluation
+_FORMAT_1_COLUMNS = 4  # of a function, beside its id
+_Decoded = TypeVar("_Decoded")
 
 
 class Store(Database):
@@ -57,13 +65,9 @@ class Store(Database):
 
     def namespaces(self) -> list[Namespace]:
         """Every namespace, the newest first."""
-        found = []
-        for row in self.query("SELECT * FROM functions ORDER BY id DESC"):
-            inputs, outputs, parts, past = (self._loaded(row[column]) for column in (4, 5, 6, 9))
-            found.append(
-                Namespace(row[0], row[1], row[2], row[3], inputs, outputs, parts, bool(row[7]), row[8], past)
-            )
-        return found
+        return [
+            self._decoded(_namespace, row) for row in self.query("SELECT * FROM functions ORDER BY id DESC")
+        ]
 
     def add(self, function: Function, pointwise: bool, version: str | None, fingerprint: str | None) -> int:
         """Begin a namespace, and give its id."""
@@ -90,7 +94,10 @@ class Store(Database):
     def dependencies(self, namespace: int) -> dict[str, Dependency]:
         """The files and packages that a namespace depends on, by name."""
         rows = self.query("SELECT name, digest, log FROM files WHERE function = ?", namespace)
-        return {name: Dependency(digest, log and tuple(self._loaded(log))) for name, digest, log in rows}
+        return {
+            name: Dependency(digest, log and tuple(self._decoded(_loaded, [log])))
+            for name, digest, log in rows
+        }
 
     def depend(self, namespace: int, name: str, dependency: Dependency | None) -> None:
         """Set one of them, or with None remove it."""
@@ -145,31 +152,50 @@ class Store(Database):
             "UPDATE evaluations SET function = ? WHERE function = ? AND inputs = ?", new, old, _packed(inputs)
         )
 
-    def _evaluation(
-        self,
-        inputs: Any,
-        outputs: Any,
-        failure: str | None,
-        limits: Any,
-        checksum: int,
-        extras: Any,
-        started: float | None,
-        seconds: float | None,
-    ) -> StoredRun:
-        if (
-            not (isinstance(inputs, bytes) and isinstance(outputs, bytes))
-            or zlib.crc32(inputs + outputs) != checksum
-        ):
-            raise self.damaged("an evaluation does not match its checksum")
-        outcome = RunResult(_unpacked(outputs), failure or "", started=started or 0.0, seconds=seconds or 0.0)
-        outcome.extras = self._loaded(extras)
-        return StoredRun(_unpacked(inputs), outcome, self._loaded(limits))
+    def _evaluation(self, *row: Any) -> StoredRun:
+        return self._decoded(_stored_run, row)
 
-    def _loaded(self, text: str | None) -> Any:
+    def _decoded(self, decode: Callable[..., _Decoded], row: Sequence[Any]) -> _Decoded:
         try:
-            return None if text is None else json.loads(text)
+            return decode(*row)
         except (ValueError, TypeError) as error:
             raise self.damaged(error) from error
+
+
+def _namespace(identity: int, name: str, version: str, fingerprint: str | None, *rest: Any) -> Namespace:
+    inputs, outputs, parts, pointwise, folder, past = rest
+    inputs, outputs, parts, past = map(_loaded, (inputs, outputs, parts, past))
+    return Namespace(
+        identity, name, version, fingerprint, inputs, outputs, parts, bool(pointwise), folder, past
+    )
+
+
+def _stored_run(
+    inputs: Any,
+    outputs: Any,
+    failure: str | None,
+    limits: Any,
+    checksum: int,
+    extras: Any = None,
+    started: float | None = None,
+    seconds: float | None = None,
+) -> StoredRun:
+    if (
+        not (isinstance(inputs, bytes) and isinstance(outputs, bytes))
+        or zlib.crc32(inputs + outputs) != checksum
+    ):
+        raise ValueError("an evaluation does not match its checksum")
+    outcome = RunResult(
+        _unpacked(outputs), failure or "", started=float(started or 0), seconds=float(seconds or 0)
+    )
+    if not 0 <= outcome.started + outcome.seconds < 2**33 or outcome.seconds < 0:  # until the year 2242
+        raise ValueError("an evaluation has an impossible time")
+    outcome.extras = _loaded(extras)
+    return StoredRun(_unpacked(inputs), outcome, _loaded(limits))
+
+
+def _loaded(text: str | None) -> Any:
+    return None if text is None else json.loads(text)
 
 
 def _packed(numbers: Floats) -> bytes:
@@ -204,17 +230,65 @@ class RunHistory:
 
 
 def read_runs(path: Any) -> list[RunHistory]:
-    """All the runs in a cache, which is not changed: by function, and the version last run first."""
-    store = Store(path, read_only=True)
+    """All the runs in a cache, which is not changed: by function, and the version last run first.
+
+    Of a damaged file they are those that can be read, with a warning.
+    """
     try:
-        found = [
-            RunHistory(namespace, list(store.evaluations(namespace.id))) for namespace in store.namespaces()
-        ]
-    finally:
-        store.close()
+        with closing(Store(path, read_only=True)) as store:
+            if store.query("SELECT 1 FROM evaluations WHERE function NOT IN (SELECT id FROM functions)"):
+                raise store.damaged("an evaluation belongs to no function")
+            found = [RunHistory(each, list(store.evaluations(each.id))) for each in store.namespaces()]
+    except Damaged:
+        found = _salvaged(Path(path).expanduser())
     return sorted(
         (runs for runs in found if runs.evaluations), key=lambda runs: (runs.namespace.name, -runs.last)
     )
+
+
+def _salvaged(path: Path) -> list[RunHistory]:
+    """The runs of a damaged cache that match their checksums."""
+    log = Path(f"{path}-wal")
+    pages = Pages(path.read_bytes(), log.read_bytes() if log.exists() else b"")
+    if pages.application != APPLICATION:
+        raise foreign(path)
+    runs: dict[int, dict[bytes, StoredRun]] = {}
+    unread = 0
+    for row in pages.keyed:
+        if row is None or len(row) > _INDEX_COLUMNS:
+            try:
+                function, *columns = row or ()
+                run = _stored_run(*columns)
+                runs.setdefault(int(function), {})[columns[0]] = run
+            except (ValueError, TypeError):
+                unread += 1
+    namespaces = {}
+    for identity, (alias, *columns) in pages.rows:
+        with suppress(ValueError, TypeError, AttributeError):  # as for the rows of other tables
+            if alias is None and len(columns) == _FORMAT_1_COLUMNS:
+                name, version = columns[0], own_version(columns[1], identity)
+                namespaces[identity] = _bare(identity, name, version, name.split(", "))
+            elif alias is None:
+                namespaces[identity] = _namespace(identity, *columns)
+    found = []
+    for identity, by_inputs in runs.items():
+        ordered = sorted(by_inputs.values(), key=lambda run: run.outcome.started)
+        if identity in namespaces:
+            found.append(RunHistory(namespaces[identity], ordered))
+        else:
+            found.append(RunHistory(_bare(identity, f"function {identity}", "", []), ordered))
+    read = sum(map(len, runs.values()))
+    note = f"The cache {path} is damaged: {counted(read, 'run')} could be read, and {unread:,} could not."
+    if pages.lost:
+        note += f" It has also lost {counted(len(pages.lost), 'whole page')}, with any runs that were there."
+    if nameless := len(runs.keys() - namespaces.keys()):
+        note += f" The names are lost of {counted(nameless, 'function')}, whose columns are numbered instead."
+    warn(f"{note} The file was left as it is.")
+    return found
+
+
+def _bare(identity: int, name: str, version: str, outputs: list[str]) -> Namespace:
+    return Namespace(identity, name, version, None, None, outputs, None, False, None, None)
 
 
 def columns_of(chosen: Sequence[RunHistory]) -> dict[str, np.ndarray]:
@@ -223,10 +297,13 @@ def columns_of(chosen: Sequence[RunHistory]) -> dict[str, np.ndarray]:
     A value that a run does not have is NaN.
     """
     rows = [(runs.namespace, run) for runs in chosen for run in runs.evaluations]
-    inputs = _spread([(namespace.inputs or _numbered(run.inputs), run.inputs) for namespace, run in rows])
+    inputs = _spread(
+        [(namespace.inputs or _numbered("input", run.inputs), run.inputs) for namespace, run in rows]
+    )
     # A coupled function may read its own output.
     named = [[f"new {name}" if name in (s.inputs or ()) else name for name in s.outputs] for s, _ in rows]
-    outputs = _spread([(names, run.outcome.values) for names, (_, run) in zip(named, rows, strict=True)])
+    results = zip(named, (run.outcome.values for _, run in rows), strict=True)
+    outputs = _spread([(names or _numbered("output", values), values) for names, values in results])
     values = inputs | {name: np.fmax(column, inputs.get(name, np.nan)) for name, column in outputs.items()}
     about: dict[str, Any] = {}
     if len(chosen) > 1:
@@ -241,8 +318,8 @@ def columns_of(chosen: Sequence[RunHistory]) -> dict[str, np.ndarray]:
     return dict(zip(headers, [*values.values(), *map(np.array, about.values())], strict=True))
 
 
-def _numbered(inputs: Floats) -> list[str]:
-    return [f"input {i + 1}" for i in range(len(inputs))]
+def _numbered(word: str, values: Floats) -> list[str]:
+    return [f"{word} {i + 1}" for i in range(len(values))]
 
 
 def _spread(rows: list[tuple[list[str], Floats]]) -> dict[str, Floats]:

@@ -11,6 +11,8 @@ import pytest
 
 import morbdo
 from morbdo import MorbdoWarning, ProblemError
+from morbdo.execution.cache.store import Store, StoredRun
+from morbdo.execution.run_result import RunResult
 from morbdo.execution.session import Session
 
 ROWS = np.array([[1.0, 1.0], [2.0, 4.0], [2.0, 2.5], [0.25, 1.0], [4.0, 4.0]])
@@ -122,6 +124,28 @@ def test_the_file_alone_holds_every_finished_run(bench):
         assert copied() == 2
 
 
+def test_no_other_job_can_write_during_a_checkpoint_and_no_reader_delays_one(bench):
+    """A write at that moment is what SQLite's WAL-reset bug needs."""
+
+    def write_at_checkpoint(statement):
+        if "wal_checkpoint" in statement:
+            with pytest.raises(sqlite3.OperationalError, match="locked"):
+                other.execute("BEGIN IMMEDIATE")
+            refused.append(statement)
+
+    refused, store = [], Store(bench.cache)
+    with (
+        closing(sqlite3.connect(bench.cache, timeout=0, isolation_level=None)) as other,
+        closing(sqlite3.connect(bench.cache)) as reader,
+        closing(store),
+    ):
+        reader.execute("BEGIN").execute("SELECT * FROM evaluations").fetchall()
+        store._db.set_trace_callback(write_at_checkpoint)
+        store.put(1, StoredRun(ROWS[0], RunResult(ROWS[1]), None))
+        assert store.query("PRAGMA wal_autocheckpoint") == [(0,)]
+    assert len(refused) == 2
+
+
 def execute(path, statement):
     with closing(sqlite3.connect(path)) as database, database:
         database.execute(statement)
@@ -134,7 +158,7 @@ def execute(path, statement):
         (lambda path: path.write_text("x"), "not a morbdo cache"),
         (lambda path: path.unlink() or execute(path, "CREATE TABLE results (a)"), "not a morbdo cache"),
         (lambda path: execute(path, "PRAGMA user_version = 3"), "format version 3"),
-        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged.*`morbdo runs "),
         (lambda path: path.write_bytes(path.read_bytes()[:-4096] + b"\xff" * 4096), "damaged"),
         (lambda path: execute(path, "UPDATE evaluations SET outputs = zeroblob(8)"), "damaged"),
         (lambda path: execute(path, "DROP TABLE evaluations"), "damaged"),
