@@ -1,13 +1,16 @@
-"""Ending in good order on SIGTERM and SIGHUP, together with every process that was started."""
+"""Ending in good order on Ctrl-C, SIGTERM and SIGHUP, together with every process that was started."""
 
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+#: Seconds for which the main thread may wait at a stretch. It alone runs Python's handlers, and a signal does
+#: not wake it if it goes to another thread, or comes just before the wait.
+POLL = 0.1
 _CLOCK_ERROR = 1.0  # seconds by which a process's time of creation may be off
 _SIGNALS = [signal.Signals[name] for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
@@ -54,13 +57,28 @@ class _Handler:
             raise Terminated
 
 
-def _restore(numbers: Iterable[int] = _SIGNALS) -> None:
+class _Postponing:
+    """Stands in for a handler, and passes signals on to it once it is `over`."""
+
+    def __init__(self, handler: Callable[..., Any], arrived: list[int]) -> None:
+        self.handler, self.arrived, self.over = handler, arrived, False
+
+    def __call__(self, number: int, frame: Any) -> None:
+        if self.over:  # another signal's exception has kept it from being removed
+            self.handler(number, frame)
+        else:
+            self.arrived.append(number)
+
+
+def _restore(numbers: Iterable[int] = (signal.SIGINT, *_SIGNALS)) -> None:
     for number in numbers:
-        if isinstance(signal.getsignal(number), _Handler):
+        while isinstance(handler := signal.getsignal(number), _Postponing):
+            signal.signal(number, handler.handler)
+        if isinstance(handler, _Handler):
             signal.signal(number, signal.SIG_DFL)
 
 
-if hasattr(os, "register_at_fork"):  # a process that the user's code forks must still end at once
+if hasattr(os, "register_at_fork"):  # a process that the user's code or executor forks must still end at once
     os.register_at_fork(after_in_child=_restore)
 
 
@@ -72,15 +90,22 @@ def check() -> None:
 
 @contextmanager
 def postponed() -> Iterator[None]:
-    """Hold back the handlers of those signals and of Ctrl-C until the block ends."""
+    """Hold back the handlers of those signals and of Ctrl-C until the block ends.
+
+    Starting a thread or a program needs this, as does tidying up. An exception at the wrong line leaves a
+    lock held, or a thread or program running that nothing knows of.
+    """
     in_main = threading.current_thread() is threading.main_thread()
     handlers = {n: h for n in (signal.SIGINT, *_SIGNALS) if in_main and callable(h := signal.getsignal(n))}
     arrived: list[int] = []
+    stand_ins = {number: _Postponing(handler, arrived) for number, handler in handlers.items()}
     try:
-        for number in handlers:
-            signal.signal(number, lambda received, _: arrived.append(received))
+        for number, stand_in in stand_ins.items():
+            signal.signal(number, stand_in)
         yield
     finally:
+        for stand_in in reversed(stand_ins.values()):
+            stand_in.over = True
         for number, handler in handlers.items():
             signal.signal(number, handler)
         for received in arrived:

@@ -107,16 +107,21 @@ def test_cached_crashes_give_the_same_front_without_a_run(bench):
 
 
 @pytest.mark.may_warn("crashed at")
-def test_a_raised_time_limit_repeats_only_the_failures(bench):
+def test_a_raised_time_limit_repeats_only_the_failures(bench, monkeypatch):
     def problem(timeout):
-        script = 'echo $1 >> "$SOLVER_LOG"; [ $1 = 1.0 ] && sleep 1.5; echo $1'
+        script = 'echo $1 >> "$SOLVER_LOG"; [ $1 = 1.0 ] && sleep $PAUSE; echo $1'
         return bench.problem(
             morbdo.Command(["sh", "-c", script, "{{y}}", "{{x}}"], ["x", "y"], timeout=timeout)
         )
 
-    assert np.isnan(evaluate(problem(0.7), [1, 2], bench.cache)).tolist() == [True, False]
+    assert evaluate(problem(60), [2], bench.cache).tolist() == [2]
+    monkeypatch.setenv("PAUSE", "600")
+    assert np.isnan(evaluate(problem(0.1), [1, 2], bench.cache)).tolist() == [True, False]
+    bench.log.write_text("")
+    monkeypatch.setenv("PAUSE", "0")
+    assert np.isnan(evaluate(problem(0.1), [1, 2], bench.cache)).tolist() == [True, False]
     assert evaluate(problem(60), [1, 2], bench.cache).tolist() == [1, 2]
-    assert bench.runs() == ["1.0", "2.0", "1.0"]
+    assert bench.runs() == ["1.0"]
 
 
 def flaky(failures, **options):
@@ -161,7 +166,8 @@ if sys.argv[1] == "direct":
     command(1)
 if sys.argv[1].startswith("python"):
     command = morbdo.pointwise(lambda x: subprocess.run(["sh", "-c", script]).returncode)
-workers = {"serial": None, "python alone": None, "threads": ThreadPoolExecutor(2)}.get(sys.argv[1], 2)
+workers = ThreadPoolExecutor(2) if "threads" in sys.argv[1] else 2
+workers = None if sys.argv[1] in ("serial", "python alone") else workers
 problem = morbdo.ReliabilityProblem({"x": morbdo.Design(0, 1)}, {"f": "x"}, {"g": command})
 morbdo.assess(problem, [[1]], workers=workers)
 """
@@ -173,6 +179,7 @@ morbdo.assess(problem, [[1]], workers=workers)
         ("serial", "SIGINT"),
         ("python alone", "SIGHUP"),
         ("threads", "SIGINT"),
+        ("python in threads", "SIGINT"),
         ("processes", "SIGINT"),
         ("processes", "SIGKILL"),
         ("direct", "SIGTERM"),

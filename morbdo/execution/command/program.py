@@ -7,12 +7,14 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -61,7 +63,7 @@ def run_program(
 
     Its output goes to files: a pipe would fill memory, and hang on a child that outlives the program.
     """
-    owner, expired = supervisor.get() or Supervisor(), threading.Event()
+    owner = supervisor.get() or Supervisor()
     with signals.unwinding_on_signals(), ExitStack() as stack:
         with signals.postponed():  # or one could leave a program that has been started but is not yet known
             process = subprocess.Popen(
@@ -76,30 +78,31 @@ def run_program(
                 start_new_session=True,
             )
             owner.running.add(process)
-            stack.callback(owner.running.discard, process)
-            stack.callback(process.wait)
-            stack.callback(_end_tree, process)
-
-        def expire() -> None:
-            expired.set()
-            _end_tree(process)
-
-        if timeout is not None:  # wait(timeout) polls, which would slow every short run
-            timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
-            timer.daemon = True
-            timer.start()
-            stack.callback(timer.join)
-            stack.callback(timer.cancel)
-        if not owner.stopped:
-            process.wait()
+            stack.callback(_finish, process, owner)
+            # A thread waits for it, since `wait` may sleep through a signal, and `wait(timeout)` polls, which
+            # would slow every short run.
+            ended: SimpleQueue[int] = SimpleQueue()
+            threading.Thread(target=lambda: ended.put(process.wait()), daemon=True).start()
+        deadline, expired = time.monotonic() + (timeout or math.inf), False
+        while process.returncode is None and not owner.stopped and not expired:
+            with suppress(Empty):
+                ended.get(timeout=min(signals.POLL, max(deadline - time.monotonic(), 0)))
+            expired = process.returncode is None and time.monotonic() >= deadline
     status = process.returncode
     if owner.stopped:
         raise ModelError("The run was stopped.")
-    if expired.is_set():
+    if expired:
         return f"timed out after {timeout:g} s"
     if status < 0:
         return f"was ended by signal {-status} ({signal.strsignal(-status)})"
     return None if status in ok_status else f"ended with exit status {status}"
+
+
+def _finish(process: "subprocess.Popen[bytes]", owner: Supervisor) -> None:
+    with signals.postponed():  # a second Ctrl-C must not leave it halted but alive
+        _end_tree(process)
+        process.wait()
+        owner.running.discard(process)
 
 
 def _end_tree(process: "subprocess.Popen[bytes]") -> None:

@@ -3,19 +3,21 @@
 import math
 import os
 import signal
+import sys
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from numbers import Integral
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.errors import ModelError, ProblemError
+from morbdo.execution import signals
 from morbdo.execution.cluster import cluster_size
 from morbdo.execution.run_result import RunResult
 from morbdo.execution.signals import descendants, kill_all
@@ -100,8 +102,9 @@ class Pool:
 
     def close(self) -> None:
         """End whatever is still running."""
-        for single_runs in self._single_runs.values():
-            single_runs.supervisor.stop()
+        with signals.postponed():
+            for single_runs in self._single_runs.values():
+                single_runs.supervisor.stop()
 
 
 class ExecutorPool(Pool):
@@ -121,6 +124,8 @@ class ExecutorPool(Pool):
         self._serialised: dict[Function, SerialisedFunction] = {}
         self._job_sizes: dict[Function, int] = {}
         self._unfinished: set[_Job] = set()
+        # An executor of unknown size may be of any kind, and make the whole run within `submit`.
+        self._submitting = signals.postponed if size else nullcontext
 
     def prepare(self, function: Function, traced: bool = False) -> None:
         super().prepare(function, traced)
@@ -134,12 +139,13 @@ class ExecutorPool(Pool):
         while True:
             while batch.waiting and len(running) < self._window and batch.open:
                 indices = self._take(batch)
-                job = self._submit(batch, indices, whole=not needs_contents.isdisjoint(indices))
-                running[job] = indices
-                job.add_done_callback(finished.put)
+                with self._submitting():
+                    job = self._submit(batch, indices, whole=not needs_contents.isdisjoint(indices))
+                    running[job] = indices
+                    job.add_done_callback(finished.put)
             if not running:
                 return
-            job = finished.get()
+            job = _next(finished)
             indices = running.pop(job)
             outcomes = self._collect(batch, indices, job)
             if outcomes is None:
@@ -210,8 +216,16 @@ class ExecutorPool(Pool):
         }
 
     def close(self) -> None:
-        self._withdraw()
-        super().close()
+        with signals.postponed():
+            self._withdraw()
+            super().close()
+
+
+def _next(finished: SimpleQueue[_Job]) -> _Job:
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=signals.POLL)
+        signals.check()
 
 
 def _lost(batch: PendingBatch, indices: list[int], error: BaseException) -> ModelError:
@@ -229,6 +243,33 @@ def _lost(batch: PendingBatch, indices: list[int], error: BaseException) -> Mode
 MAX_WORKERS = 1_024
 _TIDYING = 0.3  # seconds for a stopped worker to remove its runs' folders
 _GRACE = 2.0  # seconds for the main process to wait until it has
+
+
+class ThreadPool(ExecutorPool):
+    """Evaluates points on the user's threads.
+
+    A thread cannot be ended, and Python does not exit before it. So Ctrl-C ends the programs that it may be
+    waiting for: all that have been started since the pool was made.
+    """
+
+    def __init__(self, executor: ThreadPoolExecutor, singly: bool) -> None:
+        super().__init__(executor, executor._max_workers, singly)
+        self._spared = set(descendants(os.getpid()))
+
+    def close(self) -> None:
+        interrupted = isinstance(sys.exception(), KeyboardInterrupt)
+        with signals.postponed():
+            super().close()
+            deadline = time.monotonic() + _GRACE
+            while interrupted and self._unfinished and time.monotonic() < deadline:
+                kill_all(programs := self._new_programs())
+                self._spared.update(programs)
+                wait([job for job in self._unfinished if not job.done()], timeout=_TIDYING)
+                if not self._new_programs():  # or a function has gone on to its next
+                    break
+
+    def _new_programs(self) -> list[Any]:
+        return [process for process in descendants(os.getpid()) if process not in self._spared]
 
 
 class LocalPool(ExecutorPool):
@@ -285,6 +326,8 @@ def _end_with_main_process(lifeline: Any) -> None:
 
 def make_pool(workers: Any, singly: bool) -> Pool:
     """The pool that the option ``workers=`` stands for."""
+    if isinstance(workers, ThreadPoolExecutor):
+        return ThreadPool(workers, singly)
     if isinstance(workers, Executor):
         pool = ExecutorPool(workers, getattr(workers, "_max_workers", None), singly)
         # A cluster's size is for planning alone, since it may grow.

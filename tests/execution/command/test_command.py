@@ -1,14 +1,17 @@
 """One run of an external program."""
 
 import inspect
+import itertools
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import morbdo
 from morbdo import Command, ModelError, ProblemError
+from morbdo.execution.command import program
 
 
 def text_of(name):
@@ -128,7 +131,14 @@ def test_the_class_and_a_command_each_have_their_signature():
     assert list(inspect.signature(Command(["ccx"], ["d", "H"])).parameters) == ["d", "H"]
 
 
-def test_a_time_out_ends_the_whole_tree(bench):
+def test_a_time_out_ends_the_whole_tree(bench, monkeypatch):
+    def clock():
+        """Stands still until all three programs are running."""
+        printed = "".join(path.read_text() for path in bench.scratch.glob("*/stdout.txt"))
+        return 2 if next(readings) and printed.count("\n") == 3 else 0
+
+    readings = itertools.count()
+    monkeypatch.setattr(program, "time", SimpleNamespace(monotonic=clock))
     detached = "import os, time; os.setsid(); print(os.getpid(), flush=True); time.sleep(600)"
     script = f"(sleep 600 & echo $!); {sys.executable} -S -c '{detached}' & echo $$; wait"
     with pytest.raises(ModelError, match=r"timed out after 1\.5 s"):
