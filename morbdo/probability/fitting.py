@@ -12,6 +12,7 @@ import numpy as np
 from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
+from morbdo.tables.header import Wanted
 from morbdo.tables.read import InputTable, as_table, beside_caller
 from morbdo.text import counted
 
@@ -42,11 +43,17 @@ _THRESHOLDS = FitThresholds()
 def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
     """The finite numbers to fit: given as such, or in a column of a data frame, a dict or a table's file."""
     subject = None  # what to call the data, if NaN in them stands for an empty cell
+    if column is None and hasattr(data, "to_frame") and hasattr(data, "iloc"):  # a Series, from pandas
+        column = str(data.name or "the data")
+        data = data.to_frame(column)
     if isinstance(data, str | os.PathLike | Mapping) or hasattr(data, "columns"):
-        table = as_table(beside_caller(data), "The table", encoding=encoding)
+        expected = [] if column is None else [Wanted(str(column))]
+        table = as_table(beside_caller(data), "The table", encoding=encoding, expected=expected, sample=True)
         column = _only_numeric_column(table) if column is None else column
         if isinstance(data, str | os.PathLike):
             subject = f"{column!r} in {table.place}"
+        elif hasattr(data, "dropna"):
+            subject = repr(column)
         data = table.values(column, blanks=True)
     elif column is not None:
         raise ProblemError(f"column={column!r} needs a table: a file's path or a data frame.")

@@ -17,7 +17,7 @@ from morbdo.arrays import Floats, read_only
 from morbdo.elements import MAX_VARIABLES, Elementwise, Size, build_elements
 from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Family, Normal
-from morbdo.tables.cells import split_unit
+from morbdo.tables.cells import is_number, no_value, split_unit
 from morbdo.tables.read import InputTable, as_table, beside_caller
 
 MAX_ROWS = 10_000  #: of a catalogue
@@ -202,7 +202,7 @@ class Catalogue:
     ----------
     rows
         Label → {column: number}; or a data frame or the path of a table, with the labels in its index or its
-        first column of text.
+        first column of text. A column with a gap is refused only by a problem that reads it.
     start
         The label of the row at which the search begins.
     size
@@ -211,17 +211,21 @@ class Catalogue:
         That of a CSV file, where it is not recognised.
     """
 
+    #: Column → what is wrong with it, for those that are not in `columns` because some cell is no number.
+    faults: Mapping[str, str] = MappingProxyType({})
+
     def __init__(
         self, rows: Any, *, start: Any = None, size: int | None = None, encoding: str | None = None
     ) -> None:
         if isinstance(rows, str | os.PathLike) or hasattr(rows, "columns"):
-            labels, columns = _from_table(as_table(beside_caller(rows), "The catalogue", encoding=encoding))
+            table = as_table(beside_caller(rows), "The catalogue", encoding=encoding)
+            self.labels = _checked_labels(_labels_of(table))
+            headers = [(_column_name(header), header) for header in table.headers]
         else:
-            labels, columns = _from_rows(rows)
-        self.labels = _checked_labels(labels)
-        if not columns:
-            raise ProblemError(f"The catalogue has no column of numbers. State it like {_EXAMPLE}.")
-        self._columns = {name: _checked_column(name, self.labels, values) for name, values in columns.items()}
+            given = _from_rows(rows)
+            table, self.labels = as_table(given, "The catalogue"), _checked_labels(list(rows))
+            headers = [(name, name) for name in given]
+        self._columns, self.faults = _read_columns(table, headers, self.labels)
         self.size: Size = (
             None if size is None else checks.whole(size, "The size of Catalogue", 1, MAX_VARIABLES)
         )
@@ -235,6 +239,10 @@ class Catalogue:
     def row_number(self) -> RowNumber:
         """The design variable of one pick."""
         return RowNumber(self.labels, None if self.start is None else self.labels.index(self.start))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the `faults`, since the cache hashes this state and no run depends on them."""
+        return {name: value for name, value in vars(self).items() if name != "faults"}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -253,8 +261,8 @@ def row_of(label: Any, labels: tuple[str, ...], what: str) -> int:
     return labels.index(str(label).strip())
 
 
-def _from_rows(rows: Any) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
-    """The labels and the columns of numbers, from label → {column: value}."""
+def _from_rows(rows: Any) -> dict[str, list[Any]]:
+    """The columns, from label → {column: value}."""
     if not isinstance(rows, Mapping) or not all(hasattr(row, "keys") for row in rows.values()):
         raise ProblemError(
             f"Catalogue takes a dict of rows such as {_EXAMPLE}, a data frame or a table's path, not "
@@ -270,28 +278,59 @@ def _from_rows(rows: Any) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
                     f"Row {label!r} of the catalogue has no {name!r}, which row {other!r} has. "
                     "Give every row the same columns."
                 )
-    columns = {name: [row[name] for row in table.values()] for name in names}
-    by_column = as_table(columns, "The catalogue")
-    return list(table), {name: values for name, values in columns.items() if not by_column.is_text(str(name))}
+    for name in names:
+        if not isinstance(name, str) or not name.strip():
+            raise ProblemError(
+                f"The columns of a catalogue are names, as in {_EXAMPLE}; {name!r} is not one."
+            )
+    return {name: [row[name] for row in table.values()] for name in names}
 
 
-def _from_table(table: InputTable) -> tuple[Sequence[Any], dict[Any, list[Any]]]:
-    """The labels and the columns of numbers, under names that a function's arguments can have.
+def _labels_of(table: InputTable) -> Sequence[Any]:
+    """The first of the likely columns in which each row has a label of its own; else the likeliest."""
+    for column in table.label_columns():
+        if len(set(map(_label, column)) - {""}) == len(column):
+            return column
+    return next(table.label_columns(), ())
 
-    The labels are the first candidate in which no entry is repeated. ``Wel,y (cm³)`` becomes ``Wel_y``.
-    """
-    candidates = table.label_columns()
-    labels = next((column for column in candidates if len(set(column)) == len(column)), candidates[0])
-    columns: dict[Any, list[Any]] = {}
-    for header in table.headers:
-        if table.is_text(header):
-            continue
-        name = split_unit(header)[0]
-        name = name if name.isidentifier() else re.sub(r"\W+", "_", name).strip("_")
-        if name in columns:
-            raise ProblemError(f"Two columns of the catalogue have the name {name!r}. Rename one.")
-        columns[name] = list(table.values(header))
-    return labels, columns
+
+def _label(cell: Any) -> str:
+    is_missing = not isinstance(cell, str) and no_value(str(cell))
+    return "" if is_missing else str(cell).strip()
+
+
+def _column_name(header: str) -> str:
+    """A name that a function's argument can have: ``Wel,y (cm³)`` becomes ``Wel_y``."""
+    name = split_unit(header)[0]
+    return name if name.isidentifier() else re.sub(r"\W+", "_", name).strip("_")
+
+
+def _read_columns(
+    table: InputTable, headers: Sequence[tuple[str, str]], labels: tuple[str, ...]
+) -> tuple[dict[str, Floats], dict[str, str]]:
+    """Name → numbers for the complete columns, and name → fault for the other columns of numbers."""
+    columns: dict[str, Floats] = {}
+    faults: dict[str, str] = {}
+    for name, header in headers:
+        try:
+            if not name or (table.is_text(header) and not _meant_as_numbers(table.words(header))):
+                continue
+            if name in columns or name in faults:
+                columns.pop(name, None)
+                raise ProblemError(f"Two columns of the catalogue have the name {name!r}. Rename one.")
+            columns[name] = _checked_column(name, labels, list(table.values(header)))
+        except ProblemError as error:
+            faults[name] = str(error)
+    if not columns:
+        none = f"The catalogue has no column of numbers. State it like {_EXAMPLE}."
+        raise ProblemError(next(iter(faults.values()), none))
+    return columns, faults
+
+
+def _meant_as_numbers(cells: Sequence[str]) -> bool:
+    """Whether at least half of the filled cells are numbers. One dash makes text of a frame's column."""
+    filled = [cell for cell in cells if not no_value(cell)]
+    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
 
 
 def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
@@ -303,7 +342,7 @@ def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
         )
     texts: dict[str, None] = {}
     for row, label in enumerate(labels):
-        text = "" if label is None or label != label else str(label).strip()
+        text = _label(label)
         if not text:
             raise ProblemError(f"Row {row + 1} of the catalogue has no label.")
         if text in texts:
@@ -312,12 +351,17 @@ def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:
     return tuple(texts)
 
 
-def _checked_column(name: Any, labels: tuple[str, ...], values: list[Any]) -> Floats:
+def _checked_column(name: str, labels: tuple[str, ...], values: list[Any]) -> Floats:
     """One column as finite numbers, with True and False as 1 and 0."""
-    if not isinstance(name, str) or not name.strip():
-        raise ProblemError(f"The columns of a catalogue are names, as in {_EXAMPLE}; {name!r} is not one.")
+    cells = dict(zip(labels, values, strict=True))
+    if texts := [label for label, cell in cells.items() if isinstance(cell, str)]:
+        label = next((label for label in texts if not is_number(cells[label])), texts[0])
+        raise ProblemError(
+            f"{name!r} of {label!r} is the text {cells[label]!r:.40}. Make numbers of the column, as "
+            "pandas.to_numeric does, and leave out any row that has none."
+        )
     numbers = [
         checks.number(int(value) if isinstance(value, bool | np.bool_) else value, f"{name!r} of {label!r}")
-        for label, value in zip(labels, values, strict=True)
+        for label, value in cells.items()
     ]
     return read_only(numbers)

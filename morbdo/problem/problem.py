@@ -86,7 +86,8 @@ class ReliabilityProblem:
         #: Per objective: its `Quantile`, `Mean` or `Std`, or None for one that is taken at the means.
         self.statistics = tuple(map(statistic_of, self.objectives.values()))
         names = [*self.variables, *self.inputs.columns]
-        self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints)
+        unreadable = self.inputs.unreadable
+        self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints, unreadable)
         #: The problem as the user stated it, which is this one unless it was made by `with_sizes`.
         self.stated = self
         self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
@@ -164,6 +165,8 @@ class ReliabilityProblem:
         unsized = {*self.constraints, *outputs}
         names = dict.fromkeys([*self.variables, *self.objectives, *self.constraints, *outputs])
         names |= dict.fromkeys([*self.space.names, *self.inputs.columns])
+        unused = self.inputs.unreadable.keys() - names
+        self.units = MappingProxyType({name: unit for name, unit in self.units.items() if name not in unused})
         for name, unit in self.units.items():
             if name not in names and split_element(name)[0] not in unsized:
                 raise ProblemError(

@@ -144,18 +144,23 @@ class Wiring:
         quantities: Mapping[Any, Any],
         objectives: Mapping[str, Any],
         constraints: Mapping[str, Any],
+        unreadable: Mapping[str, str],
     ) -> None:
-        self._known = dict.fromkeys(variables)
+        self._known, self._unreadable = dict.fromkeys(variables), unreadable
         self._sources: dict[tuple[str, ...], Any] = {}
         for key, function in quantities.items():
             self._add_quantity(key if isinstance(key, tuple) else (key,), function)
         self.objectives = [self._objective(name, stated) for name, stated in objectives.items()]
         self.constraints = [self._constraint(name, stated) for name, stated in constraints.items()]
+        # An argument with a default must not take that in place of a column that cannot be read.
+        names = {**self._known, **unreadable}
         self.functions = [
-            Function.wire(", ".join(outputs), source, outputs, variables, self._known)
+            Function.wire(", ".join(outputs), source, outputs, variables, names)
             for outputs, source in self._sources.items()
         ]
         for function in self.functions:
+            for name in function.inputs:
+                self._check_known(name, repr(function.name))
             if function.name in objectives and function.name in function.inputs:
                 raise ProblemError(
                     f"The objective {function.name!r} takes itself as an argument. Rename one."
@@ -206,11 +211,15 @@ class Wiring:
         return value
 
     def _check_known(self, name: str, user: str) -> None:
-        if name not in self._known and split_element(name)[0] not in self._known:
-            raise ProblemError(
-                f"{user} refers to {name!r}, which is neither a variable nor a quantity. "
-                + checks.suggestion(name, self._known)
-            )
+        stem = split_element(name)[0]
+        if name in self._known or stem in self._known:
+            return
+        if stem in self._unreadable:
+            raise ProblemError(f"{user} reads {self._unreadable[stem]}")
+        raise ProblemError(
+            f"{user} refers to {name!r}, which is neither a variable nor a quantity. "
+            + checks.suggestion(name, self._known)
+        )
 
 
 def statistic_of(objective: Any) -> Statistic | None:

@@ -63,6 +63,8 @@ class Variables:
         Name → its values, of which a number has one.
     catalogues, columns
         Name → `Catalogue`, and each name under which a function may read one of their columns.
+    unreadable
+        The names that their incomplete columns would have → why no function may read those.
     sizes
         Name → size, for all of these that are arrays.
     """
@@ -76,7 +78,9 @@ class Variables:
             self._add(name, _elements(name, value), stated)
         self._tuples = {name for name, value in stated.items() if isinstance(value, tuple)}
         self.catalogues = {name: value for name, value in stated.items() if isinstance(value, Catalogue)}
-        self.columns = self._name_columns(stated)
+        self.columns: dict[str, CatalogueColumn] = {}
+        self.unreadable: dict[str, str] = {}
+        self._name_columns(stated)
         for name, column in self.columns.items():
             if column.variable in self.sizes:
                 self.sizes[name] = self.sizes[column.variable]
@@ -100,21 +104,24 @@ class Variables:
                 "parameters, counting elements. Let elements that vary together share one."
             )
 
-    def _name_columns(self, stated: Mapping[str, Any]) -> dict[str, CatalogueColumn]:
+    def _name_columns(self, stated: Mapping[str, Any]) -> None:
         """Column ``area`` of catalogue ``beam`` is ``beam_area``, and also ``area`` if no other has one."""
-        owners = Counter(column for catalogue in self.catalogues.values() for column in catalogue.columns)
-        columns: dict[str, CatalogueColumn] = {}
+        owners = Counter(name for each in self.catalogues.values() for name in (*each.columns, *each.faults))
         for variable, catalogue in self.catalogues.items():
             for column, values in catalogue.columns.items():
                 in_full = f"{variable}_{column}"
                 for name in (column, in_full) if owners[column] == 1 else (in_full,):
-                    if name in stated or name in columns:
+                    if name in stated or name in self.columns:
                         raise ProblemError(
                             f"{name!r} names a column of the catalogue {variable!r} and another variable. "
                             "Rename one."
                         )
-                    columns[name] = CatalogueColumn(variable, values)
-        return columns
+                    self.columns[name] = CatalogueColumn(variable, values)
+            for column, fault in catalogue.faults.items():
+                reason = f"the column {column!r} of the catalogue {variable!r}. {fault}"
+                self.unreadable |= dict.fromkeys([column, f"{variable}_{column}"], reason)
+        for name in (*stated, *self.columns):
+            self.unreadable.pop(name, None)
 
     def like_samples(self) -> list[str]:
         """The array constants that may be measurements, which the user meant as a random variable.

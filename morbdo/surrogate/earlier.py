@@ -20,6 +20,7 @@ from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, Evidence, Runs
 from morbdo.results.verification import Verification
 from morbdo.surrogate.models.transforms import InputScaling
 from morbdo.tables.cells import match_names, same_unit
+from morbdo.tables.header import Wanted
 from morbdo.tables.read import as_table
 
 # Of more than _MOST runs of one function, _KEPT are kept, spread evenly. That keeps fits quick.
@@ -56,12 +57,23 @@ class EarlierRuns:
         if isinstance(data, str | PathLike) and is_result(Path(data)):
             data = load(data)
         data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
-        self._table = as_table(data, "data", sheet=RUNS_SHEET).by_element()
         self._problem, self._slow = problem, slow
         known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
-        stems = [split_element(header)[0] for header in self._table.headers]
+        needed = dict.fromkeys(name for f in slow for name in (*f.inputs, *f.outputs))
+        # An array is known by its first element. A constant is no sign of the header: a preamble may have it.
+        expected = [
+            Wanted(each, problem.units.get(name))
+            for name in needed
+            if name not in problem.inputs.constants
+            for each in (name, f"{name}[0]")
+        ]
+        table = as_table(data, "data", sheet=RUNS_SHEET, expected=expected)
+        self._headers = table.headers
+        stems = [split_element(header)[0] for header in table.headers]
         # Input or output → its name in the table, without the index of an element; or None.
         self._spelling = dict(zip(known, match_names(known, stems, reserved=known), strict=True))
+        read = [spelling for name in needed if (spelling := self._spelling[name])]
+        self._table = table.by_element({*read, FUNCTION, f"_{FUNCTION}"})
         self._covered = [function for function in slow if any(map(self._spelling.get, function.outputs))]
         for function in self._covered or slow[:1]:
             for name in (*function.outputs, *function.inputs):
@@ -99,7 +111,7 @@ class EarlierRuns:
     def _missing(self, function: Function, name: str) -> ProblemError:
         return ProblemError(
             f"{self._table.place} has no column {name!r}. Earlier runs of {function.name!r} need its inputs "
-            f"({', '.join(function.inputs)}) and its outputs. {checks.suggestion(name, self._table.headers)}"
+            f"({', '.join(function.inputs)}) and its outputs. {checks.suggestion(name, self._headers)}"
         )
 
     def _column(self, function: Function, name: str) -> Floats:

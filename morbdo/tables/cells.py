@@ -5,10 +5,19 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
 
 
 class StoredNumber(str):
     """A cell that a workbook stores as a number, so that its decimal mark is known."""
+
+
+class StoredPercentage(StoredNumber):
+    """A stored number that is shown a hundred times as large: 0.05 as 5 %."""
+
+
+class Uncomputed(str):
+    """A workbook's formula that has no saved value. The text is the cell's name, such as ``B2``."""
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -25,11 +34,18 @@ _NAME_AND_UNIT = re.compile(
     r"(.*?(?:(?<=\S)\[\d+\])?)\s*(?!(?<=\S)\[\d+\])(?:\((.*)\)|\[(.*)\]|\{(.*)\})", re.DOTALL
 )
 _FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")
-_UNIT_BESIDE_NUMBER = re.compile(r"(?P<before>[$€£¥]).*|.*\d (?P<after>\S+)")
+_UNIT_BESIDE_NUMBER = re.compile(r"(?P<before>[$€£¥]).*|.*\d(?: |(?=%))(?P<after>\S+)")
 # The common units: enough to tell a row of units from a header, where no name or unit is known beforehand.
 _KNOWN_UNIT = re.compile(
     r"(?:(?:[µμumckMG]?(?:m|g|t|N|Nm|Pa|J|W|Hz|s)|in|ft|lbf?|[kp]si|°?[CK]|[%$€£¥-])[\d²³⁴^]*(?:[/·* ]|$))+"
 )
+# A unit that is no likely name of a column, as m, t1 and ft are.
+_PLAIN_UNIT = re.compile(
+    r"(?:[µμcdm]m|k[gNJW]|[kM]?Nm+|[kMG]?(?:Pa|Hz)|[kp]si|lbf?|°[CF]?|deg|rad|rpm|EUR|USD|[%$€£¥])[\d²³⁴⁶^]*"
+    r"|in[2346]|(?:m|in)(?:\^\d|[²³⁴⁶])|.*/(?:[cdm]?m|in|ft|kg|s)[\d²³^]*"
+)
+_NO_VALUE = re.compile(r"\s*(|[+-]?(nan|inf)|#?n/?a|<na>|null|none|failed|[-–—])\s*", re.IGNORECASE)
+_NO_NAME = re.compile(r"\s*(#[A-Z/0]+[!?]|([<>~≈≤≥]|about|approx\.?|ca\.)\s*[\d.,]+)\s*")
 
 
 def readings(cell: str, unit: str | None = None) -> dict[str, float]:
@@ -37,6 +53,8 @@ def readings(cell: str, unit: str | None = None) -> dict[str, float]:
 
     ``1,5`` has one reading, ``1,500`` has two that differ, ``15`` has two that agree, and text has none.
     """
+    if isinstance(cell, StoredPercentage) and unit == "%":
+        return dict.fromkeys(_NUMBER, float(Decimal(cell).scaleb(2)))
     if isinstance(cell, StoredNumber):
         return dict.fromkeys(_NUMBER, float(cell))
     text = cell.strip().removesuffix(unit or "").removeprefix(unit or "")
@@ -49,6 +67,21 @@ def readings(cell: str, unit: str | None = None) -> dict[str, float]:
     text = text.strip().removeprefix("'")
     found = {mark: text.translate(_TO_PYTHON[mark]) for mark, form in _NUMBER.items() if form.fullmatch(text)}
     return {mark: float(plain) for mark, plain in found.items() if math.isfinite(float(plain))}
+
+
+def no_value(cell: str) -> bool:
+    """Whether a cell is empty or says that there is no value, as a dash and ``n/a`` do."""
+    return bool(_NO_VALUE.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with or without a unit, or a formula for one."""
+    return isinstance(cell, Uncomputed) or unit_beside(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell could name something. Gaps could not, nor could ``#DIV/0!`` or ``<0.5``."""
+    return not (no_value(cell) or is_number(cell) or _NO_NAME.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[dict[str, float]]) -> str | None:
@@ -77,6 +110,14 @@ def are_units(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
     units = all(_KNOWN_UNIT.fullmatch(cell) or not split_unit(cell)[0] for cell in filled)
     return units and not all(len(cell) == 1 and cell.isalpha() for cell in filled)
+
+
+def mostly_units(cells: Sequence[str]) -> bool:
+    """Whether cells above numbers are their units: half are known ones, and one of those is no name."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    plain = [bool(_PLAIN_UNIT.fullmatch(cell) or not split_unit(cell)[0]) for cell in filled]
+    known = sum(sure or bool(_KNOWN_UNIT.fullmatch(cell)) for cell, sure in zip(filled, plain, strict=True))
+    return any(plain) and 2 * known >= len(filled) and not any(map(readings, filled))
 
 
 def same_unit(a: str, b: str) -> bool:

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Self
@@ -16,49 +16,63 @@ from morbdo.arrays import Floats
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.tables.cells import (
+    StoredPercentage,
+    Uncomputed,
     are_units,
     decimal_mark,
+    is_number,
+    is_word,
     match_names,
+    mostly_units,
+    no_value,
     readings,
     same_unit,
     split_unit,
     unit_beside,
 )
-from morbdo.tables.header import Header, Wanted, match_columns
+from morbdo.tables.header import COMMENT, Header, Wanted, match_columns
+from morbdo.tables.summaries import NO_SPECIMEN, TOTAL_OR_MEAN, row_label, skipped, summaries
 from morbdo.tables.write import from_text
 from morbdo.text import argument
 
 MAX_ROWS = 100_000
 
-_COMMENT = re.compile(r"\s*(#+(\s|$)|```)")
+_NOTE_WORDS = 3  # the fewest in a note; two may be a label, as "IPE 120" is
+_NUMBERED = re.compile(r"\s*#\s+\d")  # as reinforcing bars and screws are labelled
 _HEADER_OF_NAMES = re.compile(r"(design[ _])?(name|label|id)|design|variant|case", re.IGNORECASE)
-_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
-_NO_VALUE = re.compile(r"\s*(|[+-]?(nan|inf)|#?n/?a|null|none|failed|[-–—])\s*", re.IGNORECASE)
+
+_Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 
 class FileTable:
     """The data rows beneath a header: without blank rows, comments, totals, units and repeats of the header.
 
     It is an `InputTable`. If the header was found by names, `wanted_values` gives those columns at once.
+    The rows of a `sample` are measurements, none of which is called ``Max`` or ``SD``.
     """
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, sample: bool = False) -> None:
         self._header, self.place = header, header.grid.place
         #: The index of each wanted column that was found → what is wanted of it.
         self._wanted = {m[0].column: w for w, m in zip(header.wanted, header.found, strict=True) if m}
+        self._required = any(wanted.required for wanted in header.wanted)
         self._unit_row: list[str] = []
         #: Remarks on rows that were skipped, although the user might have meant them as data.
         self.remarks: list[str] = []
         self._guessed_encoding = header.grid.guessed_encoding
         # A required name with a letter beyond ASCII can only have been found in the right encoding.
         self._encoding_confirmed = any(w.required and not w.name.isascii() for w in self._wanted.values())
-        rows = list(islice(self._data_rows(), MAX_ROWS + 1))
-        if not rows:
-            raise ProblemError(f"{self.place} has no rows of numbers beneath its header in row {header.row}.")
+        rows = list(islice(self._filled_rows(), MAX_ROWS + 1))
         if len(rows) > MAX_ROWS:
             raise ProblemError(
                 f"{self.place} has more than {MAX_ROWS:,} rows, the limit for a table. Split it."
             )
+        rows = self._without_notes(self._without_summaries(self._without_comments(rows), sample))
+        rows = [(number, self._as_wide_as_header(number, row)) for number, row in rows]
+        if rows and self._is_unit_row(*rows[0], beneath=rows[:2][-1][1]):
+            self._unit_row = rows.pop(0)[1]
+        if not rows:
+            raise ProblemError(f"{self.place} has no rows of numbers beneath its header in row {header.row}.")
         self._row_numbers, self._rows = [number for number, _ in rows], [row for _, row in rows]
 
     @cached_property
@@ -68,10 +82,10 @@ class FileTable:
 
     @cached_property
     def units(self) -> dict[str, str]:
-        return {name: unit for name, column in self._columns.items() if (unit := self._unit(column))}
+        return {name: unit for name, (column, *_) in self._columns.items() if (unit := self._unit(column))}
 
     def is_numeric(self, name: str) -> bool:
-        return self._is_numeric(self._column(name))
+        return self._is_numeric(self._columns[name][0] if name in self._columns else self._column(name))
 
     def is_text(self, name: str) -> bool:
         return not self.is_numeric(name)
@@ -81,13 +95,18 @@ class FileTable:
         return self._numbers(column, Wanted(name, self._unit(column), blanks=blanks))
 
     def words(self, name: str) -> tuple[str, ...]:
-        return self._words(self._column(name))
+        return self._words(self._computed(self._column(name)))
 
-    def label_columns(self) -> list[Sequence[str]]:
-        """The columns of text, and then the first column, which labels bars by their diameter, say."""
-        return [self.words(name) for name in [*filter(self.is_text, self.headers), self.headers[0]]]
+    def label_columns(self) -> Iterator[Sequence[str]]:
+        first, *others = (columns[0] for columns in self._columns.values())
+        has_words = any(
+            is_word(row[first]) and not readings(row[first], self._unit(first)) for row in self._rows
+        )
+        texts = [column for column in others if not self._is_numeric(column)]
+        for column in [first, *texts] if has_words else [*texts, first]:
+            yield self._words(self._computed(column))
 
-    def by_element(self) -> Self:
+    def by_element(self, names: Collection[str] | None = None) -> Self:
         return self
 
     def wanted_values(self) -> Floats:
@@ -115,22 +134,36 @@ class FileTable:
         return self._header.error(self._row_numbers[row], self._header.found[wanted][0].column, fault)
 
     @cached_property
-    def _columns(self) -> dict[str, int]:
-        """Header → the index of its column."""
-        columns: dict[str, int] = {}
-        for column, cell in enumerate(self._header.cells):
-            name = split_unit(from_text(cell))[0]
-            counts = name or (column == 0 and any(self._words(0)) and not self._is_numeric(0))
-            if counts and (first := columns.setdefault(name, column)) != column:
-                fault = f"column {first + 1} is called {name!r} too. Rename one."
-                raise self._header.error(self._header.row, column, fault)
+    def _columns(self) -> dict[str, list[int]]:
+        """Header → the indices of the columns that have it."""
+        columns: dict[str, list[int]] = {}
+        for column in range(len(self._header.cells)):
+            name = self._name_and_unit(column)[0]
+            if name or (column == 0 and any(self._words(0)) and any(map(is_word, self._cells(0)))):
+                columns.setdefault(name, []).append(column)
         self._warn_of_encoding(self._header.cells)
         return columns
+
+    def _name_and_unit(self, column: int) -> tuple[str, str | None]:
+        """A header cell taken apart. Only a name that is wanted tells the unit in ``d/mm`` from a name."""
+        cell = from_text(self._header.cells[column])
+        name, unit = split_unit(cell.removeprefix("# ") if column == 0 else cell)  # as NumPy writes it
+        if unit is None and column in self._stated_units:
+            return self._wanted[column].name, self._stated_units[column]
+        return name, unit
+
+    @cached_property
+    def _stated_units(self) -> dict[int, str]:
+        return {found[0].column: found[0].unit for found in self._header.found if found and found[0].unit}
 
     def _column(self, name: str) -> int:
         """A column's index. The name may have its unit, and any letter case that is not ambiguous."""
         if name in self._columns:
-            return self._columns[name]
+            first, *others = self._columns[name]
+            if others:
+                fault = f"column {first + 1} is called {name!r} too. Rename one."
+                raise self._header.error(self._header.row, others[0], fault)
+            return first
         (matches,) = match_columns(self._header.cells, [Wanted(str(name))])
         if len(matches) != 1:
             raise ProblemError(
@@ -141,22 +174,33 @@ class FileTable:
     def _unit(self, column: int) -> str | None:
         """The unit in brackets after a column's header, in the row of units, or beside all its numbers."""
         plain, in_brackets = split_unit(self._unit_row[column] if self._unit_row else "")
-        unit = split_unit(self._header.cells[column])[1] or in_brackets or plain
+        unit = self._name_and_unit(column)[1] or in_brackets or plain
         if unit.strip("-– "):
             return unit
-        beside = {unit_beside(row[column]) for row in self._rows if row[column].strip()}
+        beside = {unit_beside(row[column]) for row in self._rows if not no_value(row[column])}
         return (beside.pop() or None) if len(beside) == 1 else None
 
     def _is_numeric(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""
         unit = self._unit(column)
-        filled = [row[column] for row in self._rows if not _NO_VALUE.fullmatch(row[column])]
-        return 2 * sum(bool(readings(cell, unit)) for cell in filled) > len(filled)
+        filled = [row[column] for row in self._rows if not no_value(row[column])]
+        return 2 * sum(isinstance(c, Uncomputed) or bool(readings(c, unit)) for c in filled) > len(filled)
+
+    def _computed(self, column: int) -> int:
+        """`column` itself, once it is known to have no formula without a value."""
+        for number, row in zip(self._row_numbers, self._rows, strict=True):
+            if isinstance(row[column], Uncomputed):
+                fault = (
+                    f"the formula in {row[column]} was never computed. Recalculate the workbook in a "
+                    "spreadsheet program and save it, or give the values."
+                )
+                raise self._header.error(number, column, fault)
+        return column
 
     def _cells(self, column: int) -> tuple[str, ...]:
         """A column's text, each cell on one line."""
-        cells = (unicodedata.normalize("NFC", row[column]) for row in self._rows)
-        return tuple(from_text(" ".join(cell.split())) for cell in cells)
+        cells = ("" if isinstance(row[column], Uncomputed) else row[column] for row in self._rows)
+        return tuple(from_text(" ".join(unicodedata.normalize("NFC", cell).split())) for cell in cells)
 
     def _words(self, column: int) -> tuple[str, ...]:
         """`_cells` that the user will see, and so must be warned of if they may be garbled."""
@@ -178,7 +222,7 @@ class FileTable:
     def _label_indices(self, column: int, wanted: Wanted) -> Floats:
         """Each cell's index among the wanted labels."""
         indices = {" ".join(label.split()): index for index, label in enumerate(wanted.labels)}
-        found = match_names(self._cells(column), indices)
+        found = match_names(self._cells(self._computed(column)), indices)
         if None in found:
             row = found.index(None)
             cell = self._words(column)[row]
@@ -187,70 +231,138 @@ class FileTable:
         return np.array([indices[label] for label in found if label is not None], dtype=float)
 
     def _numbers(self, column: int, wanted: Wanted) -> Floats:
-        rows = zip(self._row_numbers, self._rows, strict=True)
-        return np.array([self._number(number, column, row[column], wanted) for number, row in rows])
+        unit = wanted.unit or self._unit(column)
+        cells = [row[column] for row in self._rows]
+        self._computed(column)
+        options = [readings(cell, unit) for cell in cells]
+        mark = decimal_mark(options)
+        values = np.empty(len(cells))
+        for i, (row, cell, found) in enumerate(zip(self._row_numbers, cells, options, strict=True)):
+            if len(set(found.values())) == 1:
+                values[i] = next(iter(found.values()))
+            elif found:
+                mark = mark or self._borrowed_mark(row, column, cell.strip(), found)
+                values[i] = found[mark or self._usual_mark(row, column, cell.strip(), found)]
+            elif wanted.blanks and no_value(cell):
+                values[i] = math.nan
+            else:
+                fault = (
+                    f"{cell.strip()!r:.40} is not a finite number" if cell.strip() else "the cell is empty"
+                )
+                raise self._header.error(row, column, f"{fault}. Give a number, or delete the row.")
+        self._warn_of_percentages(column, values, as_shown=unit == "%")
+        return values
 
-    def _number(self, row: int, column: int, cell: str, wanted: Wanted) -> float:
-        options = readings(cell, wanted.unit)
-        if len(set(options.values())) == 1:
-            return next(iter(options.values()))
-        if options:
-            return options[self._decimal_mark or self._usual_mark(row, column, cell.strip(), options)]
-        if wanted.blanks and _NO_VALUE.fullmatch(cell):
-            return math.nan
-        fault = f"{cell.strip()!r:.40} is not a finite number" if cell.strip() else "the cell is empty"
-        if not cell and not self._header.grid.separator:
-            fault += ", or has a formula that no spreadsheet program has computed and saved"
-        raise self._header.error(row, column, f"{fault}. Give a number, or delete the row.")
+    def _warn_of_percentages(self, column: int, values: Floats, as_shown: bool) -> None:
+        """Say whether 5 % was read as 5 or as 0.05, unless both the cell and its header leave no doubt."""
+        stated = "%" in "".join([self._header.cells[column], *self._unit_row[column : column + 1]])
+        for number, row, value in zip(self._row_numbers, self._rows, values, strict=True):
+            if value and (isinstance(row[column], StoredPercentage) or ("%" in row[column] and not stated)):
+                shown, other = (value, value / 100) if as_shown else (100 * value, 100 * value)
+                remark = (
+                    f"{shown:g} % is read as {value:g} and not as {other:g}, and other percentages in the "
+                    "column likewise. To leave no doubt, give plain numbers."
+                )
+                warn(str(self._header.error(number, column, remark)))
+                return
+
+    def _borrowed_mark(self, row: int, column: int, cell: str, options: dict[str, float]) -> str | None:
+        """The other columns' decimal mark, with a warning if it makes thousands of the usual decimals."""
+        mark = self._decimal_mark
+        if mark and mark != self._usual and self._usual in cell:
+            remark = (
+                f"{cell!r} is read as {options[mark]:.0f}, since other columns have {mark!r} as their "
+                "decimal mark. To leave no doubt, do not separate thousands."
+            )
+            warn(str(self._header.error(row, column, remark)))
+        return mark
 
     @cached_property
     def _decimal_mark(self) -> str | None:
-        """The decimal mark that the wanted columns agree on, or without any, all the columns of numbers."""
-        units = {column: wanted.unit for column, wanted in self._wanted.items() if not wanted.labels}
+        """The decimal mark that the required columns agree on, or without any, all the columns of numbers."""
+        units = {i: wanted.unit for i, wanted in self._wanted.items() if self._required and not wanted.labels}
         units = units or {i: self._unit(i) for i in range(len(self._header.cells)) if self._is_numeric(i)}
         return decimal_mark(readings(row[i], unit) for row in self._rows for i, unit in units.items())
 
-    def _usual_mark(self, row: int, column: int, cell: str, options: dict[str, float]) -> str:
-        """The mark for a cell such as ``1,250``, where the other cells do not tell.
+    @property
+    def _usual(self) -> str:
+        """Semicolons go with decimal commas, and all other separators with points."""
+        return "," if self._header.grid.separator == ";" and len(self._header.cells) > 1 else "."
 
-        Semicolons go with decimal commas, and all other separators with points. A cell with the other mark
-        is refused.
-        """
-        usual = "," if self._header.grid.separator == ";" and len(self._header.cells) > 1 else "."
-        if usual not in cell:
+    def _usual_mark(self, row: int, column: int, cell: str, options: dict[str, float]) -> str:
+        """The mark for a cell such as ``1,250``, where no other tells. One with another mark is refused."""
+        if self._usual not in cell:
             low, high = sorted(options.values(), key=abs)
             fault = f"{cell!r} could be {low:g} or {high:.0f}. Write {cell}0 or {high:.0f}."
             raise self._header.error(row, column, fault)
-        return usual
+        return self._usual
 
-    def _data_rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each data row with its number in the file. A row of units is set aside if it comes first."""
-        header, number, started = self._header, self._header.row, False
+    def _filled_rows(self) -> Iterator[_Row]:
+        """The rows beneath the header that are not blank, ruled lines or repeats of it."""
+        header, number = self._header, self._header.row
         heading = _trimmed(header.cells)
         try:
             for number, row in enumerate(islice(header.grid.rows(), header.row, None), header.row + 1):
                 trimmed = _trimmed(row)
-                if not "".join(trimmed).strip("-=:") or _COMMENT.match(row[0]) or trimmed == heading:
-                    continue
-                if summary := self._summary_word(trimmed):
-                    self.remarks.append(f"{self.place}: skipped row {number}, since it is a {summary!r}.")
-                    continue
-                row = self._as_wide_as_header(number, row)
-                if started or not self._is_unit_row(number, row):
+                if "".join(trimmed).strip("-=:") and trimmed != heading:
                     yield number, row
-                else:
-                    self._unit_row = row
-                started = True
         except csv.Error as error:
             raise ProblemError(
                 f"{self.place}, row {number + 1}: {error}. Look for an unclosed quote."
             ) from None
 
-    def _summary_word(self, cells: list[str]) -> str | None:
-        """The word, such as ``Total``, with which a row says that it sums up the others."""
-        column, first = next((i, cell) for i, cell in enumerate(cells) if cell)
-        labels = self._wanted[column].labels if column in self._wanted else ()
-        return first if _SUMMARY.fullmatch(first) and first not in labels else None
+    def _without_comments(self, rows: list[_Row]) -> list[_Row]:
+        """A row that starts with ``# `` is a comment, unless it has numbers and others are labelled so."""
+        if not any(COMMENT.match(row[0]) for _, row in rows):
+            return rows
+        firsts = [row[0].strip() for _, row in rows if not COMMENT.match(row[0]) and any(map(is_number, row))]
+        hashed = not firsts or any(cell.startswith("#") and is_word(cell) for cell in firsts)
+        may_label = 0 not in self._wanted or bool(self._wanted[0].labels)
+        kept, doubtful = [], []
+        for number, row in rows:
+            if not COMMENT.match(row[0]) or self._is_label(0, row[0]):
+                kept.append((number, row))
+            elif may_label and len(_trimmed(row)) <= len(self._header.cells) and any(map(is_number, row[1:])):
+                if hashed and row[0].count("#") == 1 and (_NUMBERED.match(row[0]) or len(row[0].split()) < 3):
+                    kept.append((number, row))
+                elif hashed or _NUMBERED.match(row[0]):
+                    doubtful.append((number, row[0]))
+        self.remarks += skipped(self.place, doubtful, "a comment. To keep such a row, leave no blank after #")
+        return kept
+
+    def _without_summaries(self, rows: list[_Row], sample: bool) -> list[_Row]:
+        known = {label for wanted in self._wanted.values() for label in wanted.labels}
+        labels = ["" if (label := row_label(row, sample)) in known else label for _, row in rows]
+
+        def numbers(index: int) -> list[float]:
+            row, width = rows[index][1], len(self._header.cells)
+            found = [readings(cell, unit_beside(cell)) for cell in (row + [""] * width)[:width]]
+            return [each.get(self._usual, next(iter(each.values()), math.nan)) for each in found]
+
+        found = dict.fromkeys(summaries(labels, numbers, NO_SPECIMEN if sample else TOTAL_OR_MEAN))
+        self.remarks += skipped(self.place, [(rows[index][0], labels[index]) for index in found])
+        return [row for index, row in enumerate(rows) if index not in found]
+
+    def _without_notes(self, rows: list[_Row]) -> list[_Row]:
+        """Leave out sentences beneath the table, such as ``Source: …``.
+
+        A label whose numbers are missing is no note, so a note has more words than any first cell above it.
+        """
+        end = len(rows)
+        while end and not _trimmed(rows[end - 1][1][1:]) and is_word(rows[end - 1][1][0]):
+            end -= 1
+        least = max([_NOTE_WORDS, *(len(row[0].split()) + 1 for _, row in rows[:end])])
+        notes = {
+            number: first
+            for number, (first, *_) in rows[end:]
+            if len(first.split()) >= least and not self._is_label(0, first)
+        }
+        self.remarks += skipped(self.place, list(notes.items()), "a note, since its other cells are empty")
+        return [(number, row) for number, row in rows if number not in notes]
+
+    def _is_label(self, column: int, cell: str) -> bool:
+        """Whether a cell is one of the labels that are wanted in its column."""
+        return column in self._wanted and cell.strip() in self._wanted[column].labels
 
     def _as_wide_as_header(self, number: int, row: list[str]) -> list[str]:
         """Pad a short row. Cells beyond the header are notes in a sheet, but a wrong separator in a text."""
@@ -262,19 +374,19 @@ class FileTable:
             )
         return row + [""] * (width - len(row))
 
-    def _is_unit_row(self, number: int, row: list[str]) -> bool:
-        """Whether a row holds units: no numbers, and something in brackets or a unit that is expected.
+    def _is_unit_row(self, number: int, row: list[str], beneath: list[str]) -> bool:
+        """Whether a row holds units: common ones, something in brackets, or a unit that is expected.
 
         Such a row is refused if it gives a wanted column another unit.
         """
-        if not self._wanted:
-            return are_units(row)
         units, marked = {}, False
         for column, wanted in self._wanted.items():
             plain, in_brackets = split_unit(row[column])
             units[column] = in_brackets or plain
             if (in_brackets and not plain) or (wanted.unit and same_unit(plain, wanted.unit)):
                 marked = True
+        above = [cell for cell, value in zip(row, beneath, strict=False) if is_number(value)]
+        marked = marked or mostly_units(above) or (not self._required and are_units(row))
         if not marked or any(map(readings, units.values())):
             return False
         for column, wanted in self._wanted.items():

@@ -13,12 +13,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from morbdo import checks
 from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
-from morbdo.tables.cells import StoredNumber
+from morbdo.tables.cells import StoredNumber, StoredPercentage, Uncomputed
 
 MAX_BYTES = 50_000_000
 MAX_UNPACKED = 1_000_000_000  # bytes; a workbook at the limit of rows, with 200 columns, comes to less
@@ -32,6 +32,9 @@ _END = "\uffff"  # a last line of our own, which an unclosed quote would swallow
 _FILE_AND_SHEET = re.compile(r"(?P<file>.+\.xls[xm]):(?P<title>.+)", re.IGNORECASE)
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # the first bytes of workbooks
 _SAVE_AGAIN = "Save it again as .xlsx or CSV."
+# A program that cannot compute formulas saves 0 for each, and leaves the workbook marked as not computed.
+_NOT_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')  # in a number format, where a % then scales nothing
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -144,8 +147,11 @@ def _sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
                 raise ProblemError(
                     f"{path} unpacks to more than {MAX_UNPACKED // 10**6:,} MB, the limit for a workbook."
                 )
+            # Not from openpyxl, which reports fullCalcOnLoad also where the file does not have it.
+            parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+            computed = not any(_NOT_COMPUTED.search(archive.read(name)) for name in parts)
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
-            return _load_sheets(path, data, title)
+            return _load_sheets(path, data, title, computed)
     except ProblemError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML parser and zipfile raise
@@ -154,25 +160,48 @@ def _sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
         ) from None
 
 
-def _load_sheets(path: Path, data: bytes, title: str | None) -> list[SheetGrid]:
+def _load_sheets(path: Path, data: bytes, title: str | None, computed: bool) -> list[SheetGrid]:
     from openpyxl import load_workbook
 
-    book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+    # openpyxl gives either the formulas or their saved values, so a sheet with formulas is read twice.
+    book, saved = (
+        load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
+        for values in (False, True)
+    )
     chosen = [s for s in book.worksheets if (s.title == title if title else s.sheet_state == "visible")]
     if title and not chosen:
         raise ProblemError(f"{path} has no sheet {title!r}. {checks.suggestion(title, book.sheetnames)}")
     grids = []
     for sheet in chosen:
-        sheet.reset_dimensions()  # some programs state a size that leaves cells out
-        cells = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-        grids.append(SheetGrid(cells, place=f"{path}, sheet {sheet.title!r}", title=sheet.title))
+        cells = [[None if cell.data_type == "f" else _cell(cell) for cell in row] for row in _rows(sheet)]
+        if any(None in row for row in cells):
+            cells = [
+                [_result(cell, computed) if text is None else text for text, cell in zip(*rows, strict=True)]
+                for rows in zip(cells, _rows(saved[sheet.title]), strict=True)
+            ]
+        texts = cast(list[list[str]], cells)
+        grids.append(SheetGrid(texts, place=f"{path}, sheet {sheet.title!r}", title=sheet.title))
     return grids
 
 
-def _cell(value: Any) -> str:
+def _rows(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # some programs state a size that leaves cells out
+    return sheet.iter_rows()
+
+
+def _cell(cell: Any) -> str:
+    value = cell.value
     if type(value) in (int, float) and math.isfinite(value):
-        return StoredNumber(repr(value).removesuffix(".0"))
+        shown = cell.number_format
+        is_percentage = "%" in shown and "%" in _LITERAL.sub("", shown)
+        return (StoredPercentage if is_percentage else StoredNumber)(repr(value).removesuffix(".0"))
     return "" if value is None else str(value)
+
+
+def _result(cell: Any, computed: bool) -> str:
+    """The value saved with a formula. One that gave an empty text has no value either, but has a type."""
+    missing = cell.data_type == "n" and (cell.value is None or (cell.value == 0 and not computed))
+    return Uncomputed(cell.coordinate) if missing else _cell(cell)
 
 
 class _Decoding(NamedTuple):

@@ -3,14 +3,25 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from morbdo.errors import ProblemError
-from morbdo.tables.cells import are_units, folded, same_unit, split_unit, unit_beside, visible
+from morbdo.tables.cells import (
+    are_units,
+    folded,
+    is_number,
+    is_word,
+    mostly_units,
+    same_unit,
+    split_unit,
+    visible,
+)
 from morbdo.tables.grids import Grid
 from morbdo.tables.write import as_text
 from morbdo.text import shortened
+
+COMMENT = re.compile(r"\s*(#+(\s|$)|```)")
 
 _NO_UNIT = ("", "-", "–", "1")
 _LONGEST = 200  # characters of a cell that are searched for a unit, so that a paragraph costs no more
@@ -59,6 +70,12 @@ class Header:
     cells: list[str]
     wanted: Sequence[Wanted] = ()
     found: Sequence[list[Match]] = ()  #: for each wanted column, the cells that fit it best
+    score: int = 0  #: how well it heads the numbers beneath it: see `_score`
+
+    @property
+    def names_found(self) -> int:
+        """How many of the wanted columns it has. Where some are required, only those count."""
+        return self.required_found if any(w.required for w in self.wanted) else sum(map(bool, self.found))
 
     @property
     def required_found(self) -> int:
@@ -105,39 +122,74 @@ class Header:
         )
 
 
-def header_by_names(grid: Grid, wanted: Sequence[Wanted]) -> Header | None:
-    """The first row that shows the most of the required columns. None if the grid is empty."""
-    best: Header | None = None
+def find_header(grid: Grid, wanted: Sequence[Wanted]) -> Header | None:
+    """The row that shows the most `wanted` names or, failing any, the one that best heads columns of numbers.
+
+    Where columns are required there is always a header, for `Header.check` to refuse, unless the grid is
+    empty.
+    """
+    named = _by_names(grid, wanted) if wanted else None
+    if named and (named.names_found or any(column.required for column in wanted)):
+        return named
+    return _by_numbers(grid)
+
+
+def _by_names(grid: Grid, wanted: Sequence[Wanted]) -> Header | None:
+    """Of the rows with the most names, the last before their values begin: a title may have them too."""
+    best, begun = None, False
     for number, cells in _filled_rows(grid):
+        if best is not None and not begun and _has_values(best, cells):
+            best, begun = replace(best, score=max(_score(grid, best.cells, cells), 0)), True
+        if (
+            best is not None
+            and begun
+            and best.names_found == (sum(w.required for w in wanted) or len(wanted))
+        ):
+            break
         if best is None or not _all_numbers(cells):
             header = Header(grid, number, cells, wanted, _match_required_first(cells, wanted))
-            if best is None or header.required_found > best.required_found:
-                best = header
-            if best.required_found == sum(column.required for column in wanted):
-                break
+            as_good = best and header.names_found == best.names_found > 0 and not COMMENT.match(cells[0])
+            if best is None or header.names_found > best.names_found or (as_good and not begun):
+                best, begun = header, False
     return best
 
 
-def header_by_numbers(grid: Grid) -> tuple[int, Header] | None:
-    """The first row that best heads columns of numbers, with its score. None if there is no such row.
+def _has_values(header: Header, cells: list[str]) -> bool:
+    """Whether a row has a number, or what may be a label, in a column that was found."""
+    found = [(w, m[0].column) for w, m in zip(header.wanted, header.found, strict=True) if m]
+    return any(wanted.labels or (i < len(cells) and is_number(cells[i])) for wanted, i in found)
 
-    The score counts the columns with text in this row and a number in the next, less those with a number in
-    both. Numbers with nothing above them score zero, and get the headers ``column 1``, ``column 2``, ….
+
+def _by_numbers(grid: Grid) -> Header | None:
+    """The first row with the best `_score`, or None if no row heads numbers.
+
+    Units, comments and rows that head nothing may lie between a header and its numbers. Numbers with nothing
+    above them get the headers ``column 1``, ``column 2``, ….
     """
     rows = [(number, cells) for number, cells in _filled_rows(grid) if not are_units(cells)]
-    numeric = [{i for i, cell in enumerate(cells) if unit_beside(cell) is not None} for _, cells in rows]
-    options = []
-    for index, (number, cells) in enumerate(rows[:-1]):
-        texts = {i for i, cell in enumerate(cells) if cell.strip()} - numeric[index]
-        score = len(texts & numeric[index + 1]) - len(numeric[index] & numeric[index + 1])
-        next_is_wider = grid.separator and "".join(rows[index + 1][1][len(cells) :]).strip()
-        if score > 0 and not next_is_wider:
-            options.append((score, Header(grid, number, cells)))
+    options, beneath = [], list[str]()
+    for number, cells in reversed(rows):
+        if (score := _score(grid, cells, beneath)) > 0:
+            options.append(Header(grid, number, cells, score=score))
+        above = [cell for cell, value in zip(cells, beneath, strict=False) if is_number(value)]
+        heads = any(map(is_word, above)) and not mostly_units(above) and not COMMENT.match(cells[0])
+        if heads or any(map(is_number, cells)):
+            beneath = cells
     if options:
-        return max(options, key=lambda option: option[0])
-    if rows and len(numeric[0]) == len(rows[0][1]):
-        return 0, Header(grid, 0, [f"column {i + 1}" for i in range(len(rows[0][1]))])
+        # NumPy writes its header as the last of the comments, but any other header may have comments beneath.
+        plain = [header for header in reversed(options) if not COMMENT.match(header.cells[0])]
+        return max(plain + options, key=lambda header: header.score)
+    if rows and all(map(is_number, rows[0][1])):
+        return Header(grid, 0, [f"column {i + 1}" for i in range(len(rows[0][1]))])
     return None
+
+
+def _score(grid: Grid, cells: list[str], beneath: list[str]) -> int:
+    """The words above numbers, less the numbers above numbers. Zero if a text's next row is the wider."""
+    if grid.separator and "".join(beneath[len(cells) :]).strip():
+        return 0
+    above = [cell for cell, value in zip(cells, beneath, strict=False) if is_number(value)]
+    return sum(map(is_word, above)) - sum(map(is_number, above))
 
 
 def _filled_rows(grid: Grid) -> Iterator[tuple[int, list[str]]]:

@@ -1,13 +1,16 @@
 """Reading a table: from a CSV file or a workbook as people save them, or from a data frame or a mapping.
 
 `as_table` shows whichever columns there are, and `find_tables` looks in a file for columns whose names are
-known. A path such as ``book.xlsx:Sheet 2`` names one sheet. Each error is a `ProblemError`, which for a file
-names the row and the column at fault.
+known. Both find the header in the same way. A path such as ``book.xlsx:Sheet 2`` names one sheet. Each error
+is a `ProblemError`, which for a file names the row and the column at fault.
 """
 
+import math
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -16,12 +19,14 @@ import numpy as np
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path, find_path, search_folders
-from morbdo.elements import element_names
+from morbdo.elements import element_names, split_element
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
+from morbdo.tables.cells import is_word, no_value
 from morbdo.tables.file_table import FileTable
 from morbdo.tables.grids import read_grids, split_sheet
-from morbdo.tables.header import Header, Wanted, header_by_names, header_by_numbers
+from morbdo.tables.header import Header, Wanted, find_header
+from morbdo.tables.summaries import NO_SPECIMEN, TOTAL, row_label, skipped, summaries
 
 
 class InputTable(Protocol):
@@ -48,37 +53,89 @@ class InputTable(Protocol):
     def values(self, name: str, blanks: bool = False) -> Any:
         """A column that should hold numbers.
 
-        A file's is parsed and checked, and with `blanks` an empty cell is NaN rather than an error. A column
-        in memory comes as it was given, for the caller to check.
+        A file's is parsed and checked. A column in memory comes as it was given, for the caller to check.
+        With `blanks`, a cell that is empty or has a dash or the like is NaN.
         """
 
     def words(self, name: str) -> tuple[str, ...]:
         """A column as text."""
 
-    def label_columns(self) -> list[Sequence[Any]]:
-        """The columns that could label the rows, the likeliest first."""
+    def label_columns(self) -> Iterator[Sequence[Any]]:
+        """The columns that could label the rows, the likeliest first.
 
-    def by_element(self) -> "InputTable":
-        """The table with one entry a row, where a column of arrays becomes ``A[0]``, ``A[1]``, …."""
+        Those are the columns of text, the first column if it has any word (2024, 6061, 5083-H116), and
+        failing these the first column as it is, which labels bars by their diameter, say.
+        """
+
+    def by_element(self, names: Collection[str] | None = None) -> "InputTable":
+        """The table with one entry a row, where a column of arrays becomes ``A[0]``, ``A[1]``, ….
+
+        If there are `names`, any other columns may be left out.
+        """
 
 
-def as_table(source: Any, place: str, *, encoding: str | None = None, sheet: str | None = None) -> InputTable:
+def as_table(
+    source: Any,
+    place: str,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    expected: Iterable[Wanted] = (),
+    sample: bool = False,
+) -> InputTable:
     """The table at a path, in a data frame, or in a mapping of name → column.
 
     Messages call a table in memory `place`. Of a workbook that has a `sheet` of that title, no other is read.
+    Columns that are `expected`, but not required, help to find a file's encoding, sheet and header. The rows
+    of a `sample` are measurements, so that any which is named like a statistic is left out.
     """
     if not isinstance(source, str | os.PathLike):
-        return MemoryTable(source, place)
-    found = [option for grid in next(read_grids(source, encoding)) if (option := header_by_numbers(grid))]
-    found = [(score, header) for score, header in found if header.grid.title == sheet] or found
+        return MemoryTable(_without_summaries(source, place, sample), place)
+    wanted = [replace(column, required=False) for column in expected]
+    found: list[Header] = []
+    for grids in read_grids(source, encoding):
+        found += [header for grid in grids if (header := find_header(grid, wanted))]
+        if all(column.name.isascii() for column in wanted):  # which reads the same in every code page
+            break
+    found = [header for header in found if header.grid.title == sheet] or found
     if not found:
         raise ProblemError(
             f"{as_path(source)} has no table: a header row, with columns of numbers beneath it."
         )
-    # Blanks also split "d (mm)" and "IPE 100", so they count as the separator only if nothing else does.
-    separated = [(n, h) for n, h in found if n and h.grid.separator not in (" ", "") and len(h.cells) > 1]
-    _, best = max(separated or found, key=lambda option: option[0])
-    return _opened([best], [header for _, header in found if header.grid.title])[0]
+
+    def merit(header: Header) -> tuple[int, bool, int]:
+        # Blanks also split "d (mm)" and "IPE 100", so they count as the separator only if nothing else does.
+        separated = header.score > 0 and header.grid.separator not in (" ", "") and len(header.cells) > 1
+        return header.names_found, separated, header.score
+
+    best = max(found, key=merit)
+    return _opened([best], [h for h in found if h.grid.title and h.names_found == best.names_found], sample)[
+        0
+    ]
+
+
+def _without_summaries(frame: Any, place: str, sample: bool) -> Any:
+    """A data frame without the rows that sum up the others. Anything else is returned as it is."""
+    if not (hasattr(frame, "columns") and hasattr(frame, "iloc")):
+        return frame
+    rows = frame.to_numpy(dtype=object)
+    labels = [
+        index if isinstance(index, str) else row_label(map(str, row), sample)
+        for index, row in zip(frame.index, rows, strict=True)
+    ]
+
+    def numbers(row: int) -> list[float]:
+        return [float(cell) if isinstance(cell, Real) else math.nan for cell in rows[row]]
+
+    if not (found := summaries(labels, numbers, NO_SPECIMEN if sample else TOTAL)):
+        return frame
+    warn(*skipped(place, [(row + 1, labels[row]) for row in found]))
+    return frame.iloc[np.delete(np.arange(len(rows)), found)]
+
+
+def _is_gap(cell: Any) -> bool:
+    """Whether a cell in memory is None, NaN, pandas' NA, or a text such as a dash."""
+    return cell != cell if isinstance(cell, Real) else no_value(str(cell))
 
 
 def beside_caller(source: Any) -> Any:
@@ -110,7 +167,7 @@ class MemoryTable:
     def is_text(self, name: str) -> bool:
         cells = list(self._columns[name])
         others = [cell for cell in cells if not isinstance(cell, str)]
-        return len(others) < len(cells) and all(cell is None or cell != cell for cell in others)
+        return len(others) < len(cells) and all(map(_is_gap, others))
 
     def values(self, name: str, blanks: bool = False) -> Any:
         count = self._counts[str(name)]
@@ -120,23 +177,51 @@ class MemoryTable:
             )
         if count > 1:
             raise ProblemError(f"{self.place} has {count} columns with the name {name!r}. Rename one.")
-        return self._columns[str(name)]
+        column = self._columns[str(name)]
+        if blanks and np.ndim(column) == 1 and np.asarray(column).dtype.kind in "OU":
+            return [math.nan if _is_gap(cell) else cell for cell in column]
+        return column
 
     def words(self, name: str) -> tuple[str, ...]:
         return tuple(map(str, self.values(name)))
 
-    def label_columns(self) -> list[Sequence[Any]]:
-        """A frame's index or, where that only numbers the rows, the columns of text if there are any."""
-        texts: list[Sequence[Any]] = [list(self._columns[h]) for h in self.headers if self.is_text(h)]
-        if self._index is None:
-            return texts
-        index = list(self._index)
-        only_numbers = self._index.name is None and not all(isinstance(label, str) for label in index)
-        return texts if texts and only_numbers else [index]
+    def label_columns(self) -> Iterator[Sequence[Any]]:
+        """A frame's index comes first, unless it only numbers the rows and there is a column of text."""
+        columns = [list(self._columns[header]) for header in self.headers]
+        texts = [column for header, column in zip(self.headers, columns, strict=True) if self.is_text(header)]
+        if columns and any(isinstance(cell, str) and is_word(cell) for cell in columns[0]):
+            texts.insert(0, columns[0])
+        if self._index is not None:
+            index = list(self._index)
+            if self._index.name is not None or all(isinstance(label, str) for label in index):
+                yield index
+                return
+            if not texts:
+                self._warn_of_positions(index, columns)
+                yield index
+                return
+        yield from texts + columns[:1]
 
-    def by_element(self) -> "MemoryTable":
+    def _warn_of_positions(self, index: list[Any], columns: list[list[Any]]) -> None:
+        """Warn if a number in the first column, which would label a file's row, is another row's index."""
+        first = [cell for column in columns[:1] for cell in column if isinstance(cell, Real)]
+        if len(set(first)) < len(index):
+            return
+        owners = dict(zip(index, first, strict=True))
+        if (label := next((cell for cell in first if owners.get(cell, cell) != cell), None)) is not None:
+            name = self.headers[0]
+            warn(
+                f"{self.place} is labelled by the data frame's index, so the label {label:g} is the row with "
+                f"{name} = {owners[label]:g}, and not that with {name} = {label:g}. To label the rows by "
+                f"{name}, give frame.set_index({name!r}, drop=False); to keep the index, name it with "
+                "frame.rename_axis('row')."
+            )
+
+    def by_element(self, names: Collection[str] | None = None) -> "MemoryTable":
         columns: dict[str, Any] = {}
         for name in self.headers:
+            if names is not None and split_element(name)[0] not in names:
+                continue
             given = self.values(name)
             try:
                 column = np.array(list(given))
@@ -165,7 +250,7 @@ def find_tables(
     """
     failures: list[tuple[int, ProblemError]] = []
     for grids in read_grids(path, encoding):
-        headers = [header for grid in grids if (header := header_by_names(grid, wanted))]
+        headers = [header for grid in grids if (header := find_header(grid, wanted))]
         if not headers:
             raise ProblemError(
                 f"{as_path(path)} is empty. It needs a header row, with rows of numbers beneath it."
@@ -184,9 +269,9 @@ def find_tables(
     raise nearest
 
 
-def _opened(chosen: Sequence[Header], sheets: Sequence[Header]) -> list[FileTable]:
+def _opened(chosen: Sequence[Header], sheets: Sequence[Header], sample: bool = False) -> list[FileTable]:
     """The tables beneath the `chosen` headers, with a warning if other `sheets` might have been meant."""
-    tables = [FileTable(header) for header in chosen]
+    tables = [FileTable(header, sample) for header in chosen]
     warn(*(remark for table in tables for remark in table.remarks))
     if others := [header.grid.title for header in sheets if not any(header is one for one in chosen)]:
         warn(
