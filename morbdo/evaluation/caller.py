@@ -96,6 +96,8 @@ class Caller:
             self._single(rows[0])
         if self._takes_scalars:
             self.pointwise = True
+            if self._batches == 1:  # the runner checks the sizes against more than these single points
+                self.unsized = set(self.function.outputs)
             self._runner.adopt(self.function, self._singles, from_start=self._batches == 1)
             return None
         return self._one_by_one(rows)

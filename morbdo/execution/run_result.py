@@ -4,7 +4,7 @@ import math
 import pickle
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +28,19 @@ class RunResult:
     files: dict[str, str] = field(default_factory=dict)
     #: For the cache: where the function labels its results, those that the problem does not ask for.
     extras: dict[str, Any] | None = None
+    remarks: tuple[str, ...] = ()  #: on how its programs' output was read
+    shared: str = ""  #: a file that was read for the result, and that other runs write too
+    #: If an external program gave the values: how often it may be tried again, should they be refused.
+    program_retries: int | None = None
     error: ModelError | None = None  #: what the function raised
 
     @property
     def failed(self) -> bool:
         return math.isnan(self.values[0]) and bool(np.isnan(self.values).all())
+
+    def without_values(self, outputs: int, **reason: Any) -> "RunResult":
+        """The same run of a function with so many outputs, as one that failed."""
+        return replace(self, values=np.full(outputs, np.nan), extras=None, **reason)
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = [getattr(self, each.name) for each in fields(self)[1:-1]]

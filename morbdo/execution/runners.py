@@ -1,7 +1,8 @@
 """Running slow functions for real: from the cache where it has the point, and otherwise on the workers.
 
 `PoolRunner` does that for each batch of points. Its `CrashLog` for each function tells a model that fails at
-some points, which then count as failed designs, from one that has stopped working, which ends the run.
+some points, which then count as failed designs, from one that has stopped working, which ends the run. Its
+`OutputSizes` refuses a run whose outputs have other sizes than the rest.
 """
 
 import math
@@ -12,12 +13,14 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from morbdo.arrays import Floats
+from morbdo.elements import Size
 from morbdo.errors import ModelError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.monitor import Change, Monitor, Stage
 from morbdo.evaluation.runner import Job, Runner
 from morbdo.execution import signals
 from morbdo.execution.run_result import RunResult
+from morbdo.execution.sizes import OutputSizes
 from morbdo.execution.workers.pool import PendingBatch, Point, Pool
 from morbdo.execution.workers.single_run import KEPT_FOLDERS
 from morbdo.problem.function import Function
@@ -53,6 +56,8 @@ class PoolRunner(Runner):
         )  # the runs of the present batch that have yet to finish
         self._pool, self._entries = pool, entries
         self._coupled = {f for block in problem.graph.blocks if block.coupled for f in block.functions}
+        self._sizes: dict[tuple[Function, tuple[Size, ...]], OutputSizes] = {}
+        self._told: set[tuple[Function | None, str]] = set()
         #: The functions that are pointwise, each with the log of its crashes.
         self.crash_logs: dict[Function, CrashLog] = {}
         for function in problem.graph.functions:
@@ -77,15 +82,77 @@ class PoolRunner(Runner):
         points = [(function, row) for function, rows in jobs for row in rows]
         known = [self._known(point) for point in points]
         fresh = iter(self._within_budget([p for p, found in zip(points, known, strict=True) if not found]))
-        records = ((found or next(fresh)).values for found in known)
+        outcomes = [found or next(fresh) for found in known]
+        if not all(self._sizes_of(function).settled for function, _ in jobs):
+            self._settle_sizes(points, outcomes, [found is not None for found in known])
+        records = (outcome.values for outcome in outcomes)
         return [stacked(list(islice(records, len(rows)))) for _, rows in jobs]
+
+    def tell(self, remark: str, function: Function | None = None) -> None:
+        """Warn of a command's remark, once for each function."""
+        if self._told.isdisjoint({(function, remark), (None, remark)}):
+            self._told.add((function, remark))
+            self.monitor.notice(remark if function is None else f"{function.name!r}: {remark}")
+
+    def close(self) -> None:
+        """Take the runs out of the cache whose sizes are in doubt, or they would mislead the next job too."""
+        for sizes in self._sizes.values():
+            for row in sizes.doubtful():
+                self._forget((sizes.function, row))
+
+    def _sizes_of(self, function: Function) -> OutputSizes:
+        """Those of a coupled function may change with the sizes of its inputs."""
+        key = function, function.input_sizes
+        if key not in self._sizes:
+            self._sizes[key] = OutputSizes(function)
+        return self._sizes[key]
+
+    def _checked(self, point: Point, outcome: RunResult) -> RunResult:
+        """A fresh outcome, or a failure in its place if its sizes are known to be wrong."""
+        sizes = self._sizes_of(point[0])
+        return sizes.checked(point[1], outcome) if sizes.settled else outcome
+
+    def _settle_sizes(self, points: Sequence[Point], outcomes: list[RunResult], known: list[bool]) -> None:
+        """Hold the vote on sizes in a function's first batch, and replace the `outcomes` that lose it.
+
+        A loser is run again if it has retries or was `known` beforehand. That run votes too.
+        """
+        voters = {i: sizes for i, (f, _) in enumerate(points) if not (sizes := self._sizes_of(f)).settled}
+        attempts = Counter[int]()
+        for i, sizes in voters.items():
+            sizes.vote(outcomes[i])
+        while losers := [i for i, sizes in voters.items() if not sizes.fits(outcomes[i])]:
+            for i in losers:
+                self._forget(points[i])
+            spare = [i for i in losers if outcomes[i].program_retries and self._can_spare(points[i][0])]
+            i = next((i for i in losers if known[i] or i in spare), None)
+            if i is None:
+                break
+            attempts[i] += not known[i]
+            self.monitor.failures[points[i][0].name] += not known[i]
+            known[i], (outcomes[i],) = False, self._within_budget([points[i]], attempts[i])
+            voters[i].vote(outcomes[i])
+        for sizes in voters.values():
+            sizes.settle()
+        for i in voters:
+            outcomes[i] = self._checked(points[i], outcomes[i])
+        for i in losers:
+            self.monitor.failures[points[i][0].name] += 1
+            if error := self._judge(points[i], outcomes[i]) or outcomes[i].error:
+                raise error
+        for i in voters:  # a loser must not stay the point at which the function has worked
+            if losers and not outcomes[i].failed:
+                self.crash_logs[points[i][0]].recall(points[i], outcomes[i])
 
     def _known(self, point: Point) -> RunResult | None:
         """The result at a point, if the cache has it or it was run while the function was first tried."""
         function, row = point
         stored = self._entries[function].get(function, row) if function in self._entries else None
-        if stored is not None:
-            self.crash_logs[function].recall(point, stored)
+        sizes = self._sizes_of(function)
+        if stored is not None and (not sizes.settled or sizes.fits(stored)):
+            for remark in stored.remarks:
+                self.tell(remark, function)
+            self.crash_logs[function].recall(point, self._checked(point, stored))
             self.monitor.hits[function.name] += 1
             return stored
         values = self._adopted.pop((function, row.tobytes()), None)
@@ -97,14 +164,18 @@ class PoolRunner(Runner):
         self.crash_logs[function].record(point, probed)
         return probed
 
-    def _within_budget(self, points: Sequence[Point]) -> list[RunResult]:
-        """Evaluate all of a batch or, if it would pass the cap on calls, none of it."""
+    def _within_budget(self, points: Sequence[Point], attempts: int = 0) -> list[RunResult]:
+        """Evaluate all of a batch or, if it would pass the cap on calls, none of it.
+
+        `attempts` counts the earlier failures at each point.
+        """
         self.monitor.changed(Change.COUNT)
         self._unfinished_runs = Counter(function.name for function, _ in points)
         for name, count in self._unfinished_runs.items():
             self.budget.check(name, count)
         capped = [name for name in self._unfinished_runs if self.budget.governs(name)]
         batch = PendingBatch(points, deadline=time.time() + self.budget.seconds_left if capped else math.inf)
+        batch.attempts = [attempts] * len(points)
         self.monitor.batch = Stage("this round", len(points))
         try:
             outcomes = self._evaluate(batch, self.monitor.batch)
@@ -122,7 +193,8 @@ class PoolRunner(Runner):
         early: dict[int, RunResult] = {}
         outcomes: list[RunResult] = []
         fatal: ModelError | None = None
-        for index, outcome in self._pool.run(batch):
+        for index, finished in self._pool.run(batch):
+            outcome = self._checked(batch.points[index], finished)
             if self._receive(batch, index, outcome, stage):
                 early[index] = outcome
             while fatal is None and len(outcomes) in early:
@@ -152,6 +224,15 @@ class PoolRunner(Runner):
                 self._keep(point, outcome)
         finally:
             self._book(function, seconds=outcome.seconds)
+        for remark in outcome.remarks:
+            self.tell(remark, function)
+        if outcome.shared and type(self._pool) is not Pool:
+            self.tell(
+                f"Every run writes and reads {outcome.shared}, so runs that are made at the same time may "
+                "read each other's results. Have the program write in its working folder, or use no "
+                f"{argument('workers')}, and discard any cached runs.",
+                function,
+            )
         signals.check()
         return not again
 
@@ -175,7 +256,8 @@ class PoolRunner(Runner):
         """Run a point again without the cache, with the retries that the budget can spare."""
         batch, outcome = PendingBatch([point], keep=True), None
         if self._can_spare(point[0]):
-            for _, outcome in self._pool.run(batch):
+            for _, finished in self._pool.run(batch):
+                outcome = self._checked(point, finished)
                 self._book(point[0], seconds=outcome.seconds)
                 if outcome.retries and self._can_spare(point[0]):
                     batch.retry(0)
@@ -186,6 +268,11 @@ class PoolRunner(Runner):
         if point[0] in self._entries:
             with signals.postponed():  # the run has been paid for
                 self._entries[point[0]].put(*point, outcome)
+
+    def _forget(self, point: Point) -> None:
+        """Take a result out of the cache, if there is one."""
+        if point[0] in self._entries:
+            self._entries[point[0]].remove(*point)
 
     def _end_unfinished(self) -> None:
         """After Ctrl-C or an error, end the runs under way. They were begun, so they count."""
@@ -269,7 +356,7 @@ class CrashLog:
                 f" {self._recalled:,} of them came from the cache; change the timeout to have them tried "
                 "again."
             )
-        elif self._crashes > KEPT_FOLDERS:
+        elif self._crashes > KEPT_FOLDERS and self._example.kept:
             recalled = f" The folders of the first {KEPT_FOLDERS} are kept."
         return (
             f"{self._name!r} crashed at {counted(self._crashes, 'point')}, counted as "

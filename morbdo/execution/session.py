@@ -16,6 +16,7 @@ from morbdo.evaluation.runner import Runner
 from morbdo.execution import signals
 from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.command import Command
+from morbdo.execution.command.reading import Listener, listener
 from morbdo.execution.runners import PoolRunner
 from morbdo.execution.workers.pool import Pool, make_pool
 from morbdo.notes import warn
@@ -68,6 +69,9 @@ class Session:
                         layer.check()
             entries = {} if cache is None else _open_cache(stack, cache, functions, self.monitor)
             runner = PoolRunner(problem, pool, entries, self.budget, self.monitor)
+            stack.callback(runner.close)
+            # For the commands that a function calls before it is known to be pointwise, or in a loop.
+            stack.callback(listener.reset, listener.set(Listener(runner.tell)))
             yield runner
             notes = [crash_logs.finish() for crash_logs in runner.crash_logs.values()]
         options = [

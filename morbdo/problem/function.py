@@ -264,14 +264,18 @@ class Function:
         found = records.parts(record, len(self.outputs))
         for name, expected, (values, size) in zip(self.outputs, self.output_sizes, found, strict=True):
             if size != expected and not np.isnan(values).all():
-                raise self.error(
-                    f"returned {size_words(size)} for {name!r}",
-                    row,
-                    f"Until then that was {size_words(expected)}, and an output's size cannot change. Return "
-                    "the same elements in the same order at every point, or their greatest.",
-                )
+                raise self.size_error(name, size, row)
             parts.append(values if size == expected else np.full(expected or 1, np.nan))
         return np.concatenate(parts)
+
+    def size_error(self, name: str, size: Size, row: Floats | None) -> ModelError:
+        """The error for an output that has another `size` at one row of inputs."""
+        return self.error(
+            f"returned {size_words(size)} for {name!r}",
+            row,
+            f"At other points that is {size_words(self.arrays.get(name))}, and an output's size cannot "
+            "change. Return the same elements in the same order at every point, or their greatest.",
+        )
 
     def error(self, fault: str, row: Floats | None, remedy: str = "") -> ModelError:
         """The error for a fault of the function at one row of inputs."""

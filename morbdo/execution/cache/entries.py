@@ -21,6 +21,7 @@ from morbdo.problem.function import Function, layers, version_of
 from morbdo.text import counted
 
 _REMEDY = "If that file has no say in the results, give the function a version=."
+_REMARKS = ""  # the key under which a run's remarks are stored among its extras
 #: By fingerprint: the files that a function has read once and may be holding on to, with their digests.
 _loaded: dict[str, dict[str, str]] = {}
 
@@ -62,6 +63,7 @@ class Entries:
         commands = [layer for layer in layers(function.target) if isinstance(layer, Command)]
         if isinstance(self._match, ByFingerprint):
             commands = self._match.fingerprint.commands
+        self._readings = [command._reading for command in commands]
         self._limits = [command.limits() for command in commands]
         self._statuses = [list(command.ok_status) for command in commands]
         self.pointwise = any(namespace.pointwise for namespace in self._match.find())
@@ -110,12 +112,29 @@ class Entries:
         inputs = _record(function, row)
         run = self._store.get(self._id, inputs)
         if run is not None and self._is_valid(run):
-            return run.outcome
+            return self._with_remarks(run.outcome)
         for namespace in self._others:
             run = self._store.get(namespace.id, inputs)
             if run is not None and self._is_valid(run) and (outcome := self._relabelled(namespace, run)):
                 return outcome
         return None
+
+    def _with_remarks(self, outcome: RunResult) -> RunResult:
+        """A stored outcome with those of its remarks that the user has not answered since, and can."""
+        extras = dict(outcome.extras or {})
+        remarks = extras.pop(_REMARKS, None)
+        if not isinstance(remarks, dict):
+            return outcome
+        answered = [reading.unread for reading in self._readings if reading.last_line_meant]
+        told = [text for text in remarks["remarks"] if self._readings and text not in answered]
+        return replace(outcome, extras=extras or None, remarks=tuple(told))
+
+    def remove(self, function: Function, row: Floats) -> None:
+        """Take out the outcome at `row`."""
+        if self._id is not None:
+            inputs = _record(function, row)
+            self._held = [run for run in self._held if not np.array_equal(run.inputs, inputs)]
+            self._store.remove(self._id, inputs)
 
     def _is_valid(self, run: StoredRun) -> bool:
         """Whether a stored run is valid under the present settings of the function's commands.
@@ -130,7 +149,7 @@ class Entries:
 
     def _relabelled(self, namespace: Namespace, run: StoredRun) -> RunResult | None:
         """A run of another namespace as this function's outputs, if it returned them."""
-        outcome, outputs = run.outcome, self._function.outputs
+        outcome, outputs = self._with_remarks(run.outcome), self._function.outputs
         if outcome.crash:
             return replace(outcome, values=np.full(len(outputs), np.nan))
         if outcome.extras is None:
@@ -149,6 +168,9 @@ class Entries:
             return
         strict = all(statuses == [0] for statuses in self._statuses)
         limits: Any = self._limits if outcome.failed else None if strict else self._statuses
+        if outcome.remarks:
+            extras = {**(outcome.extras or {}), _REMARKS: {"remarks": outcome.remarks}}
+            outcome = replace(outcome, extras=extras)
         self._held.append(StoredRun(_record(function, row), outcome, limits))
         watch = self._watch
         verdict = Verdict.KEEP if watch is None else watch.judge(outcome, self._seen | outcome.files)

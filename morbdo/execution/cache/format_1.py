@@ -138,7 +138,7 @@ class Released(Reader):
         named = command.named().items()
         inside |= {f".arguments[{i}]": _File(path) for i, (key, path) in named if key[:1] in ("", "-")}
         if type(command) is not Command:
-            added = ("retries", "ok_status", "version")
+            added = ("retries", "ok_status", "version", "_reading")
             state = {name: value for name, value in vars(command).items() if name not in added}
             inside |= {".class": type(command), ".state": state}
         texts = {name: sha256(text) for name, text in command.texts().items()}

@@ -146,6 +146,10 @@ class Store(Database):
         )
         self.checkpoint()
 
+    def remove(self, namespace: int, inputs: Floats) -> None:
+        """Take out one evaluation."""
+        self.query("DELETE FROM evaluations WHERE function = ? AND inputs = ?", namespace, _packed(inputs))
+
     def move(self, inputs: Floats, old: int, new: int) -> None:
         """File one evaluation under another namespace."""
         self.query(

@@ -5,29 +5,29 @@ import keyword
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from morbdo import checks
 from morbdo.disk import search_folders
-from morbdo.errors import ProblemError
+from morbdo.errors import MorbdoWarning, ProblemError
 from morbdo.execution.audit import tracing
 from morbdo.execution.command.places import Places, is_script
 from morbdo.execution.command.program import (
     STDERR,
     STDOUT,
     Failure,
-    read_outputs,
     report,
     run_program,
     supervisor,
 )
+from morbdo.execution.command.reading import LAST_LINE, OldResult, Reading, listener
 from morbdo.execution.command.template import Values, fill, fill_argument, has_placeholder, placeholders
 from morbdo.problem.function import as_version, in_batch
 
@@ -54,9 +54,9 @@ class Command:
     """A quantity computed by an external program, such as a finite-element solver.
 
     Each run has a folder of its own, which is removed on success and kept on failure. A run fails if
-    the program ends with a status outside `ok_status`, exceeds `timeout`, or leaves nothing to `read`.
-    Within `solve` that is a failed point. Called directly, as ``command(d=50, H=700)``, it raises a
-    `ModelError`.
+    the program ends with a status outside `ok_status`, exceeds `timeout`, or writes nothing to `read`.
+    Within `solve` that is a failed point, as is a run with outputs of the wrong size. Called directly, as
+    ``command(d=50, H=700)``, it raises a `ModelError`.
 
     Relative paths start from the working directory or from the file that builds the `Command`.
 
@@ -75,7 +75,8 @@ class Command:
     read
         Takes the run's folder as a `pathlib.Path` and returns the output, or several as a tuple or a
         dict; each may be an array. What the program printed is there in ``stdout.txt``. By default the
-        outputs are the numbers on the last line printed.
+        outputs are the numbers on the last line printed, with a warning if other lines hold only numbers
+        too. ``"last line"`` reads the same without that warning.
     timeout
         Seconds after which the program, and all that it started, is ended.
     files
@@ -103,7 +104,7 @@ class Command:
         inputs: Sequence[str],
         *,
         templates: Files = (),
-        read: Callable[[Path], Any] | None = None,
+        read: Callable[[Path], Any] | Literal["last line"] | None = None,
         timeout: float | None = None,
         files: Files = (),
         stdin: str | None = None,
@@ -116,8 +117,11 @@ class Command:
         self._places = Places(search_folders())
         self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
         self.templates, self.files = as_files(templates, "templates"), as_files(files, "files")
-        if read is not None and not callable(read):
-            raise ProblemError(f"read must be a function that takes the run's folder, not {read!r}.")
+        last_line = isinstance(read, str) and read == LAST_LINE
+        if not (read is None or last_line or callable(read)):
+            raise ProblemError(
+                f"read must be a function that takes the run's folder, or {LAST_LINE!r}, not {read!r}."
+            )
         if stdin is not None and stdin not in (names := [*self.templates, *self.files]):
             raise ProblemError(
                 f"stdin must name one of the templates or files, not {stdin!r}. "
@@ -127,7 +131,8 @@ class Command:
             raise ProblemError(f"env must be a dict such as {{'OMP_NUM_THREADS': 1}}, not {env!r}.")
         if not isinstance(folder, str | os.PathLike | None):
             raise ProblemError(f"folder must be a path, not {folder!r}.")
-        self.read, self.stdin = read, stdin
+        self.read, self.stdin = read if callable(read) else None, stdin
+        self._reading = Reading(self.arguments, last_line)
         self.timeout = None if timeout is None else checks.positive(timeout, "timeout")
         self.env = {str(name): str(value) for name, value in (env or {}).items()}
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
@@ -236,8 +241,38 @@ class Command:
             return self._run(values)
 
     def _run(self, values: Values) -> Any:
-        texts = {name: fill(text, values, f"The template {name!r}") for name, text in self.texts().items()}
+        blank = self.texts()
+        texts = {name: fill(text, values, f"The template {name!r}") for name, text in blank.items()}
         arguments, copies = self._filled_arguments(values), self._copies()
+
+        def new_folder(furnished: bool) -> AbstractContextManager[Path]:
+            return self._run_folder(texts, copies) if furnished else self._run_folder({}, {})
+
+        with new_folder(True) as folder:
+            real = folder.resolve()
+            before = self._reading.before_run(self.read, (real / name for name in (*texts, *copies)))
+            trouble = run_program(arguments, folder, self.stdin, self.env, self.timeout, self.ok_status)
+            cause = None
+            if trouble is None:
+                filled = [real / name for name in texts if texts[name] != blank[name]]
+                try:
+                    result = self._reading.result(self.read, real, before, filled, new_folder)
+                except MorbdoWarning:  # which the user has turned into an error
+                    raise
+                except OldResult as old:
+                    trouble = str(old)
+                except Exception as error:
+                    trouble, cause = f"left no output to read ({type(error).__name__}: {error})", error
+                else:
+                    if (listening := listener.get()) is not None:
+                        listening.retries = self.retries
+                    return result
+            details = report(trouble, cause, arguments, values, folder, self._places.folders)
+            raise Failure(details, str(folder), self.retries) from cause
+
+    @contextmanager
+    def _run_folder(self, texts: Mapping[str, str], copies: Mapping[str, Path]) -> Iterator[Path]:
+        """A new folder with these files in it, which is removed unless the block ends in a `Failure`."""
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
         folder, keep = Path(tempfile.mkdtemp(prefix="morbdo-", dir=self.folder)), False
@@ -248,16 +283,12 @@ class Command:
                     (folder / name).write_bytes(texts[name].encode(*_ENCODING))
                 else:
                     shutil.copy(copies[name], folder / name)
-            trouble = run_program(arguments, folder, self.stdin, self.env, self.timeout, self.ok_status)
-            cause = None
-            if trouble is None:
-                try:
-                    return read_outputs(self.read, folder)
-                except Exception as error:
-                    trouble, cause = f"left no output to read ({type(error).__name__}: {error})", error
+            for name in (STDOUT, STDERR):
+                (folder / name).touch()
+            yield folder
+        except Failure:
             keep = True
-            details = report(trouble, cause, arguments, values, folder, self._places.folders)
-            raise Failure(details, str(folder), self.retries) from cause
+            raise
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""An external program: starting it, ending it with all that it started, and reading what it left."""
+"""An external program: starting it, ending it with all that it started, and reporting a failure."""
 
 import math
 import os
@@ -9,20 +9,17 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
-from numbers import Real
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any
 
 import numpy as np
 
 from morbdo.elements import flat_names
 from morbdo.errors import ModelError
 from morbdo.execution import signals
-from morbdo.execution.command.fortran import read_numbers
 from morbdo.execution.command.template import Values
 from morbdo.execution.origin import is_installed
 from morbdo.execution.signals import descendants, kill_all
@@ -127,18 +124,17 @@ def _signal_group(process: "subprocess.Popen[bytes]", name: str) -> None:
             os.killpg(process.pid, signal.Signals[name])
 
 
-def tail(path: Path, size: int = _TAIL_BYTES) -> list[str]:
+def tail(path: Path) -> list[str]:
     """The last lines of a file that are not blank."""
     try:
         with path.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - size))
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
             lines = file.read().decode(errors="replace").splitlines()
     except OSError:
         return []
     return [line.rstrip() for line in lines if line.strip()][-_TAIL_LINES:]
 
 
-_LAST_LINE_BYTES = 100_000  # searched first for the last line; most are far shorter
 _COMMAND_CHARACTERS = 2_000  # of a command line, in a report
 
 
@@ -148,32 +144,6 @@ class Failure(Crash):
     def __init__(self, details: str, folder: str | None = None, retries: int = 0) -> None:
         super().__init__(details, folder)
         self.retries = retries
-
-
-def read_outputs(read: Callable[[Path], Any] | None, folder: Path) -> Any:
-    """What the reader gives, which must have some value in it."""
-    result = (read or _last_line)(folder)
-    if _is_void(result):
-        raise ValueError(f"read returned {result!r:.80}")
-    return result
-
-
-def _is_void(result: Any) -> bool:
-    if isinstance(result, Mapping):
-        return all(map(_is_void, result.values()))
-    if isinstance(result, tuple | list) or (isinstance(result, np.ndarray) and result.ndim):
-        return all(map(_is_void, result))
-    return result is None or (isinstance(result, Real) and not math.isfinite(result))
-
-
-def _last_line(folder: Path) -> float | tuple[float, ...]:
-    lines = tail(folder / STDOUT, _LAST_LINE_BYTES)
-    if len(lines) < 2:  # it may have been cut
-        lines = tail(folder / STDOUT, (folder / STDOUT).stat().st_size)
-    if not lines:
-        raise ValueError("it printed nothing; give read= if it writes a file")
-    numbers = tuple(read_numbers(lines[-1]))
-    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def report(

@@ -13,8 +13,10 @@ from morbdo.arrays import Floats
 from morbdo.errors import ModelError
 from morbdo.execution.audit import OpenedFiles, tracing
 from morbdo.execution.command.program import Supervisor, supervisor
+from morbdo.execution.command.reading import Listener, listener
 from morbdo.execution.run_result import RunResult
 from morbdo.problem.function import Crash, Function
+from morbdo.problem.returned import Unreadable
 
 KEPT_FOLDERS = 3  #: of failed runs, for one function in one process
 _MOST_EXTRAS = 1_000  # numbers that the cache keeps of a run beside its outputs
@@ -36,7 +38,9 @@ class SingleRuns:
         """`attempt` counts the earlier failures at `row`. With `keep`, a failed run's folder always stays."""
         started, clock = time.time(), time.perf_counter()
         trace = OpenedFiles() if self.traced else None
-        token = supervisor.set(self.supervisor)
+        remarks: list[str] = []
+        heard = Listener(remarks.append)
+        token, listening = supervisor.set(self.supervisor), listener.set(heard)
         try:
             if self.supervisor.stopped:
                 raise ModelError("The run was stopped.")
@@ -49,6 +53,15 @@ class SingleRuns:
             outcome = self._failed(function, error, attempt, keep)
         finally:
             supervisor.reset(token)
+            listener.reset(listening)
+        if heard.retries is not None:
+            outcome.remarks, outcome.shared = tuple(remarks), heard.shared
+            outcome.program_retries = max(heard.retries - attempt, 0)
+            if outcome.error is not None and isinstance(outcome.error.__context__, Unreadable):
+                # Such as two numbers for three outputs, which the next run may well give in full.
+                outcome = replace(
+                    outcome, crash=str(outcome.error), retries=outcome.program_retries, error=None
+                )
         outcome.started, outcome.seconds = started, time.perf_counter() - clock
         outcome.files = trace.files if trace else {}
         return outcome
