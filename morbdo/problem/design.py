@@ -330,7 +330,7 @@ def _read_columns(
 def _meant_as_numbers(cells: Sequence[str]) -> bool:
     """Whether at least half of the filled cells are numbers. One dash makes text of a frame's column."""
     filled = [cell for cell in cells if not no_value(cell)]
-    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+    return 2 * sum(map(is_number, filled)) >= len(filled)
 
 
 def _checked_labels(labels: Sequence[Any]) -> tuple[str, ...]:

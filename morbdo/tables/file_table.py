@@ -331,6 +331,8 @@ class FileTable:
         return kept
 
     def _without_summaries(self, rows: list[_Row], sample: bool) -> list[_Row]:
+        if len(self._header.cells) == 1 and not all(is_word(row[0]) for _, row in rows[-1:]):
+            return rows  # a statistic's value would be beneath its name, and pass for data
         known = {label for wanted in self._wanted.values() for label in wanted.labels}
         labels = ["" if (label := row_label(row, sample)) in known else label for _, row in rows]
 

@@ -118,6 +118,8 @@ def _without_summaries(frame: Any, place: str, sample: bool) -> Any:
     """A data frame without the rows that sum up the others. Anything else is returned as it is."""
     if not (hasattr(frame, "columns") and hasattr(frame, "iloc")):
         return frame
+    if all(dtype.kind in "biuf" for dtype in (frame.index.dtype, *frame.dtypes)):
+        return frame
     rows = frame.to_numpy(dtype=object)
     labels = [
         index if isinstance(index, str) else row_label(map(str, row), sample)

@@ -25,9 +25,10 @@ _SPREADS = (
     r"(st|std|standard) ?(dev|deviation|error)|std|s ?d|standardabweichung|variance|c ?o ?v|coef\w* of var\w*"
     r"|characteristic|.*(fractile|quantile|percentile)"
 )
-NO_SPECIMEN = re.compile("|".join([*_CHECKED, _SPREADS]))  #: what no measurement is called
-# Specimens may be lettered up to N, so these words count only next to one of the others.
-_STATISTIC = re.compile(f"{NO_SPECIMEN.pattern}|n|count|range|var|c ?v|(25|50|75)%")
+#: What no measurement is called: ``SD``, ``Max`` or ``Max strength``.
+NO_SPECIMEN = re.compile(rf"({'|'.join(_CHECKED)})( [^\W\d]\w+)?|{_SPREADS}")
+# Specimens may be lettered, so these words count only next to one of the others.
+_STATISTIC = re.compile(f"{NO_SPECIMEN.pattern}|[nsvμσ]|x̄|count|range|var|c ?v|(25|50|75)%")
 _ROUNDING = 5e-3  # relative: a statistic may be saved with three digits
 SUMMARY = "a summary of the others. To keep such a row, give it another name"
 

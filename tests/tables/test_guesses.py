@@ -116,7 +116,12 @@ def test_a_row_that_is_commented_out_stays_out(file):
 
 @pytest.mark.parametrize(
     "beneath",
-    ["Min,344\nMax,380\n", "\nn,12\nAvg.,360.8\nStd. dev.,10\nCoV,0.03\n", "Max. value (MPa):,380\n"],
+    [
+        "Min,344\nMax,380\n",
+        "\nn,12\nAvg.,360.8\nStd. dev.,10\nCoV,0.03\n",
+        "Max. value (MPa):,380\n",
+        "Min fy,344\nσ,10\n",
+    ],
 )
 def test_statistics_beneath_test_results_are_no_specimens(table, beneath):
     with pytest.warns(MorbdoWarning, match="skipped row 1[345].*a summary"):
@@ -129,6 +134,11 @@ def test_statistics_are_found_in_an_index_and_behind_a_running_number(file):
     for data, column in [(frame.set_index("specimen")["fy"], None), (file(frame.to_csv()), "fy")]:
         with pytest.warns(MorbdoWarning, match="'Min'.*'Max'"):
             assert Normal.fit(data, column).std == pytest.approx(np.std(STRENGTHS))
+
+
+def test_a_statistic_beneath_its_name_is_refused(file):
+    with pytest.raises(ProblemError, match=r"row 5.*'Mean' is not a finite number"):
+        Normal.fit(file("fy\n355\n360\n350\nMean\n355\n"))
 
 
 def test_rows_that_are_only_named_like_statistics_are_kept(table):
@@ -191,7 +201,9 @@ def test_gaps_in_columns_that_nothing_reads_do_no_harm(table, file):
     assert designs(table("A,mass\n130,-\n140,2\n")) == [130, 140]
 
 
-@pytest.mark.parametrize("objective", ["J", "size_J", lambda J: J, lambda area, J=0: J, lambda h_tw: h_tw])
+@pytest.mark.parametrize(
+    "objective", ["J", "size_J", "OD", lambda J: J, lambda area, J=0: J, lambda h_tw: h_tw]
+)
 def test_a_gap_in_a_column_that_is_read_is_refused(table, objective):
     with pytest.raises(ProblemError, match=r"reads the column .* catalogue 'size'.*(row [23], col|of 'W)"):
         choice(Catalogue(table(SHAPES)), objective)
