@@ -113,6 +113,8 @@ def _stop_note(model: Model, outcome: Outcome) -> str:
         "max_time": f"The run was cut short to keep within {argument('max_time', seconds)}",
     }[outcome.stopped]
     found = ". Every design returned is certified, but there may be better ones, or more"
+    if not outcome.searched_fully:
+        found += ". The last search for hidden modes of failure was left out, and assess makes it"
     resume = f", and {argument('start')} begins from these designs" if count else ""
     again = "repeat the call" if outcome.stopped == "interrupt" else "raise the cap"
     return (

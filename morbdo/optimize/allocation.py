@@ -18,10 +18,11 @@ from scipy.optimize import brentq, nnls
 
 from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.evaluation.model import Model
+from morbdo.optimize.cost import affords_full_search
 from morbdo.optimize.linearised import Linearised, linearise
 from morbdo.optimize.outcome import Examination, Outcome
 from morbdo.optimize.shifts import along_front, reference_count
-from morbdo.reliability.certify import certify
+from morbdo.reliability.certify import certify, with_full_search
 from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.planes import Planes, cluster
@@ -83,7 +84,8 @@ def planes_beyond_target(system: System, model: Model, front: Outcome) -> Planes
     """The planes of a whole front, with the members' failure modes out to the radius target + reach.
 
     Certification has looked only as far as each working β. A member that has a margin there may have another
-    mode that begins just beyond, and so it is searched again at the greater radius.
+    mode that begins just beyond, and so it is searched again at the greater radius. Once a design seems to
+    meet the target, one such gets the full search there for every member, as it would from `System.assess`.
     """
     X, worst, reach = front.X, front.worst[front.worst.beta > 0], system.target + SYSTEM.reach
     top = with_secants(model, X, worst.worst())
@@ -99,6 +101,12 @@ def planes_beyond_target(system: System, model: Model, front: Outcome) -> Planes
         # An old point stays too if its margin is under half the reach: it is then nearer to its limit.
         stays = ~np.isin(worst.pair_id, slack.pair_id) | (worst.violation > -SYSTEM.reach / 2)
         worst = Points.join(worst[stays], wide[np.isin(wide.pair_id, slack.pair_id)])
+    index = system.indices(worst_planes(model, X, worst), len(X))
+    if len(safe := np.flatnonzero(index >= system.target - ALLOCATION.slack)):
+        radii = np.zeros((len(X), len(system.members)))
+        radii[safe[len(safe) // 2], system.members] = reach
+        if not front.stopped or affords_full_search(model, radii):
+            worst = with_full_search(model, X, worst, radii)
     return worst_planes(model, X, worst)
 
 

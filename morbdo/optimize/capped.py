@@ -77,7 +77,12 @@ def salvage(setting: Setting, targets: Targets, states: list[State], stopped: st
     front = JudgedFront.empty(model).merge(certified, model, front_size(setting.search))
     shifts = states[-1].shifts if states else Shifts.none(model.problem)
     return Outcome(
-        **vars(front), targets=targets, shifts=shifts, closest=model.space.start(), stopped=stopped
+        **vars(front),
+        targets=targets,
+        shifts=shifts,
+        closest=model.space.start(),
+        stopped=stopped,
+        searched_fully=all(state.searched_fully for state in states if state.certified),
     )
 
 
@@ -220,6 +225,7 @@ class _Attempts:
         """The state of a further attempt, which inherits the shifts of the last."""
         shifts = self.states[-1].shifts if self.states else Shifts.none(self._model.problem)
         self.states.append(State(setting, self._targets, search, shifts, seeds))
+        self.states[-1].sparing = True
         return self.states[-1]
 
     def _best_tried(self) -> Floats | None:

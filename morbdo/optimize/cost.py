@@ -45,6 +45,10 @@ class CostFactors:
     other_gradients: float = 1.5
     #: The gradients over u for a binding constraint of one design, in three cycles and its certification.
     securing_gradients: int = 24
+    #: The full search at one design takes about this many times the runs that securing it does.
+    full_search: float = 2.5
+    #: Of the runs left. Where a cap is tight, the full search is made only if it is likely to take no more.
+    affordable: float = 0.5
 
 
 _FACTORS = CostFactors()
@@ -81,6 +85,12 @@ def securing_runs(model: Model, targets: Floats) -> float:
             # No more constraints bind than there are design variables.
             most = max(most, np.sort(gradient_runs[serves[random]])[-len(model.space.span) :].sum())
     return _FACTORS.securing_gradients * float(most)
+
+
+def affords_full_search(model: Model, targets: Floats) -> bool:
+    """Whether a tight cap leaves room for the full search with these `targets`: (designs, constraints)."""
+    runs = _FACTORS.full_search * sum(securing_runs(model, own) for own in targets)
+    return runs <= _FACTORS.affordable * model.budget.left
 
 
 def front_size(search: Search) -> int:

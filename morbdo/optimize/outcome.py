@@ -142,6 +142,7 @@ class Outcome(JudgedFront):
     dropped: int = 0  #: designs that were left out because they could not be shown to be safe
     notes: tuple[str, ...] = ()
     stopped: str = ""  #: what cut the run short, if anything: "max_calls", "max_time" or "interrupt"
+    searched_fully: bool = True  #: false if it was cut short before certification's last step
     system: System | None = None  #: the system by whose target the designs were judged
     calibrated: bool = False  #: whether they were judged by sampling
     message: str = ""  #: why there is no design, if a system's target or sampling is what ruled them out

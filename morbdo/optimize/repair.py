@@ -7,6 +7,7 @@ dropped; where no design variable is continuous, that is at once. Safe designs t
 out too, and are not counted.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -149,7 +150,9 @@ def _give_up_optimality(state: State, progress: RepairState) -> None:
     state.visited.append(front.X[front.missed[0]])
     state.setting.tell(f"moving {counted(len(front.missed), 'design')} away from failure")
     with state.spending("certification", following=True):
-        progress.front, progress.dropped = restore_feasibility(state.model, state.targets, front)
+        progress.front, progress.dropped = restore_feasibility(
+            state.model, state.targets, front, state.confirmed
+        )
         state.certified = [progress.front]
     progress.moves += len(front.missed) - progress.dropped
     progress.reason = (
@@ -163,13 +166,15 @@ def _kept_missing(state: State, front: JudgedFront) -> str:
     return f"Some designs kept missing the target of {constraint!r}"
 
 
-def restore_feasibility(model: Model, targets: Targets, front: JudgedFront) -> tuple[JudgedFront, int]:
+def restore_feasibility(
+    model: Model, targets: Targets, front: JudgedFront, confirmed: Callable[[JudgedFront], JudgedFront]
+) -> tuple[JudgedFront, int]:
     """Move the designs that miss until they pass, without regard to their objectives.
 
     On a discontinuity or a kink a shifted point is a poor guide: an optimiser finds a way round it each
     time, and the screen's local search does not see that. So this is not `run_cycles`, with which
     test_a_front_across_a_step_is_reliable fails. Each design is held to the worst points found for it so
-    far, with a growing margin, and is explored in full after every move.
+    far, with a growing margin, and is explored after every move. What passes must then be `confirmed`.
 
     Returns the non-dominated designs that pass, and the number of those that still miss.
     """
@@ -192,9 +197,11 @@ def restore_feasibility(model: Model, targets: Targets, front: JudgedFront) -> t
         X = front.X.copy()
         X[missed] = moved
         worst = Points.join(worst[~np.isin(worst.owner, missed)], found.placed(missed))
-        front = JudgedFront.judged(model, X, worst)
-    safe = front.passed()
-    return safe.take(pareto.nondominated(safe.F)), len(front.missed)
+        front = confirmed(JudgedFront.judged(model, X, worst))
+    safe = front
+    while len(safe.missed):
+        safe = confirmed(safe.passed())
+    return safe.take(pareto.nondominated(safe.F)), len(front.X) - len(safe.X)
 
 
 class FeasibilitySearch(Run):

@@ -193,5 +193,5 @@ def along_front(model: Model, X: Floats, count: int) -> Ints:
 
 
 def reference_count(designs: int) -> int:
-    """How many of a front's n designs certification explores in full: 2 + ⌊√(n / 2)⌋, which is 9 of 100."""
-    return 2 + math.isqrt(designs // 2)
+    """How many of a front's n designs are reference designs: 2 + ⌊√(n / 20)⌋, which is 4 of 100."""
+    return 2 + math.isqrt(designs // 20)

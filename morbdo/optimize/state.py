@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, norms
+from morbdo.arrays import Bools, Floats, Ints, norms, ranks
 from morbdo.evaluation.model import Model
+from morbdo.optimize.cost import affords_full_search
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method
 from morbdo.optimize.outcome import JudgedFront, Outcome
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import ANCHORS, Shifts, Targets, along_front, reference_count
-from morbdo.reliability.certify import ReferenceDesigns, share_mpps
+from morbdo.reliability.certify import ReferenceDesigns, share_mpps, with_full_search
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.problem import Measured
 from morbdo.search.run import Run
@@ -50,6 +51,10 @@ class State:
         the new, and each anchor also searches from the MPPs of the others.
     reserve
         Under a cap, the calls and seconds that only certification may spend.
+    sparing
+        Whether the cap is so tight that the full search is left out unless there is ample room for it.
+    searched_fully
+        Whether a front has passed the full search.
     """
 
     def __init__(
@@ -63,7 +68,9 @@ class State:
         self.certified: list[JudgedFront] = []
         self.oscillating = False
         self.reserve = 0.0, 0.0
+        self.sparing = self.searched_fully = False
         self._latest = JudgedFront.empty(self.model)
+        self._searched: dict[bytes, Bools] = {}  # design → the constraints that had the full search there
         self._references: ReferenceDesigns | None = None
 
     @property
@@ -108,9 +115,43 @@ class State:
             X = self.search.complete(self.shifted)
         self.setting.tell(f"certifying {counted(len(X), 'design')}")
         with self.spending("certification", following=True):
-            self._latest = JudgedFront.judged(self.model, X, self._worst_points(X))
-            self.certified = [self._latest]
+            self._latest = self.confirmed(JudgedFront.judged(self.model, X, self._worst_points(X)))
         return self._latest
+
+    def confirmed(self, front: JudgedFront) -> JudgedFront:
+        """The `front` after the full search, which is that of `assess`. It waits while any design misses."""
+        model, X, self.certified = self.model, front.X, [front]
+        while len(X) and not len(front.missed):
+            done = np.array(
+                [self._searched.get(x.tobytes(), np.zeros_like(model.constraints, bool)) for x in X]
+            )
+            due = self._due_for_full_search(front, done)
+            targets = self.betas(X) * due
+            self.searched_fully = not targets.any()
+            if self.searched_fully or (self.sparing and not affords_full_search(model, targets)):
+                break
+            front = JudgedFront.judged(model, X, with_full_search(model, X, front.worst, targets))
+            self._searched.update(zip((x.tobytes() for x in X), done | due, strict=True))
+            self.certified = [front]
+        return front
+
+    def _due_for_full_search(self, front: JudgedFront, done: Bools) -> Bools:
+        """The pairs that need the full search and have not had it `done`. Both are (designs, constraints).
+
+        A constraint that jumps needs it at every design, and one with several MPPs at every reference design.
+        Any other needs it at one design, the farthest from the reference designs; unless it is held to a
+        working target, since the rounds then judge it.
+        """
+        assert self._references is not None
+        model, worst = self.model, front.worst
+        apart = norms(model.space.unit(front.X)[:, None] - model.space.unit(self._references.X))
+        due = np.tile(model.discontinuous[model.constraints], (len(front.X), 1))
+        due[np.ix_(apart.argmin(axis=0), np.unique(worst.constraint[ranks(worst.pair_id, worst.g) > 0]))] = (
+            True
+        )
+        stated = self.betas(front.X) == self.targets.stated
+        due[apart.min(axis=1).argmax()] |= stated.all(axis=0) & ~done.any(axis=0)
+        return due & ~done
 
     def outcome(self, front: JudgedFront) -> Outcome:
         """The `front`, with the present targets and shifts. It is not marked as converged."""
@@ -120,7 +161,7 @@ class State:
         """The worst points of the designs X.
 
         A design of the latest certified front keeps those that it has. Of the new designs a few become
-        reference designs and are explored in full, and the others search from the MPPs of those nearby.
+        reference designs and are explored, and the others search from the MPPs of those nearby.
         Last, where a design has several MPPs for a constraint, they are tried at all designs.
         """
         model = self.model

@@ -4,16 +4,17 @@ To first order a constraint meets its target if G = max { g(u) : ‖u‖ ≤ β 
 maxima of g in that ball, the MPPs, for every constraint of every design, and then judges them. The points at
 which the optimiser held a constraint serve only as starts.
 
-**The search.** The *full search* (`_search_fully`) is a local ascent, followed by `explore`, which probes the
-ball for further MPPs, saddles and jumps. How the designs get it depends on who asks:
+**The search.** The *full search* (`worst_points`) is a local ascent from the origin, followed by `explore`,
+which probes the ball for further MPPs, saddles and jumps. It depends only on the design and its targets.
 
-- `worst_points`, for `assess`, gives every design the full search by itself, from the origin.
-- `solve` saves runs along a front. A few *reference designs* (9 of 100, or a single optimum itself) get the
-  full search, with fewer probes than `assess` sends (`ReferenceDesigns.explore`). The designs between them
-  ascend from the MPPs of the reference designs nearby, and are explored only if there is a sign of a further
-  MPP (`ReferenceDesigns.between`). `certify` takes these two steps in one call. `solve` takes them in
-  `optimize.state.State.certify`, which keeps the reference designs through repair. Last, where any design has
-  several MPPs for a constraint, `share_mpps` tries them at all designs.
+- `assess` gives it to every design.
+- `solve` first makes a cheaper search, and repairs what misses before it pays for the full one. A few
+  *reference designs* (4 of 100, or a single optimum itself) are explored with fewer scattered probes
+  (`ReferenceDesigns.explore`). The designs between them ascend from the MPPs of the reference designs nearby,
+  and are explored only if there is a sign of a further MPP (`ReferenceDesigns.between`). `certify` takes
+  these two steps in one call, and `share_mpps` then tries a mode found at any design at all the others.
+  Once nothing misses, the full search decides (`with_full_search`): at a single design always, and
+  along a front at the designs that `optimize.state.State.confirmed` chooses.
 
 In both, most members of a large group of constraints from one run get no search of their own. Their G is
 predicted from tangent planes, with an error bound that must leave them safe: see `mpp.groups`.
@@ -38,7 +39,7 @@ from functools import partial
 
 import numpy as np
 
-from morbdo.arrays import Bools, Floats, Ints, ranks
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ranks
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.discontinuities import mark_jumps_between
 from morbdo.reliability.mpp.explore import (
@@ -82,8 +83,8 @@ _THRESHOLDS = _CertificationThresholds()
 
 
 @dataclass(frozen=True)
-class _FullSearch:
-    """The settings of the full search."""
+class _SearchSettings:
+    """How hard `_ascend_and_explore` looks."""
 
     ascent: Ascent
     thoroughness: Thoroughness
@@ -95,9 +96,9 @@ ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 #: The local search between reference designs, which give it a start beside the maximum.
 _ASCENT_BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)
 
-_FOR_REFERENCE_DESIGNS = _FullSearch(ASCENT, DEEP, GroupSearch(first_probe_places))
+_FOR_REFERENCE_DESIGNS = _SearchSettings(ASCENT, DEEP, GroupSearch(first_probe_places))
 #: `assess` reports G itself. So it predicts only in groups of 50 or more, and to a tenth of the margin.
-_FOR_SEPARATE_DESIGNS = _FullSearch(
+_FULL_SEARCH = _SearchSettings(
     Ascent(tolerance=1e-9, relative=1e-8),
     THOROUGH,
     GroupSearch(partial(first_probe_places, varied=False), margin_share=0.1, smallest=50),
@@ -124,14 +125,21 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
 def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
     """The MPPs of designs that have nothing to do with each other. `targets` is (designs, constraints)."""
     no_starts = Points.origins(targets[:0], len(model.space.random_names))
-    return _search_fully(model, X, targets, no_starts, _FOR_SEPARATE_DESIGNS).worst
+    return _ascend_and_explore(model, X, targets, no_starts, _FULL_SEARCH).worst
+
+
+def with_full_search(model: Model, X: Floats, found: Points, targets: Floats) -> Points:
+    """The MPPs `found`, and those that `worst_points` finds for the pairs whose `targets` are positive."""
+    rows = np.flatnonzero(targets.any(axis=1))
+    more = worst_points(model, X[rows], targets[rows]).placed(rows)
+    return share_mpps(model, X, Points.join(found, more[more.beta > 0]).distinct())
 
 
 def certify(model: Model, X: Floats, targets: Floats, held: Points, references: Ints) -> Points:
     """The MPPs of designs that lie along a front, for `passes` to judge.
 
     `held` are the points at which the optimiser held the constraints, and `references` are the rows of X that
-    get the full search. This does not include `share_mpps`, which callers apply to the result.
+    are explored. This does not include `share_mpps`, which callers apply to the result.
     """
     explored = ReferenceDesigns.explore(model, X[references], targets[references], held.of(references))
     others = np.setdiff1d(np.arange(len(X)), references)
@@ -139,8 +147,8 @@ def certify(model: Model, X: Floats, targets: Floats, held: Points, references: 
     return Points.join(explored.worst.placed(references), rest.placed(others))
 
 
-def _search_fully(
-    model: Model, X: Floats, targets: Floats, held: Points, settings: _FullSearch
+def _ascend_and_explore(
+    model: Model, X: Floats, targets: Floats, held: Points, settings: _SearchSettings
 ) -> "ReferenceDesigns":
     """Ascend from the points `held`, or from the origin for a pair that has none, and then explore."""
     starts, multimodal = _with_origins(model, targets, held), []
@@ -159,7 +167,7 @@ def _search_fully(
 
 @dataclass(frozen=True)
 class ReferenceDesigns:
-    """Designs that have had the full search, from which the other designs of a front take their starts."""
+    """Designs that have been explored, from which the other designs of a front take their starts."""
 
     X: Floats
     worst: Points  #: all their MPPs
@@ -168,8 +176,8 @@ class ReferenceDesigns:
 
     @classmethod
     def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "ReferenceDesigns":
-        """Give the designs X the full search, from the points at which the optimiser `held` them."""
-        return _search_fully(model, X, targets, held[held.beta > 0], _FOR_REFERENCE_DESIGNS)
+        """Ascend and explore at the designs X, from the points at which the optimiser `held` them."""
+        return _ascend_and_explore(model, X, targets, held[held.beta > 0], _FOR_REFERENCE_DESIGNS)
 
     def joined(self, more: "ReferenceDesigns") -> "ReferenceDesigns":
         return ReferenceDesigns(
@@ -238,7 +246,8 @@ def _spot_check_and_explore(model: Model, X: Floats, found: Points, multimodal: 
     top = found.worst()
     top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
     probes = spot_checks(model, top).evaluated_near(model, X)
-    higher = probes[probes.g > np.tile(top.g + _THRESHOLDS.higher * top.slope, 2)]
+    to_beat = top.g + _THRESHOLDS.higher * top.slope
+    higher = probes[probes.g > to_beat[np.searchsorted(top.pair_id, probes.pair_id)]]
     found = Points.join(found, ASCENT(model, X, higher)).distinct()
     suspect = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
     return Points.join(found[~suspect], explore(model, X, found[suspect], ASCENT, LIGHT)[0])
@@ -248,16 +257,17 @@ def share_mpps(model: Model, X: Floats, found: Points) -> Points:
     """The MPPs `found`, and those that each design reaches from the MPPs that only other designs have.
 
     It is luck which design's probes hit a narrow mode of failure, and this makes the luck of one serve all.
-    It is done for each constraint that has several MPPs at some design. Pairs that fail grossly, as beside a
-    pole, neither give nor take.
+    It is done for each constraint that has several MPPs at some design, or whose MPP leaps between designs.
+    Pairs that fail grossly, as beside a pole, neither give nor take.
     """
     if len(X) < 2:
         return found
-    for constraint in np.unique(found.constraint[ranks(found.pair_id, found.g) > 0]):
+    several = found.constraint[ranks(found.pair_id, found.g) > 0]
+    for constraint in np.union1d(several, _leaping(found)):
         tried = found[:0]
         for _ in range(_THRESHOLDS.sharing_rounds):
             gross = np.isin(found.pair_id, found.pair_id[found.failing_grossly])
-            own = found[(found.constraint == constraint) & ~gross]
+            own = found[(found.constraint == constraint) & (found.beta > 0) & ~gross]
             # Pool the MPPs of all designs in the unit ball, ranked by their violations.
             modes = own.rescaled(np.ones(len(own))).but(owner=0 * own.owner, g=own.violation)
             modes = modes[modes.distance_to(tried) > OTHER_MPP].highest_apart(OTHER_MPP, MAX_MPPS)
@@ -267,8 +277,27 @@ def share_mpps(model: Model, X: Floats, found: Points) -> Points:
             design, mode = np.indices((len(top), len(modes))).reshape(2, -1)
             starts = modes[mode].but(owner=top.owner[design]).rescaled(top.beta[design])
             new = starts.distance_to(own) > OTHER_MPP
-            found = Points.join(found, ASCENT(model, X, starts[new], known=top[design[new]])).distinct()
+            starts, known = starts[new].evaluated_near(model, X), top[design[new]]
+            fall = known.slope * dots(directions(known.u), known.u - starts.u)  # of the tangent plane
+            # A start is climbed from if it is near the limit, or lies well above the known MPP's plane.
+            near = (starts.violation > -starts.beta) & (constraint in several)
+            climb = near | (starts.g > known.g - fall / 2)
+            found = Points.join(found, ASCENT(model, X, starts[climb], known=known[climb])).distinct()
     return found
+
+
+def _leaping(found: Points) -> Ints:
+    """The constraints whose highest MPP leaps from one design to another, as it does from mode to mode.
+
+    An MPP that merely turns along the front leaves no gap among the distances from its first direction.
+    Only constraints that come near their limit count.
+    """
+    top = found[found.beta > 0].worst()
+    top = top[np.isin(top.constraint, top.constraint[top.violation > -_THRESHOLDS.near])]
+    _, first, own = np.unique(top.constraint, return_index=True, return_inverse=True)
+    turn = norms(directions(top.u) - directions(top.u[first[own]]))
+    order = np.lexsort((turn, own))  # the first of each constraint has not turned, so it follows no gap
+    return top.constraint[order[1:]][np.diff(turn[order]) > OTHER_MPP / 2]
 
 
 def _with_origins(model: Model, targets: Floats, starts: Points) -> Points:

@@ -5,6 +5,7 @@ mask of shape (n, k) with one row for each point, and the point is zero in the o
 """
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.evaluation.model import Model
@@ -27,6 +28,23 @@ def axis_ends(model: Model, points: Points) -> Points:
     u = np.zeros((len(rows), points.u.shape[1]))
     u[np.arange(len(rows)), axis] = points.beta[rows]
     return Points.join(points[rows].but(u=u), points[rows].but(u=-u))
+
+
+def corners(axes: Bools) -> tuple[Ints, Floats]:
+    """Some corners of the cube around each row's unit ball: the row of each, and its place.
+
+    They are ± the rows h of a Hadamard matrix, the screening design of Plackett and Burman (1946): for k axes
+    there are 2 k to 4 k, and none for a single axis. Since the mean of (n · h)² is ‖n‖², every half-space
+    that reaches into the ball holds one of them, however thin its slice of the ball is.
+    """
+    sizes = axes.sum(axis=1)
+    rows, places = [np.empty(0, dtype=np.intp)], [np.empty((0, axes.shape[1]))]
+    for size in np.unique(sizes[sizes > 1]).tolist():
+        half, own = hadamard(1 << (size - 1).bit_length()), np.flatnonzero(sizes == size)
+        signs = np.vstack([half, -half])[:, np.cumsum(axes[own], axis=1) - 1]  # (corners, rows, k)
+        rows.append(np.tile(own, len(signs)))
+        places.append((signs * axes[own]).reshape(-1, axes.shape[1]))
+    return np.concatenate(rows), np.vstack(places)
 
 
 def fixed_sequence(axes: Bools, number: Ints) -> Floats:

@@ -40,6 +40,8 @@ class _JumpThresholds:
     #: The most separate edges that are followed in one ball, and the most moves along each.
     edges: int = 3
     moves: int = 4
+    #: An arc is split at a jump, and its parts scanned again, up to so many times.
+    splits: int = 8
     #: In u. A crossing at a distance ≤ same_edge from an edge's tangent plane is on that edge.
     same_edge: float = 0.1
     #: Of β. Following an edge ends when ‖move‖ ≤ at_rest · β, which gains next to nothing.
@@ -57,7 +59,7 @@ _THRESHOLDS = _JumpThresholds()
 
 
 def maxima_beyond_jumps(
-    model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, thorough: bool
+    model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, thorough: Bools | bool
 ) -> Points:
     """The maxima of `sign` · g on the high sides of jumps, where they are higher than the MPPs `top`.
 
@@ -74,11 +76,22 @@ def maxima_beyond_jumps(
     _, on_axes = search.cross(rows[paths], -ends[paths], ends[paths])
     model.mark_discontinuous(top.constraint[on_axes.row])
 
-    wanted = np.tile(thorough | model.discontinuous[top.constraint[rows]], 2)
+    wanted = np.tile((thorough | model.discontinuous[top.constraint])[rows], 2)
     rows, ends = np.tile(rows, 2)[wanted], np.vstack([ends, -ends])[wanted]
     _, on_sphere = search.cross(rows, top.u[rows], ends, arcs=True)
-    model.mark_discontinuous(top.constraint[on_sphere.row])
     return search.follow_edges(_EdgePoints.join(on_sphere, on_axes), ascent)
+
+
+def maxima_beyond_rays(
+    model: Model, X: Floats, top: Points, sign: Floats, ascent: Ascent, ends: Points
+) -> Points:
+    """As `maxima_beyond_jumps`, for jumps on the way from the origin to `ends`, perhaps outside the ball.
+
+    `top` has one row for each pair, in the order of `pair_id`.
+    """
+    search = _EdgeSearch.around(model, X, top, sign)
+    _, crossed = search.cross(np.searchsorted(top.pair_id, ends.pair_id), 0 * ends.u, ends.u)
+    return search.follow_edges(crossed, ascent)
 
 
 def mark_jumps_between(model: Model, X: Floats, top: Points) -> None:
@@ -211,14 +224,19 @@ class _EdgeSearch:
         return met[real], _EdgePoints(rows[met], above, directions(above - below))[real]
 
     def follow_edges(self, crossed: _EdgePoints, ascent: Ascent) -> Points:
-        """The tops of the separate edges among the points `crossed`, from the edge nearest to the MPP on."""
+        """The tops of the separate edges among the points `crossed`, from the edge nearest to the MPP on.
+
+        An edge whose tangent plane passes outside the ball is ignored. Any other marks its constraint.
+        """
         found = self.top[:0]
         for _ in range(_THRESHOLDS.edges):
             if not len(crossed):
                 break
             nearest = crossed[ranks(crossed.row, -norms(crossed.u - self.top.u[crossed.row])) == 0]
             normal = self._normal(nearest)
-            found = Points.join(found, self._slide(nearest, normal, ascent))
+            in_ball = np.abs(dots(nearest.u, normal)) <= self.top.beta[nearest.row]
+            self.model.mark_discontinuous(self.top.constraint[nearest.row[in_ball]])
+            found = Points.join(found, self._slide(nearest[in_ball], normal[in_ball], ascent))
             i, k = pairs(crossed.row, nearest.row)
             crossed = crossed[np.abs(dots(crossed.u[i] - nearest.u[k], normal[k])) > _THRESHOLDS.same_edge]
         return found
@@ -255,7 +273,7 @@ class _EdgeSearch:
             found = Points.join(found, climbed[climbed.g > self.top.g[edge.row[free]]])
 
             held = np.flatnonzero(~free)
-            met, moved = self.cross(edge.row[held], aim[held], (beta * normal)[held], arcs=True)
+            met, moved = self._highest_step(edge.row[held], aim[held], (beta * normal)[held])
             move, normal = moved.u - edge.u[held[met]], normal[held[met]]
             reached, top = self._evaluate(moved.row, moved.u), self.top[moved.row]
             found = Points.join(found, reached[reached.g > top.g])
@@ -267,6 +285,27 @@ class _EdgeSearch:
             bent = np.abs(dots(move[going], normal)) > _THRESHOLDS.same_place
             normal[bent] = self._normal(edge[bent])
         return found[np.isfinite(found.g)]
+
+    def _highest_step(self, rows: Ints, a: Floats, b: Floats) -> tuple[Ints, _EdgePoints]:
+        """As `cross` on arcs, but where an arc has many jumps, as over a count, it gives the highest."""
+        arcs, found = np.arange(len(rows)), []
+        for _ in range(_THRESHOLDS.splits):
+            met, edge = self.cross(rows[arcs], a, b, arcs=True)
+            found.append((arcs[met], edge))
+            if not len(met):
+                break
+            gap = _THRESHOLDS.same_place * directions(b - a)[met]
+            arcs, a, b = (
+                np.tile(arcs[met], 2),
+                np.vstack([a[met], edge.u + gap]),
+                np.vstack([edge.u - gap, b[met]]),
+            )
+        arcs, edges = (
+            np.concatenate([met for met, _ in found]),
+            _EdgePoints.join(*(edge for _, edge in found)),
+        )
+        highest = ranks(arcs, self._evaluate(edges.row, edges.u).g) == 0
+        return arcs[highest], edges[highest]
 
     def _evaluate(self, rows: Ints, u: Floats) -> Points:
         """Points in the balls `rows`, with sign · g for `g`. They keep the slope of the MPP."""

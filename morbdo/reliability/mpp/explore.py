@@ -12,16 +12,24 @@ value g_line at a probe can then be interpolated from four points on the line th
 
 It is 0 if the probe is as expected, and 1 if it is as high as the MPP. For a quadratic g, the MPP turns into
 a saddle where r reaches 1/2 on the sphere at right angles to it.
+
+A mode that is idle near the means, such as a gap that closes, may act in too thin a slice of the ball for a
+probe to hit. It shows plainly at some of the `corners` of the cube around the ball. So g is evaluated there
+too, and the corners that lie most above g_line are followed back into the ball, by an AMV step and by a
+search for jumps. No verdict rests on a point outside the ball, and the model need not work there.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, pairs, ranks, ratio
+from morbdo.errors import ModelError
 from morbdo.evaluation.model import Model
-from morbdo.reliability.mpp.ball import axis_ends, beside, fixed_sequence
-from morbdo.reliability.mpp.discontinuities import maxima_beyond_jumps
+from morbdo.reliability.mpp.ball import axis_ends, beside, corners, fixed_sequence
+from morbdo.reliability.mpp.discontinuities import maxima_beyond_jumps, maxima_beyond_rays
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import OTHER_MPP, Points
 
@@ -46,6 +54,10 @@ class _ExploreThresholds:
     least_rise: float = 1e-2
     #: In β. A probe with g > g(u*) + higher · ‖∇g‖ is higher by more than round-off, and gets an r above 1.
     higher: float = 1e-3
+    #: In β. A corner is worth following if g > g_line + raised · ‖∇g‖, the least jump that counts.
+    raised: float = 0.02
+    #: It may show another mode if g > g_line + far_raised · β ‖∇g‖, which skewness seldom brings about.
+    far_raised: float = 0.5
     #: The most AMV steps downhill, which converge in about as many.
     downhill_steps: int = 3
     #: Of β. A step downhill is taken only if ‖step‖ > new_ground · β, since a shorter one shows nothing new.
@@ -68,6 +80,8 @@ class Thoroughness:
         A multimodal pair with k axes gets this many times (k + 6) further probes.
     patience
         Its restarts end when so many in a row have found nothing new.
+    corners
+        The most corners of a pair that are followed back into its ball.
     every_pair
         Give every pair those probes, a restart beside its MPP and the full search for discontinuities,
         and make no allowance for how far it is from its limit.
@@ -77,14 +91,15 @@ class Thoroughness:
 
     probes: int
     patience: int
+    corners: int
     every_pair: bool = False
     varied: bool = True
 
 
-LIGHT = Thoroughness(probes=2, patience=2)
-DEEP = Thoroughness(probes=9, patience=6)
+LIGHT = Thoroughness(probes=2, patience=2, corners=1)
+DEEP = Thoroughness(probes=9, patience=6, corners=1)
 #: For a design that is judged alone, whose result must not depend on the batch that it comes in.
-THOROUGH = Thoroughness(probes=12, patience=8, every_pair=True, varied=False)
+THOROUGH = Thoroughness(probes=12, patience=8, corners=4, every_pair=True, varied=False)
 
 
 def explore(
@@ -93,7 +108,8 @@ def explore(
     """The local MPPs `found` together with any others that can be found; and the multimodal pairs' ids.
 
     A pair is *multimodal* if it has several MPPs, or one inside the ball or without a slope, or a residual
-    above 1/2. The function maximised is `sign` · g, where `sign` has shape (designs, constraints).
+    above 1/2, or if it is near its limit and the gradient at a corner points away from every MPP. The
+    function maximised is `sign` · g, where `sign` has shape (designs, constraints).
     """
     top = found.worst()
     found = Points.join(found, failing_axes(model, X, top[(top.beta > 0) & (top.g == np.inf)])).distinct()
@@ -142,14 +158,17 @@ class _BallExploration:
         self.multimodal = (top.slope == 0) | (norms(top.u) < _THRESHOLDS.inside * top.beta)
         self.suspect = np.zeros(len(top), dtype=bool)
         self.restarts_left = np.zeros(len(top), dtype=np.intp)
+        self.corners = top[:0]  # those that are followed back into the ball
 
     def send_probes(self) -> None:
         """Send a few probes for every pair, and more where their residuals are high."""
         probes, sizes = self.probes, self.sizes
         probes.scatter(_first_count(np.where(self.near, sizes, 1)))
         probes.go_downhill(sizes > 2)
+        self.corners, steps = probes.step_from_corners(self.effort.corners)
+        elsewhere = np.isin(self.top.pair_id, steps.pair_id[steps.distance_to(self.found) > OTHER_MPP])
         residual = probes.highest_residual()
-        self.multimodal = self.multimodal | (residual > _THRESHOLDS.saddle)
+        self.multimodal = self.multimodal | (residual > _THRESHOLDS.saddle) | (elsewhere & self.near)
         self.suspect = self.multimodal | (residual > _THRESHOLDS.suspect)
 
         in_full = self.multimodal | self.effort.every_pair
@@ -164,7 +183,7 @@ class _BallExploration:
         its highest probe.
         """
         top, visited = self.top, self.found
-        tested = (self.sizes > 1) & (self.suspect | self.near | self.effort.every_pair)
+        tested = (self.sizes > 1) & (self.suspect | self.near)
         starts = top[tested].but(u=beside(top[tested], self.probes.axes[tested], 1.0))
         for _ in range(_THRESHOLDS.rounds):
             best = self.found.worst()
@@ -201,8 +220,15 @@ class _BallExploration:
         best, every_pair = self.found.worst(), self.effort.every_pair
         wanted = np.isin(best.pair_id, self.top.pair_id[self.near | every_pair])
         best = best[wanted & (best.slope > 0)]
-        beyond = maxima_beyond_jumps(self.model, self.X, best, self._signs(best), self.ascent, every_pair)
+        thorough = every_pair & (best.violation > -best.beta)
+        beyond = maxima_beyond_jumps(self.model, self.X, best, self._signs(best), self.ascent, thorough)
         self.found = Points.join(self.found, beyond).distinct()
+        best = self.found.worst()
+        best = best[np.isin(best.pair_id, self.corners.pair_id) & np.isfinite(best.g)]
+        ends = self.corners[np.isin(self.corners.pair_id, best.pair_id)]
+        with _outside_the_ball(self.model):
+            beyond = maxima_beyond_rays(self.model, self.X, best, self._signs(best), self.ascent, ends)
+            self.found = Points.join(self.found, beyond).distinct()
 
     def _signs(self, points: Points) -> Floats:
         return np.ones(len(points)) if self.sign is None else self.sign[points.owner, points.constraint]
@@ -263,6 +289,29 @@ class _BallProbes:
             self._send(self._top_row[rows[far]], u[far] + 0.0)  # adding zero turns −0.0 into 0.0
             rows = first + np.flatnonzero(self._probes.g[first:] < at.g[far])
 
+    def step_from_corners(self, count: int) -> tuple[Points, Points]:
+        """Send a probe by an AMV step from each of the `count` corners of a pair that lie most above g_line.
+
+        Returns those corners; and the probes of those that lie far above g_line, without their g.
+        """
+        rows, places = corners(self.axes)
+        at, sign = self._top[rows].but(u=self._top.beta[rows, None] * places + 0.0), self._sign[rows]
+        chosen, aim, excess = np.empty(0, dtype=np.intp), at.u[:0], np.zeros(len(at))
+        with _outside_the_ball(self._model):
+            g = at.evaluated(self._model, self._X).g
+            excess = np.where(np.isfinite(g), sign * g - self._g_line(rows, at.u, extended=True), -np.inf)
+            best = np.flatnonzero((excess > _THRESHOLDS.raised * at.slope) & (ranks(rows, excess) < count))
+            gradient, _ = self._model.normal_gradient(
+                self._X[at.owner[best]], at.u[best], at.constraint[best], g[best]
+            )
+            # On a plateau there is no gradient, and the step goes straight back.
+            heading = np.where(gradient.any(axis=1, keepdims=True), sign[best, None] * gradient, at.u[best])
+            chosen, aim = best, at.beta[best, None] * directions(heading)
+        if len(chosen):
+            self._send(rows[chosen], aim + 0.0)
+        at = at[chosen]
+        return at, at.but(u=aim)[excess[chosen] > _THRESHOLDS.far_raised * at.beta * at.slope]
+
     def highest_residual(self) -> Floats:
         """The highest r among each pair's probes, and at least zero."""
         highest = np.zeros(len(self._top))
@@ -290,17 +339,35 @@ class _BallProbes:
         self._probes = Points.join(self._probes, probes.but(g=probes.g * self._sign[top_rows]))
 
     def _residuals(self) -> Floats:
-        """The residual r of every probe. The profile along the line is first lowered until it only rises."""
+        """The residual r of every probe."""
         top, probes = self._top[self._top_row], self._probes
-        finite = np.maximum(self._profile, -1e300)
-        rising = np.minimum.accumulate(finite[:, ::-1], axis=1)[:, ::-1]
-        knots = np.append(_THRESHOLDS.on_line, 1.0)
-        along = np.clip(ratio(dots(probes.u, top.u), dots(top.u, top.u)), -1, 1)
-        weights = np.column_stack([np.interp(along, knots, column) for column in np.eye(len(knots))])
-        g_line = (weights * rising[self._top_row]).sum(axis=1)
+        g_line = self._g_line(self._top_row, probes.u)
         rise = top.g - g_line + self._allowance[self._top_row] + _THRESHOLDS.least_rise * top.beta * top.slope
         higher = probes.g > top.g + _THRESHOLDS.higher * top.slope
         return np.where(higher, 1 + ratio(probes.g - top.g, rise), ratio(probes.g - g_line, rise))
+
+    def _g_line(self, top_rows: Ints, u: Floats, extended: bool = False) -> Floats:
+        """g_line at each u. The profile along the line is first lowered until it only rises.
+
+        Beyond the line's ends it is level, or if `extended` goes on as its last pieces do.
+        """
+        top, finite = self._top[top_rows], np.maximum(self._profile, -1e300)
+        rising = np.minimum.accumulate(finite[:, ::-1], axis=1)[top_rows, ::-1]
+        knots, along = np.append(_THRESHOLDS.on_line, 1.0), ratio(dots(u, top.u), dots(top.u, top.u))
+        along = along if extended else np.clip(along, -1, 1)
+        piece, every = np.searchsorted(knots[1:-1], along), np.arange(len(u))
+        share = (along - knots[piece]) / np.diff(knots)[piece]
+        return (1 - share) * rising[every, piece] + share * rising[every, piece + 1]
+
+
+@contextmanager
+def _outside_the_ball(model: Model) -> Iterator[None]:
+    """The model need not work here: an error only ends the block, and nothing is reported."""
+    evaluator = model.evaluator
+    reported = evaluator.failures.copy(), evaluator.first_failure.copy()
+    with suppress(ModelError), np.errstate(all="ignore"):
+        yield
+    evaluator.failures, evaluator.first_failure = reported
 
 
 def _first_count(sizes: Ints) -> Ints:
@@ -328,20 +395,22 @@ def first_probe_places(designs: int, axes: Bools, varied: bool = True) -> tuple[
 
 
 def spot_checks(model: Model, top: Points) -> Points:
-    """Two probes a row, not yet evaluated: one on its sphere for all the rows, and then one inside for all.
+    """Unevaluated probes for the pairs of `top`: one on the sphere, and at every other design one inside.
 
     They stand in for `explore` at a design whose neighbours were explored, and differ for every design.
     """
-    twice = Points.join(top, top)
-    places = fixed_sequence(model.problem.axes[twice.constraint], _spot_numbers(top.owner))
-    return twice.but(u=twice.beta[:, None] * places)
+    rows, number = _spot_numbers(top.owner)
+    at = top[rows]
+    return at.but(u=at.beta[:, None] * fixed_sequence(model.problem.axes[at.constraint], number))
 
 
 def spot_check_places(designs: int, axes: Bools) -> tuple[Ints, Floats]:
     """The design and the place in the unit ball of each of the `spot_checks`, for a constraint group."""
-    owner = np.arange(designs)
-    return np.tile(owner, 2), fixed_sequence(np.tile(axes, (2 * designs, 1)), _spot_numbers(owner))
+    owner, number = _spot_numbers(np.arange(designs))
+    return owner, fixed_sequence(np.tile(axes, (len(owner), 1)), number)
 
 
-def _spot_numbers(owner: Ints) -> Ints:
-    return np.concatenate([3 * owner + 3, 3 * owner + 5])
+def _spot_numbers(owner: Ints) -> tuple[Ints, Ints]:
+    """For each spot check of the designs `owner`, its row among them and its number in `fixed_sequence`."""
+    rows, even = np.arange(len(owner)), owner % 2 == 0
+    return np.append(rows, rows[even]), np.append(3 * owner + 3, 3 * owner[even] + 5)

@@ -52,8 +52,10 @@ def first_order(model: Model, X: Floats, targets: Floats, wanted: Bools | None =
     """The first-order index of each design and constraint, and its MPPs.
 
     `targets` and `wanted` have shape (designs, constraints). The ball is first explored one beyond the
-    target, and each maximum there is followed to g = 0. A pair that is not `wanted`, or that reads no random
-    variable, gets +∞ if it holds at the origin and −∞ if it fails there.
+    target, and each maximum there is followed to g = 0. Where that ball is not plain, the target's own
+    gets the search of `assess` too, so that the two agree.
+    A pair that is not `wanted`, or that reads no random variable,
+    gets +∞ if it holds at the origin and −∞ if it fails there.
     """
     ascent = Ascent(tolerance=1e-8, relative=1e-6)
     starts = Points.origins(np.where(targets > 0, targets, DEFAULT_BETA) + 1, len(model.space.random_names))
@@ -63,17 +65,24 @@ def first_order(model: Model, X: Floats, targets: Floats, wanted: Bools | None =
         starts = starts.among(wanted)
     horizons = np.maximum(HORIZON, targets + 2)
 
-    def search(starts: Points, effort: Thoroughness) -> tuple[Points, Floats]:
+    def search(starts: Points, effort: Thoroughness) -> tuple[Points, Ints]:
         found = ascent(model, X, starts, sign[starts.owner, starts.constraint])
-        found, _ = explore(model, X, found.distinct(), ascent, effort, sign)
-        return roots(model, X, found, horizons[found.owner, found.constraint], ascent, jumps=True)
+        return explore(model, X, found.distinct(), ascent, effort, sign)
 
-    found, distance = search(starts, THOROUGH)
+    def to_roots(maxima: Points) -> tuple[Points, Floats]:
+        return roots(model, X, maxima, horizons[maxima.owner, maxima.constraint], ascent, jumps=True)
+
+    found, multimodal = search(starts, THOROUGH)
+    rough = starts[np.isin(starts.pair_id, multimodal) | model.discontinuous[starts.constraint]]
+    at_target, _ = search(rough.but(beta=rough.beta - 1), THOROUGH)
+    found, distance = to_roots(Points.join(found, at_target.worst()))
     # Failure may come from another side at the radius found than at the one explored.
     again = (ranks(found.pair_id, -np.abs(distance)) == 0) & (np.abs(distance) > _THRESHOLDS.just_beyond)
     farthest = targets[found.owner, found.constraint] + _THRESHOLDS.relevant
     radius = np.minimum(np.abs(distance) + _THRESHOLDS.just_beyond, farthest)
-    more, more_distance = search(found[again].rescaled(radius[again]), replace(LIGHT, varied=False))
+    more, more_distance = to_roots(
+        search(found[again].rescaled(radius[again]), replace(LIGHT, varied=False))[0]
+    )
     found, distance = Points.join(found, more), np.concatenate([distance, more_distance])
 
     indices, nearest = sign * np.inf, ranks(found.pair_id, -np.abs(distance)) == 0

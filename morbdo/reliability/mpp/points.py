@@ -169,10 +169,11 @@ class Points(ParallelArrays):
         return kept[ranks(self.pair_id[kept], -rank[kept].astype(float)) < MAX_MPPS]
 
     def varied(self) -> "Points":
-        """Up to `MAX_MPPS` rows a pair: first those that lie well apart, then the highest of the rest."""
-        apart = self.distinct_rows(self.g, 2 * SAME_MPP)
-        rows = np.union1d(apart, self.distinct_rows(self.g, SAME_POINT))
-        priority = np.where(np.isin(rows, apart), np.inf, np.nan_to_num(self.g[rows], nan=-np.inf))
+        """Up to `MAX_MPPS` rows a pair: those well apart, then other distinct MPPs, then the highest."""
+        tiers = [self.distinct_rows(self.g, within) for within in (2 * SAME_MPP, SAME_MPP, SAME_POINT)]
+        rows = np.unique(np.concatenate(tiers))
+        tier = np.select([np.isin(rows, members) for members in tiers], range(len(tiers)))
+        priority = -np.argsort(np.lexsort((-np.nan_to_num(self.g[rows], nan=-np.inf), tier))).astype(float)
         return self[rows[ranks(self.pair_id[rows], priority) < MAX_MPPS]]
 
     def highest_apart(self, apart: float, count: int) -> "Points":

@@ -89,7 +89,9 @@ def test_designs_that_miss_can_be_moved_to_safety_without_an_optimiser():
     model, X = Model(plate(50, {"thickness": "t"})), np.array([[30, 6000], [38.8, 8166], [45, 9000]])
     targets = np.full((3, 1), 3.0)
     found = certify(model, X, targets, Points.origins(targets[:0], 2), np.arange(3))
-    front, dropped = restore_feasibility(model, Targets(targets[0]), JudgedFront.judged(model, X, found))
+    front, dropped = restore_feasibility(
+        model, Targets(targets[0]), JudgedFront.judged(model, X, found), lambda front: front
+    )
     moved = front.X
     assert (dropped, moved[0].tolist()) == (0, [30, 6000])
     assert [index(*x) for x in moved[1:]] == pytest.approx([3.04, 3.04], abs=0.05)
