@@ -6,7 +6,6 @@ The cache needs this: a stored run is only valid while the files that it read ar
 import functools
 import os
 import re
-import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from typing import Any
 
 from morbdo.execution.digests import MISSING, file_digest, stamp, written_at
 from morbdo.execution.origin import is_installed, package_of
+from morbdo.execution.shell import files_named
 
 # A whole path within other text: after a separator, or an option such as -I.
 _WHOLE_PATH = re.compile(
@@ -66,13 +66,13 @@ class OpenedFiles:
         if (name := self._name(path)) is not None and os.path.isfile(name):
             self._read(name)
 
-    def started(self, program: Any, arguments: Any, folder: Any, *_: Any) -> None:
-        """Note a program, and the files that its arguments name."""
+    def started(self, program: Any, arguments: Any, folder: Any, env: Any) -> None:
+        """Note a program, and the programs and files that its arguments name."""
         listed = [arguments] if isinstance(arguments, str | bytes | os.PathLike) else list(arguments)
-        words = [os.fsdecode(word) for word in listed]
-        here = "" if folder is None else os.fsdecode(folder)
-        named = [shutil.which(os.fsdecode(program or words[0])), *whole_paths(" ".join(words))]
-        named += [os.path.join(here, word.rpartition("=")[2]) for word in words]
+        words = [os.fsdecode(word) for word in (program or "", *listed)]
+        variables = {os.fsdecode(k): os.fsdecode(v) for k, v in (os.environ if env is None else env).items()}
+        variables["PWD"] = os.path.abspath(os.fsdecode(folder or ""))  # which a shell sets for itself
+        named = [*whole_paths(" ".join(words)), *files_named(words, os.fsdecode(folder or ""), variables)]
         for name in map(self._name, named):
             if name is not None and name not in self.files and os.path.isfile(name):
                 self._read(name)
@@ -114,7 +114,9 @@ _EVENTS = {
     "sqlite3.connect": OpenedFiles.loaded,
     "ctypes.dlopen": OpenedFiles.loaded,
     "subprocess.Popen": OpenedFiles.started,
-    "os.system": lambda trace, line: trace.started("sh", os.fsdecode(line).split(), None),
+    "os.system": lambda trace, line: trace.started("sh", line, None, None),
+    "os.posix_spawn": lambda trace, program, arguments, env: trace.started(program, arguments, None, env),
+    "os.spawn": lambda trace, _, program, arguments, env: trace.started(program, arguments, None, env),
     "os.mkdir": OpenedFiles.made_folder,
 }
 _trace: ContextVar[OpenedFiles | None] = ContextVar("trace", default=None)
