@@ -91,6 +91,7 @@ class Entries:
         if isinstance(match, ByFingerprint):
             self._watch = Watch(store, self._id, match.named, self._on_log)
             self._seen = _loaded.setdefault(match.drift.digest, {})
+            self._seen |= match.drift.remembered_files | self._seen
             for name in grown(store.dependencies(self._id), match.named):
                 self._on_log(match.named.get(name, Path(name)))
 
@@ -210,7 +211,7 @@ class Entries:
         """Note the state in which the run leaves the function and its files."""
         if self._watch is None or self._id is None or not isinstance(self._match, ByFingerprint):
             return
-        self._match.drift.close()
+        self._match.drift.close(self._watch.inputs())
         self._watch.close()
         self._seen |= self._watch.read_once()
         if count := self._lost + len(self._held):

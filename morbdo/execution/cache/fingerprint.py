@@ -4,25 +4,29 @@ import hashlib
 import os
 import sys
 from collections import defaultdict, deque
+from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from morbdo.execution import bytecode
+from morbdo.execution import bytecode, memos
 from morbdo.execution.audit import PACKAGE, whole_paths
 from morbdo.execution.cache import contents
 from morbdo.execution.cache.contents import PLAIN, Contents, Opaque, Reader
 from morbdo.execution.command.command import Command
 from morbdo.execution.command.template import has_placeholder
 from morbdo.execution.digests import package_digest, sha256
-from morbdo.execution.origin import is_installed, places_of
+from morbdo.execution.origin import is_installed, is_users, places_of
 from morbdo.problem.function import Function, pointwise, version_of
 
 PYTHON = "the version of Python"
+REMEMBERED = "what is remembered by "  #: before the name of a memo
 _NAMED = "|"  # before a label that is also what messages call the part
 # So many keys of a dict have a name of their own, while the name so far is shorter than so many characters.
 _NAMED_KEYS, _NAME_LENGTH = 50, 40
 _DECLARED = pointwise(print).__code__
+# By the state in which cached runs have left a memo: the `digest` and `files` of its `Memory`.
+_learnt: dict[tuple[str, str], tuple[str, dict[str, str]]] = {}
 
 
 class Fingerprint(Reader):
@@ -40,9 +44,13 @@ class Fingerprint(Reader):
         The files that it names: what the cache calls each → where it is now.
     commands
         The commands in it.
+    memories
+        What each of the user's memos in it remembers.
+    forgetful
+        The digest that it would have if its memos were empty.
     """
 
-    def __init__(self, subject: Any, name: str = "it") -> None:
+    def __init__(self, subject: Any, name: str = "it", remembering: bool = True) -> None:
         self.files: dict[str, Path] = {}
         self.commands: list[Command] = []
         self._packages: dict[str, dict[str, str]] = {}
@@ -65,6 +73,14 @@ class Fingerprint(Reader):
                 queue.append((stem + label, _name(name, label, place, path, value), item))
             if (count := count + len(inside)) > contents.MOST_PARTS:
                 raise Opaque("millions of Python objects")
+        self.forgetful = whole.hexdigest()
+        self.memories: list[Memory] = []
+        for path, value in seen.values() if remembering else ():
+            if type(value) is memos.MEMO and ((home := memos.home_of(value)) is None or is_users(home)):
+                self.memories.append(memory := Memory(value))
+                texts[REMEMBERED + getattr(value, "__name__", "a memo")].append(memory.digest)
+                if memory.digest:
+                    whole.update(f"{path}\0{memory.digest}".encode(errors="backslashreplace"))
         self.digest = whole.hexdigest()
         self.parts = {name: sha256("".join(text))[:12] for name, text in texts.items()}
 
@@ -87,7 +103,7 @@ class Fingerprint(Reader):
         return super().read(value)
 
     def digest_of(self, member: Any) -> str:
-        return Fingerprint(member).digest
+        return Fingerprint(member, remembering=False).digest
 
     def command(self, command: Command) -> Contents:
         facts, files = identify(command)
@@ -150,6 +166,40 @@ class Fingerprint(Reader):
 
     def own_state(self, kind: type, state: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in sorted(state.items()) if value is not None}
+
+
+class Memory:
+    """What a memo remembers at one moment.
+
+    What it has learnt in cached runs does not count, while its function and all that this reaches are
+    unchanged. A resumed job does not make those runs, and must find the later ones all the same.
+
+    Attributes
+    ----------
+    digest
+        Of what counts; empty if nothing does.
+    files
+        Those that the runs read, which it may be holding on to: name → digest.
+    """
+
+    def __init__(self, memo: Any) -> None:
+        self._memo, self._state = memo, _state_of(memo)
+        self.digest, self.files = _learnt.get(self._state, (self._state[1], {}))
+
+    def note_learnt(self, files: dict[str, str]) -> bool:
+        """Put down what it has learnt since to runs that read `files`, and say whether there is anything."""
+        state = _state_of(self._memo)
+        if is_new := state != self._state and any(state):
+            _learnt[state] = self.digest, files | self.files
+        return is_new
+
+
+def _state_of(memo: Any) -> tuple[str, str]:
+    """Digests of a memo's function and of its calls; empty if it has none, or they cannot be read."""
+    with suppress(Opaque, RecursionError):
+        if calls := memos.remembered(memo):
+            return Fingerprint(memo, remembering=False).digest, Fingerprint(calls, remembering=False).digest
+    return "", ""
 
 
 class _Wired:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from morbdo.errors import ProblemError
 from morbdo.execution.cache.contents import Opaque
-from morbdo.execution.cache.fingerprint import PYTHON, Fingerprint
+from morbdo.execution.cache.fingerprint import PYTHON, REMEMBERED, Fingerprint
 from morbdo.execution.cache.format_1 import MISLABELLED, Upgrade
 from morbdo.execution.cache.store import Dependency, Namespace, Store
 from morbdo.execution.cache.watch import changed
@@ -82,10 +82,14 @@ class ByFingerprint:
 
     def find(self) -> list[Namespace]:
         """The valid namespaces, also those in which the function was asked for other outputs."""
-        same = (
-            namespace for namespace in self._store.namespaces() if namespace.fingerprint == self.drift.digest
-        )
+        same = filter(self._is_same, self._store.namespaces())
         return [namespace for namespace in same if not self._changed_files(namespace)]
+
+    def _is_same(self, namespace: Namespace) -> bool:
+        """Releases that did not read memos have left fingerprints without any part for them."""
+        if not any(name.startswith(REMEMBERED) for name in namespace.parts or ()):
+            return namespace.fingerprint in (self.drift.digest, self.fingerprint.forgetful)
+        return namespace.fingerprint == self.drift.digest
 
     def add(self, pointwise: bool) -> int:
         """Begin a namespace for it."""
@@ -128,7 +132,7 @@ class ByFingerprint:
         parts = [name for name in old if name in new and old[name] != new[name]]
         # What has come or gone is mostly the result of a change in what holds it.
         parts = parts or sorted(old.keys() ^ new.keys())
-        same = namespace.fingerprint == self.drift.digest
+        same = self._is_same(namespace)
         files = [name for name in self._changed_files(namespace) if same or name in self.named]
         return [PYTHON] if PYTHON in parts else list(dict.fromkeys(files + ([] if same else parts)))
 
@@ -174,12 +178,15 @@ class Drift:
     the same list, gives an unknown fingerprint.
 
     A change counts as the function's own, and not that of a callback or another thread, if it was made in
-    the first batch, or between more than half of the fingerprints taken and more than once.
+    the first batch, or between more than half of the fingerprints taken and more than once. So does
+    whatever a memo has come to remember.
 
     Attributes
     ----------
     digest, parts
         Of the function as it was before it first ran.
+    remembered_files
+        Those that its memos may be holding on to: name → digest.
     """
 
     def __init__(self, function: Function, fingerprint: Fingerprint) -> None:
@@ -190,6 +197,8 @@ class Drift:
         self.digest, self.parts, self._own = first
         self._last, self._batches, self._fingerprints = fingerprint.parts, 0, 0
         self._changes: Counter[str] = Counter()
+        self._memories = fingerprint.memories
+        self.remembered_files = {name: d for memory in self._memories for name, d in memory.files.items()}
 
     def after_batch(self) -> None:
         """Look at the function after batches 1, 2, 4, 8, …, since a large one takes long to read."""
@@ -208,17 +217,19 @@ class Drift:
             self._own |= set(self._changes)
         return now
 
-    def close(self) -> None:
-        """Remember the function's present state, if it is all its own doing."""
+    def close(self, files: dict[str, str]) -> None:
+        """Remember the function's present state, if it is all its own doing. Its runs have read `files`."""
         now = self._take_fingerprint()
         own = self._own | {
-            name for name, count in self._changes.items() if count > max(self._fingerprints / 2, 1)
+            name
+            for name, count in self._changes.items()
+            if count > max(self._fingerprints / 2, 1) or name.startswith(REMEMBERED)
         }
-        if (
-            now is not None
-            and now.digest != self.digest
-            and own.issuperset(_differing(self._start, now.parts))
-        ):
+        if now is None or not own.issuperset(_differing(self._start, now.parts)):
+            return
+        if sum(memory.note_learnt(files) for memory in self._memories):
+            now = self._take_fingerprint()
+        if now is not None and now.digest != self.digest:
             _initial_states[now.digest] = _InitialState(self.digest, self.parts, own)
 
 

@@ -172,13 +172,18 @@ class Watch:
         """Whether an input has been written since a run began."""
         return any(file.read and file.written_at >= started for file in self._files.values())
 
-    def read_once(self) -> dict[str, str]:
-        """The digests of the inputs that one run of many opened, as a function that keeps their data does."""
+    def inputs(self) -> dict[str, str]:
+        """The digests of the inputs that runs have opened."""
         return {
             name: file.digest
             for name, file in self._files.items()
-            if file.reads == 1 < file.quiet_runs and file.digest != MISSING and not file.of_command
+            if file.reads and file.quiet_runs and file.digest != MISSING and not file.of_command
         }
+
+    def read_once(self) -> dict[str, str]:
+        """Those that one run of many opened, as a function that keeps their data does."""
+        once = {name for name, file in self._files.items() if file.reads == 1 < file.quiet_runs}
+        return {name: digest for name, digest in self.inputs().items() if name in once}
 
     def _forget(self, name: str) -> None:
         del self._files[name]

@@ -2,7 +2,8 @@
 
 The main process calls `serialise`, and a worker calls `evaluate`. The user's own modules go with the
 function, since a worker may lack them. A module that the function holds is sent whole. One that it imports as
-it runs comes from its file, and is then given the attributes that the main script has set in it.
+it runs comes from its file, and is then given the attributes that the main script has set in it. A memo
+goes with what it remembers.
 """
 
 import functools
@@ -23,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from morbdo.errors import ProblemError
-from morbdo.execution import bytecode
+from morbdo.execution import bytecode, memos
 from morbdo.execution.origin import is_users
 from morbdo.execution.run_result import RunResult
 from morbdo.execution.signals import unwinding_on_signals
@@ -67,11 +68,9 @@ class SerialisedFunction:
 
 def serialise(function: Function) -> bytes:
     """Serialise a function together with the user's modules, which a worker may lack."""
-    import cloudpickle
-
     functions: list[FunctionType] = []
 
-    class Pickler(cloudpickle.Pickler):
+    class Pickler(_pickler()):  # type: ignore[misc]
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, FunctionType) and is_users(
                 sys.modules.get(value.__module__, sys.modules["__main__"])
@@ -86,7 +85,10 @@ def serialise(function: Function) -> bytes:
     with _lock, io.BytesIO() as data:
         try:
             with _users_modules_by_value():
-                Pickler(data).dump(function)
+                pickler = Pickler(data)
+                pickler.dump(function)
+                for memo in pickler.memos:  # afterwards, when the objects in their keys are whole
+                    pickler.dump((memo, _sendable_calls(memo)))
         except ProblemError:
             raise
         except Exception as error:
@@ -95,6 +97,56 @@ def serialise(function: Function) -> bytes:
                 "what it holds inside the function, or use threads: workers=ThreadPoolExecutor(4)."
             ) from error
         return pickle.dumps((data.getvalue(), _module_settings(functions), os.getpid()))
+
+
+@functools.cache
+def _pickler() -> Any:
+    """cloudpickle's class, taught about memos. It sends one by name alone, and refuses a cached property."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def __init__(self, file: io.BytesIO) -> None:
+            super().__init__(file)
+            self.memos: list[Any] = []
+
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, functools.cached_property):
+                return type(value), (value.func,), _without(vars(value), "lock")
+            if isinstance(value, memos.MEMO) and not _goes_by_name(value):
+                self.memos += [] if value in self.memos else [value]
+                state = _without(vars(value), "cache_parameters", "__given__")
+                return memos.rebuilt, (memos.function_of(value), value.cache_parameters()), state
+            return super().reducer_override(value)
+
+    return Pickler
+
+
+def _without(state: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in state.items() if name not in names}
+
+
+def _goes_by_name(memo: Any) -> bool:
+    """Whether a worker finds this very memo in a module that it imports."""
+    import cloudpickle
+
+    sent_whole = "__main__", *cloudpickle.list_registry_pickle_by_value()
+    return memos.home_of(memo) is not None and memo.__module__ not in sent_whole
+
+
+def _sendable_calls(memo: Any) -> list[memos.Call]:
+    """A worker repeats a call whose result cannot be sent, such as a connection."""
+    calls = memos.remembered(memo)
+    return calls if _pickled(calls) else list(filter(_pickled, calls))
+
+
+def _loaded(data: bytes) -> Function:
+    """The function that `serialise` has written, with its memos filled."""
+    unpickler = pickle.Unpickler(io.BytesIO(data))
+    function: Function = unpickler.load()
+    with suppress(EOFError):
+        while True:
+            memos.fill(*unpickler.load())
+    return function
 
 
 def _code_in(file: str, make: Any, arguments: tuple[Any, ...]) -> Any:
@@ -156,7 +208,7 @@ def _unpacked(serialised: SerialisedFunction) -> tuple[Function, SingleRuns] | N
                 _apply_settings(settings)
             if sender == os.getppid():
                 _follow_parent(sender)
-            found = pickle.loads(function), SingleRuns(serialised.traced)
+            found = _loaded(function), SingleRuns(serialised.traced)
         received[serialised.key] = found
         if len(received) > _LOADED:
             del received[next(iter(received))]
@@ -231,11 +283,30 @@ def _module_settings(functions: Iterable[FunctionType]) -> Settings:
             continue
         found[name] = {}
         for path, value in _attributes(module, name):
+            data = _pickled(_Refilled(value) if isinstance(value, memos.MEMO) else value)
+            value = memos.function_of(value) if isinstance(value, memos.MEMO) else value
             queue += _imports(value) if isinstance(value, FunctionType) else []
             queue.append(value.__name__ if isinstance(value, ModuleType) else _home(value))
-            if (data := _pickled(value)) is not None:
+            if data is not None:
                 found[name][path] = data
     return found
+
+
+@dataclass(frozen=True)
+class _Refilled:
+    """Arrives as a memo that remembers what this one does, and nothing from the worker's earlier jobs."""
+
+    memo: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _refilled, (self.memo, _sendable_calls(self.memo))
+
+
+def _refilled(old: Any, calls: list[memos.Call]) -> Any:
+    old.cache_clear()
+    memos.fill(memo := memos.rebuilt(memos.function_of(old), old.cache_parameters()), calls)
+    vars(memo).update(_without(vars(old), "__given__"))
+    return memo
 
 
 def _apply_settings(sent: Settings) -> None:
@@ -275,9 +346,8 @@ def _attributes(module: Any, name: str) -> Iterator[tuple[tuple[str, ...], Any]]
 
 def _pickled(value: Any) -> bytes | None:
     """None for what cannot be sent, such as a lock: the worker has its own."""
-    import cloudpickle
-
     try:
-        return bytes(cloudpickle.dumps(value))
+        _pickler()(data := io.BytesIO()).dump(value)
+        return data.getvalue()
     except Exception:
         return None
