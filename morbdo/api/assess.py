@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs, as_system, probe_centre
+from morbdo.api.designs import ROUNDED, Designs, probe_centre, read_leniently
 from morbdo.api.session import check_problem, failure_notes, open_session
 from morbdo.display.progress import Progress
 from morbdo.evaluation.remarks import remarks_on
@@ -17,6 +17,7 @@ from morbdo.reliability.certify import passes, worst_points
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import system_of
 from morbdo.results.assessment import Assessment
+from morbdo.results.fronts import some_targets
 
 
 def assess(
@@ -46,10 +47,11 @@ def assess(
         A `Front`; an array with one row a design; a mapping of name → values or a data frame; or the path of
         a CSV file or workbook with a column for each design variable.
     beta, pf
-        The target, as an index or as a failure probability; β = 3 if neither is given, also for a `Front`.
+        The target, as an index or as a failure probability; β = 3 if neither is given, also for designs
+        that were found for another target, of which a warning then tells.
     system
-        Also judge the event that any constraint fails, as `solve` does. By default True only for a `Front`
-        that was solved so.
+        Also judge the event that any constraint fails, as `solve` does. By default True only for designs
+        that were solved so.
     cache, workers, progress, max_calls, max_time
         As in `solve`.
 
@@ -64,12 +66,11 @@ def assess(
         If a cap is reached. There is no partial assessment.
     """
     check_problem(problem)
-    X, space = as_designs(problem, designs), problem.space
-    target = checks.target(beta, pf)
-    if target is None:
-        target = DEFAULT_BETA
-    system = as_system(system, designs) and target > 0
-    beta_system, notes = None, list[str]()
+    given, space, target = read_leniently(problem, designs), problem.space, checks.target(beta, pf)
+    notes = _other_targets(given) if target is None else []
+    target = DEFAULT_BETA if target is None else target
+    X, systems = given.X, given.as_systems(system) & (target > 0)
+    beta_system, system = None, given.any_system(system) and target > 0
     with (
         open_session(progress, cache, workers, max_calls, max_time) as session,
         session.open_model(problem, probe_centre(problem, X), objectives=False) as model,
@@ -80,8 +81,9 @@ def assess(
         found = worst_points(model, X, np.tile(targets, (len(X), 1)))
         meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
         if system:
-            beta_system, system_meets, notes = system_of(problem, target).assess(model, X, found)
-            meets &= system_meets
+            beta_system, system_meets, of_system = system_of(problem, target).assess(model, X, found)
+            meets &= system_meets | ~systems
+            notes += of_system
     worst, shape, n_random = found.worst(), (len(X), len(targets)), len(space.random_names)
     assessment = Assessment(
         X=X,
@@ -103,3 +105,15 @@ def assess(
     )
     warn(*assessment.notes)
     return assessment
+
+
+def _other_targets(designs: Designs) -> list[str]:
+    """The warning, if one is due, that the default target is not the one that the designs carry."""
+    own = np.unique(designs.betas[designs.betas > 0])
+    if not (np.abs(own - DEFAULT_BETA) > ROUNDED).any():
+        return []
+    remedy = f"beta={own[0]:g} to judge them at their own" if len(own) == 1 else "beta= the one that you mean"
+    return [
+        f"These designs were found for β = {some_targets(own)}, but assess judges at β = {DEFAULT_BETA:g} "
+        f"unless it is given a target. Give {remedy}."
+    ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
+from morbdo.api.designs import probe_centre, read_designs
 from morbdo.api.session import check_problem, failure_notes, open_session
 from morbdo.arrays import Bools, Floats
 from morbdo.display.progress import Progress
@@ -18,8 +18,9 @@ from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
-from morbdo.results.fronts import Front
+from morbdo.results.fronts import Front, some_targets
 from morbdo.results.sensitivity import Sensitivity
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.surrogate.study import open_refined
@@ -59,11 +60,12 @@ def sensitivity(
         a CSV file or workbook with a column for each design variable.
     beta, pf
         The target that the designs were found for, as an index or as a failure probability. By default it
-        is that of a `Front` with β > 0, and otherwise β = 3.
+        is that of a `Front` or of a table's column ``beta`` if above zero, and otherwise β = 3. Of a table
+        with several, only the designs with the highest are then taken.
     objective
         The name of the objective to price; by default the first. The others are held as they are.
     system
-        Price the target of the whole system. By default True only for a `Front` that was solved so.
+        Price the target of the whole system. By default True only for designs that were solved so.
     surrogate
         True or a `Kriging`, as in `verify`.
     progress, cache, workers, max_calls, max_time
@@ -80,14 +82,22 @@ def sensitivity(
         If a cap is reached before there is a result.
     """
     check_problem(problem)
-    X, target, names = as_designs(problem, designs), as_target(beta, pf, designs), list(problem.objectives)
-    front = designs if isinstance(designs, Front) else None
+    asked, names = checks.target(beta, pf), list(problem.objectives)
+    given, taken, left_out = read_designs(problem, designs, targets=asked is None), None, list[str]()
+    if asked is None and len(groups := given.by_target(DEFAULT_BETA)) > 1:
+        taken = np.flatnonzero(np.nan_to_num(given.betas, nan=DEFAULT_BETA) == max(groups))
+        given = groups[max(groups)]
+        left_out.append(
+            f"The designs have the targets β = {some_targets(groups)}, and only those with the highest are "
+            "taken. For another, give its rows alone."
+        )
+    X, target, front = given.X, given.targets(asked)[1], given.front
     if objective is not None and objective not in names:
         raise ProblemError(f"There is no objective {objective!r}. {checks.suggestion(objective, names)}")
     options = _SensitivityOptions(
         target,
         0 if objective is None else names.index(objective),
-        as_system(system, front) and target > 0,
+        given.any_system(system) and target > 0,
         front if front is not None and front.beta == target and front.settings.get("calibrate") else None,
     )
     kriging = as_kriging(surrogate)
@@ -96,11 +106,12 @@ def sensitivity(
             with session.open_model(problem, probe_centre(problem, X)) as model:
                 found = _sensitivity_model(model, X, options)
         else:
-            with open_refined(problem, X, designs, kriging, target, 0, session, derivatives=True) as refined:
+            with open_refined(problem, X, front, kriging, target, 0, session, derivatives=True) as refined:
                 caveat = "The sensitivities may be off by as much."
                 found = refined.measured(lambda model: _sensitivity_model(model, X, options), caveat)
+    found = replace(found, taken=taken if front is None else front.taken, notes=(*left_out, *found.notes))
     warn(*found.notes)
-    return replace(found, taken=None if front is None else front.taken)
+    return found
 
 
 @dataclass(frozen=True)

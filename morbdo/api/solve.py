@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs
+from morbdo.api.designs import ROUNDED, Designs, read_leniently
 from morbdo.api.fronts import build_front
+from morbdo.api.identity import digests, steady
 from morbdo.api.session import check_problem, open_session
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
@@ -29,6 +30,7 @@ from morbdo.optimize.review import count_survivors
 from morbdo.optimize.rounds import meet_target
 from morbdo.optimize.shifts import Targets
 from morbdo.optimize.state import Setting
+from morbdo.problem.description import Digests
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep
@@ -93,7 +95,8 @@ def solve(
     workers
         Where pointwise functions run: a number of local processes, or any `concurrent.futures.Executor`.
     start
-        Designs to begin from: an earlier `Front` or `Sweep`, or any form that `assess` takes.
+        Designs to begin from: an earlier `Front` or `Sweep`, or any form that `assess` takes. Each target
+        begins from the designs that were found for it, if there are any.
     max_calls, max_time
         Caps on the new runs of each slow function (of every function, where none is slow) and on the
         seconds. A slow function is a `Command` or one declared `pointwise`. A run that is cut short returns
@@ -299,10 +302,11 @@ def _starts(problem: ReliabilityProblem, start: Any) -> dict[float, Floats]:
     """β → the designs in `start`, moved within the bounds, which may have changed since they were found."""
     if start is None:
         return {}
-    given = dict(start) if isinstance(start, Sweep) else {getattr(start, "beta", 0.0): start}
-    space, designs = problem.space, {beta: as_designs(problem, each) for beta, each in given.items()}
+    parts = start.fronts if isinstance(start, Sweep) else [start]
+    space, given = problem.space, Designs.join([read_leniently(problem, part) for part in parts])
     designs = {
-        beta: space.snap(np.clip(X, space.lower, space.upper)) for beta, X in designs.items() if len(X)
+        beta: space.snap(np.clip(group.X, space.lower, space.upper))
+        for beta, group in given.by_target(0.0).items()
     }
     if not designs:
         raise ProblemError(f"{argument('start')} holds no design. Give at least one, or leave it out.")
@@ -315,6 +319,8 @@ class _FrontSolver:
 
     model: Model
     options: _SolveOptions
+    problem: ReliabilityProblem  #: as the user gave it
+    before: Digests  #: its digests before any function was called
     study: SurrogateStudy | None = None  #: the surrogate, if `model` is one
     #: β → how many of the deterministic designs meet it.
     survivors: dict[float, int] = field(default_factory=dict)
@@ -377,14 +383,16 @@ class _FrontSolver:
         self._previous = outcome if len(front) else self._previous
         self._earlier_calls, self._earlier_rounds = model.calls, model.evaluator.rounds
         self._earlier_failures = Counter(model.evaluator.failures)
+        front = replace(front, digests=steady(self.before, self.problem))
         return replace(front, stopped="interrupt") if self.interrupted else front
 
     def _start(self, beta: float) -> Floats | None:
         """The ``start=`` designs of this target. Without a previous front, those of the nearest will do."""
         start = self.options.start
-        if start and (beta in start or self._previous is None):
-            return start[min(start, key=lambda given: abs(given - beta))]
-        return None
+        if not start:
+            return None
+        nearest = min(start, key=lambda given: abs(given - beta))
+        return start[nearest] if abs(nearest - beta) <= ROUNDED or self._previous is None else None
 
     def _within_share(self, share: float = 1.0) -> AbstractContextManager[None]:
         """Allow a block a `share` of what the caps leave, or no run at all after Ctrl-C."""
@@ -425,11 +433,12 @@ def _open_solver(
     problem: ReliabilityProblem, options: _SolveOptions, session: Session, highest: float
 ) -> Iterator[_FrontSolver]:
     """A `_FrontSolver` for targets up to the `highest`, on the true model or on a first surrogate of it."""
+    before = digests(problem)
     if options.surrogate is None:
         suggest_surrogate(session.monitor)
         centre = next(iter(options.start.values()))[0] if options.start else None
         with session.open_model(problem, centre) as model:
-            yield _FrontSolver(model, options)
+            yield _FrontSolver(model, options, problem, before)
     else:
         with open_study(problem, options.surrogate, highest, options.seed, session) as study:
-            yield _FrontSolver(study.model, options, study)
+            yield _FrontSolver(study.model, options, problem, before, study)

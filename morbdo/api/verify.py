@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.api.designs import as_designs, as_system, as_target, probe_centre
+from morbdo.api.designs import probe_centre, read_designs
+from morbdo.api.identity import digests, steady
 from morbdo.api.session import check_problem, failure_notes, open_session
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
@@ -17,6 +18,7 @@ from morbdo.errors import BudgetError, ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
+from morbdo.problem.description import describe
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.mpp.points import Points
@@ -24,7 +26,6 @@ from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search
-from morbdo.results.fronts import Front
 from morbdo.results.verification import STATISTIC_PARTS, Verification
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.surrogate.study import SAMPLING_COV, open_refined
@@ -67,8 +68,8 @@ def verify(
         A `Front`; an array with one row a design; a mapping of name → values or a data frame; or the path of
         a CSV file or workbook with a column for each design variable.
     beta, pf
-        The target, as an index or as a failure probability. By default it is that of a `Front` with β > 0,
-        and otherwise β = 3.
+        The target, as an index or as a failure probability. By default each design has its own: that of
+        its `Front`, or that in a table's column ``beta``. Where there is none, or it is zero, it is β = 3.
     method
         ``"importance"`` samples around every most probable point that is found, and adapts where the samples
         contradict first order. ``"monte-carlo"`` is crude sampling, which assumes nothing and needs about
@@ -85,7 +86,8 @@ def verify(
         The same seed gives the same samples.
     system
         Judge the event that any constraint fails, in place of each one. A constraint with a target of its
-        own is still judged by that. By default True only for a `Front` that was solved so.
+        own is still judged by that. By default True only for designs that were solved so, which a table
+        marks in its column ``system``.
     max_calls, max_time
         Caps, as in `solve`. They are shared out among the designs, whose intervals are then wider.
     surrogate
@@ -101,38 +103,43 @@ def verify(
         The probabilities with their intervals, and in ``verdicts`` the verdict on each design.
     """
     check_problem(problem)
-    X, target = as_designs(problem, designs), as_target(beta, pf, designs)
-    front = designs if isinstance(designs, Front) else None
+    asked = checks.target(beta, pf)
+    given = read_designs(problem, designs, targets=asked is None)
+    X, front, (betas, target) = given.X, given.front, given.targets(asked)
     if not isinstance(method, str) or method not in BUDGETS:
         raise ProblemError(f"There is no sampling method {method!r}. {checks.suggestion(method, BUDGETS)}")
     options = _VerifyOptions(
         target,
-        as_system(system, front),
+        given.any_system(system),
+        tuple(zip(betas.tolist(), given.as_systems(system).tolist(), strict=True)),
         method,
         checks.positive(cov, "cov"),
         BUDGETS[method] if budget is None else checks.whole(budget, "budget", _LEAST_BUDGET),
         checks.positive(tolerance, "tolerance"),
         checks.whole(seed, "seed", 0),
     )
-    kriging, objectives = as_kriging(surrogate), any(problem.statistics)
+    kriging, objectives, before = as_kriging(surrogate), any(problem.statistics), digests(problem)
     with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
             with session.open_model(problem, probe_centre(problem, X), objectives) as model:
                 verification = _verify_model(model, X, options)
         else:
             precise = replace(options, cov=min(options.cov, SAMPLING_COV))
-            with open_refined(problem, X, designs, kriging, target, seed, session) as refined:
+            with open_refined(problem, X, front, kriging, target, seed, session) as refined:
                 verification = refined.verified(lambda model: _verify_model(model, X, precise))
     warn(*verification.notes)
-    return replace(verification, taken=None if front is None else front.taken)
+    return replace(
+        verification, taken=None if front is None else front.taken, digests=steady(before, problem)
+    )
 
 
 @dataclass(frozen=True)
 class _VerifyOptions:
     """The checked options of `verify`."""
 
-    beta: float
-    system: bool
+    beta: float  #: the highest of the designs' targets
+    system: bool  #: whether any design is judged as a system
+    own: tuple[tuple[float, bool], ...]  #: the same two for each design
     method: str
     cov: float
     budget: int
@@ -148,15 +155,22 @@ class _VerifyOptions:
             system = SeriesSystem(problem.targets(self.beta or DEFAULT_BETA) > 0)
         return Inquiry(targets, system, self.method, self.cov, self.budget, self.tolerance, self.seed)
 
+    def inquiries(self, problem: ReliabilityProblem) -> list[Inquiry]:
+        """The `inquiry` of each design, at its own target."""
+        made = {own: replace(self, beta=own[0], system=own[1]).inquiry(problem) for own in set(self.own)}
+        return [made[own] for own in self.own]
+
 
 def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verification:
     """Find the MPPs of all designs together, and then sample one design after another."""
     problem, inquiry = model.problem, options.inquiry(model.problem)
-    shape = len(X), len(inquiry.targets)
+    shape, inquiries = (len(X), len(inquiry.targets)), options.inquiries(problem)
+    held_to = np.reshape([each.targets for each in inquiries], shape)
+    mixed = any(own != (options.beta, options.system) for own in options.own)
     means = Points.origins(np.zeros(shape), len(model.space.random_names)).evaluated(model, X)
     at_means = means.hold(model, X, within=_AT_MEANS).reshape(shape)
     model.monitor("searching for the most probable points")
-    index, planes, searched = search(model, X, inquiry.targets)
+    index, planes, searched = search(model, X, held_to)
 
     statistics = _statistics(model, X, inquiry)
     # A row a design, with a column for each constraint and a last one for the system.
@@ -166,7 +180,7 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
             model.monitor(f"sampling design {row + 1} of {len(X)}")
             with model.budget.within_share(of=len(X) - row):
                 own = planes.of(np.array([row]))
-                found[row] = probabilities(model, x, index[row], own, at_means[row], inquiry)
+                found[row] = probabilities(model, x, index[row], own, at_means[row], inquiries[row])
             stage.advance()
     alone, of_system = found[:, :-1], found[:, -1]
     mpps = np.zeros(shape, dtype=np.intp)
@@ -182,6 +196,10 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
         targets=inquiry.targets,
         system_target=inquiry.system.target,
         members=inquiry.system.members if inquiry.system.target else None,
+        design_betas=np.array([beta for beta, _ in options.own]),
+        design_targets=held_to if mixed else None,
+        design_system_targets=np.array([each.system.target for each in inquiries]) if mixed else None,
+        description=describe(problem),
         tolerance=inquiry.tolerance,
         beta_form=np.where(unreached, np.where(at_means, np.inf, -np.inf), index),
         pf=alone.pf,

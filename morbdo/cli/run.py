@@ -112,7 +112,7 @@ def run(
             "calibrate": calibrate,
             "system": system,
             "deterministic": not no_deterministic,
-            "start": _start(start, stated),
+            "start": start,
             **surrogate.keywords(),
         }
         from morbdo.cli.checking.input_warnings import before_run, in_fronts, in_statement
@@ -153,20 +153,6 @@ def run(
     answer(output, name, stated, fronts, verdicts, checkpoints.folder, evaluation.cache is not None)
     reached = all(len(front) for front in fronts.fronts)
     return ExitStatus.DONE if reached and not missed else ExitStatus.MISSED
-
-
-def _start(path: Path | None, problem: "ReliabilityProblem") -> Any:
-    """A result as it is, so that each target begins from its own front; or the designs of a table."""
-    if path is None:
-        return None
-    from morbdo.files.result_file import is_result
-    from morbdo.files.sources import read_designs
-
-    return (
-        morbdo.load(path)
-        if is_result(path)
-        else next(iter(read_designs(path, problem, targets=False).values())).values
-    )
 
 
 def _verify(problem: "ReliabilityProblem", fronts: "Sweep", **options: Any) -> "Verdicts | None":

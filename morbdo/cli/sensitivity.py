@@ -15,6 +15,7 @@ from morbdo.cli.problems import open_problem
 from morbdo.errors import ProblemError
 
 if TYPE_CHECKING:
+    from morbdo.api.designs import Designs
     from morbdo.results.sensitivity import Sensitivity
 
 
@@ -98,20 +99,18 @@ def _chosen_target(targets: list[float], asked: float | None, path: Path) -> flo
     return nearest
 
 
-def _of_rows(problem: Any, designs: Any, rows: list[int] | None, **keywords: Any) -> "Sensitivity":
-    """For a `Front` or the `Rows` of a table, or for some of their designs."""
+def _of_rows(problem: Any, designs: "Designs", rows: list[int] | None, **keywords: Any) -> "Sensitivity":
+    """For all the designs, or for some of them."""
     import numpy as np
 
-    count = len(designs) if isinstance(designs, morbdo.Front) else len(designs.values)
+    count = len(designs)
     if outside := [row for row in rows or () if not -count <= row < count]:
         raise ProblemError(f"There is no row {outside[0]}: the designs have the rows 0 to {count - 1}.")
-    chosen = np.unique(np.arange(count)[rows or slice(None)])
-    if isinstance(designs, morbdo.Front):
-        return morbdo.sensitivity(problem, designs.take(chosen), **keywords)
-    found = morbdo.sensitivity(problem, designs.values[chosen], **keywords)
-    return replace(
-        found, taken=chosen, names=tuple(designs.names[i] for i in chosen) if designs.names else ()
-    )
+    kept = np.zeros(count, dtype=bool)
+    kept[rows or slice(None)] = True
+    chosen = designs.take(kept)
+    found = morbdo.sensitivity(problem, chosen, **keywords)
+    return found if chosen.front else replace(found, taken=np.flatnonzero(kept), names=chosen.names)
 
 
 def _write(found: "Sensitivity", path: Path) -> None:

@@ -1,40 +1,41 @@
 """What ``morbdo verify`` and ``morbdo run --verify`` share: verifying several targets, and the output."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import morbdo
+from morbdo.api.designs import Designs
+from morbdo.api.identity import digests
 from morbdo.cli.folder import FIGURES, check_output
 from morbdo.display.progress import open_progress
 from morbdo.errors import ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.files.result_file import is_result
+from morbdo.problem.description import check_same_problem, describe
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.base import TABLE_FORMATS
 from morbdo.results.fronts import Front
 from morbdo.results.verification import Verdicts, Verification
-from morbdo.tables.read import Rows
 
 _RESULT_FORMATS = (".html", ".json")  # files that hold a result with its verdicts
 
 
 def verify_designs(
-    problem: ReliabilityProblem, designs: Mapping[float, Rows | Front], progress: bool, **options: Any
+    problem: ReliabilityProblem, designs: Mapping[float, Designs | Front], progress: bool, **options: Any
 ) -> Verdicts:
     """Verify each target's designs, under one progress display and within one pair of caps."""
     parts: dict[float, Verification] = {}
-    sizes = [len(given.values if isinstance(given, Rows) else given) for given in designs.values()]
+    sizes = [len(given) for given in designs.values()]
     budget = Budget(options.get("max_calls"), options.get("max_time"))
     budget.govern(problem.graph.functions)
     with open_progress(progress) as monitor:
         for place, (beta, given) in enumerate(designs.items()):
             caps = budget.share(sizes[place], of=sum(sizes[place:])).keywords()
-            values, names = given if isinstance(given, Rows) else (given, ())
             with monitor.stage(f"β = {beta:.4g}"):
-                found = morbdo.verify(problem, values, beta=beta, progress=monitor, **options | caps)
-            parts[beta] = replace(found, names=names)
+                found = morbdo.verify(problem, given, beta=beta, progress=monitor, **options | caps)
+            parts[beta] = replace(found, names=given.names if isinstance(given, Designs) else ())
             budget.calls.update(found.calls)
             if found.surrogate is not None:  # the next target goes on from these runs
                 options["surrogate"] = replace(options["surrogate"], data=found)
@@ -50,6 +51,14 @@ def check_outputs(paths: Sequence[Path], designs: Path, own_targets: bool) -> li
                 "verified at its own targets: without --beta, --pf or --system."
             )
     return [check_output(path, (*TABLE_FORMATS, *_RESULT_FORMATS, *FIGURES), [designs]) for path in paths]
+
+
+def check_problem_of(designs: Iterable[Designs], problem: ReliabilityProblem, paths: Sequence[Path]) -> None:
+    """Refuse, before any work, to add to a result the verdicts of another problem than its own."""
+    if any(path.suffix.lower() in _RESULT_FORMATS for path in paths):
+        description, found = describe(problem), digests(problem)
+        for front in (front for given in designs for front in given.fronts):
+            check_same_problem(front, description, found)
 
 
 def write_outputs(verdicts: Verdicts, paths: Sequence[Path], designs: Path) -> None:

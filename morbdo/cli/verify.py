@@ -55,7 +55,8 @@ def verify(
     pf
         The target as a failure probability instead.
     system
-        Judge the event that any constraint fails. The designs of a run with --system are judged so anyway.
+        Judge the event that any constraint fails. The designs of a run with --system are judged so anyway,
+        also from its tables.
     tolerance
         The fraction by which a probability may exceed its target and still meet it.
     method
@@ -74,7 +75,7 @@ def verify(
     """
     from morbdo.cli.designs import by_target
     from morbdo.cli.summary import cost_line
-    from morbdo.cli.verdicts import check_outputs, verify_designs, write_outputs
+    from morbdo.cli.verdicts import check_outputs, check_problem_of, verify_designs, write_outputs
     from morbdo.tables.write import records
 
     target = checks.target(beta, pf)
@@ -82,6 +83,7 @@ def verify(
     sampling = {"method": method, "cov": cov, "budget": budget, "tolerance": tolerance, "seed": seed}
     with output.guarded(), open_problem(problem) as (_, stated):
         groups = by_target(designs, stated, target, encoding)
+        check_problem_of(groups.values(), stated, out or ())
         with evaluation.opened() as where:
             judging = {"system": system or None, **sampling, **caps.keywords(), **surrogate.keywords()}
             verdicts = verify_designs(stated, groups, not output.quiet, **judging, **where)

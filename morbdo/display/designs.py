@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import special
 
 from morbdo.arrays import Floats, Ints
 from morbdo.display import text
@@ -92,7 +93,11 @@ def assessment_summary(assessment: Assessment) -> str:
 
 
 def verification_table(v: Verification) -> Table:
-    """A row a design, with the constraint that decides its verdict."""
+    """A row a design, with the constraint that decides its verdict; or a row for each of its targets."""
+    beneath = [*([v.surrogate.summary] if v.surrogate is not None else []), *_statistics(v), *v.notes]
+    title = f"Verification {verification_summary(v)}"
+    if len(v.betas) > 1 or v.design_targets is not None or (v.system_target and v.targets[v.alone].any()):
+        return _findings_table(v, title).noted(*beneath)
     columns, notes = [row_column(v.rows)], [v.rule]
     if v.names:
         columns.append(Column("name", v.names, words=True))
@@ -109,8 +114,30 @@ def verification_table(v: Verification) -> Table:
     columns.append(Column("verdict", v.verdicts, words=True, follows=True))
     if not v.targets[v.governing].all():
         notes.append("*: has no target, and is judged at the means.")
-    notes += [v.surrogate.summary] if v.surrogate is not None else []
-    return Table(f"Verification {verification_summary(v)}", columns, [*notes, *_statistics(v), *v.notes])
+    return Table(title, columns, [*notes, *beneath])
+
+
+def _findings_table(v: Verification, title: str) -> Table:
+    """Each probability beside its own target, and none that pools constraints with different ones."""
+    lines = [(row, finding) for row in range(len(v)) for finding in v.findings(row)]
+    rows, found = [row for row, _ in lines], [finding for _, finding in lines]
+    columns, notes = [row_column(v.rows[rows])], [v.rule]
+    if v.names:
+        columns.append(Column("name", [v.names[row] for row in rows], words=True))
+    elif len(v.variables) <= _SHOWN_VARIABLES:
+        columns += value_columns(v.variables, v.X[rows], v.units, v.labels)
+    columns += [
+        Column("worst constraint", [each.name + ("" if each.beta else "*") for each in found], words=True),
+        Column("target pf", [text.probability(each.pf_target) for each in found]),
+        Column("sampled pf", [text.probability(each.pf) for each in found], follows=True),
+        Column("95 % interval", [text.interval(each.low, each.high) for each in found], follows=True),
+        Column("verdict", [each.verdict for each in found], words=True, follows=True),
+    ]
+    if len(lines) > len(v):
+        notes.append("A design has a line for each of its targets, and its verdict is the worst of those.")
+    if not all(each.beta for each in found):
+        notes.append("*: has no target, and is judged at the means.")
+    return Table(title, columns, notes)
 
 
 def _worst(v: Verification) -> Column:
@@ -158,13 +185,13 @@ def _statistics(v: Verification) -> list[str]:
 
 def verification_summary(v: Verification) -> str:
     """``at β = 3 (pf 1.35e-03): meets 2, misses 1``."""
-    verdicts, targets = v.verdicts, np.unique(v.pf_target[v.targets > 0])[::-1]
+    verdicts, targets = v.verdicts, special.ndtr(-v.betas)
     counts = ", ".join(
         f"{verdict} {verdicts.count(verdict):,}" for verdict in VERDICTS if verdict in verdicts
     )
     chances = f" (pf {', '.join(map(text.probability, targets))})" if len(targets) else ""
-    system = "as a system " if v.system_target else ""
-    return f"{system}at {text.targets(v.targets)}{chances}: {counts or 'no designs'}"
+    system = "as a system " if v.system_target and v.system_held_to.all() else ""
+    return f"{system}at {text.targets(v.betas)}{chances}: {counts or 'no designs'}"
 
 
 def verdicts_table(verdicts: Verdicts) -> Table:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy import special
 
 from morbdo.arrays import Bools, Floats
 from morbdo.display import text
@@ -52,11 +53,10 @@ def plot_verification(v: Verification, place: canvas.Place) -> Axes:
 def _events(v: Verification, arrays_whole: bool) -> list[_Event]:
     """The system if it has the target, and the constraints that have one or are broken; or else all."""
     judged = v.targets > 0 if v.targets.any() else v.targets == 0
-    rows, misses = np.arange(len(v)), (v.constraint_verdicts == "misses") & v.alone
+    rows, (misses, beyond) = np.arange(len(v)), v.missed
     groups = grouped(v.constraints, long=1 if arrays_whole else len(v.constraints))
     events = []
     if v.system_target:
-        beyond = v.pf_system_low > v.pf_system_target * (1 + v.tolerance)
         events.append(_Event("the system", v.pf_system, v.pf_system_low, v.pf_system_high, beyond))
     for name, places in groups.items():
         at = rows, places[np.nan_to_num(v.pf[:, places]).argmax(axis=1)]
@@ -135,7 +135,8 @@ def _by_constraint(v: Verification, place: canvas.Place, floor: float) -> Axes:
 def _targets(v: Verification, line: Any, band: Any) -> list[Any]:
     """A line at each target, and a band for its tolerance. Returns a legend's handles."""
     lines, bands = [], []
-    for beta, pf in sorted(set(zip(v.targets[v.targets > 0], v.pf_target[v.targets > 0], strict=True))):
+    for beta in v.betas:
+        pf = special.ndtr(-beta)
         lines.append(
             line(pf, color=canvas.INK, linestyle="--", linewidth=0.9, label=f"target β = {beta:.4g}")
         )
@@ -146,7 +147,7 @@ def _targets(v: Verification, line: Any, band: Any) -> list[Any]:
 
 def _limits(v: Verification, events: list[_Event], floor: float, to_floor: bool) -> tuple[float, float]:
     """Of the axis of probabilities: a little beyond the intervals and the targets."""
-    targets = v.pf_target[v.targets > 0]
+    targets = special.ndtr(-v.betas)
     highest = np.nanmax([*(p for e in events for p in e.high), *targets * (1 + v.tolerance), 10 * floor])
     lowest = np.nanmin([*(p for e in events for p in e.low), *targets, highest])
     return floor if to_floor else max(floor, lowest / 3), 2 * highest

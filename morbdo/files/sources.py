@@ -1,4 +1,4 @@
-"""Designs and fronts from files: tables of designs by target, and the results and tables to compare."""
+"""Fronts from files: tables by target, and the results and tables to compare."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,12 @@ from pathlib import PurePath
 import numpy as np
 
 from morbdo import checks
+from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
 from morbdo.files.result_file import RESULT_NAME, is_result, load
-from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.choice import column_numbers
 from morbdo.results.comparison import ComparedFront, Comparison, measure
-from morbdo.results.elements import unit_of
 from morbdo.results.fronts import Front, Result, Sweep, front_headers, fronts_of
 from morbdo.tables.cells import same_unit
 from morbdo.tables.file_table import FileTable
@@ -23,50 +22,38 @@ from morbdo.tables.read import Rows, find_tables, join
 
 FRONT_SHEET = "β = "  # how the title of each front's sheet starts, in a workbook that morbdo wrote
 
-_TARGET = Wanted("β", alias="beta", required=False)
-
-
-def read_designs(
-    path: PathLike, problem: ReliabilityProblem, targets: bool = True, encoding: str | None = None
-) -> dict[float | None, Rows]:
-    """The designs in a table with a column for each design variable of `problem`. See `read_by_target`."""
-    names, labels = problem.space.design_names, problem.space.labels
-    headers = front_headers(names, tuple(problem.objectives))
-    wanted = [
-        Wanted(name, unit_of(name, problem.units) or None, header, labels=labels.get(name, ()))
-        for name, header in zip(names, headers, strict=False)
-    ]
-    return read_by_target(path, wanted, targets, encoding)
+TARGET = Wanted("β", alias="beta", required=False)
 
 
 def read_by_target(
-    path: PathLike, wanted: Sequence[Wanted], targets: bool = True, encoding: str | None = None
+    path: PathLike, wanted: Sequence[Wanted], encoding: str | None = None
 ) -> dict[float | None, Rows]:
     """β → the rows of the `wanted` columns that have it in the column ``beta``, in rising order of β.
 
-    Where there is no such column, or `targets` is false, all rows come under None.
+    Where there is no such column, all rows come under None.
     """
-    tables = find_tables(path, [*wanted, _TARGET] if targets else wanted, encoding, FRONT_SHEET)
+    tables = find_tables(path, [*wanted, TARGET], encoding, FRONT_SHEET)
     parts = [Rows(table.wanted_values(), table.row_names()) for table in tables]
     values, names = join(parts)
-    if not targets or np.isnan(values[:, -1]).any():
-        return {None: Rows(values[:, : len(wanted)], names)}
-    betas = np.unique(values[:, -1])
-    if len(betas) > checks.MAX_BETAS + 1:
-        raise ProblemError(
-            f"{as_path(path)} has more than {checks.MAX_BETAS:,} different targets in its column 'beta'."
-        )
+    if np.isnan(values[:, -1]).any():
+        return {None: Rows(values[:, :-1], names)}
     for table, part in zip(tables, parts, strict=True):
-        _check_targets(table, part.values[:, -1].tolist())
-    groups = {float(beta): values[:, -1] == beta for beta in betas}
+        check_targets(table, part.values[:, -1], len(wanted))
+    groups = {float(beta): values[:, -1] == beta for beta in np.unique(values[:, -1])}
     return {beta: Rows(values[rows, :-1], tuple(compress(names, rows))) for beta, rows in groups.items()}
 
 
-def _check_targets(table: FileTable, betas: list[float]) -> None:
-    for row, beta in enumerate(betas):
-        if not 0 <= beta <= checks.MAX_BETA:
-            fault = f"{beta:g} is not a target from 0 to {checks.MAX_BETA:g}. Mend it, or rename the column."
-            raise table.error(row, -1, fault)
+def check_targets(table: FileTable, betas: Floats, column: int) -> None:
+    """Refuse `betas`, from this one of the table's wanted columns, unless they are targets or NaN."""
+    if len(np.unique(betas)) > checks.MAX_BETAS + 1:
+        raise ProblemError(
+            f"{table.place} has more than {checks.MAX_BETAS:,} different targets in its column 'beta'."
+        )
+    for row in np.flatnonzero((betas < 0) | (betas > checks.MAX_BETA))[:1].tolist():
+        fault = (
+            f"{betas[row]:g} is not a target from 0 to {checks.MAX_BETA:g}. Mend it, or rename the column."
+        )
+        raise table.error(row, column, fault)
 
 
 def compare(

@@ -1,12 +1,13 @@
 """A problem as the user stated it, in plain words, to be kept with its results."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from morbdo.elements import element_names
+from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Distribution, SciPyDistribution, Uniform
 from morbdo.problem.design import Catalogue, Design
 from morbdo.problem.problem import ReliabilityProblem
@@ -15,6 +16,9 @@ from morbdo.text import shortened
 
 _SHOWN = 8  # items of a list, before the rest are left out
 _IN_FULL = 1e9  # smaller numbers are written without an exponent
+
+#: A name in the problem → what a message calls a part of it → a hash. Any text after `` @ `` is not shown.
+Digests = Mapping[str, Mapping[str, str]]
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,60 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
         role = "equality" if response.equality else "constraint"
         entries.append(Stated(name, role, text, None if response.name == name else int(count)))
     return tuple(entries)
+
+
+class Described(Protocol):
+    """A result that knows its problem."""
+
+    @property
+    def description(self) -> tuple[Stated, ...]: ...
+    @property
+    def digests(self) -> Digests: ...
+
+
+def check_same_problem(solved: Described, description: Sequence[Stated], digests: Digests) -> None:
+    """Refuse to verify a result by the problem of this `description` and these `digests`, if it is another.
+
+    Only what lies behind the constraints counts, and only where both record it: older results have the words
+    alone, or not even those.
+    """
+    differences = []
+    if solved.description and description:
+        ours, theirs = _deciding(solved.description, digests), _deciding(description, digests)
+        for key in ours | theirs:
+            subject, otherwise = key
+            if (was := ours.get(key) or otherwise) != (now := theirs.get(key) or otherwise):
+                differences.append(f"{subject} is “{was}” in the result, and “{now}” in the verification")
+    differences += [
+        f"{name!r} differs in {part.partition(' @ ')[0]}"
+        for name, parts in digests.items()
+        for part, digest in parts.items()
+        if solved.digests.get(name, {}).get(part, digest) != digest
+    ]
+    if differences:
+        raise ProblemError(
+            f"The verification is of another problem than the result: {differences[0]}. Verify the problem "
+            "that was solved, solve the other one, or save the verification by itself, as a table."
+        )
+
+
+def _deciding(description: Sequence[Stated], names: Container[str]) -> dict[tuple[str, str], str]:
+    """(What a message calls it, what its absence means) → text, for the correlations and these `names`.
+
+    Of a design variable only the scatter counts, since no verdict depends on its bounds.
+    """
+    found = {}
+    for entry in description:
+        if entry.role == "correlation":
+            pair = ", ".join(sorted(entry.name.split(", ")))
+            found[f"the correlation of {pair}", "0"] = entry.text
+        elif entry.role == "design" and entry.name in names:
+            scatter = entry.text.rpartition("; ")[2]
+            found[repr(entry.name), "without scatter"] = scatter if " scatter, " in scatter else ""
+        elif entry.role != "objective" and entry.name in names:
+            title = "the constraint " if entry.role in ("constraint", "equality") else ""
+            found[f"{title}{entry.name!r}", "not there"] = entry.text
+    return found
 
 
 def _variable(problem: ReliabilityProblem, name: str) -> Stated:

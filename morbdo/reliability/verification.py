@@ -103,18 +103,18 @@ class Inquiry:
 def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bool]:
     """The first-order indices, shape (designs, constraints), the planes, and whether the search was complete.
 
-    If a cap does not allow for `locate`, the cheaper HL-RF iteration from the origin takes its place, as far
-    as it gets. An index that it leaves unsettled is NaN.
+    `targets` has that shape too. If a cap does not allow for `locate`, the cheaper HL-RF iteration from the
+    origin takes its place, as far as it gets. An index that it leaves unsettled is NaN.
     """
     with suppress(BudgetError), model.budget.within_share(of=_THRESHOLDS.search_parts):
-        return *locate(model, X, np.tile(targets, (len(X), 1))), True
+        return *locate(model, X, targets), True
     planes = Planes.none(model)
     with suppress(BudgetError), model.budget.within_share(of=_THRESHOLDS.search_parts):
         planes = at_origin(model, X, random_constraints(model))
         for loosest in (np.inf, SETTLED):  # the likely failures first
             planes = planes.at_limits(model, X, targets.max(), loosest)
     planes = planes[np.isfinite(planes.index)]
-    index = planes[planes.settled].table((len(X), len(targets)))
+    index = planes[planes.settled].table((len(X), targets.shape[1]))
     return np.where(np.isinf(index), np.nan, index), planes[np.abs(planes.index) < HORIZON], False
 
 

@@ -14,6 +14,7 @@ from scipy import special
 from morbdo.arrays import Floats, Ints
 from morbdo.elements import split_element
 from morbdo.report.overview import Overview, odds
+from morbdo.results.base import system_header
 from morbdo.results.elements import grouped, unit_of
 from morbdo.results.fronts import Front, front_headers, fronts_of
 from morbdo.results.verification import VERDICTS
@@ -81,7 +82,7 @@ def _headers(front: Front, first: Front, constraints: list[dict[str, Any]]) -> l
     """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it."""
     own = ["beta", *front_headers(front.variables, first.objectives)]
     worst = [f"g_{c['name']}" + ("_worst" if c["size"] else "") for c in constraints]
-    extra = ["row", "verdict", "pf_system", "result"]
+    extra = ["row", "verdict", "pf_system", "result", system_header([*front.variables, *front.objectives])]
     wishes = [*((name, "") for name in own), *((n, "g_") for n in worst), *((n, "all_") for n in extra)]
     return [as_text(header) for header in distinct(wishes)]
 
@@ -97,7 +98,7 @@ def _front(front: Front, result: int, objectives: tuple[str, ...]) -> dict[str, 
         "beta": front.beta,
         "odds": odds(front.beta),
         "pf": float(special.ndtr(-front.beta)),
-        "system": bool(front.settings.get("system")),
+        "system": front.system,
         "rows": front.rows.tolist(),
         "X": _packed(front.X),
         "F": _packed(front.F[:, [front.objectives.index(name) for name in objectives]]),
@@ -105,6 +106,7 @@ def _front(front: Front, result: int, objectives: tuple[str, ...]) -> dict[str, 
         "element": (worst - np.array([places[0] for places in groups], dtype=int)).ravel().tolist(),
         "binding": counts.ravel().tolist(),
         "targets": [float(front.targets[places].max()) for places in groups],
+        "allowed": [float(special.ndtr(-front.targets[places].max())) for places in groups],
         "estimate": None if estimate is None else _packed(estimate[rows, _worst(estimate, groups)]),
         "betaSystem": None if front.beta_system is None else _packed(front.beta_system),
         "drivers": _drivers(front, groups),
@@ -146,7 +148,8 @@ def _drivers(front: Front, groups: list[Ints]) -> list[list[list[int]]] | None:
 
 def _sampled(front: Front, groups: list[Ints]) -> str | None:
     """A row a design: its verdict, the system's pf with its interval, and for each group the pf of its worst
-    element with its interval. NaN for a design that was not sampled."""
+    element with its interval. NaN for a design that was not sampled, and for a system whose constraints
+    have different targets."""
     if not (sampled := front.sampled()):
         return None
     table = np.full((len(front), 4 + 3 * len(groups)), np.nan)
@@ -154,7 +157,11 @@ def _sampled(front: Front, groups: list[Ints]) -> str | None:
     for place, (v, row) in sampled.items():
         each = np.column_stack([values[row, worst[id(v)][row]] for values in (v.pf, v.pf_low, v.pf_high)])
         system = v.pf_system[row], v.pf_system_low[row], v.pf_system_high[row]
-        table[place] = [VERDICTS.index(v.verdicts[row]), *system, *each.ravel()]
+        table[place] = [
+            VERDICTS.index(v.verdicts[row]),
+            *np.where(v.pooled[row], system, np.nan),
+            *each.ravel(),
+        ]
     return _packed(table)
 
 

@@ -12,6 +12,7 @@ from morbdo.display.table import Column, Table
 from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
 from morbdo.report.overview import Overview, verdict_words
+from morbdo.results.base import system_header
 from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.fronts import Front, Result, front_headers
@@ -47,6 +48,8 @@ def _summary(overview: Overview) -> list[Section]:
         "g_…: a constraint's worst value at its target, which is safe at or below zero. A long array of "
         "constraints has one column, for its worst element.",
     ]
+    if overview.first.system:
+        legend.append("system: 1 says that the target is on the event that any constraint fails.")
     return [*sections, Section(title="On the sheets of designs", notes=_lines(legend))]
 
 
@@ -84,6 +87,7 @@ def _designs(front: Front) -> Section:
     values = [*design_values(front.variables, front.X, front.labels), *front.F.T]
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
     sampled = _sampled(front)
+    flag = {system_header(names): np.ones(len(front), dtype=int)} if front.system else {}
     groups = [
         (["row"], "", [front.rows]) if "row" not in names else ([], "", []),
         (["beta"], "", [np.full(len(front), front.beta)]),
@@ -91,17 +95,32 @@ def _designs(front: Front) -> Section:
         (["binding"], "all_", [binding]),
         (sampled, "all_", sampled.values()),
         *(([header], "g_", [worst]) for header, worst in _constraints(front).items()),
+        (flag, "all_", flag.values()),
     ]
-    return Section(named(groups), formats={"row": "0", "beta": "General", "sampled system pf": _PROBABILITY})
+    return Section(
+        named(groups), formats={"row": "0", "beta": "General"} | dict.fromkeys(sampled, _PROBABILITY)
+    )
 
 
 def _sampled(front: Front) -> dict[str, np.ndarray]:
+    """The verdict and the system's probability; and where targets differ, each probability beside its own."""
     if not (sampled := front.sampled()):
         return {}
-    verdicts, pf = [""] * len(front), np.full(len(front), np.nan)
-    for place, (verification, row) in sampled.items():
-        verdicts[place], pf[place] = verification.verdicts[row], verification.pf_system[row]
-    return {"verdict": np.array(verdicts), "sampled system pf": pf}
+    verdicts, pf = [""] * len(front), np.full((len(front), len(front.constraints) + 1), np.nan)
+    for place, (v, row) in sampled.items():
+        verdicts[place], pf[place] = v.verdicts[row], [*v.pf[row], v.pf_system[row]]
+    # All were judged at this front's targets, so the last one speaks for the others.
+    pooled, of_system = v.pooled[row], v.system_held_to[row]
+    columns = {"verdict": np.array(verdicts)} | ({"sampled system pf": pf[:, -1]} if pooled else {})
+    apart = (front.targets > 0) & (v.alone if of_system else not pooled)
+    if of_system and apart.any():
+        columns["target system pf"] = np.full(len(front), special.ndtr(-of_system))
+    for name, places in grouped(front.constraints, _ELEMENTS).items():
+        if len(own := places[apart[places]]):
+            worst = f", worst of {len(places):,}" if len(places) > 1 else ""
+            columns[f"sampled pf of {name}{worst}"] = pf[:, own].max(axis=1)
+            columns[f"target pf of {name}"] = np.full(len(front), special.ndtr(-front.targets[own].max()))
+    return columns
 
 
 def _constraints(front: Front) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """What all results share: they cannot be changed, they compare by content, and most of them are tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from types import MappingProxyType
@@ -11,6 +11,7 @@ import numpy as np
 from morbdo.arrays import Floats, Ints, read_only
 from morbdo.disk import PathLike, as_path, write_bytes
 from morbdo.errors import ProblemError
+from morbdo.tables.cells import folded
 from morbdo.tables.write import Columns, Section, distinct, to_csv, to_frame, to_workbook
 
 if TYPE_CHECKING:
@@ -65,7 +66,8 @@ class Frozen:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Frozen) or type(other) is not type(self):
             return NotImplemented
-        return all(map(_same, self._contents().values(), other._contents().values()))
+        compared = [each.name for each in fields(self) if each.compare]  # type: ignore[arg-type]
+        return all(_same(getattr(self, name), getattr(other, name)) for name in compared)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Read-only mappings cannot be pickled, so they travel as dicts."""
@@ -150,6 +152,14 @@ class NumberedDesigns(Tabular):
             if shape[:1] == ("X",) and (value := getattr(self, name)) is not None:
                 kept[name] = value[rows]
         return replace(self, **kept)
+
+
+def system_header(names: Iterable[str]) -> str:
+    """The header that marks a system's designs, beside variables and objectives of these `names`."""
+    header, taken = "system", set(map(folded, names))
+    while folded(header) in taken:  # a table's names are matched in any letter case
+        header = f"all_{header}"
+    return header
 
 
 def with_names(columns: Columns, names: tuple[str, ...]) -> Columns:

@@ -19,8 +19,8 @@ from morbdo.errors import InfeasibleError, ProblemError
 from morbdo.notes import Kind, Note
 from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
-from morbdo.problem.description import Stated
-from morbdo.results.base import TABLE_FORMATS, NumberedDesigns, Shape, Tabular
+from morbdo.problem.description import Digests, Stated, check_same_problem
+from morbdo.results.base import TABLE_FORMATS, NumberedDesigns, Shape, Tabular, system_header
 from morbdo.results.choice import column_numbers, knee, signs, within
 from morbdo.results.comparison import Comparison
 from morbdo.results.elements import design_values, labelled, spans
@@ -95,7 +95,8 @@ class _Fronts(Tabular):
         """Return a copy that holds what `morbdo.verify` found for some or all of its designs.
 
         The copy's report, workbook and file show the verdicts and the sampled probabilities. Each
-        verification must be at the target of the front that its designs come from.
+        verification must be at the target of the front that its designs come from, and for the same problem:
+        one with other distributions, constants, limits or functions behind its constraints is refused.
         """
         return cast(Self, _with_verifications(self._result, verifications))
 
@@ -245,6 +246,8 @@ class Front(_Fronts, NumberedDesigns):
         The results of sampling that `verified` has added, for some or all of the designs.
     description
         The problem as it was stated: a line of words for each variable, objective and constraint.
+    digests
+        Hashes of what the constraints depend on, by which `verified` knows the problem again.
     versions
         Package → version, of the software that made the front.
     title
@@ -287,6 +290,7 @@ class Front(_Fronts, NumberedDesigns):
     description: tuple[Stated, ...] = ()
     versions: Mapping[str, str] = field(default_factory=current_versions)
     title: str = ""
+    digests: Digests = field(default_factory=dict, compare=False)
 
     def __getitem__(self, name: str) -> Any:
         """The column of a design variable, an objective or a constraint, by its name.
@@ -308,6 +312,11 @@ class Front(_Fronts, NumberedDesigns):
         if name in (columns := self.columns()):
             return columns[name]
         raise KeyError(f"The front has no column {name!r}. {checks.suggestion(name, known)}")
+
+    @property
+    def system(self) -> bool:
+        """Whether it was solved with ``system=True``."""
+        return bool(self.settings.get("system"))
 
     @property
     def importance(self) -> Floats | None:
@@ -395,22 +404,29 @@ class Front(_Fronts, NumberedDesigns):
         """
         found: dict[int, tuple[Verification, int]] = {}
         for verification in self.verifications:
-            there = {x.tobytes(): row for row, x in enumerate(verification.X + 0.0)}
+            own = np.flatnonzero(_at_target(verification, self)).tolist()
+            there = {(verification.X[row] + 0.0).tobytes(): row for row in own}
             rows = (there.get(x.tobytes()) for x in self.X + 0.0)
             found |= {place: (verification, row) for place, row in enumerate(rows) if row is not None}
         return found
 
     def columns(self) -> Columns:
-        """``beta``, the design variables, the objectives and ``g_<constraint>``.
+        """``beta``, the design variables, the objectives, ``g_<constraint>`` and, for a system, ``system``.
 
         A header already taken gains ``x_`` for a variable, ``f_`` for an objective, or another ``g_``.
         """
+        return self._columns(self.system)
+
+    def _columns(self, flagged: bool) -> Columns:
+        header = system_header([*self.variables, *self.objectives])
+        flag = {header: np.full(len(self), int(self.system))} if flagged else {}
         return named(
             [
                 (["beta"], "", [np.full(len(self), self.beta)]),
                 (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
                 (self.objectives, "f_", self.F.T),
                 ([f"g_{name}" for name in self.constraints], "g_", self.G.T),
+                (flag, "all_", flag.values()),
             ]
         )
 
@@ -485,7 +501,8 @@ class Sweep(_Fronts, Mapping[float, Front]):
 
     def columns(self) -> Columns:
         """The `Front.columns` of all fronts, one beneath the other."""
-        return stacked([front.columns() for front in self.fronts])
+        flagged = any(front.system for front in self.fronts)
+        return stacked([front._columns(flagged) for front in self.fronts])
 
     def table(self) -> "Table":
         from morbdo.display.fronts import sweep_table
@@ -527,18 +544,22 @@ def _with_verifications(result: Result, verifications: Iterable[Verification]) -
                 "its fronts, or designs chosen from one, with the same beta and system."
             )
         for place in places:
+            check_same_problem(fronts[place], verification.description, verification.digests)
             fronts[place] = replace(fronts[place], verifications=(*fronts[place].verifications, verification))
     return replace(result, fronts=tuple(fronts)) if isinstance(result, Sweep) else fronts[0]
 
 
 def _belongs(verification: Verification, front: Front) -> bool:
     """Whether a verification has the front's columns and targets, and at least one of its designs."""
-    return (
-        (verification.variables, verification.constraints) == (front.variables, front.constraints)
-        and np.allclose(verification.targets, front.targets, rtol=0, atol=_SAME_TARGET)
-        and bool(verification.system_target) == bool(front.settings.get("system") and front.beta)
-        and bool(replace(front, verifications=(verification,)).sampled())
-    )
+    same = (verification.variables, verification.constraints) == (front.variables, front.constraints)
+    return same and bool(replace(front, verifications=(verification,)).sampled())
+
+
+def _at_target(verification: Verification, front: Front) -> Bools:
+    """For each design of a verification, whether it was judged at the targets of the front."""
+    alike = np.isclose(verification.held_to, front.targets, rtol=0, atol=_SAME_TARGET).all(axis=1)
+    as_system = front.system and front.beta > 0
+    return np.asarray(alike & ((verification.system_held_to > 0) == as_system))
 
 
 def _on_fronts(remarks: dict[float, str]) -> Note:

@@ -3,16 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints
-from morbdo.results.base import NumberedDesigns, Shape, Tabular, with_names
+from morbdo.problem.description import Digests, Stated
+from morbdo.results.base import NumberedDesigns, Shape, Tabular, system_header, with_names
 from morbdo.results.elements import design_values
 from morbdo.results.surrogate import Evidence
 from morbdo.tables.write import Columns, named, stacked
@@ -28,6 +29,18 @@ _MEETS, _UNDECIDED, _MISSES = range(3)  # indices into VERDICTS, so that the wor
 STATISTIC_PARTS = ("stated", "sampled", "low", "high")
 
 _EACH = Shape("X", "constraints")
+
+
+class Finding(NamedTuple):
+    """One design against one of its targets: the system, or the worst of the constraints with that target."""
+
+    name: str
+    beta: float
+    pf_target: float
+    pf: float
+    low: float
+    high: float
+    verdict: str
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,11 +79,16 @@ class Verification(NumberedDesigns):
     system_target, members
         With ``system=True``, the index that the constraints marked in `members` must reach together. Their
         own verdicts then do not count. Otherwise zero and None.
+    design_betas
+        For each design, the β that it was judged at, where a constraint has no target of its own.
+    design_targets, design_system_targets
+        Where the designs carry different targets, as in the table of a sweep: each one's `targets` and
+        `system_target`, of which those attributes then have the highest. Otherwise None.
     statistics
         The names of the objectives that are a `Quantile`, a `Mean` or a `Std`.
     statistic_stated, statistic_sampled, statistic_low, statistic_high
         designs × statistics: the value that an optimisation uses, the sampled one and its 95 % interval.
-    surrogate, labels, taken
+    surrogate, labels, taken, description, digests
         As in `Front`.
     """
 
@@ -100,6 +118,35 @@ class Verification(NumberedDesigns):
     statistic_low: Annotated[Floats | None, Shape("X", "statistics")] = None
     statistic_high: Annotated[Floats | None, Shape("X", "statistics")] = None
     surrogate: Evidence | None = None
+    design_betas: Annotated[Floats | None, Shape("X")] = None
+    design_targets: Annotated[Floats | None, _EACH] = None
+    design_system_targets: Annotated[Floats | None, Shape("X")] = None
+    description: tuple[Stated, ...] = ()
+    digests: Digests = field(default_factory=dict, compare=False)
+
+    @property
+    def held_to(self) -> Floats:
+        """designs × constraints: the target β."""
+        targets = self.targets if self.design_targets is None else self.design_targets
+        return np.broadcast_to(targets, (len(self), len(self.targets)))
+
+    @property
+    def system_held_to(self) -> Floats:
+        """For each design, the target β of its system; zero if each constraint is judged by itself."""
+        own = self.design_system_targets
+        return np.full(len(self), self.system_target) if own is None else own
+
+    @property
+    def betas(self) -> Floats:
+        """The different targets above zero, in rising order."""
+        betas = np.union1d(self.targets, self.held_to)
+        return betas[betas > 0]
+
+    @cached_property
+    def pooled(self) -> Bools:
+        """For each design, whether the constraints in `pf_system` have one target, to set it against."""
+        targets = self.held_to[:, self.targets > 0]
+        return np.asarray((self.system_held_to > 0) | (targets == targets[:, :1]).all(axis=1))
 
     @property
     def pf_target(self) -> Floats:
@@ -117,22 +164,32 @@ class Verification(NumberedDesigns):
         in_system = self.system_target > 0 and self.members is not None
         return ~np.asarray(self.members) if in_system else np.ones(len(self.constraints), dtype=bool)
 
-    def _grade(self, low: Floats, high: Floats, target: Floats | float) -> Ints:
+    @cached_property
+    def _alone(self) -> Bools:
+        """designs × constraints: `alone`, for each design's own target."""
+        return self.alone | (self.system_held_to == 0)[:, None]
+
+    def _grade(self, low: Floats, high: Floats, beta: Floats) -> Ints:
         """The verdict on each interval [low, high] of a probability, as an index into `VERDICTS`."""
-        limit = target * (1 + self.tolerance)
+        limit = special.ndtr(-beta) * (1 + self.tolerance)
         return np.where(high <= limit, _MEETS, np.where(low > limit, _MISSES, _UNDECIDED))
 
     @cached_property
     def _grades(self) -> Ints:
         """designs × constraints: the verdict on each constraint by itself."""
-        sampled = self._grade(self.pf_low, self.pf_high, self.pf_target)
+        sampled = self._grade(self.pf_low, self.pf_high, self.held_to)
         return np.where(self.targets > 0, sampled, np.where(self.at_means, _MEETS, _MISSES))
 
     @cached_property
     def _system_grades(self) -> Ints:
         """For each design, the verdict on the system. Without a target of its own, a system meets it."""
-        grades = self._grade(self.pf_system_low, self.pf_system_high, self.pf_system_target)
-        return np.where(self.system_target > 0, grades, _MEETS)
+        grades = self._grade(self.pf_system_low, self.pf_system_high, self.system_held_to)
+        return np.where(self.system_held_to > 0, grades, _MEETS)
+
+    @property
+    def missed(self) -> tuple[Bools, Bools]:
+        """Which constraints that are judged by themselves miss their target, and which designs' systems."""
+        return (self._grades == _MISSES) & self._alone, self._system_grades == _MISSES
 
     @property
     def constraint_verdicts(self) -> np.ndarray:
@@ -146,7 +203,7 @@ class Verification(NumberedDesigns):
     @cached_property
     def verdicts(self) -> tuple[str, ...]:
         """For each design, the worst of its constraints' verdicts and any system's."""
-        worst = np.maximum(self._grades[:, self.alone].max(axis=1, initial=_MEETS), self._system_grades)
+        worst = np.maximum(self._grades.max(axis=1, initial=_MEETS, where=self._alone), self._system_grades)
         return tuple(VERDICTS[grade] for grade in worst)
 
     @cached_property
@@ -158,11 +215,36 @@ class Verification(NumberedDesigns):
         """
         if not self.constraints:
             return np.zeros(0, dtype=np.intp)
-        severity = np.where(self.alone, self._grades, self._system_grades[:, None])
+        return self._ranking[:, -1]
+
+    @cached_property
+    def _ranking(self) -> Ints:
+        """For each design, the indices of the constraints from the least to the most `governing`."""
+        severity = np.where(self._alone, self._grades, self._system_grades[:, None])
         sampled = self.targets > 0
-        target = np.where(self.alone, self.pf_target, self.pf_system_target)
+        target = special.ndtr(-np.where(self._alone, self.held_to, self.system_held_to[:, None]))
         multiple = np.where(sampled | ~sampled.any(), np.nan_to_num(self.pf) / target, -1.0)
-        return np.lexsort((-self.beta_form, multiple, severity), axis=1)[:, -1]
+        return np.lexsort((-self.beta_form, multiple, severity), axis=1)
+
+    def findings(self, row: int) -> list[Finding]:
+        """One design against each of its targets, highest first, and any constraint broken at the means."""
+
+        def finding(name: str, beta: float, grade: int, *estimate: float) -> Finding:
+            pf, low, high = map(float, estimate)
+            target = float(special.ndtr(-beta)) if beta else math.nan
+            return Finding(name, float(beta), target, pf, low, high, VERDICTS[grade])
+
+        found, targets, grades = [], self.held_to[row], self._grades[row]
+        if beta := self.system_held_to[row]:
+            system = self.pf_system[row], self.pf_system_low[row], self.pf_system_high[row]
+            found.append(finding("the system", beta, self._system_grades[row], *system))
+        ranking = self._ranking[row]
+        ranking = ranking[(self._alone[row] & ((targets > 0) | (grades == _MISSES)))[ranking]]
+        worst = dict(zip(targets[ranking].tolist(), ranking.tolist(), strict=True))
+        for beta, j in sorted(worst.items(), reverse=True):
+            own = self.pf[row, j], self.pf_low[row, j], self.pf_high[row, j]
+            found.append(finding(self.constraints[j], beta, grades[j], *own))
+        return found
 
     @property
     def rule(self) -> str:
@@ -184,12 +266,23 @@ class Verification(NumberedDesigns):
         The headers are ``name`` if the designs have names, the design variables, ``verdict``, and
         ``pf_system`` with its interval. Each constraint adds ``target_``, ``beta_form_``, ``pf_``,
         ``pf_low_``, ``pf_high_`` and ``verdict_<constraint>``. Each of the `statistics` adds ``stated_``,
-        ``sampled_``, ``low_`` and ``high_<objective>``.
+        ``sampled_``, ``low_`` and ``high_<objective>``. Last come ``beta`` (or ``β``, if a variable has that
+        name) and, for a system, ``system``, so that the designs keep their target when the table is read.
         """
+        own, header = self._measured_columns(), "β" if "beta" in self.variables else "beta"
+        target = {} if self.design_betas is None else {header: self.design_betas}
+        last = target | (self._system_column() if self.system_target else {})
+        return named([(own, "", own.values()), (last, "all_", last.values())])
+
+    def _system_column(self) -> Columns:
+        objectives = [stated.name for stated in self.description if stated.role == "objective"]
+        return {system_header([*self.variables, *objectives]): (self.system_held_to > 0).astype(int)}
+
+    def _measured_columns(self) -> Columns:
         system = {name: getattr(self, name) for name in ("pf_system", "pf_system_low", "pf_system_high")}
         overall = {"verdict": np.array(self.verdicts, dtype=str), **system}
         each = {
-            "target": np.broadcast_to(self.targets, self.pf.shape),
+            "target": self.held_to,
             **{name: getattr(self, name) for name in ("beta_form", "pf", "pf_low", "pf_high")},
             "verdict": self.constraint_verdicts,
         }
@@ -250,9 +343,13 @@ class Verdicts(Tabular):
         return dict(total)
 
     def columns(self) -> Columns:
-        """``beta``, then the columns of each `Verification`."""
-        tables = [(np.full(len(part), beta), part.columns()) for beta, part in self.parts.items()]
-        return stacked([named([(["beta"], "", [b]), (rest, "x_", rest.values())]) for b, rest in tables])
+        """``beta``, the other columns of each `Verification`, and ``system`` if any is of a system."""
+        flagged, tables = any(part.system_target for part in self.parts.values()), []
+        for beta, part in self.parts.items():
+            rest, flag = part._measured_columns(), part._system_column() if flagged else {}
+            first = ["beta"], "", [np.full(len(part), beta)]
+            tables.append(named([first, (rest, "x_", rest.values()), (flag, "all_", flag.values())]))
+        return stacked(tables)
 
     def by_target(self) -> list[dict[str, Any]]:
         """For each target, the count of each verdict, and the probability that is highest against it."""
@@ -261,14 +358,9 @@ class Verdicts(Tabular):
             row: dict[str, Any] = {"beta": beta, "tolerance": part.tolerance}
             row |= {verdict: part.verdicts.count(verdict) for verdict in VERDICTS}
             row |= {"constraint": None, "pf": math.nan, "pf_target": math.nan}
-            if part.system_target and len(part):
-                row |= {"constraint": "the system", "pf": float(np.nan_to_num(part.pf_system).max())}
-                row["pf_target"] = part.pf_system_target
-            elif part.targets.any():
-                multiple = np.where(part.targets > 0, np.nan_to_num(part.pf) / part.pf_target, -1)
-                design, worst = np.unravel_index(multiple.argmax(), multiple.shape)
-                row["constraint"] = part.constraints[worst]
-                row |= {"pf": float(part.pf[design, worst]), "pf_target": float(part.pf_target[worst])}
+            if found := [each for place in range(len(part)) for each in part.findings(place) if each.beta]:
+                worst = max(found, key=lambda each: np.nan_to_num(each.pf) / each.pf_target)
+                row |= {"constraint": worst.name, "pf": worst.pf, "pf_target": worst.pf_target}
             rows.append(row)
         return rows
 

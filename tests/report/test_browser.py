@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import morbdo
+from morbdo.api.designs import read_designs
 from morbdo.cli import main
 from morbdo.display import text
-from morbdo.files.sources import read_designs
 from morbdo.problems.two_bar_truss import problem
 
 SAMPLES = Path(__file__).parents[1] / "files"
@@ -79,8 +79,8 @@ def test_caps_the_card_and_the_download_show_the_results_own_numbers(visit, trus
     count = sum(map(len, kept.values()))
     assert page.inner_text("#count") == f"{count} of 30 designs"
     assert page.locator("#designs tbody tr").count() == len(drawn(page)[0]) == count > 2
-    found = read_designs(downloaded(page), problem)
-    assert {b: rows.values.tolist() for b, rows in found.items()} == {b: X.tolist() for b, X in kept.items()}
+    found = read_designs(problem, downloaded(page)).by_target(0)
+    assert {b: rows.X.tolist() for b, rows in found.items()} == {b: X.tolist() for b, X in kept.items()}
     best = front.best("volume", {"deflection": 1.3})
     assert page.inner_text("#card h3") == f"β = 3, row {best.rows[0]}"
 
@@ -181,3 +181,23 @@ def test_a_surrogate_s_evidence_and_the_elements_of_a_short_array(visit):
     assert fronts[3].surrogate.summary in page.inner_text(".statuses")
     assert page.locator(".evidence .point").count() >= len(fronts[3].surrogate.found) > 0
     assert (card(page)["section"], card(page)["yielding[1]"]) == ("S 1", "at the limit")
+
+
+def test_the_download_keeps_a_systems_target_and_the_card_pools_no_different_ones(visit):
+    links = morbdo.ReliabilityProblem(
+        {"d": morbdo.Design(0, 9), "u": morbdo.Normal(0, 1, size=3)},
+        {"size": "d"},
+        {
+            "pair": lambda d, u: u[:2] - d,
+            "sag": morbdo.Constraint(lambda d, u: u[2] + 2 - d, beta=1.5),
+        },
+    )
+    each = morbdo.solve(links, 3.8)
+    page = visit(each.verified(morbdo.verify(links, each)))
+    assert "own target β = 1.5 (pf 6.68e-02)" in page.inner_text("#card")
+    assert not [row for row in card(page) if row.startswith("system")]
+    assert morbdo.verify(links, downloaded(page)).verdicts == ("meets",)
+
+    whole = replace(each, settings={**each.settings, "system": True})  # which the pair misses twofold
+    found = morbdo.verify(links, downloaded(visit(whole)))
+    assert (found.system_target, found.verdicts) == (3.8, ("misses",))

@@ -7,7 +7,7 @@ import pytest
 from openpyxl import load_workbook
 
 import morbdo
-from morbdo.files.sources import read_designs
+from morbdo.api.designs import read_designs
 from morbdo.problems.two_bar_truss import problem
 from morbdo.report import record
 from morbdo.report.overview import Overview, odds
@@ -92,7 +92,7 @@ def test_a_workbook_has_units_and_formats_and_reads_back(truss, check, tmp_path,
     prices = [cell.value for row in book["Summary"] for cell in row if cell.number_format.startswith("+")]
     assert prices[4] == pytest.approx(0.893, abs=1e-3)
 
-    found = {beta: rows.values.tolist() for beta, rows in read_designs(path, problem).items()}
+    found = {beta: rows.X.tolist() for beta, rows in read_designs(problem, path).by_target(0).items()}
     assert found == {beta: truss[beta].X.tolist() for beta in (0, 2, 3)}
     assert np.array_equal(truss.compare(path).best[4:], truss.compare().best[:3])
     assert not recwarn

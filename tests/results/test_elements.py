@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from openpyxl import load_workbook
 
 import morbdo
+from morbdo.api.designs import read_designs
 from morbdo.elements import element_names
 from morbdo.figures.canvas import new_figure
-from morbdo.files.sources import read_designs
 from morbdo.results.elements import whole_names
 
 SECTIONS = {"IPE 100": {"area": 10}, "=HEA": {"area": 21}}
@@ -89,7 +89,7 @@ def test_tables_show_labels_and_take_them_back(wide, tmp_path, name):
         units={"A": "mm²"},
     )
     wide.take([0, 1]).save(path := tmp_path / name)
-    assert np.array_equal(read_designs(path, problem)[3].values, wide.X[:2])
+    assert np.array_equal(read_designs(problem, path).X, wide.X[:2])
     if name.endswith(".csv"):
         assert [row[1] for row in csv.reader(path.read_text().splitlines())] == [
             "section",

@@ -120,14 +120,6 @@ def test_rows_are_grouped_by_their_target(read):
     assert read("β,d\n3,1\n2,2\n3,3\n", COLUMNS[:1]) == {2: [[2]], 3: [[1], [3]]}
 
 
-def test_a_variable_called_beta_is_not_the_target(make_front, tmp_path):
-    problem = morbdo.ReliabilityProblem({"beta": morbdo.Design(0, 9)}, {"f0": "beta"})
-    make_front([[7]], variables=("beta",)).save(path := tmp_path / "table.csv")
-    assert reading.read_designs(path, problem) == {3: ([[0]], ())}
-    path.write_text("beta\n5\n")
-    assert reading.read_designs(path, problem) == {None: ([[5]], ())}
-
-
 @pytest.mark.parametrize("limit", ["grids.MAX_BYTES", "file_table.MAX_ROWS"])
 def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(f"morbdo.tables.{limit}", 1)

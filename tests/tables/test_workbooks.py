@@ -5,7 +5,7 @@ import pytest
 from openpyxl import Workbook
 
 from morbdo import Catalogue, Design, MorbdoWarning, ProblemError, ReliabilityProblem, assess
-from morbdo.files.sources import read_designs
+from morbdo.api.designs import read_designs
 from morbdo.tables.write import Section, number_format, to_workbook
 
 TABLE = [["name", "d (mm)", "H"], ["a", 1.25, 750], ["b", 80, 1000.125]]
@@ -42,7 +42,7 @@ def test_a_table_is_found_behind_other_sheets_a_title_and_a_margin(book, recwarn
     rows = [["Shortlist for d"], [], *([None, *row] for row in TABLE)]
     rows[-1] += [None, "a note beside the table"]
     path = book(["old"], notes=[["nothing here"]], old=[["d", "H"], [9, 9]], designs=rows)
-    assert (read(path), read_designs(path, tube("d", "H"))[None].names, len(recwarn)) == (
+    assert (read(path), read_designs(tube("d", "H"), path).names, len(recwarn)) == (
         VALUES,
         ("a", "b"),
         0,

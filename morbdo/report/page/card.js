@@ -69,12 +69,13 @@ function constraintLines(design, i, sampled) {
   let margin = binding ? limit : `${number(-g, 4)} ${unit}`.trim();
   if (equality) margin = "holds";
   const target = design.front.targets[i];
+  const allowed = probability(design.front.allowed[i]);
   const estimated = rowOf(design, "estimate")?.[i];
   const details = [
     size && `least at ${name}[${worst}], of ${number(size)}`,
     target !== design.front.beta &&
       !equality &&
-      (target ? `own target β = ${number(target, 4)}` : "at the means"),
+      (target ? `own target β = ${number(target, 4)} (pf ${allowed})` : "at the means"),
     sampled && target && `sampled pf ${estimate(sampled.each(i))}`,
     !sampled && target && estimated > 0 && `estimated pf ${probability(estimated)}`,
   ].filter(Boolean);
@@ -126,15 +127,19 @@ function driverPart(design) {
 }
 
 function reliabilityPart(design, sampled) {
-  const { beta, odds, pf, result, system } = design.front;
+  const { beta, odds, pf, result, system, targets } = design.front;
   if (!beta)
     return [element("p", { className: "status warning" }, "This design makes no allowance for scatter.")];
-  const together = system || result.constraints.length > 1 || result.constraints[0]?.size;
+  const mixed = targets.some((target) => target && target !== beta);
+  const together = system || (!mixed && (result.constraints.length > 1 || result.constraints[0]?.size));
   const index = rowOf(design, "betaSystem")?.[0];
-  const allowed = `Target for ${system ? "the system" : "each constraint"}: pf ${probability(pf)} (${odds})`;
+  const [whole, own] = system
+    ? ["the system", " of the constraints without their own"]
+    : ["each constraint", " without its own"];
+  const allowed = `Target for ${whole}${mixed ? own : ""}: pf ${probability(pf)} (${odds})`;
   const rows = [];
   if (together && Number.isFinite(index)) rows.push(line("system β, to first order", index.toFixed(2)));
-  if (together && sampled) rows.push(line("system pf, sampled", probability(sampled.system[0])));
+  if (together && sampled?.system) rows.push(line("system pf, sampled", probability(sampled.system[0])));
   const words = sampled ? VERDICT_WORDS[sampled.verdict] : "Not verified by sampling.";
   return [
     element("p", { className: `status ${sampled?.verdict ?? "unverified"}` }, words),

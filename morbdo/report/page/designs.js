@@ -101,12 +101,12 @@ export function shownValue(of, design) {
   return [...new Set(ends.map((end) => number(end)))].join(" to ");
 }
 
-/** What sampling found for a design, or null. Each estimate is [pf, low, high]. */
+/** What sampling found for a design, or null. An estimate is [pf, low, high], and the system's may be null. */
 export function sampledOf(design) {
   const row = rowOf(design, "sampled");
   if (!row || Number.isNaN(row[0])) return null;
   const each = (i) => row.slice(4 + 3 * i, 7 + 3 * i);
-  return { verdict: verdicts[row[0]], system: row.slice(1, 4), each };
+  return { verdict: verdicts[row[0]], system: Number.isNaN(row[1]) ? null : row.slice(1, 4), each };
 }
 
 /** The constraints that are at their limit, with the elements of arrays counted. */
