@@ -72,7 +72,7 @@ def _word(label: str) -> str:
 def _agrees(word: str, row: Sequence[float], data: Floats) -> bool:
     """Whether each number in `row` is that statistic of its column of `data`. NaN stands for no number."""
     statistic = next((function for words, function in _CHECKED.items() if re.fullmatch(words, word)), None)
-    pairs = [(row[i], data[np.isfinite(data[:, i]), i]) for i in np.flatnonzero(np.isfinite(row))]
+    pairs = [(row[i], data[np.isfinite(data[:, i]), i]) for i in range(len(row)) if np.isfinite(row[i])]
     if statistic is None or not pairs:
         return False
     return all(
