@@ -239,9 +239,10 @@ def _code_pages(data: bytes) -> list[str]:
     cells = dict.fromkeys(cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
     words = b" ".join(cells)[:_CHARDET_SAMPLE]
     odds = dict.fromkeys(_CODE_PAGES, -1.0)
-    for found in chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES):
-        name = codecs.lookup(found["encoding"] or _WESTERN).name
-        odds[_CHARDET_NAMES.get(name, name)] = found["confidence"]
+    with suppress(RuntimeError):  # which chardet 7.2 raises where it has no guess
+        for found in chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES):
+            name = codecs.lookup(found["encoding"] or _WESTERN).name
+            odds[_CHARDET_NAMES.get(name, name)] = found["confidence"]
     odds[_WESTERN] *= _WESTERN_ODDS
     if not re.search(rb"[\x80-\xff]{2}", words):
         odds |= dict.fromkeys(_OTHER_ALPHABETS, -1.0)
