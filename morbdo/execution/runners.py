@@ -124,13 +124,18 @@ class PoolRunner(Runner):
         while losers := [i for i, sizes in voters.items() if not sizes.fits(outcomes[i])]:
             for i in losers:
                 self._forget(points[i])
-            spare = [i for i in losers if outcomes[i].program_retries and self._can_spare(points[i][0])]
-            i = next((i for i in losers if known[i] or i in spare), None)
-            if i is None:
+            repeatable = [
+                i
+                for i in losers
+                if known[i] or (outcomes[i].program_retries and self._can_spare(points[i][0]))
+            ]
+            if not repeatable:
                 break
-            attempts[i] += not known[i]
-            self.monitor.failures[points[i][0].name] += not known[i]
-            known[i], (outcomes[i],) = False, self._within_budget([points[i]], attempts[i])
+            i = repeatable[0]  # one at a time, since its vote may turn the others into winners
+            if not known[i]:
+                attempts[i] += 1
+                self.monitor.failures[points[i][0].name] += 1
+            known[i], outcomes[i] = False, self._within_budget([points[i]], attempts[i])[0]
             voters[i].vote(outcomes[i])
         for sizes in voters.values():
             sizes.settle()

@@ -7,7 +7,7 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from itertools import chain
 from numbers import Real
@@ -67,6 +67,7 @@ class Reading:
         self._name = line if len(line) <= _NAME_CHARACTERS else f"{line[:_NAME_CHARACTERS]} …"
         self.last_line_meant = last_line_meant
         self._outside: dict[Path, bool] | None = None  # outside file last read → whether its run wrote it
+        self._results: set[Path] = set()  # the outside files that a run wrote, and the reader read
         self._written: dict[str, bool] = {}  # copy or outside file → whether the first run wrote it
         self._needs_run = False  # whether the reader has been shown to need more than old files
 
@@ -103,8 +104,8 @@ class Reading:
 
         `before` is from `before_run`, and `filled` are the templates that hold this run's inputs.
         """
-        stamps, began = before
-        with nullcontext({}) if read is None else _opening() as opened:
+        (stamps, began), printed = before, {folder / STDOUT, folder / STDERR}
+        with _opening() as opened:
             result = (read or self._last_line)(folder)
         if not _has_value(result):
             raise ValueError(f"read returned {result!r:.80}")
@@ -113,38 +114,44 @@ class Reading:
             now = opened.get(path) or stamp(path)
             if path in stamps:
                 return now[:2] != stamps[path][:2]  # its size and time of writing
-            if path.name in (STDOUT, STDERR) and path.parent == folder:  # there even if nothing was printed
+            if path in printed:  # which are there even if they are empty
                 return any(now[:1])
             return bool(now) and (path.is_relative_to(folder) or written_at(now) > began)
 
         self._outside = {path: is_written(path) for path in opened if not path.is_relative_to(folder)}
+        self._results.update(path for path, written in self._outside.items() if written)
         earlier = [path for path in {**stamps, **self._outside} if path not in filled]
         seen = [path for path in earlier if path in opened]
         # The run is suspect if the reader opened only old files, or if nothing at all was written.
-        suspect = bool(earlier) and not any(map(is_written, chain(opened, () if seen else folder.rglob("*"))))
-        if read is not None and suspect and not self._needs_run:
+        evidence = opened.keys() - printed if seen else chain(opened, folder.rglob("*"))
+        if read is not None and earlier and not self._needs_run and not any(map(is_written, evidence)):
             # A compiled library opens files unseen, so the reader is tried where the program has not run.
             same = _gives(result, read, new_folder(True))
             if same and (seen or not _gives(result, read, new_folder(False))):
                 names = " or ".join(_named(path, folder) for path in seen or earlier)
-                raise OldResult(f"did not write {names}, so the reader found only what was there before")
+                # An outside file that no run has written may be settings, read beside an unseen result.
+                sure = any(path.is_relative_to(folder) or path in self._results for path in seen or earlier)
+                if sure and not any(map(is_written, opened)):
+                    raise OldResult(f"did not write {names}, so the reader found only what was there before")
+                self._doubt(f"did not write {names}, and the reader gives the same value without a run")
+                return result
             self._needs_run = True
 
         # If only what was printed was seen to be read, a script may have printed any old file.
-        for path in earlier if opened.keys() <= {folder / STDOUT, folder / STDERR} else seen:
-            self._compare(_named(path, folder), is_written(path))
+        for path in earlier if opened.keys() <= printed else seen:
+            name, written = _named(path, folder), is_written(path)
+            if self._written.setdefault(name, written) != written:
+                self._doubt(f"writes {name} in some runs, and in others leaves the one that was there before")
             if path in stamps and self._outside.get(path) and (listening := listener.get()):
                 listening.shared = str(path)
         return result
 
-    def _compare(self, name: str, written: bool) -> None:
-        """Remark on a file that only some runs write, since it may be a result beside a fresh log."""
-        if self._written.setdefault(name, written) != written:
-            _remark(
-                f"The command `{self._name}` writes {name} in some runs, and in others leaves the one that "
-                "was there before. If that file is a result, those runs gave old values: take it out of "
-                "files= and templates=, or have the program remove it first, and discard any cached runs."
-            )
+    def _doubt(self, finding: str) -> None:
+        """Remark on an old file that may be a result beside a fresh log, or only an input."""
+        _remark(
+            f"The command `{self._name}` {finding}. If that file is a result, old values were read: take it "
+            "out of files= and templates=, or have the program remove it first, and discard any cached runs."
+        )
 
     def _last_line(self, folder: Path) -> float | tuple[float, ...]:
         lines = _last_lines(folder / STDOUT)

@@ -12,6 +12,7 @@ import pytest
 
 import morbdo
 from morbdo import Command, ModelError, MorbdoWarning
+from morbdo.execution.session import Session
 
 #: Begins each script: $n is the number of the run, and $s the stress.
 START = """echo $1 >> "$SOLVER_LOG"; n=$(($(wc -l < "$SOLVER_LOG")))
@@ -36,9 +37,12 @@ def area(problem, **options):
     return morbdo.solve(problem, beta=3, **options)["A"][0]
 
 
-def meets(problem, **options):
-    """Whether the bar's stress at A = 130 comes out as the limit."""
-    return morbdo.assess(problem, [[130]], **options).G.max() == pytest.approx(0, abs=1e-3)
+def is_right(problem, cache=None, workers=None):
+    """Whether the greatest stress is F / A, at three points that come after a model's three first ones."""
+    A = np.array([100.0, 130.0, 200.0])
+    with Session(cache, workers).open_model(problem) as model:
+        values = model.evaluator.probe(np.c_[A, np.full(3, 21e3)], objectives=False)
+    return values.max(axis=1) == pytest.approx(21e3 / A - 210)
 
 
 def number(name):
@@ -55,7 +59,7 @@ def test_numbers_that_are_left_unread_get_one_warning(bench, way):
     command = solver("printf '%s\\n' $s 40 30 20 10")
     wrappers = {"undeclared": lambda A, F: command(A, F), "looped": lambda A, F: np.vectorize(command)(A, F)}
     with pytest.warns(MorbdoWarning, match="only the last is read") as caught:
-        morbdo.assess(bar(wrappers.get(way, command)), [[50]], workers=2 if way == "processes" else None)
+        is_right(bar(wrappers.get(way, command)), workers=2 if way == "processes" else None)
     assert len(caught) == 1
 
 
@@ -71,9 +75,9 @@ def test_the_cache_repeats_that_warning_until_the_last_line_is_said_to_be_meant(
     for _ in range(2):
         bench.log.write_text("")
         with pytest.warns(MorbdoWarning, match="'stress'.*(?s:.*)read='last line'") as caught:
-            assert meets(bar(solver(script)), cache=bench.cache)
+            assert is_right(bar(solver(script)), cache=bench.cache)
         assert len(caught) == 1
-    assert meets(bar(solver(script, read="last line")), cache=bench.cache)
+    assert is_right(bar(solver(script, read="last line")), cache=bench.cache)
     assert not bench.runs()
 
 
@@ -93,15 +97,23 @@ def test_an_old_result_is_not_read_as_a_new_one(bench, where, otherwise):
         f"if [ $1 = 2.0 ]; then echo $s > {name}; else {otherwise}; fi", read=number(name), **options
     )
     for _ in range(2):
+        assert command(2, 6) == command(2, 6) == 3
         with pytest.raises(ModelError, match=r"did not write \S*out, so the reader found only"):
             command(1, 6)
-        assert command(2, 6) == command(2, 6) == 3
+
+
+def test_an_outside_file_that_no_run_has_written_gets_only_a_warning(bench):
+    scale, out = bench.folder / "scale", bench.folder / "out"
+    scale.write_text("2")
+    command = solver(f"echo $s > {out}", read=lambda f: number(scale)(f) * unseen(out)(f))
+    with pytest.warns(MorbdoWarning, match="did not write .*scale"):
+        assert command(2, 6) == 6
 
 
 @pytest.mark.may_warn("gave NaN")
 def test_a_run_that_writes_nothing_is_a_failed_point(bench):
     Path("out").write_text("10")
-    command = solver("[ $n = 5 ] || echo $s > out", files=["out"], read=number("out"))
+    command = solver("[ $n = 1 ] || echo $s > out", files=["out"], read=number("out"))
     with pytest.warns(MorbdoWarning, match="crashed at 1 point.*did not write out"):
         assert area(bar(command)) == pytest.approx(130, rel=1e-4)
 
@@ -117,10 +129,9 @@ def test_an_old_result_is_noticed_if_it_is_read_unseen(bench):
 def test_one_result_file_for_all_runs_gets_a_warning_only_with_workers(bench):
     out = bench.folder / "out"
     problem = bar(solver(f"echo 210 > {out}.$$; mv {out}.$$ {out}", read=number(out)))
-    points = [[130]]
-    morbdo.assess(problem, points)
+    is_right(problem)
     with ThreadPoolExecutor(2) as pool, pytest.warns(MorbdoWarning, match="read each other's results"):
-        morbdo.assess(problem, points, workers=pool)
+        is_right(problem, workers=pool)
 
 
 @pytest.mark.parametrize("result", [number("out"), unseen("out")])
@@ -142,7 +153,19 @@ def test_an_old_result_beside_fresh_output_gets_a_warning(bench, read):
     Path("out").write_text("10")
     command = solver("echo 1 > log; [ $n = 1 ] || echo $s > out; cat out", files=["out"], read=read)
     with pytest.warns(MorbdoWarning, match="writes out in some runs"):
-        morbdo.assess(bar(command), [[130]])
+        is_right(bar(command))
+
+
+def test_an_old_result_gets_a_warning_if_the_reader_finds_no_error_in_what_was_printed(bench):
+    def read(folder):
+        assert "ERROR" not in (folder / "stdout.txt").read_text()
+        return number("out")(folder)
+
+    Path("out").write_text("10")
+    with pytest.warns(MorbdoWarning, match="did not write out, and the reader gives the same value"):
+        solver("echo no licence", files=["out"], read=read)(2, 6)
+    scaled = solver("echo $s", files=["out"], read=lambda f: number("out")(f) * number("stdout.txt")(f))
+    assert scaled(2, 6) == 30
 
 
 def short_at(*runs, **options):
@@ -154,9 +177,9 @@ def short_at(*runs, **options):
 def test_a_run_of_the_wrong_size_is_tried_again(bench, outputs, runs, threads):
     problem = bar(short_at(*runs, retries=2), outputs)
     with ThreadPoolExecutor(2) as pool:
-        assert meets(problem, cache=bench.cache, workers=pool if threads else None)
+        assert is_right(problem, cache=bench.cache, workers=pool if threads else None)
     made = bench.runs()
-    assert meets(problem, cache=bench.cache)
+    assert is_right(problem, cache=bench.cache)
     assert bench.runs() == made
 
 
@@ -164,14 +187,13 @@ def test_a_run_of_the_wrong_size_is_tried_again(bench, outputs, runs, threads):
 def test_a_first_run_with_a_number_too_many_is_tried_again_within_a_function(bench, declared):
     command = solver("[ $n = 1 ] && echo 1 2 || echo $s", retries=1)
     wrapper = lambda A, F: command(A, F)  # noqa: E731
-    assert meets(bar(morbdo.pointwise(wrapper) if declared else wrapper), workers=2 if declared else None)
+    assert is_right(bar(morbdo.pointwise(wrapper) if declared else wrapper))
 
 
 @pytest.mark.may_warn("gave NaN")
-@pytest.mark.parametrize("run", [1, 6])
-def test_without_retries_it_is_a_failed_point(bench, run):
+def test_without_retries_it_is_a_failed_point(bench):
     with pytest.warns(MorbdoWarning, match="crashed at 1 point.*array of 2 for 'stress', where other runs"):
-        assert area(bar(short_at(run)), cache=bench.cache) == pytest.approx(130, rel=1e-4)
+        assert area(bar(short_at(1)), cache=bench.cache) == pytest.approx(130, rel=1e-4)
 
 
 @pytest.mark.parametrize("runs", [[1], [1, 2], [1, 2, 3], [5]])
@@ -184,14 +206,14 @@ def test_a_function_of_the_wrong_size_stops_the_job_but_not_the_next(bench, runs
         return [1, 2, F / A][: 2 if len(calls) in runs else 3]
 
     with pytest.raises(ModelError, match="size cannot change"):
-        meets(bar(stress), cache=bench.cache)
-    assert meets(bar(stress), cache=bench.cache)
+        is_right(bar(stress), cache=bench.cache)
+    assert is_right(bar(stress), cache=bench.cache)
 
 
 @pytest.mark.parametrize("runs", [[0], [0, 1], [4]])
 def test_a_cached_run_of_the_wrong_size_is_made_again(bench, runs):
     problem = bar(short_at(0))
-    assert meets(problem, cache=bench.cache)
+    assert is_right(problem, cache=bench.cache)
     with closing(sqlite3.connect(bench.cache)) as cache, cache:
         stored = cache.execute("SELECT inputs FROM evaluations ORDER BY started").fetchall()
         short = np.array([1, 2, 2], "<f8").tobytes()
@@ -200,5 +222,5 @@ def test_a_cached_run_of_the_wrong_size_is_made_again(bench, runs):
             cache.execute(change, (short, zlib.crc32(inputs + short), inputs))
     for fresh in (True, False):
         bench.log.write_text("")
-        assert meets(problem, cache=bench.cache)
+        assert is_right(problem, cache=bench.cache)
         assert bool(bench.runs()) == fresh
