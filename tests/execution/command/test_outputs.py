@@ -20,7 +20,10 @@ s=$(awk "BEGIN { printf \\"%.9e\\", $2 / $1 }"); """
 
 
 def solver(script, **options):
-    return Command(["sh", "-c", START + script, "sh", "{{A}}", "{{F}}"], ["A", "F"], **options)
+    path = Path(f"solver-{zlib.crc32(script.encode())}.sh")
+    if not path.exists():
+        path.write_text(START + script)
+    return Command(["sh", path, "{{A}}", "{{F}}"], ["A", "F"], **options)
 
 
 def bar(model, outputs="stress"):
