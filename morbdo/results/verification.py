@@ -271,7 +271,7 @@ class Verification(NumberedDesigns):
         """
         own, header = self._measured_columns(), "β" if "beta" in self.variables else "beta"
         target = {} if self.design_betas is None else {header: self.design_betas}
-        last = target | (self._system_column() if self.system_target else {})
+        last = {**target, **(self._system_column() if self.system_target else {})}
         return named([(own, "", own.values()), (last, "all_", last.values())])
 
     def _system_column(self) -> Columns:
