@@ -259,7 +259,10 @@ def find_tables(
             )
         best = max(headers, key=lambda header: header.merit)
         fitting = [h for h in headers if h.grid.title and h.required_found == best.required_found]
-        chosen = [h for h in fitting if sheets and h.grid.title.startswith(sheets)] or fitting[:1] or [best]
+        titled = [h for h in fitting if sheets and h.grid.title.startswith(sheets)]
+        if titled:  # a sheet that only names the columns, as the statement of the problem does, is no rival
+            fitting = [h for h in fitting if h.score > 0]
+        chosen = titled or fitting[:1] or [best]
         try:
             for header in chosen:
                 header.check()

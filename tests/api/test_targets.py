@@ -118,6 +118,11 @@ def test_a_column_beta_that_could_be_something_else_is_warned_of():
         morbdo.verify(tilted, {"d": 3, "beta": 1})
 
 
+def test_the_workbook_of_one_variable_is_read_without_a_remark(front, tmp_path):
+    front.save(path := tmp_path / "front.xlsx")
+    assert morbdo.verify(bar(), path).targets.tolist() == [3.8]
+
+
 def test_assess_says_that_the_designs_have_another_target(front):
     for form in (front, front.to_frame()):
         with pytest.warns(MorbdoWarning, match="found for β = 3.8, but assess judges at β = 3"):
