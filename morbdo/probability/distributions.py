@@ -4,8 +4,10 @@ Each map is written to stay accurate in both tails, where Φ(z) itself would rou
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -18,9 +20,15 @@ from morbdo.elements import Elementwise, build_elements, is_array
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.probability import fitting
+from morbdo.probability.moments import Map, checked_moments
 
 _NEWTON_STEPS = 8  # enough to reach the last bit of a Weibull shape, for any coefficient of variation
 _NARROW_COV = 1e-5  # below this, round-off spoils Newton's step, and the first guess at that shape is better
+#: SciPy's incomplete gamma function cuts its series short below z = −4.5, which from this shape on moves a
+#: quantile by over 1e-6 in z, and by up to 0.3.
+_GAMMA_SERIES_Z, _GAMMA_SERIES_SHAPE = -4.5, 1.01e6
+#: SciPy's quantiles are compared with its density between these z, and may differ from it by this share.
+_TAIL_PROBE, _TAIL_MISMATCH = (4.99, 5.0, 5.01), 0.02
 
 
 class Distribution(Elementwise, ABC):
@@ -186,6 +194,11 @@ class Gamma(Family):
         standard = np.empty(z.shape)
         standard[upper] = special.gammainccinv(shape[upper], tail[upper])
         standard[~upper] = special.gammaincinv(shape[~upper], tail[~upper])
+        # Where that is inexact, the expansion of Cornish and Fisher is good to 1e-10 in z, out to z = −12.
+        far = (z < _GAMMA_SERIES_Z) & (shape > _GAMMA_SERIES_SHAPE) & (tail > 0)
+        a, z = shape[far], z[far]
+        skew = (z**2 - 1) / 3 + (z**3 - 7 * z) / (36 * np.sqrt(a)) - (3 * z**4 + 7 * z**2 - 16) / (810 * a)
+        standard[far] = a + z * np.sqrt(a) + skew
         return standard * std**2 / mean
 
 
@@ -256,7 +269,8 @@ class DesignVariable(Protocol):
 class SciPyDistribution(Distribution):
     """A continuous `scipy.stats` distribution, frozen or new-style, for the variable `name`.
 
-    Where it has no finite variance, `std` is the distance from z = −½ to ½, which serves as a scale.
+    SciPy's mean and deviation are checked against its quantiles, and those against its density. Where it has
+    no finite variance, `std` is the distance from z = −½ to ½, which serves as a scale.
     """
 
     def __init__(self, source: Any, name: str) -> None:
@@ -264,17 +278,19 @@ class SciPyDistribution(Distribution):
         if kinds & {"rv_discrete", "DiscreteDistribution"}:
             raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
         self.source, frozen = source, hasattr(source, "ppf")
-        self._lower_quantile, self._upper_quantile = (
-            (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
-        )
-        try:
-            mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
-        except TypeError as error:
-            raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
-        if np.ndim(mean):
-            raise ProblemError(
-                f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
+        if "Mixture" in kinds:
+            # Its plain inverse rests on its parts' cdf, which can be a quadrature that misses the peak.
+            self._lower_quantile, self._upper_quantile = (
+                partial(_at_logarithm, inverse) for inverse in (source.ilogcdf, source.ilogccdf)
             )
+            mean, std = _mixed_moments(
+                [SciPyDistribution(part, name) for part in source.components], source.weights
+            )
+        else:
+            self._lower_quantile, self._upper_quantile = (
+                (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
+            )
+            mean, std = self._moments(name, frozen)
         if not np.isfinite(mean):
             raise ProblemError(
                 f"The distribution of {name!r} has no finite mean, at which objectives are taken. "
@@ -284,6 +300,44 @@ class SciPyDistribution(Distribution):
         self.mean = float(mean)
         self.std = float(std if self.has_variance else np.ptp(self.from_normal(np.array([-0.5, 0.5]))))
         self._upper_limit = float(source.support()[1])
+
+    def _moments(self, name: str, frozen: bool) -> Floats:
+        """The mean and the deviation, checked. Warns if the quantiles cannot be trusted either."""
+        source, above, inexact = self.source, "logsf" if frozen else "logccdf", []
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            try:
+                moments = np.array([source.mean(), source.std() if frozen else source.standard_deviation()])
+            except TypeError as error:
+                raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
+            if moments.ndim > 1:
+                raise ProblemError(
+                    f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
+                )
+            if all(hasattr(source, method) for method in ("pdf", "logcdf", above)):  # a lookalike may not
+                tails = source.logcdf, getattr(source, above)
+                moments = checked_moments(moments, self.from_normal, tails, source.support())
+                inexact = [tail for tail, side in (("lower", -1), ("upper", 1)) if self._is_inexact(side)]
+        if inexact:
+            warn(
+                f"SciPy's quantiles of {name!r} disagree with its density far out in the "
+                f"{' and the '.join(inexact)} tail, so an index above 4 may be wrong. If one of morbdo's "
+                "own distributions fits, state the variable by that."
+            )
+        return moments
+
+    def _is_inexact(self, side: int) -> bool:
+        """Whether f(x) dx = φ(z) dz fails in a tail. One that has run into the support's end cannot tell."""
+        kinds = type(getattr(self.source, "dist", None)).__mro__
+        if [kind.__name__ for kind in kinds if "_pdf" in vars(kind)] == ["rv_continuous"]:
+            return False  # it states no density, and SciPy's differences of the cdf are noise out there
+        z = side * np.array([*_TAIL_PROBE, 0])
+        try:
+            x = self.from_normal(z)
+        except (ArithmeticError, RuntimeError, ValueError):
+            return False  # a search that goes so far gets the error itself
+        share = self.source.pdf(x[1]) * (x[2] - x[0]) / np.diff(special.ndtr(-np.abs(z[[2, 0]])))[0]
+        at_end = np.abs(x[1] - self.source.support()).min() < _TAIL_MISMATCH * abs(x[1] - x[3])
+        return bool(abs(abs(share) - 1) > _TAIL_MISMATCH and not at_end)
 
     @staticmethod
     def accepts(source: Any) -> bool:
@@ -313,3 +367,16 @@ class SciPyDistribution(Distribution):
     @property
     def upper_limit(self) -> float:
         return self._upper_limit
+
+
+def _at_logarithm(function: Map, p: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return function(np.log(p))
+
+
+def _mixed_moments(parts: list[SciPyDistribution], weights: Floats) -> Floats:
+    """The mean and the deviation of a mixture, by the law of total variance."""
+    means = np.array([part.mean for part in parts])
+    variances = np.array([part.std**2 if part.has_variance else np.inf for part in parts])
+    mean = weights @ means
+    return np.array([mean, np.sqrt(weights @ (variances + (means - mean) ** 2))])

@@ -3,10 +3,11 @@ import openturns as ot
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, optimize, special, stats
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, ProblemError, Uniform, Weibull
+from morbdo.probability.distributions import SciPyDistribution
 from support import limit_state
 
 TWINS = {
@@ -50,6 +51,119 @@ def test_mean_and_deviation_are_those_of_the_variable_itself(family, cov):
 def test_scipy_distributions_keep_both_tails(source):
     problem = limit_state(lambda a: a, a=source)
     assert values(problem, [[-9], [0], [9]]).ravel() == pytest.approx([-15, 3, 21])
+
+
+def gamma_tail(cov, x, side):
+    """The probability beyond x, by quadrature of the density in deviations t from a mean of 1."""
+    shape = cov**-2
+    if shape < 1e3:
+        return (special.gammaincc if side > 0 else special.gammainc)(shape, shape * x)
+
+    def area(*ends):
+        def density(t):
+            return np.exp((shape - 1) * np.log1p(cov * t) - t / cov)
+
+        return abs(integrate.quad(density, *ends, epsabs=0, epsrel=1e-7)[0])
+
+    return area((x - 1) / cov, 20 * side) / area(-20, 20)
+
+
+def weibull_tail(cov, x, side):
+    def log_second_moment(power):  # log Γ(1 + 2p) − 2 log Γ(1 + p), by its series where that cancels
+        if power < 0.01:
+            return sum((-power) ** k * special.zeta(k) * (2**k - 2) / k for k in range(2, 12))
+        return special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power)
+
+    power = optimize.brentq(lambda p: log_second_moment(p) - np.log1p(cov**2), cov / 9, cov, xtol=1e-20)
+    hazard = (x * special.gamma(1 + power)) ** (1 / power)
+    return np.exp(-hazard) if side > 0 else -np.expm1(-hazard)
+
+
+def gumbel_tail(cov, x, side):
+    minus_log = np.exp(-(x - 1) / cov * np.pi / 6**0.5 - np.euler_gamma)
+    return -np.expm1(-minus_log) if side > 0 else np.exp(-minus_log)
+
+
+def lognormal_tail(cov, x, side):
+    sigma = np.log1p(cov**2) ** 0.5
+    return special.ndtr(-side * (np.log(x) / sigma + sigma / 2))
+
+
+@pytest.mark.parametrize(
+    ("family", "tail"),
+    [(Gamma, gamma_tail), (Weibull, weibull_tail), (Gumbel, gumbel_tail), (LogNormal, lognormal_tail)],
+)
+def test_far_quantiles_of_very_narrow_and_very_wide_variables(family, tail):
+    z = np.array([-8, -6, -4.75, -4.4, 4.4, 4.75, 6, 8])
+    for cov in (1e-6, 1e-5, 1e-4, 9e-4, 1e-3, 1e-2, 0.3, 3):
+        tails = [tail(cov, *each) for each in zip(family(1, cov=cov).from_normal(z), np.sign(z), strict=True)]
+        assert -special.ndtri(tails) == pytest.approx(np.abs(z), abs=2e-4)
+
+
+def test_a_narrow_gamma_strength_gets_its_index():
+    problem = morbdo.ReliabilityProblem(
+        {"load": Design(0.99, 1), "R": Gamma(1, cov=1e-4)},
+        {"f": morbdo.Maximize("load")},
+        {"g": lambda load, R: load - R},
+    )
+    load = morbdo.solve(problem, beta=4.75)["load"][0]
+    assert -special.ndtri(gamma_tail(1e-4, load, -1)) == pytest.approx(4.75, abs=2e-3)
+
+
+def problem_with(source):
+    return morbdo.ReliabilityProblem({"d": Design(0, 1), "x": source}, {"f": lambda d, x: d + x})
+
+
+NARROW = stats.Normal(mu=5000, sigma=5)
+
+
+@pytest.mark.parametrize(
+    ("source", "mean", "std"),
+    [
+        (stats.truncate(NARROW, lb=0), 5000, 5),
+        (2 * stats.truncate(NARROW, lb=0) + 3, 10003, 10),
+        (stats.exp(stats.Normal(mu=8, sigma=1e-3)), np.exp(8 + 5e-7), 1e-3 * np.exp(8)),
+        (NARROW**2, 5000**2 + 25, 5e4),
+        (
+            stats.Mixture([stats.truncate(NARROW, lb=0), stats.Normal(mu=100, sigma=5)], weights=[0.8, 0.2]),
+            4020,
+            np.hypot(5, 0.4 * 4900),
+        ),
+    ],
+)
+def test_a_peak_that_scipy_misses_keeps_its_moments(source, mean, std):
+    assert morbdo.solve(problem_with(source)).F[0, 0] == pytest.approx(mean, abs=1e-3 * std)
+    assert SciPyDistribution(source, "x").std == pytest.approx(std, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        stats.invweibull(0.8, scale=100),
+        stats.invweibull(0.4),
+        -stats.make_distribution(stats.invweibull)(c=0.8),
+    ],
+)
+def test_a_mean_that_scipy_states_but_that_does_not_exist_is_refused(source):
+    with pytest.raises(ProblemError, match="no finite mean"):
+        problem_with(source)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [stats.invweibull(1.05), stats.pareto(1.01), stats.t(1.1), stats.lognorm(6), stats.beta(0.1, 0.1)],
+)
+def test_a_heavy_tail_keeps_the_mean_that_it_has(source):
+    assert SciPyDistribution(source, "x").mean == source.mean()
+
+
+def test_inexact_quantiles_from_scipy_get_a_warning():
+    class Rounded(type(stats.norm)):
+        def _ppf(self, q):
+            return np.where(q < 1e-6, 0.9, 1) * special.ndtri(q)
+
+    with pytest.warns(morbdo.MorbdoWarning, match="'x' disagree with its density far out in the lower tail"):
+        problem_with(Rounded()())
 
 
 def test_uniform_stays_within_its_ends():
