@@ -22,8 +22,8 @@ from morbdo.problem.description import describe
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.sampling.crude import sample_statistics
 from morbdo.reliability.sampling.events import Estimates
+from morbdo.reliability.sampling.statistics import sample_statistics
 from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search
 from morbdo.results.verification import STATISTIC_PARTS, Verification
@@ -172,7 +172,7 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
     model.monitor("searching for the most probable points")
     index, planes, searched = search(model, X, held_to)
 
-    statistics = _statistics(model, X, inquiry)
+    statistics, doubts = _statistics(model, X, inquiry)
     # A row a design, with a column for each constraint and a last one for the system.
     found = Estimates(*np.empty((4, len(X), shape[1] + 1)))
     with model.monitor.stage("designs", len(X) if len(X) > 1 else None) as stage:
@@ -213,7 +213,7 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
         mpps=mpps,
         method=inquiry.method,
         calls=model.calls,
-        notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, options.beta)),
+        notes=(*failure_notes(model, model.evaluator.failures), *remarks_on(model, options.beta), *doubts),
         **statistics,
     )
     imprecise = inquiry.unfinished(alone).any() or (
@@ -224,22 +224,30 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
     return verification
 
 
-def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> dict[str, Any]:
-    """The fields of a `Verification` for the objectives that are a `Quantile`, a `Mean` or a `Std`."""
+def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> tuple[dict[str, Any], list[str]]:
+    """The fields of a `Verification` for objectives that are a `Quantile`, `Mean` or `Std`, and any notes."""
     chosen = [i for i, statistic in enumerate(model.problem.statistics) if statistic is not None]
     if not chosen:
-        return {}
+        return {}, []
     stated, sampled = np.full((len(X), len(chosen)), np.nan), np.empty((len(X), len(chosen), 3))
+    doubtful = np.zeros(stated.shape, dtype=bool)
     model.monitor("sampling the objectives")
     with model.budget.within_share(of=_STATISTICS_PARTS if len(model.constraints) else 1):
         with suppress(BudgetError):
             stated = model.objectives_at(X)[:, chosen]
         for row, x in enumerate(X):
             with model.budget.within_share(of=len(X) - row):
-                sampled[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)
+                sampled[row], doubtful[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)
     names, parts = list(model.problem.objectives), [stated, *sampled.transpose(2, 0, 1)]
     figures = {f"statistic_{part}": values for part, values in zip(STATISTIC_PARTS, parts, strict=True)}
-    return {"statistics": tuple(names[i] for i in chosen), **figures}
+    notes = [
+        f"The objective {names[i]!r} may lie outside its interval at {counted(int(count), 'design')}: a "
+        "rare event may weigh on it, such as a penalty or a division by almost zero, and too few samples "
+        f"reached one. A larger {argument('budget')} draws more. Or state the event as a constraint."
+        for i, count in zip(chosen, doubtful.sum(axis=0), strict=True)
+        if count
+    ]
+    return {"statistics": tuple(names[i] for i in chosen), **figures}, notes
 
 
 def _cap_note(model: Model, verification: Verification, searched: bool) -> str:

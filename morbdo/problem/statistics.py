@@ -36,9 +36,18 @@ class Statistic(ABC):
         """How far into a tail the figure lies, as a reliability index; zero if it is not in a tail."""
         return 0.0
 
+    @property
+    def of_whole_tails(self) -> bool:
+        """Whether an event, however rare, can decide the figure. It then needs `of_weighted_samples`."""
+        return False
+
     @abstractmethod
     def of_samples(self, values: Floats) -> Estimate:
         """The figure from independent samples of the source, shape (samples,), as `verify` reports it."""
+
+    def of_weighted_samples(self, values: Floats, weights: Floats) -> tuple[Estimate, float, float]:
+        """As `of_samples`; also the source's deviation, and the skewness of the figure's error."""
+        raise NotImplementedError
 
     @abstractmethod
     def estimator(self, evaluator: Any, response: int, sign: float) -> Any:

@@ -23,12 +23,23 @@ class Moments(Statistic):
     def weights(self) -> tuple[float, float]:
         """The weights a and b."""
 
+    @property
+    def of_whole_tails(self) -> bool:
+        return True
+
     def of_samples(self, values: Floats) -> Estimate:
-        """The interval is by the delta method, with the influence function a y + b (y − μ)² / 2σ."""
-        (of_mean, of_std), mean, std = self.weights, float(values.mean()), float(values.std(ddof=1))
-        influence = of_mean * values + of_std * (values - mean) ** 2 / (2 * std or 1.0)
-        value, margin = of_mean * mean + of_std * std, float(Z_95 * influence.std() / np.sqrt(len(values)))
-        return value, value - margin, value + margin
+        return self.of_weighted_samples(values, np.ones(len(values)))[0]
+
+    def of_weighted_samples(self, values: Floats, weights: Floats) -> tuple[Estimate, float, float]:
+        """By the delta method, with the influence function a d + b (d² − σ²) / 2σ, where d = y − μ."""
+        (of_mean, of_std), shares, median = self.weights, weights / weights.sum(), np.median(values)
+        mean = float(median + shares @ (values - median))
+        squares = (values - mean) ** 2
+        std = float(np.sqrt(shares @ squares / (1 - shares @ shares)))
+        errors = shares * (of_mean * (values - mean) + of_std * (squares - std**2) / (2 * std or 1.0))
+        value, error = of_mean * mean + of_std * std, float(np.linalg.norm(errors))
+        skewness = float(np.sum((errors / (error or 1.0)) ** 3))
+        return (value, value - Z_95 * error, value + Z_95 * error), std, skewness
 
     def estimator(self, evaluator: Evaluator, response: int, sign: float) -> "MomentEstimator":
         return MomentEstimator(evaluator, response, sign, self.weights)

@@ -40,6 +40,7 @@ def adapted_model(f, x, objective):
 
 
 @pytest.mark.parametrize(("count", "cov"), [(1, 0.8), (2, 0.5), (5, 0.3), (30, 0.1)])
+@pytest.mark.may_warn("outside its interval")  # of 100 samples
 def test_products_of_lognormals(count, cov):
     powers = np.resize([1, -1, 2, 0.5], count)[:, None]
     variance = np.log1p(cov**2)
@@ -171,6 +172,7 @@ def test_uniform_variables_get_enough_nodes():
 
 
 @pytest.mark.may_warn("wrong altogether")
+@pytest.mark.may_warn("outside its interval")
 def test_a_penalty_far_out_is_remarked_on():
     _, notes = figures(lambda x: 1 + np.maximum(x[0] + x[1] - 3.5, 0), Normal(0, 1, size=2), [Std("f")])
     assert "wrong altogether" in notes[0]

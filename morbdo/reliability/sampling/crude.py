@@ -1,15 +1,13 @@
-"""Crude Monte Carlo, which assumes nothing: for probabilities, and for objectives that are statistics."""
+"""Crude Monte Carlo, which assumes nothing."""
 
 from contextlib import suppress
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, ratio
 from morbdo.errors import BudgetError
-from morbdo.evaluation.model import Model
 from morbdo.evaluation.monitor import Stage
-from morbdo.reliability.sampling.events import Z95, ChunkedSampler, ChunkRequest, Effort, Estimates, Events
+from morbdo.reliability.sampling.events import ChunkedSampler, ChunkRequest, Effort, Estimates, Events
 from morbdo.reliability.system import System
 
 
@@ -23,18 +21,6 @@ def monte_carlo(events: Events, system: System, effort: Effort, seed: int) -> Es
         with suppress(BudgetError):
             sampler.run()
     return sampler.estimates()
-
-
-def sample_statistics(model: Model, x: Floats, effort: Effort, seed: int) -> Floats:
-    """Each `Quantile`, `Mean` or `Std` at the design `x`, and the ends of its 95 % interval: (statistics, 3).
-
-    Samples at which a statistic's source has no value are left out of it.
-    """
-    with model.monitor.stage("sampling the objectives") as stage:
-        sampler = _StatisticsSampler(model, x, effort, np.random.default_rng(seed), stage)
-        with suppress(BudgetError):
-            sampler.run()
-    return sampler.found
 
 
 class _FailureCounter(ChunkedSampler):
@@ -68,38 +54,3 @@ class _FailureCounter(ChunkedSampler):
         low = np.where(hits > 0, special.betaincinv(np.maximum(hits, 1), drawn - hits + 1, 0.025), 0.0)
         high = np.where(hits < drawn, special.betaincinv(hits + 1, np.maximum(drawn - hits, 1), 0.975), 1.0)
         return Estimates(hits / drawn, low, high, np.full(len(hits), float(drawn)))
-
-
-class _StatisticsSampler(ChunkedSampler):
-    """Keeps the values of the statistics' sources at standard normal samples."""
-
-    #: Sampling stops when every standard error ≤ cov / FINER standard deviations of its source.
-    FINER = 3.0
-    #: A statistic and its interval are reported from this many values on.
-    FEWEST = 10
-
-    def __init__(
-        self, model: Model, x: Floats, effort: Effort, rng: np.random.Generator, stage: Stage
-    ) -> None:
-        self.model, self.x, self.effort, self.rng, self.stage = model, x, effort, rng, stage
-        self.stated = {i: stated for i, stated in enumerate(model.problem.statistics) if stated is not None}
-        self.values, self.cov = np.empty((0, len(self.stated))), np.inf
-        self.found = np.tile([np.nan, -np.inf, np.inf], (len(self.stated), 1))
-
-    def request(self) -> ChunkRequest | None:
-        drawn, width = len(self.values), len(self.model.space.names)
-        allowed = min(self.effort.budget - drawn, self.model.budget.left)
-        return ChunkRequest(drawn, self.cov, width, allowed) if self.cov > self.effort.cov else None
-
-    def draw(self, count: int) -> None:
-        space, errors = self.model.space, [0.0]
-        u = self.rng.standard_normal((count, len(space.random_names)))
-        sources = self.model.sources(space.points(np.tile(self.x, (count, 1)), u))
-        self.values = np.vstack([self.values, sources[:, list(self.stated)]])
-        for place, statistic in enumerate(self.stated.values()):
-            values = self.values[np.isfinite(self.values[:, place]), place]
-            if len(values) >= self.FEWEST:
-                _, low, high = self.found[place] = statistic.of_samples(values)
-                errors.append(float(ratio(high - low, 2 * Z95 * values.std())))
-        self.cov = self.FINER * max(errors)
-        self.stage.update(len(self.values))
