@@ -1,22 +1,25 @@
 """The risk of a finished front, for its result: how often its designs are likely to fail and why, and how
 many of them would meet other targets."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, ranks
+from morbdo.errors import BudgetError, ModelError
 from morbdo.evaluation.model import Model
 from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import along_front, reference_count
 from morbdo.reliability.certify import SHORTFALL, certify, passes, share_mpps
 from morbdo.reliability.curvature import ALARMING, second_order
+from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.forward import roots
 from morbdo.reliability.mpp.groups import constraint_groups
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.planes import Planes
+from morbdo.reliability.planes import SETTLED, Planes
 from morbdo.reliability.sensitivity import importance
 from morbdo.reliability.system import System, system_of
 from morbdo.reliability.worst_planes import omitted_mpp_notes, omitted_probability, with_secants, worst_planes
@@ -38,6 +41,8 @@ class ReviewSettings:
     #: Of a constraint group only so many members, those that fail most at the highest target, get their
     #: index. One of them is taken to fail first at any other target.
     group_members: int = 5
+    #: In β. β_sys is in doubt if it falls by more than this when the members' margins are halved.
+    doubt: float = 0.05
 
 
 REVIEW = ReviewSettings()
@@ -69,11 +74,14 @@ def review(model: Model, outcome: Outcome) -> Review:
     X, stated, found = outcome.X, outcome.targets.stated, outcome.examination if len(outcome.X) else None
     system, planes = outcome.system or system_of(model.problem), worst_planes(model, X, outcome.worst)
     if found is not None and system.target:
-        beta_system = found.beta_system
+        beta_system, beyond = found.beta_system.copy(), found.beta_system > system.target + SETTLED
+        beta_system[beyond] = np.minimum(beta_system, _searched_indices(model, X, system, planes, beyond))[
+            beyond
+        ]
     elif system.members.any() and not stated.any():  # a deterministic front has looked for no MPP
         beta_system = np.full(len(X), np.nan)
     else:
-        beta_system = system.indices(planes, len(X))
+        beta_system = _system_indices(model, X, system, planes)
     notes: list[str] = []
     if found is not None and outcome.calibrated:
         pf = found.pf
@@ -86,6 +94,32 @@ def review(model: Model, outcome: Outcome) -> Review:
     return Review(
         pf, beta_system, binding.reshape(pf.shape), drivers, top.owner[binding], notes, outcome.message
     )
+
+
+def _system_indices(model: Model, X: Floats, system: System, planes: Planes) -> Floats:
+    """β_sys of each design, from the `planes` at its worst points; NaN where that would be a guess.
+
+    The index of a member with a margin is extrapolated from its target, and may be far too hopeful. Where
+    β_sys hangs on that, it is searched for at a few designs along the front, and is unknown at the rest.
+    """
+    hopeful, points = system.indices(planes, len(X)), planes.points
+    halved = Planes(points.but(g=np.maximum(points.g, points.g / 2)), planes.normal)
+    doubtful = np.flatnonzero(hopeful > system.indices(halved, len(X)) + REVIEW.doubt)
+    if len(doubtful):
+        chosen = np.zeros(len(X), dtype=bool)
+        chosen[doubtful[along_front(model, X[doubtful], reference_count(len(X)))]] = True
+        hopeful[doubtful] = _searched_indices(model, X, system, planes, chosen)[doubtful]
+    return hopeful
+
+
+def _searched_indices(model: Model, X: Floats, system: System, planes: Planes, chosen: Bools) -> Floats:
+    """β_sys of the `chosen` designs, with the members' planes moved to g = 0; else, or past a cap, NaN."""
+    index = np.full(len(X), np.nan)
+    with suppress(BudgetError, ModelError):
+        for row in np.flatnonzero(chosen)[:, None]:
+            own = planes.of(row).among(system.constraints)
+            index[row] = system.indices(own.at_limits(model, X[row], own.index.min(initial=HORIZON)), 1)
+    return index
 
 
 def _risk_notes(

@@ -9,6 +9,7 @@ from scipy import stats
 
 import morbdo
 from morbdo import Design, Gradient, LogNormal, Normal, ReliabilityProblem, Uniform
+from support import builtin
 
 pytestmark = pytest.mark.filterwarnings("ignore::morbdo.MorbdoWarning")  # that first order understates a risk
 
@@ -96,3 +97,14 @@ def test_solve_assess_and_verify_agree_on_generated_limit_states(seed):
     assert len(front) == 1 and morbdo.assess(case.problem, front, beta=case.beta).meets.all()
     assert verified_index(case.problem, front) > case.beta - 0.02
     assert not case.is_short(front["d"][0], by=0.02)
+
+
+@pytest.mark.parametrize(("beta", "system"), [(2, False), (3, False), (2, True)])
+def test_the_system_index_of_a_design_with_a_margin_is_searched_for_or_unknown(beta, system):
+    truss = builtin("two_bar_truss")
+    front = morbdo.solve(truss, beta, search=Gradient(points=8), system=system)
+    assert front.beta_system[-1] == pytest.approx(3.91, abs=0.01)
+    known = np.isfinite(front.beta_system)
+    assert known[0] and (known.all() or not system)
+    searched = morbdo.assess(truss, front.X[known], beta=beta, system=True).beta_system
+    assert front.beta_system[known] == pytest.approx(searched, abs=0.03)
