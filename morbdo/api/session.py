@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from os import PathLike
+from traceback import walk_tb
 from typing import Any
 
 from morbdo.display.progress import Progress, open_progress
-from morbdo.errors import ProblemError
+from morbdo.errors import MorbdoError, ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
@@ -35,8 +36,26 @@ def open_session(
 ) -> Iterator[Session]:
     """The `Session` that these options of a public function describe, with its progress on display."""
     budget = Budget(max_calls, max_time)
-    with open_progress(progress) as monitor:
+    with open_progress(progress) as monitor, _explaining_breakdowns():
         yield Session(cache, workers, budget, monitor)
+
+
+@contextmanager
+def _explaining_breakdowns() -> Iterator[None]:
+    """Explain an error from SciPy, or from linear algebra, that no algorithm has handled."""
+    try:
+        yield
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+        ours = max(place for place, module in enumerate(modules) if module.startswith("morbdo."))
+        called = modules[ours + 1 :]
+        if not called or not called[0].startswith(("scipy.", "numpy.linalg")):
+            raise
+        raise MorbdoError(
+            f"A numerical routine broke down ({error}). That happens where a function gives huge values, or "
+            "leaps by many orders of magnitude. Narrow the bounds, state the limit state as a ratio or a "
+            "logarithm, or try another seed."
+        ) from error
 
 
 def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.evaluation.derivatives import DerivativeProvider, FiniteDifferences, variable_sizes
 from morbdo.evaluation.evaluator import Evaluator
-from morbdo.evaluation.precision import DOUBLE_PRECISION, common_within_arrays, in_decades, measure_precision
+from morbdo.evaluation.precision import (
+    DOUBLE_PRECISION,
+    common_within_arrays,
+    in_decades,
+    measure_precision,
+    precision_near,
+)
 from morbdo.evaluation.runner import Runner
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.space import Space
@@ -259,6 +265,16 @@ class Model:
         self.problem = copy.copy(self.problem)
         self.space = self.problem.space = self.space.focused(lower, upper)
         self._measure(*self._first_values(centre, True, None))
+
+    def finds_more_noise(self, X: Floats) -> bool:
+        """Measure the noise near the designs X, unless it is stated. Returns whether any precision rose."""
+        before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < len(self.constraints)
+        for design in X if self.problem.precision is None else ():
+            found = precision_near(
+                self.evaluator.table, self.space, design, self.magnitude, self.precision, is_constraint
+            )
+            self.precision[:] = common_within_arrays(found, self.problem.graph.stated)
+        return bool((self.precision > before).any())
 
     def _first_values(
         self, centre: Floats, objectives: bool, given: Floats | None

@@ -53,6 +53,12 @@ class NoiseSettings:
     coarsest: float = 1e-3
     #: Every element of an array takes at least this quantile of the elements' precisions.
     array_quantile: float = 0.75
+    #: Noise near a design is measured this far from it, since an optimum often lies on a kink or a step.
+    aside: float = 1e-2
+    #: It replaces an earlier ε if it is over `rise` × as great, which two estimates of one noise are not, and
+    #: also over `harmless`, below which differences with the shortest step still have three digits.
+    rise: float = 30
+    harmless: float = 3e-10
 
 
 _SETTINGS = NoiseSettings()
@@ -71,15 +77,39 @@ def measure_precision(
     would overstate its noise where it binds, and so is ignored.
     """
     best = np.isfinite(values).sum(axis=1).argmax()
-    base, sizes = points[best], usual_sizes(space, points[best])
-    direction = _line_direction(space, base, sizes)
-    distances = np.abs((points - base) / sizes).max(axis=1)
+    distances = np.abs((points - points[best]) / usual_sizes(space, points[best])).max(axis=1)
     slope = np.nan_to_num(ratio(np.abs(values - values[best]), distances[:, None])).max(axis=0)
+    return _precision_at(tabulate, space, points[best], values[best], slope, is_constraint)
+
+
+def precision_near(
+    tabulate: Tabulate, space: Space, design: Floats, magnitude: Floats, earlier: Floats, is_constraint: Bools
+) -> Floats:
+    """The `earlier` precisions, raised where a response is far noisier near `design`. Four evaluations show
+    that a smooth one is not.
+
+    None is lowered, since a line that happens to cross no rounding does not show that there is none.
+    """
+    base = space.means(design[None])[0]
+    base = base + _SETTINGS.aside * _line_direction(space, base)
+    values = tabulate(base[None], np.arange(len(earlier)))[0]
+    # The objective is flat at its minimum, so the slope is at least that over the working box.
+    share = (usual_sizes(space, base)[space.design_columns] / space.lengths).min(initial=1.0)
+    slope = np.where(np.isfinite(values), share * magnitude, 0.0)
+    found = _precision_at(tabulate, space, base, values, slope, is_constraint)
+    return np.where(found > np.maximum(_SETTINGS.rise * earlier, _SETTINGS.harmless), found, earlier)
+
+
+def _precision_at(
+    tabulate: Tabulate, space: Space, base: Floats, values: Floats, slope: Floats, is_constraint: Bools
+) -> Floats:
+    """The precisions along a line from `base`, where the responses have these `values` and `slope`."""
+    direction = _line_direction(space, base)
 
     def changes(lengths: Floats, responses: Ints) -> Floats:
-        return tabulate(base + lengths[:, None] * direction, responses) - values[best, responses]
+        return tabulate(base + lengths[:, None] * direction, responses) - values[responses]
 
-    precision = np.full(values.shape[1], DOUBLE_PRECISION)
+    precision = np.full(len(values), DOUBLE_PRECISION)
     rough = np.flatnonzero(slope > 0)
     if len(rough):
         smooth, slope[rough] = _compare_slopes(lambda lengths: changes(lengths, rough), slope[rough])
@@ -88,16 +118,16 @@ def measure_precision(
         lengths = np.outer(_SETTINGS.spacings, _SETTINGS.positions)
         sampled = changes(lengths.ravel(), rough).reshape(*lengths.shape, -1)
         for response, lines in zip(rough, sampled.transpose(2, 0, 1), strict=True):
-            round_off = _SETTINGS.round_off * max(slope[response], abs(values[best, response]))
+            round_off = _SETTINGS.round_off * max(slope[response], abs(values[response]))
             noise = _noise_along(lines, round_off)
             if noise > _SETTINGS.significant * round_off or not is_constraint[response]:
                 precision[response] = noise / slope[response]
     return in_decades(precision)
 
 
-def _line_direction(space: Space, base: Floats, sizes: Floats) -> Floats:
+def _line_direction(space: Space, base: Floats) -> Floats:
     """A direction from `base` that moves each continuous or random variable by about its size."""
-    direction = sizes * np.random.default_rng(0).uniform(*_SETTINGS.direction, len(base))
+    direction = usual_sizes(space, base) * np.random.default_rng(0).uniform(*_SETTINGS.direction, len(base))
     direction *= np.where(base + _SETTINGS.longest * direction > space.ceiling, -1, 1)
     direction[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
     return direction

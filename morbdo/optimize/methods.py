@@ -29,6 +29,9 @@ class MethodSettings:
     search_tolerance: float = 0.3
     #: Of a safe constraint's margin. Its shift need be no more exact than this.
     relative_tolerance: float = 1e-2
+    #: In β. RIA takes g for flat where |index| ≥ `endless`, and then tells the optimiser ± `flat_index`.
+    endless: float = 1e15
+    flat_index: float = 1e3
 
 
 METHOD = MethodSettings()
@@ -156,7 +159,9 @@ class RIA(Method):
     def limits(self, model: Model, points: Points, targets: Floats) -> tuple[Floats, Floats]:
         """β_target − β in place of g, for every constraint that has a target and a value."""
         slope, radius = np.abs(points.slope), np.sign(points.slope) * np.linalg.norm(points.u, axis=1)
-        index = np.clip(radius - points.but(slope=slope).violation, -1e3, 1e3)
+        # A finite index is not capped, however great: it would be flat, although its gradient says it is not.
+        index = radius - points.but(slope=slope).violation
+        index = np.where(np.abs(index) < METHOD.endless, index, np.sign(index) * METHOD.flat_index)
         unit = model.magnitude[points.constraint] / 100  # any constant puts β on the scale of g
         random = (targets > 0) & np.isfinite(points.g)
         return np.where(random, (targets - index) * unit, points.g), np.where(random, ratio(unit, slope), 1.0)

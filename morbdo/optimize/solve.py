@@ -6,52 +6,88 @@ from dataclasses import replace
 import numpy as np
 
 from morbdo.arrays import Floats
-from morbdo.evaluation.model import Model
 from morbdo.optimize.cycle import CYCLE, CycleProgress, CycleRule, CycleStatus, Screened, run_cycles
 from morbdo.optimize.methods import RIA
 from morbdo.optimize.outcome import JudgedFront, Outcome
-from morbdo.optimize.repair import repair
+from morbdo.optimize.repair import FeasibilitySearch, repair
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts, Targets, along_front
 from morbdo.optimize.state import Setting, State
 from morbdo.reliability.certify import SHORTFALL, certify, share_mpps
 from morbdo.reliability.mpp.points import OTHER_MPP
-from morbdo.search import optimality
+from morbdo.search import optimality, pareto
+from morbdo.search.discrete import Neighbours
 from morbdo.search.local.solver import minimise
-from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.local.tasks import Solution, Task, designs_of
 from morbdo.search.run import Run
 
 _CLOSEST_ACCURACY = 1e-5  # in β, of the most reliable design, whose index a message shows to four digits
+_MOST_SEEDS = 12  # of the designs given as a start, those that are tried before "infeasible" is said
+_MOST_IMPROVEMENTS = 5  # better designs that are certified at each end; without noise, one is enough
+_CLOSER = 0.9  # other discrete values are tried for as long as they cut the shortfall to this share or less
 
 
 def find_front(state: State) -> Outcome:
-    """Optimise and certify. If no design comes of that, look for the most reliable one.
+    """Optimise and certify. If no design comes of that, look for the most reliable ones.
 
-    If that one meets the target, the search had lost its way, and it begins once more from there.
+    If any meet the target, the search had lost its way, and it begins once more from there. If it loses its
+    way again, they are certified as they are.
     """
-    model, seeds = state.model, state.seeds
-    outcome = optimise_and_certify(state)
-    if len(outcome.X) or not (state.targets.stated.any() and model.space.continuous.any()):
+    outcome = _search_and_certify(state)
+    if len(outcome.X):
         return outcome
 
     state.setting.tell("looking for the most reliable design")
     with state.spending("optimisation", following=True):
-        starts = np.array([state.visited[0], state.visited[-1], *seeds[:1], *seeds[-1:]])
-        best = _most_reliable(model, state.targets, starts)
-        if best.feasible:
-            state.search = state.setting.search.begin(model, state.setting.rng, best.x[None])
-    if best.feasible:
-        outcome = optimise_and_certify(state)
-    return replace(outcome, closest=best.x) if np.isfinite(best.violation) else outcome
+        solutions = _most_reliable(state)
+    if not solutions[0].feasible:
+        return replace(outcome, closest=solutions[0].x) if np.isfinite(solutions[0].violation) else outcome
+
+    safe = designs_of([solution for solution in solutions if solution.feasible])
+    _begin_again(state, safe)
+    outcome = _search_and_certify(state)
+    for design in safe:
+        if not len(outcome.X):
+            state.search, state.shifts = FeasibilitySearch(design[None]), Shifts.none(state.model.problem)
+            outcome = finish(state, "The search kept losing its way among designs that are not feasible.")
+    return replace(outcome, closest=safe[0])
+
+
+def _search_and_certify(state: State) -> Outcome:
+    """`optimise_and_certify`; but if the search ends in more noise than it allowed for, it begins again."""
+    model, reason = state.model, _settle(state)
+    X = (
+        np.vstack([state.visited[-1], state.shifts.anchors])
+        if len(model.objectives) > 1
+        else state.visited[-1][None]
+    )
+    with state.spending("optimisation", following=True):
+        noisier = model.finds_more_noise(X[along_front(model, X, len(model.objectives))])
+    if noisier:
+        _begin_again(state, X)
+        reason = _settle(state)
+    return finish(state, reason)
+
+
+def _begin_again(state: State, seeds: Floats) -> None:
+    """Start a new search from the `seeds`, without the shifts that misled the last."""
+    state.shifts, state.oscillating = Shifts.none(state.model.problem), False
+    with state.spending("optimisation", following=True):
+        state.search = state.setting.search.begin(state.model, state.setting.rng, seeds)
 
 
 def optimise_and_certify(state: State) -> Outcome:
-    """Run the cycles for each stage of the search in turn, and `finish`. Only the last stage must settle."""
+    """Run the cycles for each stage of the search in turn, and `finish`."""
+    return finish(state, _settle(state))
+
+
+def _settle(state: State) -> str:
+    """Run the cycles for each stage of the search in turn. Returns why the last did not settle, if so."""
     while True:
         stage = _StageCycles()
         reason = stage.reason_not_settled(state, run_cycles(state, stage))
         if not state.search.promote():
-            return finish(state, reason)
+            return reason
 
 
 def finish(state: State, unsettled: str) -> Outcome:
@@ -61,7 +97,11 @@ def finish(state: State, unsettled: str) -> Outcome:
     design, its own verdict counts instead, since it settles the shifts at the designs themselves.
     """
     model, repaired = state.model, repair(state, state.certify())
-    X, reason = repaired.front.X, repaired.reason if repaired.moves or repaired.dropped else unsettled
+    front, reason = repaired.front, repaired.reason if repaired.moves or repaired.dropped else unsettled
+    if not reason and state.search.exact and len(front.X):
+        for objective in range(len(model.objectives)):
+            front = _close_in(state, front, objective)
+    X = front.X
     with state.spending("certification", following=True):
         model.update_statistics(X)
         F = model.F(X)
@@ -70,12 +110,35 @@ def finish(state: State, unsettled: str) -> Outcome:
     if reason and len(X):
         notes = (*notes, f"{reason} The designs meet their target, but better ones may exist.")
     return replace(
-        state.outcome(replace(repaired.front, F=F).ordered()),
+        state.outcome(replace(front, F=F).ordered()),
         converged=len(X) > 0 and not reason,
         repaired=repaired.moves,
         dropped=repaired.dropped,
         notes=notes,
     )
+
+
+def _close_in(state: State, front: JudgedFront, objective: int) -> JudgedFront:
+    """Replace the best design in one objective by a `better_end`, for as long as there is one that passes.
+
+    One that misses its target adds its worst points to the shifts, so that the next try allows for them.
+    """
+    search, searched_fully = state.search, state.searched_fully
+    for _ in range(_MOST_IMPROVEMENTS):
+        row = front.F[:, objective].argmin()
+        with state.spending("optimisation", following=True):
+            better = optimality.better_end(state.shifted, front.X[row], objective)
+        if better is None:
+            break
+        state.search = FeasibilitySearch(np.vstack([better, np.delete(front.X, row, axis=0)]))
+        tried = state.certify()
+        if len(tried.missed):
+            missed = tried.failing[tried.failing.beta > 0]
+            state.shift(tried.X, missed, missed[:0], accumulate=True)
+        else:
+            front, searched_fully = tried.take(pareto.nondominated(tried.F)), state.searched_fully
+        state.search, state.certified, state.searched_fully = search, [front], searched_fully
+    return front
 
 
 def first_state(setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None) -> State:
@@ -140,15 +203,37 @@ class _StageCycles(CycleRule):
         return f"After {self._cycles} cycles {moving}.{leaping if self._screened.leap() > OTHER_MPP else ''}"
 
 
-def _most_reliable(model: Model, targets: Targets, starts: Floats) -> Solution:
-    """Minimise the greatest shortfall in β from each of the `starts`, and return the best solution.
+def _most_reliable(state: State) -> list[Solution]:
+    """Minimise the greatest shortfall in β. Returns the solutions by that shortfall, and then by objectives.
 
-    Shifts taken at designs far from feasible say little about which is closest, so this works on the
-    reliability index itself.
+    It starts from the user's designs and from the search's first and last. Then the best of those gets other
+    discrete values, for as long as that helps. Shifts taken at designs far from feasible say little about
+    which is closest, so this works on the reliability index itself.
     """
-    shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), targets)
-    tasks = [Task(start, accuracy=_CLOSEST_ACCURACY) for start in np.unique(starts, axis=0)]
-    return min(minimise(shifted, tasks), key=lambda solution: solution.violation)
+    model, visited, seeds = state.model, state.visited, state.seeds
+    shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), state.targets)
+
+    def solved(starts: Floats, known: list[Solution]) -> list[Solution]:
+        tasks = [Task(start, accuracy=_CLOSEST_ACCURACY) for start in np.unique(starts, axis=0)]
+        return sorted([*known, *minimise(shifted, tasks)], key=lambda s: (s.violation, *s.F))
+
+    given = seeds[along_front(model, seeds, _MOST_SEEDS)] if len(seeds) else seeds
+    if any(design.start is not None for design in model.space.designs.values()):
+        given = np.vstack([given, model.space.start()])
+    solutions = solved(np.array([visited[0], visited[-1], *given]), [])
+    discrete, tried = ~model.space.continuous, set[bytes]()
+    while discrete.any():
+        closest = solutions[0]
+        new = {
+            key: x
+            for x in Neighbours(model).choices(closest.x)
+            if (key := x[discrete].tobytes()) not in tried
+        }
+        tried.update(new)
+        solutions = solved(np.array(list(new.values())), solutions) if new else solutions
+        if not 0 < solutions[0].violation < _CLOSER * closest.violation:
+            break
+    return solutions
 
 
 def coarse_front(

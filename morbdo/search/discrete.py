@@ -5,8 +5,9 @@ variables have moved with it. `improve_discrete` therefore judges each set of di
 continuous ones. `ParetoLocalSearch` finishes a search in which every variable is discrete.
 """
 
+import math
 from dataclasses import dataclass, replace
-from itertools import combinations, islice, product
+from itertools import combinations, compress, islice, product
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from morbdo.evaluation.model import Model
 from morbdo.problem.design import Catalogue
 from morbdo.search import pareto
 from morbdo.search.local.solver import minimise
-from morbdo.search.local.tasks import Solution, Task
+from morbdo.search.local.tasks import Solution, Task, designs_of
 from morbdo.search.problem import DeterministicProblem, worst_violations
 from morbdo.search.run import Run
 
@@ -30,6 +31,7 @@ class _NeighbourhoodSizes:
     similar_rows: int = 4  #: the rows of a catalogue that count as adjacent to a row
     rows: int = 200  #: the most rows of a catalogue that are tried in all, the most similar first
     pairs: int = 48  #: the most moves of two variables at once
+    choices: int = 64  #: the most sets of discrete values that are tried at a time in search of feasibility
 
 
 _SIZES = _NeighbourhoodSizes()
@@ -53,7 +55,15 @@ def improve_discrete(problem: DeterministicProblem, task: Task, best: Solution) 
         new = {key: x for x in starts if (key := x[discrete].tobytes()) not in tried}
         tried.update(new)
         tasks = [replace(task, start=x, reach=np.inf, near=best.x) for x in new.values()]
-        better = [s for s in minimise(problem, tasks) if s.feasible and weights @ (s.F - best.F) < 0]
+        better = better_of(minimise(problem, tasks))
+        # Those were held to the points of `best`, but a design that has missed before has stricter ones.
+        if better and (misses := worst_violations(problem, designs_of(better)) > 0).any():
+            again = minimise(problem, [replace(task, start=s.x) for s in compress(better, misses)])
+            better = better_of([*compress(better, ~misses), *again])
+        return better
+
+    def better_of(solutions: list[Solution]) -> list[Solution]:
+        better = [s for s in solutions if s.feasible and weights @ (s.F - best.F) < 0]
         return sorted(better, key=lambda solution: float(weights @ solution.F))
 
     def nearest_improvements() -> list[Solution]:
@@ -65,7 +75,7 @@ def improve_discrete(problem: DeterministicProblem, task: Task, best: Solution) 
     origin = best.x  # of the pattern, which keeps growing while its moves pay
     while better := nearest_improvements():
         before, best = best.x, better[0]
-        if together := improvements(_combined(before, better)[None]):
+        if together := improvements(combined(before, designs_of(better))[None]):
             best = together[0]
         while further := improvements(neighbours.pattern_move(origin, best.x)[None]):
             before, best = origin, further[0]
@@ -73,12 +83,9 @@ def improve_discrete(problem: DeterministicProblem, task: Task, best: Solution) 
     return best
 
 
-def _combined(before: Floats, solutions: list[Solution]) -> Floats:
-    """The design `before`, with each variable as in the first of the solutions that changed it."""
-    x = before
-    for solution in reversed(solutions):
-        x = np.where(solution.x != before, solution.x, x)
-    return x
+def combined(before: Floats, X: Floats) -> Floats:
+    """The design `before`, with each variable as in the first of the designs X that changed it."""
+    return X[(before != X).argmax(axis=0), np.arange(len(before))]
 
 
 class ParetoLocalSearch(Run):
@@ -207,6 +214,14 @@ class Neighbours:
                 strides = 2.0 ** np.arange(1, np.log2(count))
                 moves += self._stepped(x, column, np.concatenate([-strides, strides]))
         return _moved(x, moves)
+
+    def choices(self, x: Floats) -> Floats:
+        """x with every set of discrete values, if there are few; or else with its nearest single moves."""
+        counts = [len(d.choices) if d.choices else int(d.upper - d.lower) + 1 for d in self._designs.values()]
+        if math.prod(counts) > _SIZES.choices:
+            return np.vstack([self.near(x), self.far(x)])[: _SIZES.choices]
+        values = [d.choices or np.arange(d.lower, d.upper + 1) for d in self._designs.values()]
+        return _moved(x, [dict(zip(self._designs, each, strict=True)) for each in product(*values)])
 
     def pattern_move(self, origin: Floats, x: Floats) -> Floats:
         """x with its ordered variables moved again as they have from `origin` (Hooke and Jeeves, 1961)."""

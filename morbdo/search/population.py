@@ -34,7 +34,7 @@ class _PopulationRules:
 
     #: Seeds leave at least this share of the population to random designs, since the front may have moved.
     newcomers: float = 0.1
-    #: During evolution an equality holds if its residual ≤ this. The local solver does the rest.
+    #: During evolution an equality holds if its residual ≤ max(this, its noise). Polishing does the rest.
     equality: float = 1e-6
     #: The same for designs that are certified, or compared with the local solver's: little above round-off.
     exact_equality: float = 1e-12
@@ -201,12 +201,13 @@ class LastingPopulation:
 class _EvolvedProblem(Problem):
     """The problem as the algorithm sees it: within the working box, and with a tolerance for equalities.
 
-    An equality h = 0 enters G on one side only, as h ≤ tolerance. The other side rests on `admissible`.
+    An equality h = 0 enters G as |h| ≤ tolerance, and `admissible` moves continuous variables to meet that.
     """
 
     def __init__(self, problem: DeterministicProblem, X: Floats, equalities: Ints) -> None:
         self.whole, self.equalities = problem, equalities
         space = problem.model.space
+        self._tolerance = problem.model.precision[equalities].max(initial=_RULES.equality)
         narrowed = space.lengths < space.span
         # The designs X can lie outside the working box, as at a stricter target, so it is widened to x ± |x|.
         covered = np.vstack([space.corner, space.corner + space.lengths, X - np.abs(X), X + np.abs(X)])
@@ -216,12 +217,12 @@ class _EvolvedProblem(Problem):
 
     def _evaluate(self, X: Floats, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         out["F"], out["G"] = self.whole.evaluate(X)
-        out["G"][:, self.equalities] -= _RULES.equality
+        out["G"][:, self.equalities] = np.abs(out["G"][:, self.equalities]) - self._tolerance
 
     def admissible(self, X: Floats) -> Floats:
         """X with its discrete variables on allowed values, and projected onto the equalities."""
         model = self.whole.model
-        return _onto_equalities(model, model.space.snap(X), self.equalities, _RULES.equality)
+        return _onto_equalities(model, model.space.snap(X), self.equalities, self._tolerance)
 
 
 class _DiscreteRepair(Repair):

@@ -258,7 +258,7 @@ def _least_distance(normals: Floats, levels: Floats) -> tuple[Floats, Floats] | 
     matrix, target = np.vstack([normals.T, levels / unit]), np.append(np.zeros(normals.shape[1]), 1.0)
     try:
         weights, norm = nnls(matrix, target, maxiter=20 * len(levels))
-    except RuntimeError:
+    except (RuntimeError, ValueError):  # it is out of iterations, or a plane is not finite
         return None
     residual = matrix @ weights - target
     if norm < _RULES.inconsistent or residual[-1] >= 0:

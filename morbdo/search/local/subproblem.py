@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from morbdo.arrays import Bools, Floats, Ints, directions, norms
+from morbdo.evaluation.derivatives import variable_sizes
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.lockstep import Ask
@@ -195,7 +196,12 @@ class StandardForm:
         self.scales = subproblem.scales = subproblem.scales_at(start)
         self._set_bounds()
         first, jacobians = subproblem.values(start), subproblem.gradients(start)
-        self.accuracy = max(self.task.accuracy, _attainable_accuracy(subproblem.model.precision.max()))
+        model, noise = subproblem.model, subproblem.model.precision.max()
+        sizes = variable_sizes(model.space, model.space.means(subproblem.design(start)[None]), noise[None])
+        # Noise is relative to a change over the variables' sizes, which may be a small part of their scales.
+        self._sizes = np.minimum(sizes[0, model.space.design_columns][model.space.continuous], self.scales)
+        attainable = _attainable_accuracy(noise) * (self._sizes / self.scales).max()
+        self.accuracy = max(self.task.accuracy, attainable)
         self._scale_objectives(first, jacobians)
         self._set_tolerances(first, jacobians)
         self._lay_out_rows(jacobians)
@@ -235,7 +241,8 @@ class StandardForm:
         rules, subproblem = STANDARD_FORM, self.subproblem
         variations = self._variations = subproblem.variations
         self._units = first.units(otherwise=variations)
-        noise = rules.noises * subproblem.model.precision[first.points.constraint] * variations
+        changes = np.where(jacobians.dG.any(axis=1), norms(jacobians.dG * self._sizes), variations)
+        noise = rules.noises * subproblem.model.precision[first.points.constraint] * changes
         share = max(rules.tolerance_share * self.task.accuracy, rules.tightest)
         wanted = np.minimum(share * variations, rules.widest * self._units)
         overshoots = (first.limits + 2 * np.maximum(wanted, noise)) / variations
@@ -248,7 +255,8 @@ class StandardForm:
         flat = jacobians.fresh & ~jacobians.dG.any(axis=1)
         stuck_at_limit = flat & (first.limits > -self._tolerances)
         self._margins = np.where(self.equal | stuck_at_limit, 0.0, self._tolerances)
-        self._forgiven = np.where(flat & ~self.equal, 0.0, self._tolerances)
+        # Nor is noise an excuse, since certification would reject that design in every cycle.
+        self._forgiven = np.where(self.equal, self._tolerances, np.where(flat, 0.0, wanted))
 
     def _lay_out_rows(self, jacobians: Jacobians) -> None:
         """Choose the limit, the sign and the divisor of each row of q."""

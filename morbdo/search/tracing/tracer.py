@@ -128,7 +128,8 @@ class Tracer(Run):
         """Solve again for the designs that missed. From the second repair on, the MPPs follow the designs."""
         archive, before = self._archive, self._archive.X
         self._front.following, self._repaired = self._repaired, True
-        self._front.solve_again(problem, np.flatnonzero(pareto.among(archive.X, missed)), all_ends=False)
+        if len(archive):  # an earlier repair may have lost every design
+            self._front.solve_again(problem, np.flatnonzero(pareto.among(archive.X, missed)), all_ends=False)
         if not len(archive):
             self._closest = missed[:1]
             return self.advance(problem)
