@@ -239,6 +239,7 @@ class Front(_Fronts, NumberedDesigns):
         points, or as sampled after calibration. NaN where the constraint is far from its limit.
     beta_system
         For each design, the first-order index of the event that any constraint with the run's target fails.
+        Where that hangs on a constraint with a margin, it is searched for at a few designs, and else NaN.
     surrogate
         If the front was found on a surrogate, how well that predicted the true model: ``runs``, ``error``,
         ``history``, a ``summary`` in words and ``plot()``. Otherwise None.

@@ -108,3 +108,19 @@ def test_the_system_index_of_a_design_with_a_margin_is_searched_for_or_unknown(b
     assert known[0] and (known.all() or not system)
     searched = morbdo.assess(truss, front.X[known], beta=beta, system=True).beta_system
     assert front.beta_system[known] == pytest.approx(searched, abs=0.03)
+
+
+@pytest.mark.filterwarnings("error::morbdo.MorbdoWarning")
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_model_need_not_work_at_the_corners_outside_the_ball(raises):
+    @morbdo.pointwise
+    def g(d, a, b, c):
+        if np.sqrt(a**2 + b**2 + c**2) < 4.5:
+            return a + b + c - d
+        if raises:
+            raise ValueError("The mesh is inverted.")
+        return np.nan
+
+    variables = {"d": Design(0, 10), **dict.fromkeys("abc", Normal(0, 1))}
+    front = morbdo.solve(ReliabilityProblem(variables, {"f": "d"}, {"g": g}))
+    assert front["d"] == pytest.approx([3 * 3**0.5], rel=1e-4) and front.converged
