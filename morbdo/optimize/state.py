@@ -138,17 +138,16 @@ class State:
     def _due_for_full_search(self, front: JudgedFront, done: Bools) -> Bools:
         """The pairs that need the full search and have not had it `done`. Both are (designs, constraints).
 
-        A constraint that jumps needs it at every design, and one with several MPPs at every reference design.
-        Any other needs it at one design, the farthest from the reference designs; unless it is held to a
-        working target, since the rounds then judge it.
+        A constraint that jumps needs it at every design, and one with several MPPs near its limit at every
+        reference design. Any other needs it at one design, the farthest from the reference designs; unless
+        it is held to a working target, since the rounds then judge it.
         """
         assert self._references is not None
         model, worst = self.model, front.worst
         apart = norms(model.space.unit(front.X)[:, None] - model.space.unit(self._references.X))
         due = np.tile(model.discontinuous[model.constraints], (len(front.X), 1))
-        due[np.ix_(apart.argmin(axis=0), np.unique(worst.constraint[ranks(worst.pair_id, worst.g) > 0]))] = (
-            True
-        )
+        lesser = worst[(ranks(worst.pair_id, worst.g) > 0) & (worst.violation > -worst.beta)]
+        due[np.ix_(apart.argmin(axis=0), np.unique(lesser.constraint))] = True
         stated = self.betas(front.X) == self.targets.stated
         due[apart.min(axis=1).argmax()] |= stated.all(axis=0) & ~done.any(axis=0)
         return due & ~done
