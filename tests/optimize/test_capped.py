@@ -100,7 +100,7 @@ def test_a_cap_with_room_changes_nothing(name, search):
 def test_an_optimum_that_is_cut_short_is_still_certified():
     problem = builtin("hock_schittkowski")
     free = morbdo.solve(problem)
-    front = morbdo.solve(problem, max_calls=int(0.9 * max(free.calls.values())))
+    front = morbdo.solve(problem, max_calls=int(0.6 * max(free.calls.values())))
     assert morbdo.assess(problem, front).meets.all()
     assert front.F[0, 0] > free.F[0, 0]
 
