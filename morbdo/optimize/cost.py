@@ -15,6 +15,8 @@ from morbdo.elements import width
 from morbdo.evaluation.model import Model
 from morbdo.optimize.shifts import reference_count
 from morbdo.problem.graph import Block
+from morbdo.search.optimum import NEARLY_FEASIBLE
+from morbdo.search.problem import violation
 from morbdo.search.settings import Evolution, Gradient, Search
 
 
@@ -22,14 +24,16 @@ from morbdo.search.settings import Evolution, Gradient, Search
 class CostFactors:
     """What the parts of a run take. An iteration of a local search takes one gradient over the designs."""
 
-    #: The local searches for each objective's optimum, unless there is a start.
+    #: The local searches for each objective's optimum, unless there is a nearly feasible start.
     starts: int = 7
     #: The iterations of one such search, and those of all the later cycles together.
     first_iterations: int = 5
     later_iterations: int = 5
+    #: The local searches of those later cycles.
+    later_searches: int = 2
     #: The iterations for each design of a front, which starts from its neighbours.
     design_iterations: float = 1.5
-    #: The further iterations for each design variable, in a search without a start and for a front's design.
+    #: The further iterations for each design variable, as a quasi-Newton search must learn its curvature.
     iterations_per_variable: float = 0.4
     #: The fewest iterations that an optimum takes in all, and that each design of a front takes.
     least_for_optimum: int = 20
@@ -130,10 +134,9 @@ def _likely_points(model: Model, block: Block, search: Search, beta: float, firs
     points_per_design = shifts + max([at_means, *objectives])
 
     extra = _FACTORS.iterations_per_variable * variables
-    has_start = not first or all(design.start is not None for design in model.space.designs.values())
-    iterations = _FACTORS.first_iterations
-    for_optimum = iterations if has_start else _FACTORS.starts * (iterations + extra)
-    for_optima = len(model.objectives) * for_optimum + (_FACTORS.later_iterations if beta > 0 else 0)
+    starts = _FACTORS.starts if first and not _start_serves(model) else 1
+    later = _FACTORS.later_iterations + _FACTORS.later_searches * extra if beta > 0 else 0
+    for_optima = len(model.objectives) * starts * (_FACTORS.first_iterations + extra) + later
     for_design = _FACTORS.design_iterations + extra
     designs = _search_evaluations(model, search, variables, for_optima, for_design, _FACTORS.generations)
 
@@ -142,12 +145,22 @@ def _likely_points(model: Model, block: Block, search: Search, beta: float, firs
     return float(points_per_design * designs + shifts * gradient_over_u * _gradients_over_u(size))
 
 
+def _start_serves(model: Model) -> bool:
+    """Whether the user's start is likely to spare the search its random ones."""
+    if any(design.start is None for design in model.space.designs.values()):
+        return False
+    g = model.table(model.space.means(model.space.start()[None]), model.constraints)[0]
+    amounts = violation(g, model.problem.equalities, model.magnitude[model.constraints])
+    return bool((amounts < NEARLY_FEASIBLE).all())
+
+
 def _gradients_over_u(size: int) -> float:
     """For one shifted constraint, the gradients of all MPP searches on a front of `size` designs."""
+    full_search = _FACTORS.full_search * _FACTORS.securing_gradients
     if size == 1:
-        return _FACTORS.reference_gradients
+        return full_search
     in_full = 1 + reference_count(size) + min(size, _FACTORS.anchors) / 2
-    return _FACTORS.reference_gradients * in_full + _FACTORS.other_gradients * size
+    return full_search + _FACTORS.reference_gradients * in_full + _FACTORS.other_gradients * size
 
 
 def _points_of_objective(model: Model, response: int) -> int:

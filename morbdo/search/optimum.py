@@ -35,6 +35,7 @@ class _MultistartRules:
 
 
 _RULES = _MultistartRules()
+NEARLY_FEASIBLE = _RULES.nearly_feasible
 
 
 class Optimum(Run):

@@ -1,4 +1,5 @@
 import json
+import runpy
 from pathlib import Path
 
 import pytest
@@ -97,3 +98,23 @@ def test_the_estimate_is_within_a_factor_of_three(cli, name, points):
     ]
     calls = morbdo.sweep(builtin(name), [3], search=morbdo.Gradient(points) if points else None).calls
     assert 1 / 3 < sum(estimate.values()) / sum(calls.values()) < 3
+
+
+_STEPPED_CANTILEVER = """\
+import numpy as np
+from morbdo import *
+shares = np.diff(np.linspace(0, 1, 61) ** 3)
+@pointwise
+def sag(h, F):
+    return 1e4 * F * np.sum(shares / h**3)
+variables = {{"h": Design(50, 400, size=60, start={start}), "F": Normal(21e3, 2.1e3)}}
+problem = ReliabilityProblem(variables, {{"mass": lambda h: h.sum(0)}}, {{"g": Constraint(sag, upper=210)}})
+"""
+
+
+@pytest.mark.parametrize("start", [70, 200], ids=["infeasible start", "feasible start"])
+def test_the_estimate_grows_with_the_sizes_and_knows_when_a_start_will_not_do(cli, start):
+    Path("stepped.py").write_text(_STEPPED_CANTILEVER.format(start=start))
+    estimate = json.loads(cli("check stepped.py --json").out)["cost"]["calls"]["g"]
+    calls = morbdo.sweep(runpy.run_path("stepped.py")["problem"], [3]).calls["g"]
+    assert 1 / 3 < estimate / calls < 3

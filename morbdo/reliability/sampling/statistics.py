@@ -115,7 +115,7 @@ class _StatisticsSampler(ChunkedSampler):
         responses = model.objectives[list(self.stated)]
         #: The axes of u that each moment's source reads, and those that are widened.
         self.reads = model.problem.axes[responses[self.moments]]
-        self.axes = self.reads.any(axis=0)
+        self.axes = np.asarray(self.reads.any(axis=0))
         self.reach, self.wide = reach, bool(reach and self.axes.any())
         self.densities: _WideDensities | None = None
         self.drawn, self.cov = 0, np.inf
