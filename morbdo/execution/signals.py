@@ -6,7 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
 #: Seconds for which the main thread may wait at a stretch. It alone runs Python's handlers, and a signal does
 #: not wake it if it goes to another thread, or comes just before the wait.
@@ -14,6 +15,7 @@ POLL = 0.1
 _CLOCK_ERROR = 1.0  # seconds by which a process's time of creation may be off
 _SIGNALS = [signal.Signals[name] for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _received: list[int] = []
+_Item = TypeVar("_Item")
 
 
 class Terminated(BaseException):
@@ -80,6 +82,14 @@ def _restore(numbers: Iterable[int] = (signal.SIGINT, *_SIGNALS)) -> None:
 
 if hasattr(os, "register_at_fork"):  # a process that the user's code or executor forks must still end at once
     os.register_at_fork(after_in_child=_restore)
+
+
+def poll(queue: SimpleQueue[_Item], seconds: float = POLL) -> _Item | None:
+    """The next item of a queue, or None after `seconds`, and after `POLL` at the latest."""
+    try:
+        return queue.get(timeout=min(max(seconds, 0), POLL))
+    except Empty:  # `suppress` would run a waiting handler, whose exception would be chained to this one
+        return None
 
 
 def check() -> None:

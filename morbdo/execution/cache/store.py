@@ -261,7 +261,7 @@ def _salvaged(path: Path) -> list[RunHistory]:
     for row in pages.keyed:
         if row is None or len(row) > _INDEX_COLUMNS:
             try:
-                function, *columns = row or ()
+                function, *columns = row or []
                 run = _stored_run(*columns)
                 runs.setdefault(int(function), {})[columns[0]] = run
             except (ValueError, TypeError):

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 
 import numpy as np
 
@@ -82,8 +82,7 @@ def run_program(
             threading.Thread(target=lambda: ended.put(process.wait()), daemon=True).start()
         deadline, expired = time.monotonic() + (timeout or math.inf), False
         while process.returncode is None and not owner.stopped and not expired:
-            with suppress(Empty):
-                ended.get(timeout=min(signals.POLL, max(deadline - time.monotonic(), 0)))
+            signals.poll(ended, deadline - time.monotonic())
             expired = process.returncode is None and time.monotonic() >= deadline
     status = process.returncode
     if owner.stopped:

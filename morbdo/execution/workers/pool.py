@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext, suppress
 from numbers import Integral
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from typing import Any
 
 from morbdo import checks
@@ -222,10 +222,9 @@ class ExecutorPool(Pool):
 
 
 def _next(finished: SimpleQueue[_Job]) -> _Job:
-    while True:
-        with suppress(Empty):
-            return finished.get(timeout=signals.POLL)
+    while (job := signals.poll(finished)) is None:
         signals.check()
+    return job
 
 
 def _lost(batch: PendingBatch, indices: list[int], error: BaseException) -> ModelError:

@@ -28,9 +28,14 @@ def test_a_signal_that_goes_to_another_thread_ends_the_run(bench, threads):
         bench.until(bench.runs)
         signal.pthread_kill(threading.get_ident(), signal.SIGINT)
 
-    with ThreadPoolExecutor(1) as other, ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+    with (
+        ThreadPoolExecutor(1) as other,
+        ThreadPoolExecutor(1) as pool,
+        pytest.raises(KeyboardInterrupt) as caught,
+    ):
         other.submit(interrupt)
         morbdo.assess(PROBLEM, [[1]], workers=pool if threads else None)
+    assert caught.value.__context__ is None
     assert [bench.ended(pid) for pid in bench.runs()] == [True]
 
 
