@@ -88,4 +88,4 @@ def test_a_target_that_only_sampling_meets_is_reached():
 
 def test_a_cap_that_leaves_no_samples_gives_no_design():
     with pytest.raises(morbdo.BudgetError):
-        morbdo.solve(paraboloid(20, 0.1)[0], calibrate=True, max_calls=3_000)
+        morbdo.solve(paraboloid(20, 0.1)[0], calibrate=True, max_calls=4_000)
