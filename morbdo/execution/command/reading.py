@@ -5,7 +5,9 @@ import math
 import os
 import shlex
 import sys
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
@@ -16,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from morbdo.errors import MorbdoWarning
 from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.fortran import read_numbers
 from morbdo.execution.command.program import STDERR, STDOUT
@@ -28,6 +31,7 @@ LAST_LINE = "last line"  #: as ``read=``: the default reader, where the lines be
 _END_BYTES = 100_000  # of what was printed, in which lines of numbers are looked for
 _BACKDATING = 10 * 10**9  # nanoseconds; more than a tick of any file system's clock
 _NAME_CHARACTERS = 120  # of a command line, in a remark
+_WARNING_FILTERS = threading.Lock()  # they are global, so one thread at a time may change and restore them
 
 Read = Callable[[Path], Any]
 #: Makes a folder in which the program has not run: with the templates and files, or empty.
@@ -196,8 +200,10 @@ def _last_lines(path: Path) -> list[str]:
 
 
 def _gives(result: Any, read: Read, folder: AbstractContextManager[Path]) -> bool:
-    """Whether the reader finds the same result in another folder."""
-    with folder as path, suppress(Exception, SystemExit):
+    """Whether the reader finds the same result in another folder. What it says of that is not shown."""
+    with folder as path, _WARNING_FILTERS, warnings.catch_warnings(), suppress(Exception, SystemExit):
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", MorbdoWarning)  # those of other threads
         return repr(read(path)) == repr(result)
     return False
 
