@@ -73,7 +73,7 @@ class _CertificationThresholds:
     #: In β. A constraint with a single MPP is not ascended there if v < −remote, both as predicted and as
     #: evaluated at the predicted MPP. It still gets its spot checks.
     remote: float = 5.0
-    #: In β. A spot check beats the MPP if g > G + higher · ‖∇g‖, which is beyond the ascent's tolerance.
+    #: A spot check beats the MPP if g > G + higher · (‖∇g‖ + |G|), which is beyond the ascent's tolerance.
     higher: float = 1e-4
     #: The most rounds in which MPPs pass from design to design. The last rarely has any to pass.
     sharing_rounds: int = 3
@@ -246,11 +246,20 @@ def _spot_check_and_explore(model: Model, X: Floats, found: Points, multimodal: 
     top = found.worst()
     top = top[(top.beta > 0) & ~np.isin(top.constraint, multimodal)]
     probes = spot_checks(model, top).evaluated_near(model, X)
-    to_beat = top.g + _THRESHOLDS.higher * top.slope
-    higher = probes[probes.g > to_beat[np.searchsorted(top.pair_id, probes.pair_id)]]
+    # Far from its limit an MPP was only interpolated or roughly searched. If beaten, it gets a second try.
+    beaten = np.isin(found.pair_id, _higher(probes, found).pair_id)
+    found = Points.join(found[~beaten], ASCENT(model, X, found[beaten]))
+    higher = _higher(probes, found)
     found = Points.join(found, ASCENT(model, X, higher)).distinct()
     suspect = np.isin(found.constraint, np.concatenate([multimodal, higher.constraint]))
     return Points.join(found[~suspect], explore(model, X, found[suspect], ASCENT, LIGHT)[0])
+
+
+def _higher(probes: Points, found: Points) -> Points:
+    """The probes that beat every MPP of their pair."""
+    top = found.worst()
+    to_beat = top.g + _THRESHOLDS.higher * (top.slope + np.abs(top.g))
+    return probes[probes.g > to_beat[np.searchsorted(top.pair_id, probes.pair_id)]]
 
 
 def share_mpps(model: Model, X: Floats, found: Points) -> Points:

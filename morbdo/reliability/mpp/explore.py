@@ -52,7 +52,8 @@ class _ExploreThresholds:
     on_line: tuple[float, ...] = (-1.0, 0.0, 0.5)
     #: The denominator of r is raised by least_rise · β ‖∇g‖, which keeps r finite beside the MPP.
     least_rise: float = 1e-2
-    #: In β. A probe with g > g(u*) + higher · ‖∇g‖ is higher by more than round-off, and gets an r above 1.
+    #: A probe with g > g(u*) + higher · (‖∇g‖ + |g(u*)|) is higher by more than the tolerance of the ascent,
+    #: which is looser far from the limit. It gets an r above 1.
     higher: float = 1e-3
     #: In β. A corner is worth following if g > g_line + raised · ‖∇g‖, the least jump that counts.
     raised: float = 0.02
@@ -343,7 +344,7 @@ class _BallProbes:
         top, probes = self._top[self._top_row], self._probes
         g_line = self._g_line(self._top_row, probes.u)
         rise = top.g - g_line + self._allowance[self._top_row] + _THRESHOLDS.least_rise * top.beta * top.slope
-        higher = probes.g > top.g + _THRESHOLDS.higher * top.slope
+        higher = probes.g > top.g + _THRESHOLDS.higher * (top.slope + np.abs(top.g))
         return np.where(higher, 1 + ratio(probes.g - top.g, rise), ratio(probes.g - g_line, rise))
 
     def _g_line(self, top_rows: Ints, u: Floats, extended: bool = False) -> Floats:
