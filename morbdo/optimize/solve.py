@@ -121,20 +121,20 @@ def finish(state: State, unsettled: str) -> Outcome:
 def _close_in(state: State, front: JudgedFront, objective: int) -> JudgedFront:
     """Replace the best design in one objective by a `better_end`, for as long as there is one that passes.
 
-    One that misses its target adds its worst points to the shifts, so that the next try allows for them.
+    One that misses its target adds its worst points to the end's shifts, so that the next try allows for them.
     """
     search, searched_fully = state.search, state.searched_fully
     for _ in range(_MOST_IMPROVEMENTS):
         row = front.F[:, objective].argmin()
         with state.spending("optimisation", following=True):
-            better = optimality.better_end(state.shifted, front.X[row], objective)
+            better = optimality.better_end(state.shifted, front.X, objective)
         if better is None:
             break
         state.search = FeasibilitySearch(np.vstack([better, np.delete(front.X, row, axis=0)]))
         tried = state.certify()
         if len(tried.missed):
-            missed = tried.failing[tried.failing.beta > 0]
-            state.shift(tried.X, missed, missed[:0], accumulate=True)
+            end, missed = front.X[[row]], tried.failing.of(np.zeros(1, dtype=np.intp))
+            state.shift(end, missed[missed.beta > 0], state.shifted.points(end), accumulate=True)
         else:
             front, searched_fully = tried.take(pareto.nondominated(tried.F)), state.searched_fully
         state.search, state.certified, state.searched_fully = search, [front], searched_fully

@@ -81,16 +81,19 @@ def reason_not_converged(problem: DeterministicProblem, X: Floats, F: Floats, ex
     return ""
 
 
-def better_end(problem: DeterministicProblem, x: Floats, objective: int) -> Floats | None:
-    """A feasible design near x that is better in one objective by a gain that counts, if there is one.
+def better_end(problem: DeterministicProblem, X: Floats, objective: int) -> Floats | None:
+    """A feasible design that beats all of X in one objective by a gain that counts, if one lies near.
 
-    This makes up for what noise and whole numbers cost a search. The end of a front is left as it is unless
-    the model is noisy.
+    This makes up for what noise and whole numbers cost a search, and for an end that repair has lost.
     """
-    model, F = problem.model, problem.model.F(x[None])
+    model, all_F = problem.model, problem.model.F(X)
+    row = all_F[:, objective].argmin()
+    x, F = X[row], all_F[[row]]
     single, noisy = F.shape[1] == 1, model.precision.max() >= _RULES.noisy
-    if not (single or noisy):
-        return None
+    if not (single or noisy):  # the task is that of `reason_not_converged`, which so costs nothing more
+        scale, allowed = _allowed_gains(model, X, all_F, exact=True)
+        (again,) = minimise(problem, [_checks(model, X, all_F, scale)[1][objective]])
+        return again.x if again.feasible and (F[0] - again.F > allowed)[objective] else None
     scale, allowed = _allowed_gains(model, x[None], F, exact=True)
     task, best = Task(x, np.ones(1), scale), x
     if single and noisy:  # the KKT conditions are met only loosely, so another descent may pay

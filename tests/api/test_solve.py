@@ -78,7 +78,7 @@ def test_a_front_keeps_its_distance_from_where_a_constraint_is_undefined():
     assert 1.465 < front["x"].max() <= 1.62 - 2.99 * 0.05
 
 
-@pytest.mark.may_warn("gave NaN")
+@pytest.mark.may_warn("gave NaN", "could not be confirmed")  # the latter if a crash falls on that check
 def test_a_model_that_crashes_now_and_then_gives_the_same_front():
     crashing = hyperbola(lambda x, y: np.where((x * y * 1e9).astype(int) % 13 == 0, np.nan, 1 - x * y))
     front, clean = (

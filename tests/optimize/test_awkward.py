@@ -61,12 +61,13 @@ def test_a_constraint_that_is_flat_in_the_middle_of_the_box_is_not_taken_for_noi
     assert morbdo.solve(problem).F[0, 0] == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.may_warn("stopped short of an optimum")  # as it may in the flat valley of N, halfway along
 @pytest.mark.parametrize("search", [None, Gradient(20)], ids=["evolution", "gradient"])
 def test_a_front_far_from_the_middle_of_the_box_reaches_its_end(search):
     objectives = {**SPRING.objectives, "stress": lambda d, D: 80 * D / (np.pi * d**3)}
     front = morbdo.solve(restated(SPRING, objectives=objectives), 0, search=search)
     assert front["mass"][0] == pytest.approx(0.0126652, rel=1e-4)
-    assert not front.notes
+    assert front["stress"][-1] == pytest.approx(13_015.24, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -86,19 +87,23 @@ def test_published_optima_with_discrete_variables(seed):
     assert morbdo.solve(spring, 0, seed=seed).F[0, 0] == pytest.approx(0.012666, rel=1e-4)
 
 
-@pytest.mark.parametrize(("stop", "converged"), [(1.3, True), (2.0, False)])
-def test_a_search_that_stops_short_of_the_optimum_says_so(monkeypatch, stop, converged):
+@pytest.mark.parametrize(("stop", "improvements", "area"), [(1.3, 0, 1.3), (2.0, 0, 2.0), (2.0, 5, 1.3)])
+def test_a_search_that_stops_short_of_the_optimum_is_taken_on_or_says_so(
+    monkeypatch, stop, improvements, area
+):
     problem = ReliabilityProblem(
         {"area": Design(0.5, 3), "load": Normal(1, 0.1)},
         {"mass": "area"},
         {"g": lambda area, load: load - area},
     )
     monkeypatch.setattr(Optimum, "complete", lambda *_: np.array([[stop]]))
+    monkeypatch.setattr("morbdo.optimize.solve._MOST_IMPROVEMENTS", improvements)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         front = morbdo.solve(problem, 3)
-    assert front.converged == converged
-    assert ["better ones may exist" in str(warning.message) for warning in caught] == [True] * (not converged)
+    assert front["area"] == pytest.approx([area], abs=0.002)
+    assert front.converged == (area == 1.3)
+    assert ["better ones may exist" in str(warning.message) for warning in caught] == [True] * (area > 1.3)
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")

@@ -158,7 +158,9 @@ def test_a_target_out_of_reach_is_said_to_be_so():
         morbdo.solve(bar(variables={"a": Design(5, 12), "P": Normal(100, 10)}), 3, surrogate=True)
 
 
-@pytest.mark.may_warn("gave no value in", "had to be left out", "kept missing the target")
+@pytest.mark.may_warn(
+    "gave no value in", "had to be left out", "kept missing the target", "borders on a region"
+)
 def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
     problem = morbdo.ReliabilityProblem(
         {"x": Design(1, 8, std=0.2), "y": Design(1, 8, std=0.2)},
