@@ -121,7 +121,7 @@ def finish(state: State, unsettled: str) -> Outcome:
 def _close_in(state: State, front: JudgedFront, objective: int) -> JudgedFront:
     """Replace the best design in one objective by a `better_end`, for as long as there is one that passes.
 
-    One that misses its target adds its worst points to the end's shifts, so that the next try allows for them.
+    One that misses its target adds its worst points to the end's shifts, so the next try allows for them.
     """
     search, searched_fully = state.search, state.searched_fully
     for _ in range(_MOST_IMPROVEMENTS):

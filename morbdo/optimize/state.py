@@ -102,9 +102,9 @@ class State:
     def shift(self, X: Floats, new: Points, held: Points, accumulate: bool) -> None:
         """Make the designs X anchors, with shifts to the `new` points and to those `held` for the same pairs.
 
-        A constraint with a new shift loses its old anchors. On a front, with `accumulate`, it loses only those
-        at the same place. A single optimum keeps none, or it would be drawn back to one that knew fewer modes
-        of failure: the points `held` then make this the exchange method (Blankenship and Falk, 1976).
+        A constraint with a new shift loses its old anchors. On a front, with `accumulate`, it loses only
+        those at the same place. A single optimum keeps none, or it would be drawn back to one that knew fewer
+        modes of failure: the points `held` then make this the exchange method (Blankenship and Falk, 1976).
         """
         held = held[(held.beta > 0) & np.isin(held.pair_id, new.pair_id)]
         within = ANCHORS.same_shift if accumulate and len(self.model.objectives) > 1 else np.inf
