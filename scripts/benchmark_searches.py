@@ -20,7 +20,8 @@ OUTSIDE = runpy.run_path(str(Path(__file__).resolve().parents[1] / "tests" / "ou
 def row(name: str, search: morbdo.Evolution | morbdo.Gradient, seeds: int) -> str:
     fronts = [morbdo.solve(OUTSIDE[name](), 3, search=search, seed=seed) for seed in range(seeds)]
     ratios, ends = np.transpose([OUTSIDE["quality"](name, front) for front in fronts])
-    calls = [each.calls["stress, tip"] if name == "ten_bar" else each.constraint_calls for each in fronts]
+    # The analysis of `ten_bar` is named after all its outputs, so it has the longest name.
+    calls = [f.calls[max(f.calls, key=len)] if name == "ten_bar" else f.constraint_calls for f in fronts]
     cost = f"{np.median(calls):,.0f} | {max(calls):,}"
     quality = f"{ratios.min():.4f} | {100 * max(ends.max(), 0):.4f} %"
     return f"| `{name}` | {type(search).__name__} | {cost} | {quality} |"
