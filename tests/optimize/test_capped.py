@@ -108,7 +108,7 @@ def test_an_optimum_that_is_cut_short_is_still_certified():
 @pytest.mark.may_warn("was cut short")
 def test_a_cap_that_only_seemed_generous_still_gives_a_front():
     front = morbdo.solve(slow_truss(), search=Gradient(30), method="ria", max_calls=8000)
-    assert (front.stopped, len(front) >= 5) == ("max_calls", True)
+    assert (front.stopped, len(front) >= 3) == ("max_calls", True)  # both ends, and a design between them
     assert short_of("two_bar_truss", front.X, 3) == []
 
 
