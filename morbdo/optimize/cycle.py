@@ -18,7 +18,7 @@ from morbdo.optimize.state import State
 from morbdo.reliability.mpp.explore import failing_axes
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import SCREEN
-from morbdo.reliability.mpp.points import OTHER_MPP, Points
+from morbdo.reliability.mpp.points import SAME_MPP, Points
 
 logger = logging.getLogger("morbdo")
 
@@ -210,10 +210,10 @@ def _mpps_of_other_anchors(state: State, held: Points, betas: Floats) -> Points:
     """For each anchor, the distinct shifted points of any anchor that lie far from all that it holds."""
     shifts = state.shifts.points[::-1]  # the newest first
     shifts = shifts[~shifts.undefined]
-    pooled = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct(OTHER_MPP)
+    pooled = shifts.rescaled(np.ones(len(shifts))).but(owner=0 * shifts.owner).distinct()
     starts = pooled.of(np.zeros(len(betas), dtype=np.intp))
     starts = starts.rescaled(betas[starts.owner, starts.constraint])
-    return starts[starts.distance_to(held) > OTHER_MPP]
+    return starts[starts.distance_to(held) > SAME_MPP]
 
 
 def _at_limit(model: Model, points: Points) -> Bools:

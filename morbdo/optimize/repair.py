@@ -98,7 +98,7 @@ def _repair_once(state: State, progress: RepairState) -> None:
     """One round: shift to the worst points of the designs that missed, optimise those again, and certify."""
     before = progress.front
     state.visited.append(before.X[before.missed[0]])
-    _anchor_misses(state, before)
+    anchor_misses(state, before)
     cycles = _RepairCycles(before.X[before.missed], min(state.search.tolerance, REPAIR.tolerance))
     if run_cycles(state, cycles) is not CycleStatus.SETTLED or cycles.overshot:
         progress.reason = f"{_kept_missing(state, before)} cycle after cycle, and were given a margin."
@@ -110,7 +110,7 @@ def _repair_once(state: State, progress: RepairState) -> None:
         progress.stalls += 1
 
 
-def _anchor_misses(state: State, front: JudgedFront) -> None:
+def anchor_misses(state: State, front: JudgedFront) -> None:
     """Shift each constraint that a design missed to the worst points that certification found for it."""
     X, worst, missed_pairs = front.X, front.worst, front.failing.pair_id
     with state.spending("certification", following=True):

@@ -9,7 +9,7 @@ from morbdo.arrays import Floats
 from morbdo.optimize.cycle import CYCLE, CycleProgress, CycleRule, CycleStatus, Screened, run_cycles
 from morbdo.optimize.methods import RIA
 from morbdo.optimize.outcome import JudgedFront, Outcome
-from morbdo.optimize.repair import FeasibilitySearch, repair
+from morbdo.optimize.repair import FeasibilitySearch, anchor_misses, repair
 from morbdo.optimize.shifted import ShiftedProblem
 from morbdo.optimize.shifts import Shifts, Targets, along_front
 from morbdo.optimize.state import Setting, State
@@ -241,26 +241,36 @@ def coarse_front(
 ) -> Outcome:
     """A rough front, which tells a surrogate where to run next: the anchors after a few cycles.
 
-    Their worst points are searched as in certification, but they are not repaired, so some may be `missed`.
+    Their worst points are searched as in certification. Where that finds a mode of failure which the cycles
+    did not know, they are run again with it. There is no repair, so some designs may still be `missed`.
     The front is empty if the last cycle found no feasible design.
     """
-    model, state, rule = setting.model, first_state(setting, targets, neighbour, start), _CoarseCycles()
-    while rule.cycles < rule.MAX_CYCLES:
-        if run_cycles(state, rule) is not CycleStatus.SETTLED or not state.search.promote():
+    model, state = setting.model, first_state(setting, targets, neighbour, start)
+    pairs = state.shifts.points.pair_id
+    state.oscillating = len(np.unique(pairs)) < len(pairs)  # the neighbour had several modes
+    for _ in range(_CoarseCycles.MAX_ROUNDS):
+        rule = _CoarseCycles()
+        while rule.cycles < rule.MAX_CYCLES:
+            if run_cycles(state, rule) is not CycleStatus.SETTLED or not state.search.promote():
+                break
+        if not state.search.feasible:
+            return state.outcome(JudgedFront.empty(model))
+        X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
+        references, held = along_front(model, X, rule.REFERENCES), state.shifted.points(X)
+        # `ordered` would regroup the worst points too, and the surrogate samples them by row.
+        front = JudgedFront.judged(model, X, share_mpps(model, X, certify(model, X, state.betas(X), held, references)))
+        if not (front.failing.violation > rule.TOLERANCE).any():
             break
-    if not state.search.feasible:
-        return state.outcome(JudgedFront.empty(model))
-    X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
-    references = along_front(model, X, rule.REFERENCES)
-    worst = share_mpps(model, X, certify(model, X, state.betas(X), state.shifted.points(X), references))
-    # `ordered` would regroup the worst points too, and the surrogate samples them by row.
-    return state.outcome(JudgedFront.judged(model, X, worst))
+        state.oscillating = True
+        anchor_misses(state, front)
+    return state.outcome(front)
 
 
 class _CoarseCycles(CycleRule):
     """Cycles for `coarse_front`, counted over all the stages of the search."""
 
     MAX_CYCLES = 4
+    MAX_ROUNDS = 3  #: of cycles and a search for further modes
     TOLERANCE = 0.02  #: in β: a movement of the shifts up to this changes nothing about where to run
     REFERENCES = 3  #: designs that are explored in full
 

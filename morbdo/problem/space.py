@@ -68,7 +68,8 @@ class Space:
         """A Latin hypercube (count, designs): in the working box, and over all values of a discrete one."""
         fractions = [(rng.permutation(count) + rng.random(count)) / count for _ in self.designs]
         allowed = [d.from_fractions(own) for d, own in zip(self.designs.values(), fractions, strict=True)]
-        within = self.corner + np.column_stack(fractions) * self.lengths
+        corner = np.maximum(self.corner, self.lower)
+        within = corner + np.column_stack(fractions) * np.minimum(self.lengths, self.span)
         return np.where(self.continuous, within, np.column_stack(allowed))
 
     def snap(self, X: Floats) -> Floats:
@@ -87,6 +88,12 @@ class Space:
         """A copy with this working box, for bounds that are far wider than the designs need."""
         space = copy.copy(self)
         space.corner, space.lengths = lower, upper - lower
+        return space
+
+    def narrowed(self, lower: Floats, upper: Floats) -> "Space":
+        """A copy with these bounds and the same `unit`. Those of a discrete variable must not change."""
+        space = copy.copy(self)
+        space.lower, space.upper, space.span = lower, upper, upper - lower
         return space
 
     def describe(self, design: Floats) -> str:

@@ -40,6 +40,10 @@ class Candidates(ParallelArrays):
         """A number that rows share if they have the same owner and response."""
         return self.owner * 2**24 + self.response
 
+    def repeated(self, count: int) -> "Candidates":
+        """The first row, so many times."""
+        return self[np.zeros(count, dtype=np.intp)]
+
     def locations(self, model: Model) -> Floats:
         """The values of all variables at each point, in their own units."""
         return model.space.points(self.X, self.u, self.nominal)
@@ -72,6 +76,11 @@ class Predictions(ParallelArrays):
     def error(self) -> Floats:
         """The greater of `above` and `below`."""
         return np.maximum(self.above, self.below)
+
+    @property
+    def truth(self) -> Floats:
+        """For the errors of a run: the violation that it showed."""
+        return self.violation + self.above - self.below
 
     def possible_shortfall(self, share: Floats | float = 1.0) -> Floats:
         """By how much each point could fail although it is not predicted to, with a `share` of its bound.

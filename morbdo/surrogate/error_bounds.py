@@ -36,9 +36,6 @@ class EstimateRules:
     #: A measured error counts if |predicted violation| ≤ max(near_limit, reach · error), in β.
     near_limit: float = 0.1
     reach: float = 3.0
-    #: The reach of an error that exceeds its error bound, since that is how an unknown mode of failure first
-    #: shows. Needed by `test_a_small_error_far_from_the_limit_leads_to_a_steep_mode`.
-    surprise_reach: float = 12.0
 
 
 ESTIMATE = EstimateRules()
@@ -75,6 +72,7 @@ class ErrorEstimate:
         modelled = surrogate.modelled[worst.constraint]
         self._constraints, self._radius = self.limits[modelled], worst.beta[modelled]
         self._objectives = self._objective_points()
+        self.constraint_rows = len(self._constraints)
         self.principal = len(self._constraints) + len(self._objectives)
         in_balls, turn = self._ball_points(rng)
         points = Candidates.join(self._constraints, self._objectives, in_balls)
@@ -120,10 +118,7 @@ class ErrorEstimate:
         for row in np.flatnonzero(points.owner >= 0):
             parts.append(surrogate.errors(self._responses_at(points[[row]]), residuals[row]))
         found = Predictions.join(*parts)
-        expected = surrogate.predict(found.points)
-        beyond_bound = (found.above > expected.above) | (found.below > expected.below)
-        reach = np.where(beyond_bound, ESTIMATE.surprise_reach, ESTIMATE.reach)
-        return found[np.abs(found.violation) <= np.maximum(ESTIMATE.near_limit, reach * found.error)]
+        return found[np.abs(found.violation) <= np.maximum(ESTIMATE.near_limit, ESTIMATE.reach * found.error)]
 
     def _responses_at(self, point: Candidates) -> Candidates:
         """The responses of one point's design that are taken there, or in whose β-ball it lies."""
@@ -182,7 +177,8 @@ def candidates_at(model: Model, X: Floats, worst: Points) -> Candidates:
     rows = np.flatnonzero(nominal | (unit == 0))
     if len(rows):
         at, g = worst[rows], worst[rows].evaluated(model, X).g
-        over_design = norms(model.design_gradient(X[at.owner], at.u, nominal[rows], at.constraint, g))
+        per_span = model.design_gradient(X[at.owner], at.u, nominal[rows], at.constraint, g)
+        over_design = norms(per_span * model.problem.space.span / model.space.span)  # not of a trust region
         over_design = np.where(over_design > 0, over_design, model.magnitude[at.constraint])
         unit[rows] = ESTIMATE.box_share * over_design
         if at.u.shape[1]:

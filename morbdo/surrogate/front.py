@@ -21,13 +21,12 @@ from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import Targets
 from morbdo.optimize.solve import coarse_front
 from morbdo.optimize.state import Setting
-from morbdo.reliability.mpp.inverse import Ascent
-from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.certify import worst_points
 from morbdo.search.settings import Evolution, Gradient, Search
 from morbdo.surrogate.candidates import Predictions
 from morbdo.surrogate.error_bounds import ErrorEstimate
 from morbdo.surrogate.exploration import LowerConfidenceBound
-from morbdo.surrogate.infill import points_to_improve, points_to_test
+from morbdo.surrogate.infill import points_to_improve, points_to_test, random_designs
 from morbdo.surrogate.learning import (
     STOPPING,
     InfillRounds,
@@ -39,6 +38,9 @@ from morbdo.surrogate.learning import (
 )
 from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.probabilities import LimitStateSamples, ProbabilityAcquisition
+from morbdo.surrogate.screening import screen
+from morbdo.surrogate.surroundings import move_scales
+from morbdo.surrogate.trust_region import region_around, stopped_by
 
 #: The ordinary cycle, with the user's method and search. It takes a model, targets and a starting front.
 Solve = Callable[[Model, Targets, Outcome | None], Outcome]
@@ -66,6 +68,11 @@ class FrontRules:
     local_search_period: int = 3
     #: So many of the best of them are warm starts for the next coarse front.
     warm_starts: int = 2
+    #: Before "infeasible" is said, so many designs for each input are run, all over the box: the usual size
+    #: of a design of experiments (Loeppky, Sacks and Welch, 2009).
+    designs_per_input: int = 10
+    #: In `move_scales`: a screening also serves the designs within this of those that it was made for.
+    screening_reach: float = 0.1
     #: The designs about whose limit states the surrogate is refined, if probabilities are sampled.
     sampled_designs: int = 8
     #: The complete front is searched for again if it lags the coarse one by more than this share of an
@@ -123,6 +130,8 @@ class FrontAcquisition:
         self._inflation = FRONT.first_inflation
         self._tested = False  # whether the last proposal was a test
         self._exploring_runs = self._crash_rounds = 0
+        self._screened: list[Floats] = []
+        self._explored = False
 
     def find(self, neighbour: Outcome | None, start: Floats | None) -> tuple[HeldBackFront, LearningStatus]:
         """Learn the front, starting from that for another target, or from some designs, or from nothing."""
@@ -143,7 +152,17 @@ class FrontAcquisition:
             self._inflation, self._tested = min(2 * self._inflation, FRONT.most_inflation), False
         estimate = self._estimate(self._coarse_front())
         better = self._better_designs(estimate)
-        if self._ready_for_test(estimate) and not len(better):
+        due = self._ready_for_test(estimate) and not len(better)
+        if self._feasible and (due or self._rounds.stalls > 0 == len(self._screened)) and self._screen(estimate):
+            return _no_runs(Purpose.IMPROVE, estimate)
+        if due and not self._feasible and not self._explored:
+            self._explored, inputs = True, self._surrogate.runs.most_inputs
+            X = self._surrogate.model.space.sample(self._rounds.rounded(FRONT.designs_per_input * inputs), self._rng)
+            worst = estimate.predictions[: estimate.constraint_rows]
+            worst = worst.points[[worst.violation.argmax()]].repeated(len(X))
+            points = worst.but(X=X, owner=np.full(len(X), -1))
+            return Proposal(Purpose.IMPROVE, points, estimate.bound, estimate.errors)
+        if due:
             least = FRONT.least_margin * self._tolerance
             margins = np.clip(_margins_for_bounds(estimate), least, self._tolerance)
             self._refine_limit_states(estimate, always=self._complete is None)
@@ -158,7 +177,24 @@ class FrontAcquisition:
         return self._improvement(estimate, better)
 
     def upheld(self, result: RoundResult) -> bool:
-        return not (result.crashed or result.predicted_crash_worked)
+        if result.crashed or result.predicted_crash_worked:
+            return False
+        model = self._surrogate.model
+        if model.space is not model.problem.space and not self._feasible:
+            return False
+        return not stopped_by(model.space, model.problem.space, self._designs)
+
+    def _screen(self, estimate: ErrorEstimate) -> bool:
+        """Screen the designs, unless they lie among some that have been screened. True if it ran anything."""
+        X, rounds = estimate.X, len(self._rounds.history)
+        reach = FRONT.screening_reach * move_scales(self._surrogate.model.problem.space, X)
+        if any(((old.min(axis=0) <= X + reach) & (old.max(axis=0) >= X - reach)).all() for old in self._screened):
+            return False
+        self._tell("screening for other modes of failure")
+        limits, blank = estimate.predictions[: estimate.constraint_rows], _no_runs(Purpose.IMPROVE, estimate)
+        screen(self._rounds, limits, self._targets.stated, blank)
+        self._screened += [] if self._rounds.cut_short else [X]
+        return len(self._rounds.history) > rounds or self._rounds.cut_short
 
     def _ready_for_test(self, estimate: ErrorEstimate) -> bool:
         return estimate.bound <= self._tolerance and not len(estimate.near_crashes)
@@ -184,6 +220,9 @@ class FrontAcquisition:
     def _coarse_front(self) -> Outcome:
         """Refit, and find about a dozen designs in a few cycles. They may miss their targets a little."""
         self._tell("fitting the surrogate")
+        space, stalls = self._surrogate.model.problem.space, self._rounds.stalls
+        region = region_around(space, self._last.X, stalls) if stalls and self._feasible else None
+        self._surrogate.confine(region, self._targets.stated.max(initial=0))
         self._surrogate.refit()
         model = copy.copy(self._surrogate.model)  # a search may narrow its box
         search = FRONT.coarse_gradient if model.space.continuous.all() else FRONT.coarse_evolution
@@ -225,8 +264,8 @@ class FrontAcquisition:
             self._last = outcome
         else:
             X = outcome.closest[None]
-            starts = Points.origins(outcome.targets.at(model.space.unit(X)), len(model.space.random_names))
-            worst = Ascent()(model, X, starts)
+            worst = worst_points(model, X, outcome.targets.at(model.space.unit(X)))
+        self._designs = X
         estimate = ErrorEstimate(self._surrogate, X, worst, self._inflation, self._rng)
         runs = self._surrogate.runs.total
         logger.info(

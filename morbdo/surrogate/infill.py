@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks, ratio
+from morbdo.arrays import Floats, Ints, farthest_points, ranks, ratio
 from morbdo.surrogate.candidates import Candidates, Predictions
 from morbdo.surrogate.error_bounds import ErrorEstimate
 from morbdo.surrogate.learning import InfillRounds
@@ -35,15 +35,10 @@ class InfillRules:
     tested_designs: tuple[int, int] = (6, 14)
     #: In β: a constraint whose possible shortfall > −binding at some design is tested.
     binding: float = 0.1
-    #: A test has a further point in the balls for each axis of u, clipped to this range. They maximise
-    #: above / (near_limit + |violation|), so points with a margin of less than near_limit, in β, count alike.
-    further_points: tuple[int, int] = (3, 8)
+    #: A test has at least so many further points in the balls. They maximise above / (near_limit +
+    #: |violation|), so points with a margin of less than near_limit, in β, count alike.
+    further_points: int = 2
     near_limit: float = 0.3
-    #: If a function has runs > hard_to_learn · (inputs + 1), which is about twice the initial design, a test
-    #: includes the ends of the axes. Needed by `test_a_second_mode_that_lies_just_under_the_known_one`.
-    hard_to_learn: int = 4
-    #: A point stands for the end of axis i if |uᵢ| > on_axis · β.
-    on_axis: float = 0.98
 
 
 INFILL = InfillRules()
@@ -62,7 +57,7 @@ def points_to_improve(
     """
     surrogate, size = estimate.surrogate, rounds.size
     if not len(estimate.predictions) + len(better):
-        return _random_designs(surrogate, size)
+        return random_designs(surrogate, size)
     exploring = size if estimate.bound <= tolerance else max(1, int(INFILL.exploring_share * size))
     if len(near_crashes):
         designs, count = (
@@ -82,21 +77,20 @@ def points_to_improve(
     batch = KrigingBeliever(surrogate, pool, fixed=len(near_crashes))
     batch.fill(best_first, min(size, len(near_crashes) + exploring))
     batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
-    return batch.points if len(batch.points) else _random_designs(surrogate, size)
+    return batch.points if len(batch.points) else random_designs(surrogate, size)
 
 
 def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds) -> Candidates:
-    """The test of a front: worst points, points near crashes, ends of axes, and a few others in the balls.
+    """The test of a front: worst points, points near crashes, and a few others in the balls.
 
     The ends of the front come first, so that a test which a cap cuts short still measures the error fairly.
     """
     predictions, surrogate = estimate.predictions, estimate.surrogate
     if not len(predictions):
-        return _random_designs(surrogate, rounds.size)
+        return random_designs(surrogate, rounds.size)
     _focus_next_fit(estimate)
-    worst = _worst_points_to_test(estimate)
-    further = int(np.clip(predictions.points.u.any(axis=0).sum(), *INFILL.further_points))
-    fixed = Predictions.join(predictions[worst], estimate.near_crashes[:further], _axis_ends(estimate, worst))
+    worst, further = _worst_points_to_test(estimate), INFILL.further_points
+    fixed = Predictions.join(predictions[worst], estimate.near_crashes[: INFILL.crash_points])
 
     def uncertain_near_limit(each: Predictions, left: Floats | float = 1.0) -> Floats:
         worth = left * each.above / (INFILL.near_limit + np.abs(each.violation))
@@ -134,30 +128,6 @@ def _worst_points_to_test(estimate: ErrorEstimate) -> Ints:
     return rows[np.lexsort((-shortfall[rows], ~at_end[rows]))]
 
 
-def _axis_ends(estimate: ErrorEstimate, tested: Ints) -> Predictions:
-    """The less favourable end of each axis, in the balls of the binding constraints among the `tested` rows.
-
-    A function that was hard to learn may be the greatest of several modes of failure, and the kriging
-    variance says little about a mode that lies under the known one. Without such a function, none is given.
-    """
-    predictions, points = estimate.predictions, estimate.predictions.points
-    emulators = estimate.surrogate.emulators.values()
-    if all(len(each.rows) <= INFILL.hard_to_learn * (each.varying_inputs + 1) for each in emulators):
-        return predictions[:0]
-    binding = tested[predictions.violation[tested] > -INFILL.binding]
-    size, radius = np.abs(points.u), norms(points.u[binding]).max(initial=0.0)
-    on_axis = size.max(axis=1, initial=0) > INFILL.on_axis * radius
-    rows = np.flatnonzero(
-        on_axis & np.isin(points.pair_id, points.pair_id[binding]) & np.isfinite(predictions.violation)
-    )
-    if not len(rows):
-        return predictions[:0]
-    rows = rows[ranks(size[rows].argmax(axis=1), (predictions.violation + predictions.above)[rows]) == 0]
-    return predictions[
-        rows[np.argsort(-predictions.violation[rows], kind="stable")][: INFILL.further_points[1]]
-    ]
-
-
 def _focus_next_fit(estimate: ErrorEstimate) -> Predictions:
     """Direct the next fit at the estimate's points, and return the shortlist by possible shortfall."""
     predictions = estimate.predictions
@@ -166,7 +136,7 @@ def _focus_next_fit(estimate: ErrorEstimate) -> Predictions:
     return listed
 
 
-def _random_designs(surrogate: Surrogate, count: int) -> Candidates:
+def random_designs(surrogate: Surrogate, count: int) -> Candidates:
     """Designs from all over the box, at their means: for when there is no candidate with a prediction."""
     model = surrogate.model
     X = model.space.sample(count, np.random.default_rng(surrogate.runs.total))

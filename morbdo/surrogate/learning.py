@@ -27,7 +27,8 @@ class LearningStatus(Enum):
     CRASH_EDGE = auto()  #: the front borders on a region of crashes, whose edge runs could not locate
     CAPPED = auto()  #: max_calls or max_time cut a round short
     RUN_LIMIT = auto()  #: there are as many runs as kriging can take
-    STALLED = auto()  #: the errors have stopped falling
+    NOISY = auto()  #: runs close to each other disagree by more than a test allows
+    STALLED = auto()  #: close runs agree, but the errors do not fall even in the smallest trust region
     INTERRUPTED = auto()  #: Ctrl-C, which `FrontAcquisition.find` catches; `termination` never returns it
 
 
@@ -45,10 +46,15 @@ class StoppingRules:
     crash_rounds: int = 10
     #: The most runs of one function, earlier ones included. The time of a fit grows with their cube.
     most_runs: int = 1000
-    #: Learning has stalled after max(patience + patience_per_input · inputs, N) points without a halving of
-    #: the error level, where N is the number of points that had been run at the last halving.
+    #: A *stall* is patience + patience_per_input · inputs points without a halving of the error level.
     patience: int = 30
     patience_per_input: int = 10
+    #: Learning ends at this stall, unless the user has said by `max_calls` how many runs it may take.
+    most_stalls: int = 4
+    #: At a stall, so many close runs measure the noise. They span this share of the way to the means of the
+    #: middle design, which moves a limit state by some hundredths of β: more than rounding that matters.
+    close_runs: int = 6
+    close_span: float = 0.01
     #: The error level is a median over this many rounds, since one round can be lucky.
     median_rounds: int = 3
     #: Once the errors have stopped falling, those of this many of the latest points are what is reported.
@@ -85,6 +91,7 @@ class RoundResult:
     """What the runs of one round showed."""
 
     errors: Predictions
+    residuals: list[Residuals]  #: of each point that was run
     complete: bool  #: whether the caps allowed all points to be run
     crashed: bool  #: whether a run at a design under study gave no value
     predicted_crash_worked: bool  #: whether a run worked that was predicted to crash
@@ -114,6 +121,7 @@ def learn(acquisition: Acquisition, rounds: "InfillRounds") -> LearningStatus:
     while (status := termination(acquisition, proposal, result, rounds)) is None:
         proposal = acquisition.propose()
         result = rounds.run(proposal)
+        rounds.watch_progress(proposal)
     return status
 
 
@@ -172,27 +180,13 @@ def termination(
     if rounds.surrogate.runs.total >= STOPPING.most_runs:
         return LearningStatus.RUN_LIMIT
 
-    points, at_halving = sum(each.tested for each in rounds.history), _points_at_last_halving(rounds.history)
-    inputs = max(emulator.varying_inputs for emulator in rounds.surrogate.emulators.values())
-    if points - at_halving >= max(STOPPING.patience + STOPPING.patience_per_input * inputs, at_halving):
+    if rounds.noise > STOPPING.front_allowance * rounds.tolerance:
+        return LearningStatus.NOISY
+
+    if rounds.stalls >= STOPPING.most_stalls and (rounds.exhausted or rounds.budget.max_calls is None):
         return LearningStatus.STALLED
 
     return None
-
-
-def _points_at_last_halving(history: list[Round]) -> int:
-    """The points run in these rounds up to the last at which the error level fell below half its record.
-
-    The level is the median of max(error, bound) over the latest `median_rounds`. The record is the level at
-    the halving before, and is infinite at first.
-    """
-    # `Round.doubt` is the public name of the bound, and `Round.tested` counts the points of any round.
-    levels, window = [max(each.error, each.doubt) for each in history], STOPPING.median_rounds
-    record, points = np.inf, 0
-    for end in range(window, len(history) + 1):
-        if (level := np.median(levels[end - window : end])) < record / 2:
-            record, points = level, sum(each.tested for each in history[:end])
-    return points
 
 
 class InfillRounds:
@@ -208,9 +202,11 @@ class InfillRounds:
         Whether a cap has refused any round or part of one.
     """
 
-    def __init__(self, surrogate: Surrogate, batch: int | None) -> None:
-        self.surrogate, self._batch, self._budget = surrogate, batch, surrogate.runs.runner.budget
-        self.multiple = batch or self._budget.workers
+    def __init__(self, surrogate: Surrogate, batch: int | None, tolerance: float) -> None:
+        self.surrogate, self._batch, self.budget = surrogate, batch, surrogate.runs.runner.budget
+        self.multiple, self.tolerance = batch or self.budget.workers, tolerance
+        self.stalls, self.noise, self.exhausted = 0, 0.0, False
+        self._record, self._idle_points, self._runs_before = np.inf, 0, 0
         self.history: list[Round] = []
         self.results: list[RoundResult] = []
         self.cut_short = False
@@ -234,6 +230,7 @@ class InfillRounds:
         lost = np.array([any(np.isnan(values).any() for values in each.values()) for each in residuals])
         result = RoundResult(
             proposal.errors(points, residuals),
+            residuals,
             complete=points is proposal.points,
             crashed=bool((lost & (points.owner >= 0)).any()),
             predicted_crash_worked=bool(
@@ -241,12 +238,13 @@ class InfillRounds:
             ),
         )
         self.results.append(result)
-        self.history.append(Round(self.surrogate.runs.total, len(points), result.error, proposal.bound))
+        error = np.nan if lost.all() else result.error
+        self.history.append(Round(self.surrogate.runs.total, int((~lost).sum()), error, proposal.bound))
         return result
 
     def _run_within_caps(self, proposal: Proposal) -> tuple[Candidates, list[Residuals]]:
         """The whole batch is tried first, even if it seems too large, since what a cache holds is free."""
-        budget, whole = self._budget, proposal.points
+        budget, whole = self.budget, proposal.points
         reserve = 0 if proposal.use_reserve else reserved_runs(budget.max_calls)
         with budget.reserving(reserve, budget.run_seconds * math.ceil(reserve / budget.workers)):
             for points in (whole, whole[: int(min(budget.calls_left, len(whole)))]):
@@ -256,6 +254,42 @@ class InfillRounds:
                     self.cut_short = True
         return whole[:0], []
 
+    def watch_progress(self, proposal: Proposal) -> None:
+        """After a round: count a stall if there is one, and then measure the `noise`.
+
+        The error level is the median of max(error, bound) over the latest rounds. Progress is a level under
+        half of that at the last progress or stall.
+        """
+        # `Round.doubt` is the public name of the bound.
+        levels = [np.fmax(each.error, each.doubt) for each in self.history[-STOPPING.median_rounds :]]
+        level, runs = float(np.median(levels or np.inf)), self.surrogate.runs.total
+        self._idle_points += max(len(proposal.points), 1)
+        if not level < self._record / 2:
+            if self._idle_points < STOPPING.patience + STOPPING.patience_per_input * self.surrogate.runs.most_inputs:
+                return
+            self.stalls, self.exhausted = self.stalls + 1, runs == self._runs_before
+            self.noise = self._measure_noise(proposal.bound)
+        self._record, self._idle_points, self._runs_before = level, 0, self.surrogate.runs.total
+
+    def _measure_noise(self, bound: float) -> float:
+        """Three standard deviations, in β, of some close runs about a parabola (Moré and Wild, 2011).
+
+        They lie on a short line from the point of the greatest recent error. Without one, the noise is zero.
+        """
+        latest = [each.errors for each in self.latest(STOPPING.stalled_sample) if len(each.errors)]
+        if not latest:
+            return 0.0
+        errors, space = Predictions.join(*latest), self.surrogate.model.problem.space
+        steps = np.linspace(0, STOPPING.close_span, self.rounded(STOPPING.close_runs) + 1)[1:, None]
+        line = errors.points[[errors.error.argmax()]].repeated(len(steps))
+        towards = ((space.lower + space.upper) / 2 - line.X) * space.continuous
+        line = line.but(X=line.X + steps * towards, u=(1 - steps) * line.u)
+        result = self.run(Proposal(Purpose.IMPROVE, line, bound, self.surrogate.errors_at))
+        if result is None or not result.complete or not np.isfinite(result.errors.truth).all():
+            return 0.0
+        squares = np.polyfit(steps[:, 0], result.errors.truth, 2, full=True)[1].sum()
+        return 3 * float(np.sqrt(squares / (len(steps) - 3)))
+
     def latest(self, points: int) -> list[RoundResult]:
         """The results of as many of the last rounds as it takes to have so many points, the last first."""
         counts = np.cumsum([each.tested for each in reversed(self.history)])
@@ -263,7 +297,7 @@ class InfillRounds:
 
     def representative(self, status: LearningStatus) -> list[RoundResult]:
         """The results that represent the surrogate's error. While that is falling, only the last does."""
-        stalled = status in (LearningStatus.STALLED, LearningStatus.RUN_LIMIT)
+        stalled = status in (LearningStatus.NOISY, LearningStatus.STALLED, LearningStatus.RUN_LIMIT)
         return self.latest(STOPPING.stalled_sample if stalled else 1)
 
 

@@ -26,6 +26,7 @@ from morbdo.surrogate.learning import (
     learn,
 )
 from morbdo.surrogate.models.emulator import CRASHES
+from morbdo.surrogate.screening import screen
 from morbdo.surrogate.surrogate import Residuals, Surrogate
 
 
@@ -89,6 +90,9 @@ class ProbabilityAcquisition:
         """Learn, and give bounds that allow for the error of the last runs and the kriging variance."""
         rounds = self._rounds
         self._run_constraints_without_scatter()
+        if self._final:
+            outer = self._resample().outer
+            screen(rounds, outer, self._targets, self._proposal(Purpose.IMPROVE, outer.points))
         status = learn(self, rounds)
         if status is LearningStatus.CONFIRMED:
             return self._samples.bounds(self._test_error), status
@@ -152,7 +156,7 @@ class LimitStateSamples:
         outer = worst_points(model, X, np.tile(radii, (len(X), 1))).worst()
         outer = outer[outer.beta > 0]
         with_value = outer.but(slope=outer.slope * np.isfinite(outer.g))
-        self._outer, self._radii = surrogate.predict(candidates_at(model, X, with_value)), outer.beta
+        self.outer, self._radii = surrogate.predict(candidates_at(model, X, with_value)), outer.beta
 
         (low, middle, high), allowed = self._first_order(0.0), special.ndtr(-targets)
         greatest = (middle / allowed[outer.constraint]).max(initial=rules.safest)
@@ -162,7 +166,7 @@ class LimitStateSamples:
         )
         total = surrogate.affordable(rules.samples)
         chosen = self._near & (ranks(0 * outer.owner, width) < total // rules.samples_per_pair[0])
-        outer, heads = outer[chosen], self._outer.points[chosen]
+        outer, heads = outer[chosen], self.outer.points[chosen]
         self._sampled = np.zeros(self._shape, dtype=bool)
         self._sampled[outer.owner, outer.constraint] = True
 
@@ -183,7 +187,7 @@ class LimitStateSamples:
 
     def bounds(self, error: float = 0.0) -> ProbabilityBounds:
         """The probabilities, with every prediction's error bounds raised to at least this `error`, in β."""
-        tables, outer, samples = np.zeros((3, *self._shape)), self._outer.points, self._predictions.points
+        tables, outer, samples = np.zeros((3, *self._shape)), self.outer.points, self._predictions.points
         tables[:, outer.owner, outer.response] = self._first_order(error)
         tables[:, self._sampled] = 0
         for table, violation in zip(tables, _low_middle_high(self._predictions, error), strict=True):
@@ -205,7 +209,7 @@ class LimitStateSamples:
         """
         self._surrogate.refit()
         was_near = self._near
-        self._outer = self._surrogate.predict(self._outer.points)
+        self.outer = self._surrogate.predict(self.outer.points)
         self._predictions = self._predict(self._predictions.points)
         moved = self._distance(self.bounds().middle, self._first_middle)
         return max(moved, self.bound) <= allowed and not (self._near & ~was_near).any()
@@ -238,7 +242,7 @@ class LimitStateSamples:
 
         Of many such designs, the `count` with the greatest error bounds are taken.
         """
-        outer, rows = self._outer, []
+        outer, rows = self.outer, []
         owner, response = outer.points.owner, outer.points.response
         for function in self._surrogate.functions:
             served = self._surrogate.serves(function)[response]
@@ -249,9 +253,7 @@ class LimitStateSamples:
 
     def errors(self, points: Candidates, residuals: list[Residuals]) -> Predictions:
         """The errors of runs near a limit, but for safe points whose probability is negligible."""
-        found = Predictions.join(
-            *(self._surrogate.errors(points[[i]], each) for i, each in enumerate(residuals))
-        )
+        found = self._surrogate.errors_at(points, residuals)
         matters = self.bounds().high[points.owner, points.response] > self._negligible[points.response]
         near = np.abs(found.violation) <= np.maximum(
             LIMIT_STATES.near_limit, LIMIT_STATES.reach * found.error
@@ -261,7 +263,7 @@ class LimitStateSamples:
     @property
     def _near(self) -> Bools:
         """For each outer point, whether its pair is near enough to the limit to be sampled."""
-        return self._outer.violation + self._outer.above > -LIMIT_STATES.remote
+        return self.outer.violation + self.outer.above > -LIMIT_STATES.remote
 
     def _predict(self, points: Candidates) -> Predictions:
         """Between good runs and a crash a sample may fail or not, so its bounds there cover both."""
@@ -279,7 +281,7 @@ class LimitStateSamples:
 
     def _first_order(self, error: float) -> Floats:
         """The low, middle and high first-order probability of each outer point, shape (3, pairs)."""
-        return special.ndtr(_low_middle_high(self._outer, error) - self._radii)
+        return special.ndtr(_low_middle_high(self.outer, error) - self._radii)
 
     def _distance(self, first: Floats, second: Floats) -> float:
         """The most by which two tables differ in a sampled probability that is not negligible, in β."""

@@ -47,6 +47,11 @@ class TrueRuns:
         """The same without the earlier runs. Runs from a cache count, so that a cache changes no choice."""
         return max(len(emulator.rows) - self.given[name] for name, emulator in self.emulators.items())
 
+    @property
+    def most_inputs(self) -> int:
+        """The most inputs that vary among the runs of any one function."""
+        return max(emulator.varying_inputs for emulator in self.emulators.values())
+
     def crashes(self) -> dict[str, Floats]:
         """Function name → the inputs of the runs that gave no value, without the earlier runs."""
         return {

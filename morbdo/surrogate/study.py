@@ -109,7 +109,7 @@ class SurrogateStudy:
             settings[:] = [setting]
             return outcome
 
-        rounds = InfillRounds(self.surrogate, self.kriging.batch)
+        rounds = InfillRounds(self.surrogate, self.kriging.batch, self.kriging.tolerance)
         acquisition = FrontAcquisition(
             rounds, solve, targets, self.kriging.tolerance, needs_probabilities, self.rng, tell
         )
@@ -288,7 +288,7 @@ def open_refined(
             kriging = replace(kriging, data=designs)
     beta, tolerance, moves = beta or DEFAULT_BETA, kriging.tolerance, MOVE if derivatives else 0.0
     with open_study(problem, kriging, beta, seed, session, X, objectives, moves) as study:
-        model, rounds = study.model, InfillRounds(study.surrogate, kriging.batch)
+        model, rounds = study.model, InfillRounds(study.surrogate, kriging.batch, tolerance)
         targets = model.problem.targets(beta)
         if objectives:  # a cap or a stall here also stops the next loop, which shares the rounds
             learn(

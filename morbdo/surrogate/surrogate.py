@@ -18,6 +18,7 @@ from morbdo.evaluation.model import Model
 from morbdo.evaluation.runner import Job, Runner
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.space import Space
 from morbdo.surrogate.candidates import Candidates, Predictions
 from morbdo.surrogate.models.emulator import CRASHES, EMULATOR
 from morbdo.surrogate.runs import TrueRuns
@@ -51,6 +52,9 @@ class Surrogate:
         self._focus: dict[str, Floats] = {}
         self._priority = np.empty(0, dtype=np.intp)
         self._centre: Floats | None = None
+        self._screened: dict[str, Floats] = {}
+        self._windows: dict[str, Floats] = {}
+        self._region: Space | None = None
         self._coupled = any(block.coupled for block in problem.graph.blocks)
         # The stated precision is that of the runs. Predictions are smooth, however those were rounded.
         smooth = problem.with_sizes({})
@@ -68,13 +72,30 @@ class Surrogate:
         for name, numbers in self.by_function(self.outputs).items():
             priority = self._priority[np.isin(self._priority, numbers)] - numbers[0]
             if self.emulators[name].stale:
-                self.emulators[name].refit(self._focus.get(name), priority)
+                focus = [each[name] for each in (self._focus, self._screened) if name in each]
+                self.emulators[name].refit(np.vstack(focus) if focus else None, priority, self._windows.get(name))
         self.renew_model()
 
     def renew_model(self, crash_risk: float = CRASHES.failed_risk) -> None:
         """Make a `model` with an empty memory, which gives no value beyond this risk of a crash."""
         self.predictor = Predictor(self.runs, PredictionOffsets(crash_risk=crash_risk), lambda jobs: None)
         self.model = Model(self._problem, self.predictor, self._centre, self._objectives)
+        self.model.space = self._region or self.model.space
+
+    def confine(self, region: Space | None, beta: float) -> None:
+        """From the next fit, seek designs in this `region` alone, and model only it and its balls."""
+        self._region, self._windows = region, {}
+        self.model.space = region or self._problem.space
+        if region is not None:
+            rng = np.random.default_rng(0)
+            X = region.sample(_FOCUS_POINTS, rng)
+            u = beta * rng.choice([-1.0, 1.0], (len(X), len(region.random_names)))
+            for function in self.functions:
+                rows = self.inputs(Candidates.unowned(X, u, int(self.serves(function).argmax())))[function.name]
+                self._windows[function.name] = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+
+    def keep_in_focus(self, points: Candidates) -> None:
+        self._screened = {name: at[np.isfinite(at).all(axis=1)] for name, at in self.inputs(points).items()}
 
     def focus_on(self, region: Candidates, urgent: Predictions) -> None:
         """Have the next fit match the runs near the `region`, and start with the `urgent` outputs."""
@@ -205,6 +226,10 @@ class Surrogate:
             error = points.violation(self.model) - predicted
         return Predictions(points, predicted, np.maximum(error, 0), np.maximum(-error, 0), 0 * points.owner)
 
+    def errors_at(self, points: Candidates, residuals: list[Residuals]) -> Predictions:
+        """The `errors` of several points that were run, each in its own response."""
+        return Predictions.join(*(self.errors(points[[row]], each) for row, each in enumerate(residuals)))
+
 
 @dataclass(frozen=True)
 class PredictionOffsets:
@@ -248,6 +273,8 @@ class Predictor(Runner):
             self._offsets = before
 
     def run(self, jobs: Sequence[Job]) -> list[Sequence[Floats] | Floats]:
+        if jobs and not self.budget.seconds_left:
+            raise self.budget.out_of_time(jobs[0][0].name)
         unknown = [job for job in jobs if job[0].declared_pointwise and not self._has_emulator(*job)]
         if unknown:
             self._introduce(unknown)

@@ -191,14 +191,19 @@ class Emulator:
     def process_of(self, output: int) -> GaussianProcess:
         return next(shared.process for shared in self._shared if output in shared.outputs)
 
-    def refit(self, focus: Floats | None, priority: Ints) -> None:
+    def refit(self, focus: Floats | None, priority: Ints, window: Floats | None = None) -> None:
         """Condition the models on all runs. For the `focus`, see `Sites`.
 
         Only the outputs at the head of `priority` have their hyperparameters fitted. The first time, those
         are spread evenly over all outputs instead.
         """
         crashed, count = self.crashed, self.values.shape[1]
-        rows, Y = self.rows[~crashed], np.where(self._defined, self.values[~crashed], 0.0)
+        used = ~crashed
+        if window is not None:
+            outside = ratio(np.abs(self.rows - window.mean(axis=0)), np.ptp(window, axis=0) / 2, 0.0).max(axis=1)
+            fewest = min(10 * (self.varying_inputs + 1), used.sum())
+            used &= outside <= max(1.2, np.sort(outside[used])[fewest - 1])
+        rows, Y = self.rows[used], np.where(self._defined, self.values[used], 0.0)
         sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
         varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= EMULATOR.fewest_runs)
         if (~self._defined).sum() < len(self._undefined):
@@ -236,13 +241,13 @@ class Emulator:
     def _fit(self, sites: dict[bool, Sites], Y: Floats, output: int) -> None:
         """Fit the kernel and the warp of one output."""
         kernel = self._kernels[output]
-        multistart = len(Y) >= EMULATOR.multistart_growth * self._runs_at_multistart[output]
+        multistart = len(self.rows) >= EMULATOR.multistart_growth * self._runs_at_multistart[output]
         last = None if kernel is None else Hyperparameters(kernel, self._warps[[output]])
         found = fit(sites, Y[:, [output]], self.rows.shape[1], last, multistart)
         self._kernels[output] = found.kernel
         self._warps.sign[output], self._warps.offset[output] = found.warp.sign[0], found.warp.offset[0]
         if multistart:
-            self._runs_at_multistart[output] = len(Y)
+            self._runs_at_multistart[output] = len(self.rows)
 
     def _share_kernels(self, sites: dict[bool, Sites], Y: Floats, fitted: Ints) -> None:
         """Give each output its likeliest pair of a kernel in use and a warp, and condition it on the runs."""
@@ -269,11 +274,11 @@ class Emulator:
         process, last = self.process_of(output), self._pieces.pop(output, None)
         kernel = process.kernel
         rough = not kernel.gaussian or max(kernel.nugget, kernel.remote_nugget) > EMULATOR.rough_nugget
-        repartition = len(y) >= EMULATOR.repartition_growth * self._runs_at_partition[output]
+        repartition = len(self.rows) >= EMULATOR.repartition_growth * self._runs_at_partition[output]
         if last is None and not (rough and repartition and len(self._pieces) < EMULATOR.piecewise_outputs):
             return
         if repartition:
-            self._runs_at_partition[output] = len(y)
+            self._runs_at_partition[output] = len(self.rows)
         found = find_pieces(rows, y, process, self._warps[[output]], last, repartition)
         if found is not None:
             self._pieces[output] = found

@@ -22,7 +22,7 @@ from morbdo.surrogate.models.transforms import Warps
 class PieceRules:
     """When an output is split into pieces, and the effort that goes into it."""
 
-    most_pieces: int = 4
+    most_pieces: int = 6
     #: A piece needs at least inputs + spare_runs runs, so that its trend leaves something to estimate from.
     spare_runs: int = 4
     #: The score of k pieces is lowered by penalty · log₂ k. Choosing the better of two densities for each run
@@ -97,7 +97,8 @@ def find_pieces(
     best, best_score = None, float(_log_densities(y, *_unwarped(warp, z - residuals, variances)).mean())
     if last is not None:
         fits = [piece.fit for piece in last.pieces]
-        found = _alternate(rows, y, _extended_labels(last, rows, y), last.side, fits, repartition)
+        densities = [_log_densities(y, *piece.predict(rows, with_std=True)) for piece in last.pieces]
+        found = _alternate(rows, y, np.argmax(densities, axis=0), last.side, fits, repartition)
         if found is not None and found.score > best_score:
             best, best_score = found, found.score
     if not repartition:
@@ -113,15 +114,6 @@ def find_pieces(
         elif count > last_count:
             break
     return best
-
-
-def _extended_labels(last: Pieces, rows: Floats, y: Floats) -> Ints:
-    """The old runs keep their pieces, and each new one goes to the piece that predicts it best."""
-    densities = [_log_densities(y, *piece.predict(rows, with_std=True)) for piece in last.pieces]
-    labels = np.argmax(densities, axis=0)
-    for label, piece in enumerate(last.pieces):
-        labels[piece.own] = label
-    return labels
 
 
 def _alternate(
