@@ -11,10 +11,13 @@ from morbdo.display.progress import Progress, open_progress
 from morbdo.errors import MorbdoError, ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
+from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
 from morbdo.notes import Kind, Note
 from morbdo.problem.problem import ReliabilityProblem
-from morbdo.text import counted
+from morbdo.text import argument, counted
+
+_SLOW_SECONDS = 1.0  # of one run, from which a surrogate saves more time than it takes
 
 
 def check_problem(problem: Any) -> None:
@@ -72,3 +75,19 @@ def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:
         text = f"{what}, such as {first}. Such points count as failed.{remedy}"
         notes.append(Note(text, Kind.FAILED_POINTS, name))
     return notes
+
+
+def suggest_surrogate(monitor: Monitor) -> None:
+    """In a call without a surrogate, have the monitor advise one, once, as soon as the runs prove slow."""
+
+    def advise() -> None:
+        budget = monitor.budget
+        if budget.run_seconds > _SLOW_SECONDS:
+            declare = "" if budget.slow else "declare it as morbdo.pointwise(function) and "
+            monitor.on_run = lambda: None
+            monitor.notice(
+                f"One run of the model takes {budget.run_seconds:,.1f} s, and a search takes thousands. "
+                f"For an answer from a few dozen, {declare}use {argument('surrogate', True)}."
+            )
+
+    monitor.on_run = advise

@@ -15,7 +15,7 @@ from morbdo import checks
 from morbdo.api.designs import ROUNDED, Designs, read_leniently
 from morbdo.api.fronts import build_front
 from morbdo.api.identity import digests, steady
-from morbdo.api.session import check_problem, open_session
+from morbdo.api.session import check_problem, open_session, suggest_surrogate
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, InfeasibleError, ProblemError
@@ -36,7 +36,7 @@ from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front, Sweep
 from morbdo.search.settings import Search, as_search
 from morbdo.surrogate.settings import Kriging, as_kriging
-from morbdo.surrogate.study import SurrogateStudy, open_study, suggest_surrogate
+from morbdo.surrogate.study import SurrogateStudy, open_study
 from morbdo.text import argument
 
 # How a sweep shares out its caps. A front's weight is its expected cost, where the front in hand has 1.

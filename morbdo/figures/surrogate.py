@@ -30,7 +30,7 @@ def plot_evidence(evidence: Evidence, place: Place = None) -> Axes:
         ),
         ax.axhline(evidence.tolerance, label="tolerance", color=canvas.INK, linestyle="--", linewidth=1),
     ]
-    top = max(errors.max(initial=0), bounds.max(initial=0), evidence.tolerance)
+    top = max(np.fmax.reduce(errors, initial=0), bounds.max(initial=0), evidence.tolerance)
     ax.set(
         yscale="log",
         ylim=(LEAST_ERROR / 2, 4 * top),

@@ -258,7 +258,9 @@ def coarse_front(
         X = rule.anchors[np.lexsort(model.F(rule.anchors).T[::-1])]
         references, held = along_front(model, X, rule.REFERENCES), state.shifted.points(X)
         # `ordered` would regroup the worst points too, and the surrogate samples them by row.
-        front = JudgedFront.judged(model, X, share_mpps(model, X, certify(model, X, state.betas(X), held, references)))
+        front = JudgedFront.judged(
+            model, X, share_mpps(model, X, certify(model, X, state.betas(X), held, references))
+        )
         if not (front.failing.violation > rule.TOLERANCE).any():
             break
         state.oscillating = True

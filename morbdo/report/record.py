@@ -156,7 +156,9 @@ def evidence_tables(fronts: Sequence[Front]) -> list[Table]:
     columns = [
         Column("target", [f"β = {beta:.4g}" for beta in found], words=True),
         Column("true runs so far", [f"{len(e.runs):,}" for e in found.values()]),
-        Column("largest error", [beta_words(e.error) if e.history else text.MISSING for e in found.values()]),
+        Column(
+            "largest error", [beta_words(e.error) if e.error >= 0 else text.MISSING for e in found.values()]
+        ),
         Column("tolerance", [f"{e.tolerance:g}" for e in found.values()]),
         Column("held back by", [f"{e.held_back:.2g}" for e in found.values()]),
         Column("confirmed", ["yes" if e.confirmed else "no" for e in found.values()], words=True),

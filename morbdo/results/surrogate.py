@@ -1,13 +1,16 @@
 """`Evidence` and `Runs`: what stands behind an answer that was found on a surrogate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.results.base import Frozen, Shape, Tabular
 from morbdo.tables.write import Columns, named
-from morbdo.text import counted
+from morbdo.text import argument, counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +21,34 @@ if TYPE_CHECKING:
 FUNCTION = "function"  #: the header of the column that says which function a run belongs to
 RUNS_SHEET = "True runs"  #: the title of the sheet that holds them in a workbook
 LEAST_ERROR = 1e-4  #: in β: a smaller error is shown as this
+
+_SMOOTHER = (
+    "Return each failure mode as an output of its own rather than their greatest, or narrow the bounds to "
+    "keep out any pole or jump. {otherwise}"
+)
+#: For each `Evidence.status` but "confirmed".
+_CAUSES_AND_REMEDIES = {
+    "capped": ("{cap} was reached before the surrogate was confirmed.", "Raise the cap; {resume}"),
+    "interrupted": (
+        "The run was interrupted before the surrogate was confirmed.",
+        "Start it again; {resume}",
+    ),
+    "noisy": (
+        "The surrogate's errors stopped falling because the model is noisy: runs close to each other "
+        "disagree by {noise} in β.",
+        "Print more digits, or keep the mesh and tighten the solver's tolerances. {otherwise}",
+    ),
+    "stalled": (
+        "The surrogate's errors stopped falling, even in a small region about the answer.",
+        _SMOOTHER,
+    ),
+    "run_limit": ("The surrogate has as many runs as it can take.", _SMOOTHER),
+    "crash_edge": (
+        "The answer borders on a region in which the model gives no value, and runs cannot place its edge to "
+        "within the tolerance.",
+        "Keep clear of that region with a bound or a constraint of its own, or mend the model there.",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,9 +102,9 @@ class Round:
     runs
         The total number of true runs after this batch.
     tested
-        The number of points in this batch.
+        The number of points in this batch that gave a value.
     error
-        The largest error of those predictions near a limit, in β.
+        The largest error of those predictions near a limit, in β; NaN if no point gave a value.
     doubt
         The surrogate's own bound on its prediction error before the batch, in β.
     """
@@ -105,6 +136,11 @@ class Evidence(Frozen):
         Whether the runs showed the answer to be within that tolerance.
     held_back
         The most that was added to any constraint's target to allow for the remaining error, in β.
+    status
+        Why learning stopped: "confirmed", "capped", "interrupted", "noisy", "stalled", "crash_edge" or
+        "run_limit". It is empty in a result that was saved without it.
+    noise
+        By how much runs close to each other disagreed, in β; zero if there was no cause to measure that.
     """
 
     runs: Runs
@@ -115,6 +151,55 @@ class Evidence(Frozen):
     tolerance: float
     confirmed: bool
     held_back: float
+    status: str = ""
+    noise: float = 0.0
+
+    @property
+    def possible_shortfall(self) -> float:
+        """By how much a design may miss its target, in β, for all that the runs show; NaN if none does."""
+        if self.confirmed:
+            return self.tolerance
+        return float(np.maximum(self.error, self.history[-1].doubt)) if self.history else np.nan
+
+    @property
+    def consequence(self) -> str:
+        """What it means for the designs of a front that they are not confirmed."""
+        short = self.possible_shortfall
+        amount = "an unknown amount" if np.isnan(short) else f"up to {beta_words(short)}"
+        return (
+            f"The designs are held back by up to {beta_words(self.held_back)} in β. They may still be "
+            f"short of the target by {amount}, or by more in a mode of failure that no run has met; and better "
+            "ones may exist."
+        )
+
+    def warning(self, consequence: str, caps: Mapping[str, float | None], earlier: bool) -> str:
+        """Why the answer is not confirmed, the error that was measured, its `consequence`, and the next step.
+
+        `caps` has the user's caps by name, and `earlier` says whether earlier runs were given.
+        """
+        if not self.history:
+            measured = "No run was left to measure its error."
+        elif np.isnan(self.error):
+            measured = "Its last runs gave no value, so its error is unknown."
+        else:
+            measured = (
+                f"Its last runs were predicted to {beta_words(self.error)} in β, and its own error bound was "
+                f"{beta_words(self.history[-1].doubt)}; the tolerance is {self.tolerance:g}."
+            )
+        cause, remedy = (
+            words.format(
+                cap=" or ".join(argument(name, f"{cap:g}") for name, cap in caps.items() if cap is not None),
+                noise=beta_words(self.noise),
+                resume=f"with the same {argument('cache')} no run is made again, and Kriging(data=) takes a "
+                "result's runs.",
+                otherwise="Otherwise allow the error with Kriging(tolerance=), or leave out "
+                f"{argument('surrogate')}.",
+            )
+            for words in _CAUSES_AND_REMEDIES[self.status]
+        )
+        if earlier and self.status in ("noisy", "stalled", "run_limit"):
+            remedy = f"If the model has changed since the earlier runs, leave them out. {remedy}"
+        return f"{cause} {measured} {consequence} {remedy}"
 
     @property
     def summary(self) -> str:
@@ -125,11 +210,13 @@ class Evidence(Frozen):
         if not self.history:
             return f"{opening} None was left to test them."
         last = self.history[-1].tested
+        if not last:
+            return f"{opening} The last gave no value, so they tested nothing."
         tested = f"The last {last:,} were" if last != 1 else "The last was"
         if self.confirmed and not len(self.predicted):
             return f"{opening} {tested} predicted beforehand to be far from any limit, and came out so."
         verdict = "within" if self.confirmed else "which does not confirm"
-        held = f" Designs are held back by up to {self.held_back:.2g}." if self.held_back > 0 else ""
+        held = f" Designs are held back by up to {beta_words(self.held_back)}." if self.held_back > 0 else ""
         return (
             f"{opening} {tested} predicted beforehand to {beta_words(self.error)} in β, {verdict} the "
             f"tolerance of {self.tolerance:g}.{held}"

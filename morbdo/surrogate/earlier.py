@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats, farthest_points
+from morbdo.arrays import Bools, Floats, farthest_points, ratio
 from morbdo.elements import split_element
 from morbdo.errors import ProblemError
 from morbdo.files.result_file import is_result, load
@@ -18,6 +18,7 @@ from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.fronts import Front, Sweep
 from morbdo.results.surrogate import FUNCTION, RUNS_SHEET, Evidence, Runs
 from morbdo.results.verification import Verification
+from morbdo.surrogate.models.emulator import Emulator
 from morbdo.surrogate.models.transforms import InputScaling
 from morbdo.tables.cells import match_names, same_unit
 from morbdo.tables.header import Wanted
@@ -25,6 +26,8 @@ from morbdo.tables.read import as_table
 
 # Of more than _MOST runs of one function, _KEPT are kept, spread evenly. That keeps fits quick.
 _MOST, _KEPT = 500, 250
+_WILD = 1e6  # times the greatest new value: an earlier one beyond this is likely to be a code for a crash
+_OTHER_UNITS = 2.0  # a factor between earlier and new values that few units fall short of, and no fit should
 _RESULTS = (Front, Sweep, Verification, Evidence, Runs)
 
 
@@ -48,6 +51,36 @@ def runs_of(result: Any) -> Runs:
             "write them with: morbdo runs CACHE --out runs.csv"
         )
     return record if isinstance(record, Runs) else record.runs
+
+
+def is_recorded(data: Any) -> bool:
+    """Whether the runs are a result's own, and so in the problem's units."""
+    return isinstance(data, _RESULTS)
+
+
+def remark_on_earlier(emulator: Emulator, given: int) -> list[str]:
+    """A remark if the first `given` runs, which are the earlier ones, are of another size than the new."""
+    names, old, new = emulator.function.output_names, emulator.values[:given], emulator.values[given:]
+    worked = ~emulator.crashed[given:]
+    if not worked.any() or emulator.crashed[:given].all():
+        return []
+    size = np.fmax.reduce(np.abs(new))
+    if (wild := np.argwhere(np.abs(old) * (size > 0) > _WILD * size)).size and len(wild) < old.size / 2:
+        run, output = wild[0]
+        return [
+            f"Earlier run {run + 1} has {names[output]} = {old[run, output]:g}, which was taken as a value. "
+            "If it stands for a crash, leave the cell empty: that takes fewer runs."
+        ]
+    alone = Emulator(emulator.function, emulator.rows[:given], old)
+    alone.refit(np.empty(0, dtype=np.intp))
+    expected = np.abs(alone.unwarped(alone.predict(emulator.rows[given:][worked], with_std=False)[0]))
+    factor = np.nanmedian(ratio(expected.max(axis=0), size, 1.0))
+    if 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
+        return []
+    return [
+        f"The earlier runs of {emulator.function.name!r} suggest values {factor:.3g} times those of the new "
+        "ones. If they are of other units or another model, mend them or leave them out, to save runs."
+    ]
 
 
 class EarlierRuns:

@@ -72,7 +72,6 @@ class ErrorEstimate:
         modelled = surrogate.modelled[worst.constraint]
         self._constraints, self._radius = self.limits[modelled], worst.beta[modelled]
         self._objectives = self._objective_points()
-        self.constraint_rows = len(self._constraints)
         self.principal = len(self._constraints) + len(self._objectives)
         in_balls, turn = self._ball_points(rng)
         points = Candidates.join(self._constraints, self._objectives, in_balls)
@@ -82,6 +81,11 @@ class ErrorEstimate:
         risk = surrogate.crash_risk(points)
         riskiest = np.argsort(-risk, kind="stable")[: (risk > CRASHES.suspect_risk).sum()]
         self.near_crashes = self.predictions[riskiest]
+
+    @property
+    def constraints(self) -> Predictions:
+        """The predictions at the worst points."""
+        return self.predictions[: len(self._constraints)]
 
     @property
     def bound(self) -> float:

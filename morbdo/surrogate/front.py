@@ -9,12 +9,15 @@ a margin, which the measured errors set.
 import copy
 import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from morbdo.arrays import Floats
+from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
+from morbdo.optimize.capped import salvage
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import ASORA
 from morbdo.optimize.outcome import Outcome
@@ -26,7 +29,7 @@ from morbdo.search.settings import Evolution, Gradient, Search
 from morbdo.surrogate.candidates import Predictions
 from morbdo.surrogate.error_bounds import ErrorEstimate
 from morbdo.surrogate.exploration import LowerConfidenceBound
-from morbdo.surrogate.infill import points_to_improve, points_to_test, random_designs
+from morbdo.surrogate.infill import points_to_improve, points_to_test
 from morbdo.surrogate.learning import (
     STOPPING,
     InfillRounds,
@@ -73,6 +76,15 @@ class FrontRules:
     designs_per_input: int = 10
     #: In `move_scales`: a screening also serves the designs within this of those that it was made for.
     screening_reach: float = 0.1
+    #: The points of a test besides the worst ones; and of a last test, which must measure an error.
+    further_points: int = 2
+    last_further_points: int = 7
+    #: Of `max_time`, this share is kept to hold the front back, up to closing_seconds. A search on the
+    #: surrogate may take search_share of the time that is left, but always least_seconds.
+    closing_share: float = 0.4
+    closing_seconds: float = 120.0
+    search_share: float = 0.7
+    least_seconds: float = 3.0
     #: The designs about whose limit states the surrogate is refined, if probabilities are sampled.
     sampled_designs: int = 8
     #: The complete front is searched for again if it lags the coarse one by more than this share of an
@@ -97,13 +109,16 @@ class HeldBackFront:
 
     outcome: Outcome
     margins: Floats  #: by how much, for each constraint, in β
+    confirmed: bool = False  #: whether it has passed a test
 
 
 class FrontAcquisition:
     """Finds the front for one set of targets, with runs where a design could most miss its target undetected.
 
-    If it `needs_probabilities`, for calibration or a system, the limit states beyond the β-balls are refined
-    too.
+    It screens and then tests the front once bound ≤ tolerance, no point of its β-balls is near a crash, and
+    the search for better designs has no candidate or has used its share of the runs. If it
+    `needs_probabilities`, for calibration or a system, the test also waits for those. Where no design is
+    feasible, the closest one is tested in place of a front. After a stall it works in a trust region.
     """
 
     def __init__(
@@ -111,97 +126,113 @@ class FrontAcquisition:
         rounds: InfillRounds,
         solve: Solve,
         targets: Targets,
-        tolerance: float,
         needs_probabilities: bool,
         rng: np.random.Generator,
         tell: Callable[[str], None],
     ) -> None:
         self._surrogate, self._rounds, self._solve, self._targets = rounds.surrogate, rounds, solve, targets
-        self._tolerance, self._needs_probabilities, self._rng, self._tell = (
-            tolerance,
-            needs_probabilities,
-            rng,
-            tell,
-        )
-        self._warm_starts = np.empty((0, len(rounds.surrogate.model.space.span)))
+        self._needs_probabilities, self._rng, self._tell = needs_probabilities, rng, tell
+        self._tolerance, self._space = rounds.tolerance, rounds.surrogate.model.problem.space
+        self._warm_starts = np.empty((0, len(self._space.span)))
         self._last: Outcome | None = None  # the latest front that had designs, coarse or complete
         self._feasible = False  # whether the very latest front had designs
         self._complete: HeldBackFront | None = None  # the latest complete front
+        self._confirmed: HeldBackFront | None = None  # the latest that passed its test
+        self._screened: list[Floats] = []  # the designs of each screening
         self._inflation = FRONT.first_inflation
         self._tested = False  # whether the last proposal was a test
+        self._explored = False  # whether the whole box has been searched for a feasible design
         self._exploring_runs = self._crash_rounds = 0
-        self._screened: list[Floats] = []
-        self._explored = False
 
     def find(self, neighbour: Outcome | None, start: Floats | None) -> tuple[HeldBackFront, LearningStatus]:
         """Learn the front, starting from that for another target, or from some designs, or from nothing."""
         self._last, self._warm_starts = neighbour, self._warm_starts if start is None else start
         self._surrogate.renew_model()
+        budget = self._rounds.budget
+        closing = min(FRONT.closing_share * budget.seconds_left, FRONT.closing_seconds)
         try:
-            status = learn(self, self._rounds)
+            with budget.reserving(seconds=closing):
+                status = learn(self, self._rounds)
             if status is not LearningStatus.CONFIRMED:
                 return self._unconfirmed_front(status), status
-            assert self._complete is not None  # only a test of the complete front confirms
-            return self._complete, status
+            assert self._confirmed is not None
+            return self._confirmed, status
         except KeyboardInterrupt:
-            with self._surrogate.runs.runner.budget.at_most(calls=0):
+            with budget.at_most(calls=0):
                 return self._unconfirmed_front(LearningStatus.INTERRUPTED), LearningStatus.INTERRUPTED
 
     def propose(self) -> Proposal:
         if self._tested:  # and learning goes on, so the test failed and the bounds were too narrow
             self._inflation, self._tested = min(2 * self._inflation, FRONT.most_inflation), False
-        estimate = self._estimate(self._coarse_front())
+        estimate = self._estimate(self._coarse_front(self._rounds.stalls))
         better = self._better_designs(estimate)
         due = self._ready_for_test(estimate) and not len(better)
-        if self._feasible and (due or self._rounds.stalls > 0 == len(self._screened)) and self._screen(estimate):
+        # A stall may be followed by no test at all, and a front that is held back needs screening too.
+        if (
+            self._feasible
+            and (due or (self._rounds.stalls and not self._screened))
+            and self._screen(estimate)
+        ):
             return _no_runs(Purpose.IMPROVE, estimate)
-        if due and not self._feasible and not self._explored:
-            self._explored, inputs = True, self._surrogate.runs.most_inputs
-            X = self._surrogate.model.space.sample(self._rounds.rounded(FRONT.designs_per_input * inputs), self._rng)
-            worst = estimate.predictions[: estimate.constraint_rows]
-            worst = worst.points[[worst.violation.argmax()]].repeated(len(X))
-            points = worst.but(X=X, owner=np.full(len(X), -1))
-            return Proposal(Purpose.IMPROVE, points, estimate.bound, estimate.errors)
         if due:
             least = FRONT.least_margin * self._tolerance
             margins = np.clip(_margins_for_bounds(estimate), least, self._tolerance)
-            self._refine_limit_states(estimate, always=self._complete is None)
-            estimate = self._estimate(self._complete_front(estimate, margins).outcome)
+            if self._feasible or self._explored:
+                self._refine_limit_states(estimate, always=self._complete is None)
+                estimate = self._estimate(self._complete_front(estimate, margins).outcome)
             if self._feasible:
                 estimate.count_predicted_failures()
-            if self._refine_limit_states(estimate, always=False):
-                return _no_runs(Purpose.IMPROVE, estimate)  # those runs have made this front stale
+            elif not self._explored:
+                return self._exploration(estimate)
+            if self._rounds.cut_short or self._refine_limit_states(estimate, always=False):
+                return _no_runs(Purpose.IMPROVE, estimate)  # this front is unfinished, or now stale
+            if self._feasible and self._screen(estimate):  # the complete search has found other designs
+                return _no_runs(Purpose.IMPROVE, estimate)
             if self._ready_for_test(estimate):
                 self._tested = True
-                return self._test(estimate)
+                return self._test(estimate, FRONT.further_points)
         return self._improvement(estimate, better)
 
     def upheld(self, result: RoundResult) -> bool:
-        if result.crashed or result.predicted_crash_worked:
+        """Not if a run crashed or worked against the prediction, nor if the trust region is in the way."""
+        assert self._complete is not None
+        region, X = self._surrogate.model.space, self._complete.outcome.X
+        if result.crashed or result.predicted_crash_worked or (region is not self._space and not len(X)):
             return False
-        model = self._surrogate.model
-        if model.space is not model.problem.space and not self._feasible:
-            return False
-        return not stopped_by(model.space, model.problem.space, self._designs)
+        self._confirmed = replace(self._complete, confirmed=True)
+        return not stopped_by(region, self._space, X)
 
     def _screen(self, estimate: ErrorEstimate) -> bool:
-        """Screen the designs, unless they lie among some that have been screened. True if it ran anything."""
-        X, rounds = estimate.X, len(self._rounds.history)
-        reach = FRONT.screening_reach * move_scales(self._surrogate.model.problem.space, X)
-        if any(((old.min(axis=0) <= X + reach) & (old.max(axis=0) >= X - reach)).all() for old in self._screened):
+        """Screen the designs, unless they lie among some that have been screened. True if it did."""
+        X, limits = estimate.X, estimate.constraints
+        reach = FRONT.screening_reach * move_scales(self._space, X)
+        among = (
+            ((X + reach >= old.min(axis=0)) & (X - reach <= old.max(axis=0))).all() for old in self._screened
+        )
+        if limits.points.nominal.all() or any(among):
             return False
         self._tell("screening for other modes of failure")
-        limits, blank = estimate.predictions[: estimate.constraint_rows], _no_runs(Purpose.IMPROVE, estimate)
-        screen(self._rounds, limits, self._targets.stated, blank)
-        self._screened += [] if self._rounds.cut_short else [X]
-        return len(self._rounds.history) > rounds or self._rounds.cut_short
+        screen(self._rounds, limits, self._targets.stated, _no_runs(Purpose.IMPROVE, estimate))
+        self._screened.append(X)
+        return True
+
+    def _exploration(self, estimate: ErrorEstimate) -> Proposal:
+        """Runs of designs from all over the box, at the point where the closest one fails worst."""
+        self._explored, limits = True, estimate.predictions[: estimate.principal]
+        if not len(limits):
+            return self._improvement(estimate, limits)
+        count = self._rounds.rounded(FRONT.designs_per_input * self._surrogate.runs.most_inputs)
+        points = limits.points[[limits.violation.argmax()]].repeated(count)
+        points = points.but(X=self._space.sample(count, self._rng), owner=np.full(count, -1))
+        return Proposal(Purpose.IMPROVE, points, estimate.bound, estimate.errors)
 
     def _ready_for_test(self, estimate: ErrorEstimate) -> bool:
         return estimate.bound <= self._tolerance and not len(estimate.near_crashes)
 
-    def _test(self, estimate: ErrorEstimate) -> Proposal:
+    def _test(self, estimate: ErrorEstimate, further: int) -> Proposal:
         self._tell("checking the front by true runs")
-        points, allowed = points_to_test(estimate, self._rounds), STOPPING.front_allowance * self._tolerance
+        points = points_to_test(estimate, self._rounds, further)
+        allowed = STOPPING.front_allowance * self._tolerance
         return Proposal(Purpose.TEST, points, estimate.bound, estimate.errors, allowed, use_reserve=True)
 
     def _improvement(self, estimate: ErrorEstimate, better: Predictions) -> Proposal:
@@ -212,16 +243,16 @@ class FrontAcquisition:
                 return _no_runs(Purpose.BLOCKED_BY_CRASHES, estimate)
             near_crashes = near_crashes[:0]
         self._tell(f"round {len(self._rounds.history) + 1}, error bound {estimate.bound:.2g} in β")
-        points = points_to_improve(estimate, better, near_crashes, self._rounds, self._tolerance)
+        points = points_to_improve(estimate, better, near_crashes, self._rounds)
         self._exploring_runs += int((points.owner < 0).sum())
         self._crash_rounds += len(near_crashes) > 0
         return Proposal(Purpose.IMPROVE, points, estimate.bound, estimate.errors)
 
-    def _coarse_front(self) -> Outcome:
+    def _coarse_front(self, stalls: int) -> Outcome:
         """Refit, and find about a dozen designs in a few cycles. They may miss their targets a little."""
         self._tell("fitting the surrogate")
-        space, stalls = self._surrogate.model.problem.space, self._rounds.stalls
-        region = region_around(space, self._last.X, stalls) if stalls and self._feasible else None
+        local = self._last if stalls and self._feasible else None
+        region = None if local is None else region_around(self._space, local.X, stalls)
         self._surrogate.confine(region, self._targets.stated.max(initial=0))
         self._surrogate.refit()
         model = copy.copy(self._surrogate.model)  # a search may narrow its box
@@ -231,7 +262,15 @@ class FrontAcquisition:
         starts = self._warm_starts
         if self._last is not None:
             starts = np.vstack([starts, _moved_along(model, self._last, self._rng)])
-        return coarse_front(setting, targets, self._last, starts if len(starts) else None)
+        with suppress(BudgetError), self._in_time():
+            return coarse_front(setting, targets, self._last, starts if len(starts) else None)
+        self._rounds.cut_short = True
+        return self._last or salvage(setting, targets, [], "")
+
+    def _in_time(self) -> AbstractContextManager[None]:
+        """Cap the time of a search on the surrogate, as `max_time` caps one on the true model."""
+        seconds = max(FRONT.search_share * self._rounds.budget.seconds_left, FRONT.least_seconds)
+        return self._surrogate.model.budget.at_most(seconds=seconds)
 
     def _complete_front(self, estimate: ErrorEstimate, margins: Floats) -> HeldBackFront:
         """Solve in full, held back by `margins`. A constraint that is exact or an equality gets none.
@@ -242,18 +281,18 @@ class FrontAcquisition:
         margins = margins * self._surrogate.modelled[model.constraints] * ~model.problem.equalities
         at_means, offsets = estimate.limits[estimate.limits.nominal], np.zeros(len(model.problem.responses))
         np.maximum.at(offsets, at_means.response, margins[at_means.response] * at_means.unit)
-        model, targets = (
-            model.offset_by(offsets),
-            replace(self._targets, stated=stated + margins * (stated > 0)),
-        )
+        model = model.offset_by(offsets)
+        targets = replace(self._targets, stated=stated + margins * (stated > 0))
         # The first complete front starts afresh, since the coarse ones may have followed a local optimum.
-        first = self._complete is None
-        outcome = self._solve(model, targets, None if first else self._last)
-        if first and self._last is not None and not outcome.stopped and _lags(outcome, estimate):
-            outcome = self._solve(model, targets, self._last)
-        if outcome.stopped:  # predictions have no cap, so the cycle has caught Ctrl-C
+        afresh = self._complete is None and not self._rounds.cut_short
+        with self._in_time():
+            outcome = self._solve(model, targets, None if afresh else self._last)
+            if afresh and self._last is not None and not outcome.stopped and _lags(outcome, estimate):
+                outcome = self._solve(model, targets, self._last)
+        if outcome.stopped == "interrupt":
             raise KeyboardInterrupt
-        self._complete = HeldBackFront(outcome, margins)
+        self._rounds.cut_short |= bool(outcome.stopped)  # by the time; the study says so
+        self._complete = HeldBackFront(replace(outcome, stopped=""), margins)
         return self._complete
 
     def _estimate(self, outcome: Outcome) -> ErrorEstimate:
@@ -265,7 +304,6 @@ class FrontAcquisition:
         else:
             X = outcome.closest[None]
             worst = worst_points(model, X, outcome.targets.at(model.space.unit(X)))
-        self._designs = X
         estimate = ErrorEstimate(self._surrogate, X, worst, self._inflation, self._rng)
         runs = self._surrogate.runs.total
         logger.info(
@@ -299,19 +337,28 @@ class FrontAcquisition:
             and LimitStateSamples(self._surrogate, X, stated, self._rng).bound <= allowed * tolerance
         ):
             return False
-        ProbabilityAcquisition(self._rounds, X, stated, tolerance, self._rng, final=False).refine()
+        ProbabilityAcquisition(self._rounds, X, stated, self._rng, final=False).refine()
         return True
 
     def _unconfirmed_front(self, status: LearningStatus) -> HeldBackFront:
-        """The front held back by the errors measured; and by more, if a last test of it calls for that.
+        """The best front that was confirmed, if any; or else one that is held back by the errors measured.
 
-        That test spends the runs in reserve. It sets the margins, and cannot confirm the front.
+        A last test of that spends the runs in reserve. It may widen the margins, and cannot confirm it.
         """
         surrogate, rounds, self._inflation = self._surrogate, self._rounds, 1.0
-        estimate = self._estimate(self._coarse_front())
+        if self._confirmed is not None:  # it stands, unless later runs have shown it to fail
+            surrogate.refit()
+            if (
+                self._estimate(self._confirmed.outcome).predictions.violation.max(initial=0)
+                <= self._tolerance
+            ):
+                return self._confirmed
+        estimate = self._estimate(self._coarse_front(min(rounds.stalls, 1)))  # with room to hold back
+        measured = _margins_for_errors(surrogate.model, rounds.representative(status))
+        if self._feasible and self._screen(estimate):
+            surrogate.refit()
         if len(estimate.near_crashes):
             surrogate.renew_model(crash_risk=CRASHES.suspect_risk / 2)
-        measured = _margins_for_errors(surrogate.model, rounds.representative(status))
         # Those errors are of an earlier fit. If a last test is affordable it measures this one, so the margin
         # is limited until then.
         runs_left = status is LearningStatus.CAPPED and surrogate.runs.runner.budget.left
@@ -324,7 +371,7 @@ class FrontAcquisition:
             front = self._complete_front(estimate, least)
 
         estimate = self._estimate(front.outcome)
-        result = rounds.run(self._test(estimate))
+        result = rounds.run(self._test(estimate, FRONT.last_further_points))
         if result is not None:
             measured = _margins_for_errors(surrogate.model, [result])
         if not rounds.results or measured.max(initial=0) > FRONT.most_margin:

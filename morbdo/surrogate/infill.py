@@ -35,9 +35,8 @@ class InfillRules:
     tested_designs: tuple[int, int] = (6, 14)
     #: In β: a constraint whose possible shortfall > −binding at some design is tested.
     binding: float = 0.1
-    #: A test has at least so many further points in the balls. They maximise above / (near_limit +
-    #: |violation|), so points with a margin of less than near_limit, in β, count alike.
-    further_points: int = 2
+    #: The further points of a test maximise above / (near_limit + |violation|), so points with a margin of
+    #: less than near_limit, in β, count alike.
     near_limit: float = 0.3
 
 
@@ -45,25 +44,19 @@ INFILL = InfillRules()
 
 
 def points_to_improve(
-    estimate: ErrorEstimate,
-    better: Predictions,
-    near_crashes: Predictions,
-    rounds: InfillRounds,
-    tolerance: float,
+    estimate: ErrorEstimate, better: Predictions, near_crashes: Predictions, rounds: InfillRounds
 ) -> Candidates:
     """A batch of points `near_crashes`, then of possibly `better` designs, then of the greatest bounds.
 
     The batch ends early, at a multiple of the workers, once no possible shortfall ≥ tolerance / 2 is left.
     """
-    surrogate, size = estimate.surrogate, rounds.size
+    surrogate, size, tolerance = estimate.surrogate, rounds.size, rounds.tolerance
     if not len(estimate.predictions) + len(better):
-        return random_designs(surrogate, size)
+        return _random_designs(surrogate, size)
     exploring = size if estimate.bound <= tolerance else max(1, int(INFILL.exploring_share * size))
     if len(near_crashes):
-        designs, count = (
-            surrogate.model.space.unit(near_crashes.points.X),
-            min(exploring, INFILL.crash_points),
-        )
+        designs = surrogate.model.space.unit(near_crashes.points.X)
+        count = min(exploring, INFILL.crash_points)
         near_crashes = near_crashes[farthest_points(designs, count, np.zeros(1, dtype=np.intp))]
     pool = Predictions.join(near_crashes, better[: INFILL.better_designs], _focus_next_fit(estimate))
 
@@ -77,19 +70,19 @@ def points_to_improve(
     batch = KrigingBeliever(surrogate, pool, fixed=len(near_crashes))
     batch.fill(best_first, min(size, len(near_crashes) + exploring))
     batch.fill(shortfall, size, tolerance / 2, rounds.multiple)
-    return batch.points if len(batch.points) else random_designs(surrogate, size)
+    return batch.points if len(batch.points) else _random_designs(surrogate, size)
 
 
-def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds) -> Candidates:
-    """The test of a front: worst points, points near crashes, and a few others in the balls.
+def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds, further: int) -> Candidates:
+    """The test of a front: worst points, points near crashes, and `further` others in the balls.
 
     The ends of the front come first, so that a test which a cap cuts short still measures the error fairly.
     """
     predictions, surrogate = estimate.predictions, estimate.surrogate
     if not len(predictions):
-        return random_designs(surrogate, rounds.size)
+        return _random_designs(surrogate, rounds.size)
     _focus_next_fit(estimate)
-    worst, further = _worst_points_to_test(estimate), INFILL.further_points
+    worst = _worst_points_to_test(estimate)
     fixed = Predictions.join(predictions[worst], estimate.near_crashes[: INFILL.crash_points])
 
     def uncertain_near_limit(each: Predictions, left: Floats | float = 1.0) -> Floats:
@@ -129,14 +122,14 @@ def _worst_points_to_test(estimate: ErrorEstimate) -> Ints:
 
 
 def _focus_next_fit(estimate: ErrorEstimate) -> Predictions:
-    """Direct the next fit at the estimate's points, and return the shortlist by possible shortfall."""
+    """The shortlist by possible shortfall. The next fit will begin with the outputs that matter in it."""
     predictions = estimate.predictions
     listed = predictions[shortlist(predictions, predictions.possible_shortfall())]
-    estimate.surrogate.focus_on(predictions.points, listed[listed.possible_shortfall() > 0])
+    estimate.surrogate.focus_on(predictions.points.X, listed[listed.possible_shortfall() > 0])
     return listed
 
 
-def random_designs(surrogate: Surrogate, count: int) -> Candidates:
+def _random_designs(surrogate: Surrogate, count: int) -> Candidates:
     """Designs from all over the box, at their means: for when there is no candidate with a prediction."""
     model = surrogate.model
     X = model.space.sample(count, np.random.default_rng(surrogate.runs.total))

@@ -132,25 +132,10 @@ def termination(
 
     The `proposal` is None before the first round, and the `result` is None if nothing was run. The *bound* is
     what the kriging variance says before a round: by how much the answer could miss, if the predictions were
-    wrong by three standard deviations (see `error_bounds` for a front's). The *error* is what the round's
-    runs then show: the largest difference from their predictions near a limit, or zero if none is near one.
+    wrong by three standard deviations. The *error* is what the round's runs then show: the largest difference
+    from their predictions near a limit, or zero if none is near one.
 
-    The acquisition functions differ in when they propose a test, and in what it must show:
-
-    `FrontAcquisition`
-        Tests the complete front once bound ≤ tolerance, no point of its β-balls is near a crash, and the
-        search for better designs has no candidate or has used its share of the runs. It allows an error of
-        tolerance / 2. The front is upheld if no run crashed, and none worked that was predicted to crash. For
-        calibration or a system's target, the test also waits until the bound of the probabilities
-        ≤ 2 · tolerance. Where no design is feasible, the closest one is tested in place of a front.
-    `ProbabilityAcquisition`
-        Tests once bound ≤ 2 · tolerance, and allows an error of 2 · tolerance. The probabilities are upheld
-        if, after a refit, both their movement and their bound ≤ 2 · tolerance, and no further constraint has
-        come near its limit.
-    `SurroundingsAcquisition`
-        Tests in every round, and allows an error of tolerance. It is upheld if bound ≤ tolerance after a
-        refit.
-
+    Each acquisition function says when it proposes a test, what error it allows, and what upholds the answer.
     A test that fails stops nothing: its runs join the others, and learning goes on.
     """
     if proposal is not None:
@@ -196,6 +181,10 @@ class InfillRounds:
     ----------
     multiple
         Batches are rounded up to a multiple of this: the user's `batch`, or else the number of workers.
+    stalls, exhausted
+        How often the errors have stopped falling; and whether no new point was run before the last time.
+    noise
+        In β, as measured at the last stall.
     history, results
         An entry for each round in which something was run.
     cut_short
@@ -265,7 +254,10 @@ class InfillRounds:
         level, runs = float(np.median(levels or np.inf)), self.surrogate.runs.total
         self._idle_points += max(len(proposal.points), 1)
         if not level < self._record / 2:
-            if self._idle_points < STOPPING.patience + STOPPING.patience_per_input * self.surrogate.runs.most_inputs:
+            if (
+                self._idle_points
+                < STOPPING.patience + STOPPING.patience_per_input * self.surrogate.runs.most_inputs
+            ):
                 return
             self.stalls, self.exhausted = self.stalls + 1, runs == self._runs_before
             self.noise = self._measure_noise(proposal.bound)

@@ -69,8 +69,8 @@ class ProbabilityBounds:
 class ProbabilityAcquisition:
     """Refines the surrogate for the failure probabilities of the designs X, with these `targets` in β.
 
-    If `final`, the probabilities are themselves the answer. Rounds may then spend the runs in reserve, and a
-    test also covers the designs that are predicted to be far from every limit.
+    If `final`, the probabilities are themselves the answer. The designs are then screened first, and rounds
+    may spend the runs in reserve. A test is made once bound ≤ 2 · tolerance, and allows an error as large.
     """
 
     def __init__(
@@ -78,12 +78,11 @@ class ProbabilityAcquisition:
         rounds: InfillRounds,
         X: Floats,
         targets: Floats,
-        tolerance: float,
         rng: np.random.Generator,
         final: bool,
     ) -> None:
         self._rounds, self._X, self._targets, self._rng, self._final = rounds, X, targets, rng, final
-        self._allowed = STOPPING.probability_allowance * tolerance
+        self._allowed = STOPPING.probability_allowance * rounds.tolerance
         self._test_error = 0.0  # of the test that confirmed the probabilities, if one did
 
     def refine(self) -> tuple[ProbabilityBounds, LearningStatus]:
@@ -109,8 +108,6 @@ class ProbabilityAcquisition:
         rounds.surrogate.runs.runner.monitor(f"refining the limit states, error bound {bound:.2g} in β")
         if bound <= self._allowed:
             purpose, points = Purpose.TEST, samples.choose(rounds, max(rounds.size, LIMIT_STATES.tested))
-            if self._final:
-                points = Candidates.join(points, samples.unsampled(LIMIT_STATES.tested))
         else:
             purpose, points = Purpose.IMPROVE, samples.choose(rounds, rounds.size)
         return self._proposal(purpose if len(points) else Purpose.NOTHING_TO_TEST, points)
@@ -232,24 +229,10 @@ class LimitStateSamples:
             return special.ndtr(high / LIMIT_STATES.smoothing) - special.ndtr(low / LIMIT_STATES.smoothing)
 
         rows = shortlist(predictions, stakes * ambiguity(predictions, 1.0))
-        self._surrogate.focus_on(points, predictions[rows])
+        self._surrogate.focus_on(points.X, predictions[rows])
         batch = KrigingBeliever(self._surrogate, predictions[rows])
         batch.fill(lambda each, left: stakes[rows] * ambiguity(each, left), rounds.rounded(count))
         return batch.points
-
-    def unsampled(self, count: int) -> Candidates:
-        """For each slow function, the worst outer point of the designs at which no sample tests it.
-
-        Of many such designs, the `count` with the greatest error bounds are taken.
-        """
-        outer, rows = self.outer, []
-        owner, response = outer.points.owner, outer.points.response
-        for function in self._surrogate.functions:
-            served = self._surrogate.serves(function)[response]
-            own = np.flatnonzero(served & ~np.isin(owner, owner[served & self._sampled[owner, response]]))
-            own = own[ranks(owner[own], (outer.violation + outer.above)[own]) == 0]
-            rows.append(own[np.argsort(-outer.above[own], kind="stable")[:count]])
-        return outer.points[np.unique(np.concatenate(rows))]
 
     def errors(self, points: Candidates, residuals: list[Residuals]) -> Predictions:
         """The errors of runs near a limit, but for safe points whose probability is negligible."""

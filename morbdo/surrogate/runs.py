@@ -127,7 +127,7 @@ class TrueRuns:
                 rows[0],
                 "A surrogate needs runs in which all have one. Narrow the bounds, or give Design(start=).",
             )
-        emulator.refit(None, np.empty(0, dtype=np.intp))
+        emulator.refit(np.empty(0, dtype=np.intp))
         self.emulators[function.name] = emulator
 
     def _places(self, function: Function, rows: Floats) -> Ints:

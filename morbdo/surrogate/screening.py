@@ -1,8 +1,8 @@
 """Evidence that does not rest on the surrogate's opinion: a fixed screening design around some designs.
 
-A kriging model cannot doubt a mode of failure that no run has met. So before an answer is confirmed, each slow
-function is run at both ends of the axis of each random variable that it reads, on the β-sphere, and at up to
-eight diagonals. Those reach beyond the sphere, since a mode that is idle near the means shows best farther out.
+A kriging model cannot doubt a mode of failure that no run has met. So before an answer is confirmed, each
+slow function is run at both ends of the axis of each random variable that it reads, on the β-sphere, and at
+up to eight diagonals. Those reach beyond the sphere, where a mode that is idle near the means shows best.
 
 Nor can a model learn a mode from one run. So a run that is far worse than predicted is followed on the true
 model, by one step of the advanced mean value method: differences there, and a run at β ∇g / ‖∇g‖.
@@ -22,9 +22,11 @@ from morbdo.surrogate.surroundings import MOVE, move_scales
 #: The signs of the diagonals, a column for each variable in turn: the two-level design 2⁷⁻⁴ of Box and Hunter
 #: (1961). Any three of the first four variables meet in all eight ways, and any two of the seven in all four.
 _SIGNS = hadamard(8)[:, [1, 2, 4, 7, 3, 5, 6]]
-_DIAGONAL = 0.5**0.5  # of β: each coordinate of a diagonal, so that any two variables together reach the sphere
-#: In β: a run is followed if it is worse than predicted by this and twice its error bound, and is within 2 β of
-#: its limit. A smooth model's error seldom reaches that, even where it extrapolates.
+_DIAGONAL = (
+    0.5**0.5
+)  # of β: each coordinate of a diagonal, so that any two variables together reach the sphere
+#: In β: a run is followed if it is worse than predicted by this and twice its error bound, and is within 2 β
+#: of its limit. A smooth model's error seldom reaches that, even where it extrapolates.
 _SURPRISE = 0.1
 _FOLLOWED = 2  # the most runs that are followed
 _STEP = 0.05  # of β: the step of the differences, short enough to stay on a mode and long enough for noise
@@ -43,7 +45,6 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
         return result if result is not None and result.complete else None
 
     design = Candidates.join(limits.points[:0], *_design(surrogate, limits, radii))
-    surrogate.keep_in_focus(design)
     if (result := run(design)) is None:
         return
     one_each, seen = limits.points[ranks(limits.points.pair_id, limits.violation) == 0], []
@@ -66,8 +67,10 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
 def _moved(surrogate: Surrogate, point: Candidates) -> Candidates:
     """The point with each design variable moved in turn, if it has no scatter that would show its effect."""
     space = surrogate.model.problem.space
-    moves = np.diag(MOVE * move_scales(space, point.X[0]) * ~np.isin(space.design_columns, space.random_columns))
-    X = point.X + moves[moves.any(axis=1)] * np.where(point.X < (space.lower + space.upper) / 2, 1, -1)
+    moves = np.diag(
+        MOVE * move_scales(space, point.X[0]) * ~np.isin(space.design_columns, space.random_columns)
+    )
+    X = point.X + moves[moves.any(axis=1)] * np.where((space.lower + space.upper) / 2 > point.X, 1, -1)
     return point.repeated(len(X)).but(X=X)
 
 
@@ -82,7 +85,7 @@ def _design(surrogate: Surrogate, limits: Predictions, radii: Floats) -> list[Ca
             signs = np.unique(_SIGNS[:, np.arange(len(axes)) % _SIGNS.shape[1]], axis=0)
             u = np.vstack([_DIAGONAL * signs @ axes if len(axes) > 1 else axes[:0], axes, -axes])
             unit = surrogate.model.space.unit(points.X[rows])
-            outermost = norms(unit - unit.mean(axis=0)).argmax(keepdims=True)
+            outermost = np.argsort(norms(unit - unit.mean(axis=0)))[-1:]
             rows = np.resize(rows[farthest_points(unit, len(u), outermost)], len(u))
             parts.append(points[rows].but(u=radii[serves].max() * u))
     return parts

@@ -15,7 +15,6 @@ import numpy as np
 from morbdo.arrays import Floats, ratio
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
-from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
 from morbdo.notes import Kind, as_note
 from morbdo.optimize.outcome import Outcome
@@ -24,18 +23,18 @@ from morbdo.optimize.state import Setting
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front
-from morbdo.results.surrogate import Evidence, Runs, beta_words
+from morbdo.results.surrogate import Evidence, Runs
 from morbdo.results.verification import Verification
 from morbdo.surrogate import initial
-from morbdo.surrogate.earlier import EarlierRuns
-from morbdo.surrogate.front import FrontAcquisition
+from morbdo.surrogate.earlier import EarlierRuns, is_recorded, remark_on_earlier
+from morbdo.surrogate.front import FrontAcquisition, HeldBackFront
 from morbdo.surrogate.learning import STOPPING, InfillRounds, LearningStatus, learn, reserved_runs
 from morbdo.surrogate.probabilities import ProbabilityAcquisition, ProbabilityBounds
 from morbdo.surrogate.runs import TrueRuns
 from morbdo.surrogate.settings import Kriging, slow_functions
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.surroundings import MOVE, SurroundingsAcquisition
-from morbdo.text import argument, counted, listing
+from morbdo.text import counted, listing
 
 #: The ordinary cycle on a given model, for some targets, from a neighbouring front or from some designs.
 Optimise = Callable[[Model, Targets, Outcome | None, Floats | None], tuple[Setting, Outcome]]
@@ -45,7 +44,6 @@ _Result = TypeVar("_Result")
 #: interval's width is left to the prediction error.
 SAMPLING_COV = 0.02
 _LATER_TESTS = 4  # the most fronts of a sweep for whose tests runs are kept back
-_SLOW_SECONDS = 1.0  # of one run, from which a surrogate saves more time than it takes
 
 
 @contextmanager
@@ -82,6 +80,7 @@ class SurrogateStudy:
         self.surrogate, self.kriging, self.rng = surrogate, kriging, rng
         self.budget, self.monitor = surrogate.runs.runner.budget, surrogate.runs.runner.monitor
         self._reported_rounds, self._reported_failures = 0, Counter[str]()  # in earlier fronts of a sweep
+        self._remarked: set[str] = set()
 
     @property
     def model(self) -> Model:
@@ -110,50 +109,44 @@ class SurrogateStudy:
             return outcome
 
         rounds = InfillRounds(self.surrogate, self.kriging.batch, self.kriging.tolerance)
-        acquisition = FrontAcquisition(
-            rounds, solve, targets, self.kriging.tolerance, needs_probabilities, self.rng, tell
-        )
+        acquisition = FrontAcquisition(rounds, solve, targets, needs_probabilities, self.rng, tell)
         # The runs for one front of a sweep serve the later ones too, which need only their tests kept back.
         calls, seconds = self.budget.share(1 - share)
         for_tests = (1 - share) * _LATER_TESTS * reserved_runs(self.budget.max_calls)
         with self.budget.reserving(min(calls, for_tests), seconds):
             found, status = acquisition.find(neighbour, start)
         self._forget_predicted_failures(settings[0].model)
+        settings[0].model.space = self.model.problem.space  # the edge of a trust region is no bound
         outcome = replace(found.outcome, targets=replace(found.outcome.targets, stated=targets.stated))
-        margin = float(found.margins.max(initial=0.0))
-        return settings[0], outcome, lambda front: self._with_evidence(front, rounds, status, margin)
+        return settings[0], outcome, lambda front: self._with_evidence(front, rounds, status, found)
 
     def _with_evidence(
-        self, front: Front, rounds: InfillRounds, status: LearningStatus, margin: float
+        self, front: Front, rounds: InfillRounds, status: LearningStatus, found: HeldBackFront
     ) -> Front:
         """The front, which is converged only if it was confirmed as well."""
-        confirmed, tolerance, message = (
-            status is LearningStatus.CONFIRMED,
-            self.kriging.tolerance,
-            front.message,
-        )
+        margin = float(found.margins.max(initial=0.0)) if len(front) else 0.0
+        evidence, message = self.evidence(rounds, self.kriging.tolerance, status, margin), front.message
         failures, notes = self.new_failures()
-        if not confirmed and len(front):
-            consequence = (
-                f"The designs are held back by up to {beta_words(margin)} in β, which does not prove "
-                "that they meet the target; better ones may exist."
-            )
-            notes, message = [self.warning(status, rounds, tolerance, consequence), *notes], ""
-        elif not confirmed:
+        if evidence.confirmed and not len(front):
+            message += f" This verdict is a surrogate's, from {len(evidence.runs):,} true runs, and no proof."
+        elif not len(front):
             consequence = f"No design can be shown to meet β = {front.beta:g} with that much to spare."
-            message = self.warning(status, rounds, tolerance, consequence)
+            message = self.warning(evidence, consequence)
+        elif not evidence.confirmed:
+            best = "These are the best designs that runs had confirmed by then; better ones may exist."
+            notes.insert(0, self.warning(evidence, best if found.confirmed else evidence.consequence))
         batches = self.surrogate.runs.rounds - self._reported_rounds
         self._reported_rounds += batches
         return replace(
             front,
-            converged=front.converged and confirmed,
+            converged=front.converged and evidence.confirmed,
             rounds=batches,
             failures={**front.failures, **failures},
-            notes=(*notes, *front.notes),
+            notes=(*notes, *self.remarks(), *front.notes),
             message=message,
             stopped=self._stopped(status),
             settings={**front.settings, "surrogate": repr(self.kriging)},
-            surrogate=self.evidence(rounds, tolerance, confirmed, margin if len(front) else 0.0),
+            surrogate=evidence,
         )
 
     def _stopped(self, status: LearningStatus) -> str:
@@ -163,22 +156,22 @@ class SurrogateStudy:
             return "max_calls" if by_calls else "max_time"
         return "interrupt" if status is LearningStatus.INTERRUPTED else ""
 
-    def evidence(self, rounds: InfillRounds, tolerance: float, confirmed: bool, held_back: float) -> Evidence:
+    def evidence(
+        self, rounds: InfillRounds, tolerance: float, status: LearningStatus, held_back: float = 0.0
+    ) -> Evidence:
         """The record of all runs, and of the errors in the last round."""
-        error, predicted, found = np.nan, np.empty(0), np.empty(0)
-        if rounds.results:
-            last = rounds.results[-1]
-            error, predicted = last.error, last.errors.violation
-            found = predicted + last.errors.above - last.errors.below
+        last = rounds.results[-1].errors if rounds.results else None
         return Evidence(
             runs=self._run_table(),
-            error=error,
+            error=rounds.history[-1].error if rounds.history else np.nan,
             history=tuple(rounds.history),
-            predicted=predicted,
-            found=found,
+            predicted=np.empty(0) if last is None else last.violation,
+            found=np.empty(0) if last is None else last.truth,
             tolerance=tolerance,
-            confirmed=confirmed,
+            confirmed=status is LearningStatus.CONFIRMED,
             held_back=held_back,
+            status=status.name.lower(),
+            noise=rounds.noise,
         )
 
     def _run_table(self) -> Runs:
@@ -194,53 +187,25 @@ class SurrogateStudy:
         functions = tuple(each.function.name for each in emulators for _ in each.rows)
         return Runs(functions=functions, names=names, values=np.vstack(tables))
 
-    def warning(
-        self, status: LearningStatus, rounds: InfillRounds, tolerance: float, consequence: str
-    ) -> str:
-        """Why the answer is not confirmed, with the measured error, its `consequence` and the next step."""
-        measured = "No run was left to measure its error."
-        if rounds.results:
-            error = max(result.error for result in rounds.representative(status))
-            measured = (
-                f"Its last runs were predicted to {beta_words(error)} in β, and its own error bound was "
-                f"{beta_words(rounds.history[-1].doubt)}; the tolerance is {tolerance:g}."
-            )
-        cache = argument("cache")
-        resume = f"with the same {cache} no run is made again, and Kriging(data=) takes a result's runs."
-        if status is LearningStatus.CAPPED:
-            caps = {"max_calls": self.budget.max_calls, "max_time": self.budget.max_time}
-            cap = " or ".join(
-                argument(name, f"{value:g}") for name, value in caps.items() if value is not None
-            )
-            cause, remedy = (
-                f"{cap} was reached before the surrogate was confirmed.",
-                f"Raise the cap; {resume}",
-            )
-        elif status is LearningStatus.INTERRUPTED:
-            cause = "The run was interrupted before the surrogate was confirmed."
-            remedy = f"Start it again; {resume}"
-        elif status is LearningStatus.CRASH_EDGE:
-            cause = (
-                "The answer borders on a region in which the model gives no value, and runs cannot place its "
-                "edge to within the tolerance."
-            )
-            remedy = (
-                "Keep clear of that region with a bound or a constraint of its own, or mend the model there."
-            )
-        else:
-            cause = (
-                f"The surrogate has {STOPPING.most_runs:,} runs, which is as many as it can take."
-                if status is LearningStatus.RUN_LIMIT
-                else "The surrogate's errors stopped falling, so the model is too rough or too noisy for it."
-            )
-            remedy = (
-                "Print more digits, return each failure mode as an output of its own rather than their "
-                "greatest, or narrow the bounds to keep out any pole. Otherwise allow the error with "
-                f"Kriging(tolerance=), or leave out {argument('surrogate')}."
-            )
-            if self.surrogate.runs.given:
-                remedy = f"If the model has changed since the earlier runs, leave them out. {remedy}"
-        return f"{cause} {measured} {consequence} {remedy}"
+    def warning(self, evidence: Evidence, consequence: str) -> str:
+        caps = {"max_calls": self.budget.max_calls, "max_time": self.budget.max_time}
+        return evidence.warning(consequence, caps, earlier=bool(self.surrogate.runs.given))
+
+    def remarks(self) -> list[str]:
+        """What would have saved runs, in so far as it has not been said yet."""
+        runs, remarks = self.surrogate.runs, []
+        for name, emulator in runs.emulators.items():
+            if emulator.pieces:
+                remarks.append(
+                    f"{emulator.function.output_names[min(emulator.pieces)]!r} has a kink, as the greatest "
+                    "of several modes of failure does. Returning the modes separately, as outputs or as an "
+                    "array, would take fewer runs and be surer."
+                )
+            if runs.given[name] and not is_recorded(self.kriging.data):
+                remarks += remark_on_earlier(emulator, runs.given[name])
+        new = [remark for remark in remarks if remark not in self._remarked]
+        self._remarked.update(new)
+        return new
 
     def new_failures(self) -> tuple[dict[str, int], list[str]]:
         """Function name → its true runs without a value since this was last asked; and a note for each."""
@@ -291,15 +256,12 @@ def open_refined(
         model, rounds = study.model, InfillRounds(study.surrogate, kriging.batch, tolerance)
         targets = model.problem.targets(beta)
         if objectives:  # a cap or a stall here also stops the next loop, which shares the rounds
-            learn(
-                SurroundingsAcquisition(rounds, X, targets if derivatives else None, tolerance, study.rng),
-                rounds,
-            )
+            learn(SurroundingsAcquisition(rounds, X, targets if derivatives else None, study.rng), rounds)
         # A constraint that has scatter but no target is looked at as far out as the default target.
         targets = np.where(
             targets > 0, targets, DEFAULT_BETA * model.problem.axes[model.constraints].any(axis=1)
         )
-        bounds, status = ProbabilityAcquisition(rounds, X, targets, tolerance, study.rng, final=True).refine()
+        bounds, status = ProbabilityAcquisition(rounds, X, targets, study.rng, final=True).refine()
         yield RefinedSurrogate(study, rounds, bounds, status)
 
 
@@ -314,7 +276,7 @@ class RefinedSurrogate:
 
     def measured(self, measure: Callable[[Model], _Result], consequence: str) -> _Result:
         """The result of `measure`, with the evidence. If unconfirmed, a note gives the `consequence`."""
-        study, confirmed = self.study, self.status is LearningStatus.CONFIRMED
+        study = self.study
         result: Any = measure(study.model)
         allowed = STOPPING.probability_allowance * study.kriging.tolerance
         # The measure has taken predicted crashes for runs without a value.
@@ -323,12 +285,11 @@ class RefinedSurrogate:
             for note in map(as_note, result.notes)
             if not (note.kind is Kind.FAILED_POINTS and note.subject in study.surrogate.emulators)
         ]
-        notes += study.new_failures()[1]
-        if not confirmed:
-            notes.append(study.warning(self.status, self.rounds, allowed, consequence))
-        return replace(
-            result, notes=tuple(notes), surrogate=study.evidence(self.rounds, allowed, confirmed, 0.0)
-        )
+        notes += [*study.new_failures()[1], *study.remarks()]
+        evidence = study.evidence(self.rounds, allowed, self.status)
+        if not evidence.confirmed:
+            notes.append(study.warning(evidence, consequence))
+        return replace(result, notes=tuple(notes), surrogate=evidence)
 
     def verified(self, measure: Callable[[Model], Verification]) -> Verification:
         """The same for a verification, with each interval widened by the bounds on its probability."""
@@ -348,19 +309,3 @@ class RefinedSurrogate:
             ),
             pf_system_high=np.minimum(found.pf_system_high + more[:, members].sum(axis=1), 1),
         )
-
-
-def suggest_surrogate(monitor: Monitor) -> None:
-    """In a call without a surrogate, have the monitor advise one, once, as soon as the runs prove slow."""
-
-    def advise() -> None:
-        budget = monitor.budget
-        if budget.run_seconds > _SLOW_SECONDS:
-            declare = "" if budget.slow else "declare it as morbdo.pointwise(function) and "
-            monitor.on_run = lambda: None
-            monitor.notice(
-                f"One run of the model takes {budget.run_seconds:,.1f} s, and a search takes thousands. "
-                f"For an answer from a few dozen, {declare}use {argument('surrogate', True)}."
-            )
-
-    monitor.on_run = advise

@@ -27,7 +27,7 @@ from morbdo.surrogate.runs import TrueRuns
 Residuals = dict[str, Floats]
 
 _AFFORDABLE_VALUES = 1_500_000  # outputs × points whose error bounds take about a second
-_FOCUS_POINTS = 400  # that stand for the region on which the answer depends
+_WINDOW_POINTS = 400  # of a trust region, from which the range of each input in it is taken
 _COUPLED_PRECISION = 1e-10  # what round-off leaves of a prediction, so a coupling is solved no closer
 
 
@@ -49,10 +49,8 @@ class Surrogate:
 
     def __init__(self, problem: ReliabilityProblem, runs: TrueRuns, first: Floats, objectives: bool) -> None:
         self.runs, self.emulators, self._objectives = runs, runs.emulators, objectives
-        self._focus: dict[str, Floats] = {}
         self._priority = np.empty(0, dtype=np.intp)
         self._centre: Floats | None = None
-        self._screened: dict[str, Floats] = {}
         self._windows: dict[str, Floats] = {}
         self._region: Space | None = None
         self._coupled = any(block.coupled for block in problem.graph.blocks)
@@ -72,8 +70,7 @@ class Surrogate:
         for name, numbers in self.by_function(self.outputs).items():
             priority = self._priority[np.isin(self._priority, numbers)] - numbers[0]
             if self.emulators[name].stale:
-                focus = [each[name] for each in (self._focus, self._screened) if name in each]
-                self.emulators[name].refit(np.vstack(focus) if focus else None, priority, self._windows.get(name))
+                self.emulators[name].refit(priority, self._windows.get(name))
         self.renew_model()
 
     def renew_model(self, crash_risk: float = CRASHES.failed_risk) -> None:
@@ -83,28 +80,20 @@ class Surrogate:
         self.model.space = self._region or self.model.space
 
     def confine(self, region: Space | None, beta: float) -> None:
-        """From the next fit, seek designs in this `region` alone, and model only it and its balls."""
+        """Seek designs in this trust region alone, and from the next fit model only it and its β-balls."""
         self._region, self._windows = region, {}
         self.model.space = region or self._problem.space
-        if region is not None:
-            rng = np.random.default_rng(0)
-            X = region.sample(_FOCUS_POINTS, rng)
-            u = beta * rng.choice([-1.0, 1.0], (len(X), len(region.random_names)))
-            for function in self.functions:
-                rows = self.inputs(Candidates.unowned(X, u, int(self.serves(function).argmax())))[function.name]
-                self._windows[function.name] = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+        for function in self.functions if region else ():
+            rng, space = np.random.default_rng(0), self.model.space
+            u = rng.choice([-beta, beta], (_WINDOW_POINTS, len(space.random_names)))
+            points = Candidates.unowned(space.sample(len(u), rng), u, int(self.serves(function).argmax()))
+            rows = self.inputs(points)[function.name]
+            self._windows[function.name] = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
 
-    def keep_in_focus(self, points: Candidates) -> None:
-        self._screened = {name: at[np.isfinite(at).all(axis=1)] for name, at in self.inputs(points).items()}
-
-    def focus_on(self, region: Candidates, urgent: Predictions) -> None:
-        """Have the next fit match the runs near the `region`, and start with the `urgent` outputs."""
-        rows = np.linspace(0, len(region) - 1, min(_FOCUS_POINTS, len(region))).astype(int)
-        self._focus = {
-            name: at[np.isfinite(at).all(axis=1)] for name, at in self.inputs(region[rows]).items()
-        }
+    def focus_on(self, X: Floats, urgent: Predictions) -> None:
+        """Have the next fit start with the `urgent` outputs, and the next model begin among the designs X."""
         self._priority = urgent.output[np.sort(np.unique(urgent.output, return_index=True)[1])]
-        self._centre = region.X[len(region) // 2] if len(region) else self._centre
+        self._centre = X[len(X) // 2] if len(X) else self._centre
 
     @property
     def functions(self) -> list[Function]:

@@ -23,18 +23,14 @@ class SurroundingsAcquisition:
     """Runs where the error bounds of the objectives at the designs X are greatest.
 
     With `targets` for the constraints, it also covers the designs with each variable moved by ± `MOVE`, and
-    the worst points of them all.
+    the worst points of them all. Every round is a test, which allows an error of the tolerance, and is
+    upheld if bound ≤ tolerance after a refit.
     """
 
     def __init__(
-        self,
-        rounds: InfillRounds,
-        X: Floats,
-        targets: Floats | None,
-        tolerance: float,
-        rng: np.random.Generator,
+        self, rounds: InfillRounds, X: Floats, targets: Floats | None, rng: np.random.Generator
     ) -> None:
-        self._rounds, self._tolerance, self._rng = rounds, tolerance, rng
+        self._rounds, self._tolerance, self._rng = rounds, rounds.tolerance, rng
         self._X, self._radii = X, np.zeros((len(X), 0))
         if targets is not None:
             space = rounds.surrogate.model.space
@@ -49,7 +45,7 @@ class SurroundingsAcquisition:
         none = estimate.predictions[:0]
         if not len(estimate.predictions):
             return Proposal(Purpose.NOTHING_TO_TEST, none.points, estimate.bound, estimate.errors)
-        points = points_to_improve(estimate, none, none, self._rounds, self._tolerance)
+        points = points_to_improve(estimate, none, none, self._rounds)
         return Proposal(Purpose.TEST, points, estimate.bound, estimate.errors, self._tolerance)
 
     def upheld(self, result: RoundResult) -> bool:

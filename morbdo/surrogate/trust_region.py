@@ -2,7 +2,7 @@
 
 A stationary kernel has one length for each input, so a kink or a pole anywhere in the box spoils the model
 everywhere. Within a trust region (Conn, Gould and Toint, 2000) designs are sought only near the present ones,
-and the models are fitted only to the runs in and around it. The region follows the designs from round to round.
+and the models are fitted only to the runs in and around it. The region moves with the designs.
 """
 
 import numpy as np

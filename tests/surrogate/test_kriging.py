@@ -18,7 +18,7 @@ Y = np.sin(2 * ROWS[:, :1]) + ROWS[:, 1:2] / ROWS[:, 2:]
 
 
 def kernel(gaussian):
-    return Kernel(False, gaussian, np.array([6.0, 1.0, 2.5]), 1e-3, 1e-2)
+    return Kernel(False, gaussian, np.array([6.0, 1.0, 2.5]), 1e-3)
 
 
 def predicted(process, z, rows):
@@ -28,7 +28,7 @@ def predicted(process, z, rows):
 
 
 def fitted(y, rows=ROWS):
-    sites = {logarithmic: Sites(rows, logarithmic, None) for logarithmic in (False, True)}
+    sites = {logarithmic: Sites(rows, logarithmic) for logarithmic in (False, True)}
     found = fit(sites, y, rows.shape[1], None, multistart=True)
     process = factorised(sites[found.kernel.logarithmic], found.kernel)
     return found, process, lambda at: found.warp.inverse(predicted(process, found.warp(y), at)[0])[:, 0]
@@ -38,7 +38,7 @@ def fitted(y, rows=ROWS):
 def test_mean_variance_and_likelihood_are_those_of_scikit_learn(gaussian):
     """Universal kriging is the limit of a Gaussian process whose linear term has a very wide prior."""
     gp = pytest.importorskip("sklearn.gaussian_process")
-    sites, wide = Sites(ROWS, False, None), 1e6
+    sites, wide = Sites(ROWS, False), 1e6
 
     def theirs(ours, variance):
         lengths = 1 / np.sqrt(ours.theta)
@@ -75,25 +75,25 @@ def test_mean_variance_and_likelihood_are_those_of_scikit_learn(gaussian):
 
 @pytest.mark.parametrize("gaussian", [True, False])
 def test_the_gradient_of_the_likelihood_is_that_of_differences(gaussian):
-    sites, first = Sites(ROWS, False, ROWS[:4]), kernel(gaussian)
+    sites, first = Sites(ROWS, False), kernel(gaussian)
 
     def loss(logs):
-        *theta, noise, remote = np.exp(logs)
+        *theta, noise = np.exp(logs)
         return GaussianProcess(
-            sites, Kernel(False, gaussian, np.array(theta), noise, remote)
+            sites, Kernel(False, gaussian, np.array(theta), noise)
         ).negative_log_likelihood(Y)[0]
 
-    logs = np.log([*first.theta, first.nugget, first.remote_nugget])
-    differences = [(loss(logs + step) - loss(logs - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
+    logs = np.log([*first.theta, first.nugget])
+    differences = [(loss(logs + step) - loss(logs - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
     assert GaussianProcess(sites, first).likelihood_gradient(Y)[0] == pytest.approx(differences, abs=1e-5)
 
 
 def test_leaving_a_run_out_gives_what_fitting_without_it_gives():
     exact = replace(kernel(False), nugget=1e-12)
-    residuals, _ = GaussianProcess(Sites(ROWS, False, None), exact).leave_one_out(Y)
+    residuals, _ = GaussianProcess(Sites(ROWS, False), exact).leave_one_out(Y)
     inner = int(np.linalg.norm(ROWS - 2, axis=1).argmin())  # so that the scaling stays the same
     others = np.arange(len(ROWS)) != inner
-    mean, _ = predicted(GaussianProcess(Sites(ROWS[others], False, None), exact), Y[others], ROWS[[inner]])
+    mean, _ = predicted(GaussianProcess(Sites(ROWS[others], False), exact), Y[others], ROWS[[inner]])
     assert residuals[inner] == pytest.approx(Y[inner] - mean[0], rel=1e-6)
 
 

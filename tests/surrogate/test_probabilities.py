@@ -11,8 +11,8 @@ from surrogate_support import bar
 
 import morbdo
 from morbdo import Design, Normal, pointwise
+from morbdo.api import session
 from morbdo.cli import main
-from morbdo.surrogate import study
 from support import builtin
 
 CURVED = morbdo.ReliabilityProblem(
@@ -112,7 +112,7 @@ def test_a_slow_model_without_a_surrogate_gets_one_hint(monkeypatch):
         return sum("surrogate=True" in str(each.message) for each in caught)
 
     assert hints() == 0
-    monkeypatch.setattr(study, "_SLOW_SECONDS", 0.0)
+    monkeypatch.setattr(session, "_SLOW_SECONDS", 0.0)
     assert (hints(), hints(surrogate=True)) == (1, 0)
 
 

@@ -42,10 +42,14 @@ class EmulatorRules:
     multistart_growth: float = 1.4
     #: The most outputs that are modelled in pieces, which takes ten times as long.
     piecewise_outputs: int = 4
-    #: Pieces are tried only if the kernel is Matérn's or a nugget exceeds this: a smooth output needs less.
+    #: Pieces are tried only if the kernel is Matérn's or the nugget exceeds this: a smooth output needs less.
     rough_nugget: float = 1e-7
     #: The runs are partitioned anew if runs ≥ repartition_growth · the runs at the last partition.
     repartition_growth: float = 1.25
+    #: A local fit takes the runs in its window, enlarged by this factor; and at least the nearest
+    #: local_runs · (inputs + 1), since with fewer it would forget modes of failure.
+    window_margin: float = 1.2
+    local_runs: int = 10
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,8 @@ class Emulator:
         For each run its own number or, if it crashed by chance, that of the good run right beside it.
     crashes
         Where the function gives no value, or None if no run has shown such a region.
+    pieces
+        Output → its model, for those that have kinks.
     """
 
     def __init__(self, function: Function, rows: Floats, values: Floats) -> None:
@@ -101,7 +107,7 @@ class Emulator:
         self._prediction_warps = self._warps  # the same, but the identity for an output in pieces
         self._kernels: list[Kernel | None] = [None] * count
         self._shared: list[_SharedKernel] = []
-        self._pieces: dict[int, Pieces] = {}
+        self.pieces: dict[int, Pieces] = {}
         self._errors = np.empty((0, count))  # of the latest runs, in kriging standard deviations
         self._inflation = np.ones(count)
         self._undefined = np.empty(0, dtype=np.intp)  # the outputs that had no value at the last refit
@@ -147,7 +153,7 @@ class Emulator:
         if not np.array_equal(self.values[places], values, equal_nan=True):
             self.values = self.values.copy()
             self.values[places], self._runs_at_refit = values, 0
-            self._pieces.clear()
+            self.pieces.clear()
 
     def predict(self, rows: Floats, with_std: bool = True) -> tuple[Floats, Floats]:
         """The mean and σ of each warped output, both of shape (p, m). σ is empty unless asked for."""
@@ -167,7 +173,7 @@ class Emulator:
                 if with_std:
                     scale = shared.process_std * self._inflation[shared.outputs]
                     std[block, shared.outputs] = np.sqrt(process.variance(Z, cross))[:, None] * scale
-        for output, pieces in self._pieces.items():
+        for output, pieces in self.pieces.items():
             value, piecewise_std = pieces.predict(rows, with_std, EMULATOR.deviations)
             if with_std:
                 # No run can show a piece where another lies over it, so there its variance would never fall.
@@ -191,23 +197,23 @@ class Emulator:
     def process_of(self, output: int) -> GaussianProcess:
         return next(shared.process for shared in self._shared if output in shared.outputs)
 
-    def refit(self, focus: Floats | None, priority: Ints, window: Floats | None = None) -> None:
-        """Condition the models on all runs. For the `focus`, see `Sites`.
+    def refit(self, priority: Ints, window: Floats | None = None) -> None:
+        """Condition the models on the runs: on all, or on those in and around a `window` of the inputs.
 
-        Only the outputs at the head of `priority` have their hyperparameters fitted. The first time, those
-        are spread evenly over all outputs instead.
+        That has the least inputs in one row and the greatest in another. Only the outputs at the head of
+        `priority` have their hyperparameters fitted. The first time, those are spread over all outputs.
         """
         crashed, count = self.crashed, self.values.shape[1]
         used = ~crashed
         if window is not None:
-            outside = ratio(np.abs(self.rows - window.mean(axis=0)), np.ptp(window, axis=0) / 2, 0.0).max(axis=1)
-            fewest = min(10 * (self.varying_inputs + 1), used.sum())
-            used &= outside <= max(1.2, np.sort(outside[used])[fewest - 1])
+            distance = ratio(np.abs(self.rows - window.mean(axis=0)), np.ptp(window, axis=0) / 2).max(axis=1)
+            nearest = np.sort(distance[used])[: EMULATOR.local_runs * (self.varying_inputs + 1)]
+            used &= distance <= max(EMULATOR.window_margin, nearest[-1])
         rows, Y = self.rows[used], np.where(self._defined, self.values[used], 0.0)
-        sites = {logarithmic: Sites(rows, logarithmic, focus) for logarithmic in (False, True)}
+        sites = {logarithmic: Sites(rows, logarithmic) for logarithmic in (False, True)}
         varied = (np.ptp(Y, axis=0) > 0) & (len(rows) >= EMULATOR.fewest_runs)
         if (~self._defined).sum() < len(self._undefined):
-            self._pieces.clear()  # an output has its first value, so the runs without it count as crashed
+            self.pieces.clear()  # an output has its first value, so the runs without it count as crashed
         self._renew_warps(Y, sites[True], varied)
         if not self._runs_at_multistart.any():
             priority = np.unique(np.linspace(0, count - 1, EMULATOR.fitted_outputs).round()).astype(np.intp)
@@ -215,9 +221,9 @@ class Emulator:
         for output in fitted:
             self._fit(sites, Y, output)
         self._share_kernels(sites, Y, fitted)
-        for output in dict.fromkeys([*fitted[: EMULATOR.piecewise_outputs], *self._pieces]):
+        for output in dict.fromkeys([*fitted[: EMULATOR.piecewise_outputs], *self.pieces]):
             self._try_pieces(rows, Y[:, [output]], int(output))
-        in_pieces = np.isin(np.arange(count), list(self._pieces))
+        in_pieces = np.isin(np.arange(count), list(self.pieces))
         self._prediction_warps = Warps.identity(count).where(in_pieces, self._warps)
         if len(self._errors):
             self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
@@ -271,17 +277,16 @@ class Emulator:
 
     def _try_pieces(self, rows: Floats, y: Floats, output: int) -> None:
         """Model a rough output in pieces, if that predicts its runs better."""
-        process, last = self.process_of(output), self._pieces.pop(output, None)
-        kernel = process.kernel
-        rough = not kernel.gaussian or max(kernel.nugget, kernel.remote_nugget) > EMULATOR.rough_nugget
+        process, last = self.process_of(output), self.pieces.pop(output, None)
+        rough = not process.kernel.gaussian or process.kernel.nugget > EMULATOR.rough_nugget
         repartition = len(self.rows) >= EMULATOR.repartition_growth * self._runs_at_partition[output]
-        if last is None and not (rough and repartition and len(self._pieces) < EMULATOR.piecewise_outputs):
+        if last is None and not (rough and repartition and len(self.pieces) < EMULATOR.piecewise_outputs):
             return
         if repartition:
             self._runs_at_partition[output] = len(self.rows)
         found = find_pieces(rows, y, process, self._warps[[output]], last, repartition)
         if found is not None:
-            self._pieces[output] = found
+            self.pieces[output] = found
 
 
 class CrashRegion:
@@ -292,7 +297,7 @@ class CrashRegion:
     """
 
     def __init__(self, rows: Floats, crashed: Bools) -> None:
-        sites, labels = Sites(rows, False, None, linear=False), crashed[:, None].astype(float)
+        sites, labels = Sites(rows, False, linear=False), crashed[:, None].astype(float)
         start = Hyperparameters(Kernel.initial(rows.shape[1], False, gaussian=False), Warps.identity(1))
         theta = maximise_posterior({False: sites}, labels, start, FIT.final_iterations).kernel.theta
         self._scaling, self._stretch = sites.scaling, np.sqrt(theta[sites.scaling.varying])

@@ -27,7 +27,7 @@ class FitRules:
 
     #: Bounds on each θ: from an input that plays no part, to a hundred features along its range.
     theta_bounds: tuple[float, float] = (1e-9, 1e4)
-    #: Bounds on both nuggets. The least is what a Cholesky factor of some hundred runs can bear.
+    #: Bounds on the nugget. The least is what a Cholesky factor of some hundred runs can bear.
     nugget_bounds: tuple[float, float] = (1e-13, 10.0)
     #: The prior on each θ has the density (1 + t²)^(−1/2), for t = log(θ / usual_theta) / prior_width. Its
     #: tails are heavy, so that data can overrule it.
@@ -50,19 +50,18 @@ FIT = FitRules()
 class Kernel:
     """A stationary correlation function of r² = Σ θᵢ (zᵢ − z′ᵢ)², in scaled inputs z.
 
-    Both nuggets are variances, relative to the mean of 1 − correlation over all pairs of runs.
+    The nugget is a variance, relative to the mean of 1 − correlation over all pairs of runs.
     """
 
     logarithmic: bool  #: whether the inputs are taken in their logarithms
     gaussian: bool  #: exp(−r²), or else Matérn's function of order 5/2
     theta: Floats  #: per input, one over its squared correlation length
     nugget: float
-    remote_nugget: float  #: added for each unit of `Sites.remoteness`, so that a distant pole is not matched
 
     @classmethod
     def initial(cls, inputs: int, logarithmic: bool, gaussian: bool = True) -> "Kernel":
         """The kernel from which a fit starts."""
-        return cls(logarithmic, gaussian, np.full(inputs, FIT.usual_theta), 1e-6, 1e-4)
+        return cls(logarithmic, gaussian, np.full(inputs, FIT.usual_theta), 1e-6)
 
     def __call__(self, squares: Floats) -> Floats:
         """The correlation less one, at each r²."""
@@ -87,23 +86,13 @@ class Sites:
     ----------
     Z
         The scaled inputs, of shape (n, varying inputs).
-    remoteness
-        max(d − s, 0)⁴ for each run. d is its distance from the `focus`, which is a set of points on which the
-        answer depends, and s is the spacing of those points. A run among them is thus never discounted: it
-        may be the only one to have met a mode of failure.
     basis, to_basis
         An orthonormal basis of the trend, of shape (n, terms). At other points it is ``trend(Z) @ to_basis``.
     """
 
-    def __init__(self, rows: Floats, logarithmic: bool, focus: Floats | None, linear: bool = True) -> None:
+    def __init__(self, rows: Floats, logarithmic: bool, linear: bool = True) -> None:
         self.scaling = InputScaling(rows, logarithmic)
         self.Z = self.scaling(rows)
-        self.remoteness = np.zeros(len(rows))
-        if focus is not None and len(focus):
-            places = self.scaling(focus)
-            apart = cdist(places, places)
-            spacing = np.quantile(np.where(apart > 0, apart, np.inf).min(axis=1).clip(0, 1), 0.9)
-            self.remoteness = np.maximum(cdist(self.Z, places).min(axis=1) - spacing, 0) ** 4
         # The trend is a constant unless a plane would leave at least two degrees of freedom.
         self._slopes = self.Z.shape[1] if linear and len(rows) > self.Z.shape[1] + 2 else 0
         left, singular, right = np.linalg.svd(self.trend(self.Z), full_matrices=False)
@@ -138,9 +127,8 @@ class GaussianProcess:
         self._stretched = sites.Z * self._stretch
         self._squares = cdist(self._stretched, self._stretched, "sqeuclidean")
         K, basis = kernel(self._squares), sites.basis
-        self._semivariance = semivariance = -K.mean() or 1.0  # the unit of the nuggets
-        self._nuggets = kernel.nugget + kernel.remote_nugget * sites.remoteness
-        K.flat[:: len(K) + 1] += semivariance * self._nuggets
+        self._semivariance = semivariance = -K.mean() or 1.0  # the unit of the nugget
+        K.flat[:: len(K) + 1] += semivariance * kernel.nugget
         self._K_basis = K @ basis
         self._K_trend = basis.T @ self._K_basis
         # P K P is singular, so P K P + semivariance · B Bᵀ = K − half − halfᵀ is factorised in its place.
@@ -165,18 +153,17 @@ class GaussianProcess:
     def likelihood_gradient(self, values: Floats) -> tuple[Floats, Floats]:
         """The derivatives of `negative_log_likelihood` for one output.
 
-        The first are by the logs of the varying inputs' θ and of the two nuggets, the second by the values.
+        The first are by the logs of the varying inputs' θ and of the nugget, the second by the values.
         """
         dual = self.coefficients(values)[0][:, 0]
         by_values = dual / self.process_variances(values)[0]
         by_K = (self._whitener.T @ self._whitener - np.outer(dual, by_values)) / 2
-        diagonal, kernel = by_K.diagonal(), self.kernel
-        by_nuggets = [kernel.nugget * diagonal.sum(), kernel.remote_nugget * diagonal @ self.sites.remoteness]
-        # The nuggets are relative to the mean semivariance, which depends on θ too.
-        by_squares = (by_K - diagonal @ self._nuggets / by_K.size) * kernel.slope(self._squares)
+        by_nugget = self.kernel.nugget * by_K.trace()
+        # The nugget is relative to the mean semivariance, which depends on θ too.
+        by_squares = (by_K - by_nugget / by_K.size) * self.kernel.slope(self._squares)
         Z = self._stretched
         by_theta = 2 * (by_squares.sum(axis=1) @ Z**2 - (Z * (by_squares @ Z)).sum(axis=0))
-        return np.concatenate([by_theta, self._semivariance * np.array(by_nuggets)]), by_values
+        return np.append(by_theta, self._semivariance * by_nugget), by_values
 
     def coefficients(self, values: Floats) -> tuple[Floats, Floats]:
         """`dual` and `trend`, for which the mean is ``cross_kernel(Z) @ dual + sites.trend(Z) @ trend``."""
@@ -272,7 +259,7 @@ def _starting_warps(sites: Sites, kernel: Kernel, y: Floats) -> list[Warps]:
 def maximise_posterior(
     all_sites: Mapping[bool, Sites], y: Floats, start: Hyperparameters, iterations: int
 ) -> Hyperparameters:
-    """The best point that L-BFGS-B visits, over log θ, the log nuggets and the gap of any offset."""
+    """The best point that L-BFGS-B visits, over log θ, the log nugget and the gap of any offset."""
     sites = all_sites[start.kernel.logarithmic]
     varying, sign = sites.scaling.varying, start.warp.sign
     count = len(varying)
@@ -284,8 +271,7 @@ def maximise_posterior(
         nonlocal best
         theta = start.kernel.theta.copy()
         theta[varying] = np.exp(parameters[:count])
-        nugget, remote = np.exp(parameters[count : count + 2])
-        process = factorised(sites, replace(start.kernel, theta=theta, nugget=nugget, remote_nugget=remote))
+        process = factorised(sites, replace(start.kernel, theta=theta, nugget=np.exp(parameters[count])))
         warp = Warps.with_gaps(y, sign, parameters[-1]) if has_offset else start.warp
         z = warp.normalised(y)
         gradient, by_values = process.likelihood_gradient(z)
@@ -302,8 +288,8 @@ def maximise_posterior(
             best = Hyperparameters(process.kernel, warp, value)
         return value, gradient
 
-    first = np.log([*start.kernel.theta[varying], start.kernel.nugget, start.kernel.remote_nugget])
-    bounds = np.log([FIT.theta_bounds] * count + [FIT.nugget_bounds] * 2)
+    first = np.log([*start.kernel.theta[varying], start.kernel.nugget])
+    bounds = np.log([FIT.theta_bounds] * count + [FIT.nugget_bounds])
     if has_offset:
         first, bounds = np.append(first, start.warp.gaps(y)), np.vstack([bounds, GAP_BOUNDS])
     options = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 6, "ftol": 0, "gtol": 0.05}

@@ -46,7 +46,7 @@ class Piece:
     def __init__(
         self, rows: Floats, y: Floats, own: Ints, last: Hyperparameters | None, multistart: bool
     ) -> None:
-        sites = {logarithmic: Sites(rows[own], logarithmic, None) for logarithmic in (False, True)}
+        sites = {logarithmic: Sites(rows[own], logarithmic) for logarithmic in (False, True)}
         self.own, self.fit = own, fit(sites, y[own], rows.shape[1], last, multistart)
         self._process = factorised(sites[self.fit.kernel.logarithmic], self.fit.kernel)
         self._z = self.fit.warp(y[own])
@@ -103,7 +103,7 @@ def find_pieces(
             best, best_score = found, found.score
     if not repartition:
         return best
-    sites = Sites(rows, single.kernel.logarithmic, None)
+    sites = Sites(rows, single.kernel.logarithmic)
     last_count = 0 if last is None else len(last.pieces)
     most = min(PIECES.most_pieces, len(rows) // (sites.Z.shape[1] + PIECES.spare_runs))
     for count in range(max(2, last_count), most + 1):
