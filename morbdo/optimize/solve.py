@@ -237,17 +237,17 @@ def _most_reliable(state: State) -> list[Solution]:
 
 
 def coarse_front(
-    setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None
+    setting: Setting, targets: Targets, neighbour: Outcome | None, start: Floats | None, every_mode: bool
 ) -> Outcome:
     """A rough front, which tells a surrogate where to run next: the anchors after a few cycles.
 
-    Their worst points are searched as in certification. Where that finds a mode of failure which the cycles
-    did not know, they are run again with it. There is no repair, so some designs may still be `missed`.
+    Their worst points are searched as in certification. With `every_mode`, the cycles are run again with any
+    mode of failure that this finds. There is no repair, so some designs may still be `missed`.
     The front is empty if the last cycle found no feasible design.
     """
     model, state = setting.model, first_state(setting, targets, neighbour, start)
     pairs = state.shifts.points.pair_id
-    state.oscillating = len(np.unique(pairs)) < len(pairs)  # the neighbour had several modes
+    state.oscillating = every_mode and len(np.unique(pairs)) < len(pairs)  # the neighbour had several modes
     for _ in range(_CoarseCycles.MAX_ROUNDS):
         rule = _CoarseCycles()
         while rule.cycles < rule.MAX_CYCLES:
@@ -261,7 +261,7 @@ def coarse_front(
         front = JudgedFront.judged(
             model, X, share_mpps(model, X, certify(model, X, state.betas(X), held, references))
         )
-        if not (front.failing.violation > rule.TOLERANCE).any():
+        if not (every_mode and (front.failing.violation > rule.TOLERANCE).any()):
             break
         state.oscillating = True
         anchor_misses(state, front)

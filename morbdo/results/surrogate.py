@@ -168,8 +168,8 @@ class Evidence(Frozen):
         amount = "an unknown amount" if np.isnan(short) else f"up to {beta_words(short)}"
         return (
             f"The designs are held back by up to {beta_words(self.held_back)} in β. They may still be "
-            f"short of the target by {amount}, or by more in a mode of failure that no run has met; and better "
-            "ones may exist."
+            f"short of the target by {amount}, or by more in a mode of failure that no run has met; and "
+            "better ones may exist."
         )
 
     def warning(self, consequence: str, caps: Mapping[str, float | None], earlier: bool) -> str:

@@ -58,6 +58,8 @@ class FrontRules:
     #: The searches for a coarse front of about a dozen designs: for continuous variables, and for any others.
     coarse_gradient: Search = Gradient(points=36)  # noqa: RUF009 (it is frozen)
     coarse_evolution: Search = Evolution(pop_size=32, generations=40, polish=True)  # noqa: RUF009
+    #: In β: while the error bound is greater, a coarse front spends no time on the surrogate's lesser modes.
+    rough_bound: float = 2.0
     #: The `inflation` of an `ErrorEstimate` at first. It doubles with each test that fails, up to the most.
     first_inflation: float = 2.0
     most_inflation: float = 8.0
@@ -96,6 +98,8 @@ class FrontRules:
     #: find the largest there is; or by its error bound if that is more, up to unmeasured_margin, in β.
     safety_factor: float = 1.5
     unmeasured_margin: float = 1.0
+    #: In β: what is added to the margins if a run crashes in the last test.
+    crash_margin: float = 0.2
     #: In β: if the measured errors call for a greater margin than this, no design is returned.
     most_margin: float = 6.0
 
@@ -262,8 +266,9 @@ class FrontAcquisition:
         starts = self._warm_starts
         if self._last is not None:
             starts = np.vstack([starts, _moved_along(model, self._last, self._rng)])
+        every_mode = bool(self._rounds.history) and self._rounds.history[-1].doubt < FRONT.rough_bound
         with suppress(BudgetError), self._in_time():
-            return coarse_front(setting, targets, self._last, starts if len(starts) else None)
+            return coarse_front(setting, targets, self._last, starts if len(starts) else None, every_mode)
         self._rounds.cut_short = True
         return self._last or salvage(setting, targets, [], "")
 
@@ -376,9 +381,10 @@ class FrontAcquisition:
             measured = _margins_for_errors(surrogate.model, [result])
         if not rounds.results or measured.max(initial=0) > FRONT.most_margin:
             return replace(front, outcome=_emptied(front.outcome))
-        if (measured > front.margins + self._tolerance).any() or (result is not None and result.crashed):
+        if result is not None and result.crashed:
+            measured = np.maximum(measured, front.margins + FRONT.crash_margin)
+        if (measured > front.margins + self._tolerance).any():
             surrogate.refit()
-            surrogate.renew_model(crash_risk=CRASHES.suspect_risk / 2)
             front = self._complete_front(estimate, np.maximum(front.margins, measured))
         return front
 

@@ -51,9 +51,9 @@ class StoppingRules:
     patience_per_input: int = 10
     #: Learning ends at this stall, unless the user has said by `max_calls` how many runs it may take.
     most_stalls: int = 4
-    #: At a stall, so many close runs measure the noise. They span this share of the way to the means of the
-    #: middle design, which moves a limit state by some hundredths of β: more than rounding that matters.
-    close_runs: int = 6
+    #: At a stall, so many close runs measure the noise. They span this share of the way to the origin of u,
+    #: which is some hundredths of β; or for a point at the means, to the middle of the design box.
+    close_runs: int = 7
     close_span: float = 0.01
     #: The error level is a median over this many rounds, since one round can be lucky.
     median_rounds: int = 3
@@ -264,9 +264,10 @@ class InfillRounds:
         self._record, self._idle_points, self._runs_before = level, 0, self.surrogate.runs.total
 
     def _measure_noise(self, bound: float) -> float:
-        """Three standard deviations, in β, of some close runs about a parabola (Moré and Wild, 2011).
+        """Three standard deviations of the noise, in β, from runs on a short line (Moré and Wild, 2011).
 
-        They lie on a short line from the point of the greatest recent error. Without one, the noise is zero.
+        The line begins at the greatest recent error. Second differences of noise σ have a median size of
+        1.65 σ, which one kink does not change. Equal outputs were rounded, by about their predicted range.
         """
         latest = [each.errors for each in self.latest(STOPPING.stalled_sample) if len(each.errors)]
         if not latest:
@@ -274,13 +275,14 @@ class InfillRounds:
         errors, space = Predictions.join(*latest), self.surrogate.model.problem.space
         steps = np.linspace(0, STOPPING.close_span, self.rounded(STOPPING.close_runs) + 1)[1:, None]
         line = errors.points[[errors.error.argmax()]].repeated(len(steps))
-        towards = ((space.lower + space.upper) / 2 - line.X) * space.continuous
+        towards = ((space.lower + space.upper) / 2 - line.X) * space.continuous * line.nominal[:, None]
         line = line.but(X=line.X + steps * towards, u=(1 - steps) * line.u)
         result = self.run(Proposal(Purpose.IMPROVE, line, bound, self.surrogate.errors_at))
         if result is None or not result.complete or not np.isfinite(result.errors.truth).all():
             return 0.0
-        squares = np.polyfit(steps[:, 0], result.errors.truth, 2, full=True)[1].sum()
-        return 3 * float(np.sqrt(squares / (len(steps) - 3)))
+        truth, predicted = result.errors.truth, result.errors.violation
+        rounding = np.ptp(predicted) * np.isclose(np.diff(truth), 0, atol=1e-9).any()
+        return float(max(3 * np.median(np.abs(np.diff(truth, 2))) / 1.65, rounding))
 
     def latest(self, points: int) -> list[RoundResult]:
         """The results of as many of the last rounds as it takes to have so many points, the last first."""

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -148,30 +149,34 @@ class TrueRuns:
     def _retry_crashes(self, jobs: Sequence[Job], expected_risk: float) -> None:
         """Run right beside each crash of the latest `jobs` whose predicted risk < `expected_risk`.
 
-        If that works, the crash was chance and the new run stands in for it. Otherwise both mark a region of
-        crashes. Inputs that are discrete or whole numbers are not moved.
+        If one of `CRASHES.retries` works, the crashes were chance and that run stands in for them. Otherwise
+        they mark a region of crashes. Inputs that are discrete or whole numbers are not moved.
         """
-        retries, crashes = [], []
+        crashes = {}  # function → the numbers of its runs that crashed; a row for each attempt so far
         for function, rows in jobs:
             emulator = self.emulators[function.name]
             places = np.arange(len(emulator.rows))[-len(rows) :]
-            places = places[emulator.crashed[places] & (emulator.crash_risk(rows) < expected_risk)]
-            if len(places):
-                rows = emulator.rows[places]
-                continuous = [bool(self._continuous & {n, split_element(n)[0]}) for n in function.input_names]
-                step = CRASHES.retry_step * (np.median(emulator.rows, axis=0) - rows)
-                retries.append((function, rows + step * continuous * (rows != rows.round())))
-                crashes.append(places)
-        try:
-            outcomes = self._send(retries)
-        except BudgetError:
-            return
-        for (function, rows), results, places in zip(retries, outcomes, crashes, strict=True):
-            emulator = self.emulators[function.name]
-            emulator.add(rows, function.table(results, rows))
-            beside = np.arange(len(emulator.rows))[-len(places) :]
-            worked = ~emulator.crashed[beside]
-            emulator.substitute[places[worked]] = beside[worked]
+            crashes[function] = places[
+                None, emulator.crashed[places] & (emulator.crash_risk(rows) < expected_risk)
+            ]
+        with suppress(BudgetError):
+            for _ in range(CRASHES.retries):
+                retries = [(f, self._beside(f, places[-1])) for f, places in crashes.items() if places.size]
+                for (function, rows), results in zip(retries, self._send(retries), strict=True):
+                    emulator, places = self.emulators[function.name], crashes[function]
+                    emulator.add(rows, function.table(results, rows))
+                    beside = np.arange(len(emulator.rows))[-len(rows) :]
+                    worked = ~emulator.crashed[beside]
+                    emulator.substitute[places[:, worked]] = beside[worked]
+                    crashes[function] = np.vstack([places, beside])[:, ~worked]
+
+    def _beside(self, function: Function, places: Ints) -> Floats:
+        rows = self.emulators[function.name].rows
+        continuous = [
+            bool(self._continuous & {name, split_element(name)[0]}) for name in function.input_names
+        ]
+        step = CRASHES.retry_step * (np.median(rows, axis=0) - rows) * continuous * (rows != rows.round())
+        return (rows + step)[places]
 
 
 def _continuous_names(problem: ReliabilityProblem) -> set[str]:

@@ -41,10 +41,10 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
     surrogate, limits = rounds.surrogate, limits[~limits.points.nominal]
 
     def run(points: Candidates) -> RoundResult | None:
-        result = rounds.run(replace(blank, points=points))
+        result = rounds.run(replace(blank, points=points, use_reserve=False))
         return result if result is not None and result.complete else None
 
-    design = Candidates.join(limits.points[:0], *_design(surrogate, limits, radii))
+    design = Candidates.join(limits.points[:0], *_design(rounds, limits, radii))
     if (result := run(design)) is None:
         return
     one_each, seen = limits.points[ranks(limits.points.pair_id, limits.violation) == 0], []
@@ -74,9 +74,9 @@ def _moved(surrogate: Surrogate, point: Candidates) -> Candidates:
     return point.repeated(len(X)).but(X=X)
 
 
-def _design(surrogate: Surrogate, limits: Predictions, radii: Floats) -> list[Candidates]:
+def _design(rounds: InfillRounds, limits: Predictions, radii: Floats) -> list[Candidates]:
     """The points for each slow function, dealt out in turn to designs that are spread over those given."""
-    points, parts = limits.points, []
+    surrogate, points, parts = rounds.surrogate, limits.points, []
     for function in surrogate.functions:
         serves = surrogate.serves(function)[: len(radii)]
         rows = np.flatnonzero(serves[points.response])
@@ -84,6 +84,8 @@ def _design(surrogate: Surrogate, limits: Predictions, radii: Floats) -> list[Ca
         if len(rows) and len(axes := _axes(surrogate, points[rows[:1]])):
             signs = np.unique(_SIGNS[:, np.arange(len(axes)) % _SIGNS.shape[1]], axis=0)
             u = np.vstack([_DIAGONAL * signs @ axes if len(axes) > 1 else axes[:0], axes, -axes])
+            spare = np.random.default_rng(0).standard_normal((rounds.rounded(len(u)) - len(u), len(axes)))
+            u = np.vstack([u, directions(spare @ axes)])  # to fill the last batch
             unit = surrogate.model.space.unit(points.X[rows])
             outermost = np.argsort(norms(unit - unit.mean(axis=0)))[-1:]
             rows = np.resize(rows[farthest_points(unit, len(u), outermost)], len(u))

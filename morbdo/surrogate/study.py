@@ -197,9 +197,9 @@ class SurrogateStudy:
         for name, emulator in runs.emulators.items():
             if emulator.pieces:
                 remarks.append(
-                    f"{emulator.function.output_names[min(emulator.pieces)]!r} has a kink, as the greatest "
-                    "of several modes of failure does. Returning the modes separately, as outputs or as an "
-                    "array, would take fewer runs and be surer."
+                    f"{emulator.function.output_names[min(emulator.pieces)]!r} has a kink or a sharp bend. "
+                    "If it is the greatest of several modes of failure, returning those separately, as "
+                    "outputs or as an array, would be cheaper and surer."
                 )
             if runs.given[name] and not is_recorded(self.kriging.data):
                 remarks += remark_on_earlier(emulator, runs.given[name])

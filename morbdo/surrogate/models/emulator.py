@@ -60,9 +60,10 @@ class CrashRules:
     failed_risk: float = 0.35
     #: Where risk > suspect_risk a run might crash, so no front is confirmed with such a point in its balls.
     suspect_risk: float = 0.1
-    #: A crash at a risk < expected_risk may be chance. It is tried again, `retry_step` of the way to the
-    #: median of the runs.
+    #: A crash at a risk < expected_risk may be chance. It is tried again, each time `retry_step` of the way
+    #: to the median of the runs. Where one run in ten is lost, a single retry would often be lost too.
     expected_risk: float = 0.5
+    retries: int = 2
     retry_step: float = 1e-4
     #: Crashes in the first batch are tried again only if their share of it ≤ chance_share.
     chance_share: float = 1 / 3
