@@ -12,7 +12,6 @@ class Kind(Enum):
     """What a note is about. A kind is listed here once some code must tell it from the others."""
 
     OTHER = auto()
-    FAILED_POINTS = auto()  #: the function that is the subject gave no value at some points
     FRONT = auto()  #: a sweep passes on a remark of the front whose β is the subject
 
 

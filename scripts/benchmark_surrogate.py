@@ -2,8 +2,8 @@
 
 Usage: python scripts/benchmark_surrogate.py [--seeds 5] [--log table.jsonl] [CASE…]
 
-Each finished solve is added to the log, so the script can be stopped and taken up again. The last two cases
-need CalculiX.
+Each finished solve is added to the log, so the script can be stopped and taken up again. `calculix_truss`
+and `stepped_beam` need CalculiX.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ import morbdo
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 support, outside = import_module("support"), import_module("outside")
+cases, judge, rough = (import_module(f"hard_cases.{name}") for name in ("cases", "judge", "rough"))
 
 OPTIMA = {**support.EXAMPLES, "short_column": 216.712}
 
@@ -73,8 +74,8 @@ def formulas(name: str, seed: int) -> Record:
     front, seconds = timed(
         morbdo.solve, outside.ten_bar() if name == "ten_bar" else slowed(truth), beta, seed=seed
     )
-    judge = outside if name in outside.FRONTS else support
-    quality = OPTIMA[name] / front.F[0, 0] if name in OPTIMA else judge.quality(name, front)[0]
+    known = outside if name in outside.FRONTS else support
+    quality = OPTIMA[name] / front.F[0, 0] if name in OPTIMA else known.quality(name, front)[0]
     return described([front], seconds, quality, shortfall(truth, front.X, beta))
 
 
@@ -90,6 +91,19 @@ def described(fronts: list[morbdo.Front], seconds: float, quality: float, short:
         "short": short,
         "converged": converged,
     }
+
+
+def rough_model(name: str, seed: int) -> Record:
+    """Within 400 runs. The panel's quality is that of its lightest design."""
+    if name.startswith("panel"):
+        truth, best = rough.stiffened_panel(), 3.687
+    else:
+        truth, best = cases.CASES[f"surrogate_{name}"].truth, cases.CASES[f"surrogate_{name}"].known
+    caps = {"max_calls": 400, "max_time": 20 if name == "panel_in_20_s" else None}
+    front, seconds = timed(morbdo.solve, cases.slowed(truth), 3, seed=seed, **caps)
+    model = judge.TrueModel(truth)
+    quality = 1 - (model.objectives(front.X)[:, 0].min() - best) / abs(best)
+    return described([front], seconds, quality, 3 - judge.least_index(model, front.X, 3))
 
 
 def eight_workers(seed: int) -> Record:
@@ -163,6 +177,7 @@ CASES: dict[str, Callable[[int], Record] | None] = {
     **dict.fromkeys(["two_bar_truss", "constr", "curved_boundary", "short_column", "three_limit_states"]),
     **dict.fromkeys(["speed_reducer", "hock_schittkowski", "welded_beam", "ten_bar"]),
     **{case.__name__: case for case in (eight_workers, verify_column, calculix_truss, stepped_beam)},
+    **{name: partial(rough_model, name) for name in ("roof", *cases.ROUGH, "panel", "panel_in_20_s")},
 }
 
 

@@ -1,9 +1,9 @@
 """How often a front that a surrogate calls converged is short of its β, over varied problems and seeds.
 
-Usage: python scripts/study_surrogate.py [--seeds 10] [--log study.jsonl] [CASE…]
+Usage: python scripts/study_surrogate.py [--seeds 5] [--log study.jsonl] [CASE…]
 
-Each finished run is added to the log, so the study can be stopped and taken up again. It takes about a
-quarter of an hour of one core. The three cases that take longest get half as many seeds.
+Each finished run is added to the log, so the study can be stopped and taken up again. It takes about half an
+hour of one core. The three cases that take longest get half as many seeds.
 """
 
 import argparse
@@ -14,27 +14,38 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import idle_modes
+import idle_modes_held_out
 import numpy as np
+import surrogate_problems
 from surrogate_judge import shortfall, slowed
-from surrogate_problems import CASES
+from surrogate_problems import Case
 
 import morbdo
 
 Record = dict[str, Any]
 _LONGEST = ("strut_front", "tanaka", "crash_at_end")
+_MAX_CALLS = 400
+CASES = {
+    **surrogate_problems.CASES,
+    **{name: Case("idle mode", problem) for name, problem in idle_modes.PROBLEMS.items()},
+    **{name: Case("idle mode, held out", problem) for name, problem in idle_modes_held_out.PROBLEMS.items()},
+}
 
 
 def one_run(name: str, seed: int) -> Record:
     case, began = CASES[name], time.process_time()
     try:
-        front = morbdo.solve(slowed(case.problem, case.spoil), case.beta, surrogate=True, seed=seed)
-    except morbdo.InfeasibleError:
+        problem = slowed(case.problem, case.spoil)
+        front = morbdo.solve(problem, case.beta, surrogate=True, seed=seed, max_calls=_MAX_CALLS)
+    except (morbdo.InfeasibleError, morbdo.BudgetError):
         return {"refused": True, "seconds": time.process_time() - began}
     seconds = time.process_time() - began
     assert front.surrogate is not None
     return {
         "converged": front.converged,
-        "confirmed": front.surrogate.confirmed,
+        "status": front.surrogate.status,
+        "admitted": front.surrogate.possible_shortfall,
         "runs": len(front.surrogate.runs),
         "short": shortfall(case.problem, front.X, case.beta),
         "held_back": front.surrogate.held_back,
@@ -78,7 +89,7 @@ def row(title: str, records: list[Record]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--log", type=Path, default=Path("results/study_surrogate.jsonl"))
     given = parser.parse_args()
     seeds = {name: given.seeds // 2 if name in _LONGEST else given.seeds for name in given.cases}

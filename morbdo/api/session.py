@@ -13,7 +13,6 @@ from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.monitor import Monitor
 from morbdo.execution.session import Session
-from morbdo.notes import Kind, Note
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.text import argument, counted
 
@@ -72,8 +71,7 @@ def failure_notes(model: Model, failures: Mapping[str, int]) -> list[str]:
         else:
             what = f"{name[0].upper()}{name[1:]} did not converge at {points}"
             remedy = " If it has a solution there, give the problem guesses= nearer to it."
-        text = f"{what}, such as {first}. Such points count as failed.{remedy}"
-        notes.append(Note(text, Kind.FAILED_POINTS, name))
+        notes.append(f"{what}, such as {first}. Such points count as failed.{remedy}")
     return notes
 
 

@@ -131,7 +131,8 @@ class Nodes:
             if values is None:
                 (function, _), records = next(finished)
                 values = self.callers[function].table(records, rows)
-            if report and (failed := np.isnan(values).any(axis=1)).any():
+            functions = node.functions if isinstance(node, Block) else [node]
+            if report and (failed := np.isnan(values).any(axis=1)).any() and self.runner.runs_all(functions):
                 self.failures[node.name] += int(failed.sum())
                 if node.name not in self.first_failure:
                     self.first_failure[node.name] = listing(node.input_names, rows[failed.argmax()])

@@ -39,6 +39,10 @@ class Runner:
         """Whether `function` is known to be pointwise, so that its `Caller` need not try a batch."""
         return function.declared_pointwise
 
+    def runs_all(self, functions: Sequence[Function]) -> bool:
+        """Whether the values of these functions are their own, and so their failures are to be reported."""
+        return True
+
     def adopt(self, function: Function, singles: Mapping[bytes, Floats], from_start: bool) -> None:
         """Take over a function that its `Caller` has found to be pointwise.
 

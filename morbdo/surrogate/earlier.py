@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
-from morbdo.arrays import Bools, Floats, farthest_points, ratio
+from morbdo.arrays import Bools, Floats, farthest_points
 from morbdo.elements import split_element
 from morbdo.errors import ProblemError
 from morbdo.files.result_file import is_result, load
@@ -26,7 +26,7 @@ from morbdo.tables.read import as_table
 
 # Of more than _MOST runs of one function, _KEPT are kept, spread evenly. That keeps fits quick.
 _MOST, _KEPT = 500, 250
-_WILD = 1e6  # times the greatest new value: an earlier one beyond this is likely to be a code for a crash
+_WILD = 1e8  # times the median size of its column: a value beyond this is a code for a crash, such as 1e20
 _OTHER_UNITS = 2.0  # a factor between earlier and new values that few units fall short of, and no fit should
 _RESULTS = (Front, Sweep, Verification, Evidence, Runs)
 
@@ -53,36 +53,6 @@ def runs_of(result: Any) -> Runs:
     return record if isinstance(record, Runs) else record.runs
 
 
-def is_recorded(data: Any) -> bool:
-    """Whether the runs are a result's own, and so in the problem's units."""
-    return isinstance(data, _RESULTS)
-
-
-def remark_on_earlier(emulator: Emulator, given: int) -> list[str]:
-    """A remark if the first `given` runs, which are the earlier ones, are of another size than the new."""
-    names, old, new = emulator.function.output_names, emulator.values[:given], emulator.values[given:]
-    worked = ~emulator.crashed[given:]
-    if not worked.any() or emulator.crashed[:given].all():
-        return []
-    size = np.fmax.reduce(np.abs(new))
-    if (wild := np.argwhere(np.abs(old) * (size > 0) > _WILD * size)).size and len(wild) < old.size / 2:
-        run, output = wild[0]
-        return [
-            f"Earlier run {run + 1} has {names[output]} = {old[run, output]:g}, which was taken as a value. "
-            "If it stands for a crash, leave the cell empty: that takes fewer runs."
-        ]
-    alone = Emulator(emulator.function, emulator.rows[:given], old)
-    alone.refit(np.empty(0, dtype=np.intp))
-    expected = np.abs(alone.unwarped(alone.predict(emulator.rows[given:][worked], with_std=False)[0]))
-    factor = np.nanmedian(ratio(expected.max(axis=0), size, 1.0))
-    if 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
-        return []
-    return [
-        f"The earlier runs of {emulator.function.name!r} suggest values {factor:.3g} times those of the new "
-        "ones. If they are of other units or another model, mend them or leave them out, to save runs."
-    ]
-
-
 class EarlierRuns:
     """A table of runs, checked against the `slow` functions of a problem before any of them is run."""
 
@@ -91,6 +61,7 @@ class EarlierRuns:
             data = load(data)
         data = runs_of(data).columns() if isinstance(data, _RESULTS) else data
         self._problem, self._slow = problem, slow
+        self.remarks: list[str] = []  #: on runs that were left out
         known = {name for f in problem.graph.functions for name in (*f.inputs, *f.outputs)}
         needed = dict.fromkeys(name for f in slow for name in (*f.inputs, *f.outputs))
         # An array is known by its first element. A constant is no sign of the header: a preamble may have it.
@@ -131,6 +102,13 @@ class EarlierRuns:
             if self._spelling.get(split_element(name)[0]):
                 rows[:, place] = self._column(function, name)
         own = self._own(function, rows, values)
+        usual = [np.median(each[each > 0]) if (each > 0).any() else np.inf for each in np.abs(values[own]).T]
+        if len(wild := np.argwhere(own[:, None] & (np.abs(values) > _WILD * np.array(usual)))):
+            (run, output), own = wild[0], own & ~np.isin(np.arange(len(own)), wild[:, 0])
+            self.remarks.append(
+                f"Earlier run {run + 1} has {function.output_names[output]} = {values[run, output]:g}. "
+                "That and any like it were left out. To mark a crash, leave the cell empty."
+            )
         if not np.isfinite(values[own]).any():
             return None
         rows, first = np.unique(rows[own], axis=0, return_index=True)
@@ -140,6 +118,24 @@ class EarlierRuns:
             kept = farthest_points(scaled, _KEPT, np.zeros(1, dtype=np.intp))
             rows, values = rows[kept], values[kept]
         return function, rows, values
+
+    def agree(self, emulator: Emulator, given: int) -> bool:
+        """Whether the first `given` runs, the earlier ones, predict the size of the rest. If not, remark."""
+        alone = Emulator(emulator.function, emulator.rows[:given], emulator.values[:given])
+        alone.refit(np.empty(0, dtype=np.intp))
+        new = given + np.flatnonzero(~emulator.crashed[given:])
+        predicted = alone.unwarped(alone.predict(emulator.rows[new], with_std=False)[0])
+        # A tenth of the usual size is added to both, since near a limit an output may be zero.
+        floor = np.nanmedian(np.abs(alone.values)) / 10
+        expected, found = (np.nanmax(np.abs(each)) + floor for each in (predicted, emulator.values[new]))
+        if found / _OTHER_UNITS <= expected <= found * _OTHER_UNITS:
+            return True
+        self.remarks.append(
+            f"The earlier runs of {emulator.function.name!r} predicted values up to {expected - floor:.3g} "
+            f"where new ones gave up to {found - floor:.3g}, and were left out. Are they in other units, or of "
+            "another model?"
+        )
+        return False
 
     def _missing(self, function: Function, name: str) -> ProblemError:
         return ProblemError(

@@ -172,11 +172,8 @@ class FrontAcquisition:
         better = self._better_designs(estimate)
         due = self._ready_for_test(estimate) and not len(better)
         # A stall may be followed by no test at all, and a front that is held back needs screening too.
-        if (
-            self._feasible
-            and (due or (self._rounds.stalls and not self._screened))
-            and self._screen(estimate)
-        ):
+        wants_screening = due or (self._rounds.stalls and not self._screened)
+        if wants_screening and self._screen(estimate):
             return _no_runs(Purpose.IMPROVE, estimate)
         if due:
             least = FRONT.least_margin * self._tolerance
@@ -190,7 +187,7 @@ class FrontAcquisition:
                 return self._exploration(estimate)
             if self._rounds.cut_short or self._refine_limit_states(estimate, always=False):
                 return _no_runs(Purpose.IMPROVE, estimate)  # this front is unfinished, or now stale
-            if self._feasible and self._screen(estimate):  # the complete search has found other designs
+            if self._screen(estimate):  # the complete search has found other designs
                 return _no_runs(Purpose.IMPROVE, estimate)
             if self._ready_for_test(estimate):
                 self._tested = True
@@ -207,13 +204,13 @@ class FrontAcquisition:
         return not stopped_by(region, self._space, X)
 
     def _screen(self, estimate: ErrorEstimate) -> bool:
-        """Screen the designs, unless they lie among some that have been screened. True if it did."""
+        """Screen a front, unless its designs lie among some that have been screened. True if it did."""
         X, limits = estimate.X, estimate.constraints
         reach = FRONT.screening_reach * move_scales(self._space, X)
         among = (
             ((X + reach >= old.min(axis=0)) & (X - reach <= old.max(axis=0))).all() for old in self._screened
         )
-        if limits.points.nominal.all() or any(among):
+        if not self._feasible or limits.points.nominal.all() or any(among):
             return False
         self._tell("screening for other modes of failure")
         screen(self._rounds, limits, self._targets.stated, _no_runs(Purpose.IMPROVE, estimate))
@@ -333,14 +330,11 @@ class FrontAcquisition:
 
     def _refine_limit_states(self, estimate: ErrorEstimate, always: bool) -> bool:
         """Learn any sampled probabilities, `always` or if their bound is too wide. True if it did."""
-        stated, tolerance = self._targets.stated, self._tolerance
+        stated, allowed = self._targets.stated, STOPPING.probability_allowance * self._tolerance
         if not (self._needs_probabilities and stated.any() and self._feasible):
             return False
-        X, allowed = estimate.X[estimate.along_front(FRONT.sampled_designs)], STOPPING.probability_allowance
-        if (
-            not always
-            and LimitStateSamples(self._surrogate, X, stated, self._rng).bound <= allowed * tolerance
-        ):
+        X = estimate.X[estimate.along_front(FRONT.sampled_designs)]
+        if not always and LimitStateSamples(self._surrogate, X, stated, self._rng).bound <= allowed:
             return False
         ProbabilityAcquisition(self._rounds, X, stated, self._rng, final=False).refine()
         return True
@@ -353,14 +347,12 @@ class FrontAcquisition:
         surrogate, rounds, self._inflation = self._surrogate, self._rounds, 1.0
         if self._confirmed is not None:  # it stands, unless later runs have shown it to fail
             surrogate.refit()
-            if (
-                self._estimate(self._confirmed.outcome).predictions.violation.max(initial=0)
-                <= self._tolerance
-            ):
+            violations = self._estimate(self._confirmed.outcome).predictions.violation
+            if (violations <= self._tolerance).all():
                 return self._confirmed
         estimate = self._estimate(self._coarse_front(min(rounds.stalls, 1)))  # with room to hold back
         measured = _margins_for_errors(surrogate.model, rounds.representative(status))
-        if self._feasible and self._screen(estimate):
+        if self._screen(estimate):
             surrogate.refit()
         if len(estimate.near_crashes):
             surrogate.renew_model(crash_risk=CRASHES.suspect_risk / 2)

@@ -16,7 +16,7 @@ from morbdo.reliability.mpp.ball import latin_hypercube
 from morbdo.surrogate.candidates import Candidates
 from morbdo.surrogate.learning import reserved_runs
 from morbdo.surrogate.models.emulator import CRASHES
-from morbdo.surrogate.runs import TrueRuns
+from morbdo.surrogate.runs import TrueRuns, runs_wanted
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.surroundings import move_scales
 from morbdo.text import argument
@@ -73,11 +73,6 @@ def first_surrogate(
         with suppress(BudgetError):
             _top_up(surrogate, draw, size, multiple)
     return surrogate
-
-
-def runs_wanted(inputs: int) -> int:
-    """2n + 3: the runs for a plane in n inputs, and about as many again to tell how good it is."""
-    return 2 * inputs + 3
 
 
 def varying_inputs(problem: ReliabilityProblem, function: Function) -> int:

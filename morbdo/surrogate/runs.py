@@ -31,11 +31,12 @@ class TrueRuns:
     """
 
     def __init__(self, problem: ReliabilityProblem, runner: Runner, earlier: EarlierRuns | None) -> None:
-        self.runner, self._earlier, self._continuous = runner, earlier, _continuous_names(problem)
+        self.runner, self.earlier, self._continuous = runner, earlier, _continuous_names(problem)
         self.emulators: dict[str, Emulator] = {}
         self.rounds = 0
         self.given: Counter[str] = Counter()
         self._repeated: defaultdict[str, set[int]] = defaultdict(set)  # the earlier runs that were made again
+        self._judged: set[str] = set()  # the functions whose earlier runs have been compared with new ones
         self._never_worked: dict[str, Floats] = {}  # the inputs tried, for a function without an emulator
 
     @property
@@ -64,7 +65,7 @@ class TrueRuns:
         """Make a first emulator of each function: from its earlier runs, or else by running its job."""
         for function, rows in jobs:
             self.emulators.pop(function.name, None)
-            if self._earlier and (found := self._earlier.of(function, rows[0])):
+            if self.earlier and (found := self.earlier.of(function, rows[0])):
                 self._create_emulator(*found)
                 self.given[function.name] = len(found[1])
         jobs = [(function, _distinct(rows)) for function, rows in jobs if function.name not in self.emulators]
@@ -110,7 +111,17 @@ class TrueRuns:
                 emulator.add(rows[new], values[new])
                 added.append((function, rows[new]))
         self._retry_crashes(added, CRASHES.expected_risk)
+        self._judge_earlier()
         return [self._outputs(function, rows) for function, rows in jobs]
+
+    def _judge_earlier(self) -> None:
+        """Once new runs could make a model by themselves, leave out earlier ones that are of another size."""
+        for name, given in self.given.items():
+            emulator = self.emulators[name]
+            enough = (~emulator.crashed[given:]).sum() >= runs_wanted(emulator.varying_inputs)
+            if self.earlier and enough and name not in self._judged:
+                self._judged.add(name)
+                emulator.first_used = 0 if self.earlier.agree(emulator, given) else given
 
     def _send(self, jobs: Sequence[Job]) -> Sequence[Sequence[Floats] | Floats]:
         """The one call of the true runner."""
@@ -177,6 +188,11 @@ class TrueRuns:
         ]
         step = CRASHES.retry_step * (np.median(rows, axis=0) - rows) * continuous * (rows != rows.round())
         return (rows + step)[places]
+
+
+def runs_wanted(inputs: int) -> int:
+    """2n + 3: the runs for a plane in n inputs, and about as many again to tell how good it is."""
+    return 2 * inputs + 3
 
 
 def _continuous_names(problem: ReliabilityProblem) -> set[str]:

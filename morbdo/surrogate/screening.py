@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from morbdo.arrays import Floats, directions, farthest_points, norms, ranks
+from morbdo.reliability.mpp.ball import latin_hypercube
 from morbdo.surrogate.candidates import Candidates, Predictions
 from morbdo.surrogate.learning import InfillRounds, Proposal, RoundResult
 from morbdo.surrogate.surrogate import Surrogate
@@ -84,8 +85,8 @@ def _design(rounds: InfillRounds, limits: Predictions, radii: Floats) -> list[Ca
         if len(rows) and len(axes := _axes(surrogate, points[rows[:1]])):
             signs = np.unique(_SIGNS[:, np.arange(len(axes)) % _SIGNS.shape[1]], axis=0)
             u = np.vstack([_DIAGONAL * signs @ axes if len(axes) > 1 else axes[:0], axes, -axes])
-            spare = np.random.default_rng(0).standard_normal((rounds.rounded(len(u)) - len(u), len(axes)))
-            u = np.vstack([u, directions(spare @ axes)])  # to fill the last batch
+            spare = latin_hypercube(rounds.rounded(len(u)) - len(u), len(axes), 1.0, np.random.default_rng(0))
+            u = np.vstack([u, spare @ axes])  # to fill the last batch
             unit = surrogate.model.space.unit(points.X[rows])
             outermost = np.argsort(norms(unit - unit.mean(axis=0)))[-1:]
             rows = np.resize(rows[farthest_points(unit, len(u), outermost)], len(u))

@@ -16,7 +16,6 @@ from morbdo.arrays import Floats, ratio
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
-from morbdo.notes import Kind, as_note
 from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import Targets
 from morbdo.optimize.state import Setting
@@ -26,7 +25,7 @@ from morbdo.results.fronts import Front
 from morbdo.results.surrogate import Evidence, Runs
 from morbdo.results.verification import Verification
 from morbdo.surrogate import initial
-from morbdo.surrogate.earlier import EarlierRuns, is_recorded, remark_on_earlier
+from morbdo.surrogate.earlier import EarlierRuns
 from morbdo.surrogate.front import FrontAcquisition, HeldBackFront
 from morbdo.surrogate.learning import STOPPING, InfillRounds, LearningStatus, learn, reserved_runs
 from morbdo.surrogate.probabilities import ProbabilityAcquisition, ProbabilityBounds
@@ -115,7 +114,6 @@ class SurrogateStudy:
         for_tests = (1 - share) * _LATER_TESTS * reserved_runs(self.budget.max_calls)
         with self.budget.reserving(min(calls, for_tests), seconds):
             found, status = acquisition.find(neighbour, start)
-        self._forget_predicted_failures(settings[0].model)
         settings[0].model.space = self.model.problem.space  # the edge of a trust region is no bound
         outcome = replace(found.outcome, targets=replace(found.outcome.targets, stated=targets.stated))
         return settings[0], outcome, lambda front: self._with_evidence(front, rounds, status, found)
@@ -128,7 +126,8 @@ class SurrogateStudy:
         evidence, message = self.evidence(rounds, self.kriging.tolerance, status, margin), front.message
         failures, notes = self.new_failures()
         if evidence.confirmed and not len(front):
-            message += f" This verdict is a surrogate's, from {len(evidence.runs):,} true runs, and no proof."
+            verdict = f"This verdict is a surrogate's, from {len(evidence.runs):,} true runs, and no proof."
+            message = " ".join([message, verdict, *notes])
         elif not len(front):
             consequence = f"No design can be shown to meet β = {front.beta:g} with that much to spare."
             message = self.warning(evidence, consequence)
@@ -193,16 +192,13 @@ class SurrogateStudy:
 
     def remarks(self) -> list[str]:
         """What would have saved runs, in so far as it has not been said yet."""
-        runs, remarks = self.surrogate.runs, []
-        for name, emulator in runs.emulators.items():
-            if emulator.pieces:
-                remarks.append(
-                    f"{emulator.function.output_names[min(emulator.pieces)]!r} has a kink or a sharp bend. "
-                    "If it is the greatest of several modes of failure, returning those separately, as "
-                    "outputs or as an array, would be cheaper and surer."
-                )
-            if runs.given[name] and not is_recorded(self.kriging.data):
-                remarks += remark_on_earlier(emulator, runs.given[name])
+        earlier = self.surrogate.runs.earlier
+        remarks = [
+            f"{each.function.output_names[min(each.pieces)]!r} has a kink or a sharp bend. If it is the "
+            "greatest of several modes of failure, returning those separately would be cheaper and surer."
+            for each in self.surrogate.emulators.values()
+            if each.pieces
+        ] + (earlier.remarks if earlier else [])
         new = [remark for remark in remarks if remark not in self._remarked]
         self._remarked.update(new)
         return new
@@ -219,13 +215,6 @@ class SurrogateStudy:
             for name, count in counts.items()
         ]
         return dict(counts), notes
-
-    def _forget_predicted_failures(self, model: Model) -> None:
-        """The model has counted predicted crashes as failures, but only true runs are to be reported."""
-        for block in model.problem.graph.blocks:
-            if any(function.name in self.surrogate.emulators for function in block.functions):
-                for name in (block.name, *(function.name for function in block.functions)):
-                    model.evaluator.failures.pop(name, None)
 
 
 @contextmanager
@@ -279,13 +268,7 @@ class RefinedSurrogate:
         study = self.study
         result: Any = measure(study.model)
         allowed = STOPPING.probability_allowance * study.kriging.tolerance
-        # The measure has taken predicted crashes for runs without a value.
-        notes: list[str] = [
-            note
-            for note in map(as_note, result.notes)
-            if not (note.kind is Kind.FAILED_POINTS and note.subject in study.surrogate.emulators)
-        ]
-        notes += [*study.new_failures()[1], *study.remarks()]
+        notes = [*result.notes, *study.new_failures()[1], *study.remarks()]
         evidence = study.evidence(self.rounds, allowed, self.status)
         if not evidence.confirmed:
             notes.append(study.warning(evidence, consequence))

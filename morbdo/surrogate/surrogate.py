@@ -270,6 +270,9 @@ class Predictor(Runner):
         evaluate = super().run
         return [self._predict(*job) if job[0].declared_pointwise else evaluate([job])[0] for job in jobs]
 
+    def runs_all(self, functions: Sequence[Function]) -> bool:
+        return not any(function.declared_pointwise for function in functions)
+
     def _has_emulator(self, function: Function, rows: Floats) -> bool:
         """Of this width: a coupled function gains inputs once the sizes of the other's outputs are known."""
         emulator = self._emulators.get(function.name)

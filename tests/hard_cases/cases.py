@@ -10,7 +10,7 @@ import risk_problems
 from scipy import stats
 
 import support
-from hard_cases import problems
+from hard_cases import problems, rough
 from hard_cases.problems import slowed
 from morbdo import Evolution, Gradient, ReliabilityProblem, pointwise
 from support import EXAMPLES, builtin
@@ -67,6 +67,11 @@ TESTED_ELSEWHERE = {
     "surrogate_crash_region",
     "surrogate_far_mode",
     "surrogate_flaky",
+    "surrogate_portal",
+    "surrogate_propped",
+    "surrogate_resonance",
+    "surrogate_roof",
+    "surrogate_valleys",
 }
 
 #: Cases that only the script runs, since they would take a third of the time of `test_table`.
@@ -88,7 +93,22 @@ ERRATIC = {
     "surrogate_flaky",
     "surrogate_noise",
     "surrogate_crash_region",
+    "surrogate_portal",
+    "surrogate_propped",
+    "surrogate_roof",
 }
+
+
+#: Models that are hard on a surrogate: the problem, its optimum, and the slow function's key in `calls`.
+ROUGH = {
+    "propped": (rough.propped_cantilever(), 25.078, "stress, reaction"),
+    "oscillators": (rough.tuned_oscillators(), 22.288, "response"),
+    "portal": (problems.portal_frame(), 725.98, "g"),
+    "storeys": (rough.five_storeys(), 7.8158, "response"),
+    "resonance": (rough.beyond_resonance(), -40.48, "response"),
+    "valleys": (rough.three_valleys(), -15.13, "height"),
+}
+DEAR_ROUGH = {"oscillators", "storeys"}
 
 
 @dataclass(frozen=True)
@@ -238,6 +258,8 @@ def most_probable_points():
     yield Case("curved_ridge", "mpp kink", problems.curved_ridge(), -2.161)
     yield Case("roof", "mpp kink", problems.roof(), 284.71)
     yield Case("portal_frame", "mpp kink", problems.portal_frame(), 725.98)
+    panel = Reference((3.687, 16.667), (5.362, 5.0))
+    yield Case("panel", "mpp kink front", rough.stiffened_panel(), panel, traced(12))
     yield Case("short_fields", "mpp step", problems.short_fields())
     yield Case("plate", "mpp step", problems.plate(39))
     yield Case("slanted_step", "mpp step", *problems.slanted_step())
@@ -341,6 +363,10 @@ def surrogates():
     yield case("far_mode", "kink", problems.far_mode(), 3.4, "g")
     yield case("close_mode", "kink", problems.close_mode(), None, "g")
     yield case("roof", "kink", problems.roof(), 284.71, "g")
+    for name, (problem, known, counted) in ROUGH.items():
+        yield case(
+            name, "rough slow" if name in DEAR_ROUGH else "rough", problem, known, counted, max_calls=400
+        )
     yield case("pockets", "ripple", problems.sine_pockets(), None, "waves")
     noisy = problems.bar(lambda a, P: P / a + 0.1 * problems.noise(a, P))
     yield case("noise", "noise", bar, 13, "stress", noisy)

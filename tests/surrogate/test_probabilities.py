@@ -41,6 +41,7 @@ def test_a_very_safe_design_is_measured_as_well():
     assert found.pf[0, 0] == pytest.approx(curved_pf(6.0), rel=0.1)
 
 
+@pytest.mark.may_warn("of another model")
 def test_a_design_that_earlier_runs_call_very_safe_is_still_tested():
     earlier = morbdo.solve(bar(), 3, surrogate=True)
     weaker = bar(lambda a, P: P / a + 8.5 * (a / 40) ** 12)
@@ -48,6 +49,7 @@ def test_a_design_that_earlier_runs_call_very_safe_is_still_tested():
     assert found.calls["stress"] > 0 and found.verdicts == ("misses",)
 
 
+@pytest.mark.may_warn("has a kink or a sharp bend")
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_softening_that_the_first_runs_miss(seed):
     problem = morbdo.ReliabilityProblem(

@@ -127,13 +127,14 @@ def test_a_sweep_shares_one_surrogate():
     assert max(runs[1:]) <= 5 and sum(runs) == len(fronts[3].surrogate.runs)
 
 
+@pytest.mark.may_warn("has a kink")
 def test_a_second_mode_of_failure_on_the_far_side_of_the_ball_is_found():
     """The first mode alone gives d = 3; the second, which few runs meet by chance, needs 3.4."""
     front = checked("surrogate_far_mode")
     assert 3.38 <= front["d"][0] <= 3.45
 
 
-@pytest.mark.may_warn("more than one most probable point")
+@pytest.mark.may_warn("more than one most probable point", "has a kink")
 def test_a_small_error_far_from_the_limit_leads_to_a_steep_mode():
     """The plane alone gives d = 3. A run at a safe point meets the foot of the second mode."""
 
@@ -171,7 +172,7 @@ def test_the_end_of_a_front_keeps_its_ball_out_of_a_region_of_crashes():
     assert 5.5 < front["y"].max() <= 6.5 - 2.99 * 0.2
 
 
-@pytest.mark.may_warn("more than one most probable point")
+@pytest.mark.may_warn("more than one most probable point", "has a kink")
 def test_a_second_mode_that_lies_just_under_the_known_one():
     def either(w, t, X, Y, R, E):
         stress, sway = 600 * (Y / t + X / w) / (w * t), 4e6 / (E * w * t) * np.hypot(Y / t**2, X / w**2)

@@ -103,6 +103,7 @@ class Emulator:
         self.function = function
         self.rows, self.values, self.substitute = rows, values, np.arange(len(rows))
         self.crashes: CrashRegion | None = None
+        self.first_used = 0  #: the runs before this one are left out of the fits
         count = values.shape[1]
         self._warps = Warps.identity(count)
         self._prediction_warps = self._warps  # the same, but the identity for an output in pieces
@@ -205,7 +206,7 @@ class Emulator:
         `priority` have their hyperparameters fitted. The first time, those are spread over all outputs.
         """
         crashed, count = self.crashed, self.values.shape[1]
-        used = ~crashed
+        used = ~crashed & (np.arange(len(crashed)) >= self.first_used)
         if window is not None:
             distance = ratio(np.abs(self.rows - window.mean(axis=0)), np.ptp(window, axis=0) / 2).max(axis=1)
             nearest = np.sort(distance[used])[: EMULATOR.local_runs * (self.varying_inputs + 1)]
