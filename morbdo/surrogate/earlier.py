@@ -132,8 +132,8 @@ class EarlierRuns:
             return True
         self.remarks.append(
             f"The earlier runs of {emulator.function.name!r} predicted values up to {expected - floor:.3g} "
-            f"where new ones gave up to {found - floor:.3g}, and were left out. Are they in other units, or of "
-            "another model?"
+            f"where new ones gave up to {found - floor:.3g}, and were left out. Are they in other units, "
+            "or of another model?"
         )
         return False
 

@@ -244,7 +244,7 @@ class Emulator:
             residuals = [(sites.detrended(w.normalised(Y)) ** 2).sum(axis=0) for w in (rising, falling)]
             better = rising.where(residuals[0] <= residuals[1], falling)
             sign[renewed], offset[renewed] = better.sign, better.offset
-        self._warps = Warps(sign, offset)
+        self._warps = Warps(sign, offset).unless_floored(Y)
 
     def _fit(self, sites: dict[bool, Sites], Y: Floats, output: int) -> None:
         """Fit the kernel and the warp of one output."""

@@ -250,7 +250,7 @@ def fit(
 def _starting_warps(sites: Sites, kernel: Kernel, y: Floats) -> list[Warps]:
     """The identity, and whichever of log |y| and log(±y + c) is likeliest under this kernel."""
     warps = [Warps.logarithms(y), *(most_linear_warps(y, sites.basis, sign) for sign in (1.0, -1.0))]
-    warps = [warp for warp in warps if warp.sign[0]]
+    warps = [warp for warp in warps if warp.sign[0]] or [Warps.identity(1)]
     losses = factorised(sites, kernel).negative_log_likelihood(np.hstack([w.normalised(y) for w in warps]))
     penalties = FIT.offset_penalty * np.array([warp.offset[0] != 0 for warp in warps])
     return [Warps.identity(1), warps[np.argmin(np.nan_to_num(losses + penalties, nan=np.inf))]]
@@ -260,7 +260,7 @@ def maximise_posterior(
     all_sites: Mapping[bool, Sites], y: Floats, start: Hyperparameters, iterations: int
 ) -> Hyperparameters:
     """The best point that L-BFGS-B visits, over log θ, the log nugget and the gap of any offset."""
-    sites = all_sites[start.kernel.logarithmic]
+    sites, start = all_sites[start.kernel.logarithmic], replace(start, warp=start.warp.unless_floored(y))
     varying, sign = sites.scaling.varying, start.warp.sign
     count = len(varying)
     # A plain logarithm needs an offset too, once a run has crossed zero.

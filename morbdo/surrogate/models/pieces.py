@@ -131,7 +131,7 @@ def _alternate(
     best, fewest = None, (np.ptp(rows, axis=0) > 0).sum() + PIECES.spare_runs
     for refit in range(PIECES.refits):
         parts = [np.flatnonzero(labels == label) for label in range(len(fits))]
-        if any(len(own) < fewest or not np.ptp(y[own]) for own in parts):
+        if any(len(own) < fewest for own in parts):
             break
         pieces = [
             Piece(rows, y, own, last, multistart and refit % 2 == 0)

@@ -15,6 +15,7 @@ from morbdo.arrays import Floats
 #: Bounds on a warp's *gap*: log(distance from the data to the asymptote / range of the data). At the upper
 #: bound the warp is nearly a straight line.
 GAP_BOUNDS = (-20.0, 5.0)
+_FLOOR = 3  # so many runs with the very same extreme value make a floor
 _LARGEST_EXPONENT = 200.0  # keeps a wild extrapolation finite
 
 
@@ -82,6 +83,14 @@ class Warps:
         """These warps for the `chosen` outputs, and the `others` for the rest."""
         return Warps(np.where(chosen, self.sign, others.sign), np.where(chosen, self.offset, others.offset))
 
+    def unless_floored(self, Y: Floats) -> "Warps":
+        """These warps; but the identity in place of an offset for an output like max(0, …), with a flat floor.
+
+        The likelihood of equal values grows without bound as the asymptote comes up to them.
+        """
+        floored = (self.sign * Y == (self.sign * Y).min(axis=0)).sum(axis=0) >= _FLOOR
+        return Warps.identity(Y.shape[1]).where(floored & (self.offset != 0), self)
+
     def __call__(self, Y: Floats) -> Floats:
         """z, which is not finite for a value beyond the asymptote."""
         with np.errstate(all="ignore"):
@@ -126,4 +135,4 @@ def most_linear_warps(Y: Floats, basis: Floats, sign: float) -> Warps:
         left, right = high - golden * (high - low), low + golden * (high - low)
         lower = residual(left) < residual(right)
         low, high = np.where(lower, low, left), np.where(lower, right, high)
-    return Warps.with_gaps(Y, signs, (low + high) / 2)
+    return Warps.with_gaps(Y, signs, (low + high) / 2).unless_floored(Y)
