@@ -156,10 +156,12 @@ class Evidence(Frozen):
 
     @property
     def possible_shortfall(self) -> float:
-        """By how much a design may miss its target, in β, for all that the runs show; NaN if none does."""
+        """By how much a design may miss its target, in β, for all that the runs show; NaN if unknown."""
         if self.confirmed:
             return self.tolerance
-        return float(np.maximum(self.error, self.history[-1].doubt)) if self.history else np.nan
+        if not self.history or self.status == "crash_edge":  # no error bound says where crashes begin
+            return np.nan
+        return float(np.maximum(self.error, self.history[-1].doubt))
 
     @property
     def consequence(self) -> str:

@@ -84,12 +84,13 @@ class Warps:
         return Warps(np.where(chosen, self.sign, others.sign), np.where(chosen, self.offset, others.offset))
 
     def unless_floored(self, Y: Floats) -> "Warps":
-        """These warps; but the identity in place of an offset for an output like max(0, …), with a flat floor.
+        """These warps; but the identity in place of an offset for an output with a floor, like max(0, …).
 
         The likelihood of equal values grows without bound as the asymptote comes up to them.
         """
         floored = (self.sign * Y == (self.sign * Y).min(axis=0)).sum(axis=0) >= _FLOOR
-        return Warps.identity(Y.shape[1]).where(floored & (self.offset != 0), self)
+        needs_offset = (self.offset != 0) | ~np.isfinite(self(Y)).all(axis=0)
+        return Warps.identity(Y.shape[1]).where(floored & needs_offset, self)
 
     def __call__(self, Y: Floats) -> Floats:
         """z, which is not finite for a value beyond the asymptote."""
