@@ -78,9 +78,9 @@ class FrontRules:
     designs_per_input: int = 10
     #: In `move_scales`: a screening also serves the designs within this of those that it was made for.
     screening_reach: float = 0.1
-    #: The points of a test besides the worst ones; and of a last test, which must measure an error.
-    further_points: int = 2
-    last_further_points: int = 7
+    #: The fewest points of a test; and of a last test, which must measure an error.
+    tested: int = 3
+    last_tested: int = 8
     #: Of `max_time`, this share is kept to hold the front back, up to closing_seconds. A search on the
     #: surrogate may take search_share of the time that is left, but always least_seconds.
     closing_share: float = 0.4
@@ -191,7 +191,7 @@ class FrontAcquisition:
                 return _no_runs(Purpose.IMPROVE, estimate)
             if self._ready_for_test(estimate):
                 self._tested = True
-                return self._test(estimate, FRONT.further_points)
+                return self._test(estimate, FRONT.tested)
         return self._improvement(estimate, better)
 
     def upheld(self, result: RoundResult) -> bool:
@@ -230,9 +230,9 @@ class FrontAcquisition:
     def _ready_for_test(self, estimate: ErrorEstimate) -> bool:
         return estimate.bound <= self._tolerance and not len(estimate.near_crashes)
 
-    def _test(self, estimate: ErrorEstimate, further: int) -> Proposal:
+    def _test(self, estimate: ErrorEstimate, least: int) -> Proposal:
         self._tell("checking the front by true runs")
-        points = points_to_test(estimate, self._rounds, further)
+        points = points_to_test(estimate, self._rounds, least)
         allowed = STOPPING.front_allowance * self._tolerance
         return Proposal(Purpose.TEST, points, estimate.bound, estimate.errors, allowed, use_reserve=True)
 
@@ -368,7 +368,7 @@ class FrontAcquisition:
             front = self._complete_front(estimate, least)
 
         estimate = self._estimate(front.outcome)
-        result = rounds.run(self._test(estimate, FRONT.last_further_points))
+        result = rounds.run(self._test(estimate, FRONT.last_tested))
         if result is not None:
             measured = _margins_for_errors(surrogate.model, [result])
         if not rounds.results or measured.max(initial=0) > FRONT.most_margin:

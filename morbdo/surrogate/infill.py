@@ -32,10 +32,10 @@ class InfillRules:
     distinct_share: float = 0.5
     #: A test covers tested_share · the runs made of a front's designs, clipped to `tested_designs`.
     tested_share: float = 1 / 10
-    tested_designs: tuple[int, int] = (6, 14)
+    tested_designs: tuple[int, int] = (4, 14)
     #: In β: a constraint whose possible shortfall > −binding at some design is tested.
     binding: float = 0.1
-    #: The further points of a test maximise above / (near_limit + |violation|), so points with a margin of
+    #: The other points of a test maximise above / (near_limit + |violation|), so points with a margin of
     #: less than near_limit, in β, count alike.
     near_limit: float = 0.3
 
@@ -73,8 +73,8 @@ def points_to_improve(
     return batch.points if len(batch.points) else _random_designs(surrogate, size)
 
 
-def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds, further: int) -> Candidates:
-    """The test of a front: worst points, points near crashes, and `further` others in the balls.
+def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds, least: int) -> Candidates:
+    """The test of a front: worst points, points near crashes, and others to make at `least` so many.
 
     The ends of the front come first, so that a test which a cap cuts short still measures the error fairly.
     """
@@ -91,7 +91,7 @@ def points_to_test(estimate: ErrorEstimate, rounds: InfillRounds, further: int) 
 
     others = predictions[shortlist(predictions, uncertain_near_limit(predictions))]
     batch = KrigingBeliever(surrogate, Predictions.join(fixed, others), fixed=len(fixed))
-    batch.fill(uncertain_near_limit, rounds.rounded(len(fixed) + further))
+    batch.fill(uncertain_near_limit, rounds.rounded(max(len(fixed), least)))
     return batch.points
 
 

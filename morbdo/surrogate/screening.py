@@ -23,9 +23,8 @@ from morbdo.surrogate.surroundings import MOVE, move_scales
 #: The signs of the diagonals, a column for each variable in turn: the two-level design 2⁷⁻⁴ of Box and Hunter
 #: (1961). Any three of the first four variables meet in all eight ways, and any two of the seven in all four.
 _SIGNS = hadamard(8)[:, [1, 2, 4, 7, 3, 5, 6]]
-_DIAGONAL = (
-    0.5**0.5
-)  # of β: each coordinate of a diagonal, so that any two variables together reach the sphere
+#: Of β: each coordinate of a diagonal, so that any two variables together reach the sphere.
+_DIAGONAL = 0.5**0.5
 #: In β: a run is followed if it is worse than predicted by this and twice its error bound, and is within 2 β
 #: of its limit. A smooth model's error seldom reaches that, even where it extrapolates.
 _SURPRISE = 0.1
@@ -68,29 +67,34 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
 def _moved(surrogate: Surrogate, point: Candidates) -> Candidates:
     """The point with each design variable moved in turn, if it has no scatter that would show its effect."""
     space = surrogate.model.problem.space
-    moves = np.diag(
-        MOVE * move_scales(space, point.X[0]) * ~np.isin(space.design_columns, space.random_columns)
-    )
+    certain = ~np.isin(space.design_columns, space.random_columns)
+    moves = np.diag(MOVE * move_scales(space, point.X[0]) * certain)
     X = point.X + moves[moves.any(axis=1)] * np.where((space.lower + space.upper) / 2 > point.X, 1, -1)
     return point.repeated(len(X)).but(X=X)
 
 
 def _design(rounds: InfillRounds, limits: Predictions, radii: Floats) -> list[Candidates]:
-    """The points for each slow function, dealt out in turn to designs that are spread over those given."""
+    """The points for each slow function: the diagonals at each end of a front, and the others along it.
+
+    A mode that governs only part of a front is nearly always worst at one of its ends.
+    """
     surrogate, points, parts = rounds.surrogate, limits.points, []
     for function in surrogate.functions:
         serves = surrogate.serves(function)[: len(radii)]
         rows = np.flatnonzero(serves[points.response])
         rows = rows[ranks(points.owner[rows], limits.violation[rows]) == 0]
-        if len(rows) and len(axes := _axes(surrogate, points[rows[:1]])):
-            signs = np.unique(_SIGNS[:, np.arange(len(axes)) % _SIGNS.shape[1]], axis=0)
-            u = np.vstack([_DIAGONAL * signs @ axes if len(axes) > 1 else axes[:0], axes, -axes])
-            spare = latin_hypercube(rounds.rounded(len(u)) - len(u), len(axes), 1.0, np.random.default_rng(0))
-            u = np.vstack([u, spare @ axes])  # to fill the last batch
-            unit = surrogate.model.space.unit(points.X[rows])
-            outermost = np.argsort(norms(unit - unit.mean(axis=0)))[-1:]
-            rows = np.resize(rows[farthest_points(unit, len(u), outermost)], len(u))
-            parts.append(points[rows].but(u=radii[serves].max() * u))
+        if not (len(rows) and len(axes := _axes(surrogate, points[rows[:1]]))):
+            continue
+        unit = surrogate.model.space.unit(points.X[rows])
+        rows = rows[farthest_points(unit, len(rows), np.argsort(norms(unit - unit.mean(axis=0)))[-1:])]
+        ends = rows[: max(2, len(surrogate.model.objectives))]
+        signs = np.unique(_SIGNS[:, np.arange(len(axes)) % _SIGNS.shape[1]], axis=0)
+        diagonals = _DIAGONAL * signs @ axes if len(axes) > 1 else axes[:0]
+        u = np.vstack([np.tile(diagonals, (len(ends), 1)), axes, -axes])
+        spare = latin_hypercube(rounds.rounded(len(u)) - len(u), len(axes), 1.0, np.random.default_rng(0))
+        u, at_ends = np.vstack([u, spare @ axes]), np.repeat(ends, len(diagonals))  # the last batch is filled
+        along = np.resize(np.roll(rows, -len(ends) if len(diagonals) else 0), len(u) - len(at_ends))
+        parts.append(points[np.append(at_ends, along)].but(u=radii[serves].max() * u))
     return parts
 
 

@@ -75,6 +75,20 @@ def test_a_mode_that_no_axis_shows_is_found_and_the_kink_is_remarked_on():
 
 
 @KINKED
+def test_a_mode_that_governs_only_one_end_of_a_front():
+    """The known mode allows x y = 5 from x = 1 on. The other needs x ≥ 1.25."""
+
+    def g(x, y, u):
+        known = np.exp(0.12 * (u[0] - 3)) * 5 / (x * y)
+        return np.maximum(known, np.exp(0.5 * ((u[1] - u[2] + u[3]) / 3**0.5 - 3)) * (1.25 / x) ** 3) - 1
+
+    variables = {"x": Design(1, 5), "y": Design(1, 5), "u": Normal(0, 1, size=4)}
+    problem = morbdo.ReliabilityProblem(variables, {"a": "x", "b": "y"}, {"g": g})
+    front = morbdo.solve(problems.slowed(problem), 3, surrogate=True, search=morbdo.Gradient(8))
+    assert front.converged and front["x"].min() == pytest.approx(1.25, abs=0.003)
+
+
+@KINKED
 def test_a_trust_region_follows_the_design_to_the_optimum(monkeypatch):
     """With no patience every round is a stall, so all but the first are local."""
     monkeypatch.setattr(learning, "STOPPING", learning.StoppingRules(patience=0, patience_per_input=0))
