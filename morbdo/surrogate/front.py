@@ -98,8 +98,6 @@ class FrontRules:
     #: find the largest there is; or by its error bound if that is more, up to unmeasured_margin, in β.
     safety_factor: float = 1.5
     unmeasured_margin: float = 1.0
-    #: In β: what is added to the margins if a run crashes in the last test.
-    crash_margin: float = 0.2
     #: In β: if the measured errors call for a greater margin than this, no design is returned.
     most_margin: float = 6.0
 
@@ -359,9 +357,9 @@ class FrontAcquisition:
         # Those errors are of an earlier fit. If a last test is affordable it measures this one, so the margin
         # is limited until then.
         runs_left = status is LearningStatus.CAPPED and surrogate.runs.runner.budget.left
-        least = np.clip(
-            measured, self._tolerance, FRONT.unmeasured_margin if runs_left else FRONT.most_margin
-        )
+        # Runs have placed an edge of crashes for the stated balls, and say nothing of larger ones.
+        floor = 0.0 if status is LearningStatus.CRASH_EDGE else self._tolerance
+        least = np.clip(measured, floor, FRONT.unmeasured_margin if runs_left else FRONT.most_margin)
         for_bounds = np.minimum(_margins_for_bounds(estimate), FRONT.unmeasured_margin)
         front = self._complete_front(estimate, np.maximum(least, for_bounds))
         if not len(front.outcome.X) and (front.margins > least).any():
@@ -373,10 +371,9 @@ class FrontAcquisition:
             measured = _margins_for_errors(surrogate.model, [result])
         if not rounds.results or measured.max(initial=0) > FRONT.most_margin:
             return replace(front, outcome=_emptied(front.outcome))
-        if result is not None and result.crashed:
-            measured = np.maximum(measured, front.margins + FRONT.crash_margin)
-        if (measured > front.margins + self._tolerance).any():
+        if (measured > front.margins + self._tolerance).any() or (result is not None and result.crashed):
             surrogate.refit()
+            surrogate.renew_model(crash_risk=CRASHES.suspect_risk / 2)
             front = self._complete_front(estimate, np.maximum(front.margins, measured))
         return front
 
