@@ -99,7 +99,7 @@ def _worst_points_to_test(estimate: ErrorEstimate) -> Ints:
     """Rows of the estimate's predictions, each with the greatest possible shortfall in its group.
 
     The groups are each of some designs along the front; the constraints, and the objectives, of each end; and
-    each binding response that those leave untested.
+    each binding response that those leave untested. At the ends, every further MPP that binds is added.
     """
     surrogate, principal = estimate.surrogate, estimate.predictions[: estimate.principal]
     shortfall, owner, response = (
@@ -112,7 +112,8 @@ def _worst_points_to_test(estimate: ErrorEstimate) -> Ints:
     at_end = np.isin(owner, estimate.F.argmin(axis=0))
 
     for_designs = np.isin(owner, estimate.along_front(count)) & (ranks(owner, shortfall) == 0)
-    for_ends = at_end & binding & (ranks(2 * owner + objective, shortfall) == 0)
+    other_modes = ~objective & (ranks(principal.points.pair_id, shortfall) > 0)
+    for_ends = at_end & binding & (other_modes | (ranks(2 * owner + objective, shortfall) == 0))
     untested = (
         binding & (ranks(response, shortfall) == 0) & ~np.isin(response, response[for_designs | for_ends])
     )

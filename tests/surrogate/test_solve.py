@@ -220,7 +220,7 @@ def test_crashes_by_chance_and_in_a_region_apart_cost_only_runs():
     assert front.failures["stress"] == np.isnan(front.surrogate.runs["stress"]).sum()
 
 
-@pytest.mark.may_warn("borders on a region", "gave no value in")
+@pytest.mark.may_warn("borders on a region", "gave no value in", "kept losing its way")
 def test_a_design_keeps_its_whole_ball_out_of_a_region_of_crashes():
     front = checked("surrogate_crash_region")
     assert (130 - 0.1) / 8 <= front["a"][0] <= 1.1 * 130 / 8
