@@ -167,3 +167,9 @@ def test_earlier_runs_of_another_size_get_a_remark(change, remark):
     with pytest.warns(morbdo.MorbdoWarning, match=remark):
         front = morbdo.solve(bar(), 3, surrogate=data, max_calls=40)
     assert front.converged and 12.99 <= front["a"][0] <= 13.01
+
+
+def test_several_outputs_of_which_some_are_constant():
+    """Only the outputs that vary are given a warp, which the others must not disturb."""
+    front = morbdo.solve(bar(lambda a, P: np.array([P / a, 1.0, 0.5 * P / a, 2.0])), 3, surrogate=True)
+    assert front.converged and 13 <= front["a"][0] <= 13.01

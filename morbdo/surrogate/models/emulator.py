@@ -239,9 +239,9 @@ class Emulator:
         renewed = varied & (new | ~np.isfinite(self._warps(Y)).all(axis=0))
         sign, offset = self._warps.sign * varied, self._warps.offset * varied
         if renewed.any():
-            Y = Y[:, renewed]
-            rising, falling = (most_linear_warps(Y, sites.basis, side) for side in (1.0, -1.0))
-            residuals = [(sites.detrended(w.normalised(Y)) ** 2).sum(axis=0) for w in (rising, falling)]
+            own = Y[:, renewed]
+            rising, falling = (most_linear_warps(own, sites.basis, side) for side in (1.0, -1.0))
+            residuals = [(sites.detrended(w.normalised(own)) ** 2).sum(axis=0) for w in (rising, falling)]
             better = rising.where(residuals[0] <= residuals[1], falling)
             sign[renewed], offset[renewed] = better.sign, better.offset
         self._warps = Warps(sign, offset).unless_floored(Y)
