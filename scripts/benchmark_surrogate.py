@@ -100,7 +100,10 @@ def rough_model(name: str, seed: int) -> Record:
     else:
         truth, best = cases.CASES[f"surrogate_{name}"].truth, cases.CASES[f"surrogate_{name}"].known
     caps = {"max_calls": 400, "max_time": 20 if name == "panel_in_20_s" else None}
-    front, seconds = timed(morbdo.solve, cases.slowed(truth), 3, seed=seed, **caps)
+    try:
+        front, seconds = timed(morbdo.solve, cases.slowed(truth), 3, seed=seed, **caps)
+    except morbdo.BudgetError:  # no design, which the worst quality shows
+        return {"runs": 400, "rounds": 0, "seconds": 0, "quality": 0, "short": -np.inf, "converged": False}
     model = judge.TrueModel(truth)
     quality = 1 - (model.objectives(front.X)[:, 0].min() - best) / abs(best)
     return described([front], seconds, quality, 3 - judge.least_index(model, front.X, 3))
