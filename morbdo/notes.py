@@ -12,21 +12,20 @@ class Kind(Enum):
     """What a note is about. A kind is listed here once some code must tell it from the others."""
 
     OTHER = auto()
-    FRONT = auto()  #: a sweep passes on a remark of the front whose β is the subject
+    FRONT = auto()  #: a sweep passes on a remark of one of its fronts
 
 
 class Note(str):
-    """A message with a kind and a subject, so that code can select it without reading its words.
+    """A message with a kind, so that code can select it without reading its words.
 
     To users and in files it is plain text, and plain text serves wherever no code selects it.
     """
 
     kind: Kind
-    subject: str
 
-    def __new__(cls, text: str, kind: Kind = Kind.OTHER, subject: str = "") -> Self:
+    def __new__(cls, text: str, kind: Kind = Kind.OTHER) -> Self:
         note = super().__new__(cls, text)
-        note.kind, note.subject = kind, subject
+        note.kind = kind
         return note
 
 

@@ -567,7 +567,7 @@ def _on_fronts(remarks: dict[float, str]) -> Note:
     """The first of several fronts' `remarks`, with the targets of the others."""
     first, *others = remarks
     likewise = f" Likewise for β = {some_targets(others)}." if others else ""
-    return Note(f"β = {first:g}: {remarks[first]}{likewise}", Kind.FRONT, f"{first:g}")
+    return Note(f"β = {first:g}: {remarks[first]}{likewise}", Kind.FRONT)
 
 
 def some_targets(betas: Iterable[float]) -> str:
