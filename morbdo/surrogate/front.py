@@ -41,8 +41,7 @@ from morbdo.surrogate.learning import (
 )
 from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.probabilities import LimitStateSamples, ProbabilityAcquisition
-from morbdo.surrogate.screening import screen
-from morbdo.surrogate.surroundings import move_scales
+from morbdo.surrogate.screening import Screenings, screen
 from morbdo.surrogate.trust_region import region_around, stopped_by
 
 #: The ordinary cycle, with the user's method and search. It takes a model, targets and a starting front.
@@ -76,8 +75,6 @@ class FrontRules:
     #: Before "infeasible" is said, so many designs for each input are run, all over the box: the usual size
     #: of a design of experiments (Loeppky, Sacks and Welch, 2009).
     designs_per_input: int = 10
-    #: In `move_scales`: a screening also serves the designs within this of those that it was made for.
-    screening_reach: float = 0.1
     #: The fewest points of a test; and of a last test, which must measure an error.
     tested: int = 3
     last_tested: int = 8
@@ -128,6 +125,7 @@ class FrontAcquisition:
         rounds: InfillRounds,
         solve: Solve,
         targets: Targets,
+        screenings: Screenings,
         needs_probabilities: bool,
         rng: np.random.Generator,
         tell: Callable[[str], None],
@@ -135,12 +133,12 @@ class FrontAcquisition:
         self._surrogate, self._rounds, self._solve, self._targets = rounds.surrogate, rounds, solve, targets
         self._needs_probabilities, self._rng, self._tell = needs_probabilities, rng, tell
         self._tolerance, self._space = rounds.tolerance, rounds.surrogate.model.problem.space
+        self._screenings = screenings
         self._warm_starts = np.empty((0, len(self._space.span)))
         self._last: Outcome | None = None  # the latest front that had designs, coarse or complete
         self._feasible = False  # whether the very latest front had designs
         self._complete: HeldBackFront | None = None  # the latest complete front
         self._confirmed: HeldBackFront | None = None  # the latest that passed its test
-        self._screened: list[Floats] = []  # the designs of each screening
         self._inflation = FRONT.first_inflation
         self._tested = False  # whether the last proposal was a test
         self._explored = False  # whether the whole box has been searched for a feasible design
@@ -170,27 +168,34 @@ class FrontAcquisition:
         better = self._better_designs(estimate)
         due = self._ready_for_test(estimate) and not len(better)
         # A stall may be followed by no test at all, and a front that is held back needs screening too.
-        wants_screening = due or (self._rounds.stalls and not self._screened)
-        if wants_screening and self._screen(estimate):
+        if (due or (self._rounds.stalls and not self._screenings.designs)) and self._screen(estimate):
             return _no_runs(Purpose.IMPROVE, estimate)
-        if due:
-            least = FRONT.least_margin * self._tolerance
-            margins = np.clip(_margins_for_bounds(estimate), least, self._tolerance)
-            if self._feasible or self._explored:
-                self._refine_limit_states(estimate, always=self._complete is None)
-                estimate = self._estimate(self._complete_front(estimate, margins).outcome)
-            if self._feasible:
-                estimate.count_predicted_failures()
-            elif not self._explored:
-                return self._exploration(estimate)
-            if self._rounds.cut_short or self._refine_limit_states(estimate, always=False):
-                return _no_runs(Purpose.IMPROVE, estimate)  # this front is unfinished, or now stale
-            if self._screen(estimate):  # the complete search has found other designs
-                return _no_runs(Purpose.IMPROVE, estimate)
-            if self._ready_for_test(estimate):
-                self._tested = True
-                return self._test(estimate, FRONT.tested)
-        return self._improvement(estimate, better)
+        if not due:
+            return self._improvement(estimate, better)
+        if not (self._feasible or self._explored):
+            return self._exploration(estimate)
+        return self._complete_and_test(estimate, better)
+
+    def _complete_and_test(self, coarse: ErrorEstimate, better: Predictions) -> Proposal:
+        """Find the complete front, and test it unless it calls for other runs first."""
+        margins = np.clip(_margins_for_bounds(coarse), FRONT.least_margin * self._tolerance, self._tolerance)
+        self._refine_limit_states(coarse, always=self._complete is None)
+        estimate = self._estimate(self._complete_front(coarse, margins).outcome)
+        if self._feasible:
+            estimate.count_predicted_failures()
+        elif not self._explored:
+            return self._exploration(estimate)
+        # The front may be unfinished, or be made stale by runs for its probabilities or its other designs.
+        if (
+            self._rounds.cut_short
+            or self._refine_limit_states(estimate, always=False)
+            or self._screen(estimate)
+        ):
+            return _no_runs(Purpose.IMPROVE, estimate)
+        if not self._ready_for_test(estimate):
+            return self._improvement(estimate, better)
+        self._tested = True
+        return self._test(estimate, FRONT.tested)
 
     def upheld(self, result: RoundResult) -> bool:
         """Not if a run crashed or worked against the prediction, nor if the trust region is in the way."""
@@ -203,16 +208,12 @@ class FrontAcquisition:
 
     def _screen(self, estimate: ErrorEstimate) -> bool:
         """Screen a front, unless its designs lie among some that have been screened. True if it did."""
-        X, limits = estimate.X, estimate.constraints
-        reach = FRONT.screening_reach * move_scales(self._space, X)
-        among = (
-            ((X + reach >= old.min(axis=0)) & (X - reach <= old.max(axis=0))).all() for old in self._screened
-        )
-        if not self._feasible or limits.points.nominal.all() or any(among):
+        X, limits, screenings = estimate.X, estimate.constraints, self._screenings
+        if not self._feasible or limits.points.nominal.all() or screenings.cover(self._space, X):
             return False
         self._tell("screening for other modes of failure")
-        screen(self._rounds, limits, self._targets.stated, _no_runs(Purpose.IMPROVE, estimate))
-        self._screened.append(X)
+        if screen(self._rounds, limits, screenings.radii, _no_runs(Purpose.IMPROVE, estimate)):
+            screenings.designs.append(X)
         return True
 
     def _exploration(self, estimate: ErrorEstimate) -> Proposal:

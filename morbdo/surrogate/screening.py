@@ -8,12 +8,13 @@ Nor can a model learn a mode from one run. So a run that is far worse than predi
 model, by one step of the advanced mean value method: differences there, and a run at β ∇g / ‖∇g‖.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from morbdo.arrays import Floats, directions, farthest_points, norms, ranks
+from morbdo.problem.space import Space
 from morbdo.reliability.mpp.ball import latin_hypercube
 from morbdo.surrogate.candidates import Candidates, Predictions
 from morbdo.surrogate.learning import InfillRounds, Proposal, RoundResult
@@ -28,12 +29,30 @@ _DIAGONAL = 0.5**0.5
 #: In β: a run is followed if it is worse than predicted by this and twice its error bound, and is within 2 β
 #: of its limit. A smooth model's error seldom reaches that, even where it extrapolates.
 _SURPRISE = 0.1
+_REACH = (
+    0.1  # in `move_scales`: a screening also serves the designs within this of those that it was made for
+)
 _FOLLOWED = 2  # the most runs that are followed
 _STEP = 0.05  # of β: the step of the differences, short enough to stay on a mode and long enough for noise
 
 
-def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Proposal) -> None:
-    """Run the screening design, and follow its surprises.
+@dataclass
+class Screenings:
+    """Which designs have been screened. The fronts of a sweep share this, and screen at its greatest β."""
+
+    radii: Floats  #: the β of each constraint
+    designs: list[Floats] = field(default_factory=list)  #: those of each screening
+
+    def cover(self, space: Space, X: Floats) -> bool:
+        """Whether the designs X lie among some that have been screened."""
+        reach = _REACH * move_scales(space, X)
+        return any(
+            ((X + reach >= old.min(axis=0)) & (X - reach <= old.max(axis=0))).all() for old in self.designs
+        )
+
+
+def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Proposal) -> bool:
+    """Run the screening design, and follow its surprises. False if a cap cut the design short.
 
     `limits` are the worst points of the designs, and `radii` has the β of each constraint. The rounds are
     recorded as the proposal `blank` would be.
@@ -46,7 +65,7 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
 
     design = Candidates.join(limits.points[:0], *_design(rounds, limits, radii))
     if (result := run(design)) is None:
-        return
+        return not len(design)
     one_each, seen = limits.points[ranks(limits.points.pair_id, limits.violation) == 0], []
     for owner, u, residuals in zip(design.owner, design.u, result.residuals, strict=True):
         own = one_each[one_each.owner == owner]
@@ -59,9 +78,10 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
         steps = -_STEP * beta * _axes(surrogate, point) * np.where(point.u < 0, -1, 1)
         beside = Candidates.join(point.repeated(len(steps)).but(u=point.u + steps), _moved(surrogate, point))
         if (result := run(beside)) is None:
-            return
+            break
         rises = surrogate.errors_at(beside, result.residuals).truth - found.truth[row]
         run(point.but(u=beta * directions(np.nan_to_num(rises)[None, : len(steps)] @ steps)))
+    return True
 
 
 def _moved(surrogate: Surrogate, point: Candidates) -> Candidates:

@@ -30,6 +30,7 @@ from morbdo.surrogate.front import FrontAcquisition, HeldBackFront
 from morbdo.surrogate.learning import STOPPING, InfillRounds, LearningStatus, learn, reserved_runs
 from morbdo.surrogate.probabilities import ProbabilityAcquisition, ProbabilityBounds
 from morbdo.surrogate.runs import TrueRuns
+from morbdo.surrogate.screening import Screenings
 from morbdo.surrogate.settings import Kriging, slow_functions
 from morbdo.surrogate.surrogate import Surrogate
 from morbdo.surrogate.surroundings import MOVE, SurroundingsAcquisition
@@ -67,19 +68,19 @@ def open_study(
     with session.open_runner(problem) as runner:
         session.monitor("the first runs, for a surrogate")
         runs, multiple = TrueRuns(problem, runner, earlier), kriging.batch or runner.budget.workers
-        yield SurrogateStudy(
-            initial.first_surrogate(problem, slow, runs, draw, multiple, objectives), kriging, rng
-        )
+        surrogate = initial.first_surrogate(problem, slow, runs, draw, multiple, objectives)
+        yield SurrogateStudy(surrogate, kriging, beta, rng)
 
 
 class SurrogateStudy:
     """The surrogate of one call of a public function. It adds the evidence to each answer found on it."""
 
-    def __init__(self, surrogate: Surrogate, kriging: Kriging, rng: np.random.Generator) -> None:
+    def __init__(self, surrogate: Surrogate, kriging: Kriging, beta: float, rng: np.random.Generator) -> None:
         self.surrogate, self.kriging, self.rng = surrogate, kriging, rng
         self.budget, self.monitor = surrogate.runs.runner.budget, surrogate.runs.runner.monitor
         self._reported_rounds, self._reported_failures = 0, Counter[str]()  # in earlier fronts of a sweep
         self._remarked: set[str] = set()
+        self._screenings = Screenings(surrogate.model.problem.targets(beta))
 
     @property
     def model(self) -> Model:
@@ -108,7 +109,9 @@ class SurrogateStudy:
             return outcome
 
         rounds = InfillRounds(self.surrogate, self.kriging.batch, self.kriging.tolerance)
-        acquisition = FrontAcquisition(rounds, solve, targets, needs_probabilities, self.rng, tell)
+        acquisition = FrontAcquisition(
+            rounds, solve, targets, self._screenings, needs_probabilities, self.rng, tell
+        )
         # The runs for one front of a sweep serve the later ones too, which need only their tests kept back.
         calls, seconds = self.budget.share(1 - share)
         for_tests = (1 - share) * _LATER_TESTS * reserved_runs(self.budget.max_calls)

@@ -206,7 +206,8 @@ class Emulator:
         `priority` have their hyperparameters fitted. The first time, those are spread over all outputs.
         """
         crashed, count = self.crashed, self.values.shape[1]
-        used = ~crashed & (np.arange(len(crashed)) >= self.first_used)
+        trusted = np.arange(len(crashed)) >= self.first_used
+        used = trusted & ~crashed
         if window is not None:
             distance = ratio(np.abs(self.rows - window.mean(axis=0)), np.ptp(window, axis=0) / 2).max(axis=1)
             nearest = np.sort(distance[used])[: EMULATOR.local_runs * (self.varying_inputs + 1)]
@@ -229,7 +230,7 @@ class Emulator:
         self._prediction_warps = Warps.identity(count).where(in_pieces, self._warps)
         if len(self._errors):
             self._inflation = np.maximum(1, np.sqrt((self._errors**2).mean(axis=0)))
-        counted = self.substitute == np.arange(len(self.rows))
+        counted = trusted & (self.substitute == np.arange(len(self.rows)))
         self.crashes = CrashRegion(self.rows[counted], crashed[counted]) if crashed[counted].any() else None
         self._undefined, self._runs_at_refit = np.flatnonzero(~self._defined), len(self.rows)
 

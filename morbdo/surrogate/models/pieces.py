@@ -89,8 +89,8 @@ def find_pieces(
 ) -> Pieces | None:
     """The pieces with the best score, or None if the `single` model of all runs, with its `warp`, is as good.
 
-    The `last` pieces take in the new runs. With `repartition`, the runs are also partitioned anew, into more
-    and more pieces for as long as that raises the score.
+    The `last` pieces take in the new runs. With `repartition`, the runs are also partitioned anew, into each
+    number of pieces: where three modes meet, two pieces can be worse than one.
     """
     z = warp(y)
     residuals, variances = single.leave_one_out(z)
@@ -104,15 +104,12 @@ def find_pieces(
     if not repartition:
         return best
     sites = Sites(rows, single.kernel.logarithmic)
-    last_count = 0 if last is None else len(last.pieces)
     most = min(PIECES.most_pieces, len(rows) // (sites.Z.shape[1] + PIECES.spare_runs))
-    for count in range(max(2, last_count), most + 1):
+    for count in range(2 if last is None else len(last.pieces), most + 1):
         labels, side = _max_affine(sites.trend(sites.Z), z[:, 0] * (warp.sign[0] or 1), count)
         found = _alternate(rows, y, labels, side, [None] * count, multistart=True)
         if found is not None and found.score > best_score:
             best, best_score = found, found.score
-        elif count > last_count:
-            break
     return best
 
 
