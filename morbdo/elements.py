@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +25,12 @@ _T = TypeVar("_T")
 def width(sizes: Iterable[Size]) -> int:
     """How many numbers values of these sizes hold together."""
     return sum(size or 1 for size in sizes)
+
+
+def spans(names: Iterable[str], sizes: Iterable[Size]) -> dict[str, slice]:
+    """Name → where its numbers lie, if values of these sizes stand one after the other."""
+    ends = list(accumulate((size or 1 for size in sizes), initial=0))
+    return dict(zip(names, map(slice, ends, ends[1:]), strict=True))
 
 
 def element_names(name: str, size: Size) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from morbdo import checks
 from morbdo.errors import BudgetError
-from morbdo.problem.function import Function
+from morbdo.problem.function import JACOBIAN, Function
 from morbdo.text import argument
 
 
@@ -32,7 +32,7 @@ class Budget:
     """Counts new evaluations, and refuses those that would pass a cap.
 
     The caps hold for each *slow* function (a `Command`, or one declared `pointwise`), or for every function
-    where none is slow. A *run* is one evaluation of such a function. The clock starts when the budget is
+    where none is slow. A *run* is one evaluation of such a function, or of its derivatives. The clock starts when the budget is
     made, and one budget may serve several models in turn.
 
     Attributes
@@ -63,7 +63,7 @@ class Budget:
 
     def governs(self, name: str) -> bool:
         """Whether the caps hold for the function of that name."""
-        return not self.slow or name in self.slow
+        return not self.slow or name.removesuffix(JACOBIAN) in self.slow
 
     @property
     def limited(self) -> bool:
@@ -73,7 +73,12 @@ class Budget:
     @property
     def spent(self) -> int:
         """The most runs that any one function under the caps has had."""
-        return max((count for name, count in self.calls.items() if self.governs(name)), default=0)
+        return max((self._runs_of(name) for name in self.calls if self.governs(name)), default=0)
+
+    def _runs_of(self, name: str) -> int:
+        """Those of a function and of its derivatives, which share one cap."""
+        name = name.removesuffix(JACOBIAN)
+        return self.calls[name] + self.calls[name + JACOBIAN]
 
     @property
     def elapsed(self) -> float:
@@ -105,7 +110,7 @@ class Budget:
     @property
     def run_seconds(self) -> float:
         """How long one point takes on one worker, through all pointwise functions; 0 until one has run."""
-        return sum(map(self.seconds_of, self._timed))
+        return sum(self.seconds_of(name) for name in self._timed if not name.endswith(JACOBIAN))
 
     def seconds_of(self, name: str) -> float:
         """The mean time of one evaluation of a pointwise function; 0 until it has run."""
@@ -151,7 +156,7 @@ class Budget:
         """Whether a function may be evaluated at `count` further points."""
         if not count or not self.governs(name):
             return True
-        return self.calls[name] + count <= self._call_cap and self.seconds_left > 0
+        return self._runs_of(name) + count <= self._call_cap and self.seconds_left > 0
 
     def check(self, name: str, count: int) -> None:
         """Raise a `BudgetError` unless a function may be evaluated at `count` further points."""
@@ -168,13 +173,14 @@ class Budget:
     def out_of_time(self, name: str) -> BudgetError:
         """The error for a function that was not started because the time is up."""
         cap = "The time allowed" if self.max_time is None else argument("max_time", f"{self.max_time:g}")
-        return BudgetError(f"{cap} is used up, after {self.calls[name]:,} runs of {name!r}.")
+        return BudgetError(f"{cap} is used up, after {self._runs_of(name):,} runs of {name!r}.")
 
     def _out_of_calls(self, name: str, count: int) -> BudgetError:
+        name = name.removesuffix(JACOBIAN)
         cap = (
             "The number of runs allowed" if self.max_calls is None else argument("max_calls", self.max_calls)
         )
         return BudgetError(
-            f"{cap} is used up: {name!r} has run {self.calls[name]:,} times, and the next step needs "
+            f"{cap} is used up: {name!r} has run {self._runs_of(name):,} times, and the next step needs "
             f"{count:,} more."
         )

@@ -2,12 +2,13 @@
 
 `Model` gets every gradient from one `DerivativeProvider`, and applies the chain rule through the transform
 itself. So a provider knows nothing of standard normal space, and the same derivatives serve both the MPP
-search and the optimiser. `FiniteDifferences` is the provider for functions that give only values.
+search and the optimiser. `FiniteDifferences` is the provider for functions that give only values, and
+`ChainRule` that for problems in which some give derivatives too.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -58,30 +59,16 @@ class Evaluable(Protocol):
     def entries(self, points: Floats, rows: Ints, responses: Ints) -> Floats: ...
 
 
-class SparseRows(NamedTuple):
-    """Gradients in coordinate form: entry (``rows[k]``, ``columns[k]``) is ``slopes[k]``; others are 0."""
-
-    rows: Ints
-    columns: Ints
-    slopes: Floats
-
-    def dense(self, shape: tuple[int, ...]) -> Floats:
-        """The gradients as a full matrix, with a row for each."""
-        matrix = np.zeros(shape)
-        matrix[self.rows, self.columns] = self.slopes
-        return matrix
-
-
 class DerivativeProvider(Protocol):
     """A source of the responses' gradients."""
 
     def gradients(
         self, model: Evaluable, points: Floats, responses: Ints, values: Floats, wanted: Bools
-    ) -> SparseRows:
+    ) -> Floats:
         """In row i, the gradient of ``responses[i]`` at ``points[i]``, where its value is ``values[i]``.
 
-        `points` and `wanted` have the shape (n, variables). Only entries that are `wanted` may be returned,
-        and those that are zero may be left out. All must be finite.
+        `points`, `wanted` and the result have the shape (n, variables). Entries that are not `wanted` are
+        zero, and all are finite.
         """
         ...
 
@@ -102,12 +89,12 @@ class FiniteDifferences:
 
     def gradients(
         self, model: Evaluable, points: Floats, responses: Ints, values: Floats, wanted: Bools
-    ) -> SparseRows:
+    ) -> Floats:
         """See `DerivativeProvider`. An entry is zero if the model has no value on either side."""
         wanted = self._without_ignored(model, points, responses, values, wanted)
         found = _difference_quotients(model, points, responses, values, wanted)
-        nonzero = found.slopes != 0
-        self._ever_nonzero[responses[found.rows[nonzero]], found.columns[nonzero]] = True
+        rows, columns = np.nonzero(found)
+        self._ever_nonzero[responses[rows], columns] = True
         return found
 
     def _without_ignored(
@@ -137,7 +124,7 @@ class FiniteDifferences:
 
 def _difference_quotients(
     model: Evaluable, points: Floats, responses: Ints, values: Floats, wanted: Bools
-) -> SparseRows:
+) -> Floats:
     """Forward differences for the `wanted` entries, with a step that suits each variable's value.
 
     A value far below its usual size has one of two causes. The bounds may be loose, and then the step must be
@@ -165,7 +152,9 @@ def _difference_quotients(
         longer = slopes_of(again, usual)
         agrees = np.abs(longer - slopes[again]) * size[again] <= 2 * round_off[again]
         slopes[again[agrees]] = longer[agrees]
-    return SparseRows(rows, columns, slopes)
+    gradients = np.zeros(points.shape)
+    gradients[rows, columns] = slopes
+    return gradients
 
 
 def _slopes(

@@ -5,7 +5,7 @@ only at the points where it is needed. The points and each block's outputs form 
 for each point. `Locations` says in which table and column each argument, value and limit is found.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -87,6 +87,18 @@ class Evaluator(Nodes):
         except Resized as learnt:
             raise _late_size_error(learnt) from None
 
+    def tables(self, points: Floats, responses: Ints) -> Tables:
+        """The tables of all that the responses depend on, from which `named` reads."""
+        return self._run(points, self._needed(responses), remember=True)
+
+    def named(self, tables: Tables, names: Sequence[str]) -> Floats:
+        """Variables and quantities, one after the other: shape (points, numbers)."""
+        places = self.problem.graph.layout.of_all(names)
+        return _assemble(places, places.by_table(), tables, None)
+
+    def _needed(self, responses: Ints) -> dict[Block, None]:
+        return dict.fromkeys(b for b, serves in self.problem.graph.serves.items() if serves[responses].any())
+
     def _entries(self, points: Floats, rows: Ints, responses: Ints, remember: bool) -> Floats:
         """`__call__` for one part of the points. Each block is computed only where a response needs it."""
         needed: dict[Block, Ints | None] = {}
@@ -110,10 +122,7 @@ class Evaluator(Nodes):
 
     def _table(self, points: Floats, responses: Ints, remember: bool) -> Floats:
         """`table`, which may raise `Resized`."""
-        needed = dict.fromkeys(
-            b for b, serves in self.problem.graph.serves.items() if serves[responses].any()
-        )
-        result = np.empty((len(points), len(responses)))
+        needed, result = self._needed(responses), np.empty((len(points), len(responses)))
 
         def gather(term: Locations, sources: list[int]) -> Floats:
             if not sources:

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from morbdo.arrays import Bools, Floats, Ints
+from morbdo.evaluation.chain_rule import ChainRule
+from morbdo.evaluation.derivative_check import check_derivatives
 from morbdo.evaluation.derivatives import DerivativeProvider, FiniteDifferences, variable_sizes
 from morbdo.evaluation.evaluator import Evaluator
 from morbdo.evaluation.precision import (
@@ -73,6 +75,8 @@ class Model:
         Per response: a constant that is added to it. A positive one makes a constraint stricter.
     derivatives
         The provider of all gradients.
+    differentiated
+        Per response: whether it depends on a function whose own derivatives are used.
     estimators
         Response → its `StatisticEstimator`, for each objective that is a statistic. Such a response depends
         only on the design variables of a point.
@@ -99,17 +103,30 @@ class Model:
         self.precision = np.full(count, max(problem.precision or 0, DOUBLE_PRECISION))
         self.offsets = np.zeros(count)
         self.derivatives: DerivativeProvider = FiniteDifferences(problem.graph.reads.shape)
+        self.differentiated = np.zeros(count, dtype=bool)
         self.estimators = self._new_estimators() if objectives else {}
         # These two are changed in place, so that the copies which `offset_by` makes share what is learnt.
         self._magnitude = np.ones(count)
         self._discontinuous = np.zeros(count, dtype=bool)
         if values.size:
             self._measure(points, values, spanned)
+        if problem.graph.jacobians and self._runner.runs_all(list(problem.graph.jacobians)):
+            self.derivatives = chain_rule = ChainRule(self.evaluator)
+            self.differentiated = chain_rule.chained
+            best = points[np.isfinite(values).sum(axis=1).argmax()]
+            check_derivatives(self.evaluator, chain_rule.derivatives, best, self.precision[: values.shape[1]])
 
     @property
     def calls(self) -> dict[str, int]:
         """Function name → points evaluated so far."""
-        return {f.name: self._runner.calls[f.name] for f in self.problem.graph.functions}
+        graph = self.problem.graph
+        names = [function.counted_as for function in (*graph.functions, *graph.jacobians.values())]
+        return {name: self._runner.calls[name] for name in names}
+
+    @property
+    def large(self) -> bool:
+        """Whether the methods for many variables are used; see `ReliabilityProblem.large`."""
+        return self.problem.large(any(caller.pointwise for caller in self.evaluator.callers.values()))
 
     @property
     def magnitude(self) -> Floats:
@@ -209,11 +226,15 @@ class Model:
         Returns the gradients, shape (n, axes), and the absolute noise of the values, shape (n,).
         """
         points = self.space.points(X, u)
-        random = np.zeros(points.shape[1], dtype=bool)
-        random[self.space.random_columns] = True
-        gradient = self._gradient(points, responses, values, random)
+        gradient = self.random_gradient(points, responses, values)
         noise = self.precision[responses] * self._change_over_sizes(points, responses, gradient)
         return self.space.normal_gradient(X, u, gradient), noise
+
+    def random_gradient(self, points: Floats, responses: Ints, values: Floats) -> Floats:
+        """The gradient by the random variables themselves: shape (n, variables), with zeros for the rest."""
+        random = np.zeros(points.shape[1], dtype=bool)
+        random[self.space.random_columns] = True
+        return self._gradient(points, responses, values, random)
 
     def design_gradient(
         self, X: Floats, u: Floats, nominal: Bools, responses: Ints, values: Floats
@@ -242,7 +263,25 @@ class Model:
     def _gradient(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
         """The gradients in some `columns`, shape (n, variables). They are zero where a value is NaN or ±∞."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
-        return self.derivatives.gradients(self, points, responses, values, wanted).dense(points.shape)
+        statistic = np.isin(responses, list(self.estimators)) & self.differentiated[responses]
+        gradients = self.derivatives.gradients(self, points, responses, values, wanted & ~statistic[:, None])
+        for row in np.flatnonzero(statistic & wanted.any(axis=1)):
+            gradients[row, self.space.design_columns] = self._statistic_gradient(points[row], responses[row])
+        return gradients
+
+    def _statistic_gradient(self, point: Floats, response: int) -> Floats:
+        """Over the design variables: the statistic is differenced on the tangent planes of its source."""
+        space, estimator, source = self.space, self.estimators[response], self.without_statistics()
+        X, precision = point[None, space.design_columns], self.precision[[response]]
+        owner, u = estimator.place(X)
+        responses = np.full(len(u), response)
+        values = self.evaluator(space.points(X[owner], u), np.arange(len(u)), responses)
+        slopes = source.design_gradient(X[owner], u, np.zeros(len(u), dtype=bool), responses, values)
+        steps = np.sqrt(precision) * variable_sizes(space, point[None], precision)[0, space.design_columns]
+        moved = np.vstack([values + (slopes * steps / space.span).T, values])
+        owners = np.repeat(np.arange(len(moved)), len(u))
+        found = estimator.reduce(owners, np.tile(u, (len(moved), 1)), moved.ravel(), len(moved))
+        return np.nan_to_num((found[:-1] - found[-1]) / steps)
 
     def _change_over_sizes(self, points: Floats, responses: Ints, gradient: Floats) -> Floats:
         """Σ |s ∂g/∂x|: how much each response changes if every variable x changes by its own size s."""
@@ -273,7 +312,7 @@ class Model:
             found = precision_near(
                 self.evaluator.table, self.space, design, self.magnitude, self.precision, is_constraint
             )
-            self.precision[:] = common_within_arrays(found, self.problem.graph.stated)
+            self.precision[:] = common_within_arrays(found, self.problem.graph.stated, self.large)
         return bool((self.precision > before).any())
 
     def _first_values(
@@ -306,7 +345,7 @@ class Model:
         self._magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
             measured = measure_precision(self.evaluator.table, self.space, points, values, is_constraint)
-            self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used])
+            self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used], self.large)
         for response, estimator in self.estimators.items():
             if not estimator.sized_like_source:
                 self._measure_statistic(response, points[:, self.space.design_columns], size[response])

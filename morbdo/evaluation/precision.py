@@ -168,11 +168,12 @@ def in_decades(precision: Floats) -> Floats:
     return np.clip(10**decades, DOUBLE_PRECISION, _SETTINGS.coarsest)
 
 
-def common_within_arrays(precision: Floats, arrays: Ints) -> Floats:
+def common_within_arrays(precision: Floats, arrays: Ints, all_alike: bool) -> Floats:
     """With most elements of each array raised to one precision, so that they share their difference steps.
 
-    `arrays` numbers the array to which each response belongs, in rising order.
+    `arrays` numbers the array to which each response belongs, in rising order. With `all_alike` the noisier
+    elements are lowered to it too: among a thousand, some always have a kink where the noise is measured.
     """
     parts = np.split(precision, np.flatnonzero(np.diff(arrays)) + 1)
     common = [np.sort(part)[int(_SETTINGS.array_quantile * (len(part) - 1))] for part in parts]
-    return np.concatenate([np.maximum(part, least) for part, least in zip(parts, common, strict=True)])
+    return np.maximum(np.repeat(common, [len(part) for part in parts]), 0.0 if all_alike else precision)

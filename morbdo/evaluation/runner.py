@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Generic, TypeVar
 
 from morbdo.arrays import Floats
 from morbdo.evaluation.budget import Budget
@@ -10,6 +11,29 @@ from morbdo.problem.function import Function
 from morbdo.problem.records import Records, stacked
 
 Job = tuple[Function, Floats]  #: a function and its inputs, one row a point
+
+#: The memory for the latest derivatives: for those in use, and as much for those that came with values.
+DERIVATIVE_BYTES = 150e6
+
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
+
+
+class Recent(Generic[_Key, _Value]):
+    """A mapping that forgets its oldest entries once their sizes pass a number of bytes."""
+
+    def __init__(self, capacity: float) -> None:
+        self._room = capacity
+        self._entries: dict[_Key, tuple[_Value, int]] = {}
+
+    def get(self, key: _Key) -> _Value | None:
+        return self._entries[key][0] if key in self._entries else None
+
+    def put(self, key: _Key, value: _Value, size: int) -> None:
+        self._room += self._entries.pop(key, (value, 0))[1] - size
+        while self._room < 0 and self._entries:
+            self._room += self._entries.pop(next(iter(self._entries)))[1]
+        self._entries[key] = value, size
 
 
 class Runner:
@@ -29,8 +53,8 @@ class Runner:
 
     def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
         """Count evaluations, with their duration if they were timed, and tell the monitor."""
-        self.calls[function.name] += count
-        self.budget.record(function.name, count, seconds)
+        self.calls[function.counted_as] += count
+        self.budget.record(function.counted_as, count, seconds)
         self.monitor.changed(Change.RUN if function.name in self.budget.slow else Change.COUNT)
         if seconds is not None:
             self.monitor.on_run()

@@ -32,6 +32,7 @@ class RunResult:
     shared: str = ""  #: a file that was read for the result, and that other runs write too
     #: If an external program gave the values: how often it may be tried again, should they be refused.
     program_retries: int | None = None
+    derivatives: Floats | None = None  #: the record of its `Jacobian`, if the same run gave that
     error: ModelError | None = None  #: what the function raised
 
     @property

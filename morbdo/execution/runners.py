@@ -17,7 +17,7 @@ from morbdo.elements import Size
 from morbdo.errors import ModelError
 from morbdo.evaluation.budget import Budget
 from morbdo.evaluation.monitor import Change, Monitor, Stage
-from morbdo.evaluation.runner import Job, Runner
+from morbdo.evaluation.runner import DERIVATIVE_BYTES, Job, Recent, Runner
 from morbdo.execution import signals
 from morbdo.execution.run_result import RunResult
 from morbdo.execution.sizes import OutputSizes
@@ -60,7 +60,9 @@ class PoolRunner(Runner):
         self._told: set[tuple[Function | None, str]] = set()
         #: The functions that are pointwise, each with the log of its crashes.
         self.crash_logs: dict[Function, CrashLog] = {}
-        for function in problem.graph.functions:
+        self._jacobians = problem.graph.jacobians
+        self._by_products: Recent[tuple[Function, bytes], Floats] = Recent(DERIVATIVE_BYTES)
+        for function in (*problem.graph.functions, *self._jacobians.values()):
             if function.declared_pointwise or (function in entries and entries[function].pointwise):
                 self._begin(function, from_start=True)
 
@@ -150,7 +152,7 @@ class PoolRunner(Runner):
                 self.crash_logs[points[i][0]].recall(points[i], outcomes[i])
 
     def _known(self, point: Point) -> RunResult | None:
-        """The result at a point, if the cache has it or it was run while the function was first tried."""
+        """The result at a point, if the cache has it, or it came of a probe or of a run for the values."""
         function, row = point
         stored = self._entries[function].get(function, row) if function in self._entries else None
         sizes = self._sizes_of(function)
@@ -161,7 +163,7 @@ class PoolRunner(Runner):
             self.monitor.hits[function.name] += 1
             return stored
         values = self._adopted.pop((function, row.tobytes()), None)
-        if values is None:
+        if values is None and (values := self._by_products.get((function, row.tobytes()))) is None:
             return None
         probed = RunResult(values, started=time.time())
         if not probed.failed:
@@ -216,7 +218,7 @@ class PoolRunner(Runner):
 
     def _receive(self, batch: PendingBatch, index: int, outcome: RunResult, stage: Stage) -> bool:
         """Store and book a run that has just finished. False if it failed and will be tried again."""
-        function, _ = point = batch.points[index]
+        function, row = point = batch.points[index]
         again = outcome.retries > 0 and self._can_spare(function)
         if again:
             batch.retry(index)
@@ -224,6 +226,9 @@ class PoolRunner(Runner):
             self._unfinished_runs[function.name] -= 1
             stage.advance()
         self.monitor.failures[function.name] += outcome.failed
+        if (derivatives := outcome.derivatives) is not None:  # they go to the cache only if they are asked for
+            outcome.derivatives = None
+            self._by_products.put((self._jacobians[function], row.tobytes()), derivatives, derivatives.nbytes)
         try:
             if not outcome.failed:
                 self._keep(point, outcome)

@@ -28,11 +28,6 @@ if TYPE_CHECKING:
     from morbdo.execution.cache.entries import Entries
 
 
-#: After so many crashes in a row, a point at which the model has worked is run again to see if it still does.
-#: It is as many points as the first probes of a model try.
-CRASHES_IN_A_ROW = 12
-
-
 @dataclass(frozen=True)
 class Session:
     """How the user's functions are run during one call of a public function.
@@ -58,7 +53,8 @@ class Session:
     @contextmanager
     def open_runner(self, problem: ReliabilityProblem) -> Iterator[Runner]:
         """Open the workers and the cache. A wrong option or a missing program is refused before any run."""
-        cache, workers, functions = self.cache, self.workers, problem.graph.functions
+        cache, workers = self.cache, self.workers
+        functions = [*problem.graph.functions, *problem.graph.jacobians.values()]
         with signals.unwinding_on_signals(), ExitStack() as stack:
             pool = make_pool(workers, singly=cache is not None)
             stack.callback(pool.close)

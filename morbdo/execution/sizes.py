@@ -9,6 +9,7 @@ from morbdo.elements import Size, size_words
 from morbdo.execution.run_result import RunResult
 from morbdo.problem import records
 from morbdo.problem.function import Function
+from morbdo.problem.jacobian import Jacobian
 from morbdo.text import listing
 
 #: Sizes are in doubt while no more runs than this bear them out. It is as many as a model's first batch has.
@@ -28,7 +29,7 @@ class OutputSizes:
     """
 
     def __init__(self, function: Function) -> None:
-        self.function, self.settled = function, False
+        self.function, self.settled = function, isinstance(function, Jacobian)  # whose records may vary
         self._votes: Counter[tuple[Size, ...]] = Counter()
         self._witnesses: list[Floats] = []  # the inputs of the first runs that were believed
         self._refused: list[Floats] = []
@@ -63,7 +64,7 @@ class OutputSizes:
     def checked(self, row: Floats, outcome: RunResult) -> RunResult:
         """The run itself if it fits. Otherwise a failed run if a program made it, and else an error."""
         function = self.function
-        misfit = self._misfit(outcome)
+        misfit = self._misfit(outcome) if self._votes else None
         if misfit is None:
             if len(self._witnesses) <= _FEW and not outcome.failed:
                 self._witnesses.append(row)

@@ -18,7 +18,7 @@ from morbdo.optimize.state import State
 from morbdo.reliability.mpp.explore import failing_axes
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import SCREEN
-from morbdo.reliability.mpp.points import SAME_MPP, Points
+from morbdo.reliability.mpp.points import OTHER_MPP, SAME_MPP, Points
 
 logger = logging.getLogger("morbdo")
 
@@ -176,7 +176,9 @@ def screen(state: State, anchors: Floats) -> Screened:
         statistics = model.update_statistics(anchors, state.oscillating)
     # A member that has a shift follows its representative even if it is safe: its old point would cost runs.
     members = found.among(~searched)
-    moving = (members.violation >= -SCREEN) | np.isin(members.pair_id, starts.pair_id[starts.beta > 0])
+    # In a large problem all do, since the optimiser would run into one after another of those without a shift.
+    shifted = np.isin(members.pair_id, starts.pair_id[starts.beta > 0])
+    moving = (members.violation >= -SCREEN) | shifted | model.large
     return Screened(
         anchors, held, Points.join(*active, members[moving]), Points.join(*kept), undefined, statistics
     )
@@ -192,12 +194,15 @@ def shift(state: State, screened: Screened, accumulate: bool, overshoot: int) ->
     mpps, held = screened.mpps, screened.held
     # A new anchor has borrowed its shifts from afar, so the distance to its MPP is no sign of oscillation.
     gained_anchors = len(screened.anchors) > len(state.shifts.anchors)
-    if state.search.exact and not gained_anchors and screened.leap() > CYCLE.leap:
+    retained = held.undefined
+    if state.model.large:  # among so many constraints some always leap, and only those keep their old shifts
+        retained |= held.binding(state.model) & (held.distance_to(mpps) > OTHER_MPP)
+    elif state.search.exact and not gained_anchors and screened.leap() > CYCLE.leap:
         state.oscillating = True
     accumulate = accumulate or state.oscillating
     stretch = 1 + overshoot * np.clip(mpps.violation / mpps.beta, 0, CYCLE.max_overshoot)
     new = Points.join(screened.undefined, mpps.but(u=mpps.u * stretch[:, None]), screened.kept).distinct()
-    state.shift(screened.anchors, new, held if accumulate else held[held.undefined], accumulate)
+    state.shift(screened.anchors, new, held if accumulate else held[retained], accumulate)
 
     active = tuple(state.shifts.constraints[i] for i in np.unique(mpps.constraint))
     shortfall = float(screened.shortfall().max(initial=0.0))

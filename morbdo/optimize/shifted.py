@@ -89,6 +89,10 @@ class ShiftedProblem(DeterministicProblem):
         """Whether any constraint has a reliability target, and so a shift that later cycles may move."""
         return self.targets is not None and bool(self.targets.stated.any())
 
+    @property
+    def holds_points(self) -> bool:
+        return not self.method.nested
+
     def _betas(self, X: Floats, points: Points) -> Floats:
         """The target of each point, at the design that owns it."""
         if self.targets is None:

@@ -148,6 +148,8 @@ class State:
         model, worst = self.model, front.worst
         apart = norms(model.space.unit(front.X)[:, None] - model.space.unit(self._references.X))
         due = np.tile(model.discontinuous[model.constraints], (len(front.X), 1))
+        if model.large:  # its reference designs have had the exploration of the full search
+            return due & ~done
         lesser = worst[(ranks(worst.pair_id, worst.g) > 0) & (worst.violation > -worst.beta)]
         due[np.ix_(apart.argmin(axis=0), np.unique(lesser.constraint))] = True
         stated = self.betas(front.X) == self.targets.stated

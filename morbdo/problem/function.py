@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from inspect import Parameter, signature
@@ -12,7 +13,7 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats
-from morbdo.elements import Size, flat_names, size_words, width
+from morbdo.elements import Size, flat_names, size_words, spans, width
 from morbdo.errors import ModelError, MorbdoError, ProblemError
 from morbdo.problem import records, returned
 from morbdo.problem.records import Records
@@ -26,11 +27,25 @@ _R = TypeVar("_R")
 in_batch: ContextVar[bool] = ContextVar("in_batch", default=False)
 
 
+#: While a function that returns derivatives with its values is run: the list in which they are left.
+collected_derivatives: ContextVar[list[Any] | None] = ContextVar("collected_derivatives", default=None)
+
+JACOBIAN = " (jacobian)"  #: after a function's name, for the name of its derivatives
+
+_Derivatives = Callable[..., Any] | bool | None
+
+
 @overload
-def pointwise(function: Callable[_P, _R], *, version: str | None = None) -> Callable[_P, _R]: ...
+def pointwise(
+    function: Callable[_P, _R], *, version: str | None = None, jacobian: _Derivatives = None, check: bool = True
+) -> Callable[_P, _R]: ...
 @overload
-def pointwise(*, version: str) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]: ...
-def pointwise(function: Any = None, *, version: str | None = None) -> Any:
+def pointwise(
+    *, version: str | None = None, jacobian: _Derivatives = None, check: bool = True
+) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]: ...
+def pointwise(
+    function: Any = None, *, version: str | None = None, jacobian: _Derivatives = None, check: bool = True
+) -> Any:
     """Declare that `function` takes one point at a time.
 
     morbdo finds that out by itself, for a few evaluations; the declaration saves them. Pointwise
@@ -43,10 +58,21 @@ def pointwise(function: Any = None, *, version: str | None = None) -> Any:
         The cache's entries belong to this text and to the function's name, inputs and outputs, whatever
         else is edited. Without it they belong to the function's code and to all that it reads. As a
         decorator: ``@pointwise(version="2")``.
+    jacobian
+        A function of the same arguments that returns the derivatives, as ``{output: {input: matrix}}``. Or
+        True, if `function` itself returns ``(values, derivatives)``. What is left out is differenced.
+    check
+        Whether the derivatives are compared with differences at the start, which takes about a dozen runs.
     """
-    version = as_version(version)
-    if function is None and version is not None:
-        return functools.partial(pointwise, version=version)
+    version, check = as_version(version), checks.flag(check, "check")
+    if not (jacobian is None or isinstance(jacobian, bool) or callable(jacobian)):
+        raise ProblemError(
+            "jacobian must be a function that returns the derivatives, or True if the model returns "
+            f"(values, derivatives); not {jacobian!r:.60}."
+        )
+    jacobian = None if jacobian is False else jacobian
+    if function is None and not (version is None and jacobian is None):
+        return functools.partial(pointwise, version=version, jacobian=jacobian, check=check)
     if not callable(function):
         raise ProblemError(f"pointwise takes a function, not {function!r}.")
 
@@ -57,6 +83,8 @@ def pointwise(function: Any = None, *, version: str | None = None) -> Any:
     vars(declared)["__pointwise__"] = True
     if version is not None:
         vars(declared)["__cache_version__"] = version
+    if jacobian is not None:
+        vars(declared)["__jacobian__"] = jacobian, check
     return declared
 
 
@@ -94,6 +122,31 @@ def layers(function: Any) -> Iterator[Any]:
         function = function.func if is_partial else getattr(function, "__wrapped__", None)
 
 
+def _derivatives_of(target: Any) -> tuple[Any, bool]:
+    """The ``jacobian=`` and ``check=`` of a callable. Arguments that are bound to it are bound to both."""
+    bound = []
+    for layer in layers(target):
+        if isinstance(layer, functools.partial):
+            bound.append(layer)
+        elif isinstance(stated := getattr(layer, "__jacobian__", None), tuple):
+            source, check = stated
+            for outer in reversed(bound) if callable(source) else ():
+                source = functools.partial(source, *outer.args, **outer.keywords)
+            return (pointwise(source, version=version_of(source)) if callable(source) else source), check
+    return None, True
+
+
+@contextmanager
+def collecting_derivatives(function: "Function") -> Iterator[list[Any]]:
+    """A list that receives the derivatives which `function` gives with its values, if it does."""
+    collected: list[Any] = []
+    token = collected_derivatives.set(collected if function.gives_derivatives else None)
+    try:
+        yield collected
+    finally:
+        collected_derivatives.reset(token)
+
+
 @dataclass(frozen=True, eq=False)
 class Function:
     """A node of the function graph: a user's callable, with the names that it reads and returns.
@@ -110,6 +163,9 @@ class Function:
     positional: int = 0  #: how many of the first inputs cannot be passed by keyword
     #: Name → size, for those of its inputs and outputs that are known to be arrays.
     arrays: Mapping[str, int] = field(default_factory=dict)
+    #: A callable for its derivatives; True if it returns them itself; "read" if its `Command` collects them.
+    derivatives: Any = None
+    checked: bool = True  #: whether those are compared with differences
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self.name == other.name and self.target is other.target
@@ -160,7 +216,17 @@ class Function:
                     f"quantity. {checks.suggestion(parameter.name, known)}"
                 )
         positional = sum(p.kind is p.POSITIONAL_ONLY and p.name in inputs for p in parameters)
-        return cls(name, target, tuple(inputs), outputs, positional)
+        return cls(name, target, tuple(inputs), outputs, positional, {}, *_derivatives_of(target))
+
+    @property
+    def gives_derivatives(self) -> bool:
+        """Whether one run gives both the values and the derivatives."""
+        return self.derivatives is not None and not callable(self.derivatives)
+
+    @property
+    def counted_as(self) -> str:
+        """The name under which its runs are counted."""
+        return self.name
 
     @property
     def declared_pointwise(self) -> bool:
@@ -179,6 +245,16 @@ class Function:
     @functools.cached_property
     def output_sizes(self) -> tuple[Size, ...]:
         return tuple(map(self.arrays.get, self.outputs))
+
+    @functools.cached_property
+    def columns(self) -> dict[str, slice]:
+        """Input → its columns in a row of inputs."""
+        return spans(self.inputs, self.input_sizes)
+
+    @functools.cached_property
+    def output_columns(self) -> dict[str, slice]:
+        """Output → its columns in a row of outputs."""
+        return spans(self.outputs, self.output_sizes)
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -210,24 +286,35 @@ class Function:
         """What the target returns for one row of inputs (inputs,), or for a batch (points, inputs)."""
         columns = values.T.copy()
         if any(self.input_sizes):
-            ends = np.cumsum([size or 1 for size in self.input_sizes])
-            arguments = [
-                columns[end - size : end] if size else columns[end - 1]
-                for end, size in zip(ends, self.input_sizes, strict=True)
-            ]
+            arguments = [columns[own if name in self.arrays else own.start] for name, own in self.columns.items()]
         else:
             arguments = list(columns)
         keywords = dict(zip(self.inputs[self.positional :], arguments[self.positional :], strict=True))
         token = in_batch.set(values.ndim == 2)
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are counted and reported instead
-                return self.target(*arguments[: self.positional], **keywords)
+                result = self.target(*arguments[: self.positional], **keywords)
         except (Exception, SystemExit) as error:
             kind = "" if isinstance(error, MorbdoError) else f"{type(error).__name__}: "
             where = self._where(np.atleast_2d(values)[0])
             raise ModelError(f"{self.name!r} failed{where}: {kind}{error}") from error
         finally:
             in_batch.reset(token)
+        return self._without_derivatives(result, values) if self.derivatives is True else result
+
+    def _without_derivatives(self, result: Any, row: Floats) -> Any:
+        """The values in a pair (values, derivatives). None or a lone NaN is a run that failed."""
+        if result is None or (isinstance(result, float) and not np.isfinite(result)):
+            return None
+        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+            raise self.error(
+                f"returned {result!r:.60}",
+                row,
+                "With jacobian=True it must return (values, derivatives), the second as a dict.",
+            )
+        if (collected := collected_derivatives.get()) is not None:
+            collected.append(result[1])
+        return result[0]
 
     def read_batch(self, result: Any, points: int, points_first: bool) -> Floats | None:
         """What a batch returned, in the shape (points, outputs), or None if it cannot be read as that."""

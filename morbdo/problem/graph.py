@@ -18,6 +18,7 @@ from morbdo.elements import MAX_ELEMENTS, Size, element_names, flat_names, size_
 from morbdo.errors import ProblemError
 from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
+from morbdo.problem.jacobian import Jacobian
 from morbdo.problem.responses import Limit, Response, Wiring
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
@@ -153,6 +154,8 @@ class Graph:
 
     Attributes
     ----------
+    jacobians
+        Function → its `Jacobian`, for those that have one.
     levels
         Blocks by depth. Those of one level do not read each other, so that they can run together.
     responses
@@ -178,6 +181,7 @@ class Graph:
         self, variables: Variables, wiring: Wiring, sizes: Mapping[str, int], transform: Transform
     ) -> None:
         self.functions = tuple(function.sized(sizes) for function in wiring.functions)
+        self.jacobians = {f: Jacobian.of(f) for f in self.functions if f.derivatives is not None}
         self.levels = _levels(self.functions)
         self.blocks = [block for level in self.levels for block in level]
         self.layout = Layout(variables, [block.outputs for block in self.blocks], sizes)
@@ -191,6 +195,19 @@ class Graph:
         self._expand(wiring, variables)
         self._trace(variables)
         self.axes, self.designs = transform.axes_behind(self.reads), transform.designs_behind(self.reads)
+
+    def served_by(self, function: Function) -> Bools:
+        """For each response, whether it depends on this function."""
+        return next(serves for block, serves in self.serves.items() if function in block.functions)
+
+    def variables_behind(self, names: Sequence[str]) -> Bools:
+        """The variables on which some named values depend, shape (variables,)."""
+        return self._variables_behind(self.layout.of_all(names))
+
+    def _variables_behind(self, locations: Locations) -> Bools:
+        behind = np.asarray(self._table_reads[np.unique(locations.table)].any(axis=0))
+        behind[self._behind[locations.column[locations.table == POINTS]]] = True
+        return behind
 
     def _expand(self, wiring: Wiring, variables: Variables) -> None:
         """Make a response of each element of an array constraint, and locate the terms of all responses."""
@@ -225,19 +242,18 @@ class Graph:
                 "constraints that can matter, or the greatest of each region."
             )
         # The variable behind each column of the table of points. For a catalogue's column that is the pick.
-        behind = np.concatenate(
+        behind = self._behind = np.concatenate(
             [np.arange(count)]
             + [self.layout.of(column.variable)[0].column for column in variables.columns.values()]
         )
         # For each table: the variables that it reads, and the tables that it needs, itself included. There
         # is one more row than tables, which FIXED (−1) indexes and which reads nothing.
-        reads = np.zeros((len(self.blocks) + 2, count), dtype=bool)
+        reads = self._table_reads = np.zeros((len(self.blocks) + 2, count), dtype=bool)
         needs = np.eye(len(self.blocks) + 2, dtype=bool)
         for table, block in enumerate(self.blocks, POINTS + 1):
             locations = self.arguments[block]
-            tables = np.unique(locations.table)
-            reads[table], needs[table] = reads[tables].any(axis=0), needs[[table, *tables]].any(axis=0)
-            reads[table, behind[locations.column[locations.table == POINTS]]] = True
+            reads[table] = self._variables_behind(locations)
+            needs[table] = needs[[table, *np.unique(locations.table)]].any(axis=0)
 
         terms = self.value, self.upper, self.lower
         self.reads: Bools = reads[self.value.table] | reads[self.upper.table] | reads[self.lower.table]

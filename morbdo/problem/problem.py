@@ -19,6 +19,10 @@ from morbdo.problem.statistics import Source, Statistic
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
 _COARSEST = 0.01  # a relative precision of two digits; a larger value is more likely a count of digits
+#: From so many variables on, SLSQP's own work, which grows with their cube, takes minutes.
+_LARGE = 100
+#: From so many on, its steps are too many for a slow model: several times those of moving asymptotes.
+_LARGE_IF_SLOW = 40
 
 
 class ReliabilityProblem:
@@ -184,6 +188,15 @@ class ReliabilityProblem:
         targets = np.where(self.own_targets, self._betas, beta)
         is_random = self.axes[: len(targets)].any(axis=1)
         return np.where(is_random & (beta > 0), targets, 0.0)
+
+    def large(self, pointwise: bool = False) -> bool:
+        """Whether there are too many continuous design variables for SLSQP, which takes a step for each.
+
+        That is so sooner if a function is declared `pointwise`, or has been found to be. Moving asymptotes
+        cannot follow an equality, so a problem with one is never large.
+        """
+        slow = pointwise or any(function.declared_pointwise for function in self.graph.functions)
+        return self.space.continuous.sum() >= (_LARGE_IF_SLOW if slow else _LARGE) and not self.equalities.any()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only what the user stated. The cache hashes this recipe too, names included."""

@@ -34,7 +34,7 @@ and fails. A constraint with β = 0 has to hold at the means, but for round-off.
 estimates what the first leaves out, and `verification` samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -55,6 +55,7 @@ from morbdo.reliability.mpp.explore import (
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.inverse import Ascent
 from morbdo.reliability.mpp.points import MAX_MPPS, OTHER_MPP, Points, interpolate
+from morbdo.reliability.mpp.together import explore_together
 
 #: In β. The most by which a constraint that `passes` may miss its target. The manual promises 0.01.
 SHORTFALL = 0.003
@@ -97,6 +98,8 @@ ASCENT = Ascent(tolerance=2e-5, relative=1e-4)
 _ASCENT_BETWEEN = Ascent(tolerance=1e-4, relative=2e-3)
 
 _FOR_REFERENCE_DESIGNS = _SearchSettings(ASCENT, DEEP, GroupSearch(first_probe_places))
+#: In a large problem they get the full search's exploration at once, and an ascent no finer than the cycles'.
+_FOR_LARGE_PROBLEMS = _SearchSettings(Ascent(tolerance=5e-4, relative=1e-2), THOROUGH, GroupSearch())
 #: `assess` reports G itself. So it predicts only in groups of 50 or more, and to a tenth of the margin.
 _FULL_SEARCH = _SearchSettings(
     Ascent(tolerance=1e-9, relative=1e-8),
@@ -161,7 +164,15 @@ def _ascend_and_explore(
         multimodal.append(found.constraint[np.isin(found.pair_id, pair_ids)])
         return found
 
-    found, searched = settings.groups(model, X, targets, search, held, evaluate=True, climb=climb)
+    if model.large:
+        found, searched = replace(settings.groups, probes=None)(model, X, targets, climb, held, evaluate=True)
+        found, left = explore_together(model, X, found, settings.ascent)
+        own = settings.ascent(model, X, found.among(left)).distinct()
+        more, pair_ids = explore(model, X, own, settings.ascent, settings.thoroughness)
+        multimodal.append(more.constraint[np.isin(more.pair_id, pair_ids)])
+        found, searched = Points.join(found.among(~left), more), searched | left
+    else:
+        found, searched = settings.groups(model, X, targets, search, held, evaluate=True, climb=climb)
     return ReferenceDesigns(X, found, searched, np.unique(np.concatenate(multimodal)))
 
 
@@ -177,7 +188,8 @@ class ReferenceDesigns:
     @classmethod
     def explore(cls, model: Model, X: Floats, targets: Floats, held: Points) -> "ReferenceDesigns":
         """Ascend and explore at the designs X, from the points at which the optimiser `held` them."""
-        return _ascend_and_explore(model, X, targets, held[held.beta > 0], _FOR_REFERENCE_DESIGNS)
+        settings = _FOR_LARGE_PROBLEMS if model.large else _FOR_REFERENCE_DESIGNS
+        return _ascend_and_explore(model, X, targets, held[held.beta > 0], settings)
 
     def joined(self, more: "ReferenceDesigns") -> "ReferenceDesigns":
         return ReferenceDesigns(

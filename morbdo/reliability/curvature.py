@@ -41,7 +41,8 @@ class _CurvatureThresholds:
     #: How many binding pairs, and how many others, get lines of their own for one scalar constraint.
     examined_of_scalar: tuple[int, int] = (5, 2)
     #: The same for all the elements of an array, which differ more than the designs of a front do: see
-    #: test_one_curved_element_among_a_dozen_is_warned_of.
+    #: test_one_curved_element_among_a_dozen_is_warned_of. In a large problem an array gets no more than a
+    #: scalar, and no more than `precise_lines`, or this check would cost more than all the rest.
     examined_of_array: tuple[int, int] = (16, 6)
     #: The number of lines of an MPP after each batch.
     batches: tuple[int, ...] = (3, 6, 12, 24, 48)
@@ -124,7 +125,8 @@ def _stand_ins(model: Model, X: Floats, nearest: Planes, targets: Floats) -> Int
     kinds, like = 2 * array[constraint] + (margin >= _THRESHOLDS.binding), np.arange(len(nearest))
     for kind in np.unique(kinds):
         rows, (number, slack) = np.flatnonzero(kinds == kind), divmod(kind, 2)
-        counts = _THRESHOLDS.examined_of_array if sizes[number] > 1 else _THRESHOLDS.examined_of_scalar
+        more = sizes[number] > 1 and not model.large
+        counts = _THRESHOLDS.examined_of_array if more else _THRESHOLDS.examined_of_scalar
         chosen = rows[farthest_points(traits[rows], counts[slack], np.array([margin[rows].argmin()]))]
         like[rows] = chosen[np.argmin([norms(traits[rows] - traits[row]) for row in chosen], axis=0)]
     return like
@@ -163,7 +165,7 @@ def _sample_lines(
 
             error = ratio(np.sqrt(squared_swings), drawn)
             may_alarm = found + _THRESHOLDS.standard_errors * error > ALARMING * goals
-            scattered = ratio(squares, total**2) - 1 / count > _THRESHOLDS.precise_cov**2
+            scattered = (ratio(squares, total**2) - 1 / count > _THRESHOLDS.precise_cov**2) & (not model.large)
             status[running & ~scattered & (count >= _THRESHOLDS.precise_lines)] = _LineStatus.PRECISE
             status[running & ~may_alarm] = _LineStatus.CLEARED
             status[dimensions == 1] = _LineStatus.EXACT

@@ -134,7 +134,7 @@ def _direct_search(
     model, space, neighbours = problem.model, problem.model.space, Neighbours(problem.model)
     measured, step = problem.measure(x[None]), _RULES.step
     binds = (measured.limits > -_RULES.binding * model.magnitude[measured.points.constraint]).any()
-    trusted = space.continuous & (binds and model.precision.max() < _RULES.noisy)
+    trusted = space.continuous & (model.large or (binds and model.precision.max() < _RULES.noisy))
 
     def improvements(X: Floats, on: Floats) -> Floats:
         """Those of the designs X that are feasible and better than the design `on`, the best first."""

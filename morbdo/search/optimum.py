@@ -11,7 +11,7 @@ from morbdo.search.local.scaling import fit_working_box, logarithmic_starts
 from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task, designs_of
 from morbdo.search.problem import DeterministicProblem, worst_violations
-from morbdo.search.run import Run, find_feasible
+from morbdo.search.run import LARGE_TOLERANCE, Run, find_feasible
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class Optimum(Run):
         self._model, self._rng, self._seeds, self._first = model, rng, seeds, first
         self._X = np.empty((0, len(model.space.span)))  # the best first
         self._feasible = False
+        if model.large:
+            self.tolerance = LARGE_TOLERANCE
 
     @property
     def feasible(self) -> bool:
@@ -93,6 +95,8 @@ class Optimum(Run):
         (first,) = _descend(problem, start)
         given = all(design.start is not None for design in whole_box.designs.values())
         descended = first.converged and not np.array_equal(first.x, start[0])
+        if self._model.large and first.converged:  # a few more starts are no global search among so many
+            return [first]
         if given and descended and worst_violations(problem, start)[0] < _RULES.nearly_feasible:
             return [first]
         starts = whole_box.sample(_RULES.starts, self._rng)

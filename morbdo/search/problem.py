@@ -52,6 +52,11 @@ class DeterministicProblem(Problem, ABC):
     def provisional(self) -> bool:
         """Whether later cycles may move the limits, so that this problem is not the last to be solved."""
 
+    @property
+    @abstractmethod
+    def holds_points(self) -> bool:
+        """Whether each limit is g itself at the point given, so that one may be interpolated from others."""
+
     @abstractmethod
     def points(self, X: Floats) -> Points:
         """Where the constraints of each design in X are taken: at one point or more each, by design."""

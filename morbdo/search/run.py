@@ -9,6 +9,9 @@ from morbdo.search.local.solver import minimise
 from morbdo.search.local.tasks import Solution, Task
 from morbdo.search.problem import DeterministicProblem, worst_violations
 
+#: In β: the `Run.tolerance` of a large problem, whose cycles take a run for each of hundreds of constraints.
+#: It is half of what certification allows.
+LARGE_TOLERANCE = 1.5e-3
 _RESTARTS = 12  # random starts that are tried before a problem is called infeasible
 _WIDER_SAMPLE = 120  # random designs among which to look for starts, if the model fails at all of those
 

@@ -66,6 +66,8 @@ def open_study(
     else:  # these designs will be sampled, and samples reach beyond the target
         draw = initial.around(problem.space, designs, radius + 1, moves, rng)
     with session.open_runner(problem) as runner:
+        if problem.graph.jacobians:
+            session.monitor.notice("A surrogate is fitted to values alone, so jacobian= is not used.")
         session.monitor("the first runs, for a surrogate")
         runs, multiple = TrueRuns(problem, runner, earlier), kriging.batch or runner.budget.workers
         surrogate = initial.first_surrogate(problem, slow, runs, draw, multiple, objectives)

@@ -112,8 +112,7 @@ class Surrogate:
 
     def serves(self, function: Function) -> Bools:
         """For each response, whether it depends on this function."""
-        blocks = self.model.problem.graph.serves
-        return next(serves for block, serves in blocks.items() if function in block.functions)
+        return self.model.problem.graph.served_by(function)
 
     def by_function(self, per_output: NDArray[Any]) -> dict[str, NDArray[Any]]:
         """Function name → its part of an array that has an entry for each of the `outputs`."""

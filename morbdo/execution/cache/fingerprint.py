@@ -247,6 +247,8 @@ def identify(command: Command) -> tuple[dict[str, Any], dict[str, Path]]:
         "stdin": command.stdin,
         "env": command.env,
     }
+    if command.jacobian is not None:
+        settings["the reader of the derivatives"] = command.jacobian
     return settings | {f"the template {name!r}": sha256(text) for name, text in texts.items()}, files
 
 

@@ -29,7 +29,7 @@ from morbdo.execution.command.program import (
 )
 from morbdo.execution.command.reading import LAST_LINE, OldResult, Reading, listener
 from morbdo.execution.command.template import Values, fill, fill_argument, has_placeholder, placeholders
-from morbdo.problem.function import as_version, in_batch
+from morbdo.problem.function import as_version, collected_derivatives, in_batch
 
 
 class InputSignature:
@@ -93,6 +93,11 @@ class Command:
         The exit statuses of a good run.
     version
         The cache's entries belong to this text and to the inputs and outputs, whatever else is edited.
+    jacobian
+        Takes the run's folder, as `read` does, and returns the derivatives that the same run has written, as
+        ``{output: {input: matrix}}``. What is left out is differenced.
+    check
+        Whether those are compared with differences at the start, which takes about a dozen runs.
     """
 
     __pointwise__ = True
@@ -113,6 +118,8 @@ class Command:
         retries: int = 0,
         ok_status: int | Iterable[int] = (0,),
         version: str | None = None,
+        jacobian: Callable[[Path], Any] | None = None,
+        check: bool = True,
     ) -> None:
         self._places = Places(search_folders())
         self.arguments, self.inputs = as_arguments(arguments), as_inputs(inputs)
@@ -142,6 +149,13 @@ class Command:
             as_statuses(ok_status),
         )
         self.version = as_version(version)
+        if not (jacobian is None or callable(jacobian)):
+            raise ProblemError(f"jacobian must be a function that takes the run's folder, not {jacobian!r}.")
+        self.jacobian, self._checked = jacobian, checks.flag(check, "check")
+
+    @property
+    def __jacobian__(self) -> tuple[str, bool] | None:
+        return None if self.jacobian is None else ("read", self._checked)
 
     @property
     def __cache_version__(self) -> str | None:
@@ -257,6 +271,8 @@ class Command:
                 filled = [real / name for name in texts if texts[name] != blank[name]]
                 try:
                     result = self._reading.result(self.read, real, before, filled, new_folder)
+                    if self.jacobian is not None and (collected := collected_derivatives.get()) is not None:
+                        collected.append(self.jacobian(real))
                 except MorbdoWarning:  # which the user has turned into an error
                     raise
                 except OldResult as old:

@@ -15,7 +15,8 @@ from morbdo.execution.audit import OpenedFiles, tracing
 from morbdo.execution.command.program import Supervisor, supervisor
 from morbdo.execution.command.reading import Listener, listener
 from morbdo.execution.run_result import RunResult
-from morbdo.problem.function import Crash, Function
+from morbdo.problem.function import Crash, Function, collecting_derivatives
+from morbdo.problem.jacobian import Jacobian
 from morbdo.problem.returned import Unreadable
 
 KEPT_FOLDERS = 3  #: of failed runs, for one function in one process
@@ -44,8 +45,10 @@ class SingleRuns:
         try:
             if self.supervisor.stopped:
                 raise ModelError("The run was stopped.")
-            with tracing(trace):
+            with tracing(trace), collecting_derivatives(function) as collected:
                 outcome = _with_extras(function, row) if self.traced else RunResult(function.at(row))
+            if collected:
+                outcome.derivatives = Jacobian.of(function).record(collected[-1])
         except KeyboardInterrupt:
             self.supervisor.stopped = True  # or a worker would go on to the points in its queue
             raise
@@ -89,7 +92,7 @@ def _with_extras(function: Function, row: Floats) -> RunResult:
 
     values = replace(function, target=target).at(row)
     labelled = results[0]._asdict() if hasattr(results[0], "_asdict") else results[0]
-    if not isinstance(labelled, Mapping):
+    if not isinstance(labelled, Mapping) or isinstance(function, Jacobian):
         return RunResult(values)
     extras, numbers_left = {}, _MOST_EXTRAS
     for name, value in labelled.items():

@@ -227,7 +227,7 @@ class _BallExploration:
         best = self.found.worst()
         best = best[np.isin(best.pair_id, self.corners.pair_id) & np.isfinite(best.g)]
         ends = self.corners[np.isin(self.corners.pair_id, best.pair_id)]
-        with _outside_the_ball(self.model):
+        with outside_the_ball(self.model):
             beyond = maxima_beyond_rays(self.model, self.X, best, self._signs(best), self.ascent, ends)
             self.found = Points.join(self.found, beyond).distinct()
 
@@ -298,7 +298,7 @@ class _BallProbes:
         rows, places = corners(self.axes)
         at, sign = self._top[rows].but(u=self._top.beta[rows, None] * places + 0.0), self._sign[rows]
         chosen, aim, excess = np.empty(0, dtype=np.intp), at.u[:0], np.zeros(len(at))
-        with _outside_the_ball(self._model):
+        with outside_the_ball(self._model):
             g = at.evaluated(self._model, self._X).g
             excess = np.where(np.isfinite(g), sign * g - self._g_line(rows, at.u, extended=True), -np.inf)
             best = np.flatnonzero((excess > _THRESHOLDS.raised * at.slope) & (ranks(rows, excess) < count))
@@ -362,7 +362,7 @@ class _BallProbes:
 
 
 @contextmanager
-def _outside_the_ball(model: Model) -> Iterator[None]:
+def outside_the_ball(model: Model) -> Iterator[None]:
     """The model need not work here: an error only ends the block, and nothing is reported."""
     evaluator = model.evaluator
     reported = evaluator.failures.copy(), evaluator.first_failure.copy()

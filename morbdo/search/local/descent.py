@@ -51,6 +51,14 @@ class _DescentRules:
     recent_points: int = 12
     #: The edge of that region is located to a tenth of this distance, and probed at multiples of it.
     edge_step: float = 1e-4
+    #: Of the objective's size: moving asymptotes stop once a step promises less than this; or, where they only
+    #: check an optimum, than the second. The gain that is then left is some tens of such steps.
+    least_gain: float = 3e-5
+    checked_gain: float = 1e-3
+    #: The most steps of theirs. A thousand sizes take one or two hundred.
+    large_iterations: int = 500
+    #: The least size of a variable that may be zero.
+    least_size: float = 0.02
 
 
 _RULES = _DescentRules()
@@ -64,6 +72,9 @@ def solve_subproblem(subproblem: Subproblem) -> Solution:
     if x is None:
         return Solution(task.start, subproblem.values(subproblem.start).F, np.inf, TaskStatus.UNDEFINED_START)
     form = StandardForm(subproblem, x)
+    if subproblem.model.large:
+        x, end = _LargeRun(form).run()
+        return _solution(form, x, TaskStatus.OPTIMAL if end is _RunEnd.CLAIMS_OPTIMUM else TaskStatus.STALLED)
     if task.check_first and _is_optimal(form, x):
         return _solution(form, x, TaskStatus.OPTIMAL)
 
@@ -254,30 +265,34 @@ class _SolverRun:
         return self._last_converted[1]
 
     def _objective(self, v: Floats) -> float:
-        """w + t. This also stops a solver that has gone too long without a new best point."""
-        x = self._x(v)
-        measured = self._subproblem.values(x)
+        """w + t."""
+        measured = self._subproblem.values(self._x(v))
+        self._keep_watch(self._x(v))
+        return self._form.w(measured) + v[self._size :].sum() if measured.defined else _RULES.failed_objective
+
+    def _keep_watch(self, x: Floats) -> None:
+        """Stop a solver that has gone too long without a new best point."""
         self._points_since_best += 1
         if self._points_since_best > _RULES.patience:
             raise SolverStalled
-        if not measured.defined:
-            return _RULES.failed_objective
+        if not self._subproblem.values(x).defined:
+            return
         merit = np.array(self._form.merit_at(x))
         less_violation, gain = self._best_merit - merit
         if less_violation > _RULES.progress * merit[0] or (
             less_violation >= 0 and gain > self._form.accuracy
         ):
             self._best_merit, self._points_since_best = merit, 0
-        return self._form.w(measured) + v[self._size :].sum()
 
     def _gradient(self, v: Floats) -> Floats:
         """The gradient of w + t. It is asked for at each accepted iterate, so the scales are checked here."""
-        x = self._x(v)
-        jacobians = self._subproblem.gradients(x)
+        dw = self._form.dw(self._subproblem.gradients(self._x(v)))
+        self._check_scales(self._x(v))
+        return np.append(dw, 1.0) if self._has_t else dw
+
+    def _check_scales(self, x: Floats) -> None:
         if (self._subproblem.values(x).limits <= 0).all() and self._form.needs_rescaling(x):
             raise _Rescale(x)
-        dw = self._form.dw(jacobians)
-        return np.append(dw, 1.0) if self._has_t else dw
 
     def _slack(self, v: Floats, rows: Ints) -> Floats:
         """Some rows of (t · ray − q) × strictness. Without t the ray is zero, so v[-1] has no effect."""
@@ -292,3 +307,30 @@ class _SolverRun:
         if self._has_t:
             matrix = np.column_stack([matrix, form.ray])
         return (matrix * form.strictness[:, None])[rows]
+
+
+class _LargeRun(_SolverRun):
+    """The one run of moving asymptotes on a large task.
+
+    They scale each step themselves, and need no watching. Their stopping rule is the optimality check, since
+    the gain that a subproblem promises is zero only at a KKT point.
+    """
+
+    def _programme(self) -> Programme:
+        least_gain = _RULES.checked_gain if self._form.task.check_first else _RULES.least_gain
+        return replace(
+            super()._programme(), iterations=_RULES.large_iterations, sizes=self._sizes, least_gain=least_gain
+        )
+
+    def _sizes(self, v: Floats) -> Floats:
+        """A variable's size is its value, or its range if that is less. That of t is at least one."""
+        (lower, upper), scales = self._subproblem.bounds.T, self._form.scales
+        sizes = np.minimum(np.abs(self._x(v)), upper - lower) / scales
+        sizes = np.where(lower * upper > 0, sizes, np.maximum(sizes, _RULES.least_size))
+        return np.append(sizes, np.maximum(np.abs(v[self._size :]), 1.0))
+
+    def _keep_watch(self, x: Floats) -> None:
+        pass
+
+    def _check_scales(self, x: Floats) -> None:
+        pass

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from morbdo.arrays import Floats
+from morbdo.search.local.asymptotes import moving_asymptotes
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,33 @@ class Programme:
     conditions: Sequence[Conditions]
     accuracy: float  #: the change in the objective, and the violation, below which the solver may stop
     iterations: int  #: the most that the solver may take
+    #: Given for a large programme, which has no equalities: the size of each unknown at v, shape (n,).
+    sizes: Callable[[Floats], Floats] | None = None
+    #: For a large programme: the share of the objective's size that a step must promise.
+    least_gain: float = 0.0
 
 
 def solve_programme(programme: Programme) -> tuple[Floats, bool]:
     """Return the point at which the solver stops, shape (n,), and whether it claims that to be an optimum.
 
-    A local solver is a function with this same signature, and SLSQP serves for programmes of every size.
+    A local solver is a function with this same signature, and the programme's size chooses between two.
     A solver must let an exception from a callback pass, since that is how callers stop it early.
     """
-    return _slsqp(programme)
+    return _slsqp(programme) if programme.sizes is None else _moving_asymptotes(programme)
+
+
+def _moving_asymptotes(programme: Programme) -> tuple[Floats, bool]:
+    assert programme.sizes is not None
+    conditions = programme.conditions
+    return moving_asymptotes(
+        lambda v: np.hstack([programme.objective(v), *(-block.slack(v) for block in conditions)]),
+        lambda v: np.vstack([programme.gradient(v), *(-block.jacobian(v) for block in conditions)]),
+        programme.sizes,
+        programme.start,
+        programme.bounds,
+        (programme.least_gain, programme.accuracy),
+        programme.iterations,
+    )
 
 
 def _slsqp(programme: Programme) -> tuple[Floats, bool]:

@@ -20,6 +20,7 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.descent import solve_subproblem
 from morbdo.search.local.lockstep import Ask, lockstep
 from morbdo.search.local.projection import project
+from morbdo.search.local.sharing import solve_on_shared_runs
 from morbdo.search.local.subproblem import GradientRequest, Subproblem, ValueRequest
 from morbdo.search.local.tasks import Solution, Task, TaskStatus
 from morbdo.search.problem import EQUALITY_TOLERANCE, DeterministicProblem, Measured, violation
@@ -39,6 +40,8 @@ class _TaskRules:
     rounds: int = 40
     #: If the cosine between two limits' gradients ≥ this, a round adds only the more urgent of the two.
     parallel: float = 0.995
+    #: The finest accuracy of a large task. It sets the limits' tolerances, to about 0.0001 in β.
+    large_accuracy: float = 1e-4
 
 
 _RULES = _TaskRules()
@@ -48,21 +51,26 @@ def minimise(problem: DeterministicProblem, tasks: Sequence[Task]) -> list[Solut
     """Solve the tasks side by side. Each takes its constraints at the points of its `start` or `near`."""
     if not tasks:
         return []
+    if problem.model.large:  # following would take a search for each limit in each step
+        tasks = [replace(task, following=False, accuracy=max(task.accuracy, _RULES.large_accuracy)) for task in tasks]
     points = problem.points(np.array([task.start if task.near is None else task.near for task in tasks]))
     solvers = [
-        partial(_solve_task, problem.model, task, points[rows])
+        partial(_solve_task, problem, task, points[rows])
         for task, rows in zip(tasks, _rows_by_design(points, len(tasks)), strict=True)
     ]
     return lockstep(solvers, partial(_answer, problem))
 
 
-def _solve_task(model: Model, task: Task, points: Points, ask: Ask) -> Solution:
+def _solve_task(problem: DeterministicProblem, task: Task, points: Points, ask: Ask) -> Solution:
     """Solve one task with its constraints at `points`, getting every evaluation through `ask`."""
+    model = problem.model
     points = points[~np.isin(points.constraint, task.ignored)] if task.ignored else points
     points = points.distinct() if task.following else points  # close points would follow the same MPP
     if not model.space.continuous.any():
         measured = ask(ValueRequest(task.start, points, following=False))
         return Solution(task.start, measured.F, _worst_violation(model, measured), TaskStatus.NOTHING_TO_MOVE)
+    if model.large and problem.holds_points:
+        return solve_on_shared_runs(model, task, points, ask)
     if not task.following and (corrected := _correct(model.space, task, points, ask)):
         return corrected
     count = _RULES.limits_per_variable * (model.space.continuous.sum() + 5)

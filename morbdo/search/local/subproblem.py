@@ -28,6 +28,8 @@ class _StandardFormRules:
 
     #: A limit within this distance of zero is differentiated, however short the last step was.
     least_reach: float = 1e-3
+    #: In a large task, one is not unless it could reach zero if each variable moved by this share of itself.
+    large_reach: float = 0.5
     #: Bounds on z are cut to ± this, since farther ones only spoil the quadratic programmes.
     farthest_bound: float = 1e3
     #: Once any |z| > this, the scales are measured again.
@@ -141,6 +143,9 @@ class Subproblem:
             self.task.reach if last is None else max(2 * self.distance(x, last.x), STANDARD_FORM.least_reach)
         )
         fresh = (measured.limits > -reach * self.variations) | self.stated_equal | self.cautious
+        if self.model.large:  # in so many dimensions, a distance says little of what a step can reach
+            change = np.inf if last is None else np.abs(last.dG) @ np.abs(x)
+            fresh = measured.limits >= -STANDARD_FORM.large_reach * change
         answer = self._ask(GradientRequest(self.design(x), measured, np.flatnonzero(fresh)))
         dF, of_g = answer[: len(measured.F)], answer[len(measured.F) :]
         dG = np.zeros((len(fresh), len(x))) if last is None else last.dG.copy()

@@ -10,7 +10,7 @@ from morbdo.search import pareto
 from morbdo.search.local.scaling import fit_working_box, logarithmic_starts
 from morbdo.search.local.tasks import Solution, designs_of
 from morbdo.search.problem import DeterministicProblem, worst_violations
-from morbdo.search.run import Run, find_feasible
+from morbdo.search.run import LARGE_TOLERANCE, Run, find_feasible
 from morbdo.search.tracing import scalarise
 from morbdo.search.tracing.branches import DiscreteBranches, search_other_branches
 from morbdo.search.tracing.front import TracedFront
@@ -51,6 +51,8 @@ class Tracer(Run):
         self, model: Model, rng: np.random.Generator, seeds: Floats | None, count: int, first: bool
     ) -> None:
         self._model, self._rng, self._count, self._first = model, rng, count, first
+        if model.large:
+            self.tolerance = LARGE_TOLERANCE
         objectives = self._objectives = len(model.objectives)
         self._coarse_count = min(
             count, _RULES.coarse_designs * (objectives - 1), max(count // 3, 2 * objectives)
@@ -60,7 +62,7 @@ class Tracer(Run):
         self._closest: Floats | None = (
             None  # where to restore feasibility from, once the archive has been empty
         )
-        self._ends_only, self._branches_searched = seeds is None, not first
+        self._ends_only, self._branches_searched = seeds is None, not first or model.large
         self._placements = 0
         self._completed = self._merged = self._growing = self._repaired = False  # which calls have been made
 
@@ -148,7 +150,7 @@ class Tracer(Run):
         if len(front.seeds):
             return front.start_from_seeds(problem, self._coarse_count)
         starts = [space.start(), space.sample(_RULES.starts, self._rng), logarithmic_starts(space)]
-        return self._find_corners(problem, np.vstack(starts))
+        return self._find_corners(problem, np.vstack(starts[:1] if self._model.large else starts))
 
     def _find_corners(self, problem: DeterministicProblem, starts: Floats) -> list[Solution]:
         """Find and return the ends. On a surface, also find the best compromise of all objectives but one."""
