@@ -48,7 +48,7 @@ class Lattice:
         return {"stress": YOUNG / self.lengths * (self.stretch @ u), "tip": self.loads[:, 0] @ u}
 
     def slopes(self, A: ndarray, P: ndarray) -> dict[str, dict[str, ndarray]]:
-        """More area in a bar acts on the rest as a pair of forces at its ends, of its stress times that area."""
+        """More area in a bar acts as a pair of forces at its ends, of its stress times that area."""
         forces = np.hstack([self.loads, self.stretch.T.toarray()])
         u = self.displacements(YOUNG * A / self.lengths, forces)
         stress, tip = (YOUNG / self.lengths)[:, None] * (self.stretch @ u), self.loads[:, 0] @ u
@@ -79,7 +79,15 @@ class Lattice:
                 "compression": lambda stress, fy: -stress - fy,
                 "sag": morbdo.Constraint("tip", upper=self.nodes[:, 0].max() / sag),
             },
-            units={"A": "mm²", "P": "N", "fy": "MPa", "mass": "kg", "tension": "MPa", "compression": "MPa", "sag": "mm"},
+            units={
+                "A": "mm²",
+                "P": "N",
+                "fy": "MPa",
+                "mass": "kg",
+                "tension": "MPa",
+                "compression": "MPa",
+                "sag": "mm",
+            },
         )
 
 

@@ -16,7 +16,7 @@ KNOWN = {
 
 
 class SofteningLattice(Lattice):
-    """Its bars soften as σ = σ₀ asinh(E ε / σ₀). At the yield stress they have lost half of their stiffness."""
+    """Its bars soften as σ = σ₀ asinh(E ε / σ₀). At the yield stress they have half their stiffness."""
 
     KNEE = 270.0
 
@@ -38,7 +38,9 @@ class SofteningLattice(Lattice):
 
     def slopes(self, A, P):
         _, now, modulus = self.state(A, P)
-        u = self.displacements(modulus * A / self.lengths, np.hstack([self.loads, -self.stretch.T.toarray() * now]))
+        u = self.displacements(
+            modulus * A / self.lengths, np.hstack([self.loads, -self.stretch.T.toarray() * now])
+        )
         stress, tip = (modulus / self.lengths)[:, None] * (self.stretch @ u), self.loads[:, 0] @ u
         return {"stress": {"P": stress[:, :3], "A": stress[:, 3:]}, "tip": {"P": tip[:3], "A": tip[3:]}}
 
@@ -52,29 +54,41 @@ def shortfall(lattice, A, loads=(1e5, 1e5, 6e4), sag=150, scatter=0.0, beta=3.0)
     count, spread = len(A), np.array(loads) * [0.15, 0.2, 0.3] * np.sqrt(6) / np.pi
     log_std, allowed = np.sqrt(np.log1p(0.07**2)), lattice.nodes[:, 0].max() / sag
 
+    constant = type(lattice) is Lattice and not scatter and lattice.slopes(A, np.ones(3))  # by the loads
+    varied = count if scatter else 0
+
     def linearised(u):
         """All limits and their gradients over u, which holds the loads, the strength and the areas."""
         log = special.log_ndtr(u[:3])
         P = loads - spread * (np.euler_gamma + np.log(-log))
         rates = spread * np.exp(-(u[:3] ** 2) / 2 - log) / np.sqrt(2 * np.pi) / -log
-        strength, areas = 355 * np.exp(log_std * u[3] - log_std**2 / 2), A * (1 + scatter * u[4:])
-        y, slopes = lattice.analyse(areas, P), lattice.slopes(areas, P)
-        by = {name: np.vstack([slopes["stress"][name], -slopes["stress"][name], slopes["tip"][name]]) for name in "PA"}
-        strong = np.append(np.ones(2 * count), 0)
+        strength, areas = (
+            355 * np.exp(log_std * u[3] - log_std**2 / 2),
+            A * (1 + scatter * u[4:]) if scatter else A,
+        )
+        y, slopes = lattice.analyse(areas, P), constant or lattice.slopes(areas, P)
+        stress, tip = (
+            np.hstack([each["P"] * rates, each["A"][..., :varied] * (A * scatter)[:varied]])
+            for each in (slopes["stress"], slopes["tip"])
+        )
+        by_strength = np.append(np.full(2 * count, -log_std * strength), 0)
         g = np.concatenate([y["stress"] - strength, -y["stress"] - strength, [y["tip"] - allowed]])
-        return g, np.column_stack([by["P"] * rates, -strong * log_std * strength, by["A"] * A * scatter])
+        return g, np.insert(np.vstack([stress, -stress, tip]), 3, by_strength, axis=1)
 
-    worst = -np.inf
-    for start in np.vstack([np.zeros(4 + count), beta * np.eye(3, 4 + count)]):
+    worst, ends = -np.inf, {}
+    for start in np.vstack([np.zeros(4 + varied), beta * np.eye(3, 4 + varied)]):
         g, gradients = linearised(start)
         lengths = np.linalg.norm(gradients, axis=1)
         for limit in np.flatnonzero(g - gradients @ start + (beta + 1.5) * lengths > 0):
             gradient = gradients[limit]
             for _ in range(15):
                 u = beta * gradient / np.linalg.norm(gradient)
+                if any(np.linalg.norm(u - end) < 0.2 * beta for end in ends.get(limit, [])):
+                    break
                 value, gradient = (each[limit] for each in linearised(u))
                 length = np.linalg.norm(gradient)
                 if beta * length - gradient @ u < 1e-4 * length + max(-value, 0) / 10:
                     break
+            ends.setdefault(limit, []).append(u)
             worst = max(worst, value / length)
     return worst

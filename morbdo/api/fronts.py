@@ -15,6 +15,7 @@ from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.review import review
 from morbdo.optimize.state import Setting
 from morbdo.problem.description import describe
+from morbdo.problem.function import JACOBIAN
 from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.groups import GroupSearch
@@ -88,7 +89,11 @@ def build_front(
         converged=outcome.converged,
         calls=dict(calls),
         constraint_functions=tuple(
-            f.name for f in problem.graph.functions if constraint_values.intersection(f.outputs)
+            name
+            for f in problem.graph.functions
+            if constraint_values.intersection(f.outputs)
+            for name in (f.name, f.name + JACOBIAN)
+            if name in model.calls
         ),
         rounds=model.evaluator.rounds - rounds,
         shifts=outcome.shifts,

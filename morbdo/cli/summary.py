@@ -29,10 +29,11 @@ def front_tables(name: str, fronts: Sweep, cost: str, slow: bool) -> list[Table]
 def cost_line(problem: ReliabilityProblem, calls: Mapping[str, int], cached: bool) -> str:
     """The counts of those likeliest to be slow: programs and pointwise functions, then quantities."""
     responses = {*problem.objectives, *problem.constraints}
+    separate = [jacobian for jacobian in problem.graph.jacobians.values() if not jacobian.gives_derivatives]
     functions = sorted(
         (
             function
-            for function in problem.graph.functions
+            for function in (*problem.graph.functions, *separate)
             if calls.get(function.name) or function.declared_pointwise
         ),
         key=lambda f: (not f.declared_pointwise, f.name in responses, -calls.get(f.name, 0)),

@@ -14,6 +14,7 @@ from morbdo.errors import ProblemError
 from morbdo.evaluation.budget import Budget
 from morbdo.files.result_file import is_result
 from morbdo.problem.description import check_same_problem, describe
+from morbdo.problem.function import JACOBIAN
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.base import TABLE_FORMATS
 from morbdo.results.fronts import Front
@@ -76,4 +77,4 @@ def write_outputs(verdicts: Verdicts, paths: Sequence[Path], designs: Path) -> N
 def most_runs(problem: ReliabilityProblem, calls: Mapping[str, int]) -> int:
     """How much of --max-calls these calls have used: the count of the capped function that has run most."""
     slow = [function.name for function in problem.graph.functions if function.declared_pointwise]
-    return max((calls.get(name, 0) for name in slow or calls), default=0)
+    return max((calls.get(name, 0) + calls.get(name + JACOBIAN, 0) for name in slow or calls), default=0)

@@ -32,8 +32,8 @@ class Budget:
     """Counts new evaluations, and refuses those that would pass a cap.
 
     The caps hold for each *slow* function (a `Command`, or one declared `pointwise`), or for every function
-    where none is slow. A *run* is one evaluation of such a function, or of its derivatives. The clock starts when the budget is
-    made, and one budget may serve several models in turn.
+    where none is slow. A *run* is one evaluation of such a function, or of its derivatives. The clock starts
+    when the budget is made, and one budget may serve several models in turn.
 
     Attributes
     ----------

@@ -100,7 +100,9 @@ class ChainRule:
     def _tangents(self, points: Floats, responses: list[Ints], columns: Bools) -> list["_TangentGraph"]:
         """The graph near each point, for the responses that are asked for there, as these `columns` move."""
         evaluator, graph = self._evaluator, self._graph
-        tangents = [_TangentGraph(evaluator, point, own) for point, own in zip(points, responses, strict=True)]
+        tangents = [
+            _TangentGraph(evaluator, point, own) for point, own in zip(points, responses, strict=True)
+        ]
         for function, served in self._served.items():
             own = [tangent for tangent, asked in zip(tangents, responses, strict=True) if served[asked].any()]
             moving = [name for name in function.inputs if (graph.variables_behind([name]) & columns).any()]
@@ -181,6 +183,10 @@ def _names_read(evaluator: Evaluator, responses: Ints) -> set[str]:
     graph = evaluator.problem.graph
     one_of_each_array = responses[np.unique(graph.stated[responses], return_index=True)[1]]
     stated = [graph.responses[i] for i in one_of_each_array]
-    terms = [term for each in stated for term in (each.value, each.upper, each.lower) if isinstance(term, str)]
-    functions = [f for block, serves in graph.serves.items() if serves[responses].any() for f in block.functions]
+    terms = [
+        term for each in stated for term in (each.value, each.upper, each.lower) if isinstance(term, str)
+    ]
+    functions = [
+        f for block, serves in graph.serves.items() if serves[responses].any() for f in block.functions
+    ]
     return {*terms, *(split_element(term)[0] for term in terms), *(n for f in functions for n in f.inputs)}

@@ -43,8 +43,10 @@ class _CheckRules:
 _CHECK = _CheckRules()
 
 
-def check_derivatives(evaluator: Evaluator, derivatives: Derivatives, point: Floats, precision: Floats) -> None:
-    """Raise a `ModelError` if derivatives are wrong at `point`. `precision` is that of the responses in use."""
+def check_derivatives(
+    evaluator: Evaluator, derivatives: Derivatives, point: Floats, precision: Floats
+) -> None:
+    """Raise a `ModelError` if any are wrong at `point`. `precision` is that of the responses in use."""
     graph, responses = evaluator.problem.graph, np.arange(len(precision))
     tables = evaluator.tables(point[None], responses)
     for function in graph.jacobians:
@@ -112,7 +114,7 @@ class _Comparison:
             hint += f", and that it has a row for each element of {output!r}, not a column"
         return function.error(
             f"has a wrong derivative of {output!r} by {name!r}: the slope of "
-            f"{element_names(output, function.arrays.get(output))[element]}{along} is {given:.6g} by "
+            f"{element_names(output, function.arrays.get(output))[element]}{along} is {given + 0.0:.6g} by "
             f"jacobian=, and {found:.6g} by differences,",
             self._base,
             f"{hint}. If it is meant to be approximate, say check=False.",
@@ -122,7 +124,9 @@ class _Comparison:
 def _input_sizes(problem: ReliabilityProblem, function: Function, base: Floats, point: Floats) -> Floats:
     """The size of each input, such that the longest step keeps within the bounds. Zero if it never moves."""
     space, places = problem.space, problem.graph.layout.of_all(function.inputs)
-    sizes = np.minimum(usual_sizes(space, point), np.where(point == 0, 1, np.maximum(abs(point), space.scatter)))
+    sizes = np.minimum(
+        usual_sizes(space, point), np.where(point == 0, 1, np.maximum(abs(point), space.scatter))
+    )
     design = point[space.design_columns]
     room = np.minimum(design - space.lower, space.upper - design) * space.continuous / _CHECK.long_step
     certain = ~np.isin(space.design_columns, space.random_columns)

@@ -22,6 +22,7 @@ from morbdo.evaluation.precision import (
     precision_near,
 )
 from morbdo.evaluation.runner import Runner
+from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.space import Space
 
@@ -126,7 +127,17 @@ class Model:
     @property
     def large(self) -> bool:
         """Whether the methods for many variables are used; see `ReliabilityProblem.large`."""
-        return self.problem.large(any(caller.pointwise for caller in self.evaluator.callers.values()))
+        return self.problem.large(any(map(self.is_pointwise, self.problem.graph.functions)))
+
+    def differentiated_by(self, function: Function) -> set[str]:
+        """The inputs by which a function has given derivatives; all of them, until it has been asked."""
+        if not isinstance(self.derivatives, ChainRule) or function not in self.problem.graph.jacobians:
+            return set()
+        return self.derivatives.derivatives.given.get(function, set(function.inputs))
+
+    def is_pointwise(self, function: Function) -> bool:
+        """Whether a function is declared to take one point at a time, or has been found to."""
+        return function in self.evaluator.callers and self.evaluator.callers[function].pointwise
 
     @property
     def magnitude(self) -> Floats:
@@ -234,7 +245,7 @@ class Model:
         """The gradient by the random variables themselves: shape (n, variables), with zeros for the rest."""
         random = np.zeros(points.shape[1], dtype=bool)
         random[self.space.random_columns] = True
-        return self._gradient(points, responses, values, random)
+        return self.gradient(points, responses, values, random)
 
     def design_gradient(
         self, X: Floats, u: Floats, nominal: Bools, responses: Ints, values: Floats
@@ -244,7 +255,7 @@ class Model:
         Row i is that of ``responses[i]`` at T(u[i]; X[i]) with u held, or at the means if ``nominal[i]``.
         """
         points = self.space.points(X, u, nominal)
-        gradient = self._gradient(points, responses, values, self.space.design_inputs())
+        gradient = self.gradient(points, responses, values, self.space.design_inputs())
         return self.space.design_gradient(X, u, nominal, gradient)
 
     def at_zero(self, points: Floats, responses: Ints, values: Floats, within: float) -> Bools:
@@ -255,12 +266,12 @@ class Model:
         tolerance = np.maximum(within, self.precision[responses])
         close = np.abs(values) <= _POSSIBLY_ZERO * tolerance * self.magnitude[responses]
         points, responses, values = points[close], responses[close], values[close]
-        gradient = self._gradient(points, responses, values, self.space.design_inputs())
+        gradient = self.gradient(points, responses, values, self.space.design_inputs())
         change = self._change_over_sizes(points, responses, gradient)
         close[close] = np.abs(values) <= tolerance[close] * change
         return close
 
-    def _gradient(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
+    def gradient(self, points: Floats, responses: Ints, values: Floats, columns: Bools) -> Floats:
         """The gradients in some `columns`, shape (n, variables). They are zero where a value is NaN or ±∞."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
         statistic = np.isin(responses, list(self.estimators)) & self.differentiated[responses]

@@ -53,6 +53,18 @@ class CostFactors:
     full_search: float = 2.5
     #: Of the runs left. Where a cap is tight, the full search is made only if it is likely to take no more.
     affordable: float = 0.5
+    #: In a large problem with n variables, an optimum takes large_steps · √n steps in all its cycles, and
+    #: each further design of a front as many as it takes to secure one. A step runs so many shared points on
+    #: average.
+    large_steps: float = 9
+    securing_steps: int = 8
+    shared_points: float = 2.5
+    #: There, about this share of n constraints bind, and each takes so many gradients over u.
+    large_binding: float = 1 / 3
+    large_gradients: int = 3
+    #: The probes that they share, for each axis of u and six more; and as many again for the check of
+    #: curvature.
+    large_probes: int = 14
 
 
 _FACTORS = CostFactors()
@@ -70,25 +82,28 @@ def likely_calls(model: Model, search: Search, betas: Sequence[float]) -> dict[s
 
 def least_runs(model: Model, search: Search) -> int:
     """About the fewest runs that a search takes: at one point a design, and without any MPP search."""
-    continuous = int(model.space.continuous.sum())
+    gradient = 1 + int(model.space.continuous.sum())
+    if model.differentiated.any():
+        gradient = max(_gradient_runs(model, block, designs=True) for block in _capped_blocks(model))
     polished = isinstance(search, Gradient) or search.polish
     for_optima = len(model.objectives) * _FACTORS.least_for_optimum if polished else 0
     for_design = _FACTORS.least_for_design if polished else 0
     # Among discrete designs alone, later generations mostly repeat designs that have been tried.
-    generations = _FACTORS.generations if continuous else 1
-    return int(_search_evaluations(model, search, continuous, for_optima, for_design, generations))
+    generations = _FACTORS.generations if model.space.continuous.any() else 1
+    return int(_search_evaluations(model, search, gradient, for_optima, for_design, generations))
 
 
 def securing_runs(model: Model, targets: Floats) -> float:
     """About the most runs that it takes to move one design to the constraints' `targets`, and certify it."""
     random = np.flatnonzero(targets)
     gradient_runs = 1 + model.problem.axes[random].sum(axis=1)
-    most = 0
-    for block, serves in model.problem.graph.serves.items():
-        if any(model.budget.governs(function.name) for function in block.functions):
-            # No more constraints bind than there are design variables.
-            most = max(most, np.sort(gradient_runs[serves[random]])[-len(model.space.span) :].sum())
-    return _FACTORS.securing_gradients * float(most)
+    most = 0.0
+    for block in _capped_blocks(model):
+        served = model.problem.graph.serves[block][random]
+        # No more constraints bind than there are design variables.
+        runs = _FACTORS.securing_gradients * np.sort(gradient_runs[served])[-len(model.space.span) :].sum()
+        most = max(most, _large_securing_runs(model, block, served.sum(), 1) if model.large else float(runs))
+    return most
 
 
 def affords_full_search(model: Model, targets: Floats) -> bool:
@@ -105,9 +120,9 @@ def front_size(search: Search) -> int:
 
 
 def _search_evaluations(
-    model: Model, search: Search, variables: int, for_optima: float, for_design: float, generations: int
+    model: Model, search: Search, gradient: int, for_optima: float, for_design: float, generations: int
 ) -> float:
-    """The designs that a search evaluates: (variables + 1) × iterations + population × generations.
+    """The designs that a search evaluates: the runs for a `gradient` × iterations + population × generations.
 
     The iterations are `for_optima`, for the optima of all objectives together, plus `for_design` for each
     design of a front. Only evolution has a population, and it runs for at most these `generations`.
@@ -115,7 +130,7 @@ def _search_evaluations(
     size = front_size(search)
     iterations = for_optima + (size * for_design if len(model.objectives) > 1 else 0)
     evolved = size * min(search.generations, generations) if isinstance(search, Evolution) else 0
-    return (variables + 1) * iterations + evolved
+    return gradient * iterations + evolved
 
 
 def _likely_points(model: Model, block: Block, search: Search, beta: float, first: bool) -> float:
@@ -133,16 +148,47 @@ def _likely_points(model: Model, block: Block, search: Search, beta: float, firs
     objectives = [_points_of_objective(model, each) for each in model.objectives.tolist() if serves[each]]
     points_per_design = shifts + max([at_means, *objectives])
 
+    size = front_size(search) if len(model.objectives) > 1 else 1
+    over_design, over_u = (_gradient_runs(model, block, designs) for designs in (True, False))
+    if model.large:
+        steps = _FACTORS.large_steps * variables**0.5 * (len(model.objectives) if first else 0.5)
+        securing = _large_securing_runs(model, block, shifted.sum(), size)
+        return float(steps * over_design * (_FACTORS.shared_points if shifted.any() else 1 / 2) + securing)
+
     extra = _FACTORS.iterations_per_variable * variables
     starts = _FACTORS.starts if first and not _start_serves(model) else 1
     later = _FACTORS.later_iterations + _FACTORS.later_searches * extra if beta > 0 else 0
     for_optima = len(model.objectives) * starts * (_FACTORS.first_iterations + extra) + later
     for_design = _FACTORS.design_iterations + extra
-    designs = _search_evaluations(model, search, variables, for_optima, for_design, _FACTORS.generations)
+    designs = _search_evaluations(model, search, over_design, for_optima, for_design, _FACTORS.generations)
+    return float(points_per_design * designs + shifts * (over_u + 1) * _gradients_over_u(size))
 
-    gradient_over_u = problem.axes[model.constraints][shifted].any(axis=0).sum() + 2
-    size = front_size(search) if len(model.objectives) > 1 else 1
-    return float(points_per_design * designs + shifts * gradient_over_u * _gradients_over_u(size))
+
+def _large_securing_runs(model: Model, block: Block, constraints: int, designs: int) -> float:
+    """For some `designs` of a large problem: the last steps to each, its MPPs, and the shared probes."""
+    axes = model.problem.axes[model.problem.graph.serves[block]].any(axis=0).sum() if constraints else 0
+    binding = min(constraints, _FACTORS.large_binding * model.space.continuous.sum())
+    steps = _FACTORS.securing_steps * _FACTORS.shared_points * _gradient_runs(model, block, designs=True)
+    searches = binding * _FACTORS.large_gradients * _gradient_runs(model, block, designs=False)
+    probes = _FACTORS.large_probes * (axes + 6) * min(designs, reference_count(designs)) if constraints else 0
+    return float(designs * (steps + searches) + probes)
+
+
+def _gradient_runs(model: Model, block: Block, designs: bool) -> int:
+    """The runs for a block's value and its gradient over the `designs`, or else over u.
+
+    That is one for each variable that is differenced, and one for all that a function has derivatives by.
+    """
+    graph, space = model.problem.graph, model.space
+    given = {name for function in block.functions for name in model.differentiated_by(function)}
+    differenced = graph.variables_behind([name for name in block.inputs if name not in given])
+    moving = space.design_inputs() if designs else space.random_columns
+    return 1 + bool(given) + int(differenced[moving].sum())
+
+
+def _capped_blocks(model: Model) -> list[Block]:
+    blocks = model.problem.graph.blocks
+    return [block for block in blocks if any(model.budget.governs(each.name) for each in block.functions)]
 
 
 def _start_serves(model: Model) -> bool:

@@ -175,8 +175,8 @@ def screen(state: State, anchors: Floats) -> Screened:
         undefined = failing_axes(model, anchors, found[found.g == np.inf].among(searched).worst())
         statistics = model.update_statistics(anchors, state.oscillating)
     # A member that has a shift follows its representative even if it is safe: its old point would cost runs.
+    # In a large problem all do, or the optimiser would run into one after another of those without a shift.
     members = found.among(~searched)
-    # In a large problem all do, since the optimiser would run into one after another of those without a shift.
     shifted = np.isin(members.pair_id, starts.pair_id[starts.beta > 0])
     moving = (members.violation >= -SCREEN) | shifted | model.large
     return Screened(

@@ -208,10 +208,12 @@ def _most_reliable(state: State) -> list[Solution]:
 
     It starts from the user's designs and from the search's first and last. Then the best of those gets other
     discrete values, for as long as that helps. Shifts taken at designs far from feasible say little about
-    which is closest, so this works on the reliability index itself.
+    which is closest, so this works on the reliability index itself; but not in a large problem, where that
+    would take a search for each constraint in each step.
     """
     model, visited, seeds = state.model, state.visited, state.seeds
     shifted = ShiftedProblem.in_run(model, Shifts.none(model.problem), RIA(), state.targets)
+    shifted = state.shifted if model.large else shifted
 
     def solved(starts: Floats, known: list[Solution]) -> list[Solution]:
         tasks = [Task(start, accuracy=_CLOSEST_ACCURACY) for start in np.unique(starts, axis=0)]

@@ -230,6 +230,9 @@ class BestTried:
 
     def __call__(self, X: Floats, measured: Measured) -> None:
         """Take in designs that have been evaluated."""
+        if self._model.large and len(X):  # its limits are measured only in parts, but each step is a gain
+            self.X = X
+            return
         points, violation = measured.points, np.full(len(X), self.NEARLY_FEASIBLE)
         limits = np.where(
             self._model.problem.equalities[points.constraint], np.abs(measured.limits), measured.limits

@@ -138,17 +138,21 @@ class Transform:
 
         ∂x/∂d is taken by central differences, with steps that are a small fraction of `scales` (n, designs).
         """
+        # The elements of an array constraint come as consecutive rows at one point, which share ∂x/∂d.
+        new = np.ones(len(X), dtype=bool)
+        new[1:] = (X[1:] != X[:-1]).any(axis=1) | (u[1:] != u[:-1]).any(axis=1) | np.diff(nominal)
+        result, point = np.empty(X.shape), np.cumsum(new) - 1
+        X, u, nominal, scales = X[new], u[new], nominal[new], scales[new]
 
         def differenced(designs: list[int]) -> tuple[Floats, Floats]:
             """The change of g through each column of x, and the changes of d that cause it."""
             step = np.zeros(X.shape)
             step[:, designs] = _STEP * scales[:, designs]
             moved = self.points(X + step, u, nominal) - self.points(X - step, u, nominal)
-            return gradient * moved, 2 * step
+            return gradient * moved[point], 2 * step[point]
 
         # Most design variables move their own column alone, so that they can all be stepped at once.
         separable = [design for design in range(X.shape[1]) if design not in self._also_moves]
-        result = np.empty(X.shape)
         change, step = differenced(separable)
         result[:, separable] = change[:, self.design_columns[separable]] / step[:, separable]
         for design in self._also_moves:

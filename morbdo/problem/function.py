@@ -37,7 +37,11 @@ _Derivatives = Callable[..., Any] | bool | None
 
 @overload
 def pointwise(
-    function: Callable[_P, _R], *, version: str | None = None, jacobian: _Derivatives = None, check: bool = True
+    function: Callable[_P, _R],
+    *,
+    version: str | None = None,
+    jacobian: _Derivatives = None,
+    check: bool = True,
 ) -> Callable[_P, _R]: ...
 @overload
 def pointwise(
@@ -286,7 +290,9 @@ class Function:
         """What the target returns for one row of inputs (inputs,), or for a batch (points, inputs)."""
         columns = values.T.copy()
         if any(self.input_sizes):
-            arguments = [columns[own if name in self.arrays else own.start] for name, own in self.columns.items()]
+            arguments = [
+                columns[own if name in self.arrays else own.start] for name, own in self.columns.items()
+            ]
         else:
             arguments = list(columns)
         keywords = dict(zip(self.inputs[self.positional :], arguments[self.positional :], strict=True))
@@ -306,7 +312,9 @@ class Function:
         """The values in a pair (values, derivatives). None or a lone NaN is a run that failed."""
         if result is None or (isinstance(result, float) and not np.isfinite(result)):
             return None
-        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+        if not (
+            isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)
+        ):
             raise self.error(
                 f"returned {result!r:.60}",
                 row,

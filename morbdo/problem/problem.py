@@ -20,7 +20,7 @@ from morbdo.problem.variables import FIT_ADVICE, Variables
 
 _COARSEST = 0.01  # a relative precision of two digits; a larger value is more likely a count of digits
 #: From so many variables on, SLSQP's own work, which grows with their cube, takes minutes.
-_LARGE = 100
+_LARGE = 200
 #: From so many on, its steps are too many for a slow model: several times those of moving asymptotes.
 _LARGE_IF_SLOW = 40
 
@@ -196,7 +196,9 @@ class ReliabilityProblem:
         cannot follow an equality, so a problem with one is never large.
         """
         slow = pointwise or any(function.declared_pointwise for function in self.graph.functions)
-        return self.space.continuous.sum() >= (_LARGE_IF_SLOW if slow else _LARGE) and not self.equalities.any()
+        return (
+            self.space.continuous.sum() >= (_LARGE_IF_SLOW if slow else _LARGE) and not self.equalities.any()
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only what the user stated. The cache hashes this recipe too, names included."""

@@ -165,7 +165,9 @@ def _sample_lines(
 
             error = ratio(np.sqrt(squared_swings), drawn)
             may_alarm = found + _THRESHOLDS.standard_errors * error > ALARMING * goals
-            scattered = (ratio(squares, total**2) - 1 / count > _THRESHOLDS.precise_cov**2) & (not model.large)
+            scattered = (ratio(squares, total**2) - 1 / count > _THRESHOLDS.precise_cov**2) & (
+                not model.large
+            )
             status[running & ~scattered & (count >= _THRESHOLDS.precise_lines)] = _LineStatus.PRECISE
             status[running & ~may_alarm] = _LineStatus.CLEARED
             status[dimensions == 1] = _LineStatus.EXACT

@@ -69,7 +69,7 @@ def find_feasible(problem: DeterministicProblem, starts: Floats, rng: np.random.
     Returns all the feasible solutions, or if there is none, the one of least violation.
     """
     space = problem.model.space
-    starts = np.vstack([starts, space.sample(_RESTARTS, rng)])
+    starts = np.vstack([starts, space.sample(1 if problem.model.large else _RESTARTS, rng)])
     if np.isinf(
         worst_violations(problem, starts)
     ).all():  # the model works in a small part of the box at most

@@ -111,7 +111,9 @@ def as_search(search: Any, problem: ReliabilityProblem) -> Search:
     """The settings object that a name, None or the object itself stands for, checked against the problem."""
     discrete = [name for name, design in problem.space.designs.items() if design.discrete]
     if search is None:
-        return Evolution() if discrete or (len(problem.objectives) > 1 and not problem.large()) else Gradient()
+        return (
+            Evolution() if discrete or (len(problem.objectives) > 1 and not problem.large()) else Gradient()
+        )
     if isinstance(search, str) and search.lower() in SEARCHES:
         search = SEARCHES[search.lower()]()
     if not isinstance(search, Search):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from risk_problems import least
 
 from morbdo import Design, Normal, ReliabilityProblem
-from morbdo.evaluation.derivatives import SparseRows, forward_jacobian
+from morbdo.evaluation.derivatives import forward_jacobian
 from morbdo.evaluation.model import Model
 
 
@@ -55,8 +55,7 @@ def test_another_provider_serves_both_gradients_without_an_evaluation():
         def gradients(self, model, points, responses, values, wanted):
             slopes = np.zeros(points.shape)
             slopes[:, [model.space.names.index("x[7]"), model.space.names.index("d")]] = 3, -1
-            rows, columns = np.nonzero(wanted & (slopes != 0))
-            return SparseRows(rows, columns, slopes[rows, columns])
+            return slopes * wanted
 
     model = Model(least(lambda x, d: 3 * x[7] - d, x=Normal(0, 2, size=50)))
     model.derivatives, before = Exact(), model.calls

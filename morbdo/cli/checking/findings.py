@@ -18,6 +18,7 @@ from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
 from morbdo.optimize.cost import likely_calls
 from morbdo.problem.description import describe, family_name
+from morbdo.problem.function import JACOBIAN
 from morbdo.search.settings import Search
 from morbdo.text import counted, shortened
 
@@ -279,9 +280,10 @@ def _cost(cost: CostFinding) -> str:
     for name, seconds in cost.slow.items():
         total += cost.calls[name] * seconds / cost.workers
         each = f"{_duration(seconds)} each" if seconds else "not timed, since the cache had every run"
+        also, spent = " or its derivatives" if name + JACOBIAN in cost.spent else "", cost.spent[name]
         lines.append(
-            f"  about {_rough(cost.calls[name])} runs of {name!r}, {each} (this check took "
-            f"{cost.spent[name]:,})"
+            f"  about {_rough(cost.calls[name])} runs of {name!r}{also}, {each} (this check took "
+            f"{spent + cost.spent.get(name + JACOBIAN, 0):,})"
         )
     if total:
         lines.append(f"  about {_duration(total)} in all, on {counted(cost.workers, 'worker')}")

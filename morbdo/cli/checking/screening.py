@@ -1,6 +1,6 @@
 """One-at-a-time screening at the start design: the constraints' values, and which variables move them.
 
-It costs one evaluation for each variable.
+It costs one evaluation for each variable that no ``jacobian=`` serves.
 """
 
 import time
@@ -41,9 +41,17 @@ class Screening:
         moves, steps = _moves(model, start, point)
         steps = np.where(model.problem.graph.reads[model.constraints].any(axis=0), steps, 0.0)
         began = time.perf_counter()
+        # A function's own derivatives spare a run for each variable that they are by.
+        given = [
+            name for function in model.problem.graph.jacobians for name in model.differentiated_by(function)
+        ]
+        derived = model.problem.graph.variables_behind(given)
+        derived[space.design_columns[~space.continuous]] = False
         values, slopes = forward_jacobian(
-            lambda points: model.table(points, model.constraints), point[None], steps[None]
+            lambda points: model.table(points, model.constraints), point[None], (steps * ~derived)[None]
         )
+        if derived.any():
+            slopes += model.gradient(np.tile(point, (values.size, 1)), model.constraints, values[0], derived)
         batch = 1 + int(np.count_nonzero(steps)), time.perf_counter() - began
         return cls(model, start, values[0], moves, np.nan_to_num(slopes[0]), batch)
 

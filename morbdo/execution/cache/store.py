@@ -18,7 +18,7 @@ from morbdo.execution.cache.salvage import Pages
 from morbdo.execution.run_result import RunResult
 from morbdo.notes import warn
 from morbdo.problem import records
-from morbdo.problem.function import Function
+from morbdo.problem.function import JACOBIAN, Function
 from morbdo.tables.write import distinct
 from morbdo.text import counted
 
@@ -236,18 +236,18 @@ class RunHistory:
 def read_runs(path: Any) -> list[RunHistory]:
     """All the runs in a cache, which is not changed: by function, and the version last run first.
 
-    Of a damaged file they are those that can be read, with a warning.
+    Derivatives are left out. Of a damaged file they are those that can be read, with a warning.
     """
     try:
         with closing(Store(path, read_only=True)) as store:
             if store.query("SELECT 1 FROM evaluations WHERE function NOT IN (SELECT id FROM functions)"):
                 raise store.damaged("an evaluation belongs to no function")
-            found = [RunHistory(each, list(store.evaluations(each.id))) for each in store.namespaces()]
+            of_values = (each for each in store.namespaces() if not each.name.endswith(JACOBIAN))
+            found = [RunHistory(each, list(store.evaluations(each.id))) for each in of_values]
     except Damaged:
         found = _salvaged(Path(path).expanduser())
-    return sorted(
-        (runs for runs in found if runs.evaluations), key=lambda runs: (runs.namespace.name, -runs.last)
-    )
+    found = [runs for runs in found if runs.evaluations and not runs.namespace.name.endswith(JACOBIAN)]
+    return sorted(found, key=lambda runs: (runs.namespace.name, -runs.last))
 
 
 def _salvaged(path: Path) -> list[RunHistory]:

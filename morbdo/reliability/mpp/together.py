@@ -15,7 +15,6 @@ A plane that promises a failure which its run does not show may lie beyond a jum
 `explore`.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,19 +93,24 @@ class _SharedBall:
         found = self._climb(found, highest[self._beats(highest, found)])
 
         rows, probe, start = np.arange(len(members)), np.zeros(len(members), dtype=np.intp), highest.u
-        predicted, excess, doubtful = np.full(g.shape, -np.inf), np.full(len(rows), np.inf), members.g > np.inf
+        predicted, excess, doubtful = (
+            np.full(g.shape, -np.inf),
+            np.full(len(rows), np.inf),
+            members.g > np.inf,
+        )
         for _ in range(_THRESHOLDS.planes):
             gradient, at = self._gradients(rows, probe), self._x[probe]
             level = g[probe, rows] - dots(gradient, at)
             predicted[:, rows] = np.fmax(predicted[:, rows], level + self._x @ gradient.T)
             tops = self._tops(members[rows].but(u=start), level, gradient)
             elsewhere = (tops.distance_to(found) > OTHER_MPP) & (tops.violation > -_THRESHOLDS.near)
-            tried = np.flatnonzero(elsewhere | (self._beats(tops, found) & (tops.violation > -_THRESHOLDS.near)))
+            tried = np.flatnonzero(
+                elsewhere | (self._beats(tops, found) & (tops.violation > -_THRESHOLDS.near))
+            )
             true = tops[tried].evaluated_near(self._model, self._X)
             found = self._climb(found, true[elsewhere[tried] | self._beats(true, found)])
             too_high = np.maximum(_THRESHOLDS.jump * true.slope, excess[tried] / 2)
             doubtful[rows[tried]] |= (tops.g[tried] > 0) & (tops.g[tried] - true.g > too_high)
-            if TRACE: print('   together',len(rows),'bases',len(np.unique(probe)),'tried',len(tried),'elsewhere',elsewhere.sum(),'doubt',doubtful.sum(),self._model.budget.spent)
 
             above = np.nan_to_num(g - predicted, nan=0.0, posinf=0.0)
             matters = np.maximum(_THRESHOLDS.excess * members.slope, -self._highest(found, members) / 2)
@@ -131,7 +135,11 @@ class _SharedBall:
 
     def _tops(self, starts: Points, level: Floats, gradient: Floats) -> Points:
         """The highest point that AMV reaches from each start, on the plane `level` + `gradient` · x."""
-        X, u, best = self._X[starts.owner], starts.u, starts.but(u=starts.u.copy(), g=np.full(len(starts), -np.inf))
+        X, u, best = (
+            self._X[starts.owner],
+            starts.u,
+            starts.but(u=starts.u.copy(), g=np.full(len(starts), -np.inf)),
+        )
         for _ in range(_THRESHOLDS.steps):
             u = starts.beta[:, None] * directions(self._model.space.normal_gradient(X, u, gradient))
             g = level + dots(gradient, self._locations(u))
@@ -149,6 +157,8 @@ class _SharedBall:
         return points.g > highest + _THRESHOLDS.higher * points.slope + np.maximum(-highest / 2, 0)
 
     def _climb(self, found: Points, starts: Points) -> Points:
-        return Points.join(found, self._ascent(self._model, self._X, starts)).distinct() if len(starts) else found
-
-TRACE=None
+        return (
+            Points.join(found, self._ascent(self._model, self._X, starts)).distinct()
+            if len(starts)
+            else found
+        )

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from morbdo.arrays import Floats, ratio
+from morbdo.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _AsymptoteRules:
 
     #: The first distance r to the asymptotes, and its bounds.
     first: float = 0.9
-    reach: tuple[float, float] = (1e-3, 10.0)
+    reach: tuple[float, float] = (1e-5, 10.0)
     #: The factor on r for a variable that turns back, and for one that keeps its direction (Svanberg's).
     closer: float = 0.7
     farther: float = 1.2
@@ -39,7 +39,9 @@ class _AsymptoteRules:
     convexity: float = 1e-3
     #: The greatest multiplier. A constraint that would need more is relaxed, so a subproblem has a solution.
     penalty: float = 1e3
-    #: A step is halved if it raises the objective or the violation by more than this, as at a failed point.
+    #: The objective's scale ≥ this × its greatest so far, since its gradient vanishes at a free minimum.
+    flattest: float = 1e-3
+    #: A step is halved if it raises the objective by more than this, as it does where the model fails.
     setback: float = 1.0
     halvings: int = 20
     #: The most steps of Newton's method on the dual, its first damping, and the factor by which that changes.
@@ -69,42 +71,46 @@ def moving_asymptotes(
     the second. Once there is no more to gain, the asymptotes close in until the constraints hold.
     """
     least_gain, allowed = tolerances
-    v, f, last_step = start, values(start), np.zeros(len(start))
+    v, f, last_step, steepest = start, values(start), np.zeros(len(start)), 0.0
     reach, prices = np.full(len(v), _RULES.first), np.zeros(len(f) - 1)
     for _ in range(iterations):
         size = sizes(v)
         slopes = gradients(v) * size
         scales = np.abs(slopes).sum(axis=1)
+        steepest = max(steepest, scales[0])
+        scales[0] = max(scales[0], _RULES.flattest * steepest)
         scales[scales == 0] = 1.0
         move = np.minimum(_RULES.move * reach, _RULES.longest)
-        box = np.clip((bounds.T - v) / size, -move, move)
         near = np.flatnonzero(f[1:] + np.abs(slopes[1:]) @ (move / (1 - move / reach)) > 0)
-        rows = np.append(0, 1 + near)
+        rows, box = np.append(0, 1 + near), np.clip((bounds.T - v) / size, -move, move)
         dual = _Dual(f[rows] / scales[rows], slopes[rows] / scales[rows, None], reach, box)
-        units = scales[0] / scales[rows[1:]]  # of the multipliers
-        found = dual.maximised(prices[near] / units, allowed / scales[rows[1:]] / 2)
+        units = scales[0] / scales[1 + near]  # of the multipliers
+        found = dual.maximised(prices[near] / units, allowed / 2 / scales[1 + near])
         prices[:], prices[near] = 0, found.multipliers * units
 
-        gain = found.multipliers @ np.maximum(dual.values[1:], 0) - found.objective
-        settled = gain <= least_gain
-        if TRACE: TRACE(locals())
-        if settled and (f[1:].max(initial=0) <= allowed or not found.step.any()):
-            return v, f[1:].max(initial=0) <= allowed
+        # The promise is that of the penalty function, in which a violation that cannot be mended is the unit.
+        before, after = (
+            found.multipliers @ np.maximum(each, 0) for each in (dual.values[1:], found.constraints)
+        )
+        gain = (before - after - found.objective) / (1 + after)
+        feasible, relaxed = f[1:].max(initial=0) <= allowed, (found.multipliers == _RULES.penalty).any()
+        if gain <= least_gain and (feasible or relaxed):
+            return v, feasible
         step = found.step
         for _ in range(_RULES.halvings):
             there = np.clip(v + step * size, *bounds.T)
-            rise = (values(there) - np.append(f[0], np.maximum(f[1:], 0))) / scales
-            if rise[0] <= _RULES.setback:
+            if values(there)[0] - f[0] <= _RULES.setback * scales[0]:
                 break
             step, reach = step / 2, reach / 2
         else:
             break
-        turned = step * last_step
-        factor = np.select([settled | (turned < 0), turned > 0], [_RULES.closer, _RULES.farther], 1.0)
+        turns = step * last_step
+        factor = np.select(
+            [(turns < 0) | (gain <= least_gain), turns > 0], [_RULES.closer, _RULES.farther], 1.0
+        )
         v, f, last_step, reach = there, values(there), step, np.clip(reach * factor, *_RULES.reach)
     return v, False
 
-TRACE=None
 
 @dataclass(frozen=True)
 class _DualPoint:
@@ -142,8 +148,7 @@ class _Dual:
     def maximised(self, multipliers: Floats, tolerances: Floats) -> _DualPoint:
         """Projected Newton steps with the damping of Levenberg and Marquardt, until the constraints hold."""
         best, damping = self.at(np.minimum(multipliers, _RULES.penalty)), _RULES.damping
-        hessian = None
-        for self.count in range(_RULES.dual_steps):
+        for _ in range(_RULES.dual_steps):
             slope, now = best.constraints, best.multipliers
             free = np.flatnonzero(np.where(slope > 0, now < _RULES.penalty, now > 0))
             if (np.abs(slope) <= tolerances)[free].all():
@@ -159,11 +164,11 @@ class _Dual:
                 damping *= _RULES.damping_factor
         return best
 
-    def _curvature(self, point: _DualPoint, rows: Floats) -> tuple[Floats, Floats]:
+    def _curvature(self, point: _DualPoint, rows: Ints) -> tuple[Floats, Floats]:
         """Minus the Hessian of the dual in some multipliers; and its diagonal, were no step at its bound."""
         r, s = self._reach, point.step
         up, down = r / (r - s), r / (r + s)
         bending = 2 * (point.rising * up**3 + point.falling * down**3) / r
-        slopes = self._rising[1 + rows] * (up**2 / bending**0.5) - self._falling[1 + rows] * (down**2 / bending**0.5)
+        slopes = (self._rising[1 + rows] * up**2 - self._falling[1 + rows] * down**2) / bending**0.5
         moving = slopes[:, (s > self._box[0]) & (s < self._box[1])]
         return moving @ moving.T, np.maximum(np.einsum("ij,ij->i", slopes, slopes), 1e-12)

@@ -51,8 +51,8 @@ class _DescentRules:
     recent_points: int = 12
     #: The edge of that region is located to a tenth of this distance, and probed at multiples of it.
     edge_step: float = 1e-4
-    #: Of the objective's size: moving asymptotes stop once a step promises less than this; or, where they only
-    #: check an optimum, than the second. The gain that is then left is some tens of such steps.
+    #: Of the objective's size: moving asymptotes stop once a step promises less than this; or, where they
+    #: only check an optimum, than the second. The gain that is then left is some tens of such steps.
     least_gain: float = 3e-5
     checked_gain: float = 1e-3
     #: The most steps of theirs. A thousand sizes take one or two hundred.

@@ -11,7 +11,6 @@ exact at the task's start for any other, and comes from one true run at each lim
 made again at the solution, and the task is solved anew if they show that the corrections have changed.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy import sparse
 
 from morbdo.arrays import Floats, Ints, norms, ratio
 from morbdo.evaluation.model import Model
+from morbdo.problem.jacobian import Matrix
 from morbdo.reliability.mpp.groups import constraint_groups
 from morbdo.reliability.mpp.points import Points
 from morbdo.search.local.descent import solve_subproblem
@@ -51,89 +51,94 @@ def solve_on_shared_runs(model: Model, task: Task, points: Points, ask: Ask) -> 
     """Solve a task with its limits at `points`, correcting them by true runs until they hold."""
     true = ask(ValueRequest(task.start, points, following=False))
     if task.check_first:  # certification has judged the start, and allows it a little more than a solver does
-        true = replace(true, limits=np.minimum(true.limits, -_RULES.tolerance / 10 * true.units(otherwise=0.0)))
+        true = replace(
+            true, limits=np.minimum(true.limits, -_RULES.tolerance / 10 * true.units(otherwise=0.0))
+        )
     for _ in range(_RULES.rounds):
         shared = _SharedRuns(model, task.start, true, ask)
         solution = solve_subproblem(Subproblem(model, task, points, shared))
-        request = ValueRequest(solution.x, points, following=False)
-        true, interpolated = ask(request), shared(request)
-        if not (solution.feasible and true.defined) or np.array_equal(solution.x, task.start):
-            return solution if true.defined else replace(solution, violation=np.inf, status=TaskStatus.STALLED)
-        units = true.units(otherwise=np.inf)
-        excess = np.maximum(true.limits, -_RULES.near * units) - np.maximum(interpolated.limits, -_RULES.near * units)
-        binds = np.maximum(true.limits, interpolated.limits) > -_RULES.tolerance * units
-        error = (np.abs(true.limits - interpolated.limits) / units)[binds].max(initial=0.0)
-        if TRACE: TRACE(locals())
+        if not solution.feasible or np.array_equal(solution.x, task.start):
+            return solution
+        true = ask(ValueRequest(solution.x, points, following=False))
+        if not true.defined:
+            return replace(solution, violation=np.inf, status=TaskStatus.STALLED)
+        both, units = np.array([true.limits, shared.values(solution.x).limits]), true.units(otherwise=np.inf)
+        binding = both.max(axis=0) > -_RULES.tolerance * units
+        error = (np.ptp(both, axis=0) / units)[binding].max(initial=0.0)
         if error <= _RULES.tolerance:
             return solution
-        task = replace(task, start=solution.x, reach=0.0)
+        task = replace(task, start=solution.x)
     return replace(solution, status=TaskStatus.ITERATION_LIMIT)
 
-TRACE=None
 
 class _SharedRuns:
     """Answers a task's requests from runs at the shared points. `true` are its limits at the design x.
 
-    Its *terms* are the rows that are evaluated: a constraint at a shared point, or else at its own.
+    Each limit is a weighted sum of *terms*: of its constraint at the shared points, or else at its own.
     """
 
     def __init__(self, model: Model, x: Floats, true: Measured, ask: Ask) -> None:
-        self._ask, self._points = ask, true.points
-        points, count = true.points, len(true.points)
-        self._terms, self._weights = points, sparse.eye_array(count, format="csr")
-        self._corrections = np.zeros(count)
-        if not true.defined:
-            return
-        own, group = self._terms, constraint_groups(model)[points.constraint]
-        parts = [_interpolation(model, x, points, np.flatnonzero(group == each)) for each in set(group) - {-1}]
-        if not (parts := [part for part in parts if part is not None]):
-            return
-        terms = Points.join(*(terms for terms, _ in parts))
-        weights = sparse.hstack([weights for _, weights in parts], format="csr")
-        corrections = true.limits - weights @ ask(ValueRequest(x, terms, following=False)).limits
-        slope = np.where(points.slope > 0, points.slope, np.inf)
-        sharing = (np.diff(weights.indptr) > 0) & (np.abs(corrections) < _RULES.correction * slope - np.minimum(true.limits, 0))
-        weights = sparse.hstack([weights * sharing[:, None], sparse.diags_array(1.0 * ~sharing)], format="csc")
+        self._ask, points = ask, true.points.but(owner=0 * true.points.owner)
+        self._points, self._terms, self._weights = points, points[:0], sparse.csr_array((len(points), 0))
+        group, shifted = constraint_groups(model)[points.constraint], (points.beta > 0) & (points.slope > 0)
+        for label in np.unique(group[(group >= 0) & shifted & true.defined]):
+            self._add(*_interpolation(model, x, points, np.flatnonzero(group == label)))
+        interpolated = self._weights @ ask(ValueRequest(x, self._terms, following=False)).limits
+        allowed = _RULES.correction * points.slope - np.minimum(true.limits, 0)
+        shares = (np.diff(self._weights.indptr) > 0) & (np.abs(true.limits - interpolated) < allowed)
+        self._corrections = np.where(shares, true.limits - interpolated, 0.0)
+        self._weights = sparse.csr_array(self._weights * shares[:, None])
+        self._add(points, sparse.diags_array(1.0 * ~shares))
+
+    def _add(self, terms: Points, weights: Matrix) -> None:
+        """Add terms with their weights, shape (limits, terms). A term without any weight is dropped."""
+        weights = sparse.hstack([self._weights, weights], format="csc")
         weights.eliminate_zeros()
         used = np.flatnonzero(np.diff(weights.indptr))
-        self._terms, self._weights = Points.join(terms, own)[used], weights[:, used].tocsr()
-        self._corrections = np.where(sharing, corrections, 0.0)
+        self._terms, self._weights = Points.join(self._terms, terms)[used], weights[:, used].tocsr()
 
     def __call__(self, request: ValueRequest | GradientRequest) -> Measured | Floats:
-        at_terms = self._ask(ValueRequest(request.design, self._terms, following=False))
         if isinstance(request, ValueRequest):
-            g = np.nan_to_num(self._weights @ at_terms.limits, nan=np.inf, posinf=np.inf, neginf=np.inf) + self._corrections
-            return Measured(at_terms.F, self._points.but(g=g), g, np.ones(len(g)))
-        weights = self._weights[request.rows]
-        terms = np.unique(weights.indices)
-        found, objectives = self._ask(GradientRequest(request.design, at_terms, terms)), len(at_terms.F)
+            return self.values(request.design)
+        at_terms, weights = (
+            self._ask(ValueRequest(request.design, self._terms, False)),
+            self._weights[request.rows],
+        )
+        terms, objectives = np.unique(weights.indices), len(at_terms.F)
+        found = self._ask(GradientRequest(request.design, at_terms, terms))
         return np.vstack([found[:objectives], weights[:, terms] @ found[objectives:]])
 
+    def values(self, design: Floats) -> Measured:
+        at_terms = self._ask(ValueRequest(design, self._terms, following=False))
+        g = self._weights @ at_terms.limits + self._corrections
+        g = np.where(np.isfinite(g), g, np.inf)
+        return Measured(at_terms.F, self._points.but(g=g), g, np.ones(len(g)))
 
-def _interpolation(model: Model, x: Floats, points: Points, rows: Ints) -> tuple[Points, sparse.csr_array] | None:
+
+def _interpolation(model: Model, x: Floats, points: Points, rows: Ints) -> tuple[Points, Matrix]:
     """The terms for some `rows` of one constraint group, and their weights: shape (points, terms).
 
-    None if the rows have no more distinct points than would be shared.
+    Only the inputs of the slow functions are interpolated. All shared points have the same value of any other
+    variable, such as a strength, and the corrections make up for that.
     """
     space, graph, own = model.space, model.problem.graph, points[rows]
-    if len(np.unique(own.u, axis=0)) <= 1:
-        return None
-    # Only the inputs of the dear functions are interpolated. A strength, say, enters by the correction.
-    dear = [f for f in graph.functions if model.evaluator.callers[f].pointwise and graph.served_by(f)[own.constraint[0]]]
-    read = graph.variables_behind([n for f in dear for n in f.inputs]) if dear else graph.reads[own.constraint].any(axis=0)
-    scatter = space.transform.deviations(x[None]) * read[space.random_columns]
-    places = ratio(own.locations(model, x[None])[:, space.random_columns], scatter)
-    near = np.flatnonzero((own.beta > 0) & (own.violation >= min(-_RULES.near, own.violation[own.beta > 0].max())))
+    slow = [f for f in graph.functions if graph.served_by(f)[own.constraint[0]] and model.is_pointwise(f)]
+    read = graph.variables_behind([name for function in slow for name in function.inputs])
+    read = read if slow else np.asarray(graph.reads[own.constraint].any(axis=0))
+    deviations = space.transform.deviations(x[None]) * read[space.random_columns]
+    places = ratio(own.locations(model, x[None])[:, space.random_columns], deviations)
+    margins = np.where((own.beta > 0) & (own.slope > 0), -own.violation, np.inf)
+    near = np.flatnonzero(margins <= max(_RULES.near, margins.min()))
     corners = near[_simplex(places[near])]
-    edges = places[corners[1:]] - places[corners[0]]
-    along = np.linalg.lstsq(edges.T, (places - places[corners[0]]).T)[0]
+    offsets = (places - places[corners[0]]).T
+    along = np.linalg.lstsq(offsets[:, corners[1:]], offsets)[0]
     weights = np.vstack([1 - along.sum(axis=0), along])
-    axes = space.transform.axes_behind(read[None])
-    u = np.where(axes, own.u[corners], own.u[near].mean(axis=0))
-    count = len(corners)
-    terms = Points.at(np.tile(own.owner, count), np.tile(own.constraint, count), np.repeat(own.beta[corners], len(own)), np.repeat(u, len(own), axis=0))
-    entries = np.tile(rows, count), np.arange(len(terms))
-    return terms, sparse.csr_array((weights.ravel(), entries), shape=(len(points), len(terms)))
+
+    u = np.where(space.transform.axes_behind(read[None]), own.u[corners], own.u[near].mean(axis=0))
+    corner, row = np.indices(weights.shape).reshape(2, -1)  # terms at one point come together
+    terms = Points.at(own.owner[row], own.constraint[row], own.beta[corners[corner]], u[corner])
+    entries = weights.ravel(), (rows[row], np.arange(len(terms)))
+    return terms, sparse.csr_array(entries, shape=(len(points), len(terms)))
 
 
 def _simplex(places: Floats) -> Ints:

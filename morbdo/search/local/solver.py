@@ -52,7 +52,10 @@ def minimise(problem: DeterministicProblem, tasks: Sequence[Task]) -> list[Solut
     if not tasks:
         return []
     if problem.model.large:  # following would take a search for each limit in each step
-        tasks = [replace(task, following=False, accuracy=max(task.accuracy, _RULES.large_accuracy)) for task in tasks]
+        tasks = [
+            replace(task, following=False, accuracy=max(task.accuracy, _RULES.large_accuracy))
+            for task in tasks
+        ]
     points = problem.points(np.array([task.start if task.near is None else task.near for task in tasks]))
     solvers = [
         partial(_solve_task, problem, task, points[rows])
