@@ -60,7 +60,10 @@ class Meter:
 
 
 def double_loop(lattice: Lattice, loads: Any = (1e5, 1e5, 6e4), sag: float = 150) -> tuple[ndarray, bool]:
-    """SLSQP on β ≥ 3, with FORM for each limit at each design, from that limit's last design point."""
+    """SLSQP on β ≥ 3, with FORM for each limit at each design, from that limit's last design point.
+
+    The unknowns are the logarithms of the areas. In the areas themselves, SLSQP's first step is its last.
+    """
     import openturns as ot
 
     count, began = len(lattice.bars), time.perf_counter()
@@ -77,7 +80,7 @@ def double_loop(lattice: Lattice, loads: Any = (1e5, 1e5, 6e4), sag: float = 150
 
     @lru_cache(maxsize=1)
     def indices(z: tuple[float, ...]) -> tuple[ndarray, ndarray]:
-        A = 3000 * np.array(z)
+        A = np.exp(z)
 
         @lru_cache(maxsize=4)
         def g(x: tuple[float, ...]) -> ndarray:
@@ -109,35 +112,36 @@ def double_loop(lattice: Lattice, loads: Any = (1e5, 1e5, 6e4), sag: float = 150
             starts[i] = result.getPhysicalSpaceDesignPoint()
             by_x, by_areas = (each[i] for each in slopes(tuple(starts[i])))
             length = np.linalg.norm(np.array(to_x.gradient(result.getStandardSpaceDesignPoint())) @ by_x)
-            beta[i], rates[i] = result.getGeneralisedReliabilityIndex(), -by_areas / length
-        return np.nan_to_num(beta, neginf=-40) - 3, 3000 * rates
+            sign = -1 if result.getIsStandardPointOriginInFailureSpace() else 1
+            beta[i], rates[i] = sign * result.getHasoferReliabilityIndex(), -by_areas / length
+        return beta - 3, rates * A
 
     def stop_in_time(z: ndarray) -> None:
         if time.perf_counter() - began > DOUBLE_LOOP_SECONDS:
             raise StopIteration
 
     ot.Log.Show(ot.Log.NONE)
-    weights = lattice.lengths / lattice.lengths.mean()
+    weights = lattice.lengths / lattice.lengths.mean() / 3000
     found = minimize(
-        lambda z: weights @ z,
-        np.ones(count),
-        jac=lambda z: weights,
+        lambda z: weights @ np.exp(z),
+        np.full(count, np.log(3000)),
+        jac=lambda z: weights * np.exp(z),
         method="SLSQP",
-        bounds=[(50 / 3000, 2e4 / 3000)] * count,
+        bounds=[np.log([50, 2e4])] * count,
         constraints={
             "type": "ineq",
             "fun": lambda z: indices(tuple(z))[0],
             "jac": lambda z: indices(tuple(z))[1],
         },
         callback=stop_in_time,
-        options={"maxiter": 1000, "ftol": 1e-4},
+        options={"maxiter": 1000, "ftol": 1e-5},
     )
-    return 3000 * found.x, bool(found.success)
+    return np.exp(found.x), bool(found.success)
 
 
 def draw(lattice: Lattice, front: morbdo.Front) -> None:
     """The bars, as wide as their areas, and coloured by the limit that binds them."""
-    figure = Figure(figsize=(9, 3.7), layout="constrained")
+    figure = Figure(figsize=(9, 4.1), layout="constrained")
     ax, count, areas = figure.subplots(), len(lattice.bars), front["A"][0]
     tension, compression = front.binding[0, : 2 * count].reshape(2, -1)
     kinds = {

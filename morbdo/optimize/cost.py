@@ -53,9 +53,9 @@ class CostFactors:
     full_search: float = 2.5
     #: Of the runs left. Where a cap is tight, the full search is made only if it is likely to take no more.
     affordable: float = 0.5
-    #: In a large problem with n variables, an optimum takes large_steps · √n steps in all its cycles, and
-    #: each further design of a front as many as it takes to secure one. A step runs so many shared points on
-    #: average.
+    #: In a large problem with n constraints or more that each follow n variables, an optimum takes
+    #: large_steps · √n steps in all its cycles, and each further design of a front as many as it takes to
+    #: secure one. A step runs so many shared points on average.
     large_steps: float = 9
     securing_steps: int = 8
     shared_points: float = 2.5
@@ -70,11 +70,18 @@ class CostFactors:
 _FACTORS = CostFactors()
 
 
-def likely_calls(model: Model, search: Search, betas: Sequence[float]) -> dict[str, int]:
-    """Function name → the evaluations so far, plus those likely for a front at each of `betas` in turn."""
+def likely_calls(
+    model: Model, search: Search, betas: Sequence[float], coupling: float = np.inf
+) -> dict[str, int]:
+    """Function name → the evaluations so far, plus those likely for a front at each of `betas` in turn.
+
+    `coupling` is how many design variables move a constraint on average, if that is known.
+    """
     calls = {}
     for block in model.problem.graph.blocks:
-        points = sum(_likely_points(model, block, search, beta, first=not i) for i, beta in enumerate(betas))
+        points = sum(
+            _likely_points(model, block, search, beta, not i, coupling) for i, beta in enumerate(betas)
+        )
         repeats = 1 + width(block.output_sizes) if block.coupled else 1  # a Jacobian for Newton's method
         calls.update({f.name: model.calls[f.name] + int(points * repeats) for f in block.functions})
     return calls
@@ -133,7 +140,9 @@ def _search_evaluations(
     return gradient * iterations + evolved
 
 
-def _likely_points(model: Model, block: Block, search: Search, beta: float, first: bool) -> float:
+def _likely_points(
+    model: Model, block: Block, search: Search, beta: float, first: bool, coupling: float
+) -> float:
     """The points at which a block of functions is evaluated for one front, which may be a sweep's `first`."""
     problem = model.problem
     serves = problem.graph.serves[block]
@@ -151,9 +160,15 @@ def _likely_points(model: Model, block: Block, search: Search, beta: float, firs
     size = front_size(search) if len(model.objectives) > 1 else 1
     over_design, over_u = (_gradient_runs(model, block, designs) for designs in (True, False))
     if model.large:
-        steps = _FACTORS.large_steps * variables**0.5 * (len(model.objectives) if first else 0.5)
+        steps = (
+            _FACTORS.large_steps
+            * min(variables, coupling, serves.sum()) ** 0.5
+            * (len(model.objectives) if first else 0.5)
+        )
         securing = _large_securing_runs(model, block, shifted.sum(), size)
-        return float(steps * over_design * (_FACTORS.shared_points if shifted.any() else 1 / 2) + securing)
+        return float(
+            steps * over_design * (_shared_points(model, block) if shifted.any() else 1 / 2) + securing
+        )
 
     extra = _FACTORS.iterations_per_variable * variables
     starts = _FACTORS.starts if first and not _start_serves(model) else 1
@@ -168,10 +183,18 @@ def _large_securing_runs(model: Model, block: Block, constraints: int, designs: 
     """For some `designs` of a large problem: the last steps to each, its MPPs, and the shared probes."""
     axes = model.problem.axes[model.problem.graph.serves[block]].any(axis=0).sum() if constraints else 0
     binding = min(constraints, _FACTORS.large_binding * model.space.continuous.sum())
-    steps = _FACTORS.securing_steps * _FACTORS.shared_points * _gradient_runs(model, block, designs=True)
+    steps = (
+        _FACTORS.securing_steps * _shared_points(model, block) * _gradient_runs(model, block, designs=True)
+    )
     searches = binding * _FACTORS.large_gradients * _gradient_runs(model, block, designs=False)
     probes = _FACTORS.large_probes * (axes + 6) * min(designs, reference_count(designs)) if constraints else 0
     return float(designs * (steps + searches) + probes)
+
+
+def _shared_points(model: Model, block: Block) -> float:
+    """Those of one step in a large problem. With a single load, all constraints have the same."""
+    loads = model.problem.graph.variables_behind(block.inputs)[model.space.random_columns].sum()
+    return float(np.clip(loads, 1, _FACTORS.shared_points))
 
 
 def _gradient_runs(model: Model, block: Block, designs: bool) -> int:

@@ -12,8 +12,10 @@ from surrogate_support import bar, hard
 
 import morbdo
 from morbdo import Design, Kriging, Normal, pointwise
+from morbdo.problems import two_bar_truss
 from morbdo.surrogate import front as front_module
 from morbdo.surrogate import learning
+from morbdo.surrogate.models.emulator import Emulator
 
 KINKED = pytest.mark.may_warn("has a kink", "more than one most probable point", "is curved")
 A, P = np.linspace(6, 38, 12), np.resize([75.0, 128.0, 100.0, 112.0, 88.0], 12)
@@ -103,6 +105,32 @@ def test_the_last_confirmed_design_is_kept_at_a_cap(monkeypatch):
     with pytest.warns(morbdo.MorbdoWarning, match="max_calls=40.*best designs that runs had confirmed"):
         front = morbdo.solve(bar(hard), 3, surrogate=True, max_calls=40)
     assert not front.converged and hard(front["a"][0], 130) == pytest.approx(10, abs=0.01)
+
+
+def test_three_modes_that_meet_are_modelled_although_two_pieces_would_not_pay():
+    rng = np.random.default_rng(0)
+    angles = 2 * np.pi * np.arange(3) / 3
+    rows = rng.normal(size=(90, 5)) * rng.choice([0.1, 1.0], (90, 1))
+
+    def modes(rows):
+        return (rows[:, :2] @ [np.cos(angles), np.sin(angles)]).max(axis=1, keepdims=True)
+
+    emulator = Emulator(None, rows, modes(rows))
+    emulator.refit(np.zeros(1, dtype=int))
+    assert emulator.predict(rows / 2)[0] == pytest.approx(modes(rows / 2), abs=1e-3)
+
+
+def test_a_sweep_screens_once_where_its_fronts_lie_together():
+    alone = morbdo.solve(problems.slowed(two_bar_truss.problem), 3, surrogate=True, search=morbdo.Gradient(8))
+    fronts = morbdo.sweep(
+        problems.slowed(two_bar_truss.problem),
+        [2.6, 3],
+        surrogate=True,
+        search=morbdo.Gradient(8),
+        deterministic=False,
+    )
+    assert all(front.converged for front in fronts.values())
+    assert len(fronts[3].surrogate.runs) <= len(alone.surrogate.runs) + 12
 
 
 def test_infeasible_is_said_to_be_the_verdict_of_a_surrogate():

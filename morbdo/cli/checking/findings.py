@@ -172,7 +172,7 @@ def cost(screening: Screening, search: Search, betas: Sequence[float]) -> CostFi
     return CostFinding(
         betas=list(betas),
         search=repr(search),
-        calls=likely_calls(model, search, betas),
+        calls=likely_calls(model, search, betas, screening.coupling),
         slow={name: model.budget.seconds_of(name) for name in pointwise},
         batch=screening.batch,
         workers=model.budget.workers,

@@ -73,6 +73,12 @@ class Screening:
         order = np.lexsort((-self.g, np.nan_to_num(self.index, nan=np.inf), ~np.isnan(self.g), groups))
         return order[np.searchsorted(groups[order], np.unique(groups))]
 
+    @property
+    def coupling(self) -> float:
+        """How many design variables move a constraint, on average; and at least one."""
+        moved = np.count_nonzero(self.slopes[:, self.model.space.design_columns])
+        return max(moved / max(len(self.g), 1), 1)
+
     def influences(self, constraint: int) -> list[tuple[str, float]]:
         """The variables that move a constraint, the strongest first, each with the change over its move."""
         changes = self.slopes[constraint] * self.moves
