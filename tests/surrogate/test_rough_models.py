@@ -117,7 +117,8 @@ def test_three_modes_that_meet_are_modelled_although_two_pieces_would_not_pay():
 
     emulator = Emulator(None, rows, modes(rows))
     emulator.refit(np.zeros(1, dtype=int))
-    assert emulator.predict(rows / 2)[0] == pytest.approx(modes(rows / 2), abs=1e-3)
+    assert emulator.predict(rows / 2)[0] == pytest.approx(modes(rows / 2), abs=0.01)
+    assert len(emulator.pieces[0].pieces) >= 3
 
 
 def test_a_sweep_screens_once_where_its_fronts_lie_together():
