@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from morbdo.problem.problem import ReliabilityProblem as ReliabilityProblem
     from morbdo.problem.responses import Constraint as Constraint
     from morbdo.problem.responses import Maximize as Maximize
+    from morbdo.problem.systems import Parallel as Parallel
+    from morbdo.problem.systems import Series as Series
     from morbdo.results.assessment import Assessment as Assessment
     from morbdo.results.fronts import Front as Front
     from morbdo.results.fronts import Sweep as Sweep
@@ -53,6 +55,8 @@ if TYPE_CHECKING:
     from morbdo.robust.moments import Mean as Mean
     from morbdo.robust.moments import Std as Std
     from morbdo.robust.quantile import Quantile as Quantile
+    from morbdo.robust.risk import ExpectedCost as ExpectedCost
+    from morbdo.robust.risk import FailureProbability as FailureProbability
     from morbdo.search.settings import Evolution as Evolution
     from morbdo.search.settings import Gradient as Gradient
     from morbdo.surrogate.settings import Kriging as Kriging
@@ -82,6 +86,8 @@ _EXPORTS = {
     "problem.responses": ["Constraint", "Maximize"],
     "robust.moments": ["Mean", "Std"],
     "robust.quantile": ["Quantile"],
+    "robust.risk": ["ExpectedCost", "FailureProbability"],
+    "problem.systems": ["Parallel", "Series"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],

@@ -8,16 +8,18 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.api.designs import ROUNDED, Designs, probe_centre, read_leniently
-from morbdo.api.session import check_problem, failure_notes, open_session
+from morbdo.api.session import check_problem, check_system, failure_notes, open_session
 from morbdo.display.progress import Progress
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
+from morbdo.optimize.events import at_equivalent_planes, without_systems
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.certify import passes, worst_points
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import system_of
 from morbdo.results.assessment import Assessment
 from morbdo.results.fronts import some_targets
+from morbdo.robust.risk import holding_systems
 
 
 def assess(
@@ -71,6 +73,7 @@ def assess(
     target = DEFAULT_BETA if target is None else target
     X, systems = given.X, given.as_systems(system) & (target > 0)
     beta_system, system = None, given.any_system(system) and target > 0
+    check_system(problem, system)
     with (
         open_session(progress, cache, workers, max_calls, max_time) as session,
         session.open_model(problem, probe_centre(problem, X), objectives=False) as model,
@@ -78,8 +81,12 @@ def assess(
         model.monitor("searching for the most probable points")
         problem = model.problem  # in which each element of an array is a constraint of its own
         targets = problem.targets(target)
-        found = worst_points(model, X, np.tile(targets, (len(X), 1)))
-        meets = ~np.isin(np.arange(len(X)), found.owner[~passes(model, X, found)])
+        holding = holding_systems(model, targets)
+        for risk in holding.risks.values() if len(X) else ():
+            risk.update(X, explore_all=True)
+        found = worst_points(holding, X, np.tile(without_systems(holding, targets), (len(X), 1)))
+        meets = ~np.isin(np.arange(len(X)), found.owner[~passes(holding, X, found)])
+        found = at_equivalent_planes(model, X, found, targets)
         if system:
             beta_system, system_meets, of_system = system_of(problem, target).assess(model, X, found)
             meets &= system_meets | ~systems

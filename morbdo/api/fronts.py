@@ -22,8 +22,10 @@ from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
 from morbdo.results.choice import signs
 from morbdo.results.fronts import Front
+from morbdo.robust.risk import followed_events, system_events
 from morbdo.text import argument, counted
 
+_REMEDY = "Lower the target, widen the bounds or reduce the scatter."
 _NAMED = 3  # the most constraints that one message names
 _ROUND_OFF = 1e-6  # a violation is not named if this relative change of the design would mend it
 _BESIDE = 0.02  # of each variable's range: how far from the closest design to look for points without a value
@@ -66,11 +68,13 @@ def build_front(
 
     sign = signs(problem.maximized)
     rows = np.argsort(outcome.F[:, 0] * sign[0], kind="stable")
-    constraint_values = {response.value for response in problem.responses[: shape[1]]}
+    X, events = outcome.X[rows], followed_events(model, outcome.targets.stated)
+    members = [j for gate in problem.graph.systems.values() for j in gate.all_leaves]
+    constraint_values = {problem.responses[j].value for j in (*model.constraints, *members)}
     return Front(
         beta=beta,
-        X=outcome.X[rows],
-        F=(outcome.F * sign + 0.0)[rows],
+        X=X,
+        F=model.as_stated(outcome.X, outcome.F)[rows],
         G=worst.g.reshape(shape)[rows],
         variables=problem.space.design_names,
         objectives=tuple(problem.objectives),
@@ -86,6 +90,14 @@ def build_front(
         binding_importance=reviewed.binding_importance(rows),
         pf_estimate=reviewed.pf_estimate[rows],
         beta_system=reviewed.beta_system[rows],
+        probabilities=tuple(
+            name
+            for name, risk in zip(problem.objectives, problem.risks, strict=True)
+            if risk and not risk.terms
+        ),
+        events=tuple(events),
+        event_betas=np.reshape([e.at_anchors(X) for e in events.values()], (len(events), len(X))).T,
+        likeliest={name: tuple(map(event.likeliest, X)) for name, event in events.items()},
         converged=outcome.converged,
         calls=dict(calls),
         constraint_functions=tuple(
@@ -151,6 +163,12 @@ def _diagnosis(model: Model, outcome: Outcome, beta: float) -> str:
         return f"{name!r} has no value. {_failures(model)} Check the model there."
 
     targets = outcome.targets.at(model.space.unit(X))
+    for j, event in system_events(model).items():
+        if targets[0, j] > 0:
+            event.update(X)
+            if (index := event.at_anchors(X)[0]) < targets[0, j] - SHORTFALL:
+                return f"{problem.responses[j].name!r} reaches β = {index:.4g}. {_REMEDY}"
+            targets[0, j] = 0.0
     origins = Points.origins(targets, len(model.space.random_names))
     found = GroupSearch()(model, X, targets, lambda wanted: ASCENT(model, X, origins.among(wanted)))[0]
     worst = found.worst()
@@ -194,7 +212,7 @@ def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: fl
             own = f" of its own target {targets[0, j]:.4g}" if targets[0, j] != beta else ""
             reached = f"reaches β = {index[j]:.4g}{own}" if np.isfinite(index[j]) else "always fails"
             finding = f"{_names(model, j[None])[0]} {reached}"
-            return finding, "Lower the target, widen the bounds or reduce the scatter."
+            return finding, _REMEDY
     finding = "no constraint is clearly violated, but the search could not hold on to a certified design"
     return finding, f"Check that design with assess, and give it as {argument('start')}."
 

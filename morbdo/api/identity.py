@@ -49,11 +49,12 @@ def digests(problem: ReliabilityProblem) -> Digests:
     makers = {name: function for function in stated.graph.functions for name in function.outputs}
     found: defaultdict[str, dict[str, str]] = defaultdict(dict)
     behind: list[str] = []
-    firsts = np.unique(stated.groups, return_index=True)[1]
-    for name, response in zip(stated.constraints, (stated.responses[i] for i in firsts), strict=True):
-        limits = response.lower, response.upper
+    for name, first in zip(stated.constraints, np.unique(stated.groups, return_index=True)[1], strict=True):
+        gate = stated.graph.systems.get(first)
+        responses = [stated.responses[i] for i in ([first] if gate is None else gate.all_leaves)]
+        limits = [limit for response in responses for limit in (response.lower, response.upper)]
         found[name]["its limits"] = _hash([x if isinstance(x, str | None) else _rounded(x) for x in limits])
-        behind += [each for each in (response.value, *limits) if isinstance(each, str)]
+        behind += [each for each in (*(r.value for r in responses), *limits) if isinstance(each, str)]
     seen: set[str] = set()
     while behind:
         name = behind.pop()

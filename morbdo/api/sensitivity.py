@@ -6,10 +6,11 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from morbdo import checks
 from morbdo.api.designs import probe_centre, read_designs
-from morbdo.api.session import check_problem, failure_notes, open_session
+from morbdo.api.session import check_problem, check_system, failure_notes, open_session
 from morbdo.arrays import Bools, Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import ProblemError
@@ -22,6 +23,7 @@ from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
 from morbdo.results.fronts import Front, some_targets
 from morbdo.results.sensitivity import Sensitivity
+from morbdo.robust.risk import system_events
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.surrogate.study import open_refined
 from morbdo.text import counted
@@ -127,6 +129,7 @@ class _SensitivityOptions:
 def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) -> Sensitivity:
     """Run FORM at the designs, decide which constraints bind, and price the target."""
     problem, space, targets = model.problem, model.space, model.problem.targets(options.beta)
+    check_system(problem, options.system)
     model.monitor("searching for the most probable points")
     found = drivers(model, X, targets)
     system = (
@@ -148,6 +151,10 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
     binding = (margins < BINDING) | (contributes & (system_margin < BINDING)[:, None])
     misses = np.column_stack([margins, system_margin]).min(axis=1) < -BINDING
     sign = -1.0 if problem.maximized[options.objective] else 1.0
+    value = model.as_stated(X, model.F(X))[:, options.objective]
+    if (risk := problem.risks[options.objective]) and not risk.terms:  # it was priced as an index
+        density = np.exp(-(ndtri(value) ** 2) / 2) / np.sqrt(2 * np.pi)
+        price_of_beta, price_of_scatter = density * price_of_beta, density[:, None] * price_of_scatter
     return Sensitivity(
         X=X,
         variables=space.design_names,
@@ -165,11 +172,15 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
         dbeta_dmean=found.dbeta_dmean,
         dbeta_dstd=found.dbeta_dstd,
         objective=list(problem.objectives)[options.objective],
-        value=sign * model.F(X)[:, options.objective] + 0.0,
+        value=value,
         maximized=sign < 0,
         price_of_beta=sign * price_of_beta + 0.0,
         price_of_scatter=sign * price_of_scatter + 0.0,
         system=options.system,
+        likeliest={
+            problem.responses[j].name: tuple(map(event.likeliest, X))
+            for j, event in system_events(model).items()
+        },
         calls=model.calls,
         notes=(
             *_notes(model, misses, np.isnan(price_of_beta), kinks, moved),

@@ -19,6 +19,16 @@ from morbdo.text import argument, counted
 _SLOW_SECONDS = 1.0  # of one run, from which a surrogate saves more time than it takes
 
 
+def check_system(problem: ReliabilityProblem, system: bool) -> None:
+    """Refuse a target for the whole, where a constraint that would be part of it is a system already."""
+    for j in problem.graph.systems if system else ():
+        if not problem.own_targets[j]:
+            raise ProblemError(
+                f"{argument('system', True)} cannot take in {problem.responses[j].name!r}, which is a system "
+                "already. Put it in one Series with the other constraints, or give it a target of its own."
+            )
+
+
 def check_problem(problem: Any) -> None:
     """Refuse anything but a `ReliabilityProblem`."""
     if not isinstance(problem, ReliabilityProblem):

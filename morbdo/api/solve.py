@@ -15,7 +15,7 @@ from morbdo import checks
 from morbdo.api.designs import ROUNDED, Designs, read_leniently
 from morbdo.api.fronts import build_front
 from morbdo.api.identity import digests, steady
-from morbdo.api.session import check_problem, open_session, suggest_surrogate
+from morbdo.api.session import check_problem, check_system, open_session, suggest_surrogate
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, InfeasibleError, ProblemError
@@ -23,6 +23,7 @@ from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
 from morbdo.notes import warn
 from morbdo.optimize.capped import salvage
+from morbdo.optimize.events import with_events
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import Method, as_method
 from morbdo.optimize.outcome import Outcome
@@ -283,6 +284,7 @@ class _SolveOptions:
         surrogate: Any,
     ) -> "_SolveOptions":
         check_problem(problem)
+        check_system(problem, system is True)
         if not problem.space.designs:
             raise ProblemError(
                 "The problem has nothing to optimise. Make at least one variable a Design(lower, upper)."
@@ -349,15 +351,19 @@ class _FrontSolver:
             setting = Setting(model, options.method, options.search, rng, ledger, tell)
             if self.interrupted:
                 return setting, salvage(setting, targets, [], "interrupt")
-            return setting, meet_target(
-                setting,
-                targets,
-                previous,
-                start,
-                system=options.system,
-                calibrate=options.calibrate,
-                seed=options.seed,
-            )
+
+            def solve(setting: Setting, targets: Targets, last: Outcome | None) -> Outcome:
+                origin = (previous, start) if last is None else (last, None)
+                return meet_target(
+                    setting,
+                    targets,
+                    *origin,
+                    system=options.system,
+                    calibrate=options.calibrate,
+                    seed=options.seed,
+                )
+
+            return setting, with_events(solve, setting, targets, options.seed if options.calibrate else None)
 
         if study is None or self.interrupted:
             with self._within_share(share):

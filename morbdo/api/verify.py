@@ -11,7 +11,7 @@ import numpy as np
 from morbdo import checks
 from morbdo.api.designs import probe_centre, read_designs
 from morbdo.api.identity import digests, steady
-from morbdo.api.session import check_problem, failure_notes, open_session
+from morbdo.api.session import check_problem, check_system, failure_notes, open_session
 from morbdo.arrays import Floats
 from morbdo.display.progress import Progress
 from morbdo.errors import BudgetError, ProblemError
@@ -22,11 +22,13 @@ from morbdo.problem.description import describe
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.mpp.points import Points
+from morbdo.reliability.planes import Planes
 from morbdo.reliability.sampling.events import Estimates
 from morbdo.reliability.sampling.statistics import sample_statistics
 from morbdo.reliability.system import SeriesSystem, system_of
 from morbdo.reliability.verification import BUDGETS, Inquiry, probabilities, search
 from morbdo.results.verification import STATISTIC_PARTS, Verification
+from morbdo.robust.risk import system_events, system_indices
 from morbdo.surrogate.settings import Kriging, as_kriging
 from morbdo.surrogate.study import SAMPLING_COV, open_refined
 from morbdo.text import argument, counted
@@ -118,7 +120,9 @@ def verify(
         checks.positive(tolerance, "tolerance"),
         checks.whole(seed, "seed", 0),
     )
-    kriging, objectives, before = as_kriging(surrogate), any(problem.statistics), digests(problem)
+    check_system(problem, options.system)
+    kriging, before = as_kriging(surrogate), digests(problem)
+    objectives = any(problem.statistics + problem.risks)
     with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
             with session.open_model(problem, probe_centre(problem, X), objectives) as model:
@@ -171,6 +175,8 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
     at_means = means.hold(model, X, within=_AT_MEANS).reshape(shape)
     model.monitor("searching for the most probable points")
     index, planes, searched = search(model, X, held_to)
+    for j, own_index in system_indices(model, X).items():
+        index[:, j], planes = own_index, Planes.join(planes, system_events(model)[j].sampling_planes(X))
 
     statistics, doubts = _statistics(model, X, inquiry)
     # A row a design, with a column for each constraint and a last one for the system.
@@ -225,19 +231,28 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
 
 
 def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> tuple[dict[str, Any], list[str]]:
-    """The fields of a `Verification` for objectives that are a `Quantile`, `Mean` or `Std`, and any notes."""
-    chosen = [i for i, statistic in enumerate(model.problem.statistics) if statistic is not None]
+    """The fields of a `Verification` for objectives that are statistics or risks, and any notes."""
+    kinds = zip(model.problem.statistics, model.problem.risks, strict=True)
+    chosen = [i for i, either in enumerate(kinds) if any(either)]
+    is_risk = np.isin(model.objectives[chosen], list(model.risks))
     if not chosen:
         return {}, []
-    stated, sampled = np.full((len(X), len(chosen)), np.nan), np.empty((len(X), len(chosen), 3))
+    stated, sampled = np.full((len(X), len(chosen)), np.nan), np.full((len(X), len(chosen), 3), np.nan)
     doubtful = np.zeros(stated.shape, dtype=bool)
     model.monitor("sampling the objectives")
     with model.budget.within_share(of=_STATISTICS_PARTS if len(model.constraints) else 1):
         with suppress(BudgetError):
+            for risk in model.risks.values():
+                risk.update(X, explore_all=True)
             stated = model.objectives_at(X)[:, chosen]
         for row, x in enumerate(X):
             with model.budget.within_share(of=len(X) - row):
-                sampled[row], doubtful[row] = sample_statistics(model, x, inquiry.effort, inquiry.seed)
+                if not is_risk.all():
+                    found = sample_statistics(model, x, inquiry.effort, inquiry.seed)
+                    sampled[row, ~is_risk], doubtful[row, ~is_risk] = found
+                for place, risk in zip(np.flatnonzero(is_risk), model.risks.values(), strict=True):
+                    with suppress(BudgetError):
+                        sampled[row, place] = risk.sampled(x, inquiry.effort, inquiry.seed)
     names, parts = list(model.problem.objectives), [stated, *sampled.transpose(2, 0, 1)]
     figures = {f"statistic_{part}": values for part, values in zip(STATISTIC_PARTS, parts, strict=True)}
     notes = [

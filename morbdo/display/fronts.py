@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from morbdo.arrays import Floats
 from morbdo.display import text
 from morbdo.display.designs import row_column, transposed, value_columns
 from morbdo.display.table import Column, Table, fit_unbroken
@@ -21,6 +22,7 @@ KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hype
 _LISTED = 8  # fronts in a line
 _ACROSS = 6  # values of one design in a row; more read better down the page
 _WRITTEN_OUT = 100  # elements of an array, for one design: about ten lines
+_CUT_SETS = 3  # of a system, along a front
 _SYSTEM_GAP = 0.1  # in β, which at β = 3 is 1.4 times the probability: a smaller gap is not worth a remark
 
 
@@ -29,6 +31,7 @@ def front_table(front: Front) -> Table:
     columns = [
         *value_columns(front.variables, front.X, front.units, front.labels),
         *value_columns(front.objectives, front.F, front.units, {}),
+        *value_columns([f"β of {name}" for name in front.events], _event_betas(front), {}, {}, 4),
     ]
     title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
@@ -41,6 +44,21 @@ def front_table(front: Front) -> Table:
     if front.constraints:
         columns.append(Column("binding", binding, words=True))
     return Table(title, [row_column(front.rows), *columns], notes)
+
+
+def _event_betas(front: Front) -> Floats:
+    return front.F[:, :0] if front.event_betas is None else front.event_betas
+
+
+def event_lines(front: Front) -> list[str]:
+    """For each system and each priced failure: its index, and which members make it likeliest."""
+    lines = []
+    for name, betas in zip(front.events if len(front) else (), _event_betas(front).T, strict=False):
+        sets = [each for each in dict.fromkeys(front.likeliest[name]) if each != name]
+        how = f" It is likeliest to fail by {'; or by '.join(sets[:_CUT_SETS])}." if sets else ""
+        reached = text.span(betas.round(3))
+        lines.append(f"With a target of β = {front.beta:g}, the index of “{name}” is {reached}.{how}")
+    return lines
 
 
 def _array_lines(front: Front) -> list[str]:
@@ -68,7 +86,7 @@ def optimum_table(fronts: Sequence[Front]) -> Table:
 def findings(fronts: Sequence[Front]) -> list[str]:
     """Remarks that are not warnings: the evidence for the last surrogate, and the index of the system."""
     evidence = [front.surrogate.summary for front in fronts if front.surrogate is not None]
-    return [remark for remark in (*evidence[-1:], system_remark(fronts)) if remark]
+    return [remark for remark in (*evidence[-1:], *event_lines(fronts[-1]), system_remark(fronts)) if remark]
 
 
 def system_remark(fronts: Sequence[Front]) -> str:

@@ -55,7 +55,8 @@ def _one_design(s: Sensitivity) -> Table:
             [text.MISSING if np.isnan(factors[pair]) else f"{factors[pair]:.3f}" for pair in pairs],
         ),
     ]
-    notes = [*_price_of_beta(s), *_price_of_scatter(s)]
+    notes = [f"{name} is likeliest to fail by {members[0]}." for name, members in s.likeliest.items()]
+    notes += [*_price_of_beta(s), *_price_of_scatter(s)]
     if len(governing) > _CONSTRAINTS:
         notes.append(
             f"{len(governing) - _CONSTRAINTS:,} more bind; to_frame() and a saved table have them all."
@@ -123,6 +124,10 @@ def _several_designs(s: Sensitivity) -> Table:
         Column("driven by", drivers, words=True),
     ]
     notes = [f"Columns 3 and 4 are changes in {s.objective}; 4 is for the variable that saves most."]
+    for name, members in s.likeliest.items():
+        notes.append(
+            f"{name} is likeliest to fail by {'; or by '.join([*dict.fromkeys(members)][:_LEADING])}."
+        )
     if np.isinf(s.price_of_beta).any():
         notes.append("inf: the target cannot rise there with the other objectives held.")
     if any(name.endswith("*") for name in constraints):

@@ -126,7 +126,7 @@ class _TangentGraph(Evaluator):
         self._true, self._point = true, point
         self._tables: Tables = true.tables(point[None], responses)
         self.planes: dict[Function, dict[str, Blocks]] = {}
-        self._read = _names_read(true, responses)
+        self._names = _names_read(true, responses)
 
     def values_of(self, names: Sequence[str]) -> Floats:
         """Some variables and quantities at the point, one after the other."""
@@ -159,7 +159,7 @@ class _TangentGraph(Evaluator):
         if node not in self.planes:
             return self._true.compute([(node, inputs)], self.callers[node].pointwise, report)[0]
         # An input moves along the plane if each output that matters has a derivative by it. Else it is run.
-        base, outputs = self.values_of(node.inputs), self._read.intersection(node.outputs)
+        base, outputs = self.values_of(node.inputs), self._names.intersection(node.outputs)
         planes = {name: blocks for name, blocks in self.planes[node].items() if outputs <= blocks.keys()}
         change, along = inputs - base, np.zeros(len(base), dtype=bool)
         for name in planes:
@@ -181,6 +181,8 @@ class _TangentGraph(Evaluator):
 def _names_read(evaluator: Evaluator, responses: Ints) -> set[str]:
     """The variables and quantities that the responses read, themselves or through functions."""
     graph = evaluator.problem.graph
+    members = (gate.all_leaves for system, gate in graph.systems.items() if system in responses)
+    responses = np.concatenate([responses, *members])
     one_of_each_array = responses[np.unique(graph.stated[responses], return_index=True)[1]]
     stated = [graph.responses[i] for i in one_of_each_array]
     terms = [

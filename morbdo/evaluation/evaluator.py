@@ -50,9 +50,9 @@ class Evaluator(Nodes):
         """As `table`, for all constraints and perhaps the `objectives`, while learning the outputs' sizes."""
         # Each attempt learns the sizes of a function. A coupled one may change again with each of the others.
         for _ in range(len(self.problem.graph.functions) ** 2 + 1):
-            used = self.problem.responses if objectives else self.problem.constraints
+            used = len(self.problem.responses) - (0 if objectives else len(self.problem.objectives))
             try:
-                return self._table(points, np.arange(len(used)), remember=True)
+                return self._table(points, np.arange(used), remember=True)
             except Resized as learnt:
                 self._lay_out(self.problem.with_sizes(learnt.sizes))
                 changing = ", ".join(learnt.sizes)
@@ -118,23 +118,37 @@ class Evaluator(Nodes):
                 values[own] = table[where, term.column[responses[own]]]
             return values
 
-        return self._combine(gather)
+        values = self._combine(gather)
+        for system in self.problem.graph.systems:
+            if len(own := np.flatnonzero(responses == system)):
+                values[own] = self._margins(system, tables, rows[own])
+        return values
 
     def _table(self, points: Floats, responses: Ints, remember: bool) -> Floats:
         """`table`, which may raise `Resized`."""
         needed, result = self._needed(responses), np.empty((len(points), len(responses)))
 
-        def gather(term: Locations, sources: list[int]) -> Floats:
-            if not sources:
-                return term.fixed[responses]
-            own = term[responses]
-            return _assemble(own, own.by_table(), tables, None)
-
         size = min(self._points_per_part, max(1, _BATCH_NUMBERS // max(1, len(responses))))
         for start in range(0, len(points), size):
             tables = self._run(points[start : start + size], needed, remember)
-            result[start : start + size] = self._combine(gather)
+            result[start : start + size] = self._read(responses, tables, None)
+            for column in np.flatnonzero(np.isin(responses, list(self.problem.graph.systems))):
+                result[start : start + size, column] = self._margins(responses[column], tables, None)
         return result
+
+    def _read(self, responses: Ints, tables: Tables, at: Ints | None) -> Floats:
+        """Some responses at the points `at`, or at all for None: shape (points, responses)."""
+
+        def gather(term: Locations, sources: list[int]) -> Floats:
+            own = term[responses]
+            return _assemble(own, own.by_table(), tables, at) if sources else own.fixed
+
+        points = len(tables[POINTS][1] if at is None else at)
+        return np.broadcast_to(self._combine(gather), (points, len(responses)))
+
+    def _margins(self, system: int, tables: Tables, at: Ints | None) -> Floats:
+        """The limit state of a system, from those of its members."""
+        return self.problem.graph.systems[system].margin(lambda members: self._read(members, tables, at))
 
     def _combine(self, gather: Callable[[Locations, list[int]], Floats]) -> Floats:
         """The responses max(value − upper, lower − value), where `gather` fetches each of the three terms."""

@@ -2,12 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.evaluation.chain_rule import ChainRule
@@ -43,6 +45,7 @@ class StartupSettings:
 _STARTUP = StartupSettings()
 #: `Model.at_zero` spends a gradient only where |g| ≤ this × its relative tolerance × the magnitude of g.
 _POSSIBLY_ZERO = 100
+_INDEX_MAGNITUDE = 10.0  # of a response that is a reliability index
 
 
 class Model:
@@ -81,6 +84,8 @@ class Model:
     estimators
         Response → its `StatisticEstimator`, for each objective that is a statistic. Such a response depends
         only on the design variables of a point.
+    risks, events
+        Response → its `RiskEstimator`, of which the same holds; and by name, the events that those follow.
     """
 
     def __init__(
@@ -100,12 +105,16 @@ class Model:
         self.problem = problem = self.evaluator.problem
         count = len(problem.responses)
         self.constraints = np.arange(len(problem.constraints))
-        self.objectives = np.arange(len(problem.constraints), count)
+        self.objectives = np.arange(count - len(problem.objectives), count)
         self.precision = np.full(count, max(problem.precision or 0, DOUBLE_PRECISION))
         self.offsets = np.zeros(count)
         self.derivatives: DerivativeProvider = FiniteDifferences(problem.graph.reads.shape)
         self.differentiated = np.zeros(count, dtype=bool)
         self.estimators = self._new_estimators() if objectives else {}
+        self.risks: dict[int, RiskEstimator] = {}
+        self.events: dict[str | None, Any] = {}
+        for system, gate in problem.graph.systems.items():
+            gate.check_size(problem.responses[system].name)
         # These two are changed in place, so that the copies which `offset_by` makes share what is learnt.
         self._magnitude = np.ones(count)
         self._discontinuous = np.zeros(count, dtype=bool)
@@ -116,6 +125,11 @@ class Model:
             self.differentiated = chain_rule.chained
             best = points[np.isfinite(values).sum(axis=1).argmax()]
             check_derivatives(self.evaluator, chain_rule.derivatives, best, self.precision[: values.shape[1]])
+        stated = zip(self.objectives.tolist(), problem.risks, strict=True)
+        self.risks = {
+            response: risk.estimator(self, response) for response, risk in stated if risk and objectives
+        }
+        self._inherit_precision()
 
     @property
     def calls(self) -> dict[str, int]:
@@ -142,7 +156,10 @@ class Model:
     @property
     def magnitude(self) -> Floats:
         """Per response: roughly how much it changes across the working box. Positive, and read-only."""
-        return _read_only_view(self._magnitude)
+        magnitude = self._magnitude.copy() if self.risks else self._magnitude
+        for response, risk in self.risks.items():
+            magnitude[response] = _INDEX_MAGNITUDE if risk.in_beta else magnitude[response]
+        return _read_only_view(magnitude)
 
     def limit_magnitude(self, responses: Ints, most: Floats) -> None:
         """Lower the magnitudes of some responses, once a search has found them smaller where it matters."""
@@ -163,16 +180,20 @@ class Model:
 
     def entries(self, points: Floats, rows: Ints, responses: Ints) -> Floats:
         """``responses[i]`` at ``points[rows[i]]``, for each i."""
-        if self.estimators:
-            values = self._entries_with_statistics(points, rows, responses)
-        else:
-            values = self.evaluator(points, rows, responses)
+        evaluate = self._entries_with_statistics if self.estimators else self.evaluator
+        if not self.risks:
+            return evaluate(points, rows, responses) + self.offsets[responses]
+        values, plain = np.empty(len(rows)), ~np.isin(responses, list(self.risks))
+        values[plain] = evaluate(points, rows[plain], responses[plain])
+        for response, risk in self.risks.items():
+            if len(own := np.flatnonzero(responses == response)):
+                values[own] = risk.values(points[rows[own]][:, self.space.design_columns])
         return values + self.offsets[responses]
 
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
         """Each response at every point, shape (points, responses). Random samples need not be remembered."""
         responses = np.asarray(responses, dtype=np.intp)
-        if self.estimators and np.isin(responses, list(self.estimators)).any():
+        if np.isin(responses, [*self.estimators, *self.risks]).any():
             rows = np.repeat(np.arange(len(points)), len(responses))
             return self.entries(points, rows, np.tile(responses, len(points))).reshape(-1, len(responses))
         values = self.evaluator.table(points, responses, remember)
@@ -195,12 +216,21 @@ class Model:
         """
         if not len(X):
             return 0.0
-        return max([0.0, *(estimator.update(self, X, accumulate) for estimator in self.estimators.values())])
+        moves = [estimator.update(self, X, accumulate) for estimator in self.estimators.values()]
+        return max([0.0, *moves, *(risk.update(X) for risk in self.risks.values())])
 
     def objectives_at(self, X: Floats) -> Floats:
         """As `F`, but with the user's signs, and with the statistics first adapted to these very designs."""
         self.update_statistics(X)
-        return self.F(X) * np.where(self.problem.maximized, -1.0, 1.0)
+        return self.as_stated(X, self.F(X))
+
+    def as_stated(self, X: Floats, F: Floats) -> Floats:
+        """The objectives F of the designs X with the user's signs, and a probability for its index."""
+        F = F * np.where(self.problem.maximized, -1.0, 1.0) + 0.0
+        for column, response in enumerate(self.objectives.tolist()):
+            if response in self.risks and self.risks[response].in_beta:
+                F[:, column] = ndtr(-self.risks[response].events[0].at_anchors(X))
+        return F
 
     def _new_estimators(self) -> dict[int, "StatisticEstimator"]:
         stated = zip(self.objectives.tolist(), self.problem.statistics, self.problem.maximized, strict=True)
@@ -275,7 +305,12 @@ class Model:
         """The gradients in some `columns`, shape (n, variables). They are zero where a value is NaN or ±∞."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
         statistic = np.isin(responses, list(self.estimators)) & self.differentiated[responses]
-        gradients = self.derivatives.gradients(self, points, responses, values, wanted & ~statistic[:, None])
+        indirect = statistic | np.isin(responses, list(self.risks))
+        gradients = self.derivatives.gradients(self, points, responses, values, wanted & ~indirect[:, None])
+        for response, risk in self.risks.items():
+            if len(own := np.flatnonzero((responses == response) & np.isfinite(values))):
+                X = points[np.ix_(own, self.space.design_columns)]
+                gradients[np.ix_(own, self.space.design_columns)] = risk.gradients(X)
         for row in np.flatnonzero(statistic & wanted.any(axis=1)):
             gradients[row, self.space.design_columns] = self._statistic_gradient(points[row], responses[row])
         return gradients
@@ -301,7 +336,13 @@ class Model:
     def without_statistics(self) -> "Model":
         """A model that shares this one's evaluations and counts, with statistics' sources in their place."""
         model = copy.copy(self)
-        model.estimators = {}
+        model.estimators, model.risks = {}, {}
+        return model
+
+    def with_members(self) -> "Model":
+        """The same without offsets, and with the members of systems among its `constraints`."""
+        model = self.without_statistics()
+        model.constraints, model.offsets = np.arange(self.objectives[0]), np.zeros(len(self.offsets))
         return model
 
     def offset_by(self, offsets: Floats) -> "Model":
@@ -318,13 +359,23 @@ class Model:
 
     def finds_more_noise(self, X: Floats) -> bool:
         """Measure the noise near the designs X, unless it is stated. Returns whether any precision rose."""
-        before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < len(self.constraints)
+        before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < self.objectives[0]
         for design in X if self.problem.precision is None else ():
+            plain = self.magnitude * ~np.isin(np.arange(len(before)), list(self.problem.graph.systems))
             found = precision_near(
-                self.evaluator.table, self.space, design, self.magnitude, self.precision, is_constraint
+                self.evaluator.table, self.space, design, plain, self.precision, is_constraint
             )
             self.precision[:] = common_within_arrays(found, self.problem.graph.stated, self.large)
+        self._inherit_precision()
         return bool((self.precision > before).any())
+
+    def _inherit_precision(self) -> None:
+        """A system is as noisy as its members, and a risk as its constraints: their kinks are no noise."""
+        for system, gate in self.problem.graph.systems.items():
+            self.precision[system] = self.precision[gate.all_leaves].max()
+        for response, risk in self.risks.items():
+            behind = [response, *(j for event in risk.events for j in event.constraints)]
+            self.precision[response] = self.precision[behind].max()
 
     def _first_values(
         self, centre: Floats, objectives: bool, given: Floats | None
@@ -348,15 +399,17 @@ class Model:
     def _measure(self, points: Floats, values: Floats, spanned: float) -> None:
         """Set each response's magnitude and precision from the results of `_first_values`."""
         used = np.arange(values.shape[1])
-        is_constraint = used < len(self.constraints)
+        is_constraint = used < self.objectives[0]
         change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 / spanned)
         size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
         # A constraint that is flat here changes by at least its value on the way to its limit.
         change = np.fmax(change, np.where(is_constraint, np.fmin.reduce(np.abs(values)), 0.0))
         self._magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            measured = measure_precision(self.evaluator.table, self.space, points, values, is_constraint)
+            plain = np.where(np.isin(used, list(self.problem.graph.systems)), np.nan, values)
+            measured = measure_precision(self.evaluator.table, self.space, points, plain, is_constraint)
             self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used], self.large)
+        self._inherit_precision()
         for response, estimator in self.estimators.items():
             if not estimator.sized_like_source:
                 self._measure_statistic(response, points[:, self.space.design_columns], size[response])
@@ -402,6 +455,36 @@ class StatisticEstimator(ABC):
     @abstractmethod
     def remark(self, name: str) -> str | None:
         """A warning if the objective, which has this name, was not accurate at the last `update`."""
+
+
+class RiskEstimator(ABC):
+    """Computes, during one run, a response that is a formula of the reliability indices of some `events`.
+
+    Like a statistic, it is a fixed function of the design between two calls of `update`.
+    """
+
+    events: Sequence[Any]
+    in_beta: bool  #: whether the response is minus an index
+
+    @abstractmethod
+    def values(self, X: Floats) -> Floats:
+        """The response at each design, shape (designs,)."""
+
+    @abstractmethod
+    def gradients(self, X: Floats) -> Floats:
+        """Its gradient by the design variables in their own units, shape (designs, design variables)."""
+
+    @abstractmethod
+    def update(self, X: Floats, explore_all: bool = False) -> float:
+        """Take the events' planes at the designs X, and return how far that has moved an index."""
+
+    @abstractmethod
+    def by_deviation(self, x: Floats) -> Floats:
+        """The response's derivative by each random variable's standard deviation, at an anchor."""
+
+    @abstractmethod
+    def sampled(self, x: Floats, effort: Any, seed: int) -> Floats:
+        """The figure as it was stated, by sampling at one design, and the ends of its 95 % interval."""
 
 
 def _startup_points(space: Space, centre: Floats, attempt: int) -> Floats:

@@ -24,7 +24,8 @@ def _fitted_to_few_data(model: Model, beta: float) -> list[str]:
     """Each fitted variable with too few data for the farthest tail that a constraint or objective reaches."""
     problem, remarks = model.problem, []
     of_objectives = [0.0 if statistic is None else statistic.tail_index for statistic in problem.statistics]
-    indices = np.append(problem.targets(beta), of_objectives)
+    indices = np.zeros(len(problem.responses))
+    indices[model.constraints], indices[model.objectives] = problem.targets(beta), of_objectives
     for name, first in problem.inputs.first.items():
         elements = [problem.inputs.scalars[each] for each in element_names(name, problem.sizes.get(name))]
         counts = [
@@ -66,5 +67,6 @@ def _ambiguous_functions(model: Model) -> list[str]:
 def _inaccurate_statistics(model: Model) -> list[str]:
     """What the estimator of each objective that is a statistic has to say of its error."""
     responses = model.problem.responses
-    remarks = (estimator.remark(responses[response].name) for response, estimator in model.estimators.items())
+    remarks = [estimator.remark(responses[response].name) for response, estimator in model.estimators.items()]
+    remarks += [event.remark(repr(name) if name else "any failure") for name, event in model.events.items()]
     return list(filter(None, remarks))

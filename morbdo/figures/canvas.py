@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, to_rgba
 from matplotlib.figure import Figure, FigureBase
 
+from morbdo.arrays import Bools
 from morbdo.disk import write_bytes
 from morbdo.display import text
 from morbdo.display.characters import printable
@@ -118,6 +120,14 @@ def markers_of(fronts: Sequence[Front]) -> list[str]:
     """A marker for each result."""
     runs = runs_of(fronts)
     return [series(runs.index(front.title))["marker"] for front in fronts]
+
+
+def scale_axes(ax: Axes, front: Front, pair: list[int]) -> Bools:
+    """Make logarithmic the axis of each of two objectives that is a probability, and return which are."""
+    logarithmic = np.isin(front.objectives, front.probabilities)[pair]
+    for set_scale in compress((ax.set_xscale, ax.set_yscale), logarithmic):
+        set_scale("log")
+    return logarithmic
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:

@@ -4,7 +4,7 @@ Two objectives are drawn in a plane, with each end labelled by its target and it
 pairs, in three dimensions, or as parallel coordinates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise, product
 from typing import Any
@@ -15,7 +15,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from scipy.spatial import KDTree
 
-from morbdo.arrays import Floats, Ints, directions, norms, ratio
+from morbdo.arrays import Bools, Floats, Ints, directions, norms, ratio
 from morbdo.display import text
 from morbdo.errors import ProblemError
 from morbdo.figures import canvas, joining
@@ -35,13 +35,15 @@ _FREE = 0.05  # per cent: a smaller price rounds to nothing
 _WHOLE = 10  # per cent: a larger price is written without a decimal
 _CURVE_POINTS = 400  # along a front, which labels keep clear of
 
+Scale = Callable[[Floats], Floats]  #: from objectives to their places in the picture, in such fractions
+
 
 def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int], mark: Front | None = None) -> Axes:
     """Draw the objectives `pair`. Where fronts share a curve, each lies as a narrower band on the last."""
     first, overlay = fronts[0], len(canvas.runs_of(fronts)) > 1
     tables = [front.F[_order(front, pair)][:, pair] for front in fronts]
     together = np.vstack(tables)
-    scale = ratio(1.0, np.ptp(together, axis=0)) if len(together) else np.ones(2)
+    scale = _scaling(together, canvas.scale_axes(ax, first, pair))
     # Two of several objectives show a cloud, which no line should join.
     curves = [_curve(F, scale) if len(first.objectives) == 2 else F for F in tables]
     nested = len(first.objectives) == 2 and _overlap(tables, curves, scale)
@@ -65,13 +67,19 @@ def plot_plane(ax: Axes, fronts: Sequence[Front], pair: list[int], mark: Front |
     return ax
 
 
+def _scaling(F: Floats, logarithmic: Bools) -> Scale:
+    def drawn(values: Floats) -> Floats:
+        return np.log(values, where=logarithmic, out=values.copy())
+
+    factor = ratio(1.0, np.ptp(drawn(F), axis=0)) if len(F) else 1.0
+    return lambda values: drawn(values) * factor
+
+
 def _order(front: Front, pair: list[int]) -> Ints:
     return np.argsort(front.F[:, pair[0]], kind="stable")
 
 
-def _draw_fronts(
-    ax: Axes, fronts: Sequence[Front], pair: list[int], scale: Floats, nested: bool
-) -> list[Any]:
+def _draw_fronts(ax: Axes, fronts: Sequence[Front], pair: list[int], scale: Scale, nested: bool) -> list[Any]:
     """A dot a design, and lines where they may be joined. Returns a legend's handles."""
     widths = np.linspace(min(1.5 + 2 * len(fronts), 11), 2.2, len(fronts)) if nested else [1.1] * len(fronts)
     # Few designs must show as such: neither vanish into a band, nor pass for a curve.
@@ -81,7 +89,7 @@ def _draw_fronts(
     for front, name, (colour, marker, width) in zip(fronts, canvas.names_of(fronts), styles, strict=True):
         order = _order(front, pair)
         F = front.F[order][:, pair]
-        breaks = joining.gaps(F * scale) | joining.jumps(front.X[order][:, joining.discrete([front])])
+        breaks = joining.gaps(scale(F)) | joining.jumps(front.X[order][:, joining.discrete([front])])
         joined = len(front.objectives) == 2 and not sparse and not breaks.all()
         if joined:
             ax.plot(*joining.broken(F, breaks).T, color=colour, linewidth=width, solid_capstyle="round")
@@ -90,16 +98,16 @@ def _draw_fronts(
     return handles
 
 
-def _curve(F: Floats, scale: Floats) -> Floats:
+def _curve(F: Floats, scale: Scale) -> Floats:
     """Points close together all along the front, but not across its gaps."""
-    line = joining.broken(F, joining.gaps(F * scale))
+    line = joining.broken(F, joining.gaps(scale(F)))
     between = np.linspace(line[:-1], line[1:], 2 + _CURVE_POINTS // max(len(F), 1)).reshape(-1, 2)
     return np.vstack([F, between[np.isfinite(between).all(axis=1)]])
 
 
-def _overlap(tables: list[Floats], curves: list[Floats], scale: Floats) -> bool:
+def _overlap(tables: list[Floats], curves: list[Floats], scale: Scale) -> bool:
     """Whether a good part of some front lies on the one before, which it would hide."""
-    filled = [(F * scale, curve * scale) for F, curve in zip(tables, curves, strict=True) if len(F)]
+    filled = [(scale(F), scale(curve)) for F, curve in zip(tables, curves, strict=True) if len(F)]
     return len(tables) <= canvas.MAX_NAMED and any(
         np.mean(KDTree(curve).query(F)[0] < _TOUCHING) > _SHARED for (_, curve), (F, _) in pairwise(filled)
     )
@@ -119,31 +127,31 @@ class _End:
         return abs(self.change) >= _FREE
 
 
-def _ends(fronts: Sequence[Front], objective: int, pair: list[int], scale: Floats) -> list[_End]:
+def _ends(fronts: Sequence[Front], objective: int, pair: list[int], scale: Scale) -> list[_End]:
     sign = signs(fronts[0].maximized)[objective]
     changes = sign * best_values([front.F for front in fronts], fronts[0].maximized)[1][:, objective]
     ends: list[_End] = []
     for place, front in enumerate(fronts):
         if len(front):
             point = front.F[(sign * front.F[:, objective]).argmin(), pair]
-            if ends and norms((point - ends[-1].point) * scale) < _TOUCHING:
+            if ends and norms(scale(point) - scale(ends[-1].point)) < _TOUCHING:
                 ends[-1].fronts.append(place)
             else:
                 ends.append(_End(objective, point, [place], changes[place]))
     return ends
 
 
-def _spaced(ends: list[_End], scale: Floats, room: float) -> list[_End]:
+def _spaced(ends: list[_End], scale: Scale, room: float) -> list[_End]:
     """The first end, the last, and those between that have `room` for a label."""
     kept = ends[:1]
     for end in ends[1:-1]:
-        if all(norms((end.point - other.point) * scale) >= room for other in (kept[-1], ends[-1])):
+        if all(norms(scale(end.point) - scale(other.point)) >= room for other in (kept[-1], ends[-1])):
             kept.append(end)
     return kept + ends[1:][-1:]
 
 
 def _end_labels(
-    fronts: Sequence[Front], pair: list[int], scale: Floats, valued: bool
+    fronts: Sequence[Front], pair: list[int], scale: Scale, valued: bool
 ) -> tuple[list[Callout], bool]:
     """Labels that name the fronts at the end where they differ most, and whether all found room.
 
@@ -156,7 +164,9 @@ def _end_labels(
     )
     few = len(main) <= _FEW
     named = main if few else _spaced(main, scale, _LINE if len(main) <= canvas.MAX_NAMED else 2 * _LINE)
-    valued = valued and few and all(norms((a.point - b.point) * scale) > 2 * _LINE for a, b in pairwise(main))
+    valued = (
+        valued and few and all(norms(scale(a.point) - scale(b.point)) > 2 * _LINE for a, b in pairwise(main))
+    )
     labels = [(end, valued or len(main) == 1) for end in named]
     for end in _spaced(other, scale, 2 * _LINE):
         if len(fronts[end.fronts[0]]) > 1 and (end.priced or len(other) == 1):
@@ -178,6 +188,8 @@ def _words(fronts: Sequence[Front], end: _End, value: float | None) -> str:
         words = f"the same for {words} to {fronts[end.fronts[-1]].beta:.4g}"
     elif front.beta == 0:
         words += " (deterministic)"
+    elif front.probabilities:  # the design's own index is another
+        words = f"floor of {words}"
     if end.priced:
         words += f": {name} {text.change(end.change, int(abs(end.change) < _WHOLE))}"
     if value is not None:
@@ -278,6 +290,7 @@ def _pairs(place: canvas.Place, fronts: Sequence[Front], chosen: list[int], mark
     for ax, pair in zip(panels, pairs, strict=True):
         handles = _dots(ax, fronts, list(pair), mark)
         ax.locator_params(nbins=5)
+        canvas.scale_axes(ax, first, list(pair))
         canvas.finish(ax, *(canvas.title_of(first, first.objectives[i]) for i in pair))
         if not any(map(len, fronts)):
             canvas.note_empty(ax, fronts)
@@ -318,10 +331,11 @@ def _parallel(ax: Axes, fronts: Sequence[Front], chosen: list[int], mark: Front 
     sign = signs(first.maximized)[chosen]
     together = np.vstack([front.F[:, chosen] for front in fronts]) * sign
     low, high = (together.min(axis=0), together.max(axis=0)) if len(together) else (np.nan * sign,) * 2
+    scale = _scaling(together, np.isin(first.objectives, first.probabilities)[chosen])
     handles = []
 
     def draw(front: Front, name: str, colour: Any, width: float, alpha: float) -> None:
-        heights = ratio(front.F[:, chosen] * sign - low, high - low, 0.5)
+        heights = np.where(high > low, scale(front.F[:, chosen] * sign) - scale(low), 0.5)
         lines = [np.column_stack([positions, row]) for row in heights]
         ax.add_collection(LineCollection(lines, colors=[colour], linewidths=width, alpha=alpha))
         handles.append(Line2D([], [], color=colour, label=name))

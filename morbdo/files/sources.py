@@ -94,7 +94,8 @@ def compare(
         else:
             _check_objectives(label, fronts_of(result)[0], wanted, maximized)
             fronts += compared(label, result, names)
-    return measure(fronts, names, maximized, {w.name: w.unit for w in wanted if w.unit})
+    units = {w.name: w.unit for w in wanted if w.unit}
+    return measure(fronts, names, maximized, units, () if first is None else first.probabilities)
 
 
 def compared(source: str, result: Result, objectives: Sequence[str]) -> list[ComparedFront]:

@@ -50,7 +50,7 @@ CALIBRATION = CalibrationSettings()
 
 #: The sampling at a design that proposes new targets. A probability below 0.7 of its target needs its
 #: correction only roughly, and one below a hundredth of it needs none.
-_FINE = Effort(cov=0.012, budget=400_000, negligible=0.7, patience=3_000, remote=0.01, relaxed=0.05)
+FINE = Effort(cov=0.012, budget=400_000, negligible=0.7, patience=3_000, remote=0.01, relaxed=0.05)
 #: The sampling at a design that is only checked.
 _COARSE = Effort(cov=0.03, budget=100_000, negligible=0.7, remote=0.01)
 #: The sampling of one member of a system. It can be rough, since the system is sampled as a whole too.
@@ -103,7 +103,7 @@ class Calibration:
     ) -> Estimates:
         """Sample every constraint of one design and record its bias; judge and correct those held `alone`."""
         has_target, estimates = self.stated > 0, Estimates.exact(np.zeros(len(self.stated)))
-        for chosen, effort in ((alone, _FINE if fine else _COARSE), (~alone, _MEMBER)):
+        for chosen, effort in ((alone, FINE if fine else _COARSE), (~alone, _MEMBER)):
             constraints = np.flatnonzero(chosen & has_target)
             estimates[constraints] = sampler.each(sampler.events(constraints), effort)
         found.pf[place] = np.where(has_target, estimates.pf, np.nan)
@@ -183,7 +183,7 @@ def _sample_system(
     """Sample and judge the system of one design. Returns its sampled index, or NaN if that is not usable."""
     members = system.constraints
     goal = sampler.goals[members[:1]]
-    whole = sampler.union(system, estimates[members], _FINE if fine else _COARSE, float(goal[0]), np.nan)
+    whole = sampler.union(system, estimates[members], FINE if fine else _COARSE, float(goal[0]), np.nan)
     found.record(place, *_errors(whole, goal, found.binding[place, members].any(keepdims=True), fine))
     usable = whole.cov[0] < CALIBRATION.usable_cov and whole.pf[0] < 0.5
     return -float(special.ndtri(whole.pf[0])) if usable else np.nan

@@ -191,6 +191,8 @@ def restore_feasibility(
             ShiftedProblem.in_run(model, shifts, SORA(), targets)
         )
 
+        for risk in model.risks.values():
+            risk.update(moved)
         betas, starts = targets.at(model.space.unit(moved)), new.of(missed)
         starts = starts.rescaled(betas[starts.owner, starts.constraint])
         found = share_mpps(model, moved, certify(model, moved, betas, starts, np.arange(len(missed))))

@@ -23,6 +23,7 @@ from morbdo.reliability.planes import SETTLED, Planes
 from morbdo.reliability.sensitivity import importance
 from morbdo.reliability.system import System, system_of
 from morbdo.reliability.worst_planes import omitted_mpp_notes, omitted_probability, with_secants, worst_planes
+from morbdo.robust.risk import followed_events, system_events
 from morbdo.text import argument
 
 
@@ -86,8 +87,13 @@ def review(model: Model, outcome: Outcome) -> Review:
     if found is not None and outcome.calibrated:
         pf = found.pf
     else:
-        pf = second_order(model, X, planes, stated)
+        alone = ~np.isin(planes.points.constraint, list(model.problem.graph.systems))
+        pf = second_order(model, X, planes[alone], stated)
         notes = _risk_notes(model, system, stated, planes, pf, beta_system)
+    for event in followed_events(model, stated).values():  # these have an index however far from their limit
+        if len(event.constraints) == 1:
+            own = pf[:, event.constraints[0]]
+            own[np.isnan(own)] = special.ndtr(-event.at_anchors(X))[np.isnan(own)]
     top = with_secants(model, X, outcome.worst.worst())
     binding = top.binding(model)
     drivers = importance(model, X, Planes.at_worst(top[binding]))
@@ -204,6 +210,9 @@ def count_survivors(model: Model, X: Floats, betas: list[float], system: bool = 
     if highest.any() and total:
         X = _off_their_limits(model, X, problem.targets(min(beta for beta in betas if beta)))
     index, beta_system = np.full((len(X), len(highest)), np.inf), np.full(len(X), np.inf)
+    for j, event in system_events(model).items() if len(X) else ():
+        event.update(X)
+        index[:, j], highest[j] = event.at_anchors(X), 0.0
     if highest.any() and len(X):
         targets = np.tile(highest, (len(X), 1))
         no_starts = Points.origins(targets[:0], len(model.space.random_names))
@@ -233,6 +242,7 @@ def _off_their_limits(model: Model, X: Floats, lowest: Floats) -> Floats:
     Such a design has an index near zero, which needs no search.
     """
     means = Points.origins(np.zeros((len(X), len(lowest))), len(model.space.random_names))
-    means = means[lowest[means.constraint] >= REVIEW.clearly_positive].evaluated(model, X)
+    alone = ~np.isin(means.constraint, list(model.problem.graph.systems))  # a system may be safe even there
+    means = means[alone & (lowest[means.constraint] >= REVIEW.clearly_positive)].evaluated(model, X)
     near = model.at_zero(means.locations(model, X), means.constraint, means.g, REVIEW.at_limit)
     return np.delete(X, means.owner[(means.g > 0) | near], axis=0)

@@ -16,9 +16,10 @@ from morbdo.arrays import Bools, Floats, directions, norms, ratio
 from morbdo.evaluation.model import Model
 from morbdo.optimize.linearised import Linearised, SplitLinearisation, linearise, mpps_on_kinks, split_kinks
 from morbdo.reliability.mpp.points import Points
-from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, random_constraints
+from morbdo.reliability.planes import SETTLED, Planes, at_origin, locate, searched_constraints
 from morbdo.reliability.sensitivity import importance, index_derivatives
 from morbdo.reliability.system import System
+from morbdo.robust.risk import system_events, system_indices
 
 #: In β: a constraint or a system binds if its index exceeds its target by less than this.
 BINDING = 0.02
@@ -70,7 +71,7 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     it. A constraint without an MPP has its design point at the means, and zeros otherwise.
     """
     space, (index, planes) = model.space, locate(model, X, np.tile(targets, (len(X), 1)))
-    random, found = random_constraints(model), np.isfinite(planes.table(index.shape))
+    random, found = searched_constraints(model), np.isfinite(planes.table(index.shape))
     far = at_origin(model, X, random[~found[:, random].all(axis=0)])
     far = far[~found[far.points.owner, far.points.constraint]]
     far = far.at_limits(model, X, targets.max(initial=0), SETTLED)
@@ -82,6 +83,11 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     design_point[:] = space.means(X)[:, None, space.random_columns]
     design_point[at] = space.points(designs, u)[:, space.random_columns]
     by_mean[at], by_deviation[at] = index_derivatives(space, designs, u, nearest.normal)
+    for j, own_index in system_indices(model, X).items():
+        index[:, j] = own_index
+        for row, x in enumerate(X):
+            shares[row, j], joint, by_mean[row, j], by_deviation[row, j] = system_events(model)[j].drivers(x)
+            design_point[row, j] = space.points(x[None], joint[None])[0, space.random_columns]
     return Drivers(index, shares, design_point, by_mean, by_deviation, planes)
 
 
@@ -140,16 +146,30 @@ class Pricing:
         model, planes, x = self.model, split.local.planes, self.X[row]
         magnitude = model.magnitude[model.objectives[self.objective]]
         weights, raised = self._binding_indices(row, planes)
-        of_indices, of_objectives = _multipliers(
-            split, weights @ split.local.rates, raised, self.objective, magnitude
+        held = self.held_to[row]
+        systems = {
+            j: event
+            for j, event in system_events(model).items()
+            if held[j] > 0 and event.at_anchors(x[None])[0] < held[j] + BINDING
+        }
+        of_systems = [
+            event.index(x[None], with_gradient=True)[1] * model.space.span for event in systems.values()
+        ]
+        rates = np.vstack(
+            [weights @ split.local.rates, *(each[:, model.space.continuous] for each in of_systems)]
         )
+        raised = np.append(raised, ~model.problem.own_targets[list(systems)])
+        of_indices, of_objectives = _multipliers(split, rates, raised, self.objective, magnitude)
         if not np.isfinite(of_objectives).all():
             return float(of_objectives[0]), np.full(planes.normal.shape[1], np.nan)
         _, by_deviation = index_derivatives(
             model.space, np.tile(x, (len(planes), 1)), planes.mpps, planes.normal
         )
         direct = of_objectives @ _statistics_by_deviation(model, x, of_objectives)
-        return float(of_indices[raised].sum()), direct - of_indices @ weights @ by_deviation
+        by_deviation = np.vstack(
+            [weights @ by_deviation, *(event.drivers(x)[3] for event in systems.values())]
+        )
+        return float(of_indices[raised].sum()), direct - of_indices @ by_deviation
 
     def _binding_indices(self, row: int, planes: Planes) -> tuple[Floats, Bools]:
         """The k binding indices of a design: each plane's outside the system, then the system's if it binds.
@@ -247,14 +267,16 @@ def _balance(columns: Floats, gradient: Floats, worth: Floats, allowed: float) -
 def _statistics_by_deviation(model: Model, x: Floats, multipliers: Floats) -> Floats:
     """∂f/∂σ at a fixed design, shape (objectives, random variables), by forward differences.
 
-    It is zero but for a statistic such as a `Quantile`, and is not computed for one whose multiplier is zero.
+    It is zero but for a risk, or a statistic such as a `Quantile` whose multiplier is not zero.
     The statistic's points keep their places in u-space while one standard deviation at a time is changed.
     """
     space, raw = model.space, model.without_statistics()
     derivatives = np.zeros((len(multipliers), len(space.random_names)))
     deviations = space.transform.deviations(x[None])[0]
+    for response, risk in model.risks.items():
+        derivatives[response - model.objectives[0]] = risk.by_deviation(x)
     for response, estimator in model.estimators.items():
-        objective = response - len(model.constraints)
+        objective = response - model.objectives[0]
         axes = np.flatnonzero(model.problem.graph.reads[response, space.random_columns] & (deviations > 0))
         if not multipliers[objective] or not len(axes):
             continue

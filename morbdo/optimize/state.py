@@ -117,6 +117,8 @@ class State:
             X = self.search.complete(self.shifted)
         self.setting.tell(f"certifying {counted(len(X), 'design')}")
         with self.spending("certification", following=True):
+            for risk in self.model.risks.values() if len(X) else ():
+                risk.update(X)
             self._latest = self.confirmed(JudgedFront.judged(self.model, X, self._worst_points(X)))
         return self._latest
 
@@ -171,6 +173,10 @@ class State:
         rows = {x.tobytes(): row for row, x in enumerate(self._latest.X)}
         earlier = np.array([rows.get(x.tobytes(), -1) for x in X], dtype=np.intp)
         known, new = self._latest.worst.of(earlier), np.flatnonzero(earlier < 0)
+        systems = np.flatnonzero(
+            np.isin(known.constraint, list(model.risks))
+        )  # whose planes may have changed
+        known = known.replaced(systems, known[systems].evaluated(model, X)) if len(systems) else known
         if not len(new):
             return known
         chosen = new[self._new_references(X[new], reference_count(len(X)), alone=len(X) == 1)]

@@ -12,6 +12,7 @@ from morbdo.probability.distributions import Distribution, SciPyDistribution, Un
 from morbdo.problem.design import Catalogue, Design
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Limit, Response
+from morbdo.problem.systems import Gate
 from morbdo.text import shortened
 
 _SHOWN = 8  # items of a list, before the rest are left out
@@ -48,15 +49,34 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
 
     firsts, counts = np.unique(graph.stated, return_index=True, return_counts=True)[1:]
     responses = [problem.responses[first] for first in firsts]
-    objectives = zip(responses[len(stated.constraints) :], problem.maximized, problem.statistics, strict=True)
-    for response, maximized, statistic in objectives:
-        figure = f"the {statistic.label} of " if statistic else ""
-        text = (
-            f"{'maximise' if maximized else 'minimise'} {figure}{sources.get(response.value, response.value)}"
+    parts = responses[len(stated.constraints) : -len(stated.objectives)]
+
+    def source(response: Response) -> str:
+        return sources.get(
+            str(response.value), response.value if isinstance(response.value, str) else response.name
         )
-        entries.append(Stated(response.name, "objective", text))
+
+    def system(gate: Gate) -> str:
+        members = [_limits(parts[leaf], source(parts[leaf])) for leaf in gate.leaves]
+        members += [f"({system(each)})" for each in gate.gates]
+        count = {None: "all", 1: "any"}.get(gate.failures, f"at least {gate.failures}")
+        return f"fails when {count} of these {'does' if count == 'any' else 'do'}: {'; '.join(members)}"
+
+    kinds = problem.maximized, problem.statistics, problem.risks
+    for response, maximized, statistic, risk in zip(
+        responses[-len(stated.objectives) :], *kinds, strict=True
+    ):
+        text = f"the {statistic.label} of {source(response)}" if statistic else source(response)
+        text = risk.words([source(parts[term]) for term in response.terms]) if risk else text
+        entries.append(
+            Stated(response.name, "objective", f"{'maximise' if maximized else 'minimise'} {text}")
+        )
     for name, response, count in zip(stated.constraints, responses, counts, strict=False):
-        text = _limits(response, sources.get(response.value, response.value))
+        text = (
+            _with_target(response, system(response.gate))
+            if response.gate
+            else _limits(response, source(response))
+        )
         role = "equality" if response.equality else "constraint"
         entries.append(Stated(name, role, text, None if response.name == name else int(count)))
     return tuple(entries)
@@ -188,6 +208,10 @@ def _limits(response: Response, source: str) -> str:
     else:
         lower = "" if response.lower is None else f"{shown(response.lower)} ≤ "
         text = f"{lower}{source} ≤ {shown(response.upper)}"
+    return _with_target(response, text)
+
+
+def _with_target(response: Response, text: str) -> str:
     if response.beta is None:
         return text
     return f"{text}, at β = {response.beta:.4g}" if response.beta else f"{text}, at the means"

@@ -159,7 +159,10 @@ class Graph:
     levels
         Blocks by depth. Those of one level do not read each other, so that they can run together.
     responses
-        The constraints, then the objectives, with one for each element of an array.
+        The constraints, the parts of systems and risks, and the objectives, with one for each element of an
+        array. The first `constraint_count` are the constraints.
+    systems, terms
+        A system's response → its gate over the responses of its members. A risk's → those of its terms.
     stated
         (responses,): the index of each among the constraints and objectives as they were stated.
     value, upper, lower
@@ -213,10 +216,11 @@ class Graph:
         """Make a response of each element of an array constraint, and locate the terms of all responses."""
         self.responses: list[Response] = []
         terms, counts = [], []
-        for i, response in enumerate([*wiring.constraints, *wiring.objectives]):
+        single = {part for objective in wiring.objectives for part in objective.terms}
+        for i, response in enumerate([*wiring.constraints, *wiring.parts, *wiring.objectives]):
             stated = (response.value, np.nan), (response.upper, np.inf), (response.lower, -np.inf)
             locations, sizes = zip(*(self.layout.of(*term) for term in stated), strict=True)
-            if i < len(wiring.constraints):
+            if (part := i - len(wiring.constraints)) < len(wiring.parts) and part not in single:
                 size = _common_size(response, sizes, variables)
             else:
                 _check_single(response, sizes[0], self.functions, variables)
@@ -231,6 +235,16 @@ class Graph:
             counts.append(size or 1)
         self.stated: Ints = np.repeat(np.arange(len(counts)), counts)
         self.value, self.upper, self.lower = (Locations.join(*parts) for parts in zip(*terms, strict=True))
+        firsts = np.cumsum([0, *counts])[len(wiring.constraints) :].tolist()  # of each part's elements
+        self.constraint_count = firsts[0]
+        self.terms = {
+            j: np.array(firsts)[list(each.terms)] for j, each in enumerate(self.responses) if each.terms
+        }
+        self.systems = {
+            j: each.gate.expanded(lambda part: range(firsts[part], firsts[part + 1]))
+            for j, each in enumerate(self.responses)
+            if each.gate is not None
+        }
 
     def _trace(self, variables: Variables) -> None:
         """Follow each response back through the blocks to the variables."""
@@ -264,6 +278,9 @@ class Graph:
             block: np.any([needs[term.table, table] for term in terms], axis=0)
             for table, block in enumerate(self.blocks, POINTS + 1)
         }
+        for system, gate in self.systems.items():
+            for depends in (self.reads, *self.serves.values()):
+                depends[system] = depends[gate.all_leaves].any(axis=0)
         self.tables = [np.setdiff1d(term.table, FIXED).tolist() for term in terms]
 
 

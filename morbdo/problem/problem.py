@@ -15,7 +15,8 @@ from morbdo.notes import warn
 from morbdo.problem.graph import Graph
 from morbdo.problem.responses import Constraint, Maximize, Wiring, statistic_of
 from morbdo.problem.space import Space
-from morbdo.problem.statistics import Source, Statistic
+from morbdo.problem.statistics import Risk, Source, Statistic
+from morbdo.problem.systems import Parallel
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
 _COARSEST = 0.01  # a relative precision of two digits; a larger value is more likely a count of digits
@@ -39,10 +40,10 @@ class ReliabilityProblem:
         constant number or array.
     objectives
         Name → a function or a quantity's name, minimised at the means; a `Quantile`, `Mean` or `Std` of
-        either; or `Maximize` of any of these.
+        either; `Maximize` of any of these; or a `FailureProbability` or an `ExpectedCost`.
     constraints
-        Name → a function that is safe where it is at most zero, or a `Constraint`. Each element of an
-        array is a constraint of its own.
+        Name → a function that is safe where it is at most zero, a `Constraint`, or a `Parallel` or `Series`
+        system. Each element of an array is a constraint of its own.
     quantities
         Name → function, or a tuple of names → one function that returns them all as a tuple or a dict.
         Quantities that read each other in a cycle are solved as a coupled system at every point.
@@ -60,8 +61,8 @@ class ReliabilityProblem:
     def __init__(
         self,
         variables: Mapping[str, Any],
-        objectives: Mapping[str, Source | Statistic | Maximize],
-        constraints: Mapping[str, Source | Constraint] | None = None,
+        objectives: Mapping[str, Source | Statistic | Maximize | Risk],
+        constraints: Mapping[str, Source | Constraint | Parallel] | None = None,
         *,
         quantities: Mapping[Any, Callable[..., Any]] | None = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
@@ -89,6 +90,8 @@ class ReliabilityProblem:
         self.maximized = tuple(isinstance(stated, Maximize) for stated in self.objectives.values())
         #: Per objective: its `Quantile`, `Mean` or `Std`, or None for one that is taken at the means.
         self.statistics = tuple(map(statistic_of, self.objectives.values()))
+        #: Per objective: its `FailureProbability` or `ExpectedCost`, or None.
+        self.risks = tuple(each if isinstance(each, Risk) else None for each in self.objectives.values())
         names = [*self.variables, *self.inputs.columns]
         unreadable = self.inputs.unreadable
         self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints, unreadable)
@@ -108,9 +111,9 @@ class ReliabilityProblem:
         #: Name → size of the variables and outputs that are known to be arrays.
         self.sizes = {name: size for name, size in sizes.items() if size}
         self.graph = Graph(self.inputs, self._wiring, self.sizes, self.space.transform)
-        #: The constraints, then the objectives, with one for each element of an array.
+        #: The constraints, any parts, and the objectives, with one for each element of an array.
         self.responses = self.graph.responses
-        constraints = self.responses[: -len(self.objectives)]
+        constraints = self.responses[: self.graph.constraint_count]
         #: (constraints,): whether each is an equality.
         self.equalities: Bools = np.array([response.equality for response in constraints], dtype=bool)
         #: (constraints,): the index of each as it was stated, which the elements of an array share.

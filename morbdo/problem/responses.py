@@ -1,7 +1,8 @@
 """Objectives and constraints: how they are stated, and how each becomes a response to keep low."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, InitVar, dataclass
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from morbdo import checks
 from morbdo.elements import as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
 from morbdo.problem.function import Function
-from morbdo.problem.statistics import Source, Statistic, check_source
+from morbdo.problem.statistics import Risk, Source, Statistic, check_source
+from morbdo.problem.systems import Gate, Parallel
 
 Limit = float | tuple[float, ...] | str | None  #: a number, an array, a name, or no limit
 
@@ -112,15 +114,19 @@ class Response:
     """
 
     name: str
-    value: str  #: the name of a variable or of a function's output, or of one element of those
+    value: str | float  #: the name of a variable or of a function's output, or of one element; or a number
     upper: Limit
     lower: Limit
     equality: bool = False
     beta: float | None = None  #: its own target, if it does not take the run's
+    gate: Gate | None = (
+        None  #: of a system, over the wiring's `parts`. Its margin takes the place of the value.
+    )
+    terms: tuple[int, ...] = ()  #: the `parts` that the formula of a `Risk` reads
 
     def element(self, name: str) -> "Response":
         """The response for one element of an array, which differs only in its name."""
-        return Response(name, self.value, self.upper, self.lower, self.equality, self.beta)
+        return replace(self, name=name)
 
 
 class Wiring:
@@ -134,6 +140,8 @@ class Wiring:
     ----------
     constraints, objectives
         One response for each as it was stated, an array or not.
+    parts
+        Further responses, which only serve those: the members of systems, and the terms of risks.
     functions
         Those of the quantities, then of the objectives, then of the constraints.
     """
@@ -148,10 +156,22 @@ class Wiring:
     ) -> None:
         self._known, self._unreadable = dict.fromkeys(variables), unreadable
         self._sources: dict[tuple[str, ...], Any] = {}
+        self.parts: list[Response] = []
         for key, function in quantities.items():
             self._add_quantity(key if isinstance(key, tuple) else (key,), function)
         self.objectives = [self._objective(name, stated) for name, stated in objectives.items()]
         self.constraints = [self._constraint(name, stated) for name, stated in constraints.items()]
+        for name, risk in objectives.items():
+            for event in risk.events if isinstance(risk, Risk) else ():
+                if (
+                    event is not None
+                    and split_element(str(event))[0] not in constraints
+                    and event not in constraints
+                ):
+                    raise ProblemError(
+                        f"The objective {name!r} names {event!r}, which is no constraint. "
+                        + checks.suggestion(event, constraints)
+                    )
         # An argument with a default must not take that in place of a column that cannot be read.
         names = {**self._known, **unreadable}
         self.functions = [
@@ -176,6 +196,9 @@ class Wiring:
     def _objective(self, name: str, stated: Any) -> Response:
         """The response of an objective. A statistic's is its source, negated if the lower tail matters."""
         statistic = statistic_of(stated)
+        if isinstance(stated, Risk):
+            terms = tuple(self._part(name, "term", term) for term in stated.terms)
+            return Response(name, self.parts[terms[0]].value if terms else 0.0, 0.0, None, terms=terms)
         if statistic is None:
             negated = isinstance(stated, Maximize)
             value = self._value(name, stated.source if negated else stated, "objective")
@@ -188,8 +211,10 @@ class Wiring:
 
     def _constraint(self, name: str, stated: Any) -> Response:
         """The response of a constraint. Without limits, it is safe where its source is at most zero."""
-        if isinstance(stated, Statistic):
+        if isinstance(stated, Statistic | Risk):
             check_source(stated, f"The constraint {name!r}")
+        if isinstance(stated, Parallel):
+            return Response(name, 0.0, 0.0, None, beta=stated.beta, gate=self._gate(name, stated))
         if not isinstance(stated, Constraint):
             return Response(name, self._value(name, stated, "constraint"), 0.0, None)
         value = self._value(name, stated.source, "constraint")
@@ -200,6 +225,33 @@ class Wiring:
             return Response(name, value, stated.equals, None, equality=True, beta=0.0)
         upper = 0.0 if stated.upper is None and stated.lower is None else stated.upper
         return Response(name, value, upper, stated.lower, beta=stated.beta)
+
+    def _gate(self, name: str, system: Parallel) -> Gate:
+        leaves = [self._part(name, "member", m) for m in system.members if not isinstance(m, Parallel)]
+        gates = [self._gate(name, member) for member in system.members if isinstance(member, Parallel)]
+        return Gate(tuple(leaves), tuple(gates), system.failures)
+
+    def _part(self, owner: str, kind: str, stated: Any) -> int:
+        """Add to the `parts`, and return the place. A function that is stated twice is still run once."""
+        if kind == "term" and isinstance(stated, Real):
+            self.parts.append(Response(f"{float(stated):g}", float(stated), 0.0, None))
+            return len(self.parts) - 1
+        limited = stated if isinstance(stated, Constraint) else None
+        source = limited.source if limited else stated
+        check_source(source, f"A {kind} of {owner!r}")
+        name = source if isinstance(source, str) else str(getattr(source, "__name__", ""))
+        if not isinstance(source, str):
+            known = (key[0] for key, other in self._sources.items() if other is source and len(key) == 1)
+            number = 1 + sum(key[0].startswith(f"{owner} ({kind} ") for key in self._sources)
+            source = next(known, None) or self._value(f"{owner} ({kind} {number})", source, kind)
+            name = name if name.isidentifier() else source
+        limits: dict[str, Any] = {"upper": limited.upper, "lower": limited.lower} if limited else {}
+        for limit in (source, *limits.values()):
+            if isinstance(limit, str) and (limit,) not in self._sources:
+                self._check_known(limit, f"A {kind} of {owner!r}")
+        upper, lower = limits.get("upper"), limits.get("lower")
+        self.parts.append(Response(name, source, 0.0 if upper is None and lower is None else upper, lower))
+        return len(self.parts) - 1
 
     def _value(self, name: str, source: Any, kind: str) -> str:
         """The name of a response's value. A `source` that is a function is entered under that name."""

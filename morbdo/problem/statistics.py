@@ -1,7 +1,7 @@
 """`Statistic`: what a problem knows of an objective that depends on scatter. See `morbdo.robust`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,9 +57,31 @@ class Statistic(ABC):
         """
 
 
+class Risk(ABC):
+    """An objective that is a formula of the probabilities of some failures. See `morbdo.robust.risk`."""
+
+    @property
+    @abstractmethod
+    def events(self) -> Sequence[str | None]:
+        """The name of the constraint behind each failure, or None for that of any constraint."""
+
+    @property
+    def terms(self) -> Sequence[Source | float]:
+        """What else the formula reads, at the means. Without any, the objective is a probability."""
+        return ()
+
+    @abstractmethod
+    def words(self, terms: Sequence[str]) -> str:
+        """The formula, given words for its terms."""
+
+    @abstractmethod
+    def estimator(self, model: Any, response: int) -> Any:
+        """A new `RiskEstimator`, for one run of this `Model`."""
+
+
 def check_source(source: Any, owner: str) -> None:
     """Refuse anything but a function or a name. `owner` names what was given it."""
-    if isinstance(source, Statistic):
+    if isinstance(source, Statistic | Risk):
         raise ProblemError(
             f"{owner} cannot take a {type(source).__name__}, which is an objective. To limit a quantity with "
             "some probability, give a Constraint on the quantity itself its own pf=."

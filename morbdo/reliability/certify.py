@@ -90,6 +90,7 @@ class _SearchSettings:
     ascent: Ascent
     thoroughness: Thoroughness
     groups: GroupSearch
+    together: bool = False  #: whether groups are explored together, as they always are in a large problem
 
 
 #: The local search at reference designs, and from any start that may lead to a new MPP.
@@ -113,8 +114,9 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
     safe = (found.g <= 0) & (found.converged | (found.violation < -_THRESHOLDS.unconverged_margin))
 
     equality = model.problem.equalities[found.constraint]
-    at_means = (found.beta == 0) & ~equality
+    at_means = (found.beta == 0) & ~equality & ~np.isin(found.constraint, list(model.risks))
     safe[at_means] = found[at_means].hold(model, X, _THRESHOLDS.at_means)
+    safe |= np.isin(found.constraint, list(model.risks)) & (found.g <= SHORTFALL)  # a system's g is in β
     safe[equality] = found[equality].hold(model, X, _THRESHOLDS.equality)
 
     # g / ‖∇g‖ can be small although g is not, as beside a pole. So a small shortfall is confirmed by
@@ -129,6 +131,15 @@ def worst_points(model: Model, X: Floats, targets: Floats) -> Points:
     """The MPPs of designs that have nothing to do with each other. `targets` is (designs, constraints)."""
     no_starts = Points.origins(targets[:0], len(model.space.random_names))
     return _ascend_and_explore(model, X, targets, no_starts, _FULL_SEARCH).worst
+
+
+def explored_points(model: Model, X: Floats, held: Points, thorough: bool) -> Points:
+    """The MPPs of the pairs that are `held`, at the radii of those points. Groups are explored together."""
+    targets = np.zeros((len(X), len(model.constraints)))
+    targets[held.owner, held.constraint] = held.beta
+    settings = replace(_FOR_LARGE_PROBLEMS, thoroughness=THOROUGH if thorough else LIGHT, together=True)
+    found = _ascend_and_explore(model, X, targets, held, settings).worst
+    return found[found.beta > 0]
 
 
 def with_full_search(model: Model, X: Floats, found: Points, targets: Floats) -> Points:
@@ -164,7 +175,7 @@ def _ascend_and_explore(
         multimodal.append(found.constraint[np.isin(found.pair_id, pair_ids)])
         return found
 
-    if model.large:
+    if model.large or settings.together:
         found, searched = replace(settings.groups, probes=None)(model, X, targets, climb, held, evaluate=True)
         found, left = explore_together(model, X, found, settings.ascent)
         own = settings.ascent(model, X, found.among(left)).distinct()

@@ -124,10 +124,13 @@ class Planes(ParallelArrays):
 
     def distinct(self) -> "Planes":
         """Drop each plane that has nearly the same normal as a nearer one of its pair."""
+        return self[self.distinct_rows()]
+
+    def distinct_rows(self) -> Ints:
         i, k = pairs(self.points.pair_id, self.points.pair_id)
         rank = ranks(self.points.pair_id, -self.index)
         same = (rank[k] < rank[i]) & (norms(self.normal[i] - self.normal[k]) < SAME_MPP)
-        return self[np.setdiff1d(np.arange(len(self)), i[same])]
+        return np.setdiff1d(np.arange(len(self)), i[same])
 
     def at_limits(self, model: Model, X: Floats, goal: float, loosest: float = np.inf) -> "Planes":
         """Move the planes to their MPPs on g = 0, by the HL-RF iteration u ← index · normal.
@@ -142,6 +145,8 @@ class Planes(ParallelArrays):
         status[model.discontinuous[self.points.constraint] | self.points.undefined] = (
             _PlaneStatus.NEEDS_BRACKET
         )
+        # A system's equivalent plane is the tangent of no function.
+        status[np.isin(self.points.constraint, list(model.problem.graph.systems))] = _PlaneStatus.CONVERGED
         for _ in range(_THRESHOLDS.iterations):
             too_far = planes.distance > np.minimum(planes._tolerance(goal), loosest)
             status[(status == _PlaneStatus.RUNNING) & ~too_far] = _PlaneStatus.CONVERGED
@@ -158,9 +163,9 @@ class Planes(ParallelArrays):
             planes = planes.replaced(rows[closing], new[closing])
         rows = np.flatnonzero(status == _PlaneStatus.NEEDS_BRACKET)
         rows = rows[ranks(self.points.owner[rows], -self.index[rows]) < _THRESHOLDS.few]
-        return planes.replaced(rows, self[rows]._bracketed(model, X)) if len(rows) else planes
+        return planes.replaced(rows, self[rows].bracketed(model, X)) if len(rows) else planes
 
-    def _bracketed(self, model: Model, X: Floats) -> "Planes":
+    def bracketed(self, model: Model, X: Floats) -> "Planes":
         """The planes at the points where the forward search from each row meets g = 0."""
         horizon = np.maximum(HORIZON, self.points.beta)
         ascent = Ascent(tolerance=_THRESHOLDS.root, relative=1e-3)
@@ -196,7 +201,7 @@ def locate(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes]:
     In a large constraint group only the likeliest member of each mode of failure gets the full forward
     search. The others keep the planes that the HL-RF iteration finds from the origin.
     """
-    random = random_constraints(model)
+    random = searched_constraints(model)
     wanted, rough = np.tile(np.isin(model.constraints, random), (len(X), 1)), [Planes.none(model)]
     groups = (random[places] for places in by_constraint_group(model, random))
     for members in (members for members in groups if len(members) > _THRESHOLDS.few):
@@ -213,6 +218,11 @@ def locate(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes]:
 def random_constraints(model: Model) -> Ints:
     """The constraints that have a probability of failure: the inequalities that read a random variable."""
     return np.flatnonzero(model.problem.axes[model.constraints].any(axis=1) & ~model.problem.equalities)
+
+
+def searched_constraints(model: Model) -> Ints:
+    """Those of them that have MPPs of their own, which a system has not."""
+    return np.setdiff1d(random_constraints(model), list(model.problem.graph.systems)).astype(np.intp)
 
 
 def at_origin(model: Model, X: Floats, constraints: Ints) -> Planes:

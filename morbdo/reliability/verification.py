@@ -21,6 +21,7 @@ from morbdo.reliability.planes import (
     by_constraint_group,
     locate,
     random_constraints,
+    searched_constraints,
 )
 from morbdo.reliability.sampling.adaptive import sample
 from morbdo.reliability.sampling.crude import monte_carlo
@@ -110,7 +111,7 @@ def search(model: Model, X: Floats, targets: Floats) -> tuple[Floats, Planes, bo
         return *locate(model, X, targets), True
     planes = Planes.none(model)
     with suppress(BudgetError), model.budget.within_share(of=_THRESHOLDS.search_parts):
-        planes = at_origin(model, X, random_constraints(model))
+        planes = at_origin(model, X, searched_constraints(model))
         for loosest in (np.inf, SETTLED):  # the likely failures first
             planes = planes.at_limits(model, X, targets.max(), loosest)
     planes = planes[np.isfinite(planes.index)]

@@ -59,7 +59,7 @@ class Overview:
         rows = [
             row for name, result in self.results.items() for row in compared(name, result, first.objectives)
         ]
-        return measure(rows, first.objectives, first.maximized, first.units)
+        return measure(rows, first.objectives, first.maximized, first.units, first.probabilities)
 
     def question(self) -> str:
         """What was asked."""

@@ -30,7 +30,12 @@ def payload(overview: Overview) -> dict[str, Any]:
     first, names = overview.first, list(overview.results)
     return {
         "objectives": [
-            {"name": name, "unit": unit_of(name, first.units), "maximized": maximized}
+            {
+                "name": name,
+                "unit": unit_of(name, first.units),
+                "maximized": maximized,
+                "probability": name in first.probabilities,
+            }
             for name, maximized in zip(first.objectives, first.maximized, strict=True)
         ],
         "verdicts": VERDICTS,

@@ -1,13 +1,15 @@
 """Choosing among the designs of a front: those within caps on the objectives, and the knee."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from morbdo import checks
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.errors import InfeasibleError, ProblemError
+from morbdo.reliability.indices import HORIZON
 
 _BULGE = 0.01  # in the sum of the scaled objectives: a front that bulges less is straight and has no knee
 
@@ -60,6 +62,12 @@ def within(
             )
         rows, met = rows[kept], [*met, condition]
     return rows
+
+
+def in_beta(F: Floats, objectives: Sequence[str], probabilities: Sequence[str]) -> Floats:
+    """F with each probability as Φ⁻¹(pf) = −β, in which fronts are spread and compared."""
+    chosen = np.isin(objectives, probabilities)
+    return np.where(chosen, ndtri(np.clip(F, ndtr(-HORIZON), ndtr(HORIZON))), F)
 
 
 def knee(Z: Floats) -> int:

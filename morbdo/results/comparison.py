@@ -9,7 +9,7 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints, ratio
 from morbdo.results.base import Tabular
-from morbdo.results.choice import signs
+from morbdo.results.choice import in_beta, signs
 from morbdo.results.elements import those_binding
 from morbdo.search.pareto import extent, hypervolume
 from morbdo.tables.write import Columns, named
@@ -128,6 +128,7 @@ def measure(
     objectives: tuple[str, ...],
     maximized: tuple[bool, ...],
     units: Mapping[str, str],
+    probabilities: Sequence[str] = (),
 ) -> Comparison:
     """The `Comparison` of these fronts with the first of them."""
     best, price = best_values([front.F for front in fronts], maximized)
@@ -138,7 +139,9 @@ def measure(
         maximized=maximized,
         units={name: units[name] for name in objectives if units.get(name)},
         designs=np.array([len(front.F) for front in fronts]),
-        hypervolume=_hypervolume_shares([front.F * signs(maximized) for front in fronts]),
+        hypervolume=_hypervolume_shares(
+            [in_beta(front.F, objectives, probabilities) * signs(maximized) for front in fronts]
+        ),
         best=best,
         price=price,
         binding=tuple(front.binding for front in fronts),

@@ -21,7 +21,7 @@ from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
 from morbdo.problem.description import Digests, Stated, check_same_problem
 from morbdo.results.base import TABLE_FORMATS, NumberedDesigns, Shape, Tabular, system_header
-from morbdo.results.choice import column_numbers, knee, signs, within
+from morbdo.results.choice import column_numbers, in_beta, knee, signs, within
 from morbdo.results.comparison import Comparison
 from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.surrogate import Evidence
@@ -240,6 +240,12 @@ class Front(_Fronts, NumberedDesigns):
     beta_system
         For each design, the first-order index of the event that any constraint with the run's target fails.
         Where that hangs on a constraint with a margin, it is searched for at a few designs, and else NaN.
+    probabilities
+        The names of the objectives that are a `FailureProbability`.
+    events, event_betas
+        The systems, and the failures that an objective prices; and designs × events: the index of each.
+    likeliest
+        An event's name → for each design, the members that fail in its likeliest failure.
     surrogate
         If the front was found on a surrogate, how well that predicted the true model: ``runs``, ``error``,
         ``history``, a ``summary`` in words and ``plot()``. Otherwise None.
@@ -292,6 +298,10 @@ class Front(_Fronts, NumberedDesigns):
     versions: Mapping[str, str] = field(default_factory=current_versions)
     title: str = ""
     digests: Digests = field(default_factory=dict, compare=False)
+    probabilities: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()
+    event_betas: Annotated[Floats | None, Shape("X", "events")] = None
+    likeliest: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
         """The column of a design variable, an objective or a constraint, by its name.
@@ -354,7 +364,10 @@ class Front(_Fronts, NumberedDesigns):
             importance = importance[np.isin(np.nonzero(self.binding)[0], chosen)]
         whole = len(chosen) == len(self)
         taken = self.taken if whole else self.rows[chosen]
-        return replace(self._with_rows(chosen), binding_importance=importance, taken=taken)
+        likeliest = {name: tuple(each[row] for row in chosen) for name, each in self.likeliest.items()}
+        return replace(
+            self._with_rows(chosen), binding_importance=importance, taken=taken, likeliest=likeliest
+        )
 
     def numbered(self, rows: Sequence[int]) -> Self:
         """Return the designs with these row numbers, as tables and the report show them. See `rows`."""
@@ -391,7 +404,9 @@ class Front(_Fronts, NumberedDesigns):
         of the part within them.
         """
         rows = self._within(caps)
-        return self.take(rows[knee(self.F[rows] * signs(self.maximized))])
+        return self.take(
+            rows[knee(in_beta(self.F, self.objectives, self.probabilities)[rows] * signs(self.maximized))]
+        )
 
     def _within(self, caps: Mapping[str, float] | None) -> Ints:
         if not len(self):

@@ -1,7 +1,7 @@
 """`Sensitivity`: what drives the risk of given designs, and what reliability costs there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -60,6 +60,8 @@ class Sensitivity(NumberedDesigns):
         designs × random_variables: the same derivative by each standard deviation.
     system
         Whether the target, and so the price, is that of the whole system.
+    likeliest
+        A system's name → for each design, the members that fail at its `design_point`.
     calls
         Function name → the points at which it was evaluated.
     notes
@@ -90,6 +92,7 @@ class Sensitivity(NumberedDesigns):
     notes: tuple[str, ...]
     names: tuple[str, ...] = ()
     surrogate: Evidence | None = None
+    likeliest: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def partial_factors(self) -> Floats:

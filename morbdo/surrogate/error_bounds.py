@@ -1,14 +1,17 @@
 """The prediction error bound of some designs: at their worst points, in their β-balls and objectives."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks
+from morbdo.arrays import Floats, Ints, farthest_points, norms, ranks, ratio
 from morbdo.evaluation.model import Model
 from morbdo.reliability.certify import SHORTFALL
+from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.mpp.ball import random_around
 from morbdo.reliability.mpp.points import Points
+from morbdo.robust.risk import followed_events
 from morbdo.surrogate.candidates import VIOLATION_DISCOUNT, Candidates, Predictions
 from morbdo.surrogate.models.emulator import CRASHES
 from morbdo.surrogate.surrogate import Residuals, Surrogate
@@ -36,6 +39,8 @@ class EstimateRules:
     #: A measured error counts if |predicted violation| ≤ max(near_limit, reach · error), in β.
     near_limit: float = 0.1
     reach: float = 3.0
+    #: Of the greatest: from this share of an event's index on, the error of a plane counts in full.
+    major_share: float = 0.3
 
 
 ESTIMATE = EstimateRules()
@@ -66,12 +71,19 @@ class ErrorEstimate:
     ) -> None:
         model = surrogate.model
         self.surrogate, self.X, self.F = surrogate, X, model.F(X)
-        worst = worst[np.isfinite(worst.g)]
+        targets = np.zeros(len(model.constraints))
+        targets[worst.constraint] = worst.beta
+        held = np.isin(worst.constraint, list(model.problem.graph.systems)) & (worst.beta > 0)
+        worst = worst[np.isfinite(worst.g) & ~held]
         worst = worst[_looked_at(model, worst, rng)]
         self.limits = candidates_at(model, X, worst)
         modelled = surrogate.modelled[worst.constraint]
         self._constraints, self._radius = self.limits[modelled], worst.beta[modelled]
-        self._objectives = self._objective_points()
+        members = self._event_points(targets)
+        self.limits = Candidates.join(self.limits, members[members.response >= len(targets)])
+        self._objectives = Candidates.join(
+            self._objective_points(), members[surrogate.modelled[members.response]]
+        )
         self.principal = len(self._constraints) + len(self._objectives)
         in_balls, turn = self._ball_points(rng)
         points = Candidates.join(self._constraints, self._objectives, in_balls)
@@ -86,6 +98,12 @@ class ErrorEstimate:
     def constraints(self) -> Predictions:
         """The predictions at the worst points."""
         return self.predictions[: len(self._constraints)]
+
+    @property
+    def screened(self) -> Predictions:
+        """Those, and the predictions for the members of systems."""
+        principal = self.predictions[: self.principal]
+        return principal[principal.points.response < self.surrogate.model.objectives[0]]
 
     @property
     def bound(self) -> float:
@@ -155,6 +173,28 @@ class ErrorEstimate:
                 unit = ESTIMATE.objective_share * self.scales[points.owner, column]
                 parts.append(points.but(origin=value, unit=unit)[np.isfinite(value)])
         return Candidates.join(*parts)
+
+    def _event_points(self, targets: Floats) -> Candidates:
+        """Where the planes of systems and of priced failures are held.
+
+        The violation is that of the whole event, or zero if it is priced. The error of a plane counts in full
+        if its share of the index is not far below the greatest.
+        """
+        model, parts = self.surrogate.model, [self.limits[:0]]
+        priced = [event for risk in model.risks.values() for event in risk.events]
+        for event, (row, x) in product(followed_events(model, targets).values(), enumerate(self.X)):
+            if not event.anchors:
+                event.update(self.X)
+            anchor = event.at(x)
+            weight = np.minimum(ratio(anchor.shares, ESTIMATE.major_share * anchor.shares.max()), 1)
+            held, weight = anchor.points[weight > 0], weight[weight > 0]
+            points = Candidates.unowned(np.tile(x, (len(held), 1)), held.u, 0)
+            points = points.but(owner=np.full(len(held), row), response=held.constraint)
+            goal = HORIZON if event in priced else targets[event.constraints[0]]
+            margin, unit = max(anchor.function(anchor.index)[0] - goal, 0), held.slope / weight
+            parts.append(points.but(origin=points.violation(model) + margin * unit, unit=unit))
+        found = Candidates.join(*parts)
+        return found[np.isfinite(found.origin)]
 
     def _ball_points(self, rng: np.random.Generator) -> tuple[Candidates, Floats]:
         """Random points at all angles from the worst points, mostly on the β-sphere, and each one's turn."""

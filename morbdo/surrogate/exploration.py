@@ -96,7 +96,7 @@ class LowerConfidenceBound:
         owner, rows = pairs(nearest, limits.owner)
         means = Candidates.at_means(model, X, 0)[np.repeat(np.arange(len(X)), len(model.objectives))]
         means = means.but(response=np.tile(model.objectives, len(X)))
-        if model.estimators:  # a statistic is given the error bound of its source at the means
+        if model.estimators or model.risks:  # a statistic is given the error bound of its source at the means
             means = means.but(origin=np.nan_to_num(means.violation(model) - model.F(X).ravel()))
         means = means.but(unit=np.tile(self._units, len(X)))
         # The edge of the region of crashes is moved in the designs' favour too.
@@ -106,9 +106,10 @@ class LowerConfidenceBound:
     def _lower_bounds(self, found: Predictions) -> tuple[Floats, Floats]:
         """Mean − σ in β: of the constraints' rows; and of the objectives, shape (designs, objectives)."""
         response, sigma = found.points.response, 1 / EMULATOR.deviations * found.below
-        limit = response < len(self._model.constraints)
+        limit = response < self._model.objectives[0]
         violation = found.violation[limit]
-        violation = np.where(self._model.problem.equalities[response[limit]], np.abs(violation), violation)
+        equal = np.isin(response[limit], np.flatnonzero(self._model.problem.equalities))
+        violation = np.where(equal, np.abs(violation), violation)
         return violation - sigma[limit], (found.violation - sigma)[~limit].reshape(-1, len(self._units))
 
     def _gain(self, F: Floats) -> Floats:

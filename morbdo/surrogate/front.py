@@ -18,6 +18,7 @@ from morbdo.arrays import Floats
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.optimize.capped import salvage
+from morbdo.optimize.events import at_equivalent_planes, with_events, without_systems
 from morbdo.optimize.history import Ledger
 from morbdo.optimize.methods import ASORA
 from morbdo.optimize.outcome import Outcome
@@ -25,6 +26,7 @@ from morbdo.optimize.shifts import Targets
 from morbdo.optimize.solve import coarse_front
 from morbdo.optimize.state import Setting
 from morbdo.reliability.certify import worst_points
+from morbdo.robust.risk import holding_systems
 from morbdo.search.settings import Evolution, Gradient, Search
 from morbdo.surrogate.candidates import Predictions
 from morbdo.surrogate.error_bounds import ErrorEstimate
@@ -208,7 +210,7 @@ class FrontAcquisition:
 
     def _screen(self, estimate: ErrorEstimate) -> bool:
         """Screen a front, unless its designs lie among some that have been screened. True if it did."""
-        X, limits, screenings = estimate.X, estimate.constraints, self._screenings
+        X, limits, screenings = estimate.X, estimate.screened, self._screenings
         if not self._feasible or limits.points.nominal.all() or screenings.cover(self._space, X):
             return False
         self._tell("screening for other modes of failure")
@@ -263,8 +265,12 @@ class FrontAcquisition:
         if self._last is not None:
             starts = np.vstack([starts, _moved_along(model, self._last, self._rng)])
         every_mode = bool(self._rounds.history) and self._rounds.history[-1].doubt < FRONT.rough_bound
-        with suppress(BudgetError), self._in_time():
+
+        def solve(setting: Setting, targets: Targets, _: Outcome | None) -> Outcome:
             return coarse_front(setting, targets, self._last, starts if len(starts) else None, every_mode)
+
+        with suppress(BudgetError), self._in_time():
+            return with_events(solve, setting, targets)
         self._rounds.cut_short = True
         return self._last or salvage(setting, targets, [], "")
 
@@ -304,7 +310,11 @@ class FrontAcquisition:
             self._last = outcome
         else:
             X = outcome.closest[None]
-            worst = worst_points(model, X, outcome.targets.at(model.space.unit(X)))
+            stated, holding = outcome.targets.stated, holding_systems(model, outcome.targets.stated)
+            worst = worst_points(
+                holding, X, without_systems(holding, outcome.targets.at(model.space.unit(X)))
+            )
+            worst = at_equivalent_planes(model, X, worst, stated)
         estimate = ErrorEstimate(self._surrogate, X, worst, self._inflation, self._rng)
         runs = self._surrogate.runs.total
         logger.info(
@@ -388,7 +398,7 @@ def _margins_for_bounds(estimate: ErrorEstimate) -> Floats:
     model, predictions = estimate.surrogate.model, estimate.predictions
     margins = np.zeros(len(model.problem.responses))
     np.maximum.at(margins, predictions.points.response, predictions.possible_shortfall())
-    return margins[model.constraints]
+    return _by_constraint(model, margins)
 
 
 def _margins_for_errors(model: Model, results: list[RoundResult]) -> Floats:
@@ -396,7 +406,14 @@ def _margins_for_errors(model: Model, results: list[RoundResult]) -> Floats:
     errors = np.zeros(len(model.problem.responses))
     for result in results:
         np.maximum.at(errors, result.errors.points.response, result.errors.error)
-    return FRONT.safety_factor * errors[model.constraints]
+    return FRONT.safety_factor * _by_constraint(model, errors)
+
+
+def _by_constraint(model: Model, errors: Floats) -> Floats:
+    """From a figure for each response, that of each constraint. A system has the greatest of its members'."""
+    for system, gate in model.problem.graph.systems.items():
+        errors[system] = errors[[system, *gate.all_leaves]].max()
+    return errors[model.constraints]
 
 
 def _moved_along(model: Model, front: Outcome, rng: np.random.Generator) -> Floats:

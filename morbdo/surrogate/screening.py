@@ -58,6 +58,8 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
     recorded as the proposal `blank` would be.
     """
     surrogate, limits = rounds.surrogate, limits[~limits.points.nominal]
+    members = surrogate.model.objectives[0] - len(radii)  # of systems, which take the greatest β
+    radii = np.append(radii, np.full(members, radii.max(initial=0)))
 
     def run(points: Candidates) -> RoundResult | None:
         result = rounds.run(replace(blank, points=points, use_reserve=False))

@@ -238,7 +238,7 @@ def open_refined(
     `designs` is X as the user gave it. If that is a front with runs of its own, they serve as earlier runs.
     For `derivatives` by the design, or for statistics, the objectives are refined first.
     """
-    objectives = derivatives or any(problem.statistics)
+    objectives = derivatives or any(problem.statistics + problem.risks)
     if not len(X):
         raise ProblemError("There is no design to refine a surrogate for. Give at least one.")
     if kriging.data is None and isinstance(designs, Front) and designs.surrogate is not None:

@@ -6,12 +6,16 @@ mask of shape (n, k) with one row for each point, and the point is zero in the o
 
 import numpy as np
 from scipy.linalg import hadamard
+from scipy.optimize import nnls
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
 from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import Points
 
 _GOLDEN_RATIO = 0.618034  # its multiples modulo 1 are evenly spread, however many are taken
+_INCONSISTENT = (
+    1e-6  # a least-distance residual below this means that there is no point, or only a remote one
+)
 
 
 def into_ball(u: Floats, beta: Floats | float) -> Floats:
@@ -94,3 +98,20 @@ def latin_hypercube(count: int, size: int, beta: float, rng: np.random.Generator
     """A Latin hypercube over [−β, β] in each of `size` coordinates, projected on the ball: (count, size)."""
     cells = rng.permuted(np.tile(np.arange(count)[:, None], size), axis=0)
     return into_ball(beta * (2 * (cells + rng.random(cells.shape)) / count - 1), beta)
+
+
+def least_distance(normals: Floats, levels: Floats) -> tuple[Floats, Floats] | None:
+    """The shortest y with ``normals @ y ≥ levels``, and its multipliers; None if none is found.
+
+    This is algorithm LDP of Lawson and Hanson (1974), which solves the dual by non-negative least squares.
+    """
+    unit = max(levels.max(), np.finfo(float).tiny) if levels.max() > 0 else 1.0
+    matrix, target = np.vstack([normals.T, levels / unit]), np.append(np.zeros(normals.shape[1]), 1.0)
+    try:
+        weights, norm = nnls(matrix, target, maxiter=20 * len(levels))
+    except (RuntimeError, ValueError):  # it is out of iterations, or a plane is not finite
+        return None
+    residual = matrix @ weights - target
+    if norm < _INCONSISTENT or residual[-1] >= 0:
+        return None
+    return -unit * residual[:-1] / residual[-1], -unit * weights / residual[-1]

@@ -68,7 +68,8 @@ def constraint_groups(model: Model, smallest: int = _THRESHOLDS.smallest) -> Int
         serves = graph.serves[block][:count]
         slow[:, column] = serves & any(function.declared_pointwise for function in block.functions)
         wide[:, column] = serves & (width(block.output_sizes) >= smallest)
-    random = model.problem.axes[:count].any(axis=1, keepdims=True)
+    random = np.asarray(model.problem.axes[:count].any(axis=1, keepdims=True))
+    random[list(graph.systems)] = False
     sources = np.where(slow.any(axis=1, keepdims=True), slow, wide) & random
     keys = np.packbits(sources, axis=1)
     _, label, sizes = np.unique(

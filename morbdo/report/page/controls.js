@@ -1,7 +1,7 @@
 // The switches for the targets, and the caps that are typed or dragged.
 
 import { designs, fronts, objectives, variables } from "./designs.js";
-import { byId, counted, element, number, titled } from "./format.js";
+import { byId, counted, drawn, element, number, titled, undrawn } from "./format.js";
 import { listen, refresh, setCap, state } from "./state.js";
 
 const STEPS = 200; // of a slider
@@ -21,7 +21,8 @@ function targetSwitch(front) {
 }
 
 /** A number with as many digits as it takes to tell the steps of a slider apart. */
-export function rounded(value, [low, high]) {
+export function rounded(value, { range: [low, high], probability }) {
+  if (probability) return Number(value.toPrecision(3));
   const decimals = Math.ceil(-Math.log10((high - low) / STEPS / 2));
   return decimals > 0
     ? Number(value.toFixed(Math.min(decimals, 100)))
@@ -31,6 +32,7 @@ export function rounded(value, [low, high]) {
 /** The typed field and the slider for one end of a range. */
 function capEnd(of, end) {
   const [low, high] = of.range;
+  const [first, last] = of.range.map(drawn(of));
   const [words, rest] = end === "low" ? ["at least", 0] : ["at most", STEPS];
   const label = `${of.name} ${words}`;
   const field = element("input", { type: "number", step: "any", "aria-label": label });
@@ -50,14 +52,14 @@ function capEnd(of, end) {
   field.oninput = () => set(Number.isNaN(field.valueAsNumber) ? undefined : field.valueAsNumber);
   slider.oninput = () => {
     const step = slider.valueAsNumber;
-    set(step === rest ? undefined : rounded(low + (step / STEPS) * (high - low), of.range));
+    set(step === rest ? undefined : rounded(undrawn(of)(first + (step / STEPS) * (last - first)), of));
   };
   listen(() => {
     const value = state.caps.get(of)?.[end];
     // What is being typed or dragged is left alone.
     if (document.activeElement !== field) field.value = value ?? "";
     if (document.activeElement !== slider) {
-      slider.value = value === undefined ? rest : (STEPS * (value - low)) / (high - low);
+      slider.value = value === undefined ? rest : (STEPS * (drawn(of)(value) - first)) / (last - first);
     }
     slider.setAttribute("aria-valuetext", value === undefined ? "no cap" : number(value));
     slider.parentElement.style.setProperty(`--${end}`, `${(100 * slider.valueAsNumber) / STEPS}%`);

@@ -55,3 +55,7 @@ export function extent(values) {
   }
   return [low, high];
 }
+
+/** From a value to its place on an axis or a slider, and back. That of a probability is logarithmic. */
+export const drawn = (of) => (of.probability ? Math.log : Number);
+export const undrawn = (of) => (of.probability ? Math.exp : Number);

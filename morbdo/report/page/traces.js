@@ -2,7 +2,7 @@
 
 import { rounded } from "./controls.js";
 import { fronts, layers, objectives } from "./designs.js";
-import { extent, literal, number, titled } from "./format.js";
+import { drawn, extent, literal, number, titled, undrawn } from "./format.js";
 import { setCap, state } from "./state.js";
 
 const INK = "#1c2530";
@@ -17,6 +17,7 @@ const valueIn = (of) => (design) => (of === TARGET ? design.front.beta : of.lows
 function axisFor(of) {
   const axis = { title: { text: literal(titled(of)), standoff: 8 }, gridcolor: "#edf0f3", zeroline: false };
   Object.assign(axis, { automargin: true, linecolor: "#8a949f", exponentformat: "power" });
+  if (of.probability) return { ...axis, type: "log" };
   const size = Math.max(...(of.range ?? [1]).map(Math.abs));
   if (!of.labels) return size > PLAIN[0] && size < PLAIN[1] ? { ...axis, tickformat: ",~r" } : axis;
   const used = [...new Set(of.lows)].filter((place) => place >= 0);
@@ -57,7 +58,7 @@ function capTo(of, ends) {
   if (of.labels) {
     setCap(of, { places: new Set([...of.labels.keys()].filter((place) => place >= low && place <= high)) });
   } else {
-    const inside = (value) => (value > of.range[0] && value < of.range[1] ? rounded(value, of.range) : value);
+    const inside = (value) => (value > of.range[0] && value < of.range[1] ? rounded(value, of) : value);
     setCap(of, {
       low: low > of.range[0] ? inside(low) : undefined,
       high: high < of.range[1] ? inside(high) : undefined,
@@ -82,8 +83,9 @@ function endNames(inside, x, y) {
 
 /** Two quantities against each other. */
 export function plane(x, y, [largest, smallest], named = false) {
+  const format = (of) => (of.probability ? ".3~e" : ",.5~r");
   const shown = (of, axis) =>
-    of.labels ? "" : `<br>${literal(of.name)} %{${axis}:,.5~r} ${literal(of.unit ?? "")}`;
+    of.labels ? "" : `<br>${literal(of.name)} %{${axis}:${format(of)}} ${literal(of.unit ?? "")}`;
   const hovertemplate = `%{fullData.name}, %{text}${shown(x, "x")}${shown(y, "y")}<extra></extra>`;
   return {
     label: `${titled(y)} against ${titled(x)}`,
@@ -136,8 +138,8 @@ export function price() {
 export function parallel() {
   const ends = objectives.map((of) => (of.maximized ? [...of.range].reverse() : of.range));
   const height = (design, i) => {
-    const [best, worst] = ends[i];
-    return best === worst ? 0.5 : (objectives[i].lows[design.index] - best) / (worst - best);
+    const [best, worst, value] = [...ends[i], objectives[i].lows[design.index]].map(drawn(objectives[i]));
+    return best === worst ? 0.5 : (value - best) / (worst - best);
   };
   const along = (some, of) => some.flatMap((design) => [...objectives.map((_, i) => of(design, i)), null]);
   const lines = (some, color, width, more) => ({
@@ -207,10 +209,9 @@ export function parallel() {
       const crossed = [...objectives.keys()].filter((i) => i >= left && i <= right);
       const nearest = Math.max(0, Math.min(objectives.length - 1, Math.round((left + right) / 2)));
       for (const i of crossed.length ? crossed : [nearest]) {
-        capTo(
-          objectives[i],
-          box.y.map((y) => ends[i][0] + y * (ends[i][1] - ends[i][0])),
-        );
+        const [best, worst] = ends[i].map(drawn(objectives[i]));
+        const places = box.y.map((y) => best + y * (worst - best));
+        capTo(objectives[i], places.map(undrawn(objectives[i])));
       }
     },
   };

@@ -9,9 +9,9 @@ holding.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from morbdo.arrays import Bools, Floats, Ints, ParallelArrays, norms
+from morbdo.reliability.mpp.ball import least_distance
 from morbdo.search.local.subproblem import Jacobians, StandardForm
 from morbdo.search.local.tasks import TaskStatus
 from morbdo.search.problem import Measured, violation
@@ -50,8 +50,6 @@ class _BundleRules:
     #: In lengths: a plane farther off than this is taken to be this far, which keeps the programme well
     #: scaled.
     out_of_reach: float = 1e4
-    #: A least-distance residual below this means that no step satisfies the planes, or only an enormous one.
-    inconsistent: float = 1e-6
 
 
 _RULES = _BundleRules()
@@ -239,7 +237,7 @@ def proximal_step(
     normals = np.vstack([-slopes, np.eye(size), -np.eye(size)])
     levels = np.maximum(np.concatenate([values, bounds[:, 0], -bounds[:, 1]]) / length, -_RULES.out_of_reach)
     has_level = np.append(objective, np.zeros(2 * size)).astype(float)
-    solved = _least_distance(
+    solved = least_distance(
         np.column_stack([normals, has_level / curvature**0.5]), levels + has_level / curvature
     )
     if solved is None:
@@ -247,20 +245,3 @@ def proximal_step(
     shortest, multipliers = solved
     move = np.clip(length * shortest[:size], *bounds.T)
     return ProximalStep(move, -float((values + slopes @ move)[objective].max()), multipliers[: len(values)])
-
-
-def _least_distance(normals: Floats, levels: Floats) -> tuple[Floats, Floats] | None:
-    """The shortest y with ``normals @ y ≥ levels``, and its multipliers; None if none is found.
-
-    This is algorithm LDP of Lawson and Hanson (1974), which solves the dual by non-negative least squares.
-    """
-    unit = max(levels.max(), np.finfo(float).tiny) if levels.max() > 0 else 1.0
-    matrix, target = np.vstack([normals.T, levels / unit]), np.append(np.zeros(normals.shape[1]), 1.0)
-    try:
-        weights, norm = nnls(matrix, target, maxiter=20 * len(levels))
-    except (RuntimeError, ValueError):  # it is out of iterations, or a plane is not finite
-        return None
-    residual = matrix @ weights - target
-    if norm < _RULES.inconsistent or residual[-1] >= 0:
-        return None
-    return -unit * residual[:-1] / residual[-1], -unit * weights / residual[-1]
