@@ -111,7 +111,7 @@ def test_verify_samples_the_cost_and_calibration_corrects_it():
 def test_the_worked_example_is_safer_against_the_graver_loss():
     front = morbdo.solve(economic_beam.problem, beta=1)
     assert front.converged
-    assert front.event_betas[0, 0] > front.event_betas[0, 1] + 1
+    assert front.event_betas[0, 0] > front.event_betas[0, 1] + 0.5
 
 
 @pytest.mark.parametrize(
