@@ -96,7 +96,7 @@ def build_front(
             if risk and not risk.terms
         ),
         events=tuple(events),
-        event_betas=np.reshape([e.at_anchors(X) for e in events.values()], (len(events), len(X))).T,
+        event_betas=np.column_stack([e.at_anchors(X) for e in events.values()]) if events else None,
         likeliest={name: tuple(map(event.likeliest, X)) for name, event in events.items()},
         converged=outcome.converged,
         calls=dict(calls),

@@ -73,7 +73,8 @@ def digests(problem: ReliabilityProblem) -> Digests:
                 [inputs.catalogues[column.variable].labels, _rounded(column.values)]
             )
         elif name in inputs.first and name not in inputs.catalogues:
-            elements = (inputs.scalars[each] for each in element_names(name, inputs.sizes.get(name)))
+            elements = [inputs.scalars[each] for each in element_names(name, inputs.sizes.get(name))]
+            behind += {parent for element in elements for parent in element.parents}
             parts["its distribution"] = _hash([_scatter(element) for element in elements])
     return dict(found)
 
@@ -87,6 +88,8 @@ def steady(before: Digests, problem: ReliabilityProblem) -> Digests:
 
 
 def _scatter(variable: Any) -> Any:
+    if variable.parents:
+        return variable.family, getattr(variable, "parameters", None) or (variable.std, variable.cov)
     if not isinstance(variable, Design):
         return _rounded(variable.from_normal(np.array(_READING.normals)))
     scatter = _rounded([variable.std or 0, variable.cov or 0])

@@ -155,6 +155,7 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
     if (risk := problem.risks[options.objective]) and not risk.terms:  # it was priced as an index
         density = np.exp(-(ndtri(value) ** 2) / 2) / np.sqrt(2 * np.pi)
         price_of_beta, price_of_scatter = density * price_of_beta, density[:, None] * price_of_scatter
+    meaningless = np.where(space.transform.movable, 0.0, np.nan)
     return Sensitivity(
         X=X,
         variables=space.design_names,
@@ -169,13 +170,13 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
         stds=space.transform.deviations(X),
         importance=found.importance,
         design_point=found.design_point,
-        dbeta_dmean=found.dbeta_dmean,
-        dbeta_dstd=found.dbeta_dstd,
+        dbeta_dmean=found.dbeta_dmean + meaningless,
+        dbeta_dstd=found.dbeta_dstd + meaningless,
         objective=list(problem.objectives)[options.objective],
         value=value,
         maximized=sign < 0,
         price_of_beta=sign * price_of_beta + 0.0,
-        price_of_scatter=sign * price_of_scatter + 0.0,
+        price_of_scatter=sign * price_of_scatter + meaningless,
         system=options.system,
         likeliest={
             problem.responses[j].name: tuple(map(event.likeliest, X))

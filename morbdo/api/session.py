@@ -25,7 +25,8 @@ def check_system(problem: ReliabilityProblem, system: bool) -> None:
         if not problem.own_targets[j]:
             raise ProblemError(
                 f"{argument('system', True)} cannot take in {problem.responses[j].name!r}, which is a system "
-                "already. Put it in one Series with the other constraints, or give it a target of its own."
+                "already, or a sum over discrete states. Put it in one Series with the other "
+                "constraints, or give it a target of its own."
             )
 
 

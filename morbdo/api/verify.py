@@ -175,7 +175,7 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
     at_means = means.hold(model, X, within=_AT_MEANS).reshape(shape)
     model.monitor("searching for the most probable points")
     index, planes, searched = search(model, X, held_to)
-    for j, own_index in system_indices(model, X).items():
+    for j, own_index in system_indices(model, X, held_to.max(axis=0, initial=0)).items():
         index[:, j], planes = own_index, Planes.join(planes, system_events(model)[j].sampling_planes(X))
 
     statistics, doubts = _statistics(model, X, inquiry)

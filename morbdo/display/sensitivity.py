@@ -6,9 +6,10 @@ from morbdo.arrays import Floats, Ints
 from morbdo.display import text
 from morbdo.display.designs import row_column
 from morbdo.display.table import Column, Table
+from morbdo.elements import split_element
 from morbdo.results.elements import unit_of
 from morbdo.results.sensitivity import LESS_SCATTER, Sensitivity
-from morbdo.text import counted
+from morbdo.text import counted, shortened
 
 _CONSTRAINTS, _VARIABLES = 8, 6  # the most that are shown for one design, and for one constraint
 _LEADING = 3  # variables named in a sentence or in one cell
@@ -19,6 +20,12 @@ _LESS = f"{100 * LESS_SCATTER:g} % less scatter"
 def sensitivity_table(s: Sensitivity) -> Table:
     """The table of a `Sensitivity`, with any evidence of a surrogate and its notes beneath."""
     table = _one_design(s) if len(s) == 1 else _several_designs(s)
+    if len(without := np.flatnonzero(np.isnan(s.dbeta_dmean).all(axis=(0, 1))) if s.dbeta_dmean.size else ()):
+        names = shortened([*dict.fromkeys(split_element(s.random_variables[i])[0] for i in without)])
+        table = table.noted(
+            f"A derivative by the mean or the scatter has no meaning for {names}, as for any variable "
+            "that is discrete or conditional on others."
+        )
     return table.noted(*([] if s.surrogate is None else [s.surrogate.summary]), *s.notes)
 
 
@@ -56,6 +63,10 @@ def _one_design(s: Sensitivity) -> Table:
         ),
     ]
     notes = [f"{name} is likeliest to fail by {members[0]}." for name, members in s.likeliest.items()]
+    if len(s.total_importance) < len(names):
+        notes += [
+            f"{s.constraints[j]}, by whole arrays: {_driven_by(s, 0, j)}." for j in governing[:_LEADING]
+        ]
     notes += [*_price_of_beta(s), *_price_of_scatter(s)]
     if len(governing) > _CONSTRAINTS:
         notes.append(
@@ -68,6 +79,13 @@ def _one_design(s: Sensitivity) -> Table:
     if pairs:
         notes.append("The design point is the likeliest way to fail; a partial factor is that over the mean.")
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
+
+
+def _driven_by(s: Sensitivity, design: int, constraint: int) -> str:
+    """``su 81%, P 19%``."""
+    names, totals = zip(*s.total_importance.items(), strict=True)
+    shares = np.array(totals)[:, design, constraint]
+    return ", ".join(f"{names[i]} {100 * shares[i]:.0f}%" for i in _leading(shares, _LEADING))
 
 
 def _amount(s: Sensitivity, change: float) -> str:
@@ -104,11 +122,8 @@ def _several_designs(s: Sensitivity) -> Table:
     nearest, savings = [s.governing(design)[:1] for design in range(len(s))], _savings(s)
     constraints, drivers, best = [], [], []
     for design, chosen in enumerate(nearest):
-        shares = s.importance[design, chosen].sum(axis=0)
         constraints.append("".join(s.constraints[j] + ("" if s.binding[design, j] else "*") for j in chosen))
-        drivers.append(
-            ", ".join(f"{s.random_variables[i]} {100 * shares[i]:.0f}%" for i in _leading(shares, _LEADING))
-        )
+        drivers.append("".join(_driven_by(s, design, j) for j in chosen))
         worth = s.worth_of_less_scatter[design]
         best.append(
             "".join(

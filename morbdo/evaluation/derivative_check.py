@@ -131,6 +131,7 @@ def _input_sizes(problem: ReliabilityProblem, function: Function, base: Floats, 
     room = np.minimum(design - space.lower, space.upper - design) * space.continuous / _CHECK.long_step
     certain = ~np.isin(space.design_columns, space.random_columns)
     sizes[space.design_columns[certain]] = np.minimum(sizes[space.design_columns], room)[certain]
+    sizes[space.stepped] = 0.0
     sizes = np.append(sizes, 0.0)  # for the columns of catalogues, which follow the variables
     of_variables = sizes[np.minimum(places.column, len(point))]
     return np.select([places.table == FIXED, places.table == POINTS], [0.0, of_variables], np.abs(base))

@@ -274,7 +274,7 @@ class Model:
     def random_gradient(self, points: Floats, responses: Ints, values: Floats) -> Floats:
         """The gradient by the random variables themselves: shape (n, variables), with zeros for the rest."""
         random = np.zeros(points.shape[1], dtype=bool)
-        random[self.space.random_columns] = True
+        random[self.space.random_columns], random[self.space.stepped] = True, False
         return self.gradient(points, responses, values, random)
 
     def design_gradient(
@@ -361,7 +361,7 @@ class Model:
         """Measure the noise near the designs X, unless it is stated. Returns whether any precision rose."""
         before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < self.objectives[0]
         for design in X if self.problem.precision is None else ():
-            plain = self.magnitude * ~np.isin(np.arange(len(before)), list(self.problem.graph.systems))
+            plain = self.magnitude * ~np.isin(np.arange(len(before)), self.problem.graph.gated)
             found = precision_near(
                 self.evaluator.table, self.space, design, plain, self.precision, is_constraint
             )
@@ -406,7 +406,7 @@ class Model:
         change = np.fmax(change, np.where(is_constraint, np.fmin.reduce(np.abs(values)), 0.0))
         self._magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            plain = np.where(np.isin(used, list(self.problem.graph.systems)), np.nan, values)
+            plain = np.where(np.isin(used, self.problem.graph.gated), np.nan, values)
             measured = measure_precision(self.evaluator.table, self.space, points, plain, is_constraint)
             self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used], self.large)
         self._inherit_precision()

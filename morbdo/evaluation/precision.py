@@ -130,6 +130,7 @@ def _line_direction(space: Space, base: Floats) -> Floats:
     direction = usual_sizes(space, base) * np.random.default_rng(0).uniform(*_SETTINGS.direction, len(base))
     direction *= np.where(base + _SETTINGS.longest * direction > space.ceiling, -1, 1)
     direction[np.setdiff1d(space.design_columns[~space.continuous], space.random_columns)] = 0
+    direction[space.stepped] = 0
     return direction
 
 

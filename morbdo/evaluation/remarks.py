@@ -1,10 +1,12 @@
 """Remarks on how a problem is stated, which every function that evaluates it passes on to the user."""
 
+from functools import partial
+
 import numpy as np
 
 from morbdo.elements import element_names
 from morbdo.evaluation.model import Model
-from morbdo.probability.distributions import Uniform
+from morbdo.probability.distributions import Distribution, Uniform
 from morbdo.probability.fitting import few_for_range, few_for_tail
 
 _EXAMPLES = {"Std": "morbdo.Std(f)", "Quantile": "morbdo.Quantile(f, 0.95)", "Mean": "morbdo.Mean(f)"}
@@ -26,16 +28,19 @@ def _fitted_to_few_data(model: Model, beta: float) -> list[str]:
     of_objectives = [0.0 if statistic is None else statistic.tail_index for statistic in problem.statistics]
     indices = np.zeros(len(problem.responses))
     indices[model.constraints], indices[model.objectives] = problem.targets(beta), of_objectives
+    behind = model.space.transform.columns_behind(problem.graph.reads)
     for name, first in problem.inputs.first.items():
         elements = [problem.inputs.scalars[each] for each in element_names(name, problem.sizes.get(name))]
-        counts = [
-            (count, i) for i, element in enumerate(elements) if (count := getattr(element, "fitted_to", 0))
+        fitted = [
+            (e.fitted_to, i, e) for i, e in enumerate(elements) if isinstance(e, Distribution) and e.fitted_to
         ]
-        if counts:
-            count, i = min(counts)
-            farthest = indices[problem.graph.reads[:, first + i]].max(initial=0.0)
-            few = few_for_range if isinstance(elements[i], Uniform) else few_for_tail
-            remarks.append(few(repr(name), count, farthest) if farthest else None)
+        if fitted:
+            count, i, element = min(fitted)
+            farthest = indices[behind[:, first + i]].max(initial=0.0)
+            if farthest and (tail := element.fitted_tail(farthest)):
+                ranged = isinstance(getattr(element, "base", element), Uniform)
+                few = few_for_range if ranged else partial(few_for_tail, family=element.family)
+                remarks.append(few(repr(name), count, tail))
     return list(filter(None, remarks))
 
 

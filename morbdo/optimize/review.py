@@ -210,7 +210,7 @@ def count_survivors(model: Model, X: Floats, betas: list[float], system: bool = 
     if highest.any() and total:
         X = _off_their_limits(model, X, problem.targets(min(beta for beta in betas if beta)))
     index, beta_system = np.full((len(X), len(highest)), np.inf), np.full(len(X), np.inf)
-    for j, event in system_events(model).items() if len(X) else ():
+    for j, event in system_events(model, highest).items() if len(X) else ():
         event.update(X)
         index[:, j], highest[j] = event.at_anchors(X), 0.0
     if highest.any() and len(X):

@@ -83,7 +83,7 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     design_point[:] = space.means(X)[:, None, space.random_columns]
     design_point[at] = space.points(designs, u)[:, space.random_columns]
     by_mean[at], by_deviation[at] = index_derivatives(space, designs, u, nearest.normal)
-    for j, own_index in system_indices(model, X).items():
+    for j, own_index in system_indices(model, X, targets).items():
         index[:, j] = own_index
         for row, x in enumerate(X):
             shares[row, j], joint, by_mean[row, j], by_deviation[row, j] = system_events(model)[j].drivers(x)

@@ -15,7 +15,7 @@ from scipy import special
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, directions
 from morbdo.errors import ProblemError
-from morbdo.probability.distributions import DesignVariable, Distribution, SciPyDistribution
+from morbdo.probability.distributions import DesignVariable, Distribution
 from morbdo.text import shortened
 
 #: From designs (n, designs) and normals z (n, random) to the values of the random variables (n, random).
@@ -84,6 +84,16 @@ class GaussianCopula:
         # Unlike a matrix product, einsum gives a row the same bits in any batch. Points that were evaluated
         # before are recognised by their bits.
         return np.einsum("ki,nk->ni" if transpose else "ik,nk->ni", self._factor, vectors)
+
+    def unmix(self, X: Floats, gradients: Floats) -> Floats:
+        """L⁻ᵀ v: gradients by u, shape (n, random), as gradients by z."""
+        if self._factor is None or not len(X):
+            return gradients
+        if self.shaping_designs:
+            return np.asarray(
+                np.linalg.solve(self._factors(X).transpose(0, 2, 1), gradients[..., None])[..., 0]
+            )
+        return np.asarray(np.linalg.solve(self._factor.T, gradients.T).T)
 
     def _factors(self, X: Floats) -> Floats:
         """L at each design, shape (n, random, random). Designs that give the same shapes are solved once."""
@@ -176,11 +186,17 @@ def _check_names(pair: tuple[str, str], random: Mapping[str, DesignVariable | Di
     for name in pair:
         if name not in random and f"{name}[0]" in random:
             raise ProblemError(
-                f"correlation names the array {name!r}. Name each pair of elements, like '{name}[0]'."
+                f"correlation names the array {name!r}. Name each pair of elements, like '{name}[0]', or "
+                f"give a matrix: {{{name!r}: matrix}}."
             )
         if name not in random:
             hint = checks.suggestion(name, random)
             raise ProblemError(f"correlation names {name!r}, which is not a random variable. {hint}")
         variable = random[name]
-        if isinstance(variable, SciPyDistribution) and not variable.has_variance:
+        if isinstance(variable, Distribution) and not variable.has_variance:
             raise ProblemError(f"{name!r} has no finite variance, so it cannot have a correlation.")
+        if variable.parents or (isinstance(variable, Distribution) and variable.discrete):
+            raise ProblemError(
+                f"{name!r} is discrete or depends on other values, so it cannot have a correlation. Let a "
+                "parameter of one of the two variables be a function of the other."
+            )

@@ -4,10 +4,11 @@ Each map is written to stay accurate in both tails, where Φ(z) itself would rou
 """
 
 import math
-import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -20,24 +21,31 @@ from morbdo.elements import Elementwise, build_elements, is_array
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.probability import fitting
-from morbdo.probability.moments import Map, checked_moments
 
 _NEWTON_STEPS = 8  # enough to reach the last bit of a Weibull shape, for any coefficient of variation
 _NARROW_COV = 1e-5  # below this, round-off spoils Newton's step, and the first guess at that shape is better
 #: SciPy's incomplete gamma function cuts its series short below z = −4.5, which from this shape on moves a
 #: quantile by over 1e-6 in z, and by up to 0.3.
 _GAMMA_SERIES_Z, _GAMMA_SERIES_SHAPE = -4.5, 1.01e6
-#: SciPy's quantiles are compared with its density between these z, and may differ from it by this share.
-_TAIL_PROBE, _TAIL_MISMATCH = (4.99, 5.0, 5.01), 0.02
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)  # in z, for the moments of an extreme value
+_BODY = 3.0  # in z
+_LARGEST_LOG = 200.0  # of a value, which keeps products of a few such values finite
+_LEAST_MEAN, _LEAST_COV = 1e-100, 1e-12  # stand in for zero, at which the families' formulas divide by zero
 
 
 class Distribution(Elementwise, ABC):
-    """A continuous distribution with a mean and a standard deviation."""
+    """A distribution with a mean and a standard deviation."""
 
     mean: float
     std: float
     #: The number of measurements that it was fitted to, if it was.
     fitted_to: int | None = None
+    #: The names on whose values it depends; see `Dependent`.
+    parents: tuple[str, ...] = ()
+    has_variance = True
+    discrete = False
+    #: In z: the step of central differences of `from_normal`.
+    step = 1e-5
 
     @abstractmethod
     def from_normal(self, z: Floats) -> Floats:
@@ -48,6 +56,158 @@ class Distribution(Elementwise, ABC):
         """The greatest value that the variable can take."""
         return math.inf
 
+    @property
+    def family(self) -> str:
+        """Its kind, in a word or two."""
+        return type(self).__name__
+
+    def fitted_tail(self, beta: float) -> float:
+        """How far out in the fitted distribution, in z, the variable's own z = ±β lies. Zero if that is
+        allowed for."""
+        return beta
+
+    def maximum_of(self, count: float) -> "Distribution":
+        """The greatest of `count` independent values, Fⁿ: a 50-year load from the yearly one.
+
+        The count may be any number above zero, so that 0.5 gives the maximum of half a year.
+        """
+        return Extreme(self, count, 1)
+
+    def minimum_of(self, count: float) -> "Distribution":
+        """The least of `count` independent values, 1 − (1 − F)ⁿ: the weakest link of a chain."""
+        return Extreme(self, count, -1)
+
+
+class Extreme(Distribution):
+    """The greatest (`side` 1) or the least (−1) of `count` independent values of a `base` distribution."""
+
+    def __init__(self, base: Distribution, count: float, side: int) -> None:
+        self.base, self.side, self.count = base, side, checks.positive(count, "The number of values")
+        if base.elements:
+            self._gather(tuple(Extreme(each, count, side) for each in base.elements), ("mean", "std"))
+            return
+        if base.parents:
+            raise ProblemError("A distribution with a name for a parameter has no maximum_of or minimum_of.")
+        self.fitted_to, self.has_variance = base.fitted_to, base.has_variance
+        # Without a variance, only the body of the distribution counts, as for its base.
+        reach = np.inf if base.has_variance else _BODY
+        values = self.from_normal(_NODES.clip(-reach, reach))
+        self.mean = float(np.average(values, weights=_WEIGHTS))
+        self.std = float(np.sqrt(np.average((values - self.mean) ** 2, weights=_WEIGHTS)))
+
+    def _in_base(self, z: Floats) -> Floats:
+        return np.asarray(self.side * special.ndtri_exp(special.log_ndtr(self.side * z) / self.count))
+
+    def from_normal(self, z: Floats) -> Floats:
+        return self.base.from_normal(self._in_base(np.asarray(z, dtype=float)))
+
+    def fitted_tail(self, beta: float) -> float:
+        return self.base.fitted_tail(abs(float(self._in_base(np.array(self.side * beta)))))
+
+    @property
+    def upper_limit(self) -> float:
+        return self.base.upper_limit
+
+    @property
+    def family(self) -> str:
+        return f"{'maximum' if self.side > 0 else 'minimum'} of {self.count:g} {self.base.family}"
+
+    def __repr__(self) -> str:
+        return f"<{self.family}: mean={self.mean!r}, std={self.std!r}>"
+
+
+class Predictive(Distribution):
+    """The next value of a normal or lognormal variable of which only some `values` are known.
+
+    It is x̄ + t s √(1 + 1/n), with Student's t of n − 1 degrees of freedom (EN 1990, annex D), and for a
+    lognormal variable the same of the logarithms. `mean` and `std` are those of the plain `fitted` variable.
+    """
+
+    def __init__(self, fitted: "Named", values: Floats) -> None:
+        self.fitted, self.mean, self.std, self.fitted_to = fitted, fitted.mean, fitted.std, len(values)
+        self._degrees, self.has_variance = len(values) - 1, not fitted.positive and len(values) > 3
+        values = np.log(values) if fitted.positive else values
+        self._centre, self._scale = values.mean(), values.std(ddof=1) * math.sqrt(1 + 1 / len(values))
+        if fitted.elements:
+            self.elements = (
+                Predictive(fitted.elements[0], np.exp(values) if fitted.positive else values),
+            ) * len(fitted.elements)
+
+    def from_normal(self, z: Floats) -> Floats:
+        x = self._centre - self._scale * np.sign(z) * special.stdtrit(self._degrees, special.ndtr(-np.abs(z)))
+        return np.asarray(np.exp(np.clip(x, -_LARGEST_LOG, _LARGEST_LOG)) if self.fitted.positive else x)
+
+    def fitted_tail(self, beta: float) -> float:
+        return 0.0
+
+    @property
+    def family(self) -> str:
+        return f"predictive {self.fitted.family}"
+
+    def __repr__(self) -> str:
+        return f"<predictive {self.fitted!r}>"
+
+
+class Dependent(Distribution):
+    """A distribution that is conditional on the values of its `parents`.
+
+    Each of the `values` that its methods take has the shape (n, 1), or (n, elements) for an array.
+    """
+
+    @abstractmethod
+    def given(self, z: Floats, values: Mapping[str, Floats]) -> Floats:
+        """F⁻¹(Φ(z) | values), in the shape of z, which is (n, elements)."""
+
+    def moments(self, values: Mapping[str, Floats]) -> tuple[Floats | float, Floats | float]:
+        """The mean at which objectives are taken, and the standard deviation."""
+        return self.mean, self.std
+
+    @property
+    @abstractmethod
+    def parameters(self) -> str:
+        """Its parameters, in words."""
+
+
+class Conditional(Dependent):
+    """A member of a family that has a name for its mean, its `std` or its `cov`."""
+
+    mean = std = math.nan
+
+    def __init__(self, kind: "type[Family]", size: int | None = None, **stated: Any) -> None:
+        self.kind, self.stated = kind, {key: value for key, value in stated.items() if value is not None}
+        self.elements = build_elements(kind.__name__, size, self.stated, partial(Conditional, kind)) or ()
+        self.parents = tuple(value for value in self.stated.values() if isinstance(value, str))
+        if not self.elements:
+            numbers: dict[str, Any] = {k: 1.0 if isinstance(v, str) else v for k, v in self.stated.items()}
+            kind(**numbers)  # which checks those that are not names
+
+    def moments(self, values: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        own = {key: values[value] if isinstance(value, str) else value for key, value in self.stated.items()}
+        return own["mean"], own["std"] if "std" in own else own["cov"] * np.abs(own["mean"])
+
+    def given(self, z: Floats, values: Mapping[str, Floats]) -> Floats:
+        # A problem is refused if a parameter is impossible anywhere likely. Farther out, it stays at its
+        # edge.
+        mean, std = self.moments(values)
+        mean = np.maximum(mean, _LEAST_MEAN) if self.kind.positive else mean
+        return self.kind.quantile(*np.broadcast_arrays(z, mean, np.maximum(std, _LEAST_COV * np.abs(mean))))
+
+    def from_normal(self, z: Floats) -> Floats:
+        raise ProblemError(f"{self!r} has values only within a problem, which gives its parameters theirs.")
+
+    @property
+    def family(self) -> str:
+        return self.kind.__name__
+
+    @property
+    def parameters(self) -> str:
+        return ", ".join(
+            f"{k} {v:.6g}" if isinstance(v, Real) else f"{k} {v}" for k, v in self.stated.items()
+        )
+
+    def __repr__(self) -> str:
+        return self._with_size(f"{self.family}({', '.join(f'{k}={v!r}' for k, v in self.stated.items())})")
+
 
 class Named(Distribution):
     """One of morbdo's own distributions, which can be fitted to measurements."""
@@ -57,8 +217,14 @@ class Named(Distribution):
 
     @classmethod
     def fit(
-        cls, data: Any, column: str | None = None, *, size: int | None = None, encoding: str | None = None
-    ) -> Self:
+        cls,
+        data: Any,
+        column: str | None = None,
+        *,
+        size: int | None = None,
+        encoding: str | None = None,
+        predictive: bool = False,
+    ) -> Self | Predictive:
         """The member of this family under which the measurements are likeliest. Print it for its parameters.
 
         A run warns if they are few for the tail that its target reaches.
@@ -73,17 +239,23 @@ class Named(Distribution):
             Makes an array of independent variables, each with this distribution.
         encoding
             That of a CSV file, where it is not recognised.
+        predictive
+            For `Normal` and `LogNormal`: widen the distribution by what so few values leave unknown of its
+            mean and deviation, as in annex D of EN 1990.
         """
         # A user's subclass is fitted as the family that it derives from.
         family = next(kind.__name__ for kind in cls.__mro__ if kind.__module__ == __name__)
+        if checks.flag(predictive, "predictive") and family not in fitting.PREDICTIVE:
+            raise ProblemError(f"predictive=True is for Normal and LogNormal. Fit a {family} without it.")
         values = fitting.measurements(data, column, encoding, family)
         best = fitting.maximum_likelihood(family, values, cls.positive)
         parameters = best.support() if issubclass(cls, Uniform) else (best.mean(), best.std())
         variable = cls(*map(float, parameters), size=size)  # type: ignore[call-arg]
         for each in (variable, *variable.elements):
             object.__setattr__(each, "fitted_to", len(values))
-        warn(*fitting.remarks(f"{family}(mean={best.mean():.5g}, std={best.std():.4g})", values, best))
-        return variable
+        subject = f"{family}(mean={best.mean():.5g}, std={best.std():.4g})"
+        warn(*fitting.remarks(subject, values, best, None if predictive else family))
+        return Predictive(variable, values) if predictive else variable
 
     def _as_text(self, parameters: str) -> str:
         fit = f" fitted to {self.fitted_to:,} values" if self.fitted_to else ""
@@ -94,11 +266,18 @@ class Named(Distribution):
 class Family(Named):
     """A distribution stated by the mean and the deviation of the variable itself.
 
-    With `size`, or with arrays as parameters, it is an array of independent variables.
+    With `size`, or with arrays as parameters, it is an array of independent variables. A parameter may be the
+    name of a variable, of a catalogue's column or of a quantity that is not slow.
     """
 
     mean: float
     std: float
+
+    def __new__(cls, *values: Any, **named: Any) -> Any:
+        stated = dict(zip(("mean", "std"), values, strict=False)) | named
+        if any(isinstance(stated.get(key), str) for key in ("mean", "std", "cov")):
+            return Conditional(cls, **stated)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -261,122 +440,8 @@ class DesignVariable(Protocol):
     @property
     def distribution(self) -> type[Family]: ...
     @property
-    def std(self) -> float | None: ...
+    def std(self) -> float | str | None: ...
     @property
-    def cov(self) -> float | None: ...
-
-
-class SciPyDistribution(Distribution):
-    """A continuous `scipy.stats` distribution, frozen or new-style, for the variable `name`.
-
-    SciPy's mean and deviation are checked against its quantiles, and those against its density. Where it has
-    no finite variance, `std` is the distance from z = −½ to ½, which serves as a scale.
-    """
-
-    def __init__(self, source: Any, name: str) -> None:
-        kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
-        if kinds & {"rv_discrete", "DiscreteDistribution"}:
-            raise ProblemError(f"Variable {name!r} is discrete. Random parameters must be continuous.")
-        self.source, frozen = source, hasattr(source, "ppf")
-        if "Mixture" in kinds:
-            # Its plain inverse rests on its parts' cdf, which can be a quadrature that misses the peak.
-            self._lower_quantile, self._upper_quantile = (
-                partial(_at_logarithm, inverse) for inverse in (source.ilogcdf, source.ilogccdf)
-            )
-            mean, std = _mixed_moments(
-                [SciPyDistribution(part, name) for part in source.components], source.weights
-            )
-        else:
-            self._lower_quantile, self._upper_quantile = (
-                (source.ppf, source.isf) if frozen else (source.icdf, source.iccdf)
-            )
-            mean, std = self._moments(name, frozen)
-        if not np.isfinite(mean):
-            raise ProblemError(
-                f"The distribution of {name!r} has no finite mean, at which objectives are taken. "
-                "Check its parameters, or truncate it."
-            )
-        self.has_variance = bool(np.isfinite(std))
-        self.mean = float(mean)
-        self.std = float(std if self.has_variance else np.ptp(self.from_normal(np.array([-0.5, 0.5]))))
-        self._upper_limit = float(source.support()[1])
-
-    def _moments(self, name: str, frozen: bool) -> Floats:
-        """The mean and the deviation, checked. Warns if the quantiles cannot be trusted either."""
-        source, above, inexact = self.source, "logsf" if frozen else "logccdf", []
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            try:
-                moments = np.array([source.mean(), source.std() if frozen else source.standard_deviation()])
-            except TypeError as error:
-                raise ProblemError(f"Give the distribution of {name!r} its parameters: {error}") from None
-            if moments.ndim > 1:
-                raise ProblemError(
-                    f"The distribution of {name!r} has array parameters. Give a list of scalar distributions."
-                )
-            if all(hasattr(source, method) for method in ("pdf", "logcdf", above)):  # a lookalike may not
-                tails = source.logcdf, getattr(source, above)
-                moments = checked_moments(moments, self.from_normal, tails, source.support())
-                inexact = [tail for tail, side in (("lower", -1), ("upper", 1)) if self._is_inexact(side)]
-        if inexact:
-            warn(
-                f"SciPy's quantiles of {name!r} disagree with its density far out in the "
-                f"{' and the '.join(inexact)} tail, so an index above 4 may be wrong. If one of morbdo's "
-                "own distributions fits, state the variable by that."
-            )
-        return moments
-
-    def _is_inexact(self, side: int) -> bool:
-        """Whether f(x) dx = φ(z) dz fails in a tail. One that has run into the support's end cannot tell."""
-        kinds = type(getattr(self.source, "dist", None)).__mro__
-        if [kind.__name__ for kind in kinds if "_pdf" in vars(kind)] == ["rv_continuous"]:
-            return False  # it states no density, and SciPy's differences of the cdf are noise out there
-        z = side * np.array([*_TAIL_PROBE, 0])
-        try:
-            x = self.from_normal(z)
-        except (ArithmeticError, RuntimeError, ValueError):
-            return False  # a search that goes so far gets the error itself
-        share = self.source.pdf(x[1]) * (x[2] - x[0]) / np.diff(special.ndtr(-np.abs(z[[2, 0]])))[0]
-        at_end = np.abs(x[1] - self.source.support()).min() < _TAIL_MISMATCH * abs(x[1] - x[3])
-        return bool(abs(abs(share) - 1) > _TAIL_MISMATCH and not at_end)
-
-    @staticmethod
-    def accepts(source: Any) -> bool:
-        """Whether `source` looks like a distribution from `scipy.stats`."""
-        return not isinstance(source, type) and (hasattr(source, "ppf") or hasattr(source, "iccdf"))
-
-    @staticmethod
-    def separated(source: Any, name: str) -> Any:
-        """One distribution an element if `source` is frozen with array parameters, and otherwise itself."""
-        positional = {f"parameter {i + 1}": value for i, value in enumerate(getattr(source, "args", ()))}
-
-        def one(**values: Any) -> Any:
-            return source.dist(*[values.pop(key) for key in positional], **values)
-
-        parameters = {**positional, **getattr(source, "kwds", {})}
-        return build_elements(f"the distribution of {name!r}", None, parameters, one) or source
-
-    def from_normal(self, z: Floats) -> Floats:
-        # Each half is inverted from its own tail, because Φ(z) rounds to 1 from z = 8.3.
-        z = np.asarray(z, dtype=float)
-        tail, values = special.ndtr(-np.abs(z)), np.empty(z.shape)
-        for half, inverse in ((z > 0, self._upper_quantile), (z <= 0, self._lower_quantile)):
-            if half.any():
-                values[half] = inverse(tail[half])
-        return values
-
+    def cov(self) -> float | str | None: ...
     @property
-    def upper_limit(self) -> float:
-        return self._upper_limit
-
-
-def _at_logarithm(function: Map, p: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        return function(np.log(p))
-
-
-def _mixed_moments(parts: list[SciPyDistribution], weights: Floats) -> Floats:
-    """The mean and the deviation of a mixture, by the law of total variance."""
-    means = np.array([part.mean for part in parts])
-    variances = np.array([part.std**2 if part.has_variance else np.inf for part in parts])
-    mean = weights @ means
-    return np.array([mean, np.sqrt(weights @ (variances + (means - mean) ** 2))])
+    def parents(self) -> tuple[str, ...]: ...

@@ -38,6 +38,7 @@ class FitThresholds:
 
 
 _THRESHOLDS = FitThresholds()
+PREDICTIVE = ("Normal", "LogNormal")  #: the families that have a predictive distribution
 
 
 def measurements(data: Any, column: str | None, encoding: str | None, family: str) -> Floats:
@@ -160,7 +161,7 @@ def _tail_error(count: int, beta: float) -> float:
     return math.sqrt((1 + beta**2 / 2) / count)
 
 
-def few_for_tail(subject: str, count: int, beta: float) -> str | None:
+def few_for_tail(subject: str, count: int, beta: float, family: str) -> str | None:
     """A remark if a fit to `count` values leaves the quantile at `beta` uncertain by too much."""
     error = _tail_error(count, beta)
     if error <= _THRESHOLDS.tail_error:
@@ -171,7 +172,7 @@ def few_for_tail(subject: str, count: int, beta: float) -> str | None:
         f"what the fit puts there may truly lie at β = {max(beta - 2 * error, 0):.1f} to "
         f"{beta + 2 * error:.1f}. Measure more (about {enough:,} in all), or take the scatter from a "
         "standard or from experience."
-    )
+    ) + " Or allow for it: fit with predictive=True." * family.endswith(PREDICTIVE)
 
 
 def few_for_range(subject: str, count: int, beta: float) -> str | None:
@@ -189,11 +190,11 @@ def few_for_range(subject: str, count: int, beta: float) -> str | None:
     )
 
 
-def remarks(subject: str, values: Floats, distribution: Any) -> list[str]:
-    """The remarks on a fit that can be made before a target is known."""
+def remarks(subject: str, values: Floats, distribution: Any, family: str | None) -> list[str]:
+    """The remarks on a fit that can be made before a target is known. A predictive one has no `family`."""
     found = [_poor_fit(subject, values, distribution)]
-    if _tail_error(len(values), _THRESHOLDS.least_beta) > _THRESHOLDS.tail_error:
-        found.append(few_for_tail(subject, len(values), _THRESHOLDS.usual_beta))
+    if family and _tail_error(len(values), _THRESHOLDS.least_beta) > _THRESHOLDS.tail_error:
+        found.append(few_for_tail(subject, len(values), _THRESHOLDS.usual_beta, family))
     return list(filter(None, found))
 
 

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from morbdo.elements import element_names
+from morbdo.elements import element_names, is_array
 from morbdo.errors import ProblemError
-from morbdo.probability.distributions import Distribution, SciPyDistribution, Uniform
+from morbdo.probability.distributions import Dependent, Distribution, Uniform
 from morbdo.problem.design import Catalogue, Design
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Limit, Response
@@ -37,7 +37,7 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
     """The variables, correlations, quantities, objectives and constraints, each kind in the order stated."""
     stated, graph = problem.stated, problem.graph
     entries = [_variable(problem, name) for name in stated.variables]
-    entries += [Stated(", ".join(pair), "correlation", _number(r)) for pair, r in stated.correlation.items()]
+    entries += [_correlation(key, value) for key, value in stated.correlation.items()]
     quantities = [name for key in stated.quantities for name in (key if isinstance(key, tuple) else (key,))]
     # What each function's output is. The quantities take theirs out, since responses call them by name.
     sources = {
@@ -149,11 +149,13 @@ def _variable(problem: ReliabilityProblem, name: str) -> Stated:
     return Stated(name, "random", _random([e for e in elements if isinstance(e, Distribution)]), size)
 
 
-def family_name(variable: Design | Distribution) -> str:
-    """``LogNormal``, or SciPy's name for one of its distributions."""
-    if isinstance(variable, SciPyDistribution):
-        return getattr(getattr(variable.source, "dist", None), "name", type(variable.source).__name__)
-    return (variable.distribution if isinstance(variable, Design) else type(variable)).__name__
+def _correlation(key: str | tuple[str, ...], value: Any) -> Stated:
+    name = key if isinstance(key, str) else ", ".join(key)
+    if not is_array(value):
+        return Stated(name, "correlation", _number(value))
+    upper = np.array(value, dtype=float)[np.triu_indices(len(value), 1)]
+    figures = f": {_values(upper)}, on average {_number(upper.mean())}" if len(upper) else ""
+    return Stated(name, "correlation", f"a matrix of {len(value)} by {len(value)}{figures}")
 
 
 def _catalogue(catalogue: Catalogue) -> str:
@@ -184,6 +186,8 @@ def _random(elements: list[Distribution]) -> str:
     uniform = [element for element in elements if isinstance(element, Uniform)]
     if len(uniform) == len(elements):
         text = f"Uniform, {_values([e.lower for e in uniform])} to {_values([e.upper for e in uniform])}"
+    elif dependent := [element for element in elements if isinstance(element, Dependent)]:
+        text = f"{_families(elements)}, {shortened([*dict.fromkeys(e.parameters for e in dependent)], 2)}"
     else:
         means, deviations = _values([e.mean for e in elements]), _values([e.std for e in elements])
         text = f"{_families(elements)}, mean {means}, std {deviations}"
@@ -192,7 +196,7 @@ def _random(elements: list[Distribution]) -> str:
 
 
 def _families(elements: Sequence[Design | Distribution]) -> str:
-    return " or ".join(dict.fromkeys(map(family_name, elements)))
+    return " or ".join(dict.fromkeys(element.family for element in elements))
 
 
 def _limits(response: Response, source: str) -> str:
@@ -219,6 +223,8 @@ def _with_target(response: Response, text: str) -> str:
 
 def _values(values: Any) -> str:
     """One number if all are the same, and otherwise a list of the first few."""
+    if any(isinstance(value, str) for value in values):
+        return shortened([*dict.fromkeys(map(str, values))], _SHOWN)
     if np.ptp(values) == 0:
         return _number(values[0])
     return f"[{shortened([_number(value) for value in values[: _SHOWN + 1]], _SHOWN)}]"

@@ -34,7 +34,7 @@ class Design(Elementwise):
         Bounds; for a random design variable, on its mean. They may be left out with `choices`.
     std, cov
         A constant standard deviation or coefficient of variation. With either the variable is random
-        and the optimiser sets its mean.
+        and the optimiser sets its mean. It may be the name of a variable, a catalogue's column or a quantity.
     distribution
         The family of a random design variable: `Normal`, `LogNormal`, `Gumbel`, `Weibull` or `Gamma`.
     start
@@ -49,8 +49,8 @@ class Design(Elementwise):
 
     lower: float
     upper: float
-    std: float | None
-    cov: float | None
+    std: float | str | None
+    cov: float | str | None
     distribution: type[Family]
     start: float | None
     integer: bool
@@ -92,6 +92,15 @@ class Design(Elementwise):
     def random(self) -> bool:
         """Whether the variable scatters about the designed value."""
         return self.std is not None or self.cov is not None
+
+    @property
+    def parents(self) -> tuple[str, ...]:
+        """The name that gives its scatter, if one does."""
+        return tuple(value for value in (self.std, self.cov) if isinstance(value, str))
+
+    @property
+    def family(self) -> str:
+        return self.distribution.__name__
 
     @property
     def discrete(self) -> bool:
@@ -162,7 +171,7 @@ def _bounds(lower: Any, upper: Any, integer: bool, choices: tuple[float, ...] | 
     return lower, upper
 
 
-def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[float | None, float | None]:
+def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[Any, ...]:
     """`std` and `cov`, checked against the family. Zero scatter becomes None."""
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise ProblemError(
@@ -172,13 +181,15 @@ def _scatter(std: Any, cov: Any, family: type[Family], lower: float) -> tuple[fl
     if std is not None and cov is not None:
         raise ProblemError("Give a Design std or cov, not both.")
     for what, value in (("standard deviation (std)", std), ("coefficient of variation (cov)", cov)):
-        if value is not None and checks.number(value, f"The {what} of Design") < 0:
+        if not isinstance(value, str | None) and checks.number(value, f"The {what} of Design") < 0:
             raise ProblemError(f"The {what} of Design cannot be negative: {value}.")
     if std is None and cov is None and family is not Normal:
         raise ProblemError(f"A {family.__name__} Design needs std or cov.")
     if family.positive and lower <= 0:
         raise ProblemError(f"A {family.__name__} variable is positive: raise its lower bound above zero.")
-    return (float(std) if std else None), (float(cov) if cov else None)
+    return tuple(
+        (value if isinstance(value, str) else float(value)) if value else None for value in (std, cov)
+    )
 
 
 class RowNumber(Design):

@@ -20,6 +20,7 @@ from morbdo.probability.transform import Transform
 from morbdo.problem.function import Function
 from morbdo.problem.jacobian import Jacobian
 from morbdo.problem.responses import Limit, Response, Wiring
+from morbdo.problem.systems import Gate
 from morbdo.problem.variables import FIT_ADVICE, Variables
 
 MAX_JACOBIAN = 50_000_000  #: responses times variables; their Jacobian then takes 400 MB
@@ -163,6 +164,9 @@ class Graph:
         array. The first `constraint_count` are the constraints.
     systems, terms
         A system's response → its gate over the responses of its members. A risk's → those of its terms.
+        A constraint that depends on a discrete random variable is a system too, whose one member is itself.
+    gated
+        The other systems, whose values are the margins of their gates.
     stated
         (responses,): the index of each among the constraints and objectives as they were stated.
     value, upper, lower
@@ -198,6 +202,12 @@ class Graph:
         self._expand(wiring, variables)
         self._trace(variables)
         self.axes, self.designs = transform.axes_behind(self.reads), transform.designs_behind(self.reads)
+        self.gated = list(self.systems)
+        for j in np.flatnonzero(
+            self.axes[: self.constraint_count, list(transform.discrete)].any(axis=1)
+        ).tolist():
+            if not self.responses[j].equality:
+                self.systems.setdefault(j, Gate((j,)))
 
     def served_by(self, function: Function) -> Bools:
         """For each response, whether it depends on this function."""

@@ -12,12 +12,15 @@ from morbdo.arrays import Bools, Floats, Ints
 from morbdo.elements import Size, as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
+from morbdo.problem.correlation import as_entries, pairs_of
+from morbdo.problem.design import Design
 from morbdo.problem.graph import Graph
+from morbdo.problem.parameters import Parameters
 from morbdo.problem.responses import Constraint, Maximize, Wiring, statistic_of
 from morbdo.problem.space import Space
 from morbdo.problem.statistics import Risk, Source, Statistic
 from morbdo.problem.systems import Parallel
-from morbdo.problem.variables import FIT_ADVICE, Variables
+from morbdo.problem.variables import FIT_ADVICE, Variables, one_by_one
 
 _COARSEST = 0.01  # a relative precision of two digits; a larger value is more likely a count of digits
 #: From so many variables on, SLSQP's own work, which grows with their cube, takes minutes.
@@ -36,8 +39,8 @@ class ReliabilityProblem:
     Parameters
     ----------
     variables
-        Name → `Design`, `Catalogue`, a distribution (morbdo's, or a continuous one from `scipy.stats`), or a
-        constant number or array.
+        Name → `Design`, `Catalogue`, a distribution (morbdo's, SciPy's or OpenTURNS's), or a constant number
+        or array. A tuple of names → a joint distribution from OpenTURNS.
     objectives
         Name → a function or a quantity's name, minimised at the means; a `Quantile`, `Mean` or `Std` of
         either; `Maximize` of any of these; or a `FailureProbability` or an `ExpectedCost`.
@@ -49,6 +52,7 @@ class ReliabilityProblem:
         Quantities that read each other in a cycle are solved as a coupled system at every point.
     correlation
         Pair of names → Pearson correlation between the variables themselves. Elements are named ``A[0]``.
+        An array's name, or several names → their matrix. Or a data frame such as ``frame.corr()``.
     guesses
         Coupled quantity → the number or array at which its solution starts; 1 where not given.
     precision
@@ -60,21 +64,22 @@ class ReliabilityProblem:
 
     def __init__(
         self,
-        variables: Mapping[str, Any],
+        variables: Mapping[Any, Any],
         objectives: Mapping[str, Source | Statistic | Maximize | Risk],
         constraints: Mapping[str, Source | Constraint | Parallel] | None = None,
         *,
         quantities: Mapping[Any, Callable[..., Any]] | None = None,
-        correlation: Mapping[tuple[str, str], float] | None = None,
+        correlation: Any = None,
         guesses: Mapping[str, Any] | None = None,
         precision: float | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self.variables = _named(variables, "variables", "{'d': morbdo.Design(20, 80)}")
+        self.variables = one_by_one(
+            _named(variables, "variables", "{'d': morbdo.Design(20, 80)}", tuples=True)
+        )
         self.objectives = _named(objectives, "objectives", "{'volume': function}")
         self.constraints = _named(constraints, "constraints", "{'yielding': function}")
         self.quantities = _named(quantities, "quantities", "{'stress': function}", tuples=True)
-        self.correlation = _named(correlation, "correlation", "{('P', 'M'): 0.5}", tuples=True)
         self.guesses = _named(guesses, "guesses", "{'y': 1.0}")
         self.units = _named(units, "units", "{'d': 'mm'}")
         self.precision = None if precision is None else checks.positive(precision, "precision")
@@ -84,7 +89,10 @@ class ReliabilityProblem:
             )
 
         self.inputs = Variables(self.variables)
-        self.space = Space(self.inputs.scalars, self.correlation)
+        random = [name for name, v in self.inputs.scalars.items() if not isinstance(v, Design) or v.random]
+        self.correlation = _named(
+            as_entries(correlation, random), "correlation", "{('P', 'M'): 0.5}", tuples=True
+        )
         if not self.objectives:
             raise ProblemError("A problem needs at least one objective.")
         self.maximized = tuple(isinstance(stated, Maximize) for stated in self.objectives.values())
@@ -95,6 +103,8 @@ class ReliabilityProblem:
         names = [*self.variables, *self.inputs.columns]
         unreadable = self.inputs.unreadable
         self._wiring = Wiring(names, self.quantities, self.objectives, self.constraints, unreadable)
+        pairs = pairs_of(self.correlation, self.inputs.sizes)
+        self.space = Space(self.inputs.scalars, pairs, Parameters(self.inputs, self._wiring.functions))
         #: The problem as the user stated it, which is this one unless it was made by `with_sizes`.
         self.stated = self
         self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from morbdo.arrays import Bools, Floats
+from morbdo.probability.conditions import NamedValues
 from morbdo.probability.distributions import Distribution
 from morbdo.probability.transform import Transform
 from morbdo.problem.design import Design, RowNumber
@@ -38,15 +39,21 @@ class Space:
         (variables,): the standard deviation where it does not vary with the design, and otherwise zero.
     ceiling
         (variables,): the greatest value at which a function may be evaluated.
+    stepped
+        The columns of the discrete random variables, by which nothing is differenced.
     """
 
     def __init__(
-        self, variables: Mapping[str, Design | Distribution], correlation: Mapping[tuple[str, str], float]
+        self,
+        variables: Mapping[str, Design | Distribution],
+        correlation: Mapping[tuple[str, str], float],
+        named: NamedValues,
     ) -> None:
-        self.transform = transform = Transform(variables, correlation)
+        self.transform = transform = Transform(variables, correlation, named)
         self.names = tuple(variables)
         self.design_names, self.random_names = transform.design_names, transform.random_names
         self.design_columns, self.random_columns = transform.design_columns, transform.random_columns
+        self.stepped = self.random_columns[list(transform.discrete)]
         self.scatter = transform.constant_std
         self.ceiling = np.array([variable.upper_limit for variable in variables.values()])
 

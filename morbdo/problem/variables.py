@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from morbdo import checks
 from morbdo.arrays import Floats
 from morbdo.elements import MAX_ELEMENTS, MAX_VARIABLES, as_items, as_numbers, element_names, is_array
 from morbdo.errors import ProblemError
-from morbdo.probability.distributions import Distribution, SciPyDistribution
+from morbdo.probability.distributions import Distribution
+from morbdo.probability.foreign import SciPyDistribution, adopted, is_foreign, joint_parts
 from morbdo.problem.design import Catalogue, Design
 
 Scalar = Design | Distribution
@@ -149,6 +151,21 @@ class Variables:
         return np.hstack(parts) if self.columns else points
 
 
+def one_by_one(stated: Mapping[Any, Any]) -> Mapping[str, Any]:
+    """The stated variables, with an entry for each of those that share a joint distribution."""
+    entries = [
+        entry
+        for key, value in stated.items()
+        for entry in (
+            zip(key, joint_parts(value, key), strict=True) if isinstance(key, tuple) else [(key, value)]
+        )
+    ]
+    for name, count in Counter(name for name, _ in entries).items():
+        if count > 1:
+            raise ProblemError(f"{name!r} names two variables. Rename one.")
+    return MappingProxyType(dict(entries))
+
+
 def _is_irregular(values: Floats) -> bool:
     """Whether values scatter as independent samples do, rather than repeat or run smoothly as geometry does.
 
@@ -170,7 +187,7 @@ def _elements(name: str, value: Any) -> Scalar | float | tuple[Scalar | float, .
     """A stated variable, checked: a scalar variable or a constant, or a tuple of those for an array."""
     if isinstance(value, Catalogue):
         return value.row_number() if value.size is None else (value.row_number(),) * value.size
-    if SciPyDistribution.accepts(value) and not is_array(value):
+    if is_foreign(value) and not is_array(value):
         value = SciPyDistribution.separated(value, name)
     if not is_array(value):
         scalar = _scalar(name, value)
@@ -181,7 +198,7 @@ def _elements(name: str, value: Any) -> Scalar | float | tuple[Scalar | float, .
             "scatter a distribution such as Normal(mean, std), and for two constants a list."
         )
     items = as_items(value, f"Variable {name!r}", MAX_ELEMENTS)
-    if not any(isinstance(item, Design | Distribution) or SciPyDistribution.accepts(item) for item in items):
+    if not any(isinstance(item, Design | Distribution) or is_foreign(item) for item in items):
         return as_numbers(items, f"The constant {name!r}")
     elements = tuple(_scalar(f"{name}[{i}]", item) for i, item in enumerate(items))
     if len({isinstance(e, Design) for e in elements}) > 1 or any(getattr(e, "size", 1) for e in elements):
@@ -195,8 +212,8 @@ def _scalar(name: str, value: Any) -> Scalar | float:
     """A `Design` or a `Distribution`, which may still have elements, or else a constant."""
     if isinstance(value, Design | Distribution):
         return value
-    if SciPyDistribution.accepts(value):
-        return SciPyDistribution(value, name)
+    if is_foreign(value):
+        return adopted(value, name)
     if isinstance(value, Real) or getattr(value, "shape", None) == ():
         return checks.number(value, f"The constant {name!r}")
     if any(word in type(value).__name__.lower() for word in ("kde", "kerneldensity", "ecdf")):

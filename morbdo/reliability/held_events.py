@@ -13,6 +13,7 @@ Between cycles the planes are taken again, until that no longer changes the inde
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -63,6 +64,14 @@ class _HoldingRules:
 _RULES = _HoldingRules()
 
 
+class IndexFunction(Protocol):
+    """An event's index from those of its planes, with its derivative by each; see `TreeProbability`."""
+
+    @property
+    def centres(self) -> Floats: ...
+    def __call__(self, index: Floats) -> tuple[float, Floats]: ...
+
+
 @dataclass
 class Anchor:
     """An event's planes at the design x. Each array has a row for each plane."""
@@ -72,7 +81,7 @@ class Anchor:
     tangents: Points  #: where its gradient was taken, which for a plane limit state may be anywhere
     normals: Floats
     index: Floats
-    function: TreeProbability
+    function: IndexFunction
     cut: Ints  #: the planes of the likeliest failure
     rough: bool  #: whether the iteration failed for a plane that matters
     bias: float = 0.0  #: what calibration adds to the event's index
@@ -99,9 +108,8 @@ class HeldEvent:
         self.gate = gates[0] if len(constraints) == len(gates) == 1 else Gate(plain, gates)
         self.model, self.constraints = model.with_members(), constraints
         self.anchors: list[Anchor] = []
-        self._modes = Points.origins(
-            np.empty((0, 0)), len(model.space.random_names)
-        )  # of members with several
+        # The planes of the members that have several.
+        self._modes = Points.origins(np.empty((0, 0)), len(model.space.random_names))
         self._indices: dict[bytes, float] = {}  # of every design that has been an anchor
         self._explored: list[Floats] = []
         self._sampled: tuple[Floats, Floats] | None = None  # designs, and the bias that sampling found there
@@ -158,19 +166,25 @@ class HeldEvent:
     def update(self, X: Floats, explore_all: bool = False) -> float:
         """Make the designs X anchors. Returns by how much that has changed their index, in β."""
         before = self.index(X)[0] if self.anchors else np.full(len(X), np.inf)
-
-        def movement() -> float:
-            change = np.abs(np.diff(np.minimum([before, self.index(X)[0]], HORIZON + 1), axis=0))
-            return float(np.nan_to_num(change, nan=np.inf).max(initial=0.0))
-
         self._anchor(X, again=False)
-        if explore_all or movement() < _RULES.nearly_settled:
+        if explore_all or self._movement(X, before) < _RULES.nearly_settled:
             unit = self.model.space.unit(X)
             ends = np.argsort(norms(unit - unit.mean(axis=0)))[-1:]
             rows = np.arange(len(X)) if explore_all else farthest_points(unit, _RULES.references, ends)
             if sum(self._explore(X[row], 0.0 if explore_all else _RULES.explored) for row in rows):
                 self._anchor(X, again=True)
-        return movement() * (movement() > _RULES.settled[len(self.anchors[-1].index) > 1])
+        return self._settled(self._movement(X, before))
+
+    def _movement(self, X: Floats, before: Floats) -> float:
+        change = np.abs(np.diff(np.minimum([before, self.index(X)[0]], HORIZON + 1), axis=0))
+        return float(np.nan_to_num(change, nan=np.inf).max(initial=0.0))
+
+    def _settled(self, movement: float) -> float:
+        """The movement, or zero if it is within the index's own error."""
+        return movement if movement > _RULES.settled[len(self.anchors[-1].index) > 1] else 0.0
+
+    def aim(self, beta: float, strict: bool = True) -> None:
+        """Prepare for indices up to `beta`. If `strict`, refuse one that cannot be computed."""
 
     def at(self, x: Floats) -> Anchor:
         """The anchor that is nearest to a design."""

@@ -11,12 +11,14 @@ def importance(model: Model, X: Floats, planes: Planes) -> Floats:
 
     For independent variables they are α². With correlation the axes of u are mixtures that depend on the
     order of the variables, so the shares are those of the MPP in the variables' own standard normals, as
-    in OpenTURNS. A variable that the constraint does not read has none.
+    in OpenTURNS. A variable that the constraint does not depend on has none.
     """
     transform = model.space.transform
     own = transform.in_marginal_normals(X[planes.points.owner], planes.normal)
-    if not transform.independent:
-        own *= model.problem.graph.reads[planes.points.constraint][:, transform.random_columns]
+    if transform.correlated:
+        own *= transform.columns_behind(model.problem.graph.reads[planes.points.constraint])[
+            :, transform.random_columns
+        ]
     return directions(own) ** 2
 
 

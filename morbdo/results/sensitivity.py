@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 
 from morbdo.arrays import Bools, Floats, Ints, ratio
+from morbdo.elements import split_element
 from morbdo.results.base import NumberedDesigns, Shape, with_names
 from morbdo.results.elements import design_values, grouped
 from morbdo.results.surrogate import Evidence
@@ -98,6 +99,14 @@ class Sensitivity(NumberedDesigns):
     def partial_factors(self) -> Floats:
         """designs × constraints × random_variables: the design point over the mean; NaN where that is 0."""
         return ratio(self.design_point, self.means[:, None], np.nan)
+
+    @property
+    def total_importance(self) -> dict[str, Floats]:
+        """A stated random variable → designs × constraints: its importance, summed over an array."""
+        stems = np.array([split_element(name)[0] for name in self.random_variables], dtype=str)
+        return {
+            name: self.importance[..., stems == name].sum(axis=2) for name in dict.fromkeys(stems.tolist())
+        }
 
     @property
     def worth_of_less_scatter(self) -> Floats:

@@ -17,6 +17,7 @@ from morbdo.problem.statistics import Risk, Source, check_source
 from morbdo.reliability.held_events import HeldEvent
 from morbdo.reliability.indices import HORIZON
 from morbdo.reliability.sampling.events import Effort
+from morbdo.reliability.summed_events import SummedEvent
 
 _ROUNDING = 0.1  # in β: over so much below the horizon a probability levels off, so that it has no kink there
 
@@ -45,7 +46,7 @@ class FailureProbability(Risk):
         return f"the probability that {self.constraint or 'any constraint'} fails"
 
     def estimator(self, model: Model, response: int) -> "Formula":
-        return _Probability(model, [event_of(model, self.constraint)], np.empty(0, dtype=np.intp))
+        return _Probability(model, [_priced(model, self.constraint)], np.empty(0, dtype=np.intp))
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class ExpectedCost(Risk):
         return " + ".join([terms[0], *risks])
 
     def estimator(self, model: Model, response: int) -> "Formula":
-        events = [event_of(model, name) for name in self.losses]
+        events = [_priced(model, name) for name in self.losses]
         return _Cost(model, events, model.problem.graph.terms[response])
 
 
@@ -113,8 +114,16 @@ def event_of(model: Model, name: str | None) -> HeldEvent:
             raise ProblemError(
                 f"No constraint{named} depends on a random variable, so it has no probability."
             )
-        model.events[name] = HeldEvent(model, np.flatnonzero(chosen))
+        summed = problem.axes[model.constraints][chosen][:, list(model.space.transform.discrete)].any()
+        model.events[name] = (SummedEvent if summed else HeldEvent)(model, np.flatnonzero(chosen))
+        model.events[name].aim(0.0)
     event: HeldEvent = model.events[name]
+    return event
+
+
+def _priced(model: Model, name: str | None) -> HeldEvent:
+    event = event_of(model, name)
+    event.aim(HORIZON, strict=False)
     return event
 
 
@@ -186,12 +195,15 @@ class _Cost(Formula):
         return (by_term * terms).sum(axis=1), -terms[:, 1:] * density, by_term
 
 
-def system_events(model: Model) -> dict[int, HeldEvent]:
-    """Constraint → its event, for each `Parallel` or `Series` that depends on a random variable."""
+def system_events(model: Model, targets: Floats | None = None) -> dict[int, HeldEvent]:
+    """Constraint → its event, for each system that depends on a random variable; ready for any `targets`."""
     problem = model.problem
-    return {
+    events = {
         j: event_of(model, problem.responses[j].name) for j in problem.graph.systems if problem.axes[j].any()
     }
+    for j, event in events.items():
+        event.aim(0.0 if targets is None else targets[j])
+    return events
 
 
 def followed_events(model: Model, targets: Floats) -> dict[str, HeldEvent]:
@@ -200,9 +212,9 @@ def followed_events(model: Model, targets: Floats) -> dict[str, HeldEvent]:
     return {name or "any constraint": event for name, event in model.events.items() if event in used}
 
 
-def system_indices(model: Model, X: Floats) -> dict[int, Floats]:
+def system_indices(model: Model, X: Floats, targets: Floats) -> dict[int, Floats]:
     """Constraint → its index at each of the designs X, for each system. Every design gets the full search."""
-    events = system_events(model) if len(X) else {}
+    events = system_events(model, targets) if len(X) else {}
     for event in events.values():
         event.update(X, explore_all=True)
     return {j: event.at_anchors(X) for j, event in events.items()}
@@ -210,7 +222,7 @@ def system_indices(model: Model, X: Floats) -> dict[int, Floats]:
 
 def holding_systems(model: Model, targets: Floats) -> Model:
     """A model in which each system with a target is the deterministic constraint target − β ≤ 0."""
-    held = {j: event for j, event in system_events(model).items() if targets[j] > 0}
+    held = {j: event for j, event in system_events(model, targets).items() if targets[j] > 0}
     offsets = np.zeros(len(model.offsets))
     offsets[list(held)] = targets[list(held)]
     model = model.offset_by(offsets)

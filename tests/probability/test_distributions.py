@@ -7,7 +7,7 @@ from scipy import integrate, optimize, special, stats
 
 import morbdo
 from morbdo import Design, Gamma, Gumbel, LogNormal, Normal, ProblemError, Uniform, Weibull
-from morbdo.probability.distributions import SciPyDistribution
+from morbdo.probability.foreign import SciPyDistribution
 from support import limit_state
 
 TWINS = {
@@ -234,7 +234,6 @@ def test_a_design_that_shapes_the_copula_moves_the_variables_correlated_with_it(
         (lambda: Normal(np.nan, 1), "finite"),
         (lambda: Weibull(-1, 1), "above zero"),
         (lambda: Uniform(2, 1), "lower end"),
-        (lambda: limit_state(lambda a: a, a=stats.poisson(3)), "discrete"),
         (lambda: limit_state(lambda a: a, a=stats.cauchy()), "no finite mean"),
         (lambda: limit_state(lambda a: a, a=stats.gamma), "its parameters"),
         (lambda: limit_state(lambda a: a, a=stats.Normal(mu=[1, 2])), "array parameters"),

@@ -17,7 +17,7 @@ from morbdo.display.table import Column, Table
 from morbdo.display.text import MISSING, number, span, targets, with_unit
 from morbdo.elements import element_names, split_element
 from morbdo.optimize.cost import likely_calls
-from morbdo.problem.description import describe, family_name
+from morbdo.problem.description import describe
 from morbdo.problem.function import JACOBIAN
 from morbdo.search.settings import Search
 from morbdo.text import counted, shortened
@@ -104,7 +104,7 @@ def variables(screening: Screening, beta: float) -> list[VariableFinding]:
             else:
                 facts["mean"] = _span(means)
             if own:
-                families = (family_name(problem.inputs.scalars[space.random_names[axis]]) for axis in own)
+                families = (problem.inputs.scalars[space.random_names[axis]].family for axis in own)
                 facts["family"] = " or ".join(dict.fromkeys(families))
                 facts["std"], facts["reach"] = _span(deviations[own]), _span(ends[:, own])
         found.append(

@@ -48,9 +48,9 @@ def in_statement(problem: ReliabilityProblem, betas: Sequence[float]) -> list[st
 
 
 def _scatter(name: str, variable: object) -> str | None:
-    if isinstance(variable, Design) and variable.random:
+    if isinstance(variable, Design) and variable.random and not variable.parents:
         mean, tiny = max(abs(variable.lower), abs(variable.upper)), _TINY_TOLERANCE
-        std = variable.std or mean * (variable.cov or 0.0)
+        std = float(variable.std or mean * float(variable.cov or 0.0))
         least = min(abs(variable.lower), abs(variable.upper)) * (variable.lower * variable.upper > 0)
     elif isinstance(variable, Family) and variable.mean and not variable.fitted_to:
         mean = least = abs(variable.mean)

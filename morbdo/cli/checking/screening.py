@@ -116,6 +116,8 @@ def _moves(model: Model, start: Floats, point: Floats) -> tuple[Floats, Floats]:
     shares = np.minimum(_OF_RANGE * space.span, np.where(start == 0, np.inf, _OF_VALUE * np.abs(start)))
     moves[space.design_columns] = np.maximum(moves[space.design_columns], shares) * space.ordered
     steps = steps_below(point, _STEP * moves, space.ceiling)
+    for column, states in zip(space.stepped, space.transform.discrete.values(), strict=True):
+        steps[column] = states.values[states.values > point[column]][0] - point[column]
     for column, value, design in zip(space.design_columns, start, space.designs.values(), strict=True):
         if design.discrete and design.ordered:
             steps[column] = design.beside(value)[-1] - value
