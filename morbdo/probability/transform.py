@@ -198,11 +198,11 @@ class Transform:
     def normal_gradient(self, X: Floats, u: Floats, gradient: Floats) -> Floats:
         """The chain rule ∇ᵤg = (∂x/∂u)ᵀ ∇ₓg, from `gradient` (n, variables) to shape (n, random)."""
         z = self._copula.mix(X, u)
-        by_z = gradient[:, self.random_columns] * self._own_slopes(X, z)
+        # In row order, so that a sum along a row is rounded the same whatever the size of the batch.
+        by_z = np.multiply(gradient[:, self.random_columns], self._own_slopes(X, z), order="C")
         for axis in np.flatnonzero(self._conditions.is_parent[self.random_columns]):
-            by_z[:, axis] = (gradient * self._slopes(X, z, np.arange(z.shape[1]) == axis)).sum(
-                axis=1
-            ) / self._steps[axis]
+            moved = self._slopes(X, z, np.arange(z.shape[1]) == axis)
+            by_z[:, axis] = (gradient * moved).sum(axis=1) / self._steps[axis]
         return self._copula.mix(X, by_z, transpose=True)
 
     def _slopes(self, X: Floats, z: Floats, axes: Bools) -> Floats:
@@ -215,10 +215,8 @@ class Transform:
 
     def _own_slopes(self, X: Floats, z: Floats) -> Floats:
         """∂x_i/∂z_i, shape (n, random), for the variables that are no other's parent."""
-        return (
-            self._slopes(X, z, ~self._conditions.is_parent[self.random_columns])[:, self.random_columns]
-            / self._steps
-        )
+        childless = ~self._conditions.is_parent[self.random_columns]
+        return self._slopes(X, z, childless)[:, self.random_columns] / self._steps
 
     def design_gradient(
         self, X: Floats, u: Floats, nominal: Bools, gradient: Floats, scales: Floats
