@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from morbdo.errors import MorbdoError as MorbdoError
     from morbdo.errors import MorbdoWarning as MorbdoWarning
     from morbdo.errors import ProblemError as ProblemError
+    from morbdo.errors import RunsNeeded as RunsNeeded
     from morbdo.execution.cluster import dask_executor as dask_executor
     from morbdo.execution.command.command import Command as Command
     from morbdo.execution.command.fortran import read_numbers as read_numbers
+    from morbdo.execution.external import External as External
     from morbdo.files.result_file import load as load
     from morbdo.optimize.methods import ASORA as ASORA
     from morbdo.optimize.methods import PMA as PMA
@@ -74,6 +76,7 @@ _EXPORTS = {
         "MorbdoError",
         "MorbdoWarning",
         "ProblemError",
+        "RunsNeeded",
     ],
     "execution.cluster": ["dask_executor"],
     "execution.command.command": ["Command"],
@@ -88,6 +91,7 @@ _EXPORTS = {
     "robust.quantile": ["Quantile"],
     "robust.risk": ["ExpectedCost", "FailureProbability"],
     "problem.systems": ["Parallel", "Series"],
+    "execution.external": ["External"],
     "optimize.methods": ["ASORA", "PMA", "RIA", "SORA"],
     "search.settings": ["Evolution", "Gradient"],
     "optimize.shifted": ["ShiftedProblem"],

@@ -1,5 +1,8 @@
 """The errors and the warning that morbdo raises."""
 
+from pathlib import Path
+from typing import Any
+
 
 class MorbdoError(Exception):
     """Base class of every error that morbdo raises."""
@@ -19,6 +22,27 @@ class InfeasibleError(MorbdoError):
 
 class BudgetError(MorbdoError):
     """``max_calls`` or ``max_time`` was reached before there was a result to return."""
+
+
+class RunsNeeded(MorbdoError):
+    """An `External` must be run before the call can go on. Fill in its table, and make the same call again.
+
+    Attributes
+    ----------
+    path, paths
+        The table to fill in; and all of them, if several `External` functions need runs.
+    front
+        The unconfirmed `Front` so far, or None. From `sweep` it is the last that has designs.
+    sweep
+        From `sweep`, all the fronts so far, or None.
+    """
+
+    def __init__(self, message: str, paths: tuple[Path, ...], front: Any = None, sweep: Any = None) -> None:
+        super().__init__(message, paths)
+        self.path, self.paths, self.front, self.sweep = paths[0], paths, front, sweep
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class MorbdoWarning(UserWarning):

@@ -124,6 +124,8 @@ def solve(
         If no design is found that meets the target.
     BudgetError
         If a cap is reached before any design is certified.
+    RunsNeeded
+        If a table of an `External` is to be filled in.
     """
     target = checks.target(beta, pf)
     options = _SolveOptions.checked(
@@ -142,6 +144,8 @@ def solve(
         _open_solver(problem, options, session, target) as solver,
     ):
         front = solver.front(target)
+    if solver.study:
+        solver.study.raise_if_waiting(front=front if len(front) else None)
     _raise_if_stopped_empty([front])
     if not len(front):
         raise InfeasibleError(front.message)
@@ -222,6 +226,10 @@ def sweep(
             result = Sweep(tuple(fronts), survivors)
             if callback is not None:
                 callback(result)
+    if solver.study:
+        last = next((front for front in reversed(fronts) if len(front)), None)
+        later = sum(front.stopped == "runs_needed" for front in fronts) - 1
+        solver.study.raise_if_waiting(later=max(later, 0), front=last, sweep=None if last is None else result)
     _raise_if_stopped_empty(fronts)
     warn(*result.remarks)
     return result

@@ -17,7 +17,7 @@ from morbdo.cli.runs import runs
 from morbdo.cli.sensitivity import sensitivity
 from morbdo.cli.terminal import ExitStatus
 from morbdo.cli.verify import verify
-from morbdo.errors import BudgetError, InfeasibleError, MorbdoError
+from morbdo.errors import BudgetError, InfeasibleError, MorbdoError, RunsNeeded
 from morbdo.execution.signals import unwinding_on_signals
 from morbdo.text import on_command_line
 
@@ -51,6 +51,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         hint = " Put it before the options." if listed else ""
         terminal.complain("error", f"{error}{hint}\nSee: {command} --help")
         return ExitStatus.BAD_INPUT
+    except RunsNeeded as need:
+        if "--json" in tokens:
+            terminal.show_json({"runs_needed": [str(path) for path in need.paths], "message": str(need)})
+        else:
+            print(terminal.printable(str(need), sys.stdout.encoding))
+        return ExitStatus.RUNS_NEEDED
     except MorbdoError as error:
         terminal.report(error, str(error))
         return ExitStatus.MISSED if isinstance(error, InfeasibleError | BudgetError) else ExitStatus.BAD_INPUT

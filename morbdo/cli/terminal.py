@@ -28,6 +28,7 @@ class ExitStatus(IntEnum):
     DONE = 0
     MISSED = 1  #: it ran, but a target was unreachable or missed
     BAD_INPUT = 2
+    RUNS_NEEDED = 3  #: a table of an `External` is to be filled in
     FAULT = 70  #: in morbdo itself
     INTERRUPTED = 130
     CLOSED_PIPE = 141

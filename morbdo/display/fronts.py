@@ -33,7 +33,8 @@ def front_table(front: Front) -> Table:
         *value_columns(front.objectives, front.F, front.units, {}),
         *value_columns([f"β of {name}" for name in front.events], _event_betas(front), {}, {}, 4),
     ]
-    title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}"
+    caveat = ", unconfirmed" if front.unconfirmed else ""
+    title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}{caveat}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
     notes = [*_array_lines(front), *front.remarks, *findings([front])]
     if len(front) == 1 and len(columns) > _ACROSS:

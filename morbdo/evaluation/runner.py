@@ -49,9 +49,9 @@ class Runner:
     def spend(self, function: Function, count: int = 1) -> None:
         """Book evaluations that are about to be made, or raise a `BudgetError` if they would pass a cap."""
         self.budget.check(function.name, count)
-        self._book(function, count)
+        self.book(function, count)
 
-    def _book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
+    def book(self, function: Function, count: int = 1, seconds: float | None = None) -> None:
         """Count evaluations, with their duration if they were timed, and tell the monitor."""
         self.calls[function.counted_as] += count
         self.budget.record(function.counted_as, count, seconds)

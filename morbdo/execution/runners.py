@@ -235,7 +235,7 @@ class PoolRunner(Runner):
             if not outcome.failed:
                 self._keep(point, outcome)
         finally:
-            self._book(function, seconds=outcome.seconds)
+            self.book(function, seconds=outcome.seconds)
         for remark in outcome.remarks:
             self.tell(remark, function)
         if outcome.shared and type(self._pool) is not Pool:
@@ -270,7 +270,7 @@ class PoolRunner(Runner):
         if self._can_spare(point[0]):
             for _, finished in self._pool.run(batch):
                 outcome = self._checked(point, finished)
-                self._book(point[0], seconds=outcome.seconds)
+                self.book(point[0], seconds=outcome.seconds)
                 if outcome.retries and self._can_spare(point[0]):
                     batch.retry(0)
         return outcome
@@ -292,7 +292,7 @@ class PoolRunner(Runner):
         if unfinished:
             self._pool.abandon()
         for function, count in unfinished.items():
-            self._book(function, count)
+            self.book(function, count)
 
 
 class CrashLog:

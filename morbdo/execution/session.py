@@ -17,6 +17,7 @@ from morbdo.execution import signals
 from morbdo.execution.audit import CLOCK_TICK
 from morbdo.execution.command.command import Command
 from morbdo.execution.command.reading import Listener, listener
+from morbdo.execution.external import refuse_external
 from morbdo.execution.runners import PoolRunner
 from morbdo.execution.workers.pool import Pool, make_pool
 from morbdo.notes import warn
@@ -47,6 +48,7 @@ class Session:
         self, problem: ReliabilityProblem, centre: Floats | None = None, objectives: bool = True
     ) -> Iterator[Model]:
         """The problem's `Model` on this session's runner. The other arguments are those of `Model`."""
+        refuse_external(problem.graph.functions)
         with self.open_runner(problem) as runner:
             yield Model(problem, runner, centre, objectives)
 

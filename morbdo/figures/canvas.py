@@ -102,7 +102,9 @@ def title_of(front: Front, name: str) -> str:
 
 def target_of(front: Front) -> str:
     """A front's name in a legend."""
-    return f"β = {front.beta:.4g}" + ("" if len(front) else ": no design")
+    if not len(front):
+        return f"β = {front.beta:.4g}: no design"
+    return f"β = {front.beta:.4g}" + (", unconfirmed" if front.unconfirmed else "")
 
 
 def runs_of(fronts: Sequence[Front]) -> list[str]:

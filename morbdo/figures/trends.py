@@ -45,7 +45,8 @@ def plot_price(
     (i,) = chosen
     ax.margins(0.08, 0.1)
     name = ("best " if len(first.objectives) > 1 else "") + canvas.title_of(first, first.objectives[i])
-    canvas.finish(ax, BETA_AXIS, name)
+    unconfirmed = any(front.unconfirmed for front in fronts)
+    canvas.finish(ax, BETA_AXIS, f"{name}, unconfirmed" if unconfirmed else name)
     if mark is not None:
         ring(ax, mark, np.full(len(mark), mark.beta), mark.F[:, i])
     if len(handles) == 1:

@@ -167,12 +167,13 @@ def few_for_tail(subject: str, count: int, beta: float, family: str) -> str | No
     if error <= _THRESHOLDS.tail_error:
         return None
     enough = math.floor(count * (error / _THRESHOLDS.tail_error) ** 2) + 1
+    other_way = " Or allow for it: fit with predictive=True." if family.endswith(PREDICTIVE) else ""
     return (
         f"{subject} is fitted to {count:,} values, which are few for the tail that β = {beta:.3g} reaches: "
         f"what the fit puts there may truly lie at β = {max(beta - 2 * error, 0):.1f} to "
         f"{beta + 2 * error:.1f}. Measure more (about {enough:,} in all), or take the scatter from a "
-        "standard or from experience."
-    ) + " Or allow for it: fit with predictive=True." * family.endswith(PREDICTIVE)
+        f"standard or from experience.{other_way}"
+    )
 
 
 def few_for_range(subject: str, count: int, beta: float) -> str | None:

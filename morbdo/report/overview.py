@@ -89,7 +89,8 @@ class Overview:
             )
         row = max(reached, key=lambda row: self.fronts[row][1].beta)
         front = self.fronts[row][1]
-        opening = f"At β = {front.beta:.4g}, which allows {_allowance(front)}"
+        caveat = "Unconfirmed by true runs. " if front.unconfirmed else ""
+        opening = f"{caveat}At β = {front.beta:.4g}, which allows {_allowance(front)}"
         if front.taken is not None and len(front) == 1:
             values = zip(front.objectives, front.F[0], strict=True)
             has = [f"{name} {with_its_unit(value, unit_of(name, front.units))}" for name, value in values]

@@ -20,6 +20,7 @@ _STOPS = {
     "max_calls": "Stopped at the cap on runs",
     "max_time": "Stopped at the cap on time",
     "interrupt": "Interrupted",
+    "runs_needed": "Unconfirmed, and waiting for runs",
 }
 _ROLES = {
     "design": "Design variables",

@@ -227,7 +227,8 @@ class Front(_Fronts, NumberedDesigns):
     settings
         The method, the search, the seed and the other options, as JSON values.
     stopped
-        What cut the run short: ``"max_calls"``, ``"max_time"`` or ``"interrupt"``; otherwise empty.
+        What cut the run short: ``"max_calls"``, ``"max_time"``, ``"interrupt"`` or ``"runs_needed"``;
+        otherwise empty.
     labels
         The name of a variable that is a `Catalogue` → its labels. `X` holds their row numbers.
     random_variables
@@ -369,6 +370,11 @@ class Front(_Fronts, NumberedDesigns):
             self._with_rows(chosen), binding_importance=importance, taken=taken, likeliest=likeliest
         )
 
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether it was found on a surrogate that true runs have not confirmed."""
+        return self.surrogate is not None and not self.surrogate.confirmed
+
     def numbered(self, rows: Sequence[int]) -> Self:
         """Return the designs with these row numbers, as tables and the report show them. See `rows`."""
         if missing := [row for row in rows if row not in self.rows]:
@@ -429,13 +435,15 @@ class Front(_Fronts, NumberedDesigns):
     def columns(self) -> Columns:
         """``beta``, the design variables, the objectives, ``g_<constraint>`` and, for a system, ``system``.
 
-        A header already taken gains ``x_`` for a variable, ``f_`` for an objective, or another ``g_``.
+        An `unconfirmed` front has a column of that name too. A header already taken gains ``x_`` for a
+        variable, ``f_`` for an objective, or another ``g_``.
         """
-        return self._columns(self.system)
+        return self._columns(self.system, self.unconfirmed)
 
-    def _columns(self, flagged: bool) -> Columns:
+    def _columns(self, flagged: bool, doubted: bool) -> Columns:
         header = system_header([*self.variables, *self.objectives])
         flag = {header: np.full(len(self), int(self.system))} if flagged else {}
+        flag |= {"unconfirmed": np.full(len(self), int(self.unconfirmed))} if doubted else {}
         return named(
             [
                 (["beta"], "", [np.full(len(self), self.beta)]),
@@ -518,7 +526,8 @@ class Sweep(_Fronts, Mapping[float, Front]):
     def columns(self) -> Columns:
         """The `Front.columns` of all fronts, one beneath the other."""
         flagged = any(front.system for front in self.fronts)
-        return stacked([front._columns(flagged) for front in self.fronts])
+        doubted = any(front.unconfirmed for front in self.fronts)
+        return stacked([front._columns(flagged, doubted) for front in self.fronts])
 
     def table(self) -> "Table":
         from morbdo.display.fronts import sweep_table

@@ -29,6 +29,7 @@ _SMOOTHER = (
 #: For each `Evidence.status` but "confirmed".
 _CAUSES_AND_REMEDIES = {
     "capped": ("{cap} was reached before the surrogate was confirmed.", "Raise the cap; {resume}"),
+    "waiting": ("The study is unconfirmed, and waits for runs.", "Fill in the table, and call again."),
     "interrupted": (
         "The run was interrupted before the surrogate was confirmed.",
         "Start it again; {resume}",
@@ -137,8 +138,8 @@ class Evidence(Frozen):
     held_back
         The most that was added to any constraint's target to allow for the remaining error, in β.
     status
-        Why learning stopped: "confirmed", "capped", "interrupted", "noisy", "stalled", "crash_edge" or
-        "run_limit". It is empty in a result that was saved without it.
+        Why learning stopped: "confirmed", "capped", "waiting", "interrupted", "noisy", "stalled",
+        "crash_edge" or "run_limit". It is empty in a result that was saved without it.
     noise
         By how much runs close to each other disagreed, in β; zero if there was no cause to measure that.
     """
@@ -180,7 +181,9 @@ class Evidence(Frozen):
         `caps` has the user's caps by name, and `earlier` says whether earlier runs were given.
         """
         if not self.history:
-            measured = "No run was left to measure its error."
+            measured = "No new run has measured its error."
+            if self.held_back > 0:
+                measured += " Cross-validation stands in."
         elif np.isnan(self.error):
             measured = "Its last runs gave no value, so its error is unknown."
         else:
@@ -210,7 +213,7 @@ class Evidence(Frozen):
         opening = f"Found on kriging models of {counted(total, 'true run')}"
         opening += f", of {functions} functions together." if functions > 1 else "."
         if not self.history:
-            return f"{opening} None was left to test them."
+            return f"{opening} No further run has tested them, so they are unconfirmed."
         last = self.history[-1].tested
         if not last:
             return f"{opening} The last gave no value, so they tested nothing."

@@ -96,11 +96,7 @@ class EarlierRuns:
         elements = Counter[str | None](stem for stem, index in stems if index is not None)
         sizes = {output: elements[self._spelling.get(output)] for output in function.outputs}
         function = function.sized({**function.arrays, **sizes})
-        values = np.column_stack([self._column(function, name) for name in function.output_names])
-        rows = np.tile(example, (len(values), 1))
-        for place, name in enumerate(function.input_names):
-            if self._spelling.get(split_element(name)[0]):
-                rows[:, place] = self._column(function, name)
+        rows, values = self.columns(function, example)
         own = self._own(function, rows, values)
         usual = [np.median(each[each > 0]) if (each > 0).any() else np.inf for each in np.abs(values[own]).T]
         if len(wild := np.argwhere(own[:, None] & (np.abs(values) > _WILD * np.array(usual)))):
@@ -118,6 +114,29 @@ class EarlierRuns:
             kept = farthest_points(scaled, _KEPT, np.zeros(1, dtype=np.intp))
             rows, values = rows[kept], values[kept]
         return function, rows, values
+
+    def columns(self, function: Function, example: Floats) -> tuple[Floats, Floats]:
+        """The inputs and the outputs in every row, with NaN for a cell without a number."""
+        values = np.column_stack([self._column(function, name) for name in function.output_names])
+        rows = np.tile(example, (len(values), 1))
+        for place, name in enumerate(function.input_names):
+            if self._spelling.get(split_element(name)[0]):
+                rows[:, place] = self._column(function, name)
+        return rows, values
+
+    def words(self, name: str) -> tuple[str, ...]:
+        """The cells of one input or output, as text."""
+        return self._table.words(self._header(name))
+
+    def run_names(self) -> list[str]:
+        """What to call each row in a message: by its cell in a column ``run``, or else by its place."""
+        column = next((name for name in self._table.headers if name.lower() in ("_run", "run")), None)
+        cells = self._table.words(column or self._table.headers[0])
+        return [f"Run {cell}" if column and cell else f"Data row {row}" for row, cell in enumerate(cells, 1)]
+
+    def _header(self, name: str) -> str:
+        stem = split_element(name)[0]
+        return (self._spelling.get(stem) or stem) + name[len(stem) :]
 
     def agree(self, emulator: Emulator, given: int) -> bool:
         """Whether the first `given` runs, the earlier ones, predict the size of the rest. If not, remark."""
@@ -145,8 +164,7 @@ class EarlierRuns:
 
     def _column(self, function: Function, name: str) -> Floats:
         """The values of one input or output, with NaN for any that is blank or infinite."""
-        stem = split_element(name)[0]
-        header = (self._spelling.get(stem) or stem) + name[len(stem) :]
+        stem, header = split_element(name)[0], self._header(name)
         if header not in self._table.headers:
             raise self._missing(function, name)
         theirs, ours = self._table.units.get(header), self._problem.units.get(stem)

@@ -351,7 +351,8 @@ class FrontAcquisition:
     def _unconfirmed_front(self, status: LearningStatus) -> HeldBackFront:
         """The best front that was confirmed, if any; or else one that is held back by the errors measured.
 
-        A last test of that spends the runs in reserve. It may widen the margins, and cannot confirm it.
+        A last test of that spends the runs in reserve. It may widen the margins, and cannot confirm it. Where
+        the runs came as tables and none has tested a prediction, cross-validation takes the place of errors.
         """
         surrogate, rounds, self._inflation = self._surrogate, self._rounds, 1.0
         if self._confirmed is not None:  # it stands, unless later runs have shown it to fail
@@ -359,8 +360,13 @@ class FrontAcquisition:
             violations = self._estimate(self._confirmed.outcome).predictions.violation
             if (violations <= self._tolerance).all():
                 return self._confirmed
-        estimate = self._estimate(self._coarse_front(min(rounds.stalls, 1)))  # with room to hold back
+        coarse = self._coarse_front(min(rounds.stalls, 1))  # with room to hold back
+        untested = not rounds.results and bool(surrogate.runs.given or surrogate.runs.folders)
+        for emulator in surrogate.emulators.values() if untested else ():
+            emulator.cross_validate()
+        estimate = self._estimate(coarse)
         measured = _margins_for_errors(surrogate.model, rounds.representative(status))
+        measured = _margins_for_bounds(estimate) if untested else measured
         if self._screen(estimate):
             surrogate.refit()
         if len(estimate.near_crashes):
@@ -380,7 +386,7 @@ class FrontAcquisition:
         result = rounds.run(self._test(estimate, FRONT.last_tested))
         if result is not None:
             measured = _margins_for_errors(surrogate.model, [result])
-        if not rounds.results or measured.max(initial=0) > FRONT.most_margin:
+        if not (rounds.results or untested) or measured.max(initial=0) > FRONT.most_margin:
             return replace(front, outcome=_emptied(front.outcome))
         if (measured > front.margins + self._tolerance).any() or (result is not None and result.crashed):
             surrogate.refit()

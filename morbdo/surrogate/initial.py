@@ -61,7 +61,7 @@ def first_surrogate(
         try:
             surrogate = Surrogate(problem, runs, points, objectives)
         except BudgetError:
-            if not budget.seconds_left:
+            if not budget.seconds_left or runs.waiting:
                 raise
             if budget.calls_left < inputs + 3:  # the fewest with which the trend is a plane
                 raise BudgetError(

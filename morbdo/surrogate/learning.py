@@ -29,6 +29,7 @@ class LearningStatus(Enum):
     RUN_LIMIT = auto()  #: there are as many runs as kriging can take
     NOISY = auto()  #: runs close to each other disagree by more than a test allows
     STALLED = auto()  #: close runs agree, but the errors do not fall even in the smallest trust region
+    WAITING = auto()  #: a table of an `External` is to be filled in
     INTERRUPTED = auto()  #: Ctrl-C, which `FrontAcquisition.find` catches; `termination` never returns it
 
 
@@ -121,7 +122,8 @@ def learn(acquisition: Acquisition, rounds: "InfillRounds") -> LearningStatus:
     while (status := termination(acquisition, proposal, result, rounds)) is None:
         proposal = acquisition.propose()
         result = rounds.run(proposal)
-        rounds.watch_progress(proposal)
+        if result is not None or rounds.cut_short or not len(proposal.points):  # else a table held other runs
+            rounds.watch_progress(proposal)
     return status
 
 
@@ -157,7 +159,7 @@ def termination(
             return LearningStatus.CRASH_EDGE
 
     if rounds.cut_short:
-        return LearningStatus.CAPPED
+        return LearningStatus.WAITING if rounds.surrogate.runs.waiting else LearningStatus.CAPPED
 
     if not rounds.history:
         return None  # the rules below apply only after a round, however many earlier runs were given
@@ -188,7 +190,9 @@ class InfillRounds:
     history, results
         An entry for each round in which something was run.
     cut_short
-        Whether a cap has refused any round or part of one.
+        Whether a cap has refused any round or part of one, or the runs of an `External` are yet to come.
+    refused
+        The first proposal to which that happened.
     """
 
     def __init__(self, surrogate: Surrogate, batch: int | None, tolerance: float) -> None:
@@ -199,6 +203,7 @@ class InfillRounds:
         self.history: list[Round] = []
         self.results: list[RoundResult] = []
         self.cut_short = False
+        self.refused: Proposal | None = None
 
     @property
     def size(self) -> int:
@@ -238,9 +243,13 @@ class InfillRounds:
         with budget.reserving(reserve, budget.run_seconds * math.ceil(reserve / budget.workers)):
             for points in (whole, whole[: int(min(budget.calls_left, len(whole)))]):
                 try:
-                    return points, self.surrogate.run(points) if len(points) else []
+                    found = self.surrogate.run(points) if len(points) else []
                 except BudgetError:
-                    self.cut_short = True
+                    self.refused, self.cut_short = self.refused or proposal, True
+                else:
+                    back = [row for row, each in enumerate(found) if each is not None]
+                    points = points if len(back) == len(points) else points[np.array(back, dtype=np.intp)]
+                    return points, [each for each in found if each is not None]
         return whole[:0], []
 
     def watch_progress(self, proposal: Proposal) -> None:

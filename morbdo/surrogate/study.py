@@ -4,6 +4,7 @@
 `open_refined`.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,23 +14,32 @@ from typing import Any, TypeVar
 import numpy as np
 
 from morbdo.arrays import Floats, ratio
-from morbdo.errors import ProblemError
+from morbdo.errors import BudgetError, ProblemError, RunsNeeded
 from morbdo.evaluation.model import Model
 from morbdo.execution.session import Session
+from morbdo.notes import warn
 from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.shifts import Targets
 from morbdo.optimize.state import Setting
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.results.fronts import Front
-from morbdo.results.surrogate import Evidence, Runs
+from morbdo.results.surrogate import Evidence, Runs, beta_words
 from morbdo.results.verification import Verification
 from morbdo.surrogate import initial
 from morbdo.surrogate.earlier import EarlierRuns
 from morbdo.surrogate.front import FrontAcquisition, HeldBackFront
-from morbdo.surrogate.learning import STOPPING, InfillRounds, LearningStatus, learn, reserved_runs
+from morbdo.surrogate.learning import (
+    STOPPING,
+    InfillRounds,
+    LearningStatus,
+    Proposal,
+    Purpose,
+    learn,
+    reserved_runs,
+)
 from morbdo.surrogate.probabilities import ProbabilityAcquisition, ProbabilityBounds
-from morbdo.surrogate.runs import TrueRuns
+from morbdo.surrogate.runs import TrueRuns, runs_wanted
 from morbdo.surrogate.screening import Screenings
 from morbdo.surrogate.settings import Kriging, slow_functions
 from morbdo.surrogate.surrogate import Surrogate
@@ -44,6 +54,10 @@ _Result = TypeVar("_Result")
 #: interval's width is left to the prediction error.
 SAMPLING_COV = 0.02
 _LATER_TESTS = 4  # the most fronts of a sweep for whose tests runs are kept back
+_FIRST_ROUNDS, _LATER_ROUNDS = (
+    4,
+    2,
+)  # usual for an `External`: after its first table, and for each later front
 
 
 @contextmanager
@@ -69,9 +83,38 @@ def open_study(
         if problem.graph.jacobians:
             session.monitor.notice("A surrogate is fitted to values alone, so jacobian= is not used.")
         session.monitor("the first runs, for a surrogate")
-        runs, multiple = TrueRuns(problem, runner, earlier), kriging.batch or runner.budget.workers
-        surrogate = initial.first_surrogate(problem, slow, runs, draw, multiple, objectives)
+        runs = TrueRuns(problem, runner, earlier, rng)
+        if runs.folders and kriging.batch is None:  # a round may take days, so there should be few
+            kriging = replace(
+                kriging, batch=runs_wanted(max(initial.varying_inputs(problem, f) for f in slow))
+            )
+        try:
+            surrogate = initial.first_surrogate(
+                problem, slow, runs, draw, kriging.batch or runner.budget.workers, objectives
+            )
+        except BudgetError:
+            raise_if_waiting(runs, "These are the first runs.", _FIRST_ROUNDS)
+            raise
         yield SurrogateStudy(surrogate, kriging, beta, rng)
+
+
+def raise_if_waiting(runs: TrueRuns, standing: str, rounds_left: int, **results: Any) -> None:
+    """Raise `RunsNeeded` if a table is to be filled in, with a sentence on how the study is `standing`."""
+    if not runs.waiting:
+        return
+    warn(*(remark for folder in runs.folders.values() for remark in folder.remarks))
+    ahead = (
+        f"About {counted(rounds_left, 'more round')} will follow."
+        if rounds_left
+        else "This may be the last round."
+    )
+    lines = [
+        *(folder.instruction() for folder in runs.waiting),
+        f"{standing} {ahead}",
+        "Write failed for a run that gives no value, or delete a row to go on without it. Then call again.",
+    ]
+    paths = tuple(folder.waiting.path for folder in runs.waiting if folder.waiting)
+    raise RunsNeeded("\n".join(lines), paths, **results) from None
 
 
 class SurrogateStudy:
@@ -82,11 +125,33 @@ class SurrogateStudy:
         self.budget, self.monitor = surrogate.runs.runner.budget, surrogate.runs.runner.monitor
         self._reported_rounds, self._reported_failures = 0, Counter[str]()  # in earlier fronts of a sweep
         self._remarked: set[str] = set()
+        self._refused: Proposal | None = None  # the first round that could not be run
         self._screenings = Screenings(surrogate.model.problem.targets(beta))
 
     @property
     def model(self) -> Model:
         return self.surrogate.model
+
+    def raise_if_waiting(self, rounds: InfillRounds | None = None, later: int = 0, **results: Any) -> None:
+        """If runs are needed, say what for, and about how many rounds remain with so many `later` fronts.
+
+        The error bound usually falls tenfold in a round. A screening and a test follow.
+        """
+        runs, proposal = self.surrogate.runs, rounds.refused if rounds else self._refused
+        standing, left = f"{counted(runs.total, 'run')} have come back.", _FIRST_ROUNDS
+        if proposal is not None:
+            excess = np.nan_to_num(proposal.bound / self.kriging.tolerance, nan=1.0)
+            standing += f" The error bound is {beta_words(proposal.bound)} in β, for a tolerance of "
+            standing += f"{self.kriging.tolerance:g}."
+            if proposal.purpose is Purpose.TEST:
+                standing, left = f"{standing} These runs test the answer.", 0
+            elif excess <= 1:
+                standing, left = f"{standing} These runs look for what the surrogate has missed.", 1
+            else:
+                left = min(math.ceil(np.log10(excess)), _FIRST_ROUNDS) + (
+                    not (rounds or self._screenings.designs)
+                )
+        raise_if_waiting(runs, standing, left + _LATER_ROUNDS * later, **results)
 
     def find_front(
         self,
@@ -119,6 +184,7 @@ class SurrogateStudy:
         for_tests = (1 - share) * _LATER_TESTS * reserved_runs(self.budget.max_calls)
         with self.budget.reserving(min(calls, for_tests), seconds):
             found, status = acquisition.find(neighbour, start)
+        self._refused = self._refused or rounds.refused
         settings[0].model.space = self.model.problem.space  # the edge of a trust region is no bound
         outcome = replace(found.outcome, targets=replace(found.outcome.targets, stated=targets.stated))
         return settings[0], outcome, lambda front: self._with_evidence(front, rounds, status, found)
@@ -158,7 +224,9 @@ class SurrogateStudy:
         if status is LearningStatus.CAPPED:
             by_calls = self.budget.max_time is None or self.budget.calls_left <= self.budget.left
             return "max_calls" if by_calls else "max_time"
-        return "interrupt" if status is LearningStatus.INTERRUPTED else ""
+        return {LearningStatus.INTERRUPTED: "interrupt", LearningStatus.WAITING: "runs_needed"}.get(
+            status, ""
+        )
 
     def evidence(
         self, rounds: InfillRounds, tolerance: float, status: LearningStatus, held_back: float = 0.0
@@ -204,6 +272,7 @@ class SurrogateStudy:
             for each in self.surrogate.emulators.values()
             if each.pieces
         ] + (earlier.remarks if earlier else [])
+        remarks += [remark for folder in self.surrogate.runs.folders.values() for remark in folder.remarks]
         new = [remark for remark in remarks if remark not in self._remarked]
         self._remarked.update(new)
         return new
@@ -256,6 +325,7 @@ def open_refined(
             targets > 0, targets, DEFAULT_BETA * model.problem.axes[model.constraints].any(axis=1)
         )
         bounds, status = ProbabilityAcquisition(rounds, X, targets, study.rng, final=True).refine()
+        study.raise_if_waiting(rounds)
         yield RefinedSurrogate(study, rounds, bounds, status)
 
 

@@ -186,23 +186,25 @@ class Surrogate:
                     found[name][row] = rows[self.emulators[name].predict(rows)[1].sum(axis=1).argmax()]
         return found
 
-    def run(self, points: Candidates) -> list[Residuals]:
+    def run(self, points: Candidates) -> list[Residuals | None]:
         """Run the slow functions that the points need, as one batch, and give the residuals of each point.
 
         Each function is run at the inputs that the surrogate gives it. So one that reads another need not
-        wait for it, and no true coupling is solved.
+        wait for it, and no true coupling is solved. A point whose run did not come back has no residuals.
         """
         inputs = self.inputs(points)
         needed = {name: np.flatnonzero(np.isfinite(rows).all(axis=1)) for name, rows in inputs.items()}
         functions = [function for function in self.functions if len(needed[function.name])]
         jobs = [(function, inputs[function.name][needed[function.name]]) for function in functions]
         residuals: list[Residuals] = [{} for _ in range(len(points))]
-        for (function, rows), values in zip(jobs, self.runs.run(jobs), strict=True):
-            emulator = self.emulators[function.name]
-            predicted = emulator.unwarped(emulator.predict(rows, with_std=False)[0])
-            for row, residual in zip(needed[function.name], values - predicted, strict=True):
+        missing = np.zeros(len(points), dtype=bool)
+        for function, (rows, values) in zip(functions, self.runs.run(jobs), strict=True):
+            emulator, own = self.emulators[function.name], needed[function.name]
+            missing[own] |= (lacking := np.isnan(rows).any(axis=1))
+            predicted = emulator.unwarped(emulator.predict(rows[~lacking], with_std=False)[0])
+            for row, residual in zip(own[~lacking], values[~lacking] - predicted, strict=True):
                 residuals[row][function.name] = residual
-        return residuals
+        return [None if lacks else each for lacks, each in zip(missing, residuals, strict=True)]
 
     def errors(self, points: Candidates, residuals: Residuals) -> Predictions:
         """The errors in β of some responses at one point, given the `residuals` of the run there.

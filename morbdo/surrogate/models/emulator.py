@@ -82,6 +82,7 @@ class _SharedKernel:
     dual: Floats
     trend: Floats
     process_std: Floats
+    values: Floats  #: of the runs, warped
 
 
 class Emulator:
@@ -188,6 +189,14 @@ class Emulator:
         mean[:, self._undefined] = np.nan
         return mean, std
 
+    def cross_validate(self) -> None:
+        """Widen the error bounds until they hold every run, each predicted from all the others."""
+        for shared in self._shared:
+            residuals, variances = shared.process.leave_one_out(shared.values)
+            errors = ratio(np.abs(residuals), np.sqrt(variances))
+            needed = np.maximum(np.sqrt((errors**2).mean(axis=0)), errors.max(axis=0) / EMULATOR.deviations)
+            self._inflation[shared.outputs] = np.maximum(self._inflation[shared.outputs], needed)
+
     def unwarped(self, Z: Floats) -> Floats:
         """The outputs in their own units, from values on the scale of `predict`."""
         return self._prediction_warps.inverse(Z)
@@ -276,7 +285,8 @@ class Emulator:
         for place in np.unique(chosen):
             process, outputs = processes[place], np.flatnonzero(chosen == place)
             std = np.sqrt(process.process_variances(Z[:, outputs]))
-            self._shared.append(_SharedKernel(process, outputs, *process.coefficients(Z[:, outputs]), std))
+            own = Z[:, outputs]
+            self._shared.append(_SharedKernel(process, outputs, *process.coefficients(own), std, own))
 
     def _try_pieces(self, rows: Floats, y: Floats, output: int) -> None:
         """Model a rough output in pieces, if that predicts its runs better."""
