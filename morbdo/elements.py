@@ -11,6 +11,7 @@ from morbdo import checks
 from morbdo.errors import ProblemError
 
 Size = int | None  #: the length of an array, or None for a number
+Labels = Mapping[str, tuple[str, ...]]  #: an array's name → a label for each of its elements
 
 #: Design variables and random parameters in one problem, counting elements. Dense matrices over them,
 #: such as a Jacobian of the transform, grow with the square of this.
@@ -47,6 +48,19 @@ def split_element(name: str) -> tuple[str, int | None]:
     """``("A", 3)`` for ``A[3]``, and ``(name, None)`` for any other name."""
     match = _ELEMENT.fullmatch(name)
     return (match[1], int(match[2])) if match else (name, None)
+
+
+def relabelled(text: str, labels: Labels) -> str:
+    """`text` for people to read, with ``A[0]`` as ``A “top chord”`` wherever the array has `labels`."""
+    if not labels or "[" not in text:
+        return text
+
+    def shown(match: re.Match[str]) -> str:
+        own, place = labels[match[1]], int(match[2])
+        return f"{match[1]} “{own[place]}”" if place < len(own) else match[0]
+
+    arrays = "|".join(map(re.escape, labels))
+    return re.sub(rf"(?<!\w)({arrays})\[([0-9]+)\]", shown, text)
 
 
 def size_words(size: Size) -> str:

@@ -43,7 +43,9 @@ def make_front(truss):
             "maximized": (False,) * objectives,
             "units": {},
             "description": (),
-            **dict.fromkeys(["binding_importance", "pf_estimate", "beta_system"]),
+            **dict.fromkeys(
+                ["binding_importance", "pf_estimate", "beta_system", "own_targets", "design_points"]
+            ),
         }
         return replace(truss[3], **contents | changes)
 

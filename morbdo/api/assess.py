@@ -108,6 +108,7 @@ def assess(
         calls=model.calls,
         units=dict(problem.units),
         labels=dict(space.labels),
+        element_labels=model.element_labels,
         notes=(*notes, *failure_notes(model, model.evaluator.failures), *remarks_on(model, target)),
     )
     warn(*assessment.notes)

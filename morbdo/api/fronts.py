@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from morbdo.api.design_points import design_points
 from morbdo.api.session import failure_notes
 from morbdo.arrays import Floats, Ints
+from morbdo.elements import relabelled
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
@@ -20,6 +22,7 @@ from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
 from morbdo.reliability.mpp.groups import GroupSearch
 from morbdo.reliability.mpp.points import Points
+from morbdo.results.catalogues import CatalogueRecord
 from morbdo.results.choice import signs
 from morbdo.results.fronts import Front
 from morbdo.robust.risk import followed_events, system_events
@@ -69,6 +72,7 @@ def build_front(
     sign = signs(problem.maximized)
     rows = np.argsort(outcome.F[:, 0] * sign[0], kind="stable")
     X, events = outcome.X[rows], followed_events(model, outcome.targets.stated)
+    at_limits = reviewed.at_limits.of(rows)
     members = [j for gate in problem.graph.systems.values() for j in gate.all_leaves]
     constraint_values = {problem.responses[j].value for j in (*model.constraints, *members)}
     return Front(
@@ -82,6 +86,10 @@ def build_front(
         maximized=problem.maximized,
         units=dict(problem.units),
         labels=dict(problem.space.labels),
+        element_labels=model.element_labels,
+        catalogues={name: CatalogueRecord.of(each) for name, each in problem.inputs.catalogues.items()},
+        own_targets=problem.own_targets,
+        design_points=design_points(model, X, at_limits, at_limits.points.u),
         description=describe(problem),
         targets=outcome.targets.stated,
         working=worst.beta.reshape(shape)[rows],
@@ -114,7 +122,7 @@ def build_front(
         dropped=outcome.dropped,
         failures=dict(failures),
         notes=tuple(notes),
-        message=message,
+        message=relabelled(message, model.element_labels),
         stopped=outcome.stopped,
         settings=dict(settings),
     )

@@ -1,5 +1,6 @@
 """`sensitivity`: what drives the risk of given designs, and what reliability costs there."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -19,8 +20,10 @@ from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.problem.space import Space
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
+from morbdo.results.elements import spans
 from morbdo.results.fronts import Front, some_targets
 from morbdo.results.sensitivity import Sensitivity
 from morbdo.robust.risk import system_events
@@ -46,6 +49,7 @@ def sensitivity(
     max_calls: int | None = None,
     max_time: float | None = None,
     surrogate: bool | Kriging | None = None,
+    characteristic: Mapping[str, float] | None = None,
 ) -> Sensitivity:
     """Find which variables drive each constraint, and what a higher target or less scatter is worth.
 
@@ -70,6 +74,9 @@ def sensitivity(
         Price the target of the whole system. By default True only for designs that were solved so.
     surrogate
         True or a `Kriging`, as in `verify`.
+    characteristic
+        A random variable's name → the probability below its characteristic value, such as 0.05 for a strength
+        and 0.98 for a yearly load. Partial factors are taken against these, and else against the means.
     progress, cache, workers, max_calls, max_time
         As in `solve`.
 
@@ -102,7 +109,7 @@ def sensitivity(
         given.any_system(system) and target > 0,
         front if front is not None and front.beta == target and front.settings.get("calibrate") else None,
     )
-    kriging = as_kriging(surrogate)
+    kriging, values = as_kriging(surrogate), _characteristic_values(problem.space, X, characteristic)
     with open_session(progress, cache, workers, max_calls, max_time) as session:
         if kriging is None:
             with session.open_model(problem, probe_centre(problem, X)) as model:
@@ -111,9 +118,35 @@ def sensitivity(
             with open_refined(problem, X, front, kriging, target, 0, session, derivatives=True) as refined:
                 caveat = "The sensitivities may be off by as much."
                 found = refined.measured(lambda model: _sensitivity_model(model, X, options), caveat)
-    found = replace(found, taken=taken if front is None else front.taken, notes=(*left_out, *found.notes))
+    taken = taken if front is None else front.taken
+    found = replace(found, taken=taken, characteristic=values, notes=(*left_out, *found.notes))
     warn(*found.notes)
     return found
+
+
+def _characteristic_values(space: Space, X: Floats, fractiles: Any) -> Floats | None:
+    """designs × random variables: the quantiles that are asked for, and otherwise the means."""
+    if fractiles is None:
+        return None
+    if not isinstance(fractiles, Mapping):
+        raise ProblemError(f"characteristic must be a dict such as {{'fy': 0.05}}, not {fractiles!r:.60}.")
+    values, arrays = space.means(X)[:, space.random_columns], spans(space.random_names)
+    places = {**arrays, **{name: axis for axis, name in enumerate(space.random_names)}}
+    for name in sorted(fractiles, key=lambda name: name not in arrays):  # an element overrides its array
+        if name not in places:
+            raise ProblemError(
+                f"characteristic names {name!r}, which is no random variable. "
+                + checks.suggestion(name, arrays)
+            )
+        fractile = checks.number(fractiles[name], f"The characteristic fractile of {name!r}")
+        if not 0 < fractile < 1:
+            raise ProblemError(
+                f"characteristic gives {name!r} {fractile:g}, but takes the probability below the "
+                "characteristic value, such as 0.05 for a strength or 0.98 for a yearly load."
+            )
+        axes = np.ravel(np.arange(len(space.random_names))[places[name]])
+        values[:, axes] = space.transform.quantiles(X, axes, fractile)
+    return values
 
 
 @dataclass(frozen=True)
@@ -163,6 +196,7 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
         random_variables=space.random_names,
         units=dict(problem.units),
         labels=dict(space.labels),
+        element_labels=model.element_labels,
         targets=targets,
         beta_form=found.beta_form,
         binding=binding,

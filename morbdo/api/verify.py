@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from morbdo import checks
+from morbdo.api.design_points import design_points
 from morbdo.api.designs import probe_centre, read_designs
 from morbdo.api.identity import digests, steady
 from morbdo.api.session import check_problem, check_system, failure_notes, open_session
@@ -193,12 +194,15 @@ def _verify_model(model: Model, X: Floats, options: _VerifyOptions) -> Verificat
     np.add.at(mpps, (planes.points.owner, planes.points.constraint), 1)
     # Where no limit state was found and nothing was sampled, the value at the means gives the index's sign.
     unreached = np.isinf(index) & (alone.samples == 0)
+    nearest = planes[np.isfinite(planes.index)].nearest()
     verification = Verification(
         X=X,
         variables=problem.space.design_names,
         constraints=tuple(problem.constraints),
         units=dict(problem.units),
         labels=dict(problem.space.labels),
+        element_labels=model.element_labels,
+        design_points=design_points(model, X, nearest, nearest.mpps),
         targets=inquiry.targets,
         system_target=inquiry.system.target,
         members=inquiry.system.members if inquiry.system.target else None,

@@ -1,6 +1,7 @@
 """The command ``check``."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -48,6 +49,7 @@ def check(
     from morbdo.cli.checking.findings import parts
     from morbdo.cli.checking.input_warnings import in_screening, in_statement
     from morbdo.cli.checking.screening import Screening
+    from morbdo.elements import relabelled
     from morbdo.evaluation.remarks import remarks_on
     from morbdo.search.settings import as_search
 
@@ -70,6 +72,8 @@ def check(
                 cost=findings.cost(screening, settings, fronts),
                 remarks=remarks,
             )
-    for remark in remarks:
-        warn(remark)
-    output.answer(asdict(found), *parts(found))
+    shown = partial(relabelled, labels=model.element_labels)
+    warn(*map(shown, remarks))
+    output.answer(
+        asdict(found), *(shown(p) if isinstance(p, str) else p.reworded(shown) for p in parts(found))
+    )

@@ -199,3 +199,21 @@ class SurrogateOptions:
 
 
 EXACT = SurrogateOptions()
+
+
+def named_numbers(words: list[str] | None, option: str, kind: str, example: str) -> dict[str, float]:
+    """The words ``NAME=NUMBER`` of an option, where each name is that of one `kind` of thing."""
+    found = {}
+    for word in words or ():
+        name, _, value = word.rpartition("=")
+        try:
+            number = float(value)
+        except ValueError:
+            name = ""
+        if not name or name.endswith(("<", ">")) or name in found:
+            raise ProblemError(
+                f"{option} takes {kind.upper()}=NUMBER, once for each {kind}, such as {example}; "
+                f"not {word!r}."
+            )
+        found[name] = number
+    return found

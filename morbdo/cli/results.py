@@ -58,7 +58,7 @@ def choose(
     if (best is not None) + knee + (row is not None) > 1 or (cap and row is not None):
         raise ProblemError("Give one of --best, --knee and --row; --cap goes with the first two.")
     written = [check_output(path, (*_FILES, *FIGURES), [result]) for path in out or ()]
-    fronts, caps = morbdo.load(result), _caps(cap or [])
+    fronts, caps = morbdo.load(result), options.named_numbers(cap, "--cap", "objective", "deflection=4")
     front = _front(fronts, checks.target(beta, pf))
     if row is not None:
         chosen = front.numbered([row])
@@ -92,22 +92,6 @@ def _front(result: "Front | Sweep", target: float | None) -> "Front":
         remedy = f" There are designs for --beta {others}." if others else ""
         raise InfeasibleError(f"The front for β = {front.beta:g} has no design. {front.message}{remedy}")
     return front
-
-
-def _caps(words: list[str]) -> dict[str, float]:
-    caps = {}
-    for word in words:
-        name, _, value = word.rpartition("=")
-        try:
-            limit = float(value)
-        except ValueError:
-            name = ""
-        if not name or name.endswith(("<", ">")) or name in caps:
-            raise ProblemError(
-                f"--cap takes OBJECTIVE=NUMBER, once for each objective, such as deflection=4; not {word!r}."
-            )
-        caps[name] = limit
-    return caps
 
 
 def compare(

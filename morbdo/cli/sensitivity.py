@@ -26,6 +26,7 @@ def sensitivity(
     *,
     row: Annotated[list[int] | None, options.SEVERAL, Parameter(group=options.INPUT)] = None,
     objective: Annotated[str | None, Parameter(group=TARGETS)] = None,
+    characteristic: Annotated[list[str] | None, options.SEVERAL, Parameter(group=TARGETS)] = None,
     encoding: options.Encoding = None,
     beta: Annotated[float | None, Parameter(group=TARGETS)] = None,
     pf: Annotated[float | None, Parameter(group=TARGETS)] = None,
@@ -48,6 +49,8 @@ def sensitivity(
         Only these designs, counted from 0 for their target. A single one is shown in full.
     objective
         The one to price; by default the first.
+    characteristic
+        Take partial factors against these quantiles rather than the means, such as fy=0.05 Q=0.98.
     encoding
         That of a CSV table, such as cp1251 or gbk; by default it is detected.
     beta
@@ -64,6 +67,7 @@ def sensitivity(
     from morbdo.tables.write import records
 
     asked = checks.target(beta, pf)
+    fractiles = options.named_numbers(characteristic, "--characteristic", "variable", "fy=0.05")
     written = [check_output(path, (".csv", ".xlsx", *FIGURES), [designs]) for path in out or ()]
     with output.guarded(), open_problem(problem) as (_, stated):
         groups = by_target(designs, stated, None, encoding)
@@ -71,6 +75,7 @@ def sensitivity(
         with evaluation.opened() as where:
             given: dict[str, Any] = {
                 "objective": objective,
+                "characteristic": fractiles or None,
                 "system": system or None,
                 "progress": not output.quiet,
             }

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from morbdo.display.fronts import findings, optimum_table
+from morbdo.display.fronts import claimed, findings, optimum_table
 from morbdo.display.table import Table
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.results.fronts import Sweep
@@ -18,7 +18,7 @@ def front_tables(name: str, fronts: Sweep, cost: str, slow: bool) -> list[Table]
     """
     table = fronts.compare().table()
     calls = sum(front.constraint_calls for front in fronts.fronts)
-    notes = [*findings(fronts.fronts), cost]
+    notes = [*claimed(fronts.fronts), *findings(fronts.fronts), cost]
     if not slow:
         notes.append(f"{calls:,} constraint evaluations for all fronts.")
     comparison = replace(table, title=f"{name}: {table.title[0].lower()}{table.title[1:]}").noted(*notes)

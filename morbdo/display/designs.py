@@ -1,12 +1,13 @@
 """Tables with a row a design or a run: assessments, verifications, and the columns that fronts share."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints
-from morbdo.display import text
+from morbdo.display import claims, text
 from morbdo.display.table import Column, Table
 from morbdo.results.assessment import Assessment
 from morbdo.results.elements import grouped, labelled, unit_of
@@ -38,13 +39,19 @@ def value_columns(
         header, own = text.with_unit(name, unit_of(names[places[0]], units)), values[:, places]
         choices = labels.get(names[places[0]])
         if choices:
-            cells = [text.listed(list(dict.fromkeys(row))) for row in labelled(own, choices).tolist()]
+            cells = [_picks(row) for row in labelled(own, choices).tolist()]
         else:
             cells = [text.span(row, digits) for row in own]
         if len(places) > 1:
             header += f", {len(places):,} values"
         columns.append(Column(header, cells, words=bool(choices)))
     return columns
+
+
+def _picks(labels: list[str]) -> str:
+    """A pick from a catalogue; or of an array of picks, how many there are of each."""
+    counts = [f"{count} × {label}" for label, count in Counter(labels).items()]
+    return labels[0] if len(labels) == 1 else text.listed(counts)
 
 
 def transposed(columns: Sequence[Column], first: str, headers: Sequence[str]) -> list[Column]:
@@ -81,7 +88,7 @@ def _constraint_column(a: Assessment, name: str, places: Ints) -> Column:
     cells = [text.number(g.max(), 4) + ("" if ok else "?") for g, ok in zip(G, converged, strict=True)]
     if len(places) == 1:
         return Column(f"g {name}", cells)
-    worst = [f"{cell} at [{g.argmax()}]" for cell, g in zip(cells, G, strict=True)]
+    worst = [f"{cell} at {a.constraints[places[g.argmax()]]}" for cell, g in zip(cells, G, strict=True)]
     return Column(f"g {name}, worst of {len(places):,}", worst)
 
 
@@ -204,7 +211,8 @@ def verdicts_table(verdicts: Verdicts) -> Table:
         Column("its highest pf", [text.probability(row["pf"]) for row in rows]),
         Column("target pf", [text.probability(row["pf_target"]) for row in rows]),
     ]
-    return Table("Verification by sampling", columns, [next(iter(verdicts.parts.values())).rule])
+    title = f"Verification by {claims.sampling(verdicts.parts.values())}"
+    return Table(title, columns, [next(iter(verdicts.parts.values())).rule])
 
 
 def runs_table(runs: Runs) -> Table:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats
-from morbdo.display import text
+from morbdo.display import claims, text
 from morbdo.display.designs import row_column, transposed, value_columns
 from morbdo.display.table import Column, Table, fit_unbroken
 from morbdo.results.choice import signs
@@ -36,7 +36,7 @@ def front_table(front: Front) -> Table:
     caveat = ", unconfirmed" if front.unconfirmed else ""
     title = f"Front for β = {front.beta:g}: {counted(len(front), 'design')}{caveat}"
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
-    notes = [*_array_lines(front), *front.remarks, *findings([front])]
+    notes = [*_array_lines(front), *front.remarks, *claimed([front]), *findings([front])]
     if len(front) == 1 and len(columns) > _ACROSS:
         down = transposed(columns, "", [f"row {front.rows[0]}"])
         if front.constraints:
@@ -63,12 +63,22 @@ def event_lines(front: Front) -> list[str]:
 
 
 def _array_lines(front: Front) -> list[str]:
-    """The elements of one design's long arrays, which its table gives only by their range."""
+    """The elements of one design's long arrays, and those that bind, which its table only sums up."""
+    if len(front) != 1:
+        return []
     lines = []
-    for name, places in grouped(front.variables).items() if len(front) == 1 else ():
+    for name, places in grouped(front.variables).items():
         if 1 < len(places) <= _WRITTEN_OUT:
             columns = [value_columns([front.variables[i]], front.X[:, [i]], {}, front.labels) for i in places]
-            lines.append(f"{name}: {'; '.join(column.cells[0] for (column,) in columns)}")
+            cells = [column.cells[0] for (column,) in columns]
+            if labels := front.element_labels.get(name):
+                cells = [f"{label}: {cell}" for label, cell in zip(labels, cells, strict=True)]
+            lines.append(f"{name}: {'; '.join(cells)}")
+    for name, places in grouped(front.constraints, long=1).items():
+        bound = np.flatnonzero(front.binding[0, places]).tolist()
+        if 0 < len(bound) < len(places) and len(bound) <= _WRITTEN_OUT:
+            labels = front.element_labels.get(name) or tuple(f"[{i}]" for i in range(len(places)))
+            lines.append(f"{name} binds at: {'; '.join(labels[i] for i in bound)}")
     return lines
 
 
@@ -80,14 +90,23 @@ def optimum_table(fronts: Sequence[Front]) -> Table:
     betas = [f"{front.beta:g}" for front in filled]
     notes = [f"At β = {betas[-1]}, {line}" for line in _array_lines(filled[-1])]
     if len(columns) > len(filled):
-        return Table("The best design", transposed(columns, "variable", [f"β = {b}" for b in betas]), notes)
-    return Table("The best design", [Column("β", betas), *columns], notes)
+        columns = transposed(columns, "variable", [f"β = {beta}" for beta in betas])
+    else:
+        columns.insert(0, Column("β", betas))
+    return Table("The best design", columns, notes).reworded(first.shown)
+
+
+def claimed(fronts: Sequence[Front]) -> list[str]:
+    """What is promised of the designs, and what any sampling has found."""
+    sampled = [claims.verification(fronts)[1]] if claims.checks_of(fronts) else []
+    return [sentence for sentence in (claims.promise(fronts), *sampled) if sentence]
 
 
 def findings(fronts: Sequence[Front]) -> list[str]:
     """Remarks that are not warnings: the evidence for the last surrogate, and the index of the system."""
     evidence = [front.surrogate.summary for front in fronts if front.surrogate is not None]
-    return [remark for remark in (*evidence[-1:], *event_lines(fronts[-1]), system_remark(fronts)) if remark]
+    remarks = *evidence[-1:], *event_lines(fronts[-1]), system_remark(fronts)
+    return [fronts[-1].shown(remark) for remark in remarks if remark]
 
 
 def system_remark(fronts: Sequence[Front]) -> str:
@@ -115,12 +134,14 @@ def front_line(front: Front) -> str:
         parts.append(text.listed([f"{c.header}={value}" for c, value in zip(columns, values, strict=True)]))
     for name, column in zip(front.objectives, front.F.T, strict=True) if len(front) else ():
         parts.append(f"{name} {text.span(column)} {unit_of(name, front.units)}".rstrip())
-    return f"<Front β = {front.beta:g}: {'; '.join([*parts, *filter(None, [front.message])])}>"
+    return front.shown(f"<Front β = {front.beta:g}: {'; '.join([*parts, *filter(None, [front.message])])}>")
 
 
 def sweep_table(sweep: Sweep) -> Table:
     """Each front against the first, with the remarks on them."""
-    return comparison_table(sweep.compare()).noted(*sweep.remarks, *findings(sweep.fronts))
+    return comparison_table(sweep.compare()).noted(
+        *sweep.remarks, *claimed(sweep.fronts), *findings(sweep.fronts)
+    )
 
 
 def sweep_line(sweep: Sweep) -> str:

@@ -48,6 +48,9 @@ def _one_design(s: Sensitivity) -> Table:
     # A constraint and its β are shown only in the first of its rows.
     heads = [j if row == 0 or pairs[row - 1][0] != j else None for row, (j, _) in enumerate(pairs)]
     names, factors = s.random_variables, s.partial_factors[0]
+    reference, references = (
+        ("mean", s.means) if s.characteristic is None else ("characteristic value", s.characteristic)
+    )
     columns = [
         Column("constraint", ["" if j is None else s.constraints[j] for j in heads], words=True),
         Column("β", ["" if j is None else f"{s.beta_form[0, j]:.2f}" for j in heads]),
@@ -55,7 +58,7 @@ def _one_design(s: Sensitivity) -> Table:
             "variable", [text.with_unit(names[i], unit_of(names[i], s.units)) for _, i in pairs], words=True
         ),
         Column("share of risk", [f"{100 * s.importance[0, j, i]:.1f} %" for j, i in pairs]),
-        Column("mean", [text.number(s.means[0, i]) for _, i in pairs]),
+        Column(reference, [text.number(references[0, i]) for _, i in pairs]),
         Column("design point", [text.number(s.design_point[0, j, i]) for j, i in pairs]),
         Column(
             "partial factor",
@@ -77,7 +80,9 @@ def _one_design(s: Sensitivity) -> Table:
     elif not s.binding[0, governing].any():
         notes.append("No constraint is at its target; this is the nearest.")
     if pairs:
-        notes.append("The design point is the likeliest way to fail; a partial factor is that over the mean.")
+        notes.append(
+            f"The design point is the likeliest way to fail; a partial factor is that over the {reference}."
+        )
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
 
 

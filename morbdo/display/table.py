@@ -2,7 +2,7 @@
 
 import io
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 
@@ -46,6 +46,11 @@ class Table:
         """With more notes beneath."""
         return replace(self, notes=[*self.notes, *notes])
 
+    def reworded(self, shown: Callable[[str], str]) -> "Table":
+        """With `shown` applied to every text."""
+        columns = [replace(c, header=shown(c.header), cells=[*map(shown, c.cells)]) for c in self.columns]
+        return replace(self, title=shown(self.title), columns=columns, notes=[*map(shown, self.notes)])
+
     def shortened(self, rows: int) -> "Table":
         """With the middle left out, if there are more than `rows` rows."""
         if len(self.columns[0].cells) <= rows:
@@ -55,11 +60,9 @@ class Table:
         return replace(self, columns=columns)
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Segment]:
-        def spelled(content: str) -> str:
-            return printable(content, options.encoding)
-
-        columns = [replace(c, header=spelled(c.header), cells=[*map(spelled, c.cells)]) for c in self.columns]
-        yield from _lines(console, Text(spelled(self.title), "bold"), options)
+        spelled = self.reworded(lambda content: printable(content, options.encoding))
+        columns = spelled.columns
+        yield from _lines(console, Text(spelled.title, "bold"), options)
         for place, block in enumerate(
             _blocks(columns, self.keys, options.max_width) if columns[0].cells else ()
         ):
@@ -69,8 +72,8 @@ class Table:
             # A block that cannot fit runs over the edge, since a number cut short would mislead.
             wide = options.update(width=sum(widths) + _GAP * len(widths))
             yield from _lines(console, _grid(console, block, widths, options), wide)
-        for note in self.notes:
-            yield from _lines(console, Text(spelled(note)), options)
+        for note in spelled.notes:
+            yield from _lines(console, Text(note), options)
 
     def __str__(self) -> str:
         stream, width = io.StringIO(), shutil.get_terminal_size().columns

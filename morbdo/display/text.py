@@ -66,3 +66,8 @@ def listed(names: Sequence[str]) -> str:
     """``a, b, c``, with the end of a long list counted."""
     more = len(names) - _NAMED
     return ", ".join(names) if more < 2 else f"{', '.join(names[:_NAMED])} and {more:,} more"
+
+
+def sentence_list(words: Sequence[str]) -> str:
+    """``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -75,6 +75,8 @@ class Model:
         The responses of each kind.
     precision
         Per response: its relative noise, as stated or as measured by `morbdo.evaluation.precision`.
+    element_labels
+        An array's name → the labels of its elements, for results.
     offsets
         Per response: a constant that is added to it. A positive one makes a constraint stricter.
     derivatives
@@ -115,6 +117,7 @@ class Model:
         self.events: dict[str | None, Any] = {}
         for system, gate in problem.graph.systems.items():
             gate.check_size(problem.responses[system].name)
+        self.element_labels = problem.element_labels()
         # These two are changed in place, so that the copies which `offset_by` makes share what is learnt.
         self._magnitude = np.ones(count)
         self._discontinuous = np.zeros(count, dtype=bool)

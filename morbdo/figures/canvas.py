@@ -97,7 +97,7 @@ def literal(words: str) -> str:
 
 def title_of(front: Front, name: str) -> str:
     """The axis label for a variable or an objective."""
-    return literal(text.titled(name, front.units))
+    return literal(front.shown(text.titled(name, front.units)))
 
 
 def target_of(front: Front) -> str:

@@ -47,7 +47,7 @@ def _panels(place: canvas.Place, heights: list[float]) -> tuple[Axes, Axes | Non
 def _parts(s: Sensitivity, importance: Floats) -> list[tuple[str, Floats, Any]]:
     """The name, shares and colour of the leading variables, and of the rest. A long array counts as one."""
     groups = grouped(s.random_variables, long=_COLOURED)
-    shares = {name: importance[:, places].sum(axis=1) for name, places in groups.items()}
+    shares = {s.shown(name): importance[:, places].sum(axis=1) for name, places in groups.items()}
     order = sorted(shares, key=lambda name: -shares[name].sum())
     leading = [name for name in order if shares[name].max(initial=0) > _SLIGHT][:_COLOURED]
     parts = [
@@ -66,7 +66,8 @@ def _by_constraint(s: Sensitivity, ax: Axes, constraints: np.ndarray) -> None:
         left = left + shares
         handles.append(bars)
     ax.set_yticks(
-        rows, [f"{canvas.literal(s.constraints[j])} (β = {s.beta_form[0, j]:.2f})" for j in constraints]
+        rows,
+        [f"{canvas.literal(s.shown(s.constraints[j]))} (β = {s.beta_form[0, j]:.2f})" for j in constraints],
     )
     ax.set(xlim=(0, 1), ylim=(max(len(rows), 1) - 0.5, -0.5))
     canvas.finish(ax, "share of the risk", "")
@@ -88,7 +89,7 @@ def _by_variable(s: Sensitivity, ax: Axes, worth: dict[str, float]) -> None:
     gains = np.array(list(worth.values())) * (1 if s.maximized else -1)
     bars = ax.barh(range(len(worth)), gains, 0.7, color="0.45")
     ax.bar_label(bars, [text.number(gain, 3) for gain in gains], padding=3, fontsize=canvas.SMALL)
-    ax.set_yticks(range(len(worth)), [canvas.literal(name) for name in worth])
+    ax.set_yticks(range(len(worth)), [canvas.literal(s.shown(name)) for name in worth])
     ax.set_ylim(len(worth) - 0.5, -0.5)
     ax.margins(x=0.15)
     objective = canvas.literal(text.titled(s.objective, s.units))
@@ -106,7 +107,7 @@ def _by_design(s: Sensitivity, ax: Axes) -> None:
     for name, shares, colour in _parts(s, importance.reshape(len(s), len(s.random_variables))):
         handles.append(ax.bar(s.rows, shares, width, bottom, color=colour, label=name, linewidth=0))
         bottom = bottom + shares
-    names = ["".join(s.constraints[j] for j in chosen) for chosen in nearest]
+    names = ["".join(s.shown(s.constraints[j]) for j in chosen) for chosen in nearest]
     starts = [place for place in range(len(s)) if not place or names[place] != names[place - 1]]
     for start, end in zip(starts, [*starts[1:], len(s)], strict=False):
         if end - start >= len(s) / _ROWS:

@@ -23,6 +23,7 @@ _ACROSS = 5  # panels, at most
 _PANEL, _LARGE_PANEL, _ARRAY_PANEL = (2.7, 2.0), (3.2, 2.7), (5.0, 3.6)  # inches
 _PROFILES = 25  # designs drawn of a long array; more only blur the picture
 _CONSTANT = 1e-3  # of a variable's size: a smaller range is the solver's noise, and is drawn flat
+_ELEMENT_TICKS = 30  # labels of an array's elements on an axis
 _TICKS = 18  # labels of a catalogue on an axis
 
 
@@ -127,6 +128,10 @@ def _profiles(ax: Axes, designs: _Designs, name: str, columns: list[int]) -> Non
         ax.plot(elements, designs.mark.X[:, columns].T, color=canvas.RING, linewidth=2)
     ax.autoscale_view()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if labels := designs.front.element_labels.get(name):
+        step = 1 + len(labels) // _ELEMENT_TICKS
+        ticks = [canvas.literal(label) for label in labels[::step]]
+        ax.set_xticks(elements[::step], ticks, rotation=90, fontsize=canvas.SMALL)
     if len(rows) > 1:
         ax.figure.colorbar(drawn, ax=ax, label=designs.label)
     unit = unit_of(designs.front.variables[columns[0]], designs.front.units)
@@ -139,7 +144,7 @@ def _scaled(ax: Axes, designs: _Designs, columns: list[int]) -> None:
     for order, i in enumerate(columns if len(designs.X) else []):
         name, values = front.variables[i], designs.X[:, i]
         ends = text.span(values, 4)
-        label = canvas.literal(f"{name}: {ends} {unit_of(name, front.units)}".rstrip())
+        label = canvas.literal(f"{front.shown(name)}: {ends} {unit_of(name, front.units)}".rstrip())
         # Stretching a variable that is constant to the digits shown would draw only the solver's noise.
         heights = 100 * ratio(values - values.min(), np.ptp(values) * (" to " in ends), 0.5)
         handles += ax.plot(

@@ -62,7 +62,7 @@ def _events(v: Verification, arrays_whole: bool) -> list[_Event]:
         at = rows, places[np.nan_to_num(v.pf[:, places]).argmax(axis=1)]
         missed = np.ravel(misses[:, places].any(axis=1))
         if judged[places].any() or missed.any():
-            label = name + (f", worst of {len(places):,}" if len(places) > 1 else "")
+            label = v.shown(name) + (f", worst of {len(places):,}" if len(places) > 1 else "")
             events.append(_Event(label, v.pf[at], v.pf_low[at], v.pf_high[at], missed))
     return events
 

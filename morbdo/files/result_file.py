@@ -10,6 +10,7 @@ from morbdo.disk import PathLike, as_path, read_bytes
 from morbdo.errors import ProblemError
 from morbdo.files.codec import Damage, decode, encode, expect
 from morbdo.results.fronts import Front, Result, Sweep, current_versions, fronts_of
+from morbdo.results.verification import Verification
 from morbdo.version import __version__
 
 FORMAT, VERSION = "morbdo-result", 2
@@ -137,5 +138,9 @@ def _check_front(front: Front) -> None:
     importance = front.binding_importance
     if importance is not None and importance.shape != (front.binding.sum(), len(front.random_variables)):
         raise Damage("the importance of a front does not match its binding constraints")
+    results: tuple[Front | Verification, ...] = front, *front.verifications
+    for result in results:
+        if result.design_points and not result.design_points.fits(len(result), len(result.constraints)):
+            raise Damage("a design point refers to a design, a constraint or a variable that is not there")
     if any((v.variables, v.constraints) != (front.variables, front.constraints) for v in front.verifications):
         raise Damage("a verification belongs to another problem")

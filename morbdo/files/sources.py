@@ -12,6 +12,7 @@ from morbdo.arrays import Floats
 from morbdo.disk import PathLike, as_path
 from morbdo.errors import ProblemError
 from morbdo.files.result_file import RESULT_NAME, is_result, load
+from morbdo.notes import warn
 from morbdo.results.choice import column_numbers
 from morbdo.results.comparison import ComparedFront, Comparison, measure
 from morbdo.results.fronts import Front, Result, Sweep, front_headers, fronts_of
@@ -94,6 +95,8 @@ def compare(
         else:
             _check_objectives(label, fronts_of(result)[0], wanted, maximized)
             fronts += compared(label, result, names)
+    if first is not None and objectives is None:
+        warn(*further_objectives({label: result for label, result in opened if result is not None}))
     units = {w.name: w.unit for w in wanted if w.unit}
     return measure(fronts, names, maximized, units, () if first is None else first.probabilities)
 
@@ -166,6 +169,18 @@ def check_same_objectives(results: Mapping[str, Result]) -> None:
     wanted, maximized = _objectives_of(fronts_of(next(iter(results.values())))[0], None, None)
     for name, result in results.items():
         _check_objectives(name, fronts_of(result)[0], wanted, maximized)
+
+
+def further_objectives(results: Mapping[str, Result]) -> list[str]:
+    """A remark on each result that has objectives which the first lacks."""
+    first, *_ = stated = [fronts_of(result)[0].objectives for result in results.values()]
+    further = [[name for name in own if name not in first] for own in stated]
+    return [
+        f"{label} was also optimised for {', '.join(names)}, which the first result lacks. "
+        "That is not compared."
+        for label, names in zip(results, further, strict=True)
+        if names
+    ]
 
 
 def _check_objectives(label: str, front: Front, wanted: Sequence[Wanted], maximized: Sequence[bool]) -> None:

@@ -57,13 +57,13 @@ class Review:
     beta_system: Floats  #: shape (n,)
     binding: Bools  #: shape (n, m)
     importance: Floats  #: a row for each design and constraint that binds, a column a random variable
-    owner: Ints  #: the design of each such row
+    at_limits: Planes  #: the tangent plane of each such row
     notes: list[str]
     message: str  #: that of the outcome
 
     def binding_importance(self, order: Ints) -> Floats:
         """`importance` for the designs ``X[order]``."""
-        return self.importance[np.argsort(np.argsort(order)[self.owner], kind="stable")]
+        return self.importance[np.argsort(np.argsort(order)[self.at_limits.points.owner], kind="stable")]
 
 
 def review(model: Model, outcome: Outcome) -> Review:
@@ -96,10 +96,9 @@ def review(model: Model, outcome: Outcome) -> Review:
             own[np.isnan(own)] = special.ndtr(-event.at_anchors(X))[np.isnan(own)]
     top = with_secants(model, X, outcome.worst.worst())
     binding = top.binding(model)
-    drivers = importance(model, X, Planes.at_worst(top[binding]))
-    return Review(
-        pf, beta_system, binding.reshape(pf.shape), drivers, top.owner[binding], notes, outcome.message
-    )
+    at_limits = Planes.at_worst(top[binding])
+    drivers = importance(model, X, at_limits)
+    return Review(pf, beta_system, binding.reshape(pf.shape), drivers, at_limits, notes, outcome.message)
 
 
 def _system_indices(model: Model, X: Floats, system: System, planes: Planes) -> Floats:

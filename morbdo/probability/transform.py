@@ -17,6 +17,7 @@ from collections.abc import Iterable, Mapping
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, directions, ratio
 from morbdo.probability.conditions import Conditions, NamedValues
@@ -28,6 +29,7 @@ _STEP = 1e-5  # of central differences of T, which run no model: absolute in z, 
 #: Parameters that are names are tried at so many designs and as many corners, with their parents this far out
 #: in u.
 _TRIED, _LIKELY = 64, 3.0
+_SAMPLED = 2**16  # points, which give a 2 % quantile to about three digits
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)  # between a parent's axis and its children's
 
 
@@ -167,6 +169,25 @@ class Transform:
             z = np.vstack([z * ~parent, *(beta * turn for turn in turns)])
         values = self._at_normals(np.tile(design, (len(z), 1)), z)[:, self.random_columns]
         return np.array([values.min(axis=0), values.max(axis=0)])
+
+    def quantiles(self, X: Floats, axes: Ints, probability: float) -> Floats:
+        """A quantile of the marginal distributions of some random variables, shape (n, axes).
+
+        It is exact, unless a variable is conditional on random ones. Then it is that of a Sobol' sample.
+        """
+        columns, count = self.random_columns[axes], len(self.random_names)
+        values = self._at_normals(X, np.full((len(X), count), special.ndtri(probability)))[:, columns]
+        read = columns[:, None] == np.arange(len(self._means))
+        mixed = self.columns_behind(read)[:, self.random_columns].sum(axis=1) > 1
+        if mixed.any():
+            from scipy.stats import qmc
+
+            drawn, u = self.axes_behind(read).any(axis=0), np.zeros((_SAMPLED, count))
+            u[:, drawn] = special.ndtri(qmc.Sobol(drawn.sum(), seed=0).random(_SAMPLED) + 2.0**-31)
+            for row, x in enumerate(X):
+                sample = self.points(np.tile(x, (_SAMPLED, 1)), u)[:, columns[mixed]]
+                values[row, mixed] = np.quantile(sample, probability, axis=0)
+        return values
 
     def columns_behind(self, read: Bools) -> Bools:
         """The columns (m, variables) that some functions `read`, and those on which these are conditional."""

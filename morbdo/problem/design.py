@@ -18,7 +18,7 @@ from morbdo.elements import MAX_VARIABLES, Elementwise, Size, build_elements
 from morbdo.errors import ProblemError
 from morbdo.probability.distributions import Family, Normal
 from morbdo.tables.cells import is_number, no_value, split_unit
-from morbdo.tables.read import InputTable, as_table, beside_caller
+from morbdo.tables.read import InputTable, as_table, beside_caller, file_identity
 
 MAX_ROWS = 10_000  #: of a catalogue
 _EXAMPLE = "{'IPE 100': {'area': 1030, 'inertia': 1.71e6}, 'IPE 120': {…}}"
@@ -224,14 +224,21 @@ class Catalogue:
 
     #: Column → what is wrong with it, for those that are not in `columns` because some cell is no number.
     faults: Mapping[str, str] = MappingProxyType({})
+    #: The name and the SHA-256 of the file that it was read from; empty if it was not.
+    file = sha256 = ""
+    #: Column → the unit that its header states.
+    units: Mapping[str, str] = MappingProxyType({})
 
     def __init__(
         self, rows: Any, *, start: Any = None, size: int | None = None, encoding: str | None = None
     ) -> None:
         if isinstance(rows, str | os.PathLike) or hasattr(rows, "columns"):
-            table = as_table(beside_caller(rows), "The catalogue", encoding=encoding)
+            table = as_table(source := beside_caller(rows), "The catalogue", encoding=encoding)
+            if isinstance(source, str | os.PathLike):
+                self.file, self.sha256 = file_identity(source)
             self.labels = _checked_labels(_labels_of(table))
             headers = [(_column_name(header), header) for header in table.headers]
+            self.units = {name: table.units.get(h) or split_unit(h)[1] or "" for name, h in headers}
         else:
             given = _from_rows(rows)
             table, self.labels = as_table(given, "The catalogue"), _checked_labels(list(rows))
@@ -252,8 +259,9 @@ class Catalogue:
         return RowNumber(self.labels, None if self.start is None else self.labels.index(self.start))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the `faults`, since the cache hashes this state and no run depends on them."""
-        return {name: value for name, value in vars(self).items() if name != "faults"}
+        """Without what only describes it, since the cache hashes this state and no run depends on that."""
+        described = "faults", "file", "sha256", "units"
+        return {name: value for name, value in vars(self).items() if name not in described}
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -9,12 +9,13 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, Ints
-from morbdo.elements import Size, as_numbers, is_array, split_element
+from morbdo.elements import Labels, Size, as_numbers, is_array, split_element
 from morbdo.errors import ProblemError
 from morbdo.notes import warn
 from morbdo.problem.correlation import as_entries, pairs_of
 from morbdo.problem.design import Design
 from morbdo.problem.graph import Graph
+from morbdo.problem.labels import check_counts, checked_labels
 from morbdo.problem.parameters import Parameters
 from morbdo.problem.responses import Constraint, Maximize, Wiring, statistic_of
 from morbdo.problem.space import Space
@@ -60,6 +61,9 @@ class ReliabilityProblem:
         finite-difference steps and tolerances, and is measured where not given.
     units
         Name → unit, for tables and plots.
+    labels
+        An array's name → a label for each element, for tables, plots and warnings. A constraint without any
+        takes those of the array that it limits.
     """
 
     def __init__(
@@ -73,6 +77,7 @@ class ReliabilityProblem:
         guesses: Mapping[str, Any] | None = None,
         precision: float | None = None,
         units: Mapping[str, str] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         self.variables = one_by_one(
             _named(variables, "variables", "{'d': morbdo.Design(20, 80)}", tuples=True)
@@ -110,6 +115,10 @@ class ReliabilityProblem:
         self._lay_out({**self._guessed_sizes(), **self.inputs.sizes})
         self._check_guesses()
         self._check_units()
+        self.labels: Labels = MappingProxyType(
+            checked_labels(_named(labels, "labels", "{'A': ['top', 'bottom']}"), self._names())
+        )
+        check_counts(self.labels, {name: self.sizes.get(name) for name in self.variables})
         for name in self.inputs.like_samples():
             warn(
                 f"{name!r} is taken as an array of {self.sizes[name]:,} constants, but looks like "
@@ -176,12 +185,36 @@ class ReliabilityProblem:
                 )
                 raise ProblemError(f"guesses names {name!r}, which is not a coupled quantity. {hint}")
 
+    def _outputs(self) -> list[str]:
+        return [name for function in self.graph.functions for name in function.outputs]
+
+    def _names(self) -> dict[str, None]:
+        """All that the user has named, in order."""
+        stated = *self.variables, *self.objectives, *self.constraints
+        return dict.fromkeys([*stated, *self._outputs(), *self.inputs.columns])
+
+    def element_labels(self) -> dict[str, tuple[str, ...]]:
+        """The `labels`, checked against the sizes now known, with those that the constraints take over."""
+        firsts, counts = np.unique(self.groups, return_index=True, return_counts=True)[1:]
+        sizes: dict[str, Size] = {**self.sizes}
+        found = dict(self.labels)
+        for name, first, count in zip(self.stated.constraints, firsts, counts, strict=True):
+            response = self.responses[first]
+            sizes[name] = None if response.name == name else int(count)
+            if len(limited := self.labels.get(str(response.value), ())) == sizes[name]:
+                found.setdefault(name, limited)
+            elif (gate := self.graph.systems.get(first)) and name in self.labels:
+                member = split_element(self.responses[gate.all_leaves[0]].name)[0]
+                raise ProblemError(
+                    f"{name!r} is a system, and so one constraint. Label its members, {member!r}."
+                )
+        check_counts(self.labels, sizes)
+        return found
+
     def _check_units(self) -> None:
         """Refuse a unit for an unknown name. Any element of an output passes: its size is not known yet."""
-        outputs = [name for function in self.graph.functions for name in function.outputs]
-        unsized = {*self.constraints, *outputs}
-        names = dict.fromkeys([*self.variables, *self.objectives, *self.constraints, *outputs])
-        names |= dict.fromkeys([*self.space.names, *self.inputs.columns])
+        unsized = {*self.constraints, *self._outputs()}
+        names = self._names() | dict.fromkeys(self.space.names)
         unused = self.inputs.unreadable.keys() - names
         self.units = MappingProxyType({name: unit for name, unit in self.units.items() if name not in unused})
         for name, unit in self.units.items():
@@ -218,7 +251,9 @@ class ReliabilityProblem:
         if self.stated is not self:
             return ReliabilityProblem.with_sizes, (self.stated, self.sizes)
         mappings = ("variables", "objectives", "constraints", "quantities", "correlation", "guesses", "units")
-        return _restate, ({name: dict(getattr(self, name)) for name in mappings}, self.precision)
+        recipe = {name: dict(getattr(self, name)) for name in mappings}
+        # Only where there are any, so that the hash of a problem without labels stays as caches have it.
+        return _restate, (recipe | ({"labels": dict(self.labels)} if self.labels else {}), self.precision)
 
     def __repr__(self) -> str:
         def shown(name: str) -> str:

@@ -1,10 +1,11 @@
 """The numbers that the page's script works on, as JSON values.
 
 Tables of numbers are base64 of little-endian doubles, row by row, which keeps every digit in half the room.
-A long array of constraints is reduced to its worst element, so that 5,000 take no more room than one.
+A long array of constraints is reduced to its worst element, and a bit for each that says whether it binds.
 """
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,11 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints
+from morbdo.display import claims
+from morbdo.display.text import with_unit
 from morbdo.elements import split_element
-from morbdo.report.overview import Overview, odds
+from morbdo.report.overview import Overview
+from morbdo.report.record import target_name
 from morbdo.results.base import system_header
 from morbdo.results.elements import grouped, unit_of
 from morbdo.results.fronts import Front, front_headers, fronts_of
@@ -28,6 +32,7 @@ _NOTICEABLE = 0.005  # of a constraint's importance: less would show as 0 %
 def payload(overview: Overview) -> dict[str, Any]:
     """Everything that the script needs."""
     first, names = overview.first, list(overview.results)
+    mixed = _in_several_units([front for _, front in overview.fronts])
     return {
         "objectives": [
             {
@@ -39,7 +44,10 @@ def payload(overview: Overview) -> dict[str, Any]:
             for name, maximized in zip(first.objectives, first.maximized, strict=True)
         ],
         "verdicts": VERDICTS,
-        "results": [_result(name, fronts_of(result)[0], first) for name, result in overview.results.items()],
+        "sampling": overview.sampling,
+        "results": [
+            _result(name, fronts_of(result)[0], first, mixed) for name, result in overview.results.items()
+        ],
         "fronts": [_front(front, names.index(name), first.objectives) for name, front in overview.fronts],
     }
 
@@ -52,24 +60,44 @@ def evidence(fronts: Sequence[Front]) -> dict[str, Any] | None:
     return {"predicted": predicted, "found": found, "tolerance": records[-1].tolerance} if found else None
 
 
-def _result(name: str, front: Front, first: Front) -> dict[str, Any]:
+def _in_several_units(fronts: Sequence[Front]) -> set[str]:
+    """The names that do not have the same unit in all results."""
+    pairs = {
+        (name, unit_of(name, front.units))
+        for front in fronts
+        for name in (*front.variables, *front.constraints)
+    }
+    return {name for name, count in Counter(name for name, _ in pairs).items() if count > 1}
+
+
+def _further(front: Front, objectives: Sequence[str]) -> list[str]:
+    """The front's objectives that are not among those of the first result. They travel behind its X."""
+    return [name for name in front.objectives if name not in objectives]
+
+
+def _result(name: str, front: Front, first: Front, mixed: set[str]) -> dict[str, Any]:
     """What its fronts share. A long array is one variable or constraint, with a `size`."""
+    columns = *front.variables, *_further(front, first.objectives)
     variables = [
         {
-            "name": group,
-            "unit": unit_of(front.variables[places[0]], front.units),
+            "name": front.shown(group),
+            "unit": unit_of(columns[places[0]], front.units),
             "at": int(places[0]),
             "size": len(places),
-            "labels": front.labels.get(front.variables[places[0]]),
+            "labels": front.labels.get(columns[places[0]]),
+            "elements": front.element_labels.get(group),
+            "objective": bool(places[0] >= len(front.variables)),
         }
-        for group, places in grouped(front.variables).items()
+        for group, places in grouped(columns).items()
     ]
     equalities = {stated.name for stated in front.description if stated.role == "equality"}
     constraints = [
         {
-            "name": group,
+            "name": front.shown(group),
             "unit": unit_of(front.constraints[places[0]], front.units),
+            "at": int(places[0]),
             "size": len(places) if len(places) > 1 else None,
+            "elements": front.element_labels.get(group),
             "equality": group in equalities or split_element(group)[0] in equalities,
         }
         for group, places in grouped(front.constraints).items()
@@ -78,45 +106,76 @@ def _result(name: str, front: Front, first: Front) -> dict[str, Any]:
         "name": name,
         "variables": variables,
         "constraints": constraints,
-        "random": list(grouped(front.random_variables)),
-        "headers": _headers(front, first, constraints),
+        "width": len(front.constraints),
+        "random": [front.shown(name) for name in grouped(front.random_variables)],
+        "headers": _headers(front, columns, first.objectives, mixed),
     }
 
 
-def _headers(front: Front, first: Front, constraints: list[dict[str, Any]]) -> list[str]:
-    """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it."""
-    own = ["beta", *front_headers(front.variables, first.objectives)]
-    worst = [f"g_{c['name']}" + ("_worst" if c["size"] else "") for c in constraints]
-    extra = ["row", "verdict", "pf_system", "result", system_header([*front.variables, *front.objectives])]
+def _headers(front: Front, columns: Sequence[str], objectives: Sequence[str], mixed: set[str]) -> list[str]:
+    """Those of the download: as in the CSV file of a result, so that ``morbdo verify`` reads it.
+
+    A name that has `mixed` units gets its own, so that each unit has a column.
+    """
+
+    def titled(header: str, name: str) -> str:
+        return with_unit(header, unit_of(name, front.units)) if name in mixed else header
+
+    own = ["beta", *map(titled, front_headers(columns, objectives), (*columns, *objectives))]
+    worst = [
+        titled(f"g_{group}_worst" if len(places) > 1 else f"g_{group}", front.constraints[places[0]])
+        for group, places in grouped(front.constraints).items()
+    ]
+    system = system_header([*front.variables, *front.objectives])
+    extra = ["row", "verdict", "pf_system", "result", system, "unconfirmed"]
     wishes = [*((name, "") for name in own), *((n, "g_") for n in worst), *((n, "all_") for n in extra)]
     return [as_text(header) for header in distinct(wishes)]
 
 
 def _front(front: Front, result: int, objectives: tuple[str, ...]) -> dict[str, Any]:
     groups = list(grouped(front.constraints).values())
-    worst = _worst(front.G, groups)
-    rows = np.arange(len(front))[:, None]
-    counts = np.array([front.binding[:, places].sum(axis=1) for places in groups]).T
+    worst, rows = _worst(front.G, groups), np.arange(len(front))[:, None]
+    F = front.F[:, [front.objectives.index(name) for name in (*objectives, *_further(front, objectives))]]
     estimate = front.pf_estimate
     return {
         "result": result,
         "beta": front.beta,
-        "odds": odds(front.beta),
-        "pf": float(special.ndtr(-front.beta)),
+        "target": target_name(front),
+        "allowance": f"The target allows {claims.allowance(front)} (pf {special.ndtr(-front.beta):.2e}).",
+        "exceptions": claims.exceptions(front),
+        "basis": claims.basis([front]),
+        "unconfirmed": front.unconfirmed,
         "system": front.system,
         "rows": front.rows.tolist(),
-        "X": _packed(front.X),
-        "F": _packed(front.F[:, [front.objectives.index(name) for name in objectives]]),
+        "X": _packed(np.hstack([front.X, F[:, len(objectives) :]])),
+        "F": _packed(F[:, : len(objectives)]),
         "G": _packed(front.G[rows, worst]),
-        "element": (worst - np.array([places[0] for places in groups], dtype=int)).ravel().tolist(),
-        "binding": counts.ravel().tolist(),
+        "element": worst.ravel().tolist(),
+        "binding": base64.b64encode(np.packbits(front.binding).tobytes()).decode(),
         "targets": [float(front.targets[places].max()) for places in groups],
         "allowed": [float(special.ndtr(-front.targets[places].max())) for places in groups],
         "estimate": None if estimate is None else _packed(estimate[rows, _worst(estimate, groups)]),
+        "likeliestToFail": None if estimate is None else _worst(estimate, groups).ravel().tolist(),
         "betaSystem": None if front.beta_system is None else _packed(front.beta_system),
+        "events": _events(front),
         "drivers": _drivers(front, groups),
         "sampled": _sampled(front, groups),
+        "verdicts": {place: claims.verdict(*found) for place, found in front.sampled().items()},
     }
+
+
+def _events(front: Front) -> list[dict[str, Any]]:
+    """Each system and priced failure, with its index at each design and the members that fail likeliest."""
+    return [
+        {
+            "name": front.shown(name),
+            "index": [f"{index:.2f}" for index in indices],
+            "members": ["" if cut == name else front.shown(cut) for cut in front.likeliest[name]],
+        }
+        for name, indices in zip(
+            front.events, () if front.event_betas is None else front.event_betas.T, strict=True
+        )
+    ]
 
 
 def _worst(values: Floats, groups: list[Ints]) -> Ints:
@@ -152,15 +211,16 @@ def _drivers(front: Front, groups: list[Ints]) -> list[list[list[int]]] | None:
 
 
 def _sampled(front: Front, groups: list[Ints]) -> str | None:
-    """A row a design: its verdict, the system's pf with its interval, and for each group the pf of its worst
-    element with its interval. NaN for a design that was not sampled, and for a system whose constraints
-    have different targets."""
+    """A row a design: its verdict, the system's pf with its interval, and for each group the highest pf with
+    its interval, and the constraint that has it. NaN for a design that was not sampled, and for a system
+    whose constraints have different targets."""
     if not (sampled := front.sampled()):
         return None
-    table = np.full((len(front), 4 + 3 * len(groups)), np.nan)
+    table = np.full((len(front), 4 + 4 * len(groups)), np.nan)
     worst = {id(v): _worst(v.pf, groups) for v in front.verifications}
     for place, (v, row) in sampled.items():
-        each = np.column_stack([values[row, worst[id(v)][row]] for values in (v.pf, v.pf_low, v.pf_high)])
+        at = worst[id(v)][row]
+        each = np.column_stack([v.pf[row, at], v.pf_low[row, at], v.pf_high[row, at], at])
         system = v.pf_system[row], v.pf_system_low[row], v.pf_system_high[row]
         table[place] = [
             VERDICTS.index(v.verdicts[row]),

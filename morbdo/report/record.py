@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from morbdo.display import text
+from morbdo.display.claims import odds, verdict_words
 from morbdo.display.fronts import KEPT, KEPT_NOTE, share
 from morbdo.display.table import Column, Table
-from morbdo.report.overview import Overview, odds, verdict_words
+from morbdo.report.overview import Overview
 from morbdo.results.choice import signs
 from morbdo.results.elements import unit_of, whole_names
 from morbdo.results.fronts import Front, some_targets
@@ -39,7 +40,7 @@ def price_table(overview: Overview) -> Table:
     c, fronts = overview.comparison, [front for _, front in overview.fronts]
     columns = [Column("result", c.sources, words=True)] if overview.several else []
     columns += [
-        Column("target", [f"β = {beta:.4g}" for beta in c.beta], words=True),
+        Column("target", [target_name(front) for front in fronts], words=True),
         Column("may fail", [odds(beta) if beta else "no limit" for beta in c.beta], words=True),
     ]
     notes = []
@@ -64,8 +65,14 @@ def price_table(overview: Overview) -> Table:
         limits = [text.listed(c.binding_words(row)) or text.MISSING for row in range(len(c))]
         columns.append(Column("limited by", limits, words=True))
     if any(verdicts := [verdict_words(front) for front in fronts]):
-        columns.append(Column("by sampling", verdicts, words=True))
+        columns.append(Column(overview.sampling, verdicts, words=True))
     return Table("What each level of reliability costs", columns, notes)
+
+
+def target_name(front: Front) -> str:
+    """``β = 3``, and whether that is for the system or is unconfirmed."""
+    marks = {"system": front.system and front.beta, "unconfirmed": front.unconfirmed and len(front)}
+    return ", ".join([f"β = {front.beta:.4g}", *(mark for mark, applies in marks.items() if applies)])
 
 
 def survival(overview: Overview) -> list[str]:
@@ -99,8 +106,16 @@ def problem_tables(front: Front) -> list[Table]:
             units = [unit_of(name if size is None else f"{name}[0]", front.units) for name, size, _ in own]
             columns = {"name": names, "as stated": [words for _, _, words in own], "unit": units}
             filled = [Column(header, cells, words=True) for header, cells in columns.items() if any(cells)]
-            tables.append(Table(title, filled))
+            tables.append(
+                Table(title, filled, _catalogue_files(front) if role == "design" else ()).reworded(
+                    front.shown
+                )
+            )
     return tables
+
+
+def _catalogue_files(front: Front) -> list[str]:
+    return [f"{name} was read from {own.file}." for name, own in front.catalogues.items() if own.file]
 
 
 def _names_alone(front: Front) -> list[tuple[str, str, int | None, str]]:

@@ -1,27 +1,27 @@
-"""A result as a workbook: a summary, a sheet for each front, and the problem as stated."""
+"""A result as a workbook: a summary, a sheet for each front, the problem as stated, and the run."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from morbdo.display import text
+from morbdo.display.claims import verdict_words
 from morbdo.display.fronts import KEPT, KEPT_NOTE
 from morbdo.display.table import Column, Table
 from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
-from morbdo.report.overview import Overview, verdict_words
+from morbdo.report.design_record import catalogue_sections, design_sheets
+from morbdo.report.overview import Overview
 from morbdo.results.base import system_header
 from morbdo.results.choice import signs
 from morbdo.results.elements import design_values, grouped, those_binding, unit_of
 from morbdo.results.fronts import Front, Result, front_headers
 from morbdo.results.surrogate import RUNS_SHEET
-from morbdo.tables.write import Section, named, to_workbook
+from morbdo.tables.write import PROBABILITY, Section, named, to_workbook
 
-_LINE = 120  # characters of running text in a row, since a cell's text runs on rather than wraps
 _ELEMENTS = 50  # an array of more constraints gets one column, for its worst element
-_PROBABILITY, _CHANGE = "0.00E+00", "+0.0%;-0.0%;0%"
+_CHANGE = "+0.0%;-0.0%;0%"
 
 
 def result_workbook(result: Result) -> bytes:
@@ -30,7 +30,11 @@ def result_workbook(result: Result) -> bytes:
     fronts = [front for _, front in overview.fronts]
     sheets = {"Summary": _summary(overview)}
     sheets |= {f"{FRONT_SHEET}{front.beta:.13g}"[:31]: [_designs(front)] for front in fronts if len(front)}
+    if _is_record(fronts):
+        sheets |= design_sheets([front for front in reversed(fronts) if len(front)])
     sheets["Problem"] = [_section(table) for table in record.problem_tables(overview.first)]
+    if catalogues := catalogue_sections(fronts):
+        sheets["Catalogues"] = catalogues
     run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
     sheets["Run"] = [_section(table) for table in run]
     if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
@@ -38,11 +42,22 @@ def result_workbook(result: Result) -> bytes:
     return to_workbook(sheets)
 
 
+def _is_record(fronts: list[Front]) -> bool:
+    """Whether there are designs, and a single one for each target."""
+    return max(map(len, fronts)) == 1
+
+
 def _summary(overview: Overview) -> list[Section]:
-    sentences = [overview.question(), overview.headline(), overview.verification()[1], *overview.findings()]
-    sections = [Section(title=overview.title, notes=_lines(sentences)), _prices(overview)]
+    sentences = [
+        overview.question(),
+        overview.headline(),
+        overview.basis(),
+        overview.verification()[1],
+        *overview.findings(),
+    ]
+    sections = [Section(title=overview.title, notes=sentences), _prices(overview)]
     if warnings := overview.warnings():
-        sections.append(Section(title="Warnings", notes=_lines(warnings)))
+        sections.append(Section(title="Warnings", notes=warnings))
     legend = [
         "row: the design's place on its front. binding: the constraints that are at their limit.",
         "g_…: a constraint's worst value at its target, which is safe at or below zero. A long array of "
@@ -50,7 +65,12 @@ def _summary(overview: Overview) -> list[Section]:
     ]
     if overview.first.system:
         legend.append("system: 1 says that the target is on the event that any constraint fails.")
-    return [*sections, Section(title="On the sheets of designs", notes=_lines(legend))]
+    if not _is_record([front for _, front in overview.fronts]):
+        legend.append(
+            "The workbook of one design, as from “morbdo choose --out design.xlsx”, also has each "
+            "constraint's index, design point and importance."
+        )
+    return [*sections, Section(title="On the sheets of designs", notes=legend)]
 
 
 def _prices(overview: Overview) -> Section:
@@ -58,7 +78,7 @@ def _prices(overview: Overview) -> Section:
     pf = np.where(c.beta > 0, special.ndtr(-c.beta), np.nan)
     entries: list[tuple[str, Any, str]] = [
         ("target β", c.beta, "General"),
-        ("failure probability", pf, _PROBABILITY),
+        ("failure probability", pf, PROBABILITY),
         ("designs", c.designs, ""),
     ]
     for name, values, changes in zip(c.objectives, c.best.T, (c.price * signs(c.maximized)).T, strict=True):
@@ -71,7 +91,7 @@ def _prices(overview: Overview) -> Section:
         notes.append(f"{KEPT}: {KEPT_NOTE}")
     entries.append(("limited by", [text.listed(c.binding_words(row)) for row in range(len(c))], ""))
     if any(verdicts := [verdict_words(front) for front in fronts]):
-        entries.append(("by sampling", verdicts, ""))
+        entries.append((overview.sampling, verdicts, ""))
     columns = named(([header], "f_", [values]) for header, values, _ in entries)
     formats = {header: entry[2] for header, entry in zip(columns, entries, strict=True)}
     return Section(columns, "What each level of reliability costs", notes, formats)
@@ -88,6 +108,7 @@ def _designs(front: Front) -> Section:
     binding = [text.listed(those_binding(front.constraints, row)) for row in front.binding]
     sampled = _sampled(front)
     flag = {system_header(names): np.ones(len(front), dtype=int)} if front.system else {}
+    flag |= {"unconfirmed": np.ones(len(front), dtype=int)} if front.unconfirmed else {}
     groups = [
         (["row"], "", [front.rows]) if "row" not in names else ([], "", []),
         (["beta"], "", [np.full(len(front), front.beta)]),
@@ -98,7 +119,7 @@ def _designs(front: Front) -> Section:
         (flag, "all_", flag.values()),
     ]
     return Section(
-        named(groups), formats={"row": "0", "beta": "General"} | dict.fromkeys(sampled, _PROBABILITY)
+        named(groups), formats={"row": "0", "beta": "General"} | dict.fromkeys(sampled, PROBABILITY)
     )
 
 
@@ -118,15 +139,17 @@ def _sampled(front: Front) -> dict[str, np.ndarray]:
     for name, places in grouped(front.constraints, _ELEMENTS).items():
         if len(own := places[apart[places]]):
             worst = f", worst of {len(places):,}" if len(places) > 1 else ""
-            columns[f"sampled pf of {name}{worst}"] = pf[:, own].max(axis=1)
-            columns[f"target pf of {name}"] = np.full(len(front), special.ndtr(-front.targets[own].max()))
+            columns[f"sampled pf of {front.shown(name)}{worst}"] = pf[:, own].max(axis=1)
+            columns[f"target pf of {front.shown(name)}"] = np.full(
+                len(front), special.ndtr(-front.targets[own].max())
+            )
     return columns
 
 
 def _constraints(front: Front) -> dict[str, np.ndarray]:
     columns = {}
     for name, places in grouped(front.constraints, _ELEMENTS).items():
-        header = f"g_{name}" + (f", worst of {len(places):,}" if len(places) > 1 else "")
+        header = f"g_{front.shown(name)}" + (f", worst of {len(places):,}" if len(places) > 1 else "")
         unit = unit_of(front.constraints[places[0]], front.units)
         columns[text.with_unit(header, unit)] = front.G[:, places].max(axis=1)
     return columns
@@ -140,7 +163,3 @@ def _section(table: Table) -> Section:
         return np.array(column.cells) if column.words else np.array([*map(float, cells)])
 
     return Section({column.header: values(column) for column in table.columns}, table.title, table.notes)
-
-
-def _lines(sentences: list[str]) -> list[str]:
-    return [line for sentence in sentences for line in textwrap.wrap(sentence, _LINE)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from morbdo.arrays import Bools, Floats
-from morbdo.results.base import Tabular
+from morbdo.results.base import Labelled
 from morbdo.results.elements import design_values
 from morbdo.tables.write import Columns, named
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Assessment(Tabular):
+class Assessment(Labelled):
     """Whether given designs meet a target to first order, as `assess` found by inverse FORM.
 
     Attributes
@@ -42,7 +42,7 @@ class Assessment(Tabular):
     system, beta_system
         Whether the target is also on the event that any constraint fails. If so, each design's first-order
         index for that event; otherwise None.
-    units, labels
+    units, labels, element_labels
         As in `Front`.
     """
 
@@ -81,7 +81,7 @@ class Assessment(Tabular):
     def table(self) -> "Table":
         from morbdo.display.designs import assessment_table
 
-        return assessment_table(self)
+        return assessment_table(self).reworded(self.shown)
 
     def __repr__(self) -> str:
         from morbdo.display.designs import assessment_summary

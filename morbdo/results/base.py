@@ -10,6 +10,7 @@ import numpy as np
 
 from morbdo.arrays import Floats, Ints, read_only
 from morbdo.disk import PathLike, as_path, write_bytes
+from morbdo.elements import Labels, relabelled
 from morbdo.errors import ProblemError
 from morbdo.tables.cells import folded
 from morbdo.tables.write import Columns, Section, distinct, to_csv, to_frame, to_workbook
@@ -129,7 +130,26 @@ class Tabular(Frozen):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NumberedDesigns(Tabular):
+class Labelled(Tabular):
+    """Base of the results that show the elements of arrays to people by the problem's ``labels``.
+
+    Their names for programs, as in `columns`, stay ``A[0]``, ``A[1]``, ….
+    """
+
+    element_labels: Labels = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.element_labels:  # a warning is worded where only the names are known
+            object.__setattr__(self, "notes", tuple(map(self.shown, vars(self)["notes"])))
+
+    def shown(self, text: str) -> str:
+        """A name or a sentence, with each element under its label."""
+        return relabelled(text, self.element_labels)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NumberedDesigns(Labelled):
     """Base of the results with a row a design, in which a design keeps its number from the front."""
 
     X: Annotated[Floats, Shape("X", "variables")]

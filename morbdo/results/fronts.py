@@ -21,8 +21,10 @@ from morbdo.optimize.history import Cycle
 from morbdo.optimize.shifts import Shifts
 from morbdo.problem.description import Digests, Stated, check_same_problem
 from morbdo.results.base import TABLE_FORMATS, NumberedDesigns, Shape, Tabular, system_header
+from morbdo.results.catalogues import CatalogueRecord
 from morbdo.results.choice import column_numbers, in_beta, knee, signs, within
 from morbdo.results.comparison import Comparison
+from morbdo.results.design_points import DesignPoints
 from morbdo.results.elements import design_values, labelled, spans
 from morbdo.results.surrogate import Evidence
 from morbdo.results.verification import Verification
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 _OTHER_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".xls", ".xlsm", ".ods", ".tsv", ".py")
 _LIBRARIES = ("numpy", "scipy", "pymoo", "moocore")  # whose versions a front records
 _SAME_TARGET = 1e-9  # in β: rounding, as when a target is computed again from its probability
+_SHOWN_DIGITS = (4, 5)  # of a target, in the report and in a figure
 _LISTED = 6  # the most targets that a sentence lists in full
 # The numbers in a remark, each with the noun that it counts. Remarks that were read from a file are plain
 # text, so only their words can show that two of them say the same.
@@ -64,7 +67,8 @@ class _Fronts(Tabular):
         """Write the file that the end of its name asks for.
 
         ``.html`` is a report to explore and to send, ``.xlsx`` a workbook, and ``.csv`` the table alone.
-        Any other name gets everything as JSON, which `morbdo.load` reads back.
+        The workbook of a single design is its whole record. Any other name gets everything as JSON, which
+        `morbdo.load` reads back.
 
         Missing folders are made. An existing file is replaced whole or, on any failure, left as it was.
         """
@@ -231,6 +235,14 @@ class Front(_Fronts, NumberedDesigns):
         otherwise empty.
     labels
         The name of a variable that is a `Catalogue` → its labels. `X` holds their row numbers.
+    element_labels
+        An array's name → the labels of its elements, as the problem gave them.
+    catalogues
+        The name of each `Catalogue` → its rows' properties, and the name and hash of its file.
+    own_targets
+        For each constraint, whether it has a target of its own in place of the run's.
+    design_points
+        The most probable point of failure of each constraint that binds, as a long table.
     random_variables
         The names of the random variables, which are the last axis of `importance`.
     binding_importance
@@ -303,6 +315,9 @@ class Front(_Fronts, NumberedDesigns):
     events: tuple[str, ...] = ()
     event_betas: Annotated[Floats | None, Shape("X", "events")] = None
     likeliest: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    catalogues: Mapping[str, CatalogueRecord] = field(default_factory=dict)
+    own_targets: Annotated[Bools | None, Shape("constraints")] = None
+    design_points: DesignPoints | None = None
 
     def __getitem__(self, name: str) -> Any:
         """The column of a design variable, an objective or a constraint, by its name.
@@ -367,7 +382,11 @@ class Front(_Fronts, NumberedDesigns):
         taken = self.taken if whole else self.rows[chosen]
         likeliest = {name: tuple(each[row] for row in chosen) for name, each in self.likeliest.items()}
         return replace(
-            self._with_rows(chosen), binding_importance=importance, taken=taken, likeliest=likeliest
+            self._with_rows(chosen),
+            binding_importance=importance,
+            taken=taken,
+            likeliest=likeliest,
+            design_points=self.design_points and self.design_points.of_designs(chosen),
         )
 
     @property
@@ -462,7 +481,7 @@ class Front(_Fronts, NumberedDesigns):
     def table(self) -> "Table":
         from morbdo.display.fronts import front_table
 
-        return front_table(self)
+        return front_table(self).reworded(self.shown)
 
     def __repr__(self) -> str:
         from morbdo.display.fronts import front_line
@@ -532,7 +551,7 @@ class Sweep(_Fronts, Mapping[float, Front]):
     def table(self) -> "Table":
         from morbdo.display.fronts import sweep_table
 
-        return sweep_table(self)
+        return sweep_table(self).reworded(self.fronts[0].shown)
 
     def __repr__(self) -> str:
         from morbdo.display.fronts import sweep_line
@@ -549,7 +568,10 @@ def fronts_of(result: Front | Sweep) -> tuple[Front, ...]:
 
 
 def front_at(result: Front | Sweep, beta: float) -> Front:
-    """The front for one target, or an error that names those there are."""
+    """The front for one target, also by the few digits that a report shows; or an error that names them."""
+    nearest = min(fronts_of(result), key=lambda front: abs(front.beta - beta))
+    if f"{beta:g}" in (f"{nearest.beta:.{digits}g}" for digits in _SHOWN_DIGITS):
+        return nearest
     try:
         return Sweep(fronts_of(result), {})[beta]
     except KeyError as error:

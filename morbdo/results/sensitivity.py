@@ -35,7 +35,7 @@ class Sensitivity(NumberedDesigns):
 
     Attributes
     ----------
-    X, variables, constraints, random_variables, units, labels, taken, surrogate
+    X, variables, constraints, random_variables, units, labels, element_labels, taken, surrogate
         As in `Front`.
     targets
         Each constraint's target β.
@@ -43,6 +43,9 @@ class Sensitivity(NumberedDesigns):
         designs × constraints: the first-order index, and whether the constraint is at its target.
     means, stds
         designs × random_variables: their means and standard deviations.
+    characteristic
+        designs × random_variables: the characteristic values that were asked for, and the means of the other
+        variables. None if none was asked for.
     importance
         designs × constraints × random_variables: each variable's share of the risk. It is α², and sums to
         1; with correlation it does not depend on the variables' order. Zero without scatter.
@@ -94,11 +97,14 @@ class Sensitivity(NumberedDesigns):
     names: tuple[str, ...] = ()
     surrogate: Evidence | None = None
     likeliest: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    characteristic: Annotated[Floats | None, _VARIABLES] = None
 
     @property
     def partial_factors(self) -> Floats:
-        """designs × constraints × random_variables: the design point over the mean; NaN where that is 0."""
-        return ratio(self.design_point, self.means[:, None], np.nan)
+        """designs × constraints × random_variables: the design point over the characteristic value, which is
+        the mean unless another was asked for; NaN where that is 0."""
+        reference = self.means if self.characteristic is None else self.characteristic
+        return ratio(self.design_point, reference[:, None], np.nan)
 
     @property
     def total_importance(self) -> dict[str, Floats]:
@@ -132,12 +138,18 @@ class Sensitivity(NumberedDesigns):
         ``price_of_beta`` and ``price_of_scatter_<variable>``. Each constraint adds ``beta_form_<constraint>``
         and, for each variable that it depends on, ``importance_``, ``design_point_``, ``dbeta_dmean_`` and
         ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the `governing` elements are given.
+        With characteristic values there are also ``characteristic_<variable>`` and ``partial_factor_…``.
         """
         prices = {"price_of_beta": self.price_of_beta}
         prices |= {
             f"price_of_scatter_{n}": p
             for n, p in zip(self.random_variables, self.price_of_scatter.T, strict=True)
         }
+        each = {kind: getattr(self, kind) for kind in _BY_CONSTRAINT_AND_VARIABLE}
+        if self.characteristic is not None:
+            each["partial_factor"] = self.partial_factors
+            headers = [f"characteristic_{name}" for name in self.random_variables]
+            prices |= zip(headers, self.characteristic.T, strict=True)
         groups = [
             (self.variables, "x_", design_values(self.variables, self.X, self.labels)),
             ([self.objective], "f_", [self.value]),
@@ -148,9 +160,7 @@ class Sensitivity(NumberedDesigns):
             figures = {f"beta_form_{self.constraints[j]}": self.beta_form[:, j]}
             for i in np.flatnonzero(self.importance[:, j].any(axis=0)):
                 pair = f"{self.constraints[j]}_{self.random_variables[i]}"
-                figures |= {
-                    f"{kind}_{pair}": getattr(self, kind)[:, j, i] for kind in _BY_CONSTRAINT_AND_VARIABLE
-                }
+                figures |= {f"{kind}_{pair}": values[:, j, i] for kind, values in each.items()}
             groups.append((list(figures), "g_", list(figures.values())))
         return with_names(named(groups), self.names)
 
@@ -169,7 +179,7 @@ class Sensitivity(NumberedDesigns):
     def table(self) -> "Table":
         from morbdo.display.sensitivity import sensitivity_table
 
-        return sensitivity_table(self)
+        return sensitivity_table(self).reworded(self.shown)
 
     def __repr__(self) -> str:
         from morbdo.display.sensitivity import sensitivity_summary

@@ -14,6 +14,7 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints
 from morbdo.problem.description import Digests, Stated
 from morbdo.results.base import NumberedDesigns, Shape, Tabular, system_header, with_names
+from morbdo.results.design_points import DesignPoints
 from morbdo.results.elements import design_values
 from morbdo.results.surrogate import Evidence
 from morbdo.tables.write import Columns, named, stacked
@@ -88,7 +89,9 @@ class Verification(NumberedDesigns):
         The names of the objectives that are a `Quantile`, a `Mean` or a `Std`.
     statistic_stated, statistic_sampled, statistic_low, statistic_high
         designs × statistics: the value that an optimisation uses, the sampled one and its 95 % interval.
-    surrogate, labels, taken, description, digests
+    design_points
+        The most probable point of failure of each constraint that has one within reach, as a long table.
+    surrogate, labels, element_labels, taken, description, digests
         As in `Front`.
     """
 
@@ -123,6 +126,7 @@ class Verification(NumberedDesigns):
     design_system_targets: Annotated[Floats | None, Shape("X")] = None
     description: tuple[Stated, ...] = ()
     digests: Digests = field(default_factory=dict, compare=False)
+    design_points: DesignPoints | None = None
 
     @property
     def held_to(self) -> Floats:
@@ -315,7 +319,7 @@ class Verification(NumberedDesigns):
     def table(self) -> "Table":
         from morbdo.display.designs import verification_table
 
-        return verification_table(self)
+        return verification_table(self).reworded(self.shown)
 
     def __repr__(self) -> str:
         from morbdo.display.designs import verification_summary
@@ -367,7 +371,7 @@ class Verdicts(Tabular):
     def table(self) -> "Table":
         from morbdo.display.designs import verdicts_table
 
-        return verdicts_table(self)
+        return verdicts_table(self).reworded(next(iter(self.parts.values())).shown)
 
     def save_figure(self, path: Path) -> None:
         """Write a figure with a panel for each target."""

@@ -5,6 +5,7 @@ known. Both find the header in the same way. A path such as ``book.xlsx:Sheet 2`
 is a `ProblemError`, which for a file names the row and the column at fault.
 """
 
+import hashlib
 import math
 import os
 from collections import Counter
@@ -149,6 +150,15 @@ def beside_caller(source: Any) -> Any:
     if found is None or file.is_file() or not found.is_file():
         return source
     return found.parent / Path(source).name
+
+
+def file_identity(source: PathLike) -> tuple[str, str]:
+    """The name of a table's file, with any sheet, and the SHA-256 of its bytes. A pipe has no hash."""
+    file, _ = split_sheet(path := as_path(source))
+    if not file.is_file():
+        return path.name, ""
+    with file.open("rb") as stream:
+        return path.name, hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 class MemoryTable:

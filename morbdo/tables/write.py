@@ -7,6 +7,7 @@ import csv
 import io
 import math
 import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,11 +18,14 @@ from morbdo.errors import ProblemError
 
 Columns = Mapping[str, np.ndarray]  #: header → one value a row
 
+PROBABILITY = "0.00E+00"  #: Excel's number format for one
 MAX_COLUMNS = 16_384  # Excel's limit
 _MAX_TEXT = 32_767  # characters in a cell: Excel's limit too
 _FIGURES = 5  # significant figures that a sheet shows of a column's largest number
 _PLAIN_RANGE = (1e-2, 1e10)  # a column whose largest number is outside this is shown with exponents
 _WIDTHS = (9, 60)  # the least and the greatest width of a column, in characters
+_NUMBER_WIDTH = 9  # characters
+_LINE = 120  # characters of a note in one row, since a cell's text runs on rather than wraps
 _TYPEFACE = "Calibri"  # of titles and headers, to match the other cells
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
@@ -168,8 +172,8 @@ class _SheetWriter:
             ]
             for values in zip(*(column.tolist() for column in section.columns.values()), strict=True):
                 self._sheet.append(list(map(self._entry, values, formats)))
-            for note in section.notes:
-                self._sheet.append([self._cell(note)])
+            for line in (line for note in section.notes for line in textwrap.wrap(note, _LINE)):
+                self._sheet.append([self._cell(line)])
 
     def _lay_out(self) -> None:
         """Set the widths of the columns, the page for printing, and any filters."""
@@ -178,8 +182,10 @@ class _SheetWriter:
         widths: dict[int, int] = {}
         for section in self._sections:
             for place, (header, values) in enumerate(section.columns.items(), 1):
-                texts = values.tolist() if values.dtype.kind == "U" else ["1,000,000"]
-                widths[place] = max(widths.get(place, 0), len(header) + 2, *map(len, texts))
+                texts = (
+                    [v for v in values.tolist() if isinstance(v, str)] if values.dtype.kind in "UO" else []
+                )
+                widths[place] = max(widths.get(place, 0), len(header) + 2, _NUMBER_WIDTH, *map(len, texts))
         for place, width in widths.items():
             self._sheet.column_dimensions[get_column_letter(place)].width = int(np.clip(width + 3, *_WIDTHS))
         self._sheet.sheet_properties.pageSetUpPr.fitToPage = True  # to the width of the paper

@@ -179,6 +179,7 @@ def test_ten_constraints_and_ten_variables_stay_readable_at_80_columns(make_swee
         variables=tuple(f"thickness_{i}" for i in range(10)),
         constraints=tuple(f"deflection_{i}" for i in range(10)),
         binding=np.ones((2, 10), dtype=bool),
+        targets=np.full(10, 3.0),
     )
     for result in (fronts, fronts[3]):
         lines = rendered(result, 80).splitlines()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from report_page import card, downloaded, drag, drawn, on_screen, overflows
 
 import morbdo
 from morbdo.api.designs import read_designs
@@ -14,53 +15,6 @@ from morbdo.display import text
 from morbdo.problems.two_bar_truss import problem
 
 SAMPLES = Path(__file__).parents[1] / "files"
-
-
-def card(page):
-    rows = page.locator("#card tr:has(th)").all_inner_texts()
-    return dict(row.split("\t") for row in rows if row)
-
-
-def downloaded(page, button="Download the selection"):
-    with page.expect_download() as event:
-        page.get_by_role("button", name=button).click()
-    return Path(event.value.path())
-
-
-def drawn(page):
-    """For each chart, the designs that can be clicked on."""
-    page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
-    return page.eval_on_selector_all(
-        "#explorer .chart",
-        """(charts) => charts.map(({ data }) =>
-            [...new Set(data.flatMap((trace) => trace.customdata ?? []))].filter(Number.isInteger))""",
-    )
-
-
-def on_screen(page, x, y):
-    """Where a point of the first chart is."""
-    chart = page.locator(".chart").first
-    chart.scroll_into_view_if_needed()
-    return chart.evaluate(
-        """(chart, [x, y]) => {
-            const box = chart.querySelector(".nsewdrag").getBoundingClientRect();
-            const part = (value, { range: [from, to] }) => (value - from) / (to - from);
-            const { xaxis, yaxis } = chart.layout;
-            return [box.left + box.width * part(x, xaxis), box.bottom - box.height * part(y, yaxis)];
-        }""",
-        [x, y],
-    )
-
-
-def drag(page, start, end):
-    page.mouse.move(*on_screen(page, *start))
-    page.mouse.down()
-    page.mouse.move(*on_screen(page, *end), steps=3)
-    page.mouse.up()
-
-
-def overflows(page):
-    return page.evaluate("document.documentElement.scrollWidth > window.innerWidth")
 
 
 def test_caps_the_card_and_the_download_show_the_results_own_numbers(visit, truss):
@@ -148,7 +102,7 @@ def test_three_objectives_with_arrays_and_what_drives_the_risk(visit, make_front
     drag(page, (1.8, 0.6), (2.1, -0.05))  # along the better part of the maximised objective
     page.get_by_text("2 of 3 designs").wait_for()
     assert drawn(page) == [[1, 2]] * 4
-    assert "least at yielding[0], of 500" in page.inner_text("#card")
+    assert "least margin at yielding[0], of 500" in page.inner_text("#card")
     page.get_by_text("Caps on the design variables").click()
     page.get_by_role("spinbutton", name="A at most").fill("5")
     assert drawn(page) == [[1]] * 4
@@ -168,7 +122,9 @@ def test_several_results_of_which_one_is_old(visit, make_sweep, tmp_path):
 
 
 def test_one_objective_is_drawn_against_beta_and_no_design_needs_no_chart(visit, make_sweep, truss):
-    free = {"constraints": (), "targets": np.empty(0)} | dict.fromkeys(("G", "binding"), np.empty((1, 0)))
+    free = {"constraints": (), "targets": np.empty(0)} | dict.fromkeys(
+        ("G", "binding"), np.empty((1, 0), bool)
+    )
     fronts = make_sweep({0: [[10]], 3: [[12]]})
     page = visit(replace(fronts, fronts=tuple(replace(front, **free) for front in fronts.fronts)))
     assert "+20.0 %" in page.text_content(".chart")

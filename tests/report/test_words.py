@@ -8,9 +8,10 @@ from openpyxl import load_workbook
 
 import morbdo
 from morbdo.api.designs import read_designs
+from morbdo.display.claims import odds
 from morbdo.problems.two_bar_truss import problem
 from morbdo.report import record
-from morbdo.report.overview import Overview, odds
+from morbdo.report.overview import Overview
 
 
 @pytest.fixture(scope="module")

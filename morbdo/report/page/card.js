@@ -1,17 +1,23 @@
 // The card of the chosen design.
 
-import { objectives, rowOf, sampledOf, shownValue, variables } from "./designs.js";
+import {
+  atLimit,
+  elementName,
+  fronts,
+  furtherObjectives,
+  objectives,
+  rowOf,
+  sampledOf,
+  shownValue,
+  variables,
+} from "./designs.js";
 import { download } from "./download.js";
 import { byId, element, number, probability } from "./format.js";
 import { choose, listen, state } from "./state.js";
 
 const BARS = 100; // in the profile of a long array
 const FOLDED = 8; // with more constraints than this, those with room to spare are folded away
-const VERDICT_WORDS = {
-  meets: "Meets its target by sampling.",
-  undecided: "Undecided: sampling was not precise enough.",
-  misses: "Misses its target by sampling.",
-};
+const OPEN = 30; // a longer list of an array's elements starts folded away
 
 function line(name, value, className = "") {
   return element("tr", { className }, element("th", { scope: "row" }, name), element("td", {}, value));
@@ -39,9 +45,21 @@ function profile(values) {
   return element("div", { className: "profile", "aria-hidden": true }, bars);
 }
 
-function inFull(values) {
-  const text = Array.from(values, (value) => number(value)).join("; ");
-  return element("details", {}, element("summary", {}, "every value"), text);
+/** Elements of an array, each a name and perhaps a value. */
+function listOf(title, entries, open) {
+  const items = entries.map((entry) =>
+    element(
+      "li",
+      {},
+      entry.map((text) => element("span", {}, text)),
+    ),
+  );
+  return element(
+    "details",
+    { open: open && entries.length <= OPEN },
+    element("summary", {}, title),
+    element("ul", {}, items),
+  );
 }
 
 function valueLines(quantities, design) {
@@ -50,7 +68,10 @@ function valueLines(quantities, design) {
     if (!values.length) return [];
     const name = of.name + (of.size > 1 ? ` (${number(of.size)} elements)` : "");
     const row = line(name, `${shownValue(of, design)} ${of.labels ? "" : of.unit}`.trim());
-    return of.size > 1 && !of.labels ? [row, aside(profile(values), inFull(values))] : [row];
+    if (of.size === 1) return [row];
+    const own = design.front.result.variables.find(({ name }) => name === of.name);
+    const each = Array.from(values, (value, i) => [elementName(own, i), of.labels?.[value] ?? number(value)]);
+    return [row, aside(!of.labels && profile(values), listOf("every element", each, Boolean(of.labels)))];
   });
 }
 
@@ -62,34 +83,46 @@ function estimate([pf, low, high]) {
   return `${probability(pf)} (${start.toFixed(2)}–${probability(high)})`;
 }
 
+/** How often a constraint fails; of an array, the element that does so most, which need not be the tightest. */
+function failureWords(design, i, sampled) {
+  const constraint = design.front.result.constraints[i];
+  const of = (place) => (constraint.size ? ` at ${elementName(constraint, place - constraint.at)}` : "");
+  const highest = constraint.size ? "highest " : "";
+  if (sampled) return `${highest}sampled pf ${estimate(sampled.each(i))}${of(sampled.each(i)[3])}`;
+  const pf = rowOf(design, "estimate")?.[i];
+  return pf > 0 && `${highest}estimated pf ${probability(pf)}${of(rowOf(design, "likeliestToFail")[i])}`;
+}
+
 function constraintLines(design, i, sampled) {
-  const { name, unit, size, equality } = design.front.result.constraints[i];
-  const [g, worst, binding] = ["G", "element", "binding"].map((table) => rowOf(design, table)[i]);
-  const limit = size ? `${number(binding)} of ${number(size)} at the limit` : "at the limit";
-  let margin = binding ? limit : `${number(-g, 4)} ${unit}`.trim();
+  const constraint = design.front.result.constraints[i];
+  const { name, unit, at, size, equality } = constraint;
+  const [g, tightest] = ["G", "element"].map((table) => rowOf(design, table)[i]);
+  const bound = atLimit(design, constraint);
+  const limit = size ? `${number(bound.length)} of ${number(size)} at the limit` : "at the limit";
+  let margin = bound.length ? limit : `${number(-g, 4)} ${unit}`.trim();
   if (equality) margin = "holds";
   const target = design.front.targets[i];
   const allowed = probability(design.front.allowed[i]);
-  const estimated = rowOf(design, "estimate")?.[i];
   const details = [
-    size && `least at ${name}[${worst}], of ${number(size)}`,
+    size && `least margin at ${elementName(constraint, tightest - at)}, of ${number(size)}`,
     target !== design.front.beta &&
       !equality &&
       (target ? `own target β = ${number(target, 4)} (pf ${allowed})` : "at the means"),
-    sampled && target && `sampled pf ${estimate(sampled.each(i))}`,
-    !sampled && target && estimated > 0 && `estimated pf ${probability(estimated)}`,
+    target && failureWords(design, i, sampled),
   ].filter(Boolean);
+  const names = bound.map((place) => [elementName(constraint, place)]);
   return [
-    line(name, margin, binding ? "binding" : ""),
-    ...(details.length ? [aside(details.join("; "))] : []),
-  ];
+    line(name, margin, bound.length ? "binding" : ""),
+    details.length && aside(details.join("; ")),
+    size && bound.length && aside(listOf("those at the limit", names, true)),
+  ].filter(Boolean);
 }
 
 function constraintPart(design, sampled) {
-  const places = [...design.front.result.constraints.keys()];
+  const { constraints } = design.front.result;
+  const places = [...constraints.keys()];
   if (!places.length) return [];
-  const binding = rowOf(design, "binding");
-  const spare = places.length > FOLDED ? places.filter((i) => !binding[i]) : [];
+  const spare = places.length > FOLDED ? places.filter((i) => !atLimit(design, constraints[i]).length) : [];
   const table = (some) => lines(some.flatMap((i) => constraintLines(design, i, sampled)));
   const more = element("summary", {}, `${number(spare.length)} with room to spare`);
   return [
@@ -126,24 +159,42 @@ function driverPart(design) {
   return [element("h4", {}, "What drives its risk"), ...shown];
 }
 
+function status(kind, words) {
+  return element("p", { className: `status ${kind}` }, words);
+}
+
+/** A warning if the caps have left no design at some higher target that is switched on. */
+function cappedOut(design) {
+  const left = new Set(state.selection.map(({ front }) => front));
+  const lost = fronts.filter(
+    (f) => f.shown && f.designs.length && f.beta > design.front.beta && !left.has(f),
+  );
+  if (!lost.length) return null;
+  const names = lost.map((front) => front.name).join("; ");
+  return status("warning", `The caps leave no design at ${names}. This one is for a lower target.`);
+}
+
+/** Each system and priced failure: its index, and the members that fail in its likeliest failure. */
+function eventLines({ front, place }) {
+  return front.events.flatMap(({ name, index, members }) => [
+    line(`β of ${name}, to first order`, index[place]),
+    ...(members[place] ? [aside(`likeliest to fail by ${members[place]}`)] : []),
+  ]);
+}
+
 function reliabilityPart(design, sampled) {
-  const { beta, odds, pf, result, system, targets } = design.front;
-  if (!beta)
-    return [element("p", { className: "status warning" }, "This design makes no allowance for scatter.")];
+  const { allowance, basis, beta, exceptions, result, system, targets, unconfirmed } = design.front;
+  if (!beta) return [status("warning", "This design makes no allowance for scatter.")];
   const mixed = targets.some((target) => target && target !== beta);
   const together = system || (!mixed && (result.constraints.length > 1 || result.constraints[0]?.size));
   const index = rowOf(design, "betaSystem")?.[0];
-  const [whole, own] = system
-    ? ["the system", " of the constraints without their own"]
-    : ["each constraint", " without its own"];
-  const allowed = `Target for ${whole}${mixed ? own : ""}: pf ${probability(pf)} (${odds})`;
-  const rows = [];
+  const rows = eventLines(design);
   if (together && Number.isFinite(index)) rows.push(line("system β, to first order", index.toFixed(2)));
   if (together && sampled?.system) rows.push(line("system pf, sampled", probability(sampled.system[0])));
-  const words = sampled ? VERDICT_WORDS[sampled.verdict] : "Not verified by sampling.";
   return [
-    element("p", { className: `status ${sampled?.verdict ?? "unverified"}` }, words),
-    element("p", { className: "allowed" }, allowed),
+    unconfirmed && status("warning", basis),
+    status(sampled?.verdict ?? "unverified", sampled?.words ?? "Not verified by sampling."),
+    element("p", { className: "allowed" }, `${allowance} ${exceptions}`.trim()),
     lines(rows),
   ];
 }
@@ -159,9 +210,10 @@ function stepButton(text, label, step) {
 function cardParts(design) {
   const sampled = sampledOf(design);
   return [
+    cappedOut(design),
     ...reliabilityPart(design, sampled),
     element("h4", {}, objectives.length > 1 ? "Objectives" : "Objective"),
-    lines(valueLines(objectives, design)),
+    lines(valueLines([...objectives, ...furtherObjectives], design)),
     element("h4", {}, "Design variables"),
     lines(valueLines(variables, design)),
     ...constraintPart(design, sampled),

@@ -1,6 +1,6 @@
 // The charts that suit the number of objectives, kept in step with the selection.
 
-import { designs, layers, objectives, variables } from "./designs.js";
+import { designs, furtherObjectives, layers, objectives, variables } from "./designs.js";
 import { byId, element, number, titled } from "./format.js";
 import { choose, listen, refresh, state } from "./state.js";
 import { parallel, plane, price } from "./traces.js";
@@ -75,7 +75,7 @@ async function addChart(parent, view, kind, room) {
 
 /** A chart whose two axes the reader picks, from the objectives and the variables. */
 function addFreePlane(parent) {
-  const offered = [...objectives, ...variables.filter((of) => of.size === 1)];
+  const offered = [...objectives, ...furtherObjectives, ...variables.filter((of) => of.size === 1)];
   const place = charts.length;
   const sizes = objectives.length === 2 ? [12, 6.5] : [7, 6];
   const pickers = [0, 1].map((selectedIndex) => {

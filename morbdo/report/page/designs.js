@@ -5,17 +5,21 @@ import { byId, extent, number } from "./format.js";
 // Grey for the deterministic front, then darker as β rises, so the order holds in print and for any eyes.
 const GREY = "#a9b0b8";
 const SHADES = ["#7ad151", "#22a884", "#2a788e", "#414487", "#440154"];
+const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot"];
 const SYMBOLS = ["circle", "diamond", "square", "triangle-up", "cross", "x"];
 
 const data = JSON.parse(byId("data").textContent);
-export const { results, verdicts } = data;
+export const { results, sampling, verdicts } = data;
 
-function unpacked(text) {
-  if (text === null) return null;
+function bytesOf(text) {
   const binary = atob(text);
   const bytes = new Uint8Array(binary.length);
   for (let i = 0; i < binary.length; i++) bytes[i] = binary.charCodeAt(i);
-  return new Float64Array(bytes.buffer);
+  return bytes;
+}
+
+function unpacked(text) {
+  return text === null ? null : new Float64Array(bytesOf(text).buffer);
 }
 
 /** One design's row of a table that is stored row by row. */
@@ -36,19 +40,28 @@ function shade(fraction) {
   return `rgb(${mixed})`;
 }
 
-const reliable = data.fronts.filter((front) => front.beta && front.rows.length);
-const levels = [...new Set(reliable.map((front) => front.beta))].sort((a, b) => a - b);
+const reliable = data.fronts
+  .filter((front) => front.beta && front.rows.length)
+  .sort((a, b) => a.beta - b.beta);
 
-function colourOf(beta) {
-  if (!levels.includes(beta)) return GREY;
-  return shade(levels.length > 1 ? 0.1 + (0.9 * levels.indexOf(beta)) / (levels.length - 1) : 0.6);
+/** Each front has a shade of its own, even where two results share a target. */
+function colourOf(front) {
+  if (!reliable.includes(front)) return GREY;
+  return shade(reliable.length > 1 ? 0.1 + (0.9 * reliable.indexOf(front)) / (reliable.length - 1) : 0.6);
 }
 
 export const fronts = data.fronts.map((stored) => {
   const result = results[stored.result];
-  const front = { ...stored, result, colour: colourOf(stored.beta), shown: true };
+  const front = {
+    ...stored,
+    result,
+    colour: colourOf(stored),
+    shown: true,
+    binding: bytesOf(stored.binding),
+  };
   front.symbol = SYMBOLS[stored.result % SYMBOLS.length];
-  front.name = `${results.length > 1 ? `${result.name}, ` : ""}β = ${number(stored.beta, 4)}`;
+  front.dash = DASHES[stored.result % DASHES.length];
+  front.name = `${results.length > 1 ? `${result.name}, ` : ""}${stored.target}`;
   for (const name of ["X", "F", "G", "estimate", "betaSystem", "sampled"]) {
     front[name] = unpacked(stored[name]);
   }
@@ -69,51 +82,75 @@ function quantity(stated, values) {
   const ends = designs.map((design) => extent(values(design)));
   const lows = Float64Array.from(ends, ([low, high]) => (low <= high ? low : Number.NaN));
   const highs = Float64Array.from(ends, ([low, high]) => (low <= high ? high : Number.NaN));
-  return { size: 1, ...stated, values, lows, highs, range: [extent(lows)[0], extent(highs)[1]] };
+  const range = [extent(lows)[0], extent(highs)[1]];
+  const whole = range[0] < range[1] && designs.every((design) => values(design).every(Number.isInteger));
+  return { size: 1, ...stated, values, lows, highs, range, whole };
 }
 
 export const objectives = data.objectives.map((stated, i) =>
   quantity(stated, (design) => [design.front.F[design.place * data.objectives.length + i]]),
 );
 
-function variable(name) {
-  const own = new Map(results.map((result) => [result, result.variables.find((v) => v.name === name)]));
-  const stated = [...own.values()].find(Boolean);
+/** Results share a variable only if it has the same unit and size in them, and is a catalogue in all or none. */
+const kindOf = ({ name, unit, size, labels }) => JSON.stringify([name, unit, size, Boolean(labels)]);
+const kinds = new Map(results.flatMap((result) => result.variables.map((each) => [kindOf(each), each])));
+
+function variable([kind, stated]) {
+  const own = new Map(results.map((result) => [result, result.variables.find((v) => kindOf(v) === kind)]));
   const labels = stated.labels && [...new Set([...own.values()].flatMap((v) => v?.labels ?? []))];
-  return quantity({ ...stated, labels }, ({ front, place }) => {
+  const shared = [...kinds.values()].filter(({ name }) => name === stated.name).length > 1;
+  const where = shared && results.filter((result) => own.get(result)).map((result) => result.name);
+  return quantity({ ...stated, labels, where }, ({ front, place }) => {
     const found = own.get(front.result);
     if (!found) return [];
     const start = (place * front.X.length) / front.rows.length + found.at;
     const values = front.X.subarray(start, start + found.size);
-    return labels ? values.map((value) => labels.indexOf(found.labels?.[value] ?? "")) : values;
+    return labels ? values.map((value) => labels.indexOf(found.labels[value])) : values;
   });
 }
 
-const variableNames = new Set(results.flatMap((result) => result.variables.map(({ name }) => name)));
-export const variables = [...variableNames].map(variable);
+const inResults = [...kinds].map(variable);
+export const variables = inResults.filter((of) => !of.objective);
+/** The objectives that only some results have, which are shown but not compared. */
+export const furtherObjectives = inResults.filter((of) => of.objective);
 
-/** A design's value in words: a number, a label, or the range of a long array. */
+/** A design's value in words: a number or a label; of a long array, its range or the count of each label. */
 export function shownValue(of, design) {
   const ends = [of.lows[design.index], of.highs[design.index]];
-  if (of.labels && !Number.isNaN(ends[0])) {
-    return [...new Set(Array.from(of.values(design), (value) => of.labels[value]))].join(", ");
-  }
-  return [...new Set(ends.map((end) => number(end)))].join(" to ");
+  if (!of.labels || Number.isNaN(ends[0])) return [...new Set(ends.map((end) => number(end)))].join(" to ");
+  const picks = [...of.values(design)];
+  const tally = (pick) => (of.size > 1 ? `${picks.filter((other) => other === pick).length} × ` : "");
+  return [...new Set(picks)].map((pick) => tally(pick) + of.labels[pick]).join(", ");
 }
 
-/** What sampling found for a design, or null. An estimate is [pf, low, high], and the system's may be null. */
+/** The name of the element at a place in an array. */
+export function elementName({ name, elements }, place) {
+  return elements ? `${name} “${elements[place]}”` : `${name}[${place}]`;
+}
+
+/**
+ * What sampling found for a design, or null. The system's estimate is [pf, low, high] or null. That of a
+ * constraint has a fourth entry, for the element of an array that fails most often.
+ */
 export function sampledOf(design) {
   const row = rowOf(design, "sampled");
   if (!row || Number.isNaN(row[0])) return null;
-  const each = (i) => row.slice(4 + 3 * i, 7 + 3 * i);
-  return { verdict: verdicts[row[0]], system: Number.isNaN(row[1]) ? null : row.slice(1, 4), each };
+  const each = (i) => row.slice(4 + 4 * i, 8 + 4 * i);
+  const words = design.front.verdicts[design.place];
+  return { verdict: verdicts[row[0]], words, system: Number.isNaN(row[1]) ? null : row.slice(1, 4), each };
+}
+
+/** The places in a constraint's array that are at their limit; of a single one, [0] or none. */
+export function atLimit({ front, place }, { at, size }) {
+  const isSet = (bit) => (front.binding[Math.floor(bit / 8)] >> (7 - (bit % 8))) & 1;
+  return [...Array(size ?? 1).keys()].filter((i) => isSet(place * front.result.width + at + i));
 }
 
 /** The constraints that are at their limit, with the elements of arrays counted. */
 export function bindingOf(design) {
-  const counts = rowOf(design, "binding");
-  return design.front.result.constraints.flatMap(({ name, size }, i) => {
-    if (!counts[i]) return [];
-    return size ? `${name}: ${number(counts[i])} of ${number(size)}` : name;
+  return design.front.result.constraints.flatMap((constraint) => {
+    const [{ name, size }, count] = [constraint, atLimit(design, constraint).length];
+    if (!count) return [];
+    return size ? `${name}: ${number(count)} of ${number(size)}` : name;
   });
 }

@@ -15,14 +15,15 @@ function quoted(cell) {
 
 /** Header → value. The headers come in this order, and are already safe as text. */
 function record(design) {
-  const { beta, result, system } = design.front;
+  const { beta, result, system, unconfirmed } = design.front;
   const X = [...rowOf(design, "X")];
   for (const { at, size, labels } of result.variables) {
     for (let i = at; labels && i < at + size; i++) X[i] = asText(labels[X[i]]);
   }
   const sampled = sampledOf(design);
   const name = results.length > 1 ? asText(result.name) : undefined;
-  const rest = [design.row, sampled?.verdict, sampled?.system?.[0], name, system ? 1 : undefined];
+  const flags = [system, unconfirmed].map((flag) => (flag ? 1 : undefined));
+  const rest = [design.row, sampled?.verdict, sampled?.system?.[0], name, ...flags];
   const values = [beta, ...X, ...rowOf(design, "F"), ...rowOf(design, "G"), ...rest];
   return new Map(
     result.headers.map((header, i) => [header, values[i]]).filter(([, value]) => value !== undefined),

@@ -23,8 +23,22 @@ export function counted(count, noun) {
   return `${DIGITS.format(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-export function titled({ name, unit }) {
-  return unit ? `${name} (${unit})` : name;
+/** With its unit, and with the results that it belongs to if others use the name for something else. */
+export function titled({ name, unit, where }) {
+  return (unit ? `${name} (${unit})` : name) + (where ? ` in ${where.join(", ")}` : "");
+}
+
+/** The numbers that typed text may mean: none, one, or two where a comma may be either kind of mark. */
+export function readings(typed) {
+  const text = typed.replace(/[\s']/g, "").replace("−", "-");
+  const meanings = [];
+  if (!text.includes(",") || /^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$/.test(text)) {
+    meanings.push(text.replaceAll(",", ""));
+  }
+  if (/^[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d*(e[+-]?\d+)?$/i.test(text)) {
+    meanings.push(text.replaceAll(".", "").replace(",", "."));
+  }
+  return text ? meanings.map(Number).filter(Number.isFinite) : [];
 }
 
 /** Plotly reads tags and %{…} in its labels, so each character that could start one is spelled out. */

@@ -1,6 +1,16 @@
 // The designs within the caps as a table, a page at a time.
 
-import { bindingOf, fronts, objectives, sampledOf, shownValue, variables, verdicts } from "./designs.js";
+import {
+  bindingOf,
+  fronts,
+  furtherObjectives,
+  objectives,
+  sampledOf,
+  sampling,
+  shownValue,
+  variables,
+  verdicts,
+} from "./designs.js";
 import { byId, element, number, titled } from "./format.js";
 import { choose, listen, refresh, state } from "./state.js";
 
@@ -14,12 +24,12 @@ function valueColumn(of) {
 
 const columns = [
   { header: "target", text: (design) => design.front.name, key: (design) => design.front.beta, words: true },
-  ...[...objectives, ...variables].map(valueColumn),
+  ...[...objectives, ...furtherObjectives, ...variables].map(valueColumn),
   { header: "at the limit", text: (design) => bindingOf(design).join(", "), words: true },
 ];
 if (fronts.some((front) => front.sampled)) {
   const text = (design) => sampledOf(design)?.verdict ?? "";
-  columns.push({ header: "by sampling", text, key: (design) => verdicts.indexOf(text(design)), words: true });
+  columns.push({ header: sampling, text, key: (design) => verdicts.indexOf(text(design)), words: true });
 }
 
 function headerCell({ header, key, words }) {

@@ -58,10 +58,10 @@ function capTo(of, ends) {
   if (of.labels) {
     setCap(of, { places: new Set([...of.labels.keys()].filter((place) => place >= low && place <= high)) });
   } else {
-    const inside = (value) => (value > of.range[0] && value < of.range[1] ? rounded(value, of) : value);
+    const [from, to] = of.whole ? [Math.ceil(low), Math.floor(high)] : [low, high];
     setCap(of, {
-      low: low > of.range[0] ? inside(low) : undefined,
-      high: high < of.range[1] ? inside(high) : undefined,
+      low: low > of.range[0] ? rounded(from, of, "low") : undefined,
+      high: high < of.range[1] ? rounded(to, of, "high") : undefined,
     });
   }
 }
@@ -69,9 +69,10 @@ function capTo(of, ends) {
 /** Each front's name at its end, where there is room, so that no colour need be matched. */
 function endNames(inside, x, y) {
   const apart = (a, b) =>
-    [x, y].some(
-      (of) => Math.abs(valueIn(of)(a) - valueIn(of)(b)) > NAMES_APART * (of.range[1] - of.range[0]),
-    );
+    [x, y].some((of) => {
+      const [here, there, low, high] = [valueIn(of)(a), valueIn(of)(b), ...of.range].map(drawn(of));
+      return Math.abs(here - there) > NAMES_APART * (high - low);
+    });
   const named = [];
   for (const [, some] of inside.toReversed()) {
     const end = objectives[0].maximized ? some.at(-1) : some[0];
@@ -142,24 +143,28 @@ export function parallel() {
     return best === worst ? 0.5 : (value - best) / (worst - best);
   };
   const along = (some, of) => some.flatMap((design) => [...objectives.map((_, i) => of(design, i)), null]);
-  const lines = (some, color, width, more) => ({
+  const lines = (some, line, more) => ({
     type: "scatter",
     mode: "lines",
     x: along(some, (_, i) => i),
     y: along(some, height),
-    line: { color, width, simplify: false },
+    line: { ...line, simplify: false },
     hoverinfo: "skip",
     ...more,
   });
   const frontLines = ([front, some]) =>
-    lines(some, front.colour, 0.9, {
-      opacity: Math.min(0.85, 0.4 + 8 / some.length),
-      customdata: along(some, (design) => design.index),
-      text: along(some, (design, i) => `row ${design.row}: ${number(objectives[i].lows[design.index])}`),
-      name: literal(front.name),
-      hoverinfo: null,
-      hovertemplate: "%{fullData.name}, %{text}<extra></extra>",
-    });
+    lines(
+      some,
+      { color: front.colour, width: 0.9, dash: front.dash },
+      {
+        opacity: Math.min(0.85, 0.4 + 8 / some.length),
+        customdata: along(some, (design) => design.index),
+        text: along(some, (design, i) => `row ${design.row}: ${number(objectives[i].lows[design.index])}`),
+        name: literal(front.name),
+        hoverinfo: null,
+        hovertemplate: "%{fullData.name}, %{text}<extra></extra>",
+      },
+    );
   // Plotly lets a box be dragged only over markers.
   const tips = {
     type: "scatter",
@@ -202,8 +207,12 @@ export function parallel() {
         note(x, 1, number(worst, 4), "bottom"),
       ]),
     },
-    traces: (inside, outside) => [tips, lines(outside, FAINT, 0.7), ...inside.map(frontLines)],
-    mark: (some) => lines(some, RING, 3),
+    traces: (inside, outside) => [
+      tips,
+      lines(outside, { color: FAINT, width: 0.7 }),
+      ...inside.map(frontLines),
+    ],
+    mark: (some) => lines(some, { color: RING, width: 3 }),
     drag: (box) => {
       const [left, right] = [Math.min(...box.x), Math.max(...box.x)];
       const crossed = [...objectives.keys()].filter((i) => i >= left && i <= right);
