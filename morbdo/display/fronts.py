@@ -30,7 +30,7 @@ def front_table(front: Front) -> Table:
     """A row a design; or for one design with many values, a row a value."""
     columns = [
         *value_columns(front.variables, front.X, front.units, front.labels),
-        *value_columns(front.objectives, front.F, front.units, {}),
+        *_objective_columns(front),
         *value_columns([f"β of {name}" for name in front.events], _event_betas(front), {}, {}, 4),
     ]
     caveat = ", unconfirmed" if front.unconfirmed else ""
@@ -45,6 +45,16 @@ def front_table(front: Front) -> Table:
     if front.constraints:
         columns.append(Column("binding", binding, words=True))
     return Table(title, [row_column(front.rows), *columns], notes)
+
+
+def _objective_columns(front: Front) -> list[Column]:
+    return [
+        Column(
+            text.titled(name, front.units),
+            [*map(text.probability if name in front.probabilities else text.number, F)],
+        )
+        for name, F in zip(front.objectives, front.F.T, strict=True)
+    ]
 
 
 def _event_betas(front: Front) -> Floats:

@@ -137,19 +137,20 @@ def _risk_notes(
     too_likely = np.fmax(pf, first_order) + omitted > ALARMING * special.ndtr(-stated)
     consequence = "it may fail more often than its target and pf_estimate say"
     return [
-        *_constraint_notes(model, np.where(alone, pf, np.nan), first_order, planes),
+        *_constraint_notes(model, np.where(alone, pf, np.nan), first_order, planes, stated),
         *omitted_mpp_notes(model, alone & (omitted > 0) & too_likely, consequence),
         *_system_notes(pf[:, ~alone], first_order[:, ~alone], beta_system, system.target),
     ]
 
 
-def _constraint_notes(model: Model, pf: Floats, first_order: Floats, planes: Planes) -> list[str]:
+def _constraint_notes(
+    model: Model, pf: Floats, first_order: Floats, planes: Planes, stated: Floats
+) -> list[str]:
     """A warning for each constraint with pf > ALARMING · Φ(−β); of an array, for its worst element.
 
     `first_order` is the sum of the probabilities beyond each constraint's planes. Both have shape (n, m).
     """
-    problem, goals = model.problem, np.ones(pf.shape)
-    goals[planes.points.owner, planes.points.constraint] = special.ndtr(-planes.points.beta)
+    problem, goals = model.problem, np.where(stated > 0, special.ndtr(-stated), 1.0)
     times, nearest = np.nan_to_num(pf) / goals, special.ndtr(-planes.table(pf.shape))
     over = np.flatnonzero((times > ALARMING).any(axis=0))
     over = over[np.argsort(-times[:, over].max(axis=0, initial=0), kind="stable")]
@@ -164,9 +165,7 @@ def _constraint_notes(model: Model, pf: Floats, first_order: Floats, planes: Pla
             causes.append("is curved")
         subject, others = f"{problem.responses[j].name!r} {' and '.join(causes)}", int(array[over].sum()) - 1
         also = f" So may {others:,} more of its array's elements." if others else ""
-        notes.append(
-            _warning(subject, pf[row, j], goals[row, j], times[:, array].max(axis=1) > ALARMING, also)
-        )
+        notes.append(_warning(subject, pf[row, j], goals[j], times[:, array].max(axis=1) > ALARMING, also))
     if len(worst) > REVIEW.named:
         notes.append(
             f"{len(worst) - REVIEW.named:,} more of the constraints may fail over {ALARMING:g} times as "

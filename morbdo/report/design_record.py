@@ -9,10 +9,11 @@ from scipy import special
 from morbdo.arrays import Floats, ratio
 from morbdo.display import claims
 from morbdo.results.design_points import DesignPoints
-from morbdo.results.elements import design_values, unit_of
+from morbdo.results.elements import design_values, spans, unit_of
 from morbdo.results.fronts import Front
 from morbdo.results.verification import Verification
-from morbdo.tables.write import PROBABILITY, Section, named
+from morbdo.tables.read import RECORD_SHEETS
+from morbdo.tables.write import OWN_FIGURES, PROBABILITY, Section, named
 
 _INDEX = "0.000"
 _UNVERIFIED = (
@@ -23,26 +24,33 @@ _UNVERIFIED = (
 )
 
 
-def design_sheets(fronts: Sequence[Front]) -> dict[str, list[Section]]:
-    """Title → sections, with a section for each of the `fronts`, which have one design each."""
-    sheets = {"Design": [_values(front) for front in fronts]}
-    if fronts[0].constraints:
-        sheets["Constraints"] = [_constraints(front) for front in fronts]
-    if points := [section for front in fronts if (section := _design_points(front))]:
-        sheets["Design points"] = points
-    return sheets
+def record_sheets(fronts: Sequence[Front]) -> dict[str, list[Section]]:
+    """Title → sections. Only the catalogues are given unless each of the `fronts` has one design at most."""
+    single = [front for front in reversed(fronts) if len(front)] if is_record(fronts) else []
+    sections = (
+        [_values(front) for front in single],
+        [_constraints(front) for front in single if front.constraints],
+        [section for front in single if (section := _design_points(front))],
+        _catalogues(fronts),
+    )
+    return {title: own for title, own in zip(RECORD_SHEETS, sections, strict=True) if own}
 
 
-def catalogue_sections(fronts: Sequence[Front]) -> list[Section]:
+def is_record(fronts: Sequence[Front]) -> bool:
+    """Whether there are designs, and a single one for each target."""
+    return max(map(len, fronts)) == 1
+
+
+def _catalogues(fronts: Sequence[Front]) -> list[Section]:
     """Each catalogue in full, with the rows marked that some design has picked."""
     sections = []
     for name, own in fronts[0].catalogues.items():
-        picks = {str(pick) for front in fronts for pick in np.ravel(front[name])}
+        picks = np.concatenate([front.X[:, spans(front.variables)[name]].ravel() for front in fronts])
         units = [
             unit or fronts[0].units.get(column) for column, unit in zip(own.columns, own.units, strict=True)
         ]
         headers = [f"{c} ({unit})" if unit else c for c, unit in zip(own.columns, units, strict=True)]
-        marks = ["yes" if label in picks else "" for label in own.labels]
+        marks = np.where(np.isin(range(len(own.labels)), picks), "yes", "")
         columns = named([(["label", "picked"], "_", [own.labels, marks]), (headers, "_", own.values.T)])
         source = (
             f"Read from {own.file}"
@@ -75,7 +83,7 @@ def _values(front: Front) -> Section:
         "value": np.array(values, dtype=object),
         "unit": np.array([unit_of(name, front.units) for name in names]),
     }
-    return Section(columns, _title(front))
+    return Section(columns, _title(front), formats={"value": OWN_FIGURES})
 
 
 def _constraints(front: Front) -> Section:
@@ -90,7 +98,7 @@ def _constraints(front: Front) -> Section:
     table: dict[str, tuple[Any, Any, str]] = {
         "constraint": ([front.shown(name) for name in front.constraints], "the system", ""),
         "at its limit": (np.where(front.binding[0], "yes", ""), "", ""),
-        "worst g": (front.G[0], np.nan, "0.000E+00"),
+        "worst g": (front.G[0], np.nan, OWN_FIGURES),
         "unit": ([unit_of(name, front.units) for name in front.constraints], "", ""),
         "target β": (targets, front.beta, _INDEX),
         "target pf": (special.ndtr(-targets), special.ndtr(-front.beta), PROBABILITY),
@@ -163,5 +171,5 @@ def _design_points(front: Front) -> Section | None:
         "Variables that do not bear on a constraint are left out; in a very large result, so are the least "
         "important.",
     ]
-    formats = dict.fromkeys(["mean", "std", "design point"], "General")
+    formats = dict.fromkeys(["mean", "std", "design point"], OWN_FIGURES)
     return Section(columns, _title(front), notes, formats | {"over the mean": _INDEX, "importance": "0.0%"})

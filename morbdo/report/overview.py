@@ -119,6 +119,8 @@ class Overview:
         )
         if any(map(math.isfinite, changes)):
             words += f", compared with {base}"
+        if len(self.fronts[row][1]) > 1 and len(changes) - len(free) > 1:
+            words += ", though not in one design"
         if not free:
             return f"{words}."
         return f"{words}. The best {sentence_list(free)} {'are' if len(free) > 1 else 'is'} unchanged."

@@ -190,7 +190,7 @@ def settings_table(front: Front) -> Table:
         return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value)
 
     settings = {name: shown(value) for name, value in front.settings.items() if value is not None}
-    settings["versions"] = ", ".join(f"{name} {version}" for name, version in front.versions.items())
+    settings |= {f"version of {name}": version for name, version in front.versions.items()}
     columns = [
         Column("setting", list(settings), words=True),
         Column("value", [*settings.values()], words=True),

@@ -11,7 +11,7 @@ from morbdo.display.fronts import KEPT, KEPT_NOTE
 from morbdo.display.table import Column, Table
 from morbdo.files.sources import FRONT_SHEET
 from morbdo.report import record
-from morbdo.report.design_record import catalogue_sections, design_sheets
+from morbdo.report.design_record import is_record, record_sheets
 from morbdo.report.overview import Overview
 from morbdo.results.base import system_header
 from morbdo.results.choice import signs
@@ -30,21 +30,13 @@ def result_workbook(result: Result) -> bytes:
     fronts = [front for _, front in overview.fronts]
     sheets = {"Summary": _summary(overview)}
     sheets |= {f"{FRONT_SHEET}{front.beta:.13g}"[:31]: [_designs(front)] for front in fronts if len(front)}
-    if _is_record(fronts):
-        sheets |= design_sheets([front for front in reversed(fronts) if len(front)])
+    sheets |= record_sheets(fronts)
     sheets["Problem"] = [_section(table) for table in record.problem_tables(overview.first)]
-    if catalogues := catalogue_sections(fronts):
-        sheets["Catalogues"] = catalogues
     run = *record.evidence_tables(fronts), record.cost_table(fronts), record.settings_table(fronts[-1])
     sheets["Run"] = [_section(table) for table in run]
     if evidence := [front.surrogate for front in fronts if front.surrogate is not None]:
         sheets[RUNS_SHEET] = [Section(evidence[-1].runs.columns())]
     return to_workbook(sheets)
-
-
-def _is_record(fronts: list[Front]) -> bool:
-    """Whether there are designs, and a single one for each target."""
-    return max(map(len, fronts)) == 1
 
 
 def _summary(overview: Overview) -> list[Section]:
@@ -65,7 +57,7 @@ def _summary(overview: Overview) -> list[Section]:
     ]
     if overview.first.system:
         legend.append("system: 1 says that the target is on the event that any constraint fails.")
-    if not _is_record([front for _, front in overview.fronts]):
+    if not is_record([front for _, front in overview.fronts]):
         legend.append(
             "The workbook of one design, as from “morbdo choose --out design.xlsx”, also has each "
             "constraint's index, design point and importance."

@@ -29,6 +29,9 @@ from morbdo.tables.grids import read_grids, split_sheet
 from morbdo.tables.header import Header, Wanted, find_header
 from morbdo.tables.summaries import NO_SPECIMEN, TOTAL, row_label, skipped, summaries
 
+#: The sheets of morbdo's own workbooks that describe a chosen design to people, and are not for reading back.
+RECORD_SHEETS = "Design", "Constraints", "Design points", "Catalogues"
+
 
 class InputTable(Protocol):
     """Named columns, wherever they come from."""
@@ -271,7 +274,7 @@ def find_tables(
         fitting = [h for h in headers if h.grid.title and h.required_found == best.required_found]
         titled = [h for h in fitting if sheets and h.grid.title.startswith(sheets)]
         if titled:  # a sheet that only names the columns, as the statement of the problem does, is no rival
-            fitting = [h for h in fitting if h.score > 0]
+            fitting = [h for h in fitting if h.score > 0 and h.grid.title not in RECORD_SHEETS]
         chosen = titled or fitting[:1] or [best]
         try:
             for header in chosen:

@@ -19,6 +19,7 @@ from morbdo.errors import ProblemError
 Columns = Mapping[str, np.ndarray]  #: header → one value a row
 
 PROBABILITY = "0.00E+00"  #: Excel's number format for one
+OWN_FIGURES = "own"  #: in place of a format, for a column of unlike quantities: each number gets its own
 MAX_COLUMNS = 16_384  # Excel's limit
 _MAX_TEXT = 32_767  # characters in a cell: Excel's limit too
 _FIGURES = 5  # significant figures that a sheet shows of a column's largest number
@@ -207,13 +208,11 @@ class _SheetWriter:
                 for header, values in section.columns.items()
             ]
 
-    def _entry(self, value: Any, number_format: str) -> Any:
+    def _entry(self, value: Any, shown: str) -> Any:
         """A cell of a table. Words are indented, to stand clear of the numbers to their left."""
-        return (
-            self._cell(value, alignment=self._sides[True])
-            if isinstance(value, str)
-            else self._cell(value, number_format)
-        )
+        if isinstance(value, str):
+            return self._cell(value, alignment=self._sides[True])
+        return self._cell(value, number_format(np.array([value])) if shown == OWN_FIGURES else shown)
 
     def _cell(self, value: Any, number_format: str = "General", **style: Any) -> Any:
         """A cell with a value and a style, or None for an empty one. NaN is empty, and infinity is text."""

@@ -98,14 +98,15 @@ def test_a_parallel_system_has_its_joint_design_point(tmp_path):
 def test_the_catalogue_is_recorded_as_it_was_when_the_problem_was_solved(tmp_path):
     (file := tmp_path / "rods.csv").write_bytes(RODS)
     problem = ReliabilityProblem(
-        {"rod": Catalogue(file), "P": Normal(100, 10)},
-        {"cost": "price"},
+        {"rod": Catalogue(file, size=2), "P": Normal([100, 40], 10)},
+        {"cost": lambda price: price.sum(axis=0)},
         {"g": Constraint("P", upper="area")},
     )
     file.write_bytes(RODS.replace(b"157", b"999"))
     morbdo.solve(problem).save(tmp_path / "result.json")
     front = morbdo.load(tmp_path / "result.json")
     rows = sheet(front, tmp_path, "Catalogues")
+    assert [row["picked"] for row in rows] == ["yes", "yes", None]
     assert rows[1] == {"label": "M16", "picked": "yes", "area (mm2)": 157, "price": 2}
     cells = [cell for row in load_workbook(tmp_path / "design.xlsx")["Catalogues"] for cell in row]
     assert {"Read from rods.csv.", f"SHA-256: {hashlib.sha256(RODS).hexdigest()}"} <= {c.value for c in cells}

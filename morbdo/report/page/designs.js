@@ -1,6 +1,6 @@
 // The result as the page sees it: fronts, their designs, and the quantities that can be capped or drawn.
 
-import { byId, extent, number } from "./format.js";
+import { byId, extent, number, probability } from "./format.js";
 
 // Grey for the deterministic front, then darker as β rises, so the order holds in print and for any eyes.
 const GREY = "#a9b0b8";
@@ -117,6 +117,7 @@ export const furtherObjectives = inResults.filter((of) => of.objective);
 /** A design's value in words: a number or a label; of a long array, its range or the count of each label. */
 export function shownValue(of, design) {
   const ends = [of.lows[design.index], of.highs[design.index]];
+  if (of.probability) return probability(ends[0]);
   if (!of.labels || Number.isNaN(ends[0])) return [...new Set(ends.map((end) => number(end)))].join(" to ");
   const picks = [...of.values(design)];
   const tally = (pick) => (of.size > 1 ? `${picks.filter((other) => other === pick).length} × ` : "");
