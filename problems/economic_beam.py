@@ -9,6 +9,7 @@ import morbdo
 SPAN = 5000.0  # mm
 PRICE = 9e-7  # of a cubic millimetre
 SAG_LIMIT = SPAN / 150
+LOSSES = {"breaking": 2e4, "sagging": 200}
 
 variables = {
     "b": morbdo.Design(50, 240),  # mm
@@ -25,7 +26,7 @@ constraints = {
 
 problem = morbdo.ReliabilityProblem(
     variables,
-    objectives={"total": morbdo.ExpectedCost("build", {"breaking": 2e4, "sagging": 200})},
+    objectives={"total": morbdo.ExpectedCost("build", LOSSES)},
     constraints=constraints,
     quantities=quantities,
 )

@@ -2,7 +2,7 @@
 
     python scripts/benchmark_searches.py [--seeds 6] [NAME…]
 
-It prints the table in docs/choosing.md. The problems and their exact fronts are those of tests/outside.py.
+It prints the table in docs/benchmarks.md. The problems and their exact fronts are those of tests/outside.py.
 """
 
 import argparse

@@ -6,19 +6,20 @@ Run it with:  python scripts/make_risk_plot.py
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 import morbdo
-from morbdo.problems.economic_beam import problem, trade_off
+from morbdo.problems.economic_beam import LOSSES, problem, trade_off
 
 PATH = Path(__file__).resolve().parents[1] / "plots" / "risk.png"
 
 
 def main() -> None:
-    front = morbdo.solve(trade_off, beta=1, search=morbdo.Gradient(40))
+    front = morbdo.solve(trade_off, beta=1, search=morbdo.Gradient(100))
     best = morbdo.solve(problem, beta=1)
     beta = -ndtri(front["pf"])
-    total = morbdo.ShiftedProblem(problem).evaluate(front.X, return_values_of=["F"])
+    indices = morbdo.sensitivity(trade_off, front).beta_form
+    total = front["cost"] + ndtr(-indices) @ [LOSSES[name] for name in front.constraints]
 
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)

@@ -1,43 +1,40 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
 import re
-import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import morbdo
-from morbdo.cli import main
+from scripts.manual import PAGES, ROOT, outputs
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+NUMBER = re.compile(r"\d[\d,]*(\.\d*)?(e[+-]\d+)?")
 
 
-def steps(page):
-    """The Python blocks and `morbdo` commands of a page, in order."""
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        if language == "python":
-            yield language, code
-        elif language == "sh":
-            yield from ((language, line) for line in code.splitlines() if line.startswith("morbdo "))
+def words(text):
+    return NUMBER.sub("0", text).replace("─", "").replace("[", " ").replace("]", " ").split()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
-@pytest.mark.may_warn("was cut short to keep within max_calls")
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    if '"ccx"' in page.read_text("utf-8") and not shutil.which("ccx"):
+def decimals(text):
+    """Counts and sampled probabilities are left out, since they can differ from one processor to the next."""
+    plain = (
+        number for number in NUMBER.finditer(re.sub(r"\S+–\S+", "", text)) if number[1] and not number[2]
+    )
+    return [float(number[0].replace(",", "")) for number in plain if number[1] != "."]
+
+
+@each_page
+@pytest.mark.may_warn("was cut short to keep within max_calls", "'g' is curved")
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
+    if '"ccx"' in (text := page.read_text("utf-8")) and not shutil.which("ccx"):
         pytest.skip("CalculiX (ccx) is not installed")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for language, code in steps(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        else:
-            assert main(shlex.split(code, comments=True)[1:]) == 0, code
+    for block, printed in outputs(text):
+        assert sorted(words(printed)) == sorted(words(block[2]))
+        assert sorted(decimals(printed)) == pytest.approx(sorted(decimals(block[2])), rel=0.02)
 
 
 @each_page
@@ -51,7 +48,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_export_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
     assert [name for name in morbdo.__all__ if not re.search(rf"\b{name}\b", reference)] == []
     assert all(getattr(morbdo, name).__doc__ for name in morbdo.__all__)
 
@@ -59,7 +56,7 @@ def test_every_export_is_in_the_reference():
 def test_the_worked_examples_script_prints_the_table_in_the_manual():
     script = ROOT / "scripts" / "reproduce_examples.py"
     printed = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout
-    manual = (ROOT / "docs" / "examples.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
     for objective in ("6.72566", "27.74657", "3,038.61", "15.1842", "1,087,777"):
         assert objective in printed
         assert objective in manual
@@ -68,5 +65,5 @@ def test_the_worked_examples_script_prints_the_table_in_the_manual():
         return [int(count.replace(",", "")) for pair in pairs for count in pair]
 
     found = numbers(re.findall(r"constraint calls +([\d,]+) +([\d,]+)", printed))
-    stated = numbers(re.findall(r"([\d,]+) / ([\d,]+) \|$", manual, re.M))
+    stated = numbers(re.findall(r"^\| \d `.* ([\d,]+) / ([\d,]+) \|$", manual, re.M))
     assert len(stated) == 12 and found == pytest.approx(stated, rel=0.1)
