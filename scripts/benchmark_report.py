@@ -48,6 +48,8 @@ def large_sweep(model: morbdo.Front, objectives: int) -> morbdo.Sweep:
             pf_estimate=1e-3 * rng.random((rows, NAMES)),
             beta_system=np.full(rows, beta),
             description=(),
+            own_targets=None,
+            design_points=None,
         )
 
     return morbdo.Sweep(tuple(map(front, BETAS)), {})

@@ -16,7 +16,7 @@ from morbdo.evaluation.remarks import remarks_on
 from morbdo.optimize.outcome import Outcome
 from morbdo.optimize.review import review
 from morbdo.optimize.state import Setting
-from morbdo.problem.description import describe
+from morbdo.problem.description import describe, long_arrays
 from morbdo.problem.function import JACOBIAN
 from morbdo.reliability.certify import ASCENT, SHORTFALL
 from morbdo.reliability.mpp.forward import first_order
@@ -85,6 +85,7 @@ def build_front(
         constraints=tuple(problem.constraints),
         maximized=problem.maximized,
         units=dict(problem.units),
+        arrays=long_arrays(problem),
         labels=dict(problem.space.labels),
         element_labels=model.element_labels,
         catalogues={name: CatalogueRecord.of(each) for name, each in problem.inputs.catalogues.items()},
@@ -101,7 +102,7 @@ def build_front(
         probabilities=tuple(
             name
             for name, risk in zip(problem.objectives, problem.risks, strict=True)
-            if risk and not risk.terms
+            if risk and risk.is_probability
         ),
         events=tuple(events),
         event_betas=np.column_stack([e.at_anchors(X) for e in events.values()]) if events else None,

@@ -19,11 +19,12 @@ from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
 from morbdo.notes import warn
 from morbdo.optimize.sensitivity import BINDING, Drivers, Pricing, drivers
+from morbdo.probability.standard_normal import normal_density
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.space import Space
 from morbdo.reliability.indices import DEFAULT_BETA
 from morbdo.reliability.system import SYSTEM, SeriesSystem, System, system_of
-from morbdo.results.elements import spans
+from morbdo.results.elements import places_by_name
 from morbdo.results.fronts import Front, some_targets
 from morbdo.results.sensitivity import Sensitivity
 from morbdo.robust.risk import system_events
@@ -130,7 +131,7 @@ def _characteristic_values(space: Space, X: Floats, fractiles: Any) -> Floats | 
         return None
     if not isinstance(fractiles, Mapping):
         raise ProblemError(f"characteristic must be a dict such as {{'fy': 0.05}}, not {fractiles!r:.60}.")
-    values, arrays = space.means(X)[:, space.random_columns], spans(space.random_names)
+    values, arrays = space.means(X)[:, space.random_columns], places_by_name(space.random_names)
     places = {**arrays, **{name: axis for axis, name in enumerate(space.random_names)}}
     for name in sorted(fractiles, key=lambda name: name not in arrays):  # an element overrides its array
         if name not in places:
@@ -185,10 +186,10 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
     misses = np.column_stack([margins, system_margin]).min(axis=1) < -BINDING
     sign = -1.0 if problem.maximized[options.objective] else 1.0
     value = model.as_stated(X, model.F(X))[:, options.objective]
-    if (risk := problem.risks[options.objective]) and not risk.terms:  # it was priced as an index
-        density = np.exp(-(ndtri(value) ** 2) / 2) / np.sqrt(2 * np.pi)
+    if (risk := problem.risks[options.objective]) and risk.is_probability:  # it was priced as an index
+        density = normal_density(ndtri(value))
         price_of_beta, price_of_scatter = density * price_of_beta, density[:, None] * price_of_scatter
-    meaningless = np.where(space.transform.movable, 0.0, np.nan)
+    movable = space.transform.movable
     return Sensitivity(
         X=X,
         variables=space.design_names,
@@ -204,13 +205,13 @@ def _sensitivity_model(model: Model, X: Floats, options: _SensitivityOptions) ->
         stds=space.transform.deviations(X),
         importance=found.importance,
         design_point=found.design_point,
-        dbeta_dmean=found.dbeta_dmean + meaningless,
-        dbeta_dstd=found.dbeta_dstd + meaningless,
+        dbeta_dmean=np.where(movable, found.dbeta_dmean, np.nan),
+        dbeta_dstd=np.where(movable, found.dbeta_dstd, np.nan),
         objective=list(problem.objectives)[options.objective],
         value=value,
         maximized=sign < 0,
         price_of_beta=sign * price_of_beta + 0.0,
-        price_of_scatter=sign * price_of_scatter + meaningless,
+        price_of_scatter=np.where(movable, sign * price_of_scatter + 0.0, np.nan),
         system=options.system,
         likeliest={
             problem.responses[j].name: tuple(map(event.likeliest, X))

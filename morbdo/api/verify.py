@@ -238,7 +238,7 @@ def _statistics(model: Model, X: Floats, inquiry: Inquiry) -> tuple[dict[str, An
     """The fields of a `Verification` for objectives that are statistics or risks, and any notes."""
     kinds = zip(model.problem.statistics, model.problem.risks, strict=True)
     chosen = [i for i, either in enumerate(kinds) if any(either)]
-    is_risk = np.isin(model.objectives[chosen], list(model.risks))
+    is_risk = model.is_risk(model.objectives[chosen])
     if not chosen:
         return {}, []
     stated, sampled = np.full((len(X), len(chosen)), np.nan), np.full((len(X), len(chosen), 3), np.nan)

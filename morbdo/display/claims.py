@@ -11,12 +11,13 @@ import numpy as np
 from scipy import special
 
 from morbdo.display import text
-from morbdo.results.elements import spans
+from morbdo.results.elements import places_by_name
 from morbdo.results.fronts import Front
 from morbdo.results.verification import VERDICTS, Verification
 from morbdo.text import shortened
 
 _NAMED = 6  # constraints in a sentence
+_CUT_SETS = 3  # of a system, along a front
 _FOUND = {"misses": "miss their target", "undecided": "are undecided", "meets": "meet their target"}
 _FOUND_OF_ONE = {"misses": "misses its target", "undecided": "is undecided", "meets": "meets its target"}
 
@@ -37,9 +38,8 @@ def allowance(front: Front) -> str:
 
 def exceptions(front: Front) -> str:
     """A sentence that names the constraints which the target does not cover; empty if there are none."""
-    own = front.targets != front.beta if front.own_targets is None else front.own_targets
-    parts = []
-    for name, span in spans(front.constraints).items():
+    own, parts = front.has_own_target, []
+    for name, span in places_by_name(front.constraints).items():
         beta = float(np.max(front.targets[span]))
         if np.any(own[span]) and (front.system or beta != front.beta):
             held = f"β = {beta:.4g}, or {odds(beta)}" if beta else "at the means"
@@ -72,6 +72,12 @@ def promise(fronts: Sequence[Front]) -> str:
     system = "The target is on the system, which fails if any of its constraints does."
     parts = basis(reliable), system if reliable[-1].system else "", exceptions(reliable[-1])
     return " ".join(filter(None, parts))
+
+
+def likeliest(name: str, cuts: Iterable[str]) -> str:
+    """A sentence on the members by which a system is likeliest to fail, at one design or at several."""
+    sets = [cut for cut in dict.fromkeys(cuts) if cut != name][:_CUT_SETS]
+    return f"{name} is likeliest to fail by {'; or by '.join(sets)}." if sets else ""
 
 
 def sampling(checks: Iterable[Verification]) -> str:

@@ -77,6 +77,8 @@ def assessment_table(assessment: Assessment) -> Table:
         else [row_column(np.arange(len(a))), *columns]
     )
     notes = ["g: the constraint's worst value at its target; to first order it is safe at or below zero."]
+    if in_beta := [name for name in grouped(a.constraints) if unit_of(name, a.units) == "β"]:
+        notes.append(f"For {text.listed(in_beta)}, g is the target less the index.")
     if not a.converged.all():
         notes.append("?: the search did not converge.")
     return Table(f"Assessment {assessment_summary(a)}", columns, [*notes, *a.notes])

@@ -22,7 +22,6 @@ KEPT_NOTE = "how much of the first row's trade-off is left, measured by its hype
 _LISTED = 8  # fronts in a line
 _ACROSS = 6  # values of one design in a row; more read better down the page
 _WRITTEN_OUT = 100  # elements of an array, for one design: about ten lines
-_CUT_SETS = 3  # of a system, along a front
 _SYSTEM_GAP = 0.1  # in β, which at β = 3 is 1.4 times the probability: a smaller gap is not worth a remark
 
 
@@ -65,10 +64,13 @@ def event_lines(front: Front) -> list[str]:
     """For each system and each priced failure: its index, and which members make it likeliest."""
     lines = []
     for name, betas in zip(front.events if len(front) else (), _event_betas(front).T, strict=False):
-        sets = [each for each in dict.fromkeys(front.likeliest[name]) if each != name]
-        how = f" It is likeliest to fail by {'; or by '.join(sets[:_CUT_SETS])}." if sets else ""
-        reached = text.span(betas.round(3))
-        lines.append(f"With a target of β = {front.beta:g}, the index of “{name}” is {reached}.{how}")
+        subject = (
+            f"“{name}”, for the failure of any element," if f"{name}[0]" in front.constraints else f"“{name}”"
+        )
+        reached = (
+            f"On the front for β = {front.beta:g}, the index of {subject} is {text.span(betas.round(3))}."
+        )
+        lines.append(f"{reached} {claims.likeliest(name, front.likeliest[name])}".rstrip())
     return lines
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
-from morbdo.display import text
+from morbdo.display import claims, text
 from morbdo.display.designs import row_column
 from morbdo.display.table import Column, Table
 from morbdo.elements import split_element
@@ -43,7 +43,7 @@ def _leading(shares: Floats, count: int) -> Ints:
 
 def _one_design(s: Sensitivity) -> Table:
     """A row for each governing constraint and leading variable, with the prices beneath."""
-    governing = s.governing(0)
+    governing = s.of_interest(0)
     pairs = [(j, i) for j in governing[:_CONSTRAINTS] for i in _leading(s.importance[0, j], _VARIABLES)]
     # A constraint and its β are shown only in the first of its rows.
     heads = [j if row == 0 or pairs[row - 1][0] != j else None for row, (j, _) in enumerate(pairs)]
@@ -65,7 +65,7 @@ def _one_design(s: Sensitivity) -> Table:
             [text.MISSING if np.isnan(factors[pair]) else f"{factors[pair]:.3f}" for pair in pairs],
         ),
     ]
-    notes = [f"{name} is likeliest to fail by {members[0]}." for name, members in s.likeliest.items()]
+    notes = _likeliest(s)
     if len(s.total_importance) < len(names):
         notes += [
             f"{s.constraints[j]}, by whole arrays: {_driven_by(s, 0, j)}." for j in governing[:_LEADING]
@@ -73,17 +73,23 @@ def _one_design(s: Sensitivity) -> Table:
     notes += [*_price_of_beta(s), *_price_of_scatter(s)]
     if len(governing) > _CONSTRAINTS:
         notes.append(
-            f"{len(governing) - _CONSTRAINTS:,} more bind; to_frame() and a saved table have them all."
+            f"{len(governing) - _CONSTRAINTS:,} more are left out; to_frame() and a saved table have them."
         )
     if not len(governing):
         notes.append("No constraint depends on a random variable.")
     elif not s.binding[0, governing].any():
-        notes.append("No constraint is at its target; this is the nearest.")
+        notes.append(
+            "No constraint is at its target, so the design points lie farther out than the target does."
+        )
     if pairs:
         notes.append(
             f"The design point is the likeliest way to fail; a partial factor is that over the {reference}."
         )
     return Table(f"Sensitivity {sensitivity_summary(s)}", columns, notes)
+
+
+def _likeliest(s: Sensitivity) -> list[str]:
+    return [words for name, cuts in s.likeliest.items() if (words := claims.likeliest(name, cuts))]
 
 
 def _driven_by(s: Sensitivity, design: int, constraint: int) -> str:
@@ -144,10 +150,7 @@ def _several_designs(s: Sensitivity) -> Table:
         Column("driven by", drivers, words=True),
     ]
     notes = [f"Columns 3 and 4 are changes in {s.objective}; 4 is for the variable that saves most."]
-    for name, members in s.likeliest.items():
-        notes.append(
-            f"{name} is likeliest to fail by {'; or by '.join([*dict.fromkeys(members)][:_LEADING])}."
-        )
+    notes += _likeliest(s)
     if np.isinf(s.price_of_beta).any():
         notes.append("inf: the target cannot rise there with the other objectives held.")
     if any(name.endswith("*") for name in constraints):

@@ -70,7 +70,9 @@ class _Comparison:
         trials = []  # the input, and a direction in all inputs
         for name in filter(by_input.get, by_input):
             own = function.columns[name]
-            for _ in range(sizes[own].any() * (2 if name in function.arrays else 1)):
+            if not sizes[own].any():
+                continue
+            for _ in range(2 if name in function.arrays else 1):
                 direction, count = np.zeros(len(sizes)), len(sizes[own])
                 direction[own] = sizes[own] * rng.uniform(0.5, 1, count) * rng.choice([-1, 1], count)
                 trials.append((name, direction))

@@ -119,7 +119,7 @@ class Evaluator(Nodes):
             return values
 
         values = self._combine(gather)
-        for system in self.problem.graph.gated:
+        for system in self.problem.graph.stated_systems:
             if len(own := np.flatnonzero(responses == system)):
                 values[own] = self._margins(system, tables, rows[own])
         return values
@@ -132,7 +132,7 @@ class Evaluator(Nodes):
         for start in range(0, len(points), size):
             tables = self._run(points[start : start + size], needed, remember)
             result[start : start + size] = self._read(responses, tables, None)
-            for column in np.flatnonzero(np.isin(responses, self.problem.graph.gated)):
+            for column in np.flatnonzero(np.isin(responses, self.problem.graph.stated_systems)):
                 result[start : start + size, column] = self._margins(responses[column], tables, None)
         return result
 

@@ -186,7 +186,7 @@ class Model:
         evaluate = self._entries_with_statistics if self.estimators else self.evaluator
         if not self.risks:
             return evaluate(points, rows, responses) + self.offsets[responses]
-        values, plain = np.empty(len(rows)), ~np.isin(responses, list(self.risks))
+        values, plain = np.empty(len(rows)), ~self.is_risk(responses)
         values[plain] = evaluate(points, rows[plain], responses[plain])
         for response, risk in self.risks.items():
             if len(own := np.flatnonzero(responses == response)):
@@ -234,6 +234,19 @@ class Model:
             if response in self.risks and self.risks[response].in_beta:
                 F[:, column] = ndtr(-self.risks[response].events[0].at_anchors(X))
         return F
+
+    @property
+    def first_objective(self) -> int:
+        """The responses before this one are the constraints, and the parts of systems and risks."""
+        return int(self.objectives[0])
+
+    def is_risk(self, responses: Ints) -> Bools:
+        """Which of these responses are taken from the indices of events, and not from a function."""
+        return np.isin(responses, list(self.risks))
+
+    def is_system(self, responses: Ints) -> Bools:
+        """Which of these responses are systems, or are summed over discrete states as a system is."""
+        return np.isin(responses, list(self.problem.graph.systems))
 
     def _new_estimators(self) -> dict[int, "StatisticEstimator"]:
         stated = zip(self.objectives.tolist(), self.problem.statistics, self.problem.maximized, strict=True)
@@ -308,7 +321,7 @@ class Model:
         """The gradients in some `columns`, shape (n, variables). They are zero where a value is NaN or ±∞."""
         wanted = self.problem.graph.reads[responses] & columns & np.isfinite(values)[:, None]
         statistic = np.isin(responses, list(self.estimators)) & self.differentiated[responses]
-        indirect = statistic | np.isin(responses, list(self.risks))
+        indirect = statistic | self.is_risk(responses)
         gradients = self.derivatives.gradients(self, points, responses, values, wanted & ~indirect[:, None])
         for response, risk in self.risks.items():
             if len(own := np.flatnonzero((responses == response) & np.isfinite(values))):
@@ -345,7 +358,7 @@ class Model:
     def with_members(self) -> "Model":
         """The same without offsets, and with the members of systems among its `constraints`."""
         model = self.without_statistics()
-        model.constraints, model.offsets = np.arange(self.objectives[0]), np.zeros(len(self.offsets))
+        model.constraints, model.offsets = np.arange(self.first_objective), np.zeros(len(self.offsets))
         return model
 
     def offset_by(self, offsets: Floats) -> "Model":
@@ -362,9 +375,9 @@ class Model:
 
     def finds_more_noise(self, X: Floats) -> bool:
         """Measure the noise near the designs X, unless it is stated. Returns whether any precision rose."""
-        before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < self.objectives[0]
+        before, is_constraint = self.precision.copy(), np.arange(len(self.precision)) < self.first_objective
         for design in X if self.problem.precision is None else ():
-            plain = self.magnitude * ~np.isin(np.arange(len(before)), self.problem.graph.gated)
+            plain = self.magnitude * ~np.isin(np.arange(len(before)), self.problem.graph.stated_systems)
             found = precision_near(
                 self.evaluator.table, self.space, design, plain, self.precision, is_constraint
             )
@@ -402,14 +415,14 @@ class Model:
     def _measure(self, points: Floats, values: Floats, spanned: float) -> None:
         """Set each response's magnitude and precision from the results of `_first_values`."""
         used = np.arange(values.shape[1])
-        is_constraint = used < self.objectives[0]
+        is_constraint = used < self.first_objective
         change = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) * (1 / spanned)
         size = np.nan_to_num(np.fmax.reduce(np.abs(values)))
         # A constraint that is flat here changes by at least its value on the way to its limit.
         change = np.fmax(change, np.where(is_constraint, np.fmin.reduce(np.abs(values)), 0.0))
         self._magnitude[used] = np.where(change > 0, change, np.where(size > 0, size, 1.0))
         if self.problem.precision is None:
-            plain = np.where(np.isin(used, self.problem.graph.gated), np.nan, values)
+            plain = np.where(np.isin(used, self.problem.graph.stated_systems), np.nan, values)
             measured = measure_precision(self.evaluator.table, self.space, points, plain, is_constraint)
             self.precision[used] = common_within_arrays(measured, self.problem.graph.stated[used], self.large)
         self._inherit_precision()

@@ -40,7 +40,8 @@ def _fitted_to_few_data(model: Model, beta: float) -> list[str]:
             if farthest and (tail := element.fitted_tail(farthest)):
                 ranged = isinstance(getattr(element, "base", element), Uniform)
                 few = few_for_range if ranged else partial(few_for_tail, family=element.family)
-                remarks.append(few(repr(name), count, tail))
+                extreme = f"A single value of {name!r}, before its {element.family.split()[0]} is taken,"
+                remarks.append(few(extreme if hasattr(element, "base") else repr(name), count, tail))
     return list(filter(None, remarks))
 
 

@@ -226,9 +226,8 @@ class PoolRunner(Runner):
             self._unfinished_runs[function.name] -= 1
             stage.advance()
         self.monitor.failures[function.name] += outcome.failed
-        if (
-            derivatives := outcome.derivatives
-        ) is not None:  # they go to the cache only if they are asked for
+        # Derivatives go to the cache only if they are asked for.
+        if (derivatives := outcome.derivatives) is not None:
             outcome.derivatives = None
             self._by_products.put((self._jacobians[function], row.tobytes()), derivatives, derivatives.nbytes)
         try:

@@ -46,7 +46,7 @@ def with_events(solve: Solve, setting: Setting, targets: Targets, seed: int | No
 
 def without_systems(model: Model, targets: Floats) -> Floats:
     """The targets, with zero for each system that the model holds: it has no worst point to search for."""
-    return np.where(np.isin(model.constraints, list(model.risks)), 0.0, targets)
+    return np.where(model.is_risk(model.constraints), 0.0, targets)
 
 
 def at_equivalent_planes(model: Model, X: Floats, worst: Points, targets: Floats) -> Points:
@@ -79,7 +79,7 @@ def _calibrated(solve: Solve, setting: Setting, targets: Targets, outcome: Outco
             return replace(outcome.take(np.empty(0, dtype=np.intp)), stopped=stop_cause(model, error))
         outcome = solve(setting, targets, outcome)
     worst = outcome.worst
-    held = np.flatnonzero(np.isin(worst.constraint, list(model.risks)))
+    held = np.flatnonzero(model.is_risk(worst.constraint))
     worst = worst.replaced(held, worst[held].evaluated(model, outcome.X))
     unsafe = worst[held].owner[worst[held].g * model.offsets[worst[held].constraint] > CALIBRATION.tolerance]
     safe = np.setdiff1d(np.arange(len(outcome.X)), unsafe)

@@ -87,7 +87,7 @@ def review(model: Model, outcome: Outcome) -> Review:
     if found is not None and outcome.calibrated:
         pf = found.pf
     else:
-        alone = ~np.isin(planes.points.constraint, list(model.problem.graph.systems))
+        alone = ~model.is_system(planes.points.constraint)
         pf = second_order(model, X, planes[alone], stated)
         notes = _risk_notes(model, system, stated, planes, pf, beta_system)
     for event in followed_events(model, stated).values():  # these have an index however far from their limit
@@ -240,7 +240,7 @@ def _off_their_limits(model: Model, X: Floats, lowest: Floats) -> Floats:
     Such a design has an index near zero, which needs no search.
     """
     means = Points.origins(np.zeros((len(X), len(lowest))), len(model.space.random_names))
-    alone = ~np.isin(means.constraint, list(model.problem.graph.systems))  # a system may be safe even there
+    alone = ~model.is_system(means.constraint)  # a system may be safe even there
     means = means[alone & (lowest[means.constraint] >= REVIEW.clearly_positive)].evaluated(model, X)
     near = model.at_zero(means.locations(model, X), means.constraint, means.g, REVIEW.at_limit)
     return np.delete(X, means.owner[(means.g > 0) | near], axis=0)

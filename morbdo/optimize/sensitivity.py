@@ -35,6 +35,8 @@ class _PricingRules:
     not_optimal: float = 0.1
     #: plus this × the objective's magnitude. So a flat objective needs nothing to balance it.
     stationary: float = 1e-3
+    #: The same for an expected cost. At its minimum two steep terms cancel, each of about its own magnitude.
+    stationary_cost: float = 0.1
     #: Of the objective's gradient: the residual that is put down to the few digits of a design.
     rounding: float = 2e-3
     #: The weight of the ridge term that shares a price evenly among interchangeable constraints.
@@ -144,7 +146,9 @@ class Pricing:
     def _prices_at(self, row: int, split: SplitLinearisation) -> tuple[float, Floats]:
         """df/dβ_target and df/dσ at one design, by the formulas at the top of this module."""
         model, planes, x = self.model, split.local.planes, self.X[row]
-        magnitude = model.magnitude[model.objectives[self.objective]]
+        risk = model.problem.risks[self.objective]
+        share = _RULES.stationary_cost if risk and not risk.is_probability else _RULES.stationary
+        flat = share * model.magnitude[model.objectives[self.objective]]
         weights, raised = self._binding_indices(row, planes)
         held = self.held_to[row]
         systems = {
@@ -159,7 +163,7 @@ class Pricing:
             [weights @ split.local.rates, *(each[:, model.space.continuous] for each in of_systems)]
         )
         raised = np.append(raised, ~model.problem.own_targets[list(systems)])
-        of_indices, of_objectives = _multipliers(split, rates, raised, self.objective, magnitude)
+        of_indices, of_objectives = _multipliers(split, rates, raised, self.objective, flat)
         if not np.isfinite(of_objectives).all():
             return float(of_objectives[0]), np.full(planes.normal.shape[1], np.nan)
         _, by_deviation = index_derivatives(
@@ -167,7 +171,7 @@ class Pricing:
         )
         direct = of_objectives @ _statistics_by_deviation(model, x, of_objectives)
         by_deviation = np.vstack(
-            [weights @ by_deviation, *(event.drivers(x)[3] for event in systems.values())]
+            [weights @ by_deviation, *(event.drivers(x).by_deviation for event in systems.values())]
         )
         return float(of_indices[raised].sum()), direct - of_indices @ by_deviation
 
@@ -189,14 +193,14 @@ class Pricing:
 
 
 def _multipliers(
-    split: SplitLinearisation, rates: Floats, raised: Bools, objective: int, magnitude: float
+    split: SplitLinearisation, rates: Floats, raised: Bools, objective: int, flat: float
 ) -> tuple[Floats, Floats]:
     """The Lagrange multipliers of the binding indices, whose gradients are `rates`, and of the objectives.
 
     They solve the KKT conditions ∇f = Σ λᵢ ∇βᵢ − Σ μₖ ∇fₖ + the terms of the other active limits, where the
-    fₖ are the other objectives; the priced `objective`, of this `magnitude`, has the multiplier 1. Where more
-    constraints bind than the design needs, the solution is not unique. The one with the greatest sum over the
-    `raised` indices is returned, since that is the derivative for a rise in their target.
+    fₖ are the other objectives, and the priced `objective` has the multiplier 1. A slope below `flat` counts
+    as none. Where more constraints bind than the design needs, the solution is not unique. The one with the
+    greatest sum over the `raised` indices is returned, which is the derivative for a rise in their target.
 
     All are NaN at a design that is no optimum, and infinite where the target cannot be raised.
     """
@@ -205,9 +209,8 @@ def _multipliers(
     sides = local.objectives[own] * sizes
     gradient, slope = sides[0], norms(sides).max()
     normals = np.vstack([rates * sizes, -local.objectives[~own] * sizes, _active_normals(local)])
-    if (
-        len(sides) > 1
-    ):  # the epigraph form: minimise one more variable, which no side of the objective may exceed
+    if len(sides) > 1:
+        # The epigraph form: minimise one more variable, which no side of the objective may exceed.
         normals = np.block(
             [[normals, np.zeros((len(normals), 1))], [-sides, np.full((len(sides), 1), slope)]]
         )
@@ -215,7 +218,7 @@ def _multipliers(
     # The normals are scaled to unit length, so a weight of one stands for a multiplier of slope / length.
     lengths, worth = norms(normals), np.zeros(len(normals))
     worth[: len(rates)] = np.where(raised, ratio(1.0, lengths[: len(rates)], 1.0), 0.0)
-    allowed = _RULES.not_optimal + float(ratio(_RULES.stationary * magnitude, slope))
+    allowed = _RULES.not_optimal + float(ratio(flat, slope))
     weights = _balance(directions(normals).T, directions(gradient), worth, allowed)
     if not np.isfinite(weights).all():
         return np.full(len(rates), weights[0]), np.full(count, weights[0])
@@ -274,9 +277,9 @@ def _statistics_by_deviation(model: Model, x: Floats, multipliers: Floats) -> Fl
     derivatives = np.zeros((len(multipliers), len(space.random_names)))
     deviations = space.transform.deviations(x[None])[0]
     for response, risk in model.risks.items():
-        derivatives[response - model.objectives[0]] = risk.by_deviation(x)
+        derivatives[response - model.first_objective] = risk.by_deviation(x)
     for response, estimator in model.estimators.items():
-        objective = response - model.objectives[0]
+        objective = response - model.first_objective
         axes = np.flatnonzero(model.problem.graph.reads[response, space.random_columns] & (deviations > 0))
         if not multipliers[objective] or not len(axes):
             continue

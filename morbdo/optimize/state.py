@@ -173,9 +173,7 @@ class State:
         rows = {x.tobytes(): row for row, x in enumerate(self._latest.X)}
         earlier = np.array([rows.get(x.tobytes(), -1) for x in X], dtype=np.intp)
         known, new = self._latest.worst.of(earlier), np.flatnonzero(earlier < 0)
-        systems = np.flatnonzero(
-            np.isin(known.constraint, list(model.risks))
-        )  # whose planes may have changed
+        systems = np.flatnonzero(model.is_risk(known.constraint))  # whose planes may have changed
         known = known.replaced(systems, known[systems].evaluated(model, X)) if len(systems) else known
         if not len(new):
             return known

@@ -106,7 +106,8 @@ class Conditions:
             mean, std = (np.broadcast_to(x, shape) for x in own.moments(self._values(link, points)))
             least = 0 if isinstance(own, Conditional) and own.kind.positive else -np.inf
             for what, values, good in (("mean", mean, mean > least), ("standard deviation", std, std >= 0)):
-                for row, element in np.argwhere(~(good & np.isfinite(values)))[:1]:
+                if len(wrong := np.argwhere(~(good & np.isfinite(values)))):
+                    row, element = wrong[0]
                     read = np.unique(link.parents if len(link.parents) else link.columns)
                     where = listing([self._names[column] for column in read], points[row, read], 5)
                     raise ProblemError(

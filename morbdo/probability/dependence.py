@@ -15,7 +15,8 @@ from scipy import special
 from morbdo import checks
 from morbdo.arrays import Bools, Floats, directions
 from morbdo.errors import ProblemError
-from morbdo.probability.distributions import DesignVariable, Distribution
+from morbdo.probability.distributions import DesignVariable, Distribution, Predictive
+from morbdo.probability.foreign import Discrete
 from morbdo.text import shortened
 
 #: From designs (n, designs) and normals z (n, random) to the values of the random variables (n, random).
@@ -193,9 +194,14 @@ def _check_names(pair: tuple[str, str], random: Mapping[str, DesignVariable | Di
             hint = checks.suggestion(name, random)
             raise ProblemError(f"correlation names {name!r}, which is not a random variable. {hint}")
         variable = random[name]
-        if isinstance(variable, Distribution) and not variable.has_variance:
-            raise ProblemError(f"{name!r} has no finite variance, so it cannot have a correlation.")
-        if variable.parents or (isinstance(variable, Distribution) and variable.discrete):
+        if isinstance(variable, Distribution) and not (
+            variable.has_variance or isinstance(variable, Predictive)
+        ):
+            raise ProblemError(
+                f"{name!r} has no finite variance, so it cannot have a correlation. "
+                "Use a plain fit, or a lighter tail."
+            )
+        if variable.parents or (isinstance(variable, Discrete)):
             raise ProblemError(
                 f"{name!r} is discrete or depends on other values, so it cannot have a correlation. Let a "
                 "parameter of one of the two variables be a function of the other."

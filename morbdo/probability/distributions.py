@@ -43,7 +43,6 @@ class Distribution(Elementwise, ABC):
     #: The names on whose values it depends; see `Dependent`.
     parents: tuple[str, ...] = ()
     has_variance = True
-    discrete = False
     #: In z: the step of central differences of `from_normal`.
     step = 1e-5
 
@@ -143,6 +142,14 @@ class Predictive(Distribution):
     @property
     def family(self) -> str:
         return f"predictive {self.fitted.family}"
+
+    @property
+    def parameters(self) -> str:
+        """What it truly is, since its `std` is only that of the plain fit."""
+        subject = "whose logarithm is " if self.fitted.positive else ""
+        return (
+            f"{subject}{self._centre:.6g} + {self._scale:.6g} t, with Student's t of {self._degrees} degrees"
+        )
 
     def __repr__(self) -> str:
         return f"<predictive {self.fitted!r}>"

@@ -4,7 +4,7 @@ OpenTURNS is never imported. Its objects are known by their methods.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from morbdo.probability.moments import Map, checked_moments
 #: SciPy's quantiles are compared with its density between these z, and may differ from it by this share.
 _TAIL_PROBE, _TAIL_MISMATCH = (4.99, 5.0, 5.01), 0.02
 _RAREST = 1e-16  # a discrete variable's tails are cut off at this probability, which is beyond β = 8
+MAX_STATES = 256  #: joint states of discrete variables, each of which costs as much as a constraint does
 _MOST_VALUES = 100_000  # of a discrete variable
 #: In z. OpenTURNS takes a probability, which near 1 has three digits left here. Beyond it, a quantile is
 #: continued along its chord from `_REACH` − 1.
@@ -40,8 +41,7 @@ def adopted(source: Any, name: str) -> Distribution:
     if hasattr(source, "computeQuantile"):
         (only,) = joint_parts(source, (name,))
         return only
-    kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
-    if not kinds & {"rv_discrete", "DiscreteDistribution"}:
+    if not _class_names(source) & {"rv_discrete", "DiscreteDistribution"}:
         return SciPyDistribution(source, name)
     if hasattr(origin := getattr(source, "dist", source), "xk"):  # a table of values
         return Discrete(origin.xk + source.support()[0] - origin.xk.min(), origin.pk, "table")
@@ -62,8 +62,6 @@ def _scipy_name(source: Any) -> str:
 
 class Discrete(Distribution):
     """A variable that takes separate `values`, with these `probabilities`."""
-
-    discrete = True
 
     def __init__(self, values: Floats, probabilities: Floats, family: str) -> None:
         kept = np.argsort(values)[probabilities[np.argsort(values)] > _RAREST]
@@ -95,6 +93,26 @@ class Discrete(Distribution):
 
     def from_normal(self, z: Floats) -> Floats:
         return self.values[np.searchsorted(self._steps, z)]
+
+
+def joint_states(variables: Iterable[Discrete]) -> tuple[Floats, Floats, float]:
+    """The `MAX_STATES` likeliest joint states of independent variables, in falling order of probability.
+
+    Returns their normals (states, variables), their probabilities, and the probability of all the others.
+    """
+    z, p, beyond = np.empty((1, 0)), np.ones(1), 0.0
+    for own in variables:
+        joint = np.outer(p, own.probabilities)
+        order = np.argsort(-joint, axis=None, kind="stable")
+        old, new = np.unravel_index(order[:MAX_STATES], joint.shape)
+        z, p = np.column_stack([z[old], own.normals[new]]), joint[old, new]
+        beyond += joint.ravel()[order[MAX_STATES:]].sum()
+    return z, p, beyond
+
+
+def _class_names(source: Any) -> set[str]:
+    """Those of a SciPy distribution's classes, by which its kind is told without importing `scipy.stats`."""
+    return {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
 
 
 def joint_parts(source: Any, names: tuple[str, ...]) -> list[Distribution]:
@@ -171,7 +189,7 @@ class SciPyDistribution(Distribution):
     """
 
     def __init__(self, source: Any, name: str) -> None:
-        kinds = {kind.__name__ for kind in type(getattr(source, "dist", source)).__mro__}
+        kinds = _class_names(source)
         self.source, frozen = source, hasattr(source, "ppf")
         if "Mixture" in kinds:
             # Its plain inverse rests on its parts' cdf, which can be a quadrature that misses the peak.

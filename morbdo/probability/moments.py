@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats
+from morbdo.probability.standard_normal import normal_density
 
 Map = Callable[[Floats], Floats]
 
@@ -106,7 +107,7 @@ def _integrals(distance: Map, left: int, right: int) -> Iterator[Floats]:
     for _ in range(_THRESHOLDS.rounds):
         z = starts[:, None] + np.linspace(0, width, len(_BOOLE))
         d = distance(z)
-        weighted = d * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        weighted = d * normal_density(z)
         integrands = width * np.array([weighted, np.abs(weighted), weighted * d])
         panels = integrands @ _BOOLE
         total = settled + panels.sum(axis=1)

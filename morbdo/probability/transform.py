@@ -22,8 +22,9 @@ from scipy import special
 from morbdo.arrays import Bools, Floats, Ints, directions, ratio
 from morbdo.probability.conditions import Conditions, NamedValues
 from morbdo.probability.dependence import GaussianCopula
-from morbdo.probability.distributions import DesignVariable, Distribution, Family
+from morbdo.probability.distributions import DesignVariable, Distribution, Family, Predictive
 from morbdo.probability.foreign import Discrete
+from morbdo.probability.standard_normal import sobol_normals
 
 _STEP = 1e-5  # of central differences of T, which run no model: absolute in z, and relative in a parameter
 #: Parameters that are names are tried at so many designs and as many corners, with their parents this far out
@@ -180,10 +181,8 @@ class Transform:
         read = columns[:, None] == np.arange(len(self._means))
         mixed = self.columns_behind(read)[:, self.random_columns].sum(axis=1) > 1
         if mixed.any():
-            from scipy.stats import qmc
-
             drawn, u = self.axes_behind(read).any(axis=0), np.zeros((_SAMPLED, count))
-            u[:, drawn] = special.ndtri(qmc.Sobol(drawn.sum(), seed=0).random(_SAMPLED) + 2.0**-31)
+            u[:, drawn] = sobol_normals(_SAMPLED, int(drawn.sum()))
             for row, x in enumerate(X):
                 sample = self.points(np.tile(x, (_SAMPLED, 1)), u)[:, columns[mixed]]
                 values[row, mixed] = np.quantile(sample, probability, axis=0)
@@ -318,7 +317,12 @@ class Transform:
         return values
 
     def _marginals_at_designs(self, X: Floats, z: Floats) -> Floats:
-        return self._marginals(self._stated_means(X), z)
+        """For the copula. A predictive variable counts as its plain fit, whose correlation is stated."""
+        values = self._marginals(self._stated_means(X), z)
+        for axis, distribution in self._others.items():
+            if isinstance(distribution, Predictive):
+                values[:, axis] = distribution.fitted.from_normal(z[:, axis])
+        return values
 
     def _deviations(self, means: Floats) -> Floats:
         return self._std + self._cov * np.abs(means[:, self.random_columns])

@@ -2,13 +2,15 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 
-from morbdo.elements import element_names, is_array
+from morbdo.arrays import Floats
+from morbdo.elements import MAX_VARIABLES, element_names, is_array
 from morbdo.errors import ProblemError
-from morbdo.probability.distributions import Dependent, Distribution, Uniform
+from morbdo.probability.distributions import Dependent, Distribution, Predictive, Uniform
 from morbdo.problem.design import Catalogue, Design
 from morbdo.problem.problem import ReliabilityProblem
 from morbdo.problem.responses import Limit, Response
@@ -80,6 +82,26 @@ def describe(problem: ReliabilityProblem) -> tuple[Stated, ...]:
         role = "equality" if response.equality else "constraint"
         entries.append(Stated(name, role, text, None if response.name == name else int(count)))
     return tuple(entries)
+
+
+def long_arrays(problem: ReliabilityProblem) -> dict[str, Floats]:
+    """``name: what`` → the numbers of each stated array that `describe` cuts short, up to `MAX_VARIABLES`."""
+    inputs, found = problem.inputs, dict[str, Any]()
+    for name in problem.stated.variables:
+        if name in inputs.constants:
+            found[f"{name}: value"] = inputs.constants[name]
+        elif name not in inputs.catalogues:
+            elements = [inputs.scalars[each] for each in element_names(name, problem.sizes.get(name))]
+            for what in ("lower", "upper", "mean", "std", "cov"):
+                numbers = (getattr(element, what, None) for element in elements)
+                found[f"{name}: {what}"] = [x if isinstance(x, Real) else np.nan for x in numbers]
+    for name, stated in problem.stated.constraints.items():
+        found |= {f"{name}: {what}": getattr(stated, what, None) for what in ("lower", "upper", "equals")}
+    return {
+        title: np.array(values, dtype=float)
+        for title, values in found.items()
+        if is_array(values) and _SHOWN < len(values) <= MAX_VARIABLES and len(np.unique(values)) > 1
+    }
 
 
 class Described(Protocol):
@@ -186,7 +208,7 @@ def _random(elements: list[Distribution]) -> str:
     uniform = [element for element in elements if isinstance(element, Uniform)]
     if len(uniform) == len(elements):
         text = f"Uniform, {_values([e.lower for e in uniform])} to {_values([e.upper for e in uniform])}"
-    elif dependent := [element for element in elements if isinstance(element, Dependent)]:
+    elif dependent := [element for element in elements if isinstance(element, Dependent | Predictive)]:
         text = f"{_families(elements)}, {shortened([*dict.fromkeys(e.parameters for e in dependent)], 2)}"
     else:
         means, deviations = _values([e.mean for e in elements]), _values([e.std for e in elements])

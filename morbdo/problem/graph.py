@@ -165,8 +165,8 @@ class Graph:
     systems, terms
         A system's response → its gate over the responses of its members. A risk's → those of its terms.
         A constraint that depends on a discrete random variable is a system too, whose one member is itself.
-    gated
-        The other systems, whose values are the margins of their gates.
+    stated_systems
+        Those that the user stated as a `Parallel` or a `Series`, whose values are the margins of their gates.
     stated
         (responses,): the index of each among the constraints and objectives as they were stated.
     value, upper, lower
@@ -202,7 +202,7 @@ class Graph:
         self._expand(wiring, variables)
         self._trace(variables)
         self.axes, self.designs = transform.axes_behind(self.reads), transform.designs_behind(self.reads)
-        self.gated = list(self.systems)
+        self.stated_systems = list(self.systems)
         for j in np.flatnonzero(
             self.axes[: self.constraint_count, list(transform.discrete)].any(axis=1)
         ).tolist():

@@ -146,7 +146,8 @@ class ReliabilityProblem:
     def with_sizes(self, sizes: Mapping[str, Size]) -> "ReliabilityProblem":
         """The problem that a run works on, once functions have returned outputs of these sizes.
 
-        Its `constraints` and `units` have an entry for each element of an array.
+        Its `constraints` and `units` have an entry for each element of an array. A constraint without a unit
+        takes that of what it limits.
         """
         sized = object.__new__(ReliabilityProblem)
         vars(sized).update(vars(self))
@@ -159,7 +160,13 @@ class ReliabilityProblem:
         if len(sized.constraints) < len(names):
             twice = Counter(names).most_common(1)[0][0]
             raise ProblemError(f"{twice!r} names a constraint and an element of another. Rename one.")
-        units = self.stated.units
+        units = dict(self.stated.units)
+        for place, response in enumerate(sized.responses[: len(names)]):
+            name = stated[sized.groups[place]][0]
+            if place in sized.graph.systems:
+                units[name] = "β"  # its g is its target less its index
+            elif response.value in units:
+                units.setdefault(name, units[str(response.value)])
         arrays = {name: split_element(name)[0] for name in (*self.space.names, *names)}
         sized.units = MappingProxyType({**{n: units[a] for n, a in arrays.items() if a in units}, **units})
         return sized

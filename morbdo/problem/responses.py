@@ -1,7 +1,8 @@
 """Objectives and constraints: how they are stated, and how each becomes a response to keep low."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
+from itertools import count
 from numbers import Real
 from typing import Any
 
@@ -119,9 +120,8 @@ class Response:
     lower: Limit
     equality: bool = False
     beta: float | None = None  #: its own target, if it does not take the run's
-    gate: Gate | None = (
-        None  #: of a system, over the wiring's `parts`. Its margin takes the place of the value.
-    )
+    #: Of a system, over the wiring's `parts`. Its margin takes the place of the value.
+    gate: Gate | None = None
     terms: tuple[int, ...] = ()  #: the `parts` that the formula of a `Risk` reads
 
     def element(self, name: str) -> "Response":
@@ -197,7 +197,7 @@ class Wiring:
         """The response of an objective. A statistic's is its source, negated if the lower tail matters."""
         statistic = statistic_of(stated)
         if isinstance(stated, Risk):
-            terms = tuple(self._part(name, "term", term) for term in stated.terms)
+            terms = tuple(self._part(name, "term", *numbered) for numbered in enumerate(stated.terms, 1))
             return Response(name, self.parts[terms[0]].value if terms else 0.0, 0.0, None, terms=terms)
         if statistic is None:
             negated = isinstance(stated, Maximize)
@@ -214,7 +214,7 @@ class Wiring:
         if isinstance(stated, Statistic | Risk):
             check_source(stated, f"The constraint {name!r}")
         if isinstance(stated, Parallel):
-            return Response(name, 0.0, 0.0, None, beta=stated.beta, gate=self._gate(name, stated))
+            return Response(name, 0.0, 0.0, None, beta=stated.beta, gate=self._gate(name, stated, count(1)))
         if not isinstance(stated, Constraint):
             return Response(name, self._value(name, stated, "constraint"), 0.0, None)
         value = self._value(name, stated.source, "constraint")
@@ -226,12 +226,17 @@ class Wiring:
         upper = 0.0 if stated.upper is None and stated.lower is None else stated.upper
         return Response(name, value, upper, stated.lower, beta=stated.beta)
 
-    def _gate(self, name: str, system: Parallel) -> Gate:
-        leaves = [self._part(name, "member", m) for m in system.members if not isinstance(m, Parallel)]
-        gates = [self._gate(name, member) for member in system.members if isinstance(member, Parallel)]
+    def _gate(self, name: str, system: Parallel, numbers: Iterator[int]) -> Gate:
+        """The members take the next `numbers`, in the order in which they are stated."""
+        leaves, gates = [], []
+        for member in system.members:
+            if isinstance(member, Parallel):
+                gates.append(self._gate(name, member, numbers))
+            else:
+                leaves.append(self._part(name, "member", next(numbers), member))
         return Gate(tuple(leaves), tuple(gates), system.failures)
 
-    def _part(self, owner: str, kind: str, stated: Any) -> int:
+    def _part(self, owner: str, kind: str, number: int, stated: Any) -> int:
         """Add to the `parts`, and return the place. A function that is stated twice is still run once."""
         if kind == "term" and isinstance(stated, Real):
             self.parts.append(Response(f"{float(stated):g}", float(stated), 0.0, None))
@@ -242,9 +247,9 @@ class Wiring:
         name = source if isinstance(source, str) else str(getattr(source, "__name__", ""))
         if not isinstance(source, str):
             known = (key[0] for key, other in self._sources.items() if other is source and len(key) == 1)
-            number = 1 + sum(key[0].startswith(f"{owner} ({kind} ") for key in self._sources)
             source = next(known, None) or self._value(f"{owner} ({kind} {number})", source, kind)
-            name = name if name.isidentifier() else source
+            taken = any(part.name == name and part.value != source for part in self.parts)
+            name = name if name.isidentifier() and not taken else source
         limits: dict[str, Any] = {"upper": limited.upper, "lower": limited.lower} if limited else {}
         for limit in (source, *limits.values()):
             if isinstance(limit, str) and (limit,) not in self._sources:

@@ -67,8 +67,13 @@ class Risk(ABC):
 
     @property
     def terms(self) -> Sequence[Source | float]:
-        """What else the formula reads, at the means. Without any, the objective is a probability."""
+        """What else the formula reads, at the means."""
         return ()
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether the objective is a probability itself, rather than a cost."""
+        return not self.terms
 
     @abstractmethod
     def words(self, terms: Sequence[str]) -> str:

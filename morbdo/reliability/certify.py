@@ -13,8 +13,9 @@ which probes the ball for further MPPs, saddles and jumps. It depends only on th
   (`ReferenceDesigns.explore`). The designs between them ascend from the MPPs of the reference designs nearby,
   and are explored only if there is a sign of a further MPP (`ReferenceDesigns.between`). `certify` takes
   these two steps in one call, and `share_mpps` then tries a mode found at any design at all the others.
-  Once nothing misses, the full search decides (`with_full_search`): at a single design always, and
-  along a front at the designs that `optimize.state.State.confirmed` chooses.
+  Once nothing misses, the full search decides (`with_full_search`): at a single design, and along a
+  front at the designs that `optimize.state.State.confirmed` chooses. With many design variables the reference
+  designs are explored in full at once, and the members of a group share their probes (`mpp.together`).
 
 In both, most members of a large group of constraints from one run get no search of their own. Their G is
 predicted from tangent planes, with an error bound that must leave them safe: see `mpp.groups`.
@@ -27,7 +28,8 @@ MPP u passes if one of these holds:
     v < 0.003     and the search has converged, and g((1 − 0.006 / β) u) ≤ 0
 
 Where g ≤ 0 has no slope, v = −∞. A point at which the model has no value, nor right beside it, has g = +∞
-and fails. A constraint with β = 0 has to hold at the means, but for round-off.
+and fails. A constraint with β = 0 has to hold at the means, but for round-off. A system passes if its index
+is at most 0.003 below its target.
 
 **A design is certified if every MPP of every constraint passes.** What becomes of the others is for
 `optimize.repair` to decide. The verdict is of first order, and rests on finitely many points: `curvature`
@@ -114,9 +116,9 @@ def passes(model: Model, X: Floats, found: Points) -> Bools:
     safe = (found.g <= 0) & (found.converged | (found.violation < -_THRESHOLDS.unconverged_margin))
 
     equality = model.problem.equalities[found.constraint]
-    at_means = (found.beta == 0) & ~equality & ~np.isin(found.constraint, list(model.risks))
+    at_means = (found.beta == 0) & ~equality & ~model.is_risk(found.constraint)
     safe[at_means] = found[at_means].hold(model, X, _THRESHOLDS.at_means)
-    safe |= np.isin(found.constraint, list(model.risks)) & (found.g <= SHORTFALL)  # a system's g is in β
+    safe |= model.is_risk(found.constraint) & (found.g <= SHORTFALL)  # a system's g is in β
     safe[equality] = found[equality].hold(model, X, _THRESHOLDS.equality)
 
     # g / ‖∇g‖ can be small although g is not, as beside a pole. So a small shortfall is confirmed by

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Bools, Floats, Ints, directions, dots, norms, ratio
+from morbdo.probability.standard_normal import normal_density, sobol_normals
 from morbdo.problem.systems import Gate
 from morbdo.reliability.indices import HORIZON, LARGEST_INDEX
 from morbdo.reliability.mpp.ball import into_ball, least_distance
@@ -24,6 +25,14 @@ from morbdo.reliability.system import SYSTEM, HalfSpaceUnion
 class _TreeRules:
     #: The most times that a cut set is chosen again at its own joint design point.
     choices: int = 3
+    #: In β: a member that has a point already counts as this much farther, which only decides between equals.
+    preference: float = 1e-6
+    #: Members that have all failed cost nothing, so this share of their distance puts them in order.
+    tie: float = 1e-9
+    #: Of a cut set's normals, so much is added to its point, which gives one at the origin a direction.
+    lean: float = 1e-3
+    #: A direction has 2ⁿ lines, as Sobol' points need, with n between these.
+    powers: tuple[int, int] = (5, 18)
     #: Directions within this distance share their lines: a correlation of 0.72.
     same_direction: float = 0.75
     #: A direction gets no lines of its own if it has less than this share of the likeliest one's probability.
@@ -69,15 +78,15 @@ def joint_design_points(gate: Gate, normals: Floats, index: Floats) -> tuple[Flo
         for _ in range(_RULES.choices):
             # Of members that are alike, those without a point yet are preferred, so that few points serve
             # all.
-            distance = index - normals @ u + 1e-6 * placed
-            costs = np.maximum(distance, 0) ** 2 + 1e-9 * distance
+            distance = index - normals @ u + _RULES.preference * placed
+            costs = np.maximum(distance, 0) ** 2 + _RULES.tie * distance
             costs[[] if forced is None else forced] = -np.inf
             cut = np.array(_cheapest_cut(gate, costs)[1])
             solved = least_distance(normals[cut], index[cut])
             u = 2 * HORIZON * directions(normals[cut].sum(axis=0)) if solved is None else solved[0]
         new = cut[~placed[cut]]
         points[new], placed[new] = into_ball(u[None], HORIZON), True
-        headings[new] = directions(u + 1e-3 * normals[cut].sum(axis=0))
+        headings[new] = directions(u + _RULES.lean * normals[cut].sum(axis=0))
         found.append((float(norms(u)), len(found), cut))
     return points, headings, [cut for _, _, cut in sorted(found)]
 
@@ -143,7 +152,8 @@ class TreeProbability:
             return float(index[0]), np.ones(1)
         excess, deciding = self._excess(self._gate, index)
         beta, derivatives = (self._union.index if self._union else self._index)(index - excess)
-        derivatives[deciding] += (1 - derivatives.sum()) * bool(excess)
+        if excess:
+            derivatives[deciding] += 1 - derivatives.sum()
         return beta + excess, derivatives
 
     @staticmethod
@@ -182,7 +192,7 @@ class TreeProbability:
         first, label = cluster(headings, _RULES.same_direction, np.arange(len(headings)))
         headings, lines, self._cones = headings[first], np.bincount(label, lines).astype(float), []
         for number, direction in enumerate(headings):
-            count = 1 << int(np.clip(np.log2(max(lines[number], 1)).round(), 5, 18))
+            count = 1 << int(np.clip(np.log2(max(lines[number], 1)).round(), *_RULES.powers))
             z = _sobol_normals(count, len(direction))
             z = z - np.outer(z @ direction, direction)
             weights = spread ** (len(direction) - 1) * np.exp((1 - spread**2) * dots(z, z) / 2) / count
@@ -195,7 +205,7 @@ class TreeProbability:
     def _by_line(self, cone: _Cone, index: Floats) -> tuple[Floats, Floats]:
         """Each line's part of the probability, and of its first moment along the direction."""
         line, _, t, sign = self._edges(cone, index)
-        parts = special.ndtr(-t), np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+        parts = special.ndtr(-t), normal_density(t)
         pf, moment = (cone.weights * np.bincount(line, sign * part, len(cone.weights)) for part in parts)
         return pf, moment
 
@@ -221,9 +231,9 @@ class TreeProbability:
     def _thinned(self, cone: _Cone, index: Floats, share: float) -> _Cone:
         """About a `share` of the lines, drawn by what they contribute, with weights that keep their sum."""
         pf = self._by_line(cone, index)[0]
-        chance = (
-            np.minimum(share * (ratio(pf, pf.mean()) + _RULES.least_chance), 1) if share < 1 else 1 + 0 * pf
-        )
+        chance = np.ones_like(pf)
+        if share < 1:
+            chance = np.minimum(share * (ratio(pf, pf.mean()) + _RULES.least_chance), 1)
         order = np.argsort(pf, kind="stable")
         kept = order[np.diff(np.floor(0.5 + chance[order].cumsum()), prepend=0) > 0]
         weights = cone.weights[kept] / chance[kept] * ratio(pf.sum(), (pf / chance)[kept].sum(), 1.0)
@@ -252,6 +262,4 @@ def _fails_along(gate: Gate, order: Ints, rising: Bools) -> Bools:
 
 @lru_cache(maxsize=8)
 def _sobol_normals(count: int, size: int) -> Floats:
-    from scipy.stats import qmc
-
-    return np.asarray(special.ndtri(qmc.Sobol(size, seed=0).random(count) + 2.0**-31))
+    return sobol_normals(count, size)

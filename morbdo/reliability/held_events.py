@@ -13,12 +13,12 @@ Between cycles the planes are taken again, until that no longer changes the inde
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
-from morbdo.arrays import Floats, Ints, directions, dots, farthest_points, norms, ranks, ratio
+from morbdo.arrays import Bools, Floats, Ints, directions, dots, farthest_points, norms, ranks, ratio
 from morbdo.evaluation.model import Model
 from morbdo.problem.systems import Gate
 from morbdo.reliability.certify import explored_points
@@ -38,6 +38,8 @@ class _HoldingRules:
 
     #: The most times that the planes are moved to their design points. Those after the first few go halfway.
     iterations: int = 16
+    #: A plane is not taken again for a miss of less than this times the model's noise.
+    noise_multiple: float = 10.0
     whole_steps: int = 5
     #: The likeliest plane has converged if it predicts g at its design point to this, or to the noise but at
     #: most `noisiest`. For any other, the tolerance grows as its probability falls.
@@ -90,6 +92,15 @@ class Anchor:
     def shares(self) -> Floats:
         """The derivative of the event's index by each plane's."""
         return self.function(self.index)[1]
+
+
+class EventDrivers(NamedTuple):
+    """What drives an event's index at one design. Each has an entry for each random variable."""
+
+    importance: Floats
+    u: Floats  #: the design point
+    by_mean: Floats  #: ∂β/∂μ
+    by_deviation: Floats  #: ∂β/∂σ
 
 
 class HeldEvent:
@@ -240,9 +251,28 @@ class HeldEvent:
         return True
 
     def _planes_at(self, x: Floats, starts: Points) -> Anchor:
-        """The HL-RF iteration for all planes. One that predicts g at its design point is not taken again."""
-        model, X = self.model, x[None]
-        planes = self._taken(X, starts[np.argsort(starts.constraint, kind="stable")])
+        """The anchor at x, from the members' tangent planes at their joint design points."""
+        X = x[None]
+        planes, held, off = self._iterated(X, starts[np.argsort(starts.constraint, kind="stable")])
+        index, normals, rough = self._bracketed(X, held, planes.normal, off)
+        # Planes that are alike count once. To compare them, each is stated by its value at the origin.
+        kept = Planes(held.but(u=np.zeros_like(held.u), g=-index * held.slope), normals).distinct_rows()
+        gate = self._over(planes[kept])
+        function = TreeProbability(gate, normals[kept], index[kept])
+        self._indices[x.tobytes()] = function(index[kept])[0]
+        cut = joint_design_points(gate, normals[kept], index[kept])[2][0]
+        inexact = not gate.is_union and bool(rough[kept][cut].any())
+        points, tangents = held[kept], planes.points[kept]
+        return Anchor(
+            x.copy(), points, tangents, normals[kept], index[kept], function, cut, inexact, self._bias(x)
+        )
+
+    def _iterated(self, X: Floats, starts: Points) -> tuple[Planes, Points, Bools]:
+        """The HL-RF iteration for all planes. One that predicts g at its design point is not taken again.
+
+        Returns the planes, their design points with g there, and which planes still fail to predict that.
+        """
+        model, planes = self.model, self._taken(X, starts)
         held, off = planes.points, np.zeros(len(planes), dtype=bool)
         for step in range(_RULES.iterations):
             u = joint_design_points(self._over(planes), planes.normal, planes.index)[0]
@@ -256,10 +286,17 @@ class HeldEvent:
             if not len(moved := defined[off[defined]]):
                 break
             planes = planes.replaced(moved, self._taken(X, there[moved]))
-        held = held.but(slope=planes.points.slope)
-        index, normals = Planes(held, planes.normal).index, planes.normal.copy()
+        return planes, held.but(slope=planes.points.slope), off
 
-        # On a kink, a jump or a plateau, or where the model has no value, the member's own MPP is bracketed.
+    def _bracketed(
+        self, X: Floats, held: Points, normals: Floats, off: Bools
+    ) -> tuple[Floats, Floats, Bools]:
+        """The indices and normals of the planes through the points `held`, and which of them are rough.
+
+        A rough one lies on a kink, a jump or a plateau, or where the model has no value. It is replaced by
+        the plane at the member's own MPP, which is bracketed.
+        """
+        model, index, normals = self.model, Planes(held, normals).index, normals.copy()
         scatters = model.problem.axes[held.constraint].any(axis=1)
         rough = (off | model.discontinuous[held.constraint] | ~normals.any(axis=1)) & scatters
         rows = np.flatnonzero(rough)[np.argsort(index[rough], kind="stable")[: _RULES.bracketed]]
@@ -267,24 +304,9 @@ class HeldEvent:
             starts = held[rows].but(beta=np.maximum(norms(held.u[rows]), 1))
             own = Planes(starts, normals[rows]).bracketed(model, X)
             index[rows], normals[rows] = np.clip(own.index, -2 * HORIZON, 2 * HORIZON), own.normal
-        index = np.nan_to_num(index - HORIZON * ~scatters, nan=-2 * HORIZON, neginf=-2 * HORIZON)
-        kept = Planes(held.but(u=0 * held.u, g=-index * held.slope), normals).distinct_rows()
-        gate = self._over(planes[kept])
-        function = TreeProbability(gate, normals[kept], index[kept])
-        self._indices[x.tobytes()] = function(index[kept])[0]
-        cut = joint_design_points(gate, normals[kept], index[kept])[2][0]
-        inexact = not gate.is_union and bool(rough[kept][cut].any())
-        return Anchor(
-            x.copy(),
-            held[kept],
-            planes.points[kept],
-            normals[kept],
-            index[kept],
-            function,
-            cut,
-            inexact,
-            self._bias(x),
-        )
+        # A member without scatter has the slope `flat`. Its plane is moved so that it surely fails at g = 0.
+        index = np.where(scatters, index, index - HORIZON)
+        return np.nan_to_num(index, nan=-2 * HORIZON, neginf=-2 * HORIZON), normals, rough
 
     def _taken(self, X: Floats, points: Points) -> Planes:
         planes = Planes.taken(self.model, X, points)
@@ -300,9 +322,14 @@ class HeldEvent:
         return self.gate.expanded(rows.__getitem__, as_one=True)
 
     def _tolerances(self, planes: Planes, u: Floats) -> Floats:
+        """By how much in β each plane may miss g at its design point u.
+
+        That is `tolerance` × exp((‖u‖² − the least ‖u‖²) / 2), since a failure matters less as it gets rarer.
+        It is at most 1, and at least `noise_multiple` times the noise.
+        """
         responses, squares = planes.points.constraint, dots(u, u) * (dots(u, planes.normal) > 0)
         noise = self.model.precision[responses] * self.model.magnitude[responses] / planes.points.slope
-        least = np.clip(10 * noise, _RULES.tolerance, _RULES.noisiest)
+        least = np.clip(_RULES.noise_multiple * noise, _RULES.tolerance, _RULES.noisiest)
         growth = np.exp((squares - squares[planes.normal.any(axis=1)].min(initial=HORIZON**2)).clip(0) / 2)
         return np.maximum(least, np.minimum(_RULES.tolerance * growth, 1.0))
 
@@ -348,11 +375,8 @@ class HeldEvent:
             self.model.problem.responses[j].name for j in np.sort(anchor.points.constraint[anchor.cut])
         )
 
-    def drivers(self, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """By random variable: the importance, the design point in u, and ∂β by each mean and each deviation.
-
-        The importance and the derivatives are those of the planes, weighted by their shares.
-        """
+    def drivers(self, x: Floats) -> EventDrivers:
+        """The importance and the derivatives are those of the planes, weighted by their shares."""
         anchor, space = self.at(x), self.model.space
         shares, points = anchor.shares, anchor.points
         by_mean, by_deviation = index_derivatives(
@@ -363,7 +387,8 @@ class HeldEvent:
         )
         parts = importance(self.model, x[None], Planes(points, anchor.normals))
         weights = importance(self.model, x[None], equivalent)[0] if not self.gate.is_union else shares @ parts
-        return ratio(weights, weights.sum()), points.u[anchor.cut[0]], shares @ by_mean, shares @ by_deviation
+        joint = points.u[anchor.cut[0]]
+        return EventDrivers(ratio(weights, weights.sum()), joint, shares @ by_mean, shares @ by_deviation)
 
     def remark(self, subject: str) -> str | None:
         """A warning if the index of the event, which belongs to `subject`, may be off."""

@@ -146,7 +146,7 @@ class Planes(ParallelArrays):
             _PlaneStatus.NEEDS_BRACKET
         )
         # A system's equivalent plane is the tangent of no function.
-        status[np.isin(self.points.constraint, list(model.problem.graph.systems))] = _PlaneStatus.CONVERGED
+        status[model.is_system(self.points.constraint)] = _PlaneStatus.CONVERGED
         for _ in range(_THRESHOLDS.iterations):
             too_far = planes.distance > np.minimum(planes._tolerance(goal), loosest)
             status[(status == _PlaneStatus.RUNNING) & ~too_far] = _PlaneStatus.CONVERGED

@@ -14,11 +14,11 @@ from scipy import special
 from morbdo.arrays import Floats, Ints, directions
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model
-from morbdo.reliability.held_events import Anchor, HeldEvent, IndexFunction
+from morbdo.probability.foreign import MAX_STATES, joint_states
+from morbdo.reliability.held_events import Anchor, EventDrivers, HeldEvent, IndexFunction
 from morbdo.reliability.mpp.points import Points
 from morbdo.text import listing, shortened
 
-MAX_STATES = 256  #: each costs as much as a constraint does
 _LEFT_OUT = 0.01  # of the target probability: what the states that count as failures may hold together
 #: In β. Where a state surely fails, the sum is flat. The index falls by this times asinh of that state's, so
 #: that an optimiser still sees which way leads out.
@@ -53,20 +53,11 @@ class SummedEvent(HeldEvent):
 
     def __init__(self, model: Model, constraints: Ints) -> None:
         super().__init__(model, constraints)
-        discrete, axes = (
-            model.space.transform.discrete,
-            np.asarray(model.problem.axes[constraints].any(axis=0)),
-        )
+        discrete = model.space.transform.discrete
+        axes = np.asarray(model.problem.axes[constraints].any(axis=0))
         self._axes = [axis for axis in discrete if axes[axis]]
-        # The likeliest joint states, in falling order: their normals, and their probabilities.
-        z, p, self._beyond = np.empty((1, 0)), np.ones(1), 0.0
-        for own in (discrete[axis] for axis in self._axes):
-            joint = np.outer(p, own.probabilities)
-            order = np.argsort(-joint, axis=None, kind="stable")
-            old, new = np.unravel_index(order[:MAX_STATES], joint.shape)
-            z, p = np.column_stack([z[old], own.normals[new]]), joint[old, new]
-            self._beyond += joint.ravel()[order[MAX_STATES:]].sum()
-        self._normals, self._probabilities, self._states = z, p, list[HeldEvent]()
+        self._normals, self._probabilities, self._beyond = joint_states(discrete[axis] for axis in self._axes)
+        self._states: list[HeldEvent] = []
 
     def aim(self, beta: float, strict: bool = True) -> None:
         allowed = _LEFT_OUT * special.ndtr(-beta)
@@ -129,11 +120,11 @@ class SummedEvent(HeldEvent):
         state = listing([space.random_names[axis] for axis in self._axes], values, len(values))
         return f"{super().likeliest(x)} with {state}"
 
-    def drivers(self, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def drivers(self, x: Floats) -> EventDrivers:
         """The importance is that of the likeliest failure, in which the discrete variables have a share."""
         likeliest = self.at(x).function.centres[0]
         own = directions(self.model.space.transform.in_marginal_normals(x[None], likeliest[None])[0]) ** 2
-        return own, likeliest, *super().drivers(x)[2:]
+        return super().drivers(x)._replace(importance=own, u=likeliest)
 
     def remark(self, subject: str) -> str | None:
         return next(filter(None, (state.remark(subject) for state in self._states)), None)

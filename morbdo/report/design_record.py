@@ -8,8 +8,10 @@ from scipy import special
 
 from morbdo.arrays import Floats, ratio
 from morbdo.display import claims
+from morbdo.display.text import titled
+from morbdo.elements import element_names
 from morbdo.results.design_points import DesignPoints
-from morbdo.results.elements import design_values, spans, unit_of
+from morbdo.results.elements import design_values, places_by_name, unit_of
 from morbdo.results.fronts import Front
 from morbdo.results.verification import Verification
 from morbdo.tables.read import RECORD_SHEETS
@@ -25,13 +27,14 @@ _UNVERIFIED = (
 
 
 def record_sheets(fronts: Sequence[Front]) -> dict[str, list[Section]]:
-    """Title → sections. Only the catalogues are given unless each of the `fronts` has one design at most."""
+    """Title → sections. Of fronts with several designs, only the catalogues and arrays are given."""
     single = [front for front in reversed(fronts) if len(front)] if is_record(fronts) else []
     sections = (
         [_values(front) for front in single],
         [_constraints(front) for front in single if front.constraints],
         [section for front in single if (section := _design_points(front))],
         _catalogues(fronts),
+        _arrays(fronts[0]),
     )
     return {title: own for title, own in zip(RECORD_SHEETS, sections, strict=True) if own}
 
@@ -45,7 +48,9 @@ def _catalogues(fronts: Sequence[Front]) -> list[Section]:
     """Each catalogue in full, with the rows marked that some design has picked."""
     sections = []
     for name, own in fronts[0].catalogues.items():
-        picks = np.concatenate([front.X[:, spans(front.variables)[name]].ravel() for front in fronts])
+        picks = np.concatenate(
+            [front.X[:, places_by_name(front.variables)[name]].ravel() for front in fronts]
+        )
         units = [
             unit or fronts[0].units.get(column) for column, unit in zip(own.columns, own.units, strict=True)
         ]
@@ -60,6 +65,16 @@ def _catalogues(fronts: Sequence[Front]) -> list[Section]:
         notes = [f"{source}.", *([f"SHA-256: {own.sha256}"] if own.sha256 else [])]
         sections += [Section(title=f"The catalogue of {name}", notes=notes), Section(columns)]
     return sections
+
+
+def _arrays(front: Front) -> list[Section]:
+    """A table for each name that has long arrays in the problem, with a row for each element."""
+    tables: dict[str, dict[str, np.ndarray]] = {}
+    for title, values in front.arrays.items():
+        name, _, what = title.rpartition(": ")
+        elements = np.array([front.shown(each) for each in element_names(name, len(values))])
+        tables.setdefault(name, {"element": elements})[what] = values
+    return [Section(columns, titled(name, front.units)) for name, columns in tables.items()]
 
 
 def _title(front: Front) -> str:
@@ -89,8 +104,7 @@ def _values(front: Front) -> Section:
 def _constraints(front: Front) -> Section:
     """A row for each constraint or element, and a last one for any system that the target is on."""
     check, row = _check(front)
-    own = front.targets != front.beta if front.own_targets is None else front.own_targets
-    members = front.system & (front.targets > 0) & ~own
+    members = front.system & (front.targets > 0) & ~front.has_own_target
     targets = np.where((front.targets > 0) & ~members, front.targets, np.nan)
     nothing = np.full(len(targets), np.nan)
     system_index = np.nan if front.beta_system is None else front.beta_system[0]
@@ -105,6 +119,8 @@ def _constraints(front: Front) -> Section:
         "first-order index β": (_indices(front, check, row), system_index, _INDEX),
     }
     notes = ["worst g: the constraint's worst value at its target, which is safe at or below zero."]
+    if "β" in front.units.values():
+        notes.append("Where its unit is β, it is the target less the index.")
     notes.append("A constraint without a target is a member of the system, or holds at the means.")
     if check is None:
         estimate = nothing if front.pf_estimate is None else front.pf_estimate[0]
@@ -120,11 +136,7 @@ def _constraints(front: Front) -> Section:
             "verdict": (verdicts, check.findings(row)[0].verdict if members.any() else "", ""),
         }
         notes += [f"{claims.verdict(check, row)} The method was “{check.method}”.", check.rule]
-    notes += [
-        front.shown(f"{name} is likeliest to fail by {cuts[0]}.")
-        for name, cuts in front.likeliest.items()
-        if cuts[0] != name
-    ]
+    notes += [front.shown(claims.likeliest(name, cuts)) for name, cuts in front.likeliest.items()]
     columns = {
         header: np.array([*each, whole] if members.any() else each)
         for header, (each, whole, _) in table.items()
@@ -136,9 +148,9 @@ def _indices(front: Front, check: Verification | None, row: int) -> Floats:
     """The first-order indices: all from a verification, or else those that the optimisation has found."""
     if check is not None:
         return np.where(front.targets > 0, check.beta_form[row], np.nan)
-    # Calibration and a surrogate's allowance may each have moved a limit, so that it lies at another index.
-    exact = front.binding[0] & (front.targets > 0) & (not front.settings.get("calibrate"))
-    indices = np.where(exact, front.working[0], np.nan)
+    if front.settings.get("calibrate"):  # its limits and its events' indices are those of sampling
+        return np.full(len(front.constraints), np.nan)
+    indices = np.where(front.binding[0] & (front.targets > 0), front.working[0], np.nan)
     for name, index in zip(
         front.events, () if front.event_betas is None else front.event_betas[0], strict=True
     ):
@@ -168,8 +180,8 @@ def _design_points(front: Front) -> Section | None:
     notes = [
         "The design point is the likeliest way in which the constraint fails. A variable's importance is its "
         "share α² of that risk.",
-        "Variables that do not bear on a constraint are left out; in a very large result, so are the least "
-        "important.",
+        "A constraint with an index beyond 8 has no design point. Variables that do not bear on a "
+        "constraint are left out; in a very large result, so are the least important.",
     ]
     formats = dict.fromkeys(["mean", "std", "design point"], OWN_FIGURES)
     return Section(columns, _title(front), notes, formats | {"over the mean": _INDEX, "importance": "0.0%"})

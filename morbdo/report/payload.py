@@ -170,6 +170,7 @@ def _events(front: Front) -> list[dict[str, Any]]:
         {
             "name": front.shown(name),
             "index": [f"{index:.2f}" for index in indices],
+            "how": "as calibrated" if front.settings.get("calibrate") else "to first order",
             "members": ["" if cut == name else front.shown(cut) for cut in front.likeliest[name]],
         }
         for name, indices in zip(

@@ -180,7 +180,8 @@ def evidence_tables(fronts: Sequence[Front]) -> list[Table]:
         Column("confirmed", ["yes" if e.confirmed else "no" for e in found.values()], words=True),
     ]
     note = "All in β. The error is that of the last true runs, which were predicted before they were made."
-    return [Table("The surrogate's evidence", columns, [note])] if found else []
+    shared = "The true runs include those made for a sweep's earlier fronts, which count with those."
+    return [Table("The surrogate's evidence", columns, [note, shared])] if found else []
 
 
 def settings_table(front: Front) -> Table:

@@ -27,7 +27,8 @@ class Assessment(Labelled):
         Each constraint's target β; zero for one that is taken at the means.
     G
         designs × constraints: the highest g in the ball ‖u‖ ≤ β of standard normal space. It is safe at or
-        below zero, and infinite where the constraint has no value at the worst point.
+        below zero, and infinite where the constraint has no value at the worst point. That of a system, or of
+        a constraint with a discrete variable, is its target less its index.
     converged
         designs × constraints: whether the search for that point converged.
     meets

@@ -28,7 +28,7 @@ def whole_names(names: Sequence[str]) -> Iterator[tuple[str, int | None]]:
         place += size or 1
 
 
-def spans(names: Sequence[str]) -> dict[str, int | slice]:
+def places_by_name(names: Sequence[str]) -> dict[str, int | slice]:
     """Each scalar's name → its index in `names`, and each array's name → the slice of its elements."""
     found: dict[str, int | slice] = {}
     place = 0
@@ -44,7 +44,7 @@ def grouped(names: Sequence[str], long: int = LONG) -> dict[str, Ints]:
     An array of more than `long` elements is one entry. Every other scalar or element has its own.
     """
     found: dict[str, Ints] = {}
-    for name, span in spans(names).items():
+    for name, span in places_by_name(names).items():
         places = np.arange(span.start, span.stop) if isinstance(span, slice) else np.array([span])
         found |= {name: places} if len(places) > long else {names[i]: i[None] for i in places}
     return found
@@ -58,7 +58,7 @@ def unit_of(name: str, units: Mapping[str, str]) -> str:
 def those_binding(constraints: Sequence[str], binding: Bools) -> list[str]:
     """The constraints that bind: a scalar by its name, and an array as ``yielding: 7 of 500 bind``."""
     found = []
-    for name, span in spans(constraints).items():
+    for name, span in places_by_name(constraints).items():
         if count := int(np.count_nonzero(binding[span])):
             size = np.size(binding[span])
             tally = f"{name}: {count:,} of {size:,} {'binds' if count == 1 else 'bind'}"

@@ -25,7 +25,7 @@ from morbdo.results.catalogues import CatalogueRecord
 from morbdo.results.choice import column_numbers, in_beta, knee, signs, within
 from morbdo.results.comparison import Comparison
 from morbdo.results.design_points import DesignPoints
-from morbdo.results.elements import design_values, labelled, spans
+from morbdo.results.elements import design_values, labelled, places_by_name
 from morbdo.results.surrogate import Evidence
 from morbdo.results.verification import Verification
 from morbdo.tables.write import Columns, distinct, named, stacked
@@ -195,6 +195,7 @@ class Front(_Fronts, NumberedDesigns):
         designs × objectives: the objectives. One that is maximised keeps its own sign.
     G
         designs × constraints: each constraint's worst value at its target. It is safe at or below zero.
+        That of a system, or of a constraint with a discrete variable, is its target less its index.
     variables, objectives, constraints
         The names of the columns of X, F and G.
     maximized
@@ -239,6 +240,8 @@ class Front(_Fronts, NumberedDesigns):
         An array's name → the labels of its elements, as the problem gave them.
     catalogues
         The name of each `Catalogue` → its rows' properties, and the name and hash of its file.
+    arrays
+        The long arrays of numbers in the problem, which `description` cuts short.
     own_targets
         For each constraint, whether it has a target of its own in place of the run's.
     design_points
@@ -316,6 +319,7 @@ class Front(_Fronts, NumberedDesigns):
     event_betas: Annotated[Floats | None, Shape("X", "events")] = None
     likeliest: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     catalogues: Mapping[str, CatalogueRecord] = field(default_factory=dict)
+    arrays: Mapping[str, Floats] = field(default_factory=dict)
     own_targets: Annotated[Bools | None, Shape("constraints")] = None
     design_points: DesignPoints | None = None
 
@@ -333,8 +337,9 @@ class Front(_Fronts, NumberedDesigns):
         for names, table in ((self.variables, self.X), (self.objectives, self.F), (self.constraints, self.G)):
             if name in names:
                 return table[:, names.index(name)]
-            if name in (places := spans(names)):
-                return table[:, places[name]]
+            if name in (places := places_by_name(names)):
+                labels = self.labels.get(f"{name}[0]") if names is self.variables else None
+                return labelled(table[:, places[name]], labels) if labels else table[:, places[name]]
             known += places
         if name in (columns := self.columns()):
             return columns[name]
@@ -344,6 +349,11 @@ class Front(_Fronts, NumberedDesigns):
     def system(self) -> bool:
         """Whether it was solved with ``system=True``."""
         return bool(self.settings.get("system"))
+
+    @property
+    def has_own_target(self) -> Bools:
+        """`own_targets`; or for a result that was saved without them, which targets are not the run's."""
+        return self.targets != self.beta if self.own_targets is None else self.own_targets
 
     @property
     def importance(self) -> Floats | None:

@@ -125,11 +125,23 @@ class Sensitivity(NumberedDesigns):
         If none binds, that first one alone is given. Constraints without scatter are left out, and so are
         those without a target unless no constraint has one.
         """
-        order = np.argsort(np.round(self.beta_form[design] - self.targets, 2), kind="stable")
-        order = order[self.importance[design, order].any(axis=1)]
-        order = order[(self.targets[order] > 0) | ~self.targets[order].any()]
+        order = self._nearest_first(design)
         binding = order[self.binding[design, order]]
         return binding if len(binding) else order[:1]
+
+    def of_interest(self, design: int) -> Ints:
+        """The constraints that bind, and the systems. If none binds, as with a catalogue, it is the nearest
+        element of each constraint instead."""
+        order = self._nearest_first(design)
+        stems = np.array([split_element(self.constraints[j])[0] for j in order], dtype=str)
+        if not self.binding[design, order].any():
+            return order[np.sort(np.unique(stems, return_index=True)[1])]
+        return order[self.binding[design, order] | np.isin(stems, list(self.likeliest))]
+
+    def _nearest_first(self, design: int) -> Ints:
+        order = np.argsort(np.round(self.beta_form[design] - self.targets, 2), kind="stable")
+        order = order[self.importance[design, order].any(axis=1)]
+        return order[(self.targets[order] > 0) | ~self.targets[order].any()]
 
     def columns(self) -> Columns:
         """Header → values: the contents of `to_frame` and of the CSV file.
@@ -137,7 +149,7 @@ class Sensitivity(NumberedDesigns):
         The headers are ``name`` if the designs have names, the design variables, the objective,
         ``price_of_beta`` and ``price_of_scatter_<variable>``. Each constraint adds ``beta_form_<constraint>``
         and, for each variable that it depends on, ``importance_``, ``design_point_``, ``dbeta_dmean_`` and
-        ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the `governing` elements are given.
+        ``dbeta_dstd_<constraint>_<variable>``. Of a long array only the elements `of_interest` are given.
         With characteristic values there are also ``characteristic_<variable>`` and ``partial_factor_…``.
         """
         prices = {"price_of_beta": self.price_of_beta}
@@ -156,7 +168,7 @@ class Sensitivity(NumberedDesigns):
             (list(prices), "f_", list(prices.values())),
         ]
         shown = {int(places[0]) for places in grouped(self.constraints).values() if len(places) == 1}
-        for j in sorted(shown.union(*(self.governing(design).tolist() for design in range(len(self))))):
+        for j in sorted(shown.union(*(self.of_interest(design).tolist() for design in range(len(self))))):
             figures = {f"beta_form_{self.constraints[j]}": self.beta_form[:, j]}
             for i in np.flatnonzero(self.importance[:, j].any(axis=0)):
                 pair = f"{self.constraints[j]}_{self.random_variables[i]}"

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from morbdo.arrays import Floats, Ints, norms, ratio
+from morbdo.probability.standard_normal import sobol_uniforms
 from morbdo.reliability.sampling.importance import Mixture
 from morbdo.robust.quadrature import QUADRATURE, Quadrature, SourceValues, random_test_points, refine
 
@@ -89,9 +90,8 @@ class TailSample:
     @cached_property
     def _sample(self) -> tuple[Floats, Floats]:
         """The points, shape (size, axes), and the probability that each stands for."""
-        from scipy.stats import qmc
 
-        uniform = qmc.Sobol(self.axes + 1, seed=0).random(self.size) + 2.0**-31  # never quite 0
+        uniform = sobol_uniforms(self.size, self.axes + 1)
         z, centres = special.ndtri(uniform[:, :-1]), np.reshape(self.centres, (-1, self.axes))
         mixture = Mixture(centres, self.beta, near=np.ones(len(centres)), defensive=(0.0, 0.5))
         # The last coordinate picks each point's component.

@@ -7,11 +7,15 @@ import numpy as np
 
 from morbdo import checks
 from morbdo.arrays import Floats, Ints
+from morbdo.errors import ProblemError
 from morbdo.evaluation.evaluator import Evaluator
 from morbdo.evaluation.model import Model
+from morbdo.probability.foreign import MAX_STATES, joint_states
 from morbdo.problem.statistics import Estimate, Statistic
 from morbdo.robust.estimator import CHANGED, Z_95, Estimator, tested_designs
 from morbdo.robust.quadrature import Quadrature, refine
+
+_NEGLIGIBLE = 1e-10  # a state of discrete variables with a smaller probability is left out
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,11 @@ class Std(Moments):
 
 
 class MomentEstimator(Estimator):
-    """Takes the moments from one quadrature for all designs, which `update` enlarges if it is too rough."""
+    """Takes the moments from one quadrature for all designs, which `update` enlarges if it is too rough.
+
+    Discrete variables are summed over: the quadrature is taken in each of their joint states k, and
+    μ = Σ pₖ μₖ and σ² = Σ pₖ (σₖ² + (μₖ − μ)²).
+    """
 
     _error_unit = " of a standard deviation"
 
@@ -88,16 +96,46 @@ class MomentEstimator(Estimator):
         super().__init__(evaluator, response, sign)
         self._of_mean, self._of_std = weights
         self.sized_like_source = self._of_mean != 0
-        self._rule = Quadrature(int(self._axes.sum()))
+        discrete = evaluator.problem.space.transform.discrete
+        axes = np.flatnonzero(self._axes).tolist()
+        self._discrete = np.array([axis in discrete for axis in axes], dtype=bool)  # among the source's axes
+        normals, chances, beyond = joint_states(discrete[axis] for axis in axes if axis in discrete)
+        if beyond > _NEGLIGIBLE:
+            raise ProblemError(
+                f"The objective {evaluator.problem.responses[response].name!r} depends on more than "
+                f"{MAX_STATES} states of discrete variables. State one with many values as a continuous one."
+            )
+        kept = chances > _NEGLIGIBLE
+        self._states, self._chances = normals[kept], chances[kept] / chances[kept].sum()
+        self._rule = Quadrature(int((~self._discrete).sum()))
+
+    def _in_every_state(self, u: Floats, designs: int) -> Floats:
+        """From points on the continuous axes to the shape (designs, states × points, the source's axes).
+
+        `u` is (points, axes), or (designs × states, points, axes) if they are not shared.
+        """
+        shape = designs, len(self._states), u.shape[-2]
+        full = np.empty((*shape, len(self._discrete)))
+        full[..., ~self._discrete] = u if u.ndim == 2 else u.reshape(*shape, u.shape[-1])
+        full[..., self._discrete] = self._states[:, None]
+        return full.reshape(designs, shape[1] * shape[2], len(self._discrete))
 
     def place(self, X: Floats) -> tuple[Ints, Floats]:
-        return self._at_every_design(self._rule.points, len(X))
+        return self._at_every_design(self._in_every_state(self._rule.points, 1)[0], len(X))
 
     def reduce(self, owner: Ints, u: Floats, values: Floats, designs: int) -> Floats:
-        mean, std = self._rule.moments(values.reshape(designs, -1))
-        return self._sign * (self._of_mean * mean + self._of_std * std)
+        moments = self._rule.moments(values.reshape(designs * len(self._states), -1))
+        means, deviations = (each.reshape(designs, -1) for each in moments)
+        mean = (means * self._chances).sum(axis=1)
+        std = np.sqrt(((deviations**2 + (means - mean[:, None]) ** 2) * self._chances).sum(axis=1))
+        return np.asarray(self._sign * (self._of_mean * mean + self._of_std * std))
 
     def update(self, model: Model, X: Floats, accumulate: bool) -> float:
         before, tested = self._rule, X[tested_designs(model, X)]
-        self._rule, self.error = refine(before, lambda u: self._sample(tested, u))
+
+        def source(u: Floats) -> Floats:
+            """To the quadrature, each state of each design is a design."""
+            return self._sample(tested, self._in_every_state(u, len(tested))).reshape(-1, u.shape[-2])
+
+        self._rule, self.error = refine(before, source)
         return 0.0 if self._rule == before else CHANGED

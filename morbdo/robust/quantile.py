@@ -113,6 +113,13 @@ class QuantileEstimator(Estimator):
 
     def __init__(self, evaluator: Evaluator, response: int, sign: float, beta: float) -> None:
         super().__init__(evaluator, response, sign)
+        space = evaluator.problem.space
+        if discrete := [space.random_names[axis] for axis in space.transform.discrete if self._axes[axis]]:
+            raise ProblemError(
+                f"A Quantile cannot depend on the discrete variable {discrete[0]!r}. Minimise a further "
+                "design variable instead, and hold the source below it by a Constraint with "
+                "pf = 1 − the level."
+            )
         self._beta = beta
         self._shifts: _QuantileShifts | None = None
         self._correction: Correction | None = None

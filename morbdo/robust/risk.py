@@ -13,6 +13,7 @@ from morbdo import checks
 from morbdo.arrays import Floats, Ints
 from morbdo.errors import ProblemError
 from morbdo.evaluation.model import Model, RiskEstimator
+from morbdo.probability.standard_normal import normal_density
 from morbdo.problem.statistics import Risk, Source, check_source
 from morbdo.reliability.held_events import HeldEvent
 from morbdo.reliability.indices import HORIZON
@@ -162,7 +163,7 @@ class Formula(RiskEstimator):
 
     def by_deviation(self, x: Floats) -> Floats:
         by_index = self.formula(*self.arguments(x[None]))[1][0]
-        return np.asarray(by_index @ np.array([event.drivers(x)[3] for event in self.events]))
+        return np.asarray(by_index @ np.array([event.drivers(x).by_deviation for event in self.events]))
 
     def sampled(self, x: Floats, effort: Effort, seed: int) -> Floats:
         self.update(x[None])
@@ -191,7 +192,7 @@ class _Cost(Formula):
 
     def formula(self, indices: Floats, terms: Floats) -> tuple[Floats, Floats, Floats]:
         by_term = np.column_stack([np.ones(len(terms)), special.ndtr(-indices)])
-        density = np.exp(-(indices**2) / 2) / np.sqrt(2 * np.pi)
+        density = normal_density(indices)
         return (by_term * terms).sum(axis=1), -terms[:, 1:] * density, by_term
 
 

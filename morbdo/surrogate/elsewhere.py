@@ -7,6 +7,8 @@ models, and a test or a screening with a point missing is made again. When the t
 written.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -14,19 +16,31 @@ from morbdo.arrays import Floats, Ints, ratio
 from morbdo.surrogate.folder import Returned
 from morbdo.surrogate.models.emulator import Emulator
 
-#: A run stands for a point if no input differs by more than this share of its range, or by more than rounding
-#: to three digits does.
-_NEAR, _THREE_DIGITS = 0.02, 0.005
-#: A value is suspect if it lies this many kriging deviations from its prediction, and is also wrong by half
-#: of the greater of the two, and by a tenth of the output's usual size.
-_SUSPECT = 6.0
-#: In the first table, which nothing predicts: if it is this factor from the median of an output of one sign.
-_SUSPECT_FACTOR = 300.0
+
+@dataclass(frozen=True)
+class _TableRules:
+    #: A run stands for a point if no input differs by more than this share of its range,
+    near: float = 0.02
+    #: or by more than this share of its value, as rounding to three digits may.
+    rounding: float = 0.005
+    #: A value is suspect if it lies this many kriging deviations from its prediction,
+    deviations: float = 6.0
+    #: and differs from that by this share of the greater of the two,
+    of_value: float = 0.5
+    #: and by this share of the output's median size.
+    of_usual: float = 0.1
+    #: In the first table, which nothing predicts: this factor from the median of an output of one sign.
+    factor: float = 300.0
+
+
+_RULES = _TableRules()
 
 
 def standing_for(asked: Floats, returned: Floats, known: Floats) -> Ints:
     """For each row `asked` for, its own among those `returned`, or −1. `known` are the earlier runs."""
-    allowed = np.maximum(_NEAR * np.ptp(np.vstack([asked, known]), axis=0), _THREE_DIGITS * np.abs(asked))
+    allowed = np.maximum(
+        _RULES.near * np.ptp(np.vstack([asked, known]), axis=0), _RULES.rounding * np.abs(asked)
+    )
     apart = np.abs(asked[:, None] - returned)
     distance = ratio(apart, allowed[:, None], np.inf).max(axis=2, initial=0, where=apart > 0)
     rows, partners = linear_sum_assignment(np.where(distance <= 1, distance, len(asked) + 1))
@@ -41,12 +55,15 @@ def suspect_values(table: Returned, names: tuple[str, ...], emulator: Emulator |
     if emulator is None:
         expected = np.broadcast_to(np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0), values.shape)
         factor, one_sign = ratio(values, expected, 1.0), ~(values * expected <= 0).any(axis=0)
-        far = one_sign & ((factor > _SUSPECT_FACTOR) | (factor < 1 / _SUSPECT_FACTOR))
+        far = one_sign & ((factor > _RULES.factor) | (factor < 1 / _RULES.factor))
     else:
         mean, std = emulator.predict(table.rows)
-        low, expected, high = (emulator.unwarped(mean + side * _SUSPECT * std) for side in (-1, 0, 1))
+        low, expected, high = (
+            emulator.unwarped(mean + side * _RULES.deviations * std) for side in (-1, 0, 1)
+        )
         least = np.maximum(
-            np.maximum(abs(values), abs(expected)) / 2, np.nanmedian(abs(emulator.values)) / 10
+            _RULES.of_value * np.maximum(abs(values), abs(expected)),
+            _RULES.of_usual * np.nanmedian(abs(emulator.values)),
         )
         far = ((values < np.fmin(low, high)) | (values > np.fmax(low, high))) & (
             abs(values - expected) > least

@@ -73,7 +73,7 @@ class ErrorEstimate:
         self.surrogate, self.X, self.F = surrogate, X, model.F(X)
         targets = np.zeros(len(model.constraints))
         targets[worst.constraint] = worst.beta
-        held = np.isin(worst.constraint, list(model.problem.graph.systems)) & (worst.beta > 0)
+        held = model.is_system(worst.constraint) & (worst.beta > 0)
         worst = worst[np.isfinite(worst.g) & ~held]
         worst = worst[_looked_at(model, worst, rng)]
         self.limits = candidates_at(model, X, worst)
@@ -103,7 +103,7 @@ class ErrorEstimate:
     def screened(self) -> Predictions:
         """Those, and the predictions for the members of systems."""
         principal = self.predictions[: self.principal]
-        return principal[principal.points.response < self.surrogate.model.objectives[0]]
+        return principal[principal.points.response < self.surrogate.model.first_objective]
 
     @property
     def bound(self) -> float:

@@ -106,7 +106,7 @@ class LowerConfidenceBound:
     def _lower_bounds(self, found: Predictions) -> tuple[Floats, Floats]:
         """Mean − σ in β: of the constraints' rows; and of the objectives, shape (designs, objectives)."""
         response, sigma = found.points.response, 1 / EMULATOR.deviations * found.below
-        limit = response < self._model.objectives[0]
+        limit = response < self._model.first_objective
         violation = found.violation[limit]
         equal = np.isin(response[limit], np.flatnonzero(self._model.problem.equalities))
         violation = np.where(equal, np.abs(violation), violation)

@@ -55,7 +55,8 @@ class Folder:
     def __init__(self, function: Function, problem: ReliabilityProblem) -> None:
         assert isinstance(function.target, External)
         self.path, self._sizes, self._problem = function.target.folder, function.target.sizes, problem
-        for name in self._sizes.keys() - function.outputs:
+        if unknown := self._sizes.keys() - function.outputs:
+            name = min(unknown)
             hint = checks.suggestion(name, function.outputs)
             raise ProblemError(f"sizes names {name!r}, which is no output of that External. {hint}")
         self._files: dict[int, list[Path]] = {}
@@ -139,7 +140,8 @@ class Folder:
         cells = zip(*(table.words(name) for name in function.output_names), strict=True)
         failed = np.array([any(map(_CRASH.fullmatch, row)) for row in cells])
         back, labels = failed | np.isfinite(values).all(axis=1), table.run_names()
-        for row, column in np.argwhere(back[:, None] & np.isnan(rows))[:1]:
+        if len(gaps := np.argwhere(back[:, None] & np.isnan(rows))):
+            row, column = gaps[0]
             name = function.input_names[column]
             raise ProblemError(
                 f"{labels[row]} in {path} has no value for {name!r}. Fill it in, or delete the row."

@@ -29,9 +29,8 @@ _DIAGONAL = 0.5**0.5
 #: In β: a run is followed if it is worse than predicted by this and twice its error bound, and is within 2 β
 #: of its limit. A smooth model's error seldom reaches that, even where it extrapolates.
 _SURPRISE = 0.1
-_REACH = (
-    0.1  # in `move_scales`: a screening also serves the designs within this of those that it was made for
-)
+#: In `move_scales`: a screening also serves the designs within this of those that it was made for.
+_REACH = 0.1
 _FOLLOWED = 2  # the most runs that are followed
 _STEP = 0.05  # of β: the step of the differences, short enough to stay on a mode and long enough for noise
 
@@ -58,7 +57,7 @@ def screen(rounds: InfillRounds, limits: Predictions, radii: Floats, blank: Prop
     recorded as the proposal `blank` would be.
     """
     surrogate, limits = rounds.surrogate, limits[~limits.points.nominal]
-    members = surrogate.model.objectives[0] - len(radii)  # of systems, which take the greatest β
+    members = surrogate.model.first_objective - len(radii)  # of systems, which take the greatest β
     radii = np.append(radii, np.full(members, radii.max(initial=0)))
 
     def run(points: Candidates) -> RoundResult | None:

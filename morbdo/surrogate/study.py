@@ -54,10 +54,8 @@ _Result = TypeVar("_Result")
 #: interval's width is left to the prediction error.
 SAMPLING_COV = 0.02
 _LATER_TESTS = 4  # the most fronts of a sweep for whose tests runs are kept back
-_FIRST_ROUNDS, _LATER_ROUNDS = (
-    4,
-    2,
-)  # usual for an `External`: after its first table, and for each later front
+#: The rounds that an `External` usually needs after its first table, and for each later front of a sweep.
+_FIRST_ROUNDS, _LATER_ROUNDS = 4, 2
 
 
 @contextmanager
@@ -93,12 +91,12 @@ def open_study(
                 problem, slow, runs, draw, kriging.batch or runner.budget.workers, objectives
             )
         except BudgetError:
-            raise_if_waiting(runs, "These are the first runs.", _FIRST_ROUNDS)
+            _ask_for_runs(runs, "These are the first runs.", _FIRST_ROUNDS)
             raise
         yield SurrogateStudy(surrogate, kriging, beta, rng)
 
 
-def raise_if_waiting(runs: TrueRuns, standing: str, rounds_left: int, **results: Any) -> None:
+def _ask_for_runs(runs: TrueRuns, standing: str, rounds_left: int, **results: Any) -> None:
     """Raise `RunsNeeded` if a table is to be filled in, with a sentence on how the study is `standing`."""
     if not runs.waiting:
         return
@@ -133,25 +131,25 @@ class SurrogateStudy:
         return self.surrogate.model
 
     def raise_if_waiting(self, rounds: InfillRounds | None = None, later: int = 0, **results: Any) -> None:
-        """If runs are needed, say what for, and about how many rounds remain with so many `later` fronts.
-
-        The error bound usually falls tenfold in a round. A screening and a test follow.
-        """
+        """If runs are needed, say what for, and about how many rounds remain with so many `later` fronts."""
         runs, proposal = self.surrogate.runs, rounds.refused if rounds else self._refused
-        standing, left = f"{counted(runs.total, 'run')} have come back.", _FIRST_ROUNDS
-        if proposal is not None:
-            excess = np.nan_to_num(proposal.bound / self.kriging.tolerance, nan=1.0)
-            standing += f" The error bound is {beta_words(proposal.bound)} in β, for a tolerance of "
-            standing += f"{self.kriging.tolerance:g}."
-            if proposal.purpose is Purpose.TEST:
-                standing, left = f"{standing} These runs test the answer.", 0
-            elif excess <= 1:
-                standing, left = f"{standing} These runs look for what the surrogate has missed.", 1
-            else:
-                left = min(math.ceil(np.log10(excess)), _FIRST_ROUNDS) + (
-                    not (rounds or self._screenings.designs)
-                )
-        raise_if_waiting(runs, standing, left + _LATER_ROUNDS * later, **results)
+        outlook, left = self._outlook(proposal, screening_due=not (rounds or self._screenings.designs))
+        standing = f"{counted(runs.total, 'run')} have come back.{outlook}"
+        _ask_for_runs(runs, standing, left + _LATER_ROUNDS * later, **results)
+
+    def _outlook(self, proposal: Proposal | None, screening_due: bool) -> tuple[str, int]:
+        """What the runs of a `proposal` are for, and about how many rounds will follow them."""
+        if proposal is None:
+            return "", _FIRST_ROUNDS
+        tolerance = self.kriging.tolerance
+        bound = f" The error bound is {beta_words(proposal.bound)} in β, for a tolerance of {tolerance:g}."
+        if proposal.purpose is Purpose.TEST:
+            return f"{bound} These runs test the answer.", 0
+        if not proposal.bound > tolerance:
+            return f"{bound} These runs look for what the surrogate has missed.", 1
+        # The error bound usually falls tenfold in a round.
+        left = math.ceil(min(np.log10(proposal.bound / tolerance), _FIRST_ROUNDS))
+        return bound, left + 1 if screening_due else left
 
     def find_front(
         self,

@@ -30,7 +30,7 @@ from morbdo.tables.header import Header, Wanted, find_header
 from morbdo.tables.summaries import NO_SPECIMEN, TOTAL, row_label, skipped, summaries
 
 #: The sheets of morbdo's own workbooks that describe a chosen design to people, and are not for reading back.
-RECORD_SHEETS = "Design", "Constraints", "Design points", "Catalogues"
+RECORD_SHEETS = "Design", "Constraints", "Design points", "Catalogues", "Arrays"
 
 
 class InputTable(Protocol):

@@ -268,3 +268,34 @@ def test_in_a_front_and_through_a_saved_result(kind, surrogate, tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(morbdo.ProblemError, match=message):
         make()
+
+
+@pytest.mark.parametrize("scatter", [0.1, 0.0])
+def test_moments_sum_over_a_rare_state(scatter):
+    variables = {"d": morbdo.Design(5, 9), "n": stats.bernoulli(0.002), "q": morbdo.Normal(0, 1)}
+    quantities = {"y": (lambda d, n, q: d + 100 * n + scatter * q) if scatter else (lambda d, n: d + 100 * n)}
+    problem = morbdo.ReliabilityProblem(variables, {"f": morbdo.Mean("y", plus=1)}, quantities=quantities)
+    assert morbdo.solve(problem)["f"][0] == pytest.approx(
+        5.2 + np.hypot(100 * np.sqrt(0.002 * 0.998), scatter)
+    )
+    with pytest.raises(morbdo.ProblemError, match="Quantile cannot depend on the discrete variable 'n'"):
+        morbdo.solve(
+            morbdo.ReliabilityProblem(variables, {"f": morbdo.Quantile("y", 0.9)}, quantities=quantities)
+        )
+
+
+@pytest.mark.may_warn("which are few")
+def test_a_predictive_lognormal_has_the_copula_of_its_plain_fit():
+    values = np.array([31.5, 33.2, 29.8, 32.4, 34.0, 30.9, 32.7, 31.1])
+    plain, wide = morbdo.LogNormal.fit(values), morbdo.LogNormal.fit(values, predictive=True)
+    problem = morbdo.ReliabilityProblem(
+        {"d": morbdo.Design(-9, 9), "c": morbdo.Normal(0, 1), "phi": wide},
+        {"d": "d"},
+        {"g": lambda d, c: c - d},
+        correlation={("c", "phi"): -0.4},
+    )
+    cov, logs = plain.std / plain.mean, np.log(values)
+    z = 3 * -0.4 * cov / np.sqrt(np.log1p(cov**2))  # of phi, where c is at 3
+    expected = np.exp(logs.mean() + logs.std(ddof=1) * np.sqrt(9 / 8) * stats.t.ppf(stats.norm.cdf(z), 7))
+    assert morbdo.assess(problem, [[3]]).worst_points[0, 0] == pytest.approx([3, expected], rel=1e-4)
+    assert "Student's t of 7 degrees" in morbdo.solve(problem).description[2].text

@@ -106,6 +106,7 @@ def test_the_catalogue_is_recorded_as_it_was_when_the_problem_was_solved(tmp_pat
     morbdo.solve(problem).save(tmp_path / "result.json")
     front = morbdo.load(tmp_path / "result.json")
     rows = sheet(front, tmp_path, "Catalogues")
+    assert front["rod"].tolist() == [["M16", "M12"]]
     assert [row["picked"] for row in rows] == ["yes", "yes", None]
     assert rows[1] == {"label": "M16", "picked": "yes", "area (mm2)": 157, "price": 2}
     cells = [cell for row in load_workbook(tmp_path / "design.xlsx")["Catalogues"] for cell in row]
@@ -121,3 +122,18 @@ def test_a_design_point_of_no_variable_is_damage(tmp_path):
     file.write_text(json.dumps(document))
     with pytest.raises(morbdo.ProblemError, match="a design point refers"):
         morbdo.load(file)
+
+
+def test_long_arrays_are_given_in_full_and_a_constraint_has_the_unit_of_what_it_limits(tmp_path):
+    spans = tuple(range(1, 15))
+    problem = ReliabilityProblem(
+        {"d": Design(0, 99), "span": spans, "q": Normal(1, 0.1)},
+        {"size": "d"},
+        {"g": Constraint("moment", upper="d")},
+        quantities={"moment": lambda q, span: q * span},
+        units={"moment": "kNm"},
+    )
+    morbdo.solve(problem).save(tmp_path / "result.json")
+    front = morbdo.load(tmp_path / "result.json")
+    assert tuple(row["value"] for row in sheet(front, tmp_path, "Arrays")) == spans
+    assert {row["unit"] for row in sheet(front, tmp_path, "Constraints")} == {"kNm"}

@@ -126,3 +126,31 @@ def test_the_worked_example_is_safer_against_the_graver_loss():
 def test_mistakes_are_named(make, message):
     with pytest.raises(morbdo.ProblemError, match=message):
         make()
+
+
+def test_the_least_expected_cost_of_a_system_counts_as_an_optimum():
+    problem = morbdo.ReliabilityProblem(
+        {
+            "d": morbdo.Design(60, 140),
+            "k": morbdo.LogNormal(1, cov=0.12, size=6),
+            "T": morbdo.Gumbel(3700, 500),
+        },
+        {"total": morbdo.ExpectedCost(lambda d: 2.4e-4 * d**2, {"drift": 200})},
+        {"drift": morbdo.Parallel(lambda d, k, T: T - 0.8 * k * d**2, failures=2)},
+    )
+    assert morbdo.sensitivity(problem, morbdo.solve(problem, 2)).price_of_beta[0] == 0
+
+
+def test_members_are_numbered_as_they_are_stated():
+    def member(shift):
+        def margin(d, u):
+            return u + shift - d
+
+        return margin
+
+    system = morbdo.Series(morbdo.Parallel(member(-1), lambda d, u: u - d), member(2))
+    problem = morbdo.ReliabilityProblem(
+        {"d": morbdo.Design(0, 9), "u": morbdo.Normal(0, 1)}, {"d": "d"}, {"s": system}
+    )
+    front = morbdo.solve(problem)
+    assert (front.likeliest["s"], front.units["s"]) == (("s (member 3)",), "β")

@@ -242,6 +242,7 @@ def read_runs(path: Any) -> list[RunHistory]:
         with closing(Store(path, read_only=True)) as store:
             if store.query("SELECT 1 FROM evaluations WHERE function NOT IN (SELECT id FROM functions)"):
                 raise store.damaged("an evaluation belongs to no function")
+            # Derivatives can be large, so they are not even read.
             of_values = (each for each in store.namespaces() if not each.name.endswith(JACOBIAN))
             found = [RunHistory(each, list(store.evaluations(each.id))) for each in of_values]
     except Damaged:

@@ -13,9 +13,8 @@ from morbdo.evaluation.model import Model
 from morbdo.reliability.mpp.points import Points
 
 _GOLDEN_RATIO = 0.618034  # its multiples modulo 1 are evenly spread, however many are taken
-_INCONSISTENT = (
-    1e-6  # a least-distance residual below this means that there is no point, or only a remote one
-)
+#: A least-distance residual below this means that there is no point, or only a remote one.
+_INCONSISTENT = 1e-6
 
 
 def into_ball(u: Floats, beta: Floats | float) -> Floats:

@@ -93,11 +93,8 @@ class _SharedBall:
         found = self._climb(found, highest[self._beats(highest, found)])
 
         rows, probe, start = np.arange(len(members)), np.zeros(len(members), dtype=np.intp), highest.u
-        predicted, excess, doubtful = (
-            np.full(g.shape, -np.inf),
-            np.full(len(rows), np.inf),
-            members.g > np.inf,
-        )
+        predicted, excess = np.full(g.shape, -np.inf), np.full(len(rows), np.inf)
+        doubtful = np.zeros(len(members), dtype=bool)
         for _ in range(_THRESHOLDS.planes):
             gradient, at = self._gradients(rows, probe), self._x[probe]
             level = g[probe, rows] - dots(gradient, at)

@@ -176,8 +176,8 @@ function cappedOut(design) {
 
 /** Each system and priced failure: its index, and the members that fail in its likeliest failure. */
 function eventLines({ front, place }) {
-  return front.events.flatMap(({ name, index, members }) => [
-    line(`β of ${name}, to first order`, index[place]),
+  return front.events.flatMap(({ name, index, how, members }) => [
+    line(`β of ${name}, ${how}`, index[place]),
     ...(members[place] ? [aside(`likeliest to fail by ${members[place]}`)] : []),
   ]);
 }
