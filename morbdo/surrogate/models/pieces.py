@@ -1,7 +1,7 @@
 """An output with kinks, modelled as the greatest or the least of a few smooth pieces.
 
 The greatest stress in a part is such an output, and no stationary kernel suits it. The runs are first
-partitioned by max-affine regression (Magnani and Boyd, 2009). Then two steps alternate: a kriging model is
+partitioned by fitting the greatest of a few planes to them. Then two steps alternate: a kriging model is
 fitted to each part, and each run moves to the piece that predicts it best. A model's *score* is the mean log
 predictive density of the runs, each left out in turn.
 
@@ -12,8 +12,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from morbdo.arrays import Floats, Ints
+from morbdo.arrays import Floats, Ints, ratio
 from morbdo.surrogate.models.kriging import GaussianProcess, Hyperparameters, Sites, factorised, fit
 from morbdo.surrogate.models.transforms import Warps
 
@@ -30,9 +31,14 @@ class PieceRules:
     penalty: float = 0.7
     #: The degrees of freedom of the predictive density. Its tails are heavy, lest one wild run decide.
     student_degrees: float = 3.0
-    #: Max-affine regression: its random starts for each side, and the most iterations from each.
-    starts: int = 12
-    iterations: int = 12
+    #: The fit of the planes: its random starts for each side, and the Gauss–Newton steps from each.
+    starts: int = 8
+    iterations: int = 30
+    #: The width over which the planes blend, at the first step and the last, in residuals of a single plane.
+    widths: tuple[float, float] = (1.0, 0.1)
+    #: Marquardt's damping of those steps; and the residual, in medians, at which a run's weight is halved.
+    damping: float = 0.01
+    outlier: float = 3.0
     #: The most times that the pieces are fitted and the runs reassigned.
     refits: int = 4
 
@@ -106,8 +112,10 @@ def find_pieces(
     sites = Sites(rows, single.kernel.logarithmic)
     most = min(PIECES.most_pieces, len(rows) // (sites.Z.shape[1] + PIECES.spare_runs))
     for count in range(2 if last is None else len(last.pieces), most + 1):
-        labels, side = _max_affine(sites.trend(sites.Z), z[:, 0] * (warp.sign[0] or 1), count)
-        found = _alternate(rows, y, labels, side, [None] * count, multistart=True)
+        labels, side = _partition(sites.Z, z[:, 0] * (warp.sign[0] or 1), count)
+        if not labels.any():
+            continue
+        found = _alternate(rows, y, labels, side, [None] * (labels.max() + 1), multistart=True)
         if found is not None and found.score > best_score:
             best, best_score = found, found.score
     return best
@@ -149,25 +157,47 @@ def _alternate(
     return best
 
 
-def _max_affine(regressors: Floats, z: Floats, count: int) -> tuple[Ints, float]:
-    """The labels and side of the greatest or least of `count` planes that fits z best, in absolute error."""
-    rng, fewest = np.random.default_rng(len(z)), regressors.shape[1] - 1 + PIECES.spare_runs
-    best, least = (np.zeros(len(z), dtype=np.intp), 1.0), np.inf
+def _partition(Z: Floats, z: Floats, count: int) -> tuple[Ints, float]:
+    """The labels and side of the greatest or least of `count` planes that fits z best over the inputs Z.
+
+    A plane with too few runs for a piece gives them up to the others. All labels are zero if one is left.
+    """
+    # The runs crowd about the answer, so they are scaled by their typical distance and not by their range.
+    Z = Z - np.median(Z, axis=0)
+    regressors = np.column_stack([np.ones(len(Z)), ratio(Z, np.abs(Z).mean(axis=0) * Z.shape[1] ** 0.5)])
+    rng, plane = np.random.default_rng(len(z)), np.linalg.lstsq(regressors, z)[0]
+    scale = float(np.median(np.abs(z - regressors @ plane))) or 1.0
+    fits = []
     for side in (1.0, -1.0) * PIECES.starts:
-        centres = regressors[rng.choice(len(z), count, replace=False)]
-        labels = ((regressors[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
-        for _ in range(PIECES.iterations):
-            if np.bincount(labels, minlength=count).min() < 2:
-                break
-            slopes = [np.linalg.lstsq(regressors[labels == k], z[labels == k])[0] for k in range(count)]
-            planes = side * regressors @ np.transpose(slopes)
-            before, labels = labels, planes.argmax(axis=1)
-            error = np.abs(side * planes.max(axis=1) - z).sum()
-            if error < least and np.bincount(labels, minlength=count).min() >= fewest:
-                best, least = (labels, side), error
-            if (labels == before).all():
-                break
-    return best
+        start = side * plane + scale * rng.standard_normal((count, len(plane)))
+        heights = regressors @ _softmax_affine(regressors, side * z, start, scale).T
+        # The root of each error, so that many runs which fit well outweigh a few far ones which do not.
+        fits.append((np.sqrt(np.abs(heights.max(axis=1) - side * z)).sum(), side, heights))
+    _, side, heights = min(fits, key=lambda fit: fit[0])
+    while heights.shape[1] > 1:
+        sizes = np.bincount(heights.argmax(axis=1), minlength=heights.shape[1])
+        if sizes.min() >= Z.shape[1] + PIECES.spare_runs:
+            break
+        heights = np.delete(heights, sizes.argmin(), axis=1)
+    return heights.argmax(axis=1), side
+
+
+def _softmax_affine(regressors: Floats, z: Floats, planes: Floats, scale: float) -> Floats:
+    """Fit z ≈ w log Σₖ exp(aₖ · x / w) from these `planes` aₖ, while the width w shrinks towards a kink.
+
+    This is the softmax-affine fit of Hoburg, Kirschen and Abbeel (2016). Every run pulls on every plane at
+    first, which escapes most of the local minima in which a fit of the plain maximum is caught.
+    """
+    for width in scale * np.geomspace(*PIECES.widths, PIECES.iterations):
+        heights = regressors @ planes.T / width
+        shares, residuals = special.softmax(heights, axis=1), z - width * np.logaddexp.reduce(heights, axis=1)
+        weights = 1 / (1 + ratio(residuals, PIECES.outlier * np.median(np.abs(residuals))) ** 2)
+        jacobian = (shares[:, :, None] * regressors[:, None, :]).reshape(len(z), -1)
+        normal = (jacobian.T * weights) @ jacobian
+        damping = PIECES.damping * (normal.diagonal() + 1e-9 * normal.trace())
+        step = np.linalg.solve(normal + np.diag(damping), jacobian.T @ (weights * residuals))
+        planes = planes + step.reshape(planes.shape)
+    return planes
 
 
 def _unwarped(warp: Warps, z: Floats, variance: Floats) -> tuple[Floats, Floats]:
