@@ -19,6 +19,7 @@ from morbdo.optimize.calibration import Calibration
 from morbdo.optimize.capped import find_front_within_caps, stop_cause
 from morbdo.optimize.cost import front_size
 from morbdo.optimize.outcome import Examination, Outcome
+from morbdo.optimize.series import front_of_series
 from morbdo.optimize.shifts import Targets, along_front
 from morbdo.optimize.state import Setting
 from morbdo.reliability.certify import worst_points
@@ -40,6 +41,8 @@ class RoundSettings:
 
     #: Rounds, at most. Two to four are usual.
     max_rounds: int = 8
+    #: A system's front that is not on target after so many, or whose cycles fail, is solved as a `Series`.
+    series_rounds: int = 3
     #: An uncalibrated system whose design variables are all discrete gets so many more at the start. In
     #: these the new targets hold at the examined designs alone, so a round just rules out those that missed.
     exclusion_rounds: int = 12
@@ -177,6 +180,7 @@ class _TargetRounds:
     system: System | None
     calibration: Calibration | None
     objective: int | None = None  #: the one objective for which the system's target is allocated, if not all
+    tried_series: bool = False
 
     def run(self, first: Outcome) -> Outcome:
         """The safe designs that the rounds come to from the `first` solution, with any warnings."""
@@ -215,9 +219,12 @@ class _TargetRounds:
             proposal = self._take_in(state)
             while (status := termination(state)) is RoundStatus.RUNNING:
                 assert proposal is not None
-                state.front = self._solve(
-                    state.front, proposal, isolated=state.rounds <= state.exclusion_rounds
-                )
+                unsettled = state.rounds >= ROUNDS.series_rounds or not state.front.converged
+                if unsettled and self._series_may_help:
+                    state.front = self._solve_as_series(state.front)
+                else:
+                    isolated = state.rounds <= state.exclusion_rounds
+                    state.front = self._solve(state.front, proposal, isolated)
                 proposal = self._take_in(state)
         except (BudgetError, KeyboardInterrupt) as error:
             state.aborted = stop_cause(model, error)
@@ -319,6 +326,21 @@ class _TargetRounds:
             working = (working + present) / 2
         return new
 
+    @property
+    def _series_may_help(self) -> bool:
+        """It is tried once, for a continuous front, and needs room that a cap may not leave."""
+        model = self.setting.model
+        is_front = len(model.objectives) > 1 and bool(model.space.continuous.all())
+        return is_front and not (
+            self.calibration or self.tried_series or model.budget.left < model.budget.spent
+        )
+
+    def _solve_as_series(self, front: Outcome) -> Outcome:
+        assert self.system is not None
+        self.tried_series = True
+        with self.setting.model.budget.within_share(of=ROUNDS.later_parts):
+            return front_of_series(self.setting, self.system, front)
+
     def _solve_from_closest(self, empty: Outcome) -> Outcome:
         """Where first order admits no design, sample the closest one, and solve again if that is safe."""
         model, X, stated = self.setting.model, empty.closest[None], empty.targets.stated
@@ -333,9 +355,9 @@ class _TargetRounds:
         """After the rounds: warn of MPPs that β_sys omits, and of a part of the front that they cannot reach.
 
         Objectives may agree at any fixed working targets, and compete only in how the target is allocated.
-        The search then finds one design where there is a front. If only one was kept, each such objective
-        gets rounds of its own, which add its end of that front. Needed by
-        test_objectives_that_compete_for_the_shares_alone_get_their_ends_and_a_warning.
+        The search then finds one design where there is a front. A `Series` finds all of it. Where that
+        cannot be used and only one design was kept, each such objective gets rounds of its own, which add its
+        end of that front.
         """
         model, before_ends, stopped, warnings = self.setting.model, kept, kept.stopped, []
         if not self.calibration:
@@ -347,6 +369,10 @@ class _TargetRounds:
         try:
             with self.setting.ledger.phase("certification", following=True):
                 competing = allocation.competing_objectives(system, model, kept, self._planes)
+            if competing and self._series_may_help:
+                whole, status = self._iterate(self._solve_as_series(kept))
+                if status is RoundStatus.ON_TARGET:
+                    return whole.kept, warnings
             if competing:
                 warnings.append(_missing_front_note(model, competing))
             for objective in competing:

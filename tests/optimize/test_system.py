@@ -4,6 +4,7 @@ import moocore
 import numpy as np
 import outside
 import pytest
+from hard_cases import problems
 from risk_problems import TARGET, alike, beam, least
 from scipy import optimize, stats
 
@@ -174,15 +175,40 @@ def two_margins(objectives):
     )
 
 
-def test_objectives_that_compete_for_the_shares_alone_get_their_ends_and_a_warning():
+def test_objectives_that_compete_for_the_shares_alone_get_their_whole_front():
     problem = two_margins({"f1": lambda a, b: a + 3 * b, "f2": lambda a, b: 3 * a + b})
-    with pytest.warns(morbdo.MorbdoWarning, match="Part of the front is missing"):
-        front = morbdo.solve(problem, system=True, search=morbdo.Gradient(8))
+    front = morbdo.solve(problem, system=True, search=morbdo.Gradient(8))
     a = np.linspace(3.01, 4, 1000)
     b = stats.norm.ppf((1 - TARGET) / stats.norm.cdf(a))
-    assert not front.converged
+    assert front.converged
+    assert len(front) == 8
     assert front.F.min(axis=0) == pytest.approx((a + 3 * b).min(), rel=1e-3)
     assert independent(front.X) == pytest.approx(3, abs=0.01)
+
+
+def test_with_calibration_they_get_their_ends_and_a_warning():
+    problem = two_margins({"f1": lambda a, b: a + 3 * b, "f2": lambda a, b: 3 * a + b})
+    with pytest.warns(morbdo.MorbdoWarning, match="Part of the front is missing"):
+        front = morbdo.solve(problem, system=True, calibrate=True, search=morbdo.Gradient(8))
+    assert not front.converged
+    assert independent(front.X) == pytest.approx(3, abs=0.03)
+
+
+def test_a_front_along_which_the_shares_change_abruptly_settles():
+    front = morbdo.sweep(problems.shifting_shares(), [2.5, 3], system=True, search=morbdo.Gradient(12))[3]
+    a, b, c = front.X.T
+    margins = np.column_stack([a + 0.5 * c - 6.5, c + 0.3 * a - 2.5, b + 0.2 * c - 4.5])
+    slopes = np.array([[-1, 0, 1, 0.5, 0], [-0.3, 0, 0.5, 0, 1], [0, -1, 0.3, 1, 1]]) * [
+        0.1,
+        0.15,
+        0.5,
+        0.4,
+        0.3,
+    ]
+    safe = stats.multivariate_normal(cov=slopes @ slopes.T, seed=0).cdf(margins)
+    assert (front.converged, len(front)) == (True, 12)
+    assert stats.norm.ppf(safe) == pytest.approx(3, abs=0.01)
+    assert (front.G <= 1e-3).all()
 
 
 def test_objectives_that_agree_on_the_shares_do_not():
