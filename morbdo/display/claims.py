@@ -77,7 +77,7 @@ def promise(fronts: Sequence[Front]) -> str:
 def likeliest(name: str, cuts: Iterable[str]) -> str:
     """A sentence on the members by which a system is likeliest to fail, at one design or at several."""
     sets = [cut for cut in dict.fromkeys(cuts) if cut != name][:_CUT_SETS]
-    return f"{name} is likeliest to fail by {'; or by '.join(sets)}." if sets else ""
+    return f"“{name}” is likeliest to fail by {'; or by '.join(sets)}." if sets else ""
 
 
 def sampling(checks: Iterable[Verification]) -> str:
