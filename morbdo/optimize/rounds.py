@@ -220,7 +220,8 @@ class _TargetRounds:
             while (status := termination(state)) is RoundStatus.RUNNING:
                 assert proposal is not None
                 unsettled = state.rounds >= ROUNDS.series_rounds or not state.front.converged
-                if unsettled and self._series_may_help:
+                # A front that a cap has cut short has not had the chance to settle.
+                if unsettled and not state.front.stopped and self._series_may_help:
                     state.front = self._solve_as_series(state.front)
                 else:
                     isolated = state.rounds <= state.exclusion_rounds

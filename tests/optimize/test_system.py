@@ -211,6 +211,13 @@ def test_a_front_along_which_the_shares_change_abruptly_settles():
     assert (front.G <= 1e-3).all()
 
 
+@pytest.mark.may_warn("was cut short")
+def test_a_tight_cap_is_not_spent_on_the_dearer_series():
+    front = morbdo.solve(problems.shifting_shares(), system=True, search=morbdo.Gradient(12), max_calls=2000)
+    assert len(front) > 1
+    assert front.beta_system.min() > 2.99
+
+
 def test_objectives_that_agree_on_the_shares_do_not():
     problem = two_margins({"f1": lambda a, b: a + b, "f2": lambda a, b: (a + b) ** 2})
     assert morbdo.solve(problem, system=True, search=morbdo.Gradient(8)).converged
