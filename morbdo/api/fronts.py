@@ -13,7 +13,7 @@ from morbdo.elements import relabelled
 from morbdo.errors import BudgetError
 from morbdo.evaluation.model import Model
 from morbdo.evaluation.remarks import remarks_on
-from morbdo.optimize.outcome import Outcome
+from morbdo.optimize.outcome import REMEDY, Outcome
 from morbdo.optimize.review import review
 from morbdo.optimize.state import Setting
 from morbdo.problem.description import describe, long_arrays
@@ -28,7 +28,6 @@ from morbdo.results.fronts import Front
 from morbdo.robust.risk import followed_events, system_events
 from morbdo.text import argument, counted
 
-_REMEDY = "Lower the target, widen the bounds or reduce the scatter."
 _NAMED = 3  # the most constraints that one message names
 _ROUND_OFF = 1e-6  # a violation is not named if this relative change of the design would mend it
 _BESIDE = 0.02  # of each variable's range: how far from the closest design to look for points without a value
@@ -176,7 +175,7 @@ def _diagnosis(model: Model, outcome: Outcome, beta: float) -> str:
         if targets[0, j] > 0:
             event.update(X)
             if (index := event.at_anchors(X)[0]) < targets[0, j] - SHORTFALL:
-                return f"{problem.responses[j].name!r} reaches β = {index:.4g}. {_REMEDY}"
+                return f"{problem.responses[j].name!r} reaches β = {index:.4g}. {REMEDY}"
             targets[0, j] = 0.0
     origins = Points.origins(targets, len(model.space.random_names))
     found = GroupSearch()(model, X, targets, lambda wanted: ASCENT(model, X, origins.among(wanted)))[0]
@@ -221,7 +220,7 @@ def _shortfall(model: Model, X: Floats, targets: Floats, worst: Points, beta: fl
             own = f" of its own target {targets[0, j]:.4g}" if targets[0, j] != beta else ""
             reached = f"reaches β = {index[j]:.4g}{own}" if np.isfinite(index[j]) else "always fails"
             finding = f"{_names(model, j[None])[0]} {reached}"
-            return finding, _REMEDY
+            return finding, REMEDY
     finding = "no constraint is clearly violated, but the search could not hold on to a certified design"
     return finding, f"Check that design with assess, and give it as {argument('start')}."
 

@@ -62,8 +62,10 @@ def _event_betas(front: Front) -> Floats:
 
 def event_lines(front: Front) -> list[str]:
     """For each system and each priced failure: its index, and which members make it likeliest."""
+    if not len(front):
+        return []
     lines = []
-    for name, betas in zip(front.events if len(front) else (), _event_betas(front).T, strict=False):
+    for name, betas in front.event_indices.items():
         subject = (
             f"“{name}”, for the failure of any element," if f"{name}[0]" in front.constraints else f"“{name}”"
         )

@@ -1,5 +1,7 @@
 """Sensitivities as a table: one design in full, or a row for each of several."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from morbdo.arrays import Floats, Ints
@@ -20,7 +22,8 @@ _LESS = f"{100 * LESS_SCATTER:g} % less scatter"
 def sensitivity_table(s: Sensitivity) -> Table:
     """The table of a `Sensitivity`, with any evidence of a surrogate and its notes beneath."""
     table = _one_design(s) if len(s) == 1 else _several_designs(s)
-    if len(without := np.flatnonzero(np.isnan(s.dbeta_dmean).all(axis=(0, 1))) if s.dbeta_dmean.size else ()):
+    without = np.flatnonzero(np.isnan(s.dbeta_dmean).all(axis=(0, 1)))
+    if s.dbeta_dmean.size and len(without):
         names = shortened([*dict.fromkeys(split_element(s.random_variables[i])[0] for i in without)])
         table = table.noted(
             f"A derivative by the mean or the scatter has no meaning for {names}, as for any variable "
@@ -65,10 +68,10 @@ def _one_design(s: Sensitivity) -> Table:
             [text.MISSING if np.isnan(factors[pair]) else f"{factors[pair]:.3f}" for pair in pairs],
         ),
     ]
-    notes = _likeliest(s)
-    if len(s.total_importance) < len(names):
+    notes, totals = _likeliest(s), s.total_importance
+    if len(totals) < len(names):
         notes += [
-            f"{s.constraints[j]}, by whole arrays: {_driven_by(s, 0, j)}." for j in governing[:_LEADING]
+            f"{s.constraints[j]}, by whole arrays: {_driven_by(totals, 0, j)}." for j in governing[:_LEADING]
         ]
     notes += [*_price_of_beta(s), *_price_of_scatter(s)]
     if len(governing) > _CONSTRAINTS:
@@ -92,10 +95,9 @@ def _likeliest(s: Sensitivity) -> list[str]:
     return [words for name, cuts in s.likeliest.items() if (words := claims.likeliest(name, cuts))]
 
 
-def _driven_by(s: Sensitivity, design: int, constraint: int) -> str:
-    """``su 81%, P 19%``."""
-    names, totals = zip(*s.total_importance.items(), strict=True)
-    shares = np.array(totals)[:, design, constraint]
+def _driven_by(totals: Mapping[str, Floats], design: int, constraint: int) -> str:
+    """``su 81%, P 19%``, from a `Sensitivity.total_importance`."""
+    names, shares = list(totals), np.array([own[design, constraint] for own in totals.values()])
     return ", ".join(f"{names[i]} {100 * shares[i]:.0f}%" for i in _leading(shares, _LEADING))
 
 
@@ -131,10 +133,11 @@ def _price_of_scatter(s: Sensitivity) -> list[str]:
 def _several_designs(s: Sensitivity) -> Table:
     """A row a design, with its prices, its nearest constraint and the variables that drive that."""
     nearest, savings = [s.governing(design)[:1] for design in range(len(s))], _savings(s)
+    totals = s.total_importance
     constraints, drivers, best = [], [], []
     for design, chosen in enumerate(nearest):
         constraints.append("".join(s.constraints[j] + ("" if s.binding[design, j] else "*") for j in chosen))
-        drivers.append("".join(_driven_by(s, design, j) for j in chosen))
+        drivers.append("".join(_driven_by(totals, design, j) for j in chosen))
         worth = s.worth_of_less_scatter[design]
         best.append(
             "".join(

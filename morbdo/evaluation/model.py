@@ -196,7 +196,7 @@ class Model:
     def table(self, points: Floats, responses: Ints, remember: bool = True) -> Floats:
         """Each response at every point, shape (points, responses). Random samples need not be remembered."""
         responses = np.asarray(responses, dtype=np.intp)
-        if np.isin(responses, [*self.estimators, *self.risks]).any():
+        if (estimated := [*self.estimators, *self.risks]) and np.isin(responses, estimated).any():
             rows = np.repeat(np.arange(len(points)), len(responses))
             return self.entries(points, rows, np.tile(responses, len(points))).reshape(-1, len(responses))
         values = self.evaluator.table(points, responses, remember)

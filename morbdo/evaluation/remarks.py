@@ -6,7 +6,7 @@ import numpy as np
 
 from morbdo.elements import element_names
 from morbdo.evaluation.model import Model
-from morbdo.probability.distributions import Distribution, Uniform
+from morbdo.probability.distributions import Distribution, Extreme, Uniform
 from morbdo.probability.fitting import few_for_range, few_for_tail
 
 _EXAMPLES = {"Std": "morbdo.Std(f)", "Quantile": "morbdo.Quantile(f, 0.95)", "Mean": "morbdo.Mean(f)"}
@@ -38,10 +38,11 @@ def _fitted_to_few_data(model: Model, beta: float) -> list[str]:
             count, i, element = min(fitted)
             farthest = indices[behind[:, first + i]].max(initial=0.0)
             if farthest and (tail := element.fitted_tail(farthest)):
-                ranged = isinstance(getattr(element, "base", element), Uniform)
+                single = element.base if isinstance(element, Extreme) else element
+                ranged = isinstance(single, Uniform)
                 few = few_for_range if ranged else partial(few_for_tail, family=element.family)
                 extreme = f"A single value of {name!r}, before its {element.family.split()[0]} is taken,"
-                remarks.append(few(extreme if hasattr(element, "base") else repr(name), count, tail))
+                remarks.append(few(repr(name) if single is element else extreme, count, tail))
     return list(filter(None, remarks))
 
 

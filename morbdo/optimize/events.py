@@ -26,6 +26,7 @@ Solve = Callable[[Setting, Targets, Outcome | None], Outcome]
 
 _ROUNDS = 5  # of calibration, at most; two or three are usual
 _SAMPLED = 6  # designs of a front, between which the correction is interpolated
+_LEAN = 1e-3  # of the likeliest plane's normal, added so that normals which cancel still leave a direction
 
 
 def with_events(solve: Solve, setting: Setting, targets: Targets, seed: int | None = None) -> Outcome:
@@ -55,7 +56,7 @@ def at_equivalent_planes(model: Model, X: Floats, worst: Points, targets: Floats
     for j, event in system_events(model).items():
         for row in np.flatnonzero((worst.constraint == j) & (targets[j] > 0)):
             anchor = event.at(X[worst.owner[row]])
-            normal = directions(anchor.shares @ anchor.normals + 1e-3 * anchor.normals[anchor.cut[0]])
+            normal = directions(anchor.shares @ anchor.normals + _LEAN * anchor.normals[anchor.cut[0]])
             worst.u[row], worst.beta[row], worst.slope[row] = targets[j] * normal, targets[j], 1.0
     return worst
 

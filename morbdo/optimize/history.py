@@ -59,13 +59,13 @@ class Ledger:
         self._model, self._booked = model, Counter(booked)
         self._entries: list[tuple[tuple[str, ...], Shifts, float]] = []
         self._costs: list[dict[str, Counter[str]]] = []
-        self.book(0, "setup")
+        self._book(0, "setup")
 
     def __len__(self) -> int:
         """The number of cycles that have ended."""
         return len(self._entries)
 
-    def book(self, cycle: int, phase: str) -> None:
+    def _book(self, cycle: int, phase: str) -> None:
         """Assign all the calls since the last booking to this cycle and phase."""
         if cycle == len(self._costs):
             self._costs.append({phase: Counter(dict.fromkeys(self._model.calls, 0)) for phase in PHASES})
@@ -79,7 +79,7 @@ class Ledger:
         try:
             yield
         finally:
-            self.book(max(len(self) - 1, 0) if following else len(self), phase)
+            self._book(max(len(self) - 1, 0) if following else len(self), phase)
 
     def close(self, active: tuple[str, ...], shifts: Shifts, shortfall: float) -> None:
         """End the cycle under way, with these attributes of its `Cycle`."""

@@ -18,6 +18,9 @@ from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.system import System
 from morbdo.search import pareto
 
+#: What to do when no design meets a target.
+REMEDY = "Lower the target, widen the bounds or reduce the scatter."
+
 
 @dataclass(frozen=True)
 class Examination(ParallelArrays):

@@ -18,7 +18,7 @@ from morbdo.optimize import allocation
 from morbdo.optimize.calibration import Calibration
 from morbdo.optimize.capped import find_front_within_caps, stop_cause
 from morbdo.optimize.cost import front_size
-from morbdo.optimize.outcome import Examination, Outcome
+from morbdo.optimize.outcome import REMEDY, Examination, Outcome
 from morbdo.optimize.series import front_of_series
 from morbdo.optimize.shifts import Targets, along_front
 from morbdo.optimize.state import Setting
@@ -386,19 +386,19 @@ class _TargetRounds:
 
     def _why_empty(self, last: Examination) -> str:
         """The message for a front without designs, with the safest design of the `last` round."""
-        place, remedy = last.deficit.argmin(), "Lower the target, widen the bounds or reduce the scatter."
+        place = last.deficit.argmin()
         if self.system and not self.calibration:
             return (
                 f"No design found meets β = {self.system.target:g} as a system, though some do for each "
                 f"constraint alone. The safest of the last ones tried reaches "
-                f" β = {last.beta_system[place]:.4g}. {remedy}"
+                f" β = {last.beta_system[place]:.4g}. {REMEDY}"
             )
         j = np.nan_to_num(last.pf[place]).argmax()
         name = self.setting.model.problem.responses[j].name
         return (
             f"No design found meets its target by sampling{' as a system' if self.system else ''}, though "
             f"some do to first order. At the last one tried, {name!r} fails with a probability of "
-            f"{last.pf[place, j]:.2e}. {remedy}"
+            f"{last.pf[place, j]:.2e}. {REMEDY}"
         )
 
 

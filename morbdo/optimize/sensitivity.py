@@ -86,9 +86,9 @@ def drivers(model: Model, X: Floats, targets: Floats) -> Drivers:
     design_point[at] = space.points(designs, u)[:, space.random_columns]
     by_mean[at], by_deviation[at] = index_derivatives(space, designs, u, nearest.normal)
     for j, own_index in system_indices(model, X, targets).items():
-        index[:, j] = own_index
+        index[:, j], event = own_index, system_events(model)[j]
         for row, x in enumerate(X):
-            shares[row, j], joint, by_mean[row, j], by_deviation[row, j] = system_events(model)[j].drivers(x)
+            shares[row, j], joint, by_mean[row, j], by_deviation[row, j] = event.drivers(x)
             design_point[row, j] = space.points(x[None], joint[None])[0, space.random_columns]
     return Drivers(index, shares, design_point, by_mean, by_deviation, planes)
 

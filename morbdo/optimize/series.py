@@ -20,7 +20,7 @@ from morbdo.reliability.certify import certify, share_mpps
 from morbdo.reliability.held_events import HeldEvent
 from morbdo.reliability.mpp.points import Points
 from morbdo.reliability.system import System
-from morbdo.robust.risk import Formula
+from morbdo.robust.risk import holding_events
 
 _MINOR = 0.01  # a member with a smaller share of the system's risk does not bind, and shows the target itself
 
@@ -30,8 +30,7 @@ def front_of_series(setting: Setting, system: System, front: Outcome) -> Outcome
     model, stated, slot = setting.model, front.targets.stated, system.constraints[0]
     event = HeldEvent(model, system.constraints)
     # The first member stands for the event, as target − index ≤ 0. The others need only hold at the means.
-    holding = model.offset_by(system.target * (np.arange(len(model.offsets)) == slot))
-    holding.risks = {**model.risks, int(slot): Formula(model, [event], np.empty(0, dtype=np.intp))}
+    holding = holding_events(model, {int(slot): event}, np.full(len(stated), system.target))
     without_members = Targets(np.where(system.members, 0.0, stated))
     found = find_front_within_caps(replace(setting, model=holding), without_members, None, front.X)
     if not len(X := found.X):

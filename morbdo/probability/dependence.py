@@ -201,7 +201,7 @@ def _check_names(pair: tuple[str, str], random: Mapping[str, DesignVariable | Di
                 f"{name!r} has no finite variance, so it cannot have a correlation. "
                 "Use a plain fit, or a lighter tail."
             )
-        if variable.parents or (isinstance(variable, Discrete)):
+        if variable.parents or isinstance(variable, Discrete):
             raise ProblemError(
                 f"{name!r} is discrete or depends on other values, so it cannot have a correlation. Let a "
                 "parameter of one of the two variables be a function of the other."

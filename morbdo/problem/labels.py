@@ -1,7 +1,7 @@
 """``labels=``: the user's names for the elements of arrays."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, KeysView, Mapping
 from typing import Any
 
 from morbdo import checks
@@ -18,7 +18,7 @@ def checked_labels(labels: Mapping[str, Any], known: Collection[str]) -> dict[st
             raise ProblemError(
                 f"labels names {name!r}, which the problem lacks. {checks.suggestion(name, known)}"
             )
-        given = list(given) if isinstance(given, Mapping | type({}.keys())) else given
+        given = list(given) if isinstance(given, Mapping | KeysView) else given
         if not is_array(given):
             raise ProblemError(
                 f"The labels of {name!r} are a list with one for each element, not {given!r:.60}."

@@ -37,9 +37,10 @@ class _TreeRules:
     same_direction: float = 0.75
     #: A direction gets no lines of its own if it has less than this share of the likeliest one's probability.
     negligible: float = 1e-4
-    #: The lines of a pilot for each direction, and the pilots that turn it to the centre of its failures.
-    pilot_lines: int = 256
-    pilots: int = 2
+    #: As in adaptive line sampling, each direction is first turned to the centre of its failures: so many
+    #: times, each from a small sample of so many lines.
+    adaptations: int = 2
+    adaptation_lines: int = 256
     #: The lines in all at first. They are quadrupled while the standard error of β > `error`, and
     #: lines × planes ≤ `most_numbers`.
     lines: int = 2048
@@ -136,8 +137,8 @@ class TreeProbability:
         basis = np.linalg.qr(normals.T)[0] if len(normals) < normals.shape[1] else np.eye(normals.shape[1])
         self._normals, headings, spread = normals @ basis, headings[likely] @ basis, 1.0
         headings = headings if headings.any() else np.eye(1, headings.shape[1])
-        for _ in range(_RULES.pilots):
-            self._lay_cones(headings, np.full(len(headings), _RULES.pilot_lines), spread)
+        for _ in range(_RULES.adaptations):
+            self._lay_cones(headings, np.full(len(headings), _RULES.adaptation_lines), spread)
             headings, shares, spread = self._centres_of_failure(index, spread)
         self.centres, lines = headings @ basis.T, _RULES.lines
         self._lay_cones(headings, lines * shares, spread)
@@ -214,7 +215,7 @@ class TreeProbability:
         centres, shares, squares = [], [], 0.0
         for cone in self._cones:
             pf, moment = self._by_line(cone, index)
-            # The pilot's own direction counts as much as its heaviest line, so that no one line decides.
+            # The present direction counts as much as its heaviest line, so that no one line decides.
             total = pf.sum() + (heaviest := pf.max() + 1e-300)
             along = np.clip(moment.sum() / max(pf.sum(), 1e-300), 1, HORIZON)
             centres.append(along * cone.direction + pf @ cone.feet / total)

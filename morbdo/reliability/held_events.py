@@ -38,9 +38,9 @@ class _HoldingRules:
 
     #: The most times that the planes are moved to their design points. Those after the first few go halfway.
     iterations: int = 16
+    whole_steps: int = 5
     #: A plane is not taken again for a miss of less than this times the model's noise.
     noise_multiple: float = 10.0
-    whole_steps: int = 5
     #: The likeliest plane has converged if it predicts g at its design point to this, or to the noise but at
     #: most `noisiest`. For any other, the tolerance grows as its probability falls.
     tolerance: float = 1e-4

@@ -16,9 +16,8 @@ def importance(model: Model, X: Floats, planes: Planes) -> Floats:
     transform = model.space.transform
     own = transform.in_marginal_normals(X[planes.points.owner], planes.normal)
     if transform.correlated:
-        own *= transform.columns_behind(model.problem.graph.reads[planes.points.constraint])[
-            :, transform.random_columns
-        ]
+        reads = model.problem.graph.reads[planes.points.constraint]
+        own *= transform.columns_behind(reads)[:, transform.random_columns]
     return directions(own) ** 2
 
 

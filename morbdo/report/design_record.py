@@ -78,9 +78,8 @@ def _arrays(front: Front) -> list[Section]:
 
 
 def _title(front: Front) -> str:
-    return f"Row {front.rows[0]} of the front for β = {front.beta:.4g}" + (
-        ", unconfirmed" if front.unconfirmed else ""
-    )
+    caveat = ", unconfirmed" if front.unconfirmed else ""
+    return f"Row {front.rows[0]} of the front for β = {front.beta:.4g}{caveat}"
 
 
 def _check(front: Front) -> tuple[Verification, int] | tuple[None, int]:
@@ -151,11 +150,9 @@ def _indices(front: Front, check: Verification | None, row: int) -> Floats:
     if front.settings.get("calibrate"):  # its limits and its events' indices are those of sampling
         return np.full(len(front.constraints), np.nan)
     indices = np.where(front.binding[0] & (front.targets > 0), front.working[0], np.nan)
-    for name, index in zip(
-        front.events, () if front.event_betas is None else front.event_betas[0], strict=True
-    ):
+    for name, own in front.event_indices.items():
         if name in front.constraints:
-            indices[front.constraints.index(name)] = index
+            indices[front.constraints.index(name)] = own[0]
     return indices
 
 

@@ -173,9 +173,7 @@ def _events(front: Front) -> list[dict[str, Any]]:
             "how": "as calibrated" if front.settings.get("calibrate") else "to first order",
             "members": ["" if cut == name else front.shown(cut) for cut in front.likeliest[name]],
         }
-        for name, indices in zip(
-            front.events, () if front.event_betas is None else front.event_betas.T, strict=True
-        )
+        for name, indices in front.event_indices.items()
     ]
 
 

@@ -106,11 +106,8 @@ def problem_tables(front: Front) -> list[Table]:
             units = [unit_of(name if size is None else f"{name}[0]", front.units) for name, size, _ in own]
             columns = {"name": names, "as stated": [words for _, _, words in own], "unit": units}
             filled = [Column(header, cells, words=True) for header, cells in columns.items() if any(cells)]
-            tables.append(
-                Table(title, filled, _catalogue_files(front) if role == "design" else ()).reworded(
-                    front.shown
-                )
-            )
+            notes = _catalogue_files(front) if role == "design" else []
+            tables.append(Table(title, filled, notes).reworded(front.shown))
     return tables
 
 

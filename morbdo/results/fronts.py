@@ -351,6 +351,11 @@ class Front(_Fronts, NumberedDesigns):
         return bool(self.settings.get("system"))
 
     @property
+    def event_indices(self) -> dict[str, Floats]:
+        """`event_betas` by name: an event → its index at each design."""
+        return {} if self.event_betas is None else dict(zip(self.events, self.event_betas.T, strict=True))
+
+    @property
     def has_own_target(self) -> Bools:
         """`own_targets`; or for a result that was saved without them, which targets are not the run's."""
         return self.targets != self.beta if self.own_targets is None else self.own_targets
@@ -469,10 +474,10 @@ class Front(_Fronts, NumberedDesigns):
         """
         return self._columns(self.system, self.unconfirmed)
 
-    def _columns(self, flagged: bool, doubted: bool) -> Columns:
+    def _columns(self, with_system: bool, with_unconfirmed: bool) -> Columns:
         header = system_header([*self.variables, *self.objectives])
-        flag = {header: np.full(len(self), int(self.system))} if flagged else {}
-        flag |= {"unconfirmed": np.full(len(self), int(self.unconfirmed))} if doubted else {}
+        flag = {header: np.full(len(self), int(self.system))} if with_system else {}
+        flag |= {"unconfirmed": np.full(len(self), int(self.unconfirmed))} if with_unconfirmed else {}
         return named(
             [
                 (["beta"], "", [np.full(len(self), self.beta)]),
@@ -554,9 +559,9 @@ class Sweep(_Fronts, Mapping[float, Front]):
 
     def columns(self) -> Columns:
         """The `Front.columns` of all fronts, one beneath the other."""
-        flagged = any(front.system for front in self.fronts)
-        doubted = any(front.unconfirmed for front in self.fronts)
-        return stacked([front._columns(flagged, doubted) for front in self.fronts])
+        with_system = any(front.system for front in self.fronts)
+        with_unconfirmed = any(front.unconfirmed for front in self.fronts)
+        return stacked([front._columns(with_system, with_unconfirmed) for front in self.fronts])
 
     def table(self) -> "Table":
         from morbdo.display.fronts import sweep_table

@@ -90,7 +90,6 @@ class TailSample:
     @cached_property
     def _sample(self) -> tuple[Floats, Floats]:
         """The points, shape (size, axes), and the probability that each stands for."""
-
         uniform = sobol_uniforms(self.size, self.axes + 1)
         z, centres = special.ndtri(uniform[:, :-1]), np.reshape(self.centres, (-1, self.axes))
         mixture = Mixture(centres, self.beta, near=np.ones(len(centres)), defensive=(0.0, 0.5))

@@ -224,6 +224,11 @@ def system_indices(model: Model, X: Floats, targets: Floats) -> dict[int, Floats
 def holding_systems(model: Model, targets: Floats) -> Model:
     """A model in which each system with a target is the deterministic constraint target − β ≤ 0."""
     held = {j: event for j, event in system_events(model, targets).items() if targets[j] > 0}
+    return holding_events(model, held, targets)
+
+
+def holding_events(model: Model, held: Mapping[int, HeldEvent], targets: Floats) -> Model:
+    """A model in which each constraint j in `held` stands for its event, as targets[j] − β ≤ 0."""
     offsets = np.zeros(len(model.offsets))
     offsets[list(held)] = targets[list(held)]
     model = model.offset_by(offsets)

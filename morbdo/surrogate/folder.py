@@ -19,6 +19,7 @@ from morbdo.execution.external import External
 from morbdo.problem.description import describe
 from morbdo.problem.function import Function
 from morbdo.problem.problem import ReliabilityProblem
+from morbdo.results.elements import unit_of
 from morbdo.surrogate.earlier import EarlierRuns
 from morbdo.tables.write import named, to_csv
 from morbdo.text import counted, shortened
@@ -85,28 +86,22 @@ class Folder:
         text = read_bytes(path, _RECORD_BYTES, "study's record")
         try:
             record = json.loads(text)
-            newer = record["format"] > FORMAT
-            rounds = (
-                {}
-                if newer
-                else {
-                    k: {key: dict(v[key]) for key in ("problem", "columns")}
-                    for k, v in record["rounds"].items()
+            if record["format"] <= FORMAT:
+                return {
+                    number: {key: dict(entry[key]) for key in ("problem", "columns")}
+                    for number, entry in record["rounds"].items()
                 }
-            )
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ProblemError(f"{path} is damaged. Delete it: the runs are all in the tables.") from None
-        if newer:
-            raise ProblemError(f"{path} was written by a later morbdo. Upgrade to go on with this study.")
-        return rounds
+        raise ProblemError(f"{path} was written by a later morbdo. Upgrade to go on with this study.")
 
     def sized(self, function: Function) -> Function:
         return function.sized({**function.arrays, **self._sizes})
 
     def _columns(self, function: Function) -> dict[str, str]:
         """Each input's and output's unit, or an empty text."""
-        units, names = self._problem.units, (*function.input_names, *function.output_names)
-        return {name: units.get(name) or units.get(name.partition("[")[0], "") for name in names}
+        names = *function.input_names, *function.output_names
+        return {name: unit_of(name, self._problem.units) for name in names}
 
     def next_table(self, function: Function, example: Floats) -> Returned | None:
         """The next table that has runs of the function as it is now stated. The last must be complete."""

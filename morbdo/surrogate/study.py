@@ -222,9 +222,9 @@ class SurrogateStudy:
         if status is LearningStatus.CAPPED:
             by_calls = self.budget.max_time is None or self.budget.calls_left <= self.budget.left
             return "max_calls" if by_calls else "max_time"
-        return {LearningStatus.INTERRUPTED: "interrupt", LearningStatus.WAITING: "runs_needed"}.get(
-            status, ""
-        )
+        if status is LearningStatus.WAITING:
+            return "runs_needed"
+        return "interrupt" if status is LearningStatus.INTERRUPTED else ""
 
     def evidence(
         self, rounds: InfillRounds, tolerance: float, status: LearningStatus, held_back: float = 0.0

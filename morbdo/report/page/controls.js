@@ -80,10 +80,10 @@ function capField(of, end, label, slider, question) {
     typing = true;
     changeCap(of, end, meant.length === 1 ? meant[0] : undefined);
     typing = false;
-    const doubt = meant.length
+    const asked = meant.length
       ? `Is that ${meant.join(" or ")}? Type one of those.`
       : "That is not a number.";
-    question.textContent = field.value.trim() && meant.length !== 1 ? `${doubt} No cap is set.` : "";
+    question.textContent = field.value.trim() && meant.length !== 1 ? `${asked} No cap is set.` : "";
     field.setAttribute("aria-invalid", Boolean(question.textContent));
   };
   field.onkeydown = ({ key }) => {
