@@ -391,7 +391,7 @@ class _TargetRounds:
             return (
                 f"No design found meets β = {self.system.target:g} as a system, though some do for each "
                 f"constraint alone. The safest of the last ones tried reaches "
-                f" β = {last.beta_system[place]:.4g}. {REMEDY}"
+                f"β = {last.beta_system[place]:.4g}. {REMEDY}"
             )
         j = np.nan_to_num(last.pf[place]).argmax()
         name = self.setting.model.problem.responses[j].name

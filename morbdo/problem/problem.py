@@ -210,8 +210,8 @@ class ReliabilityProblem:
             sizes[name] = None if response.name == name else int(count)
             if len(limited := self.labels.get(str(response.value), ())) == sizes[name]:
                 found.setdefault(name, limited)
-            elif (gate := self.graph.systems.get(first)) and name in self.labels:
-                member = split_element(self.responses[gate.all_leaves[0]].name)[0]
+            elif first in self.graph.stated_systems and name in self.labels:
+                member = split_element(self.responses[self.graph.systems[first].all_leaves[0]].name)[0]
                 raise ProblemError(
                     f"{name!r} is a system, and so one constraint. Label its members, {member!r}."
                 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import morbdo
 from morbdo import Constraint, Design, Normal, ReliabilityProblem
@@ -80,3 +81,23 @@ def test_mistakes_are_named(labels, message):
 def test_labelling_twice_is_labelling_once_and_spares_other_names(labels):
     once = relabelled("A[1], BA[1], A[2]", {"A": labels})
     assert relabelled(once, {"A": labels}) == once == f"A “{labels[1]}”, BA[1], A[2]"
+
+
+def with_labelled_limit(limit):
+    return ReliabilityProblem(
+        {"x": Design(1, 30), "P": Normal(3, 0.3), "n": stats.binom(2, 0.3)},
+        quantities={"excess": lambda x, P, n: np.array([P + n - x, 2 * P + n - x])},
+        objectives={"weight": lambda x: x},
+        constraints={"limit": limit},
+        labels={"limit": BARS},
+    )
+
+
+def test_an_array_of_constraints_with_a_discrete_variable_takes_labels():
+    front = morbdo.solve(with_labelled_limit(Constraint("excess", upper=0)), beta=2)
+    assert front.element_labels["limit"] == tuple(BARS)
+
+
+def test_labels_for_a_system_are_refused_with_the_name_of_its_members():
+    with pytest.raises(morbdo.ProblemError, match=r"is a system.*Label its members, 'excess'"):
+        morbdo.solve(with_labelled_limit(morbdo.Series("excess")), beta=2)
